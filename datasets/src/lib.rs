@@ -1,0 +1,1 @@
+//! Files and record batches as tables with stable row ids, for shapql

@@ -1,0 +1,96 @@
+//! Circuits whose probability can be computed gate by gate.
+
+use std::sync::Arc;
+
+use crate::kernel::Hard;
+use crate::tables::Tables;
+use crate::{Formula, Node};
+
+/// What a gate computes from its inputs.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub(crate) enum Kind {
+    /// The AND of inputs that share no variable. Negated, it is the OR of such inputs.
+    And,
+    /// The second input if the first holds, else the third. The first shares no variable with
+    /// the others.
+    Decision,
+    /// The OR of inputs of which no two hold together.
+    Exclusive,
+    /// The [`Block`] with this index, over inputs that share no variable.
+    Block(u32),
+}
+
+/// A function of many inputs that is not broken down into gates.
+#[derive(Debug, Clone)]
+pub(crate) enum Block {
+    Tables(Arc<Tables>),
+    Sampled(Arc<Hard>),
+}
+
+/// A deterministic and decomposable circuit, in which some gates may be whole [`Block`]s.
+#[derive(Debug, Clone)]
+pub(crate) struct Graph {
+    /// The wiring. Its gates are ANDs only where `kinds` says so.
+    pub wires: Formula,
+    pub kinds: Vec<Kind>,
+    pub blocks: Vec<Block>,
+}
+
+impl Default for Graph {
+    fn default() -> Self {
+        Self::read_once(Formula::new())
+    }
+}
+
+impl Graph {
+    /// A formula in which no function reads a variable twice is a circuit as it stands.
+    pub fn read_once(wires: Formula) -> Self {
+        Self { kinds: vec![Kind::And; wires.gates.len()], wires, blocks: Vec::new() }
+    }
+
+    #[inline]
+    pub fn inputs(&self, gate: usize) -> &[Node] {
+        &self.wires.gates[gate]
+    }
+
+    pub fn and(&mut self, inputs: impl IntoIterator<Item = Node>) -> Node {
+        let node = self.wires.and(inputs);
+        self.kinds.resize(self.wires.gates.len(), Kind::And);
+        node
+    }
+
+    pub fn or(&mut self, inputs: impl IntoIterator<Item = Node>) -> Node {
+        !self.and(inputs.into_iter().map(|input| !input))
+    }
+
+    pub fn decision(&mut self, test: Node, high: Node, low: Node) -> Node {
+        match (high, low) {
+            _ if high == low || test == Node::TRUE => high,
+            _ if test == Node::FALSE => low,
+            (Node::TRUE, _) => self.or([test, low]),
+            (Node::FALSE, _) => self.and([!test, low]),
+            (_, Node::TRUE) => self.or([!test, high]),
+            (_, Node::FALSE) => self.and([test, high]),
+            _ => self.push(Kind::Decision, [test, high, low]),
+        }
+    }
+
+    pub fn exclusive(&mut self, mut inputs: Vec<Node>) -> Node {
+        inputs.retain(|&input| input != Node::FALSE);
+        match inputs[..] {
+            [] => Node::FALSE,
+            [only] => only,
+            _ => self.push(Kind::Exclusive, inputs),
+        }
+    }
+
+    pub fn block(&mut self, block: Block, inputs: impl IntoIterator<Item = Node>) -> Node {
+        self.blocks.push(block);
+        self.push(Kind::Block(self.blocks.len() as u32 - 1), inputs)
+    }
+
+    fn push(&mut self, kind: Kind, inputs: impl IntoIterator<Item = Node>) -> Node {
+        self.kinds.push(kind);
+        Node::gate(self.wires.gates.push(inputs))
+    }
+}

@@ -1,0 +1,114 @@
+//! Boolean functions as graphs of AND and OR gates.
+
+use rustc_hash::{FxHashMap, FxHashSet};
+
+use crate::Node;
+use crate::lists::Lists;
+
+/// A store of AND and OR gates. A [`Node`] of it is a Boolean function, and many functions can
+/// share gates.
+///
+/// A node belongs to the formula that made it; methods may panic on any other.
+#[derive(Debug, Clone, PartialEq, Eq, Hash)]
+pub struct Formula {
+    /// Every gate is an AND, and comes after its inputs. OR is `!(!a & !b)`.
+    pub(crate) gates: Lists<Node>,
+}
+
+impl Default for Formula {
+    fn default() -> Self {
+        let mut gates = Lists::default();
+        gates.push([]);
+        Self { gates }
+    }
+}
+
+impl Formula {
+    /// A formula with no gates yet.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// The conjunction of `inputs`; true if there are none.
+    pub fn and(&mut self, inputs: impl IntoIterator<Item = Node>) -> Node {
+        let gate = self.gates.push(inputs.into_iter().filter(|&input| input != Node::TRUE));
+        let simpler = match &self.gates[gate] {
+            [] => Node::TRUE,
+            [only] => *only,
+            inputs if inputs.contains(&Node::FALSE) => Node::FALSE,
+            _ => return Node::gate(gate),
+        };
+        self.gates.pop();
+        simpler
+    }
+
+    /// The disjunction of `inputs`; false if there are none.
+    pub fn or(&mut self, inputs: impl IntoIterator<Item = Node>) -> Node {
+        !self.and(inputs.into_iter().map(|input| !input))
+    }
+
+    /// The value of `root` when each variable has the value that `assignment` gives it.
+    pub fn evaluate(&self, root: Node, assignment: impl Fn(u32) -> bool) -> bool {
+        let mut values = FxHashMap::from_iter([(0, true)]);
+        let read = |values: &FxHashMap<usize, bool>, node: Node| {
+            let index = node.index();
+            let value = if node.is_variable() { assignment(index as u32) } else { values[&index] };
+            value != node.is_negated()
+        };
+        for gate in self.reachable(root) {
+            let value = self.gates[gate].iter().all(|&input| read(&values, input));
+            values.insert(gate, value);
+        }
+        read(&values, root)
+    }
+
+    /// The variables that occur under `root`, in ascending order.
+    pub fn variables(&self, root: Node) -> Vec<u32> {
+        let gates = self.reachable(root);
+        let nodes = gates.iter().flat_map(|&gate| &self.gates[gate]).chain([&root]);
+        let mut variables: Vec<u32> =
+            nodes.filter(|node| node.is_variable()).map(|node| node.index() as u32).collect();
+        variables.sort_unstable();
+        variables.dedup();
+        variables
+    }
+
+    /// The gates under `root`, inputs first, without the constant.
+    pub(crate) fn reachable(&self, root: Node) -> Vec<usize> {
+        let mut found: Vec<usize> = root.is_gate().then(|| root.index()).into_iter().collect();
+        let mut seen = FxHashSet::default();
+        let mut next = 0;
+        while let Some(&gate) = found.get(next) {
+            next += 1;
+            let below = self.gates[gate].iter().filter(|input| input.is_gate());
+            found.extend(below.map(|input| input.index()).filter(|&index| seen.insert(index)));
+        }
+        found.sort_unstable();
+        found
+    }
+
+    /// Copies `root` into `target`, with each variable replaced by a node of `target`.
+    pub(crate) fn copy_into(
+        &self,
+        root: Node,
+        target: &mut Formula,
+        replace: impl Fn(usize) -> Node,
+    ) -> Node {
+        let mut copies = FxHashMap::from_iter([(0, Node::TRUE)]);
+        let read = |copies: &FxHashMap<usize, Node>, node: Node| {
+            let index = node.index();
+            node.sign(if node.is_variable() { replace(index) } else { copies[&index] })
+        };
+        for gate in self.reachable(root) {
+            let copy = target.and(self.gates[gate].iter().map(|&input| read(&copies, input)));
+            copies.insert(gate, copy);
+        }
+        read(&copies, root)
+    }
+}
+
+/// Runs one level of a recursion over the input, on the heap once the stack runs low.
+#[inline]
+pub(crate) fn deeper<T>(level: impl FnOnce() -> T) -> T {
+    stacker::maybe_grow(256 << 10, 4 << 20, level)
+}

@@ -1,0 +1,195 @@
+//! Values as fractions, and model counts.
+//!
+//! Each result times a known denominator is an integer of known size. The same pass as for doubles
+//! finds it modulo enough primes, so no big number is touched until the end.
+
+use std::array::from_fn;
+
+use num_bigint::BigInt;
+use num_integer::Integer;
+use num_rational::BigRational;
+use num_traits::One;
+use rayon::prelude::*;
+
+use super::Program;
+use super::field::Field;
+use super::pass::Pass;
+use super::residues::{Modulus, Residues, WIDTH, reconstruct};
+use crate::{Error, Options, Result};
+
+/// For results that need a point for each player: Shapley fractions and counts by size.
+const MAX_PLAYERS: usize = 5_000;
+/// For results that need one point: Banzhaf fractions and plain counts.
+const MAX_PLAYERS_AT_ONE_POINT: usize = 100_000;
+/// Modular multiplications for one function: some minutes on one core.
+const MAX_WORK: f64 = 4e11;
+
+/// The Shapley value of each class.
+pub(crate) fn shapley(program: &Program, options: &Options) -> Result<Vec<BigRational>> {
+    let n = program.players();
+    check_players(n, MAX_PLAYERS, "exact Shapley values")?;
+    // The derivative has integer coefficients and degree below n.
+    let denominator = (1..=n).fold(BigInt::one(), |lcm, k| {
+        let factor = k / BigInt::from(k).gcd(&(&lcm % k)).try_into().unwrap_or(1usize);
+        lcm * factor
+    });
+    let numerators = integers(program, denominator.bits(), n, |modulus| {
+        let scale = modulus.of_big(&denominator);
+        let mut pass = Pass::new(program, options);
+        let mut sums = vec![modulus.zero(); program.sizes.len()];
+        for (block, weights) in integration_weights(modulus, n).into_iter().enumerate() {
+            pass.run(modulus, modulus.odds(whole_numbers(modulus, block)), None)?;
+            for (sum, &derivative) in sums.iter_mut().zip(&pass.derivatives) {
+                *sum = modulus.add(*sum, modulus.mul(weights, derivative));
+            }
+        }
+        let total = |lanes: &Residues| lanes.iter().fold(0, |sum, &x| modulus.plus(sum, x));
+        Ok(sums.iter().map(|lanes| modulus.times(scale, total(lanes))).collect())
+    })?;
+    Ok(fractions(numerators, &denominator))
+}
+
+/// The Banzhaf value of each class.
+pub(crate) fn banzhaf(program: &Program, options: &Options) -> Result<Vec<BigRational>> {
+    let n = program.players();
+    check_players(n, MAX_PLAYERS_AT_ONE_POINT, "exact Banzhaf values")?;
+    let numerators = at_one_half(program, n, options, |_, derivatives| {
+        derivatives.iter().map(|derivative| derivative[0]).collect()
+    })?;
+    Ok(fractions(numerators, &(BigInt::one() << n)))
+}
+
+/// The number of models over `n` variables, the program's among them.
+pub(crate) fn count(program: &Program, n: usize, options: &Options) -> Result<BigInt> {
+    let players = program.players();
+    check_players(players, MAX_PLAYERS_AT_ONE_POINT, "model counts")?;
+    let counts = at_one_half(program, players, options, |root, _| vec![root[0]])?;
+    Ok(&counts[0] << (n - players))
+}
+
+/// The number of models of each size from 0 to `n`.
+pub(crate) fn count_by_size(program: &Program, n: usize, options: &Options) -> Result<Vec<BigInt>> {
+    check_size_of_counts(n)?;
+    integers(program, n as u64 + 1, n + 1, |modulus| {
+        // The counts are the coefficients of (1 + x)ⁿ f(x / (1 + x)).
+        let mut pass = Pass::new(program, options);
+        let mut heights = Vec::new();
+        for block in 0..(n + 1).div_ceil(WIDTH) {
+            let x = whole_numbers(modulus, block);
+            let next = modulus.add(x, modulus.one());
+            let point = modulus.mul(x, next.map(|value| modulus.invert(value)));
+            let root = pass.run(modulus, modulus.odds(point), None)?;
+            heights.extend(modulus.mul(root.yes, next.map(|value| modulus.power(value, n as u64))));
+        }
+        heights.truncate(n + 1);
+        Ok(interpolate(modulus, heights))
+    })
+}
+
+pub(crate) fn check_size_of_counts(players: usize) -> Result<()> {
+    check_players(players, MAX_PLAYERS, "counts by size")
+}
+
+fn check_players(players: usize, limit: usize, what: &str) -> Result<()> {
+    if players <= limit {
+        return Ok(());
+    }
+    Err(Error::Limit(format!("{what} are limited to {limit} players, and this has {players}")))
+}
+
+/// What `pick` takes from the root's probability and the derivatives at t = ½, times 2ⁿ.
+fn at_one_half(
+    program: &Program,
+    n: usize,
+    options: &Options,
+    pick: impl Fn(Residues, &[Residues]) -> Vec<u64> + Sync,
+) -> Result<Vec<BigInt>> {
+    integers(program, n as u64 + 1, WIDTH, |modulus| {
+        let mut pass = Pass::new(program, options);
+        let two = modulus.of(2);
+        let root = pass.run(modulus, modulus.odds([modulus.invert(two); WIDTH]), None)?;
+        let scale = modulus.power(two, n as u64);
+        Ok(pick(root.yes, &pass.derivatives).into_iter().map(|x| modulus.times(x, scale)).collect())
+    })
+}
+
+/// Integers of at most `bits` bits, from their residues. Each prime takes `points` passes.
+fn integers(
+    program: &Program,
+    bits: u64,
+    points: usize,
+    residues: impl Fn(&Modulus) -> Result<Vec<u64>> + Sync + Send,
+) -> Result<Vec<BigInt>> {
+    let work = program.work() * points as f64 * (bits / 61 + 1) as f64;
+    if work > MAX_WORK {
+        return Err(Error::Limit(format!(
+            "exact arithmetic is limited to {MAX_WORK:e} steps, and this needs {work:.1e}"
+        )));
+    }
+    let moduli = Modulus::covering(bits + 1);
+    let residues: Vec<Vec<u64>> = moduli.par_iter().map(residues).collect::<Result<_>>()?;
+    Ok(reconstruct(&moduli, &residues))
+}
+
+fn fractions(numerators: Vec<BigInt>, denominator: &BigInt) -> Vec<BigRational> {
+    numerators.into_par_iter().map(|top| BigRational::new(top, denominator.clone())).collect()
+}
+
+fn whole_numbers(modulus: &Modulus, block: usize) -> Residues {
+    from_fn(|lane| modulus.of((block * WIDTH + lane) as u64))
+}
+
+/// Weights w with Σ wⱼ g(j) = ∫₀¹ g for every polynomial g of degree below `n`, in blocks.
+///
+/// wⱼ is the integral of the Lagrange polynomial M(t) / ((t - j) M'(j)), where M = Π (t - j).
+fn integration_weights(modulus: &Modulus, n: usize) -> Vec<Residues> {
+    let n = n.next_multiple_of(WIDTH);
+    let mut product = vec![modulus.unit];
+    (0..n).for_each(|j| times_linear(modulus, &mut product, j, 0));
+    let reciprocals: Vec<u64> = (1..=n).map(|k| modulus.invert(modulus.of(k as u64))).collect();
+    let mut over_factorial = vec![modulus.unit];
+    for (k, &reciprocal) in reciprocals.iter().enumerate() {
+        over_factorial.push(modulus.times(over_factorial[k], reciprocal));
+    }
+    let weights = |block: usize| {
+        let nodes = whole_numbers(modulus, block);
+        let (mut quotient, mut integral) = (modulus.zero(), modulus.zero());
+        for degree in (0..n).rev() {
+            quotient = modulus.add([product[degree + 1]; WIDTH], modulus.mul(quotient, nodes));
+            integral = modulus.add(integral, modulus.mul(quotient, [reciprocals[degree]; WIDTH]));
+        }
+        from_fn(|lane| {
+            let (below, above) = (block * WIDTH + lane, n - 1 - block * WIDTH - lane);
+            let over_slope = modulus.times(over_factorial[below], over_factorial[above]);
+            let weight = modulus.times(integral[lane], over_slope);
+            if above % 2 == 1 { modulus.minus(0, weight) } else { weight }
+        })
+    };
+    (0..n / WIDTH).map(weights).collect()
+}
+
+/// The coefficients of the polynomial with these heights at 0, 1, 2, …, by Newton's form.
+fn interpolate(modulus: &Modulus, mut heights: Vec<u64>) -> Vec<u64> {
+    for order in 1..heights.len() {
+        let reciprocal = modulus.invert(modulus.of(order as u64));
+        for j in (order..heights.len()).rev() {
+            heights[j] = modulus.times(modulus.minus(heights[j], heights[j - 1]), reciprocal);
+        }
+    }
+    let mut coefficients = Vec::new();
+    for (j, &difference) in heights.iter().enumerate().rev() {
+        times_linear(modulus, &mut coefficients, j, difference);
+    }
+    coefficients
+}
+
+/// Replaces the polynomial p by p·(t - root) + constant.
+fn times_linear(modulus: &Modulus, polynomial: &mut Vec<u64>, root: usize, constant: u64) {
+    let root = modulus.of(root as u64);
+    let mut carried = constant;
+    for coefficient in polynomial.iter_mut() {
+        let lowered = modulus.minus(carried, modulus.times(*coefficient, root));
+        carried = std::mem::replace(coefficient, lowered);
+    }
+    polynomial.push(carried);
+}

@@ -1,0 +1,23 @@
+//! From a circuit to every player's value.
+//!
+//! Let f be the probability that the function holds when player i is present with probability
+//! pᵢ. The Shapley value of i is the integral of ∂f/∂pᵢ along the diagonal p = (t, …, t) from 0
+//! to 1, and its Banzhaf value is that derivative at t = ½.
+//!
+//! [`fold`] shrinks a circuit to a [`Program`] with one variable for each class of symmetric
+//! players. [`pass`] gives all derivatives at a point, over any [`field`]. The points are chosen by
+//! [`quadrature`] for doubles, by [`exact`] for fractions and by [`sample`] for estimates.
+
+pub(crate) mod exact;
+pub(crate) mod field;
+mod fold;
+mod gauss;
+mod hard;
+mod pass;
+pub(crate) mod quadrature;
+mod residues;
+pub(crate) mod sample;
+
+pub(crate) use fold::{Folded, Program, Shapes};
+pub(crate) use hard::Hard;
+pub(crate) use residues::Modulus;

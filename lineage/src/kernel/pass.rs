@@ -1,0 +1,193 @@
+//! One forward and one backward sweep: a program's probability and all its derivatives.
+
+use multiversion::multiversion;
+use rand::SeedableRng;
+use rand_xoshiro::Xoshiro256PlusPlus;
+
+use super::field::{Block as Lanes, Doubles, Field, LANES, Odds};
+use super::{Hard, Program};
+use crate::circuit::{Block, Kind};
+use crate::tables::Scratch;
+use crate::{Error, Node, Options, Result};
+
+/// Estimates a sampled block from its inputs' odds, and writes its derivatives.
+type Estimator<'a, V> = &'a mut dyn FnMut(&Hard, &[Odds<V>], &mut [V]) -> Odds<V>;
+
+/// The memory of a pass, kept from one block of points to the next.
+pub(crate) struct Pass<'a, V> {
+    program: &'a Program,
+    options: &'a Options,
+    gates: Vec<Odds<V>>,
+    /// For each wire, the derivative of its gate by one copy of its input.
+    slopes: Vec<V>,
+    adjoints: Vec<V>,
+    inputs: Vec<Odds<V>>,
+    tables: Scratch<V>,
+    /// After a run: the derivative by one player of each class.
+    pub derivatives: Vec<V>,
+}
+
+impl<'a, V: Copy> Pass<'a, V> {
+    pub fn new(program: &'a Program, options: &'a Options) -> Self {
+        Self {
+            program,
+            options,
+            gates: Vec::new(),
+            slopes: Vec::new(),
+            adjoints: Vec::new(),
+            inputs: Vec::new(),
+            tables: Scratch::default(),
+            derivatives: Vec::new(),
+        }
+    }
+
+    /// Returns the root's odds when every player has the odds `point`.
+    #[inline(always)]
+    pub fn run<F: Field<Value = V>>(
+        &mut self,
+        field: &F,
+        point: Odds<V>,
+        estimator: Option<Estimator<'_, V>>,
+    ) -> Result<Odds<V>> {
+        self.options.check_interrupt()?;
+        self.forward(field, point, estimator)?;
+        self.backward(field);
+        Ok(read(&self.gates, point, self.program.root))
+    }
+
+    #[inline(always)]
+    fn forward<F: Field<Value = V>>(
+        &mut self,
+        field: &F,
+        point: Odds<V>,
+        mut estimator: Option<Estimator<'_, V>>,
+    ) -> Result<()> {
+        let program = self.program;
+        self.gates.clear();
+        self.slopes.resize(program.inputs.items().len(), field.zero());
+        for (gate, kind) in program.kinds.iter().enumerate() {
+            let wires = &program.inputs[gate];
+            let slopes = &mut self.slopes[program.inputs.range(gate)];
+            self.inputs.clear();
+            for &(node, _) in wires {
+                self.inputs.push(read(&self.gates, point, node));
+            }
+            let inputs = &mut self.inputs[..];
+            let odds = match *kind {
+                Kind::And => conjunction(field, wires, inputs, slopes),
+                Kind::Decision => decision(field, inputs, slopes),
+                Kind::Exclusive => {
+                    slopes.fill(field.one());
+                    field.odds(inputs.iter().fold(field.zero(), |sum, a| field.add(sum, a.yes)))
+                }
+                Kind::Block(index) => match (&program.blocks[index as usize], &mut estimator) {
+                    (Block::Tables(tables), _) => {
+                        tables.run(field, inputs, slopes, &mut self.tables, self.options)?
+                    }
+                    (Block::Sampled(hard), Some(estimate)) => estimate(hard, inputs, slopes),
+                    (Block::Sampled(_), None) => {
+                        return Err(Error::TooManyNodes { limit: self.options.max_nodes });
+                    }
+                },
+            };
+            self.gates.push(odds);
+        }
+        Ok(())
+    }
+
+    #[inline(always)]
+    fn backward<F: Field<Value = V>>(&mut self, field: &F) {
+        let program = self.program;
+        self.adjoints.clear();
+        self.adjoints.resize(program.kinds.len(), field.zero());
+        self.derivatives.clear();
+        self.derivatives.resize(program.sizes.len(), field.zero());
+        self.credit(field, program.root, field.one());
+        for gate in (1..program.kinds.len()).rev() {
+            let adjoint = field.flush(self.adjoints[gate]);
+            for (wire, &(node, _)) in program.inputs.range(gate).zip(&program.inputs[gate]) {
+                self.credit(field, node, field.mul(adjoint, self.slopes[wire]));
+            }
+        }
+    }
+
+    #[inline(always)]
+    fn credit<F: Field<Value = V>>(&mut self, field: &F, node: Node, amount: V) {
+        let sums = if node.is_variable() { &mut self.derivatives } else { &mut self.adjoints };
+        let sum = &mut sums[node.index()];
+        *sum = if node.is_negated() { field.sub(*sum, amount) } else { field.add(*sum, amount) };
+    }
+}
+
+#[inline(always)]
+fn read<V: Copy>(gates: &[Odds<V>], point: Odds<V>, node: Node) -> Odds<V> {
+    if node.is_variable() { point } else { gates[node.index()] }.signed(node)
+}
+
+/// An input's slope is the product of all other factors: a prefix times a suffix, since dividing
+/// the whole product would fail at zero.
+#[inline(always)]
+fn conjunction<F: Field>(
+    field: &F,
+    wires: &[(Node, u32)],
+    inputs: &mut [Odds<F::Value>],
+    slopes: &mut [F::Value],
+) -> Odds<F::Value> {
+    let mut prefix = field.odds(field.one());
+    for ((&(_, count), input), slope) in wires.iter().zip(&mut *inputs).zip(&mut *slopes) {
+        *slope = prefix.yes;
+        if count > 1 {
+            let others = power(field, *input, count - 1);
+            *slope = field.scale(*slope, others);
+            *input = field.both(others, *input);
+        }
+        prefix = field.both(prefix, *input);
+    }
+    let mut suffix = field.one();
+    for (input, slope) in inputs.iter().zip(slopes).rev() {
+        *slope = field.mul(*slope, suffix);
+        suffix = field.scale(suffix, *input);
+    }
+    prefix
+}
+
+/// The odds that `count` independent copies all hold; `count` is at least one.
+#[inline(always)]
+fn power<F: Field>(field: &F, base: Odds<F::Value>, count: u32) -> Odds<F::Value> {
+    let mut result = base;
+    for bit in (0..count.ilog2()).rev() {
+        result = field.both(result, result);
+        if count >> bit & 1 == 1 {
+            result = field.both(result, base);
+        }
+    }
+    result
+}
+
+#[inline(always)]
+fn decision<F: Field>(
+    field: &F,
+    inputs: &[Odds<F::Value>],
+    slopes: &mut [F::Value],
+) -> Odds<F::Value> {
+    let (test, high, low) = (inputs[0], inputs[1], inputs[2]);
+    slopes.copy_from_slice(&[field.gap(high, low), test.yes, test.no]);
+    field.settle(Odds {
+        yes: field.add(field.mul(test.yes, high.yes), field.mul(test.no, low.yes)),
+        no: field.add(field.mul(test.yes, high.no), field.mul(test.no, low.no)),
+    })
+}
+
+/// A pass over a block of doubles, with the widest vectors that this processor has. `seed` drives
+/// the sampled blocks.
+#[multiversion(targets("x86_64+avx512f+avx512dq+avx512vl", "x86_64+avx2"))]
+pub(crate) fn run_lanes(
+    pass: &mut Pass<'_, Lanes<LANES>>,
+    point: Odds<Lanes<LANES>>,
+    seed: u64,
+) -> Result<Odds<Lanes<LANES>>> {
+    let mut random = Xoshiro256PlusPlus::seed_from_u64(seed);
+    let mut estimate =
+        |hard: &Hard, inputs: &[_], slopes: &mut [_]| hard.estimate(inputs, slopes, &mut random);
+    pass.run(&Doubles::<LANES>::FLUSHING, point, Some(&mut estimate))
+}

@@ -1,0 +1,208 @@
+//! Values as doubles.
+//!
+//! With n players a derivative is a polynomial of degree below n, so a Gauss rule of n/2 points is
+//! exact. For large n we integrate over θ, where t = sin²θ. The derivative is a mix of Bernstein
+//! polynomials with coefficients in [-1, 1], and in θ each of those is a bump of the same width
+//! σ = 1/(2√n). That gives two scales without looking at the function: panels so narrow that no
+//! bump can hide between their points, and panels so narrow that any mix is integrated to rounding.
+//! We start at the first and halve toward the second wherever some player's integrand asks for it.
+
+use std::array::from_fn;
+use std::f64::consts::FRAC_PI_2;
+use std::sync::{Mutex, PoisonError};
+
+use rayon::prelude::*;
+
+use super::Program;
+use super::field::{Block, Doubles, Field, LANES, Odds, at_angles};
+use super::gauss::{self, MAX_POINTS, Point, TAIL};
+use super::pass::{Pass, run_lanes};
+use crate::{Error, Options, Result};
+
+const PANEL_POINTS: usize = 32;
+/// In units of σ. The points of such a panel are at most 6σ apart.
+const WIDEST_PANEL: f64 = 128.0;
+/// In units of σ. Such a panel integrates a bump to rounding.
+const RESOLVED_PANEL: f64 = 16.0;
+/// A rule is exact to twice the degree at which its tail is read, so the error is at most about the
+/// square of this.
+const TAIL_TOLERANCE: f64 = 3e-6;
+/// Tails below this are rounding noise.
+const NOISE: f64 = 1e-15;
+/// Passes cheaper than this are not worth handing to another thread.
+const PARALLEL_WORK: f64 = 4000.0;
+
+/// The Banzhaf value of each class.
+pub(crate) fn banzhaf(program: &Program, options: &Options) -> Result<Vec<f64>> {
+    // Banzhaf values shrink exponentially with the players, so nothing is flushed to zero here.
+    let field = Doubles::<1> { floor: 0.0 };
+    let mut pass = Pass::new(program, options);
+    pass.run(&field, field.odds([0.5]), None)?;
+    Ok(pass.derivatives.iter().map(|derivative| derivative[0]).collect())
+}
+
+/// The Shapley value of each class.
+pub(crate) fn shapley(program: &Program, options: &Options) -> Result<Vec<f64>> {
+    let total = f64::from(program.holds(true)) - f64::from(program.holds(false));
+    let integrator = Integrator { program, options, idle: Mutex::default() };
+    let players = program.players();
+    let balanced = |values: &[f64]| {
+        let shares = || values.iter().zip(&program.sizes).map(|(v, &size)| v * f64::from(size));
+        let magnitude = shares().map(f64::abs).sum::<f64>().max(1.0);
+        (shares().sum::<f64>() - total).abs() <= 1e-10 * magnitude
+    };
+    let values = if players <= 2 * MAX_POINTS {
+        snap(integrator.polynomial(players)?, players)
+    } else {
+        let (values, cancels) = integrator.adaptive(WIDEST_PANEL)?;
+        if !cancels && balanced(&values) { values } else { integrator.adaptive(RESOLVED_PANEL)?.0 }
+    };
+    if !balanced(&values) {
+        let cause = "the values do not sum to F(all) - F(none)";
+        return Err(Error::Invalid(cause.into()));
+    }
+    Ok(values)
+}
+
+/// Every value is a multiple of 1/lcm(1..n). While that step is far above the rounding error, the
+/// nearest multiple is the true value, and ½ comes out as 0.5.
+fn snap(mut values: Vec<f64>, players: usize) -> Vec<f64> {
+    if players <= 28 {
+        let steps = (1..=players as u64).fold(1, num_integer::lcm) as f64;
+        values.iter_mut().for_each(|value| *value = (*value * steps).round() / steps + 0.0);
+    }
+    values
+}
+
+/// What some points contribute to one class.
+#[derive(Clone, Copy, Default)]
+struct Sums {
+    integral: f64,
+    tail: [f64; TAIL],
+}
+
+/// A block of points: the odds, and what dt is to the rule's own variable.
+struct Job {
+    points: &'static [Point],
+    odds: Odds<Block<LANES>>,
+    stretch: Block<LANES>,
+}
+
+struct Integrator<'a> {
+    program: &'a Program,
+    options: &'a Options,
+    /// Passes that no thread is using. Their memory is costly to fault in again.
+    idle: Mutex<Vec<Pass<'a, Block<LANES>>>>,
+}
+
+impl Integrator<'_> {
+    fn polynomial(&self, players: usize) -> Result<Vec<f64>> {
+        let job = |points: &'static [Point]| Job {
+            points,
+            odds: Doubles::<LANES>::FLUSHING.odds(from_fn(|lane| points[lane].at)),
+            stretch: [1.0; LANES],
+        };
+        let jobs: Vec<Job> = gauss::rule(players.div_ceil(2)).chunks(LANES).map(job).collect();
+        Ok(add(&self.run_all(&jobs)?).iter().map(|sums| sums.integral).collect())
+    }
+
+    /// Integrates from panels of at most `widest` σ. Also tells whether some value is a small
+    /// difference of large parts, which the tolerance does not allow for.
+    fn adaptive(&self, widest: f64) -> Result<(Vec<f64>, bool)> {
+        let classes = self.program.sizes.len();
+        let sigma = 0.5 / (self.program.players() as f64).sqrt();
+        let count = (FRAC_PI_2 / (widest * sigma)).ceil().max(2.0);
+        let width = FRAC_PI_2 / count;
+        let mut pending: Vec<_> =
+            (0..count as usize).rev().map(|k| (k as f64 * width, width)).collect();
+        let (mut values, mut magnitudes) = (vec![0.0; classes], vec![0.0; classes]);
+        let (mut below, mut above) = (vec![false; classes], vec![false; classes]);
+        // The size of a wave bounds memory, and must not depend on the number of threads.
+        let wave_size = (500_000 / classes.max(1)).clamp(1, 16);
+        while !pending.is_empty() {
+            let wave = pending.split_off(pending.len().saturating_sub(wave_size));
+            let jobs: Vec<Job> = wave.iter().flat_map(|&panel| panel_jobs(panel)).collect();
+            let sums: Vec<_> = self.run_all(&jobs)?.chunks(PANEL_POINTS / LANES).map(add).collect();
+            let mut scales = magnitudes.clone();
+            for panel in &sums {
+                scales.iter_mut().zip(panel).for_each(|(scale, s)| *scale += s.integral.abs());
+            }
+            for (&(start, width), panel) in wave.iter().zip(&sums) {
+                let settled = |(sums, scale): (&Sums, &f64)| {
+                    sums.tail.iter().all(|c| c.abs() <= TAIL_TOLERANCE * scale + NOISE * width)
+                };
+                if width > RESOLVED_PANEL * sigma && !panel.iter().zip(&scales).all(settled) {
+                    pending.extend([(start + width / 2.0, width / 2.0), (start, width / 2.0)]);
+                    continue;
+                }
+                for (class, sums) in panel.iter().enumerate() {
+                    values[class] += sums.integral;
+                    magnitudes[class] += sums.integral.abs();
+                    below[class] |= sums.integral < -NOISE;
+                    above[class] |= sums.integral > NOISE;
+                }
+            }
+        }
+        let cancels = |c: usize| below[c] && above[c] && magnitudes[c] > 10.0 * values[c].abs();
+        let cancels = (0..classes).any(cancels);
+        Ok((values, cancels))
+    }
+
+    fn run_all(&self, jobs: &[Job]) -> Result<Vec<Vec<Sums>>> {
+        if self.program.work() < PARALLEL_WORK {
+            jobs.iter().map(|job| self.run(job)).collect()
+        } else {
+            jobs.par_iter().with_max_len(1).map(|job| self.run(job)).collect()
+        }
+    }
+
+    fn run(&self, job: &Job) -> Result<Vec<Sums>> {
+        let weigh = |derivative: &Block<LANES>| {
+            let mut sums = Sums::default();
+            for (lane, point) in job.points.iter().enumerate() {
+                let height = derivative[lane] * job.stretch[lane];
+                sums.integral += height * point.weight;
+                sums.tail = from_fn(|k| sums.tail[k] + height * point.tail[k]);
+            }
+            sums
+        };
+        if !self.options.vector_lanes {
+            return Ok(self.lane_by_lane(job)?.iter().map(weigh).collect());
+        }
+        let idle = || self.idle.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut pass = idle().pop().unwrap_or_else(|| Pass::new(self.program, self.options));
+        run_lanes(&mut pass, job.odds, 0)?;
+        let sums = pass.derivatives.iter().map(weigh).collect();
+        idle().push(pass);
+        Ok(sums)
+    }
+
+    fn lane_by_lane(&self, job: &Job) -> Result<Vec<Block<LANES>>> {
+        let mut pass = Pass::new(self.program, self.options);
+        let mut derivatives = vec![[0.0; LANES]; self.program.sizes.len()];
+        for lane in 0..LANES {
+            let point = Odds { yes: [job.odds.yes[lane]], no: [job.odds.no[lane]] };
+            pass.run(&Doubles::<1>::FLUSHING, point, None)?;
+            derivatives.iter_mut().zip(&pass.derivatives).for_each(|(all, one)| all[lane] = one[0]);
+        }
+        Ok(derivatives)
+    }
+}
+
+fn panel_jobs((start, width): (f64, f64)) -> impl Iterator<Item = Job> {
+    gauss::rule(PANEL_POINTS).chunks(LANES).map(move |points| {
+        let angles: Block<LANES> = from_fn(|lane| start + width * points[lane].at);
+        Job { points, odds: at_angles(angles), stretch: angles.map(|a| width * (2.0 * a).sin()) }
+    })
+}
+
+fn add(blocks: &[Vec<Sums>]) -> Vec<Sums> {
+    let mut total = blocks[0].clone();
+    for block in &blocks[1..] {
+        for (sum, part) in total.iter_mut().zip(block) {
+            sum.integral += part.integral;
+            sum.tail = from_fn(|k| sum.tail[k] + part.tail[k]);
+        }
+    }
+    total
+}

@@ -1,0 +1,130 @@
+//! What to compute, and within which limits.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use crate::{Error, Result};
+
+/// How a player's marginal contributions are averaged.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Default)]
+#[non_exhaustive]
+pub enum Measure {
+    /// Over all orders of the players.
+    #[default]
+    Shapley,
+    /// Over all sets of the other players.
+    Banzhaf,
+}
+
+/// A route from a function to its values.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Method {
+    /// Compile to a circuit and differentiate it.
+    Compile,
+    /// Evaluate on every set of players.
+    Enumerate,
+    /// Count the models of stretched functions and solve for the values, as in the paper.
+    Stretch,
+    /// Estimate from random sets of players.
+    Sample,
+}
+
+impl Method {
+    /// The name that the `method` column shows.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Compile => "compile",
+            Self::Enumerate => "enumerate",
+            Self::Stretch => "stretch",
+            Self::Sample => "sample",
+        }
+    }
+}
+
+/// The settings of a [`Solver`](crate::Solver). By default: Shapley values as doubles, by
+/// compilation, with whatever does not fit the node limit sampled.
+#[derive(Debug, Clone)]
+pub struct Options {
+    pub(crate) measure: Measure,
+    pub(crate) method: Option<Method>,
+    pub(crate) exact: bool,
+    pub(crate) max_nodes: u64,
+    pub(crate) tolerance: f64,
+    pub(crate) seed: u64,
+    pub(crate) vector_lanes: bool,
+    interrupt: Option<Arc<AtomicBool>>,
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        Self {
+            measure: Measure::Shapley,
+            method: None,
+            exact: false,
+            max_nodes: 100_000_000,
+            tolerance: 0.001,
+            seed: 0,
+            vector_lanes: true,
+            interrupt: None,
+        }
+    }
+}
+
+impl Options {
+    /// Chooses between Shapley and Banzhaf values.
+    #[must_use]
+    pub fn measure(self, measure: Measure) -> Self {
+        Self { measure, ..self }
+    }
+
+    /// Forces a route. It is then an error if that route cannot finish.
+    #[must_use]
+    pub fn method(self, method: Method) -> Self {
+        Self { method: Some(method), ..self }
+    }
+
+    /// Asks for fractions, which rules out sampling.
+    #[must_use]
+    pub fn exact(self, exact: bool) -> Self {
+        Self { exact, ..self }
+    }
+
+    /// Limits the gates and table cells spent on the parts of a function that are not read-once.
+    #[must_use]
+    pub fn max_nodes(self, max_nodes: u64) -> Self {
+        Self { max_nodes, ..self }
+    }
+
+    /// Sampling stops when no error is larger than this.
+    #[must_use]
+    pub fn tolerance(self, tolerance: f64) -> Self {
+        Self { tolerance, ..self }
+    }
+
+    /// Seeds sampling. A seed gives the same result on any number of threads.
+    #[must_use]
+    pub fn seed(self, seed: u64) -> Self {
+        Self { seed, ..self }
+    }
+
+    /// With `false`, the kernel takes one point at a time. The values are the same; this measures
+    /// what vector instructions gain.
+    #[must_use]
+    pub fn vector_lanes(self, vector_lanes: bool) -> Self {
+        Self { vector_lanes, ..self }
+    }
+
+    /// Work stops with [`Error::Interrupted`] soon after another thread raises `flag`.
+    #[must_use]
+    pub fn interrupt(self, flag: Arc<AtomicBool>) -> Self {
+        Self { interrupt: Some(flag), ..self }
+    }
+
+    pub(crate) fn check_interrupt(&self) -> Result<()> {
+        match &self.interrupt {
+            Some(flag) if flag.load(Ordering::Relaxed) => Err(Error::Interrupted),
+            _ => Ok(()),
+        }
+    }
+}

@@ -1,0 +1,161 @@
+//! The routes from a function to its values.
+
+use std::sync::{Arc, PoisonError, RwLock};
+
+use num_bigint::BigInt;
+use num_rational::BigRational;
+use rustc_hash::FxHashMap;
+
+use crate::circuit::Graph;
+use crate::compile::{Target, compile, sample_whole};
+use crate::kernel::{Folded, Program, Shapes, exact, quadrature, sample};
+use crate::{Attribution, Error, Formula, Function, Measure, Method, Node, Options, Result, Value};
+use crate::{enumerate, stretch};
+
+/// Programs with up to this many wires are remembered, and up to `CACHED_PROGRAMS` of them.
+const CACHED_WIRES: usize = 64;
+const CACHED_PROGRAMS: usize = 50_000;
+
+/// A formula whose functions each read every variable at most once, as a safe plan builds them.
+/// They need no compiling. Different functions may share gates and variables.
+pub struct ReadOnce {
+    graph: Graph,
+    shapes: Shapes,
+}
+
+impl ReadOnce {
+    /// Sorts the gates of `formula` by shape, in linear time.
+    pub fn new(formula: Formula) -> Self {
+        let graph = Graph::read_once(formula);
+        Self { shapes: Shapes::of_read_once(&graph), graph }
+    }
+
+    /// The formula as it was given.
+    pub fn formula(&self) -> &Formula {
+        &self.graph.wires
+    }
+}
+
+/// Computes values under one set of [`Options`]. Threads can share it, and small functions of the
+/// same shape are solved once. Large ones use the current rayon pool.
+pub struct Solver {
+    options: Options,
+    solved: RwLock<FxHashMap<Program, Arc<[Value]>>>,
+}
+
+impl Solver {
+    /// A solver with these settings.
+    pub fn new(options: Options) -> Self {
+        Self { options, solved: RwLock::default() }
+    }
+
+    /// The values of the variables of `root`.
+    pub fn solve(&self, formula: &Formula, root: Node) -> Result<Attribution> {
+        self.check_options()?;
+        let options = &self.options;
+        let (graph, node) = match options.method {
+            Some(Method::Enumerate) => {
+                return self.by_fractions(formula, root, Method::Enumerate, |local, root, n| {
+                    enumerate::values(local, root, n, options)
+                });
+            }
+            Some(Method::Stretch) => {
+                return self.by_fractions(formula, root, Method::Stretch, |local, root, n| {
+                    stretch::values(&Function::unnamed(local.clone(), root, n), options)
+                });
+            }
+            Some(Method::Sample) => sample_whole(formula, root),
+            None if !options.exact => compile(formula, root, Target::Any, options)?,
+            None | Some(Method::Compile) => compile(formula, root, Target::Exact, options)?,
+        };
+        self.solve_circuit(&graph, node)
+    }
+
+    /// The values of the variables of a read-once `root`. It is an error if it is not read-once.
+    pub fn solve_read_once(&self, read_once: &ReadOnce, root: Node) -> Result<Attribution> {
+        self.check_options()?;
+        let folded = read_once.shapes.fold(&read_once.graph, root)?;
+        match self.options.method {
+            None | Some(Method::Compile) => self.solve_program(folded),
+            Some(Method::Stretch) => {
+                self.by_fractions(read_once.formula(), root, Method::Stretch, |local, root, n| {
+                    stretch::read_once_values(local, root, n, &self.options)
+                })
+            }
+            Some(_) => self.solve(read_once.formula(), root),
+        }
+    }
+
+    /// The number of models of `root` of each size, over the variables that occur in it.
+    pub fn count_by_size(&self, formula: &Formula, root: Node) -> Result<Vec<BigInt>> {
+        let n = formula.variables(root).len();
+        exact::check_size_of_counts(n)?;
+        let (graph, node) = compile(formula, root, Target::Exact, &self.options)?;
+        exact::count_by_size(&Shapes::fold_circuit(&graph, node)?.program, n, &self.options)
+    }
+
+    pub(crate) fn solve_circuit(&self, graph: &Graph, root: Node) -> Result<Attribution> {
+        self.solve_program(Shapes::fold_circuit(graph, root)?)
+    }
+
+    fn check_options(&self) -> Result<()> {
+        let Options { exact, method, tolerance, .. } = self.options;
+        if exact && method == Some(Method::Sample) {
+            return Err(Error::Invalid("sampling cannot give exact values".into()));
+        }
+        if tolerance.is_nan() || tolerance <= 0.0 {
+            return Err(Error::Invalid(format!("the tolerance must be above 0, not {tolerance}")));
+        }
+        Ok(())
+    }
+
+    fn solve_program(&self, Folded { program, players }: Folded) -> Result<Attribution> {
+        let method = if program.is_sampled() { Method::Sample } else { Method::Compile };
+        let cacheable = program.blocks.is_empty() && program.inputs.items().len() <= CACHED_WIRES;
+        let solved = || self.solved.read().unwrap_or_else(PoisonError::into_inner);
+        if let Some(values) = cacheable.then(|| solved().get(&program).cloned()).flatten() {
+            return Ok(Attribution::new(players, values, method));
+        }
+        let values: Arc<[Value]> = self.class_values(&program)?.into();
+        if cacheable && solved().len() < CACHED_PROGRAMS {
+            let mut solved = self.solved.write().unwrap_or_else(PoisonError::into_inner);
+            solved.insert(program, Arc::clone(&values));
+        }
+        Ok(Attribution::new(players, values, method))
+    }
+
+    fn class_values(&self, program: &Program) -> Result<Vec<Value>> {
+        let options = &self.options;
+        let doubles = |values: Vec<f64>| values.into_iter().map(Value::double).collect();
+        let fractions = |all: Vec<_>| all.into_iter().map(|f| Value::rational(f, true)).collect();
+        if program.is_sampled() {
+            let estimate = |(value, error)| Value { error, ..Value::double(value) };
+            return Ok(sample::estimate(program, options)?.into_iter().map(estimate).collect());
+        }
+        match (options.measure, options.exact) {
+            (Measure::Shapley, false) => quadrature::shapley(program, options).map(doubles),
+            (Measure::Banzhaf, false) => quadrature::banzhaf(program, options).map(doubles),
+            (Measure::Shapley, true) => exact::shapley(program, options).map(fractions),
+            (Measure::Banzhaf, true) => exact::banzhaf(program, options).map(fractions),
+        }
+    }
+
+    /// Runs a route that gives a fraction for each of the variables `0..n` of a formula of its own.
+    fn by_fractions(
+        &self,
+        formula: &Formula,
+        root: Node,
+        method: Method,
+        route: impl FnOnce(&Formula, Node, usize) -> Result<Vec<BigRational>>,
+    ) -> Result<Attribution> {
+        let variables = formula.variables(root);
+        let number =
+            |v: usize| Node::variable(variables.partition_point(|&w| (w as usize) < v) as u32);
+        let mut local = Formula::new();
+        let root = formula.copy_into(root, &mut local, number);
+        let fractions = route(&local, root, variables.len())?;
+        let values =
+            fractions.into_iter().map(|f| Value::rational(f, self.options.exact)).collect();
+        Ok(Attribution::new(variables.into_iter().zip(0..).collect(), values, method))
+    }
+}

@@ -1,0 +1,1 @@
+//! Query classification and lineage rewrites for shapql

@@ -1,0 +1,1 @@
+//! The EXPLAIN SHAPLEY, BANZHAF and LINEAGE statements of shapql
