@@ -1,0 +1,131 @@
+//! What an explanation asks for.
+
+use sqlparser::ast::{Expr, Ident, ObjectName};
+use sqlparser::tokenizer::Location;
+
+/// The word after `EXPLAIN`.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Kind {
+    /// Shapley values.
+    Shapley,
+    /// Banzhaf values.
+    Banzhaf,
+    /// Each answer's Boolean function.
+    Lineage,
+}
+
+/// The `METHOD` option.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Method {
+    /// The cheapest exact route, with sampling past the limits.
+    Auto,
+    /// The read-once circuit of a hierarchical query.
+    SafePlan,
+    /// Counts of the stretched query.
+    Stretch,
+    /// A circuit compiled from the lineage.
+    Compile,
+    /// Every set of players.
+    Enumerate,
+    /// Random sets of players.
+    Sample,
+}
+
+impl Method {
+    pub(crate) const ALL: [Self; 6] =
+        [Self::Auto, Self::SafePlan, Self::Stretch, Self::Compile, Self::Enumerate, Self::Sample];
+
+    /// The method as SQL spells it.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Auto => "auto",
+            Self::SafePlan => "safe_plan",
+            Self::Stretch => "stretch",
+            Self::Compile => "compile",
+            Self::Enumerate => "enumerate",
+            Self::Sample => "sample",
+        }
+    }
+}
+
+/// The `OF` option.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum Game {
+    /// `OF EXISTS`.
+    Exists,
+    /// `OF column`.
+    Column(Ident),
+}
+
+/// Which tables' rows are players.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum Players {
+    /// `ENDOGENOUS (…)`.
+    Only(Vec<PlayerTable>),
+    /// `EXOGENOUS (…)`, or with no table the default. None has a condition or a group.
+    AllBut(Vec<PlayerTable>),
+}
+
+/// `table [WHERE condition] [BY group]`.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct PlayerTable {
+    /// The table.
+    pub name: ObjectName,
+    /// Which rows are players.
+    pub condition: Option<Expr>,
+    /// Which rows are one player.
+    pub group: Option<Expr>,
+}
+
+/// One explanation, but for its query.
+#[derive(Debug, Clone, PartialEq)]
+#[non_exhaustive]
+pub struct Explain {
+    /// Where `EXPLAIN` stands.
+    pub location: Location,
+    /// What it returns.
+    pub kind: Kind,
+    /// `ENDOGENOUS` or `EXOGENOUS`.
+    pub players: Players,
+    /// `OF`.
+    pub game: Option<Game>,
+    /// `TOP`.
+    pub top: Option<u64>,
+    /// `EXACT`.
+    pub exact: bool,
+    /// `METHOD`.
+    pub method: Method,
+    /// `MAX_NODES`.
+    pub max_nodes: Option<u64>,
+    /// `TOLERANCE`.
+    pub tolerance: Option<f64>,
+    /// `SEED`.
+    pub seed: Option<u64>,
+    /// `TUPLES`.
+    pub tuples: bool,
+    /// `PLAN`.
+    pub plan: bool,
+    /// `MODELS`.
+    pub models: bool,
+}
+
+impl Explain {
+    pub(crate) fn new(kind: Kind, location: Location) -> Self {
+        Self {
+            location,
+            kind,
+            players: Players::AllBut(Vec::new()),
+            game: None,
+            top: None,
+            exact: false,
+            method: Method::Auto,
+            max_nodes: None,
+            tolerance: None,
+            seed: None,
+            tuples: true,
+            plan: false,
+            models: false,
+        }
+    }
+}

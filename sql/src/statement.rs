@@ -1,0 +1,160 @@
+//! Statements as tokens, and the explanations within them.
+
+use sqlparser::ast::Ident;
+use sqlparser::dialect::GenericDialect;
+use sqlparser::keywords::Keyword;
+use sqlparser::tokenizer::{Location, Span, Token, TokenWithSpan, Tokenizer};
+
+use crate::{Explain, Kind, SyntaxError, options, suggestion};
+
+/// No SQL text can quote a name with this character, so no alias of a user's passes for a marker.
+const MARKER_QUOTE: char = '[';
+const MARKER: &str = "explanation]";
+const QUERY_STARTS: [Keyword; 5] =
+    [Keyword::SELECT, Keyword::WITH, Keyword::VALUES, Keyword::FROM, Keyword::EXPLAIN];
+const KINDS: [(&str, Kind); 3] =
+    [("SHAPLEY", Kind::Shapley), ("BANZHAF", Kind::Banzhaf), ("LINEAGE", Kind::Lineage)];
+/// Explanations within explanations are refused later; this only bounds the recursion here.
+const MAX_NESTING: usize = 16;
+
+/// One statement of a script, not yet parsed.
+#[derive(Debug, Clone)]
+pub struct Statement {
+    /// Never empty. Spaces and comments are kept, since some syntax depends on them.
+    tokens: Vec<TokenWithSpan>,
+}
+
+/// A statement in which each explanation is a marked subquery.
+#[derive(Debug)]
+#[non_exhaustive]
+pub struct Lowered {
+    /// Ordinary SQL.
+    pub tokens: Vec<TokenWithSpan>,
+    /// The explanations, in the order of their markers' numbers.
+    pub explanations: Vec<Explain>,
+}
+
+/// Cuts a script at its semicolons. Empty statements are dropped.
+pub fn split(script: &str) -> Result<Vec<Statement>, SyntaxError> {
+    let script = script.strip_prefix('\u{feff}').unwrap_or(script);
+    let tokens = Tokenizer::new(&GenericDialect, script).tokenize_with_location();
+    let tokens = tokens.map_err(|error| SyntaxError::new(error.location, error.message))?;
+    let statement = |tokens: &[TokenWithSpan]| {
+        let (first, last) = (tokens.iter().position(counts)?, tokens.iter().rposition(counts)?);
+        Some(Statement { tokens: tokens[first..=last].to_vec() })
+    };
+    Ok(tokens.split(|token| token.token == Token::SemiColon).filter_map(statement).collect())
+}
+
+/// The number of the explanation whose query has this alias.
+pub fn marked_explanation(alias: &Ident) -> Option<usize> {
+    alias.value.strip_prefix(MARKER).filter(|_| alias.quote_style == Some(MARKER_QUOTE))?.parse().ok()
+}
+
+impl Statement {
+    /// Where the statement starts and ends in its script.
+    pub fn span(&self) -> Span {
+        Span::union_iter(self.tokens.iter().map(|token| token.span))
+    }
+
+    /// Parses the explanations' options, and leaves the rest to a parser of ordinary SQL.
+    pub fn lower(&self) -> Result<Lowered, SyntaxError> {
+        let mut lowered = Lowered { tokens: Vec::new(), explanations: Vec::new() };
+        lowered.append(&self.tokens, 0)?;
+        Ok(lowered)
+    }
+}
+
+impl Lowered {
+    fn append(&mut self, mut tokens: &[TokenWithSpan], nesting: usize) -> Result<(), SyntaxError> {
+        while let Some((first, rest)) = tokens.split_first() {
+            let Some((kind, rest)) = explanation_kind(first, rest)? else {
+                self.tokens.push(first.clone());
+                tokens = rest;
+                continue;
+            };
+            if nesting == MAX_NESTING {
+                return Err(SyntaxError::new(first.span.start, "the statement is nested too deeply"));
+            }
+            // An explanation runs to the parenthesis that encloses it, or to the end.
+            let (mut query, after) = rest.split_at(unmatched_close(rest));
+            let mut explain = Explain::new(kind, first.span.start);
+            if starts_options(query) {
+                let length = (2 + unmatched_close(&query[1..])).min(query.len());
+                options::parse(&query[..length], &mut explain)?;
+                query = skip_space(&query[length..]);
+            }
+            if !starts_query(query) {
+                let end = tokens[tokens.len() - after.len() - 1].span.end;
+                let location: Location = query.first().map_or(end, |token| token.span.start);
+                return Err(SyntaxError::new(location, "expected a query to explain"));
+            }
+            let marker = format!("{MARKER}{}", self.explanations.len());
+            self.explanations.push(explain);
+            let word = Token::make_keyword;
+            self.insert([word("SELECT"), Token::Mul, word("FROM"), Token::LParen], first.span);
+            self.append(query, nesting + 1)?;
+            let end = self.tokens.last().map_or(first.span.end, |token| token.span.end);
+            let alias = Token::make_word(&marker, Some(MARKER_QUOTE));
+            self.insert([Token::RParen, word("AS"), alias], Span::new(end, end));
+            tokens = after;
+        }
+        Ok(())
+    }
+
+    fn insert(&mut self, tokens: impl IntoIterator<Item = Token>, span: Span) {
+        self.tokens.extend(tokens.into_iter().map(|token| TokenWithSpan::new(token, span)));
+    }
+}
+
+/// If an explanation starts at `first`: its kind, and what follows that word.
+fn explanation_kind<'a>(
+    first: &TokenWithSpan,
+    rest: &'a [TokenWithSpan],
+) -> Result<Option<(Kind, &'a [TokenWithSpan])>, SyntaxError> {
+    if keyword(first) != Some(Keyword::EXPLAIN) {
+        return Ok(None);
+    }
+    let Some((second, rest)) = skip_space(rest).split_first() else { return Ok(None) };
+    let (Token::Word(word), rest) = (&second.token, skip_space(rest)) else { return Ok(None) };
+    let named = KINDS.iter().find(|(name, _)| name.eq_ignore_ascii_case(&word.value));
+    if let Some(&(_, kind)) = named.filter(|_| word.quote_style.is_none()) {
+        return Ok(Some((kind, rest)));
+    }
+    let hint = suggestion(&word.value, KINDS.map(|(name, _)| name));
+    if word.keyword == Keyword::NoKeyword && !hint.is_empty() && (starts_query(rest) || starts_options(rest)) {
+        return Err(SyntaxError::new(second.span.start, format!("there is no EXPLAIN {word}{hint}")));
+    }
+    Ok(None)
+}
+
+fn counts(token: &TokenWithSpan) -> bool {
+    !matches!(token.token, Token::Whitespace(_))
+}
+
+fn skip_space(tokens: &[TokenWithSpan]) -> &[TokenWithSpan] {
+    &tokens[tokens.iter().position(counts).unwrap_or(tokens.len())..]
+}
+
+fn keyword(token: &TokenWithSpan) -> Option<Keyword> {
+    if let Token::Word(word) = &token.token { Some(word.keyword) } else { None }
+}
+
+fn starts_query(tokens: &[TokenWithSpan]) -> bool {
+    let first = tokens.iter().find(|token| counts(token) && token.token != Token::LParen);
+    first.and_then(keyword).is_some_and(|keyword| QUERY_STARTS.contains(&keyword))
+}
+
+fn starts_options(tokens: &[TokenWithSpan]) -> bool {
+    tokens.first().is_some_and(|token| token.token == Token::LParen) && !starts_query(tokens)
+}
+
+/// The position of the first `)` that no `(` among these tokens opens, or their number.
+fn unmatched_close(tokens: &[TokenWithSpan]) -> usize {
+    let mut depth = 0isize;
+    let closes = |token: &TokenWithSpan| {
+        depth += isize::from(token.token == Token::LParen) - isize::from(token.token == Token::RParen);
+        depth < 0
+    };
+    tokens.iter().position(closes).unwrap_or(tokens.len())
+}
