@@ -1,1 +1,42 @@
-//! Which rows does a SQL answer owe its existence to? EXPLAIN SHAPLEY on DataFusion
+//! Which input rows does a SQL answer owe its existence or its value to, and how much?
+//!
+//! ```
+//! use shapql::Session;
+//!
+//! # #[tokio::main]
+//! # async fn main() -> shapql::Result<()> {
+//! let session = Session::new();
+//! session.sql("CREATE TABLE sales (shop TEXT, amount INT) AS VALUES ('east', 30), ('east', 12)").await?;
+//! let rows = session.sql("EXPLAIN SHAPLEY SELECT shop, SUM(amount) FROM sales GROUP BY shop").await?;
+//! let batches = rows.collect().await?;
+//! assert_eq!(batches[0].num_rows(), 2);
+//! # Ok(())
+//! # }
+//! ```
+//!
+//! # The life of a statement
+//!
+//! 1. [`Statement::split`] cuts a script into statements, and [`Session::execute`] takes one.
+//! 2. `bind::plan` has DataFusion bind it. At each explanation `bind::Relations` steps in: it finds
+//!    the endogenous tables, asks the planner for a route, and leaves an `Explanation` in the plan,
+//!    which to DataFusion is one more table.
+//! 3. When that table is scanned, `run::explain` numbers the players, runs the route's plans and
+//!    the plan of the answers, and solves each answer's game.
+//! 4. `output::batches` streams the values out, with the players' rows from `tuples`.
+
+mod bind;
+mod error;
+mod explanation;
+mod output;
+mod players;
+mod rows;
+mod run;
+mod runtime;
+mod session;
+mod tuples;
+
+/// The version of Arrow whose batches go in and come out.
+pub use datafusion::arrow;
+pub use error::{Error, ErrorKind, Position, Result};
+pub use rows::Rows;
+pub use session::{Session, SessionBuilder, Statement};

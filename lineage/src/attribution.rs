@@ -57,6 +57,18 @@ impl Attribution {
         Self { players, classes, method }
     }
 
+    /// Makes estimates sum to `total`, as the true values do. The least certain move the most.
+    pub(crate) fn calibrate(&mut self, total: f64) {
+        let mut sizes = vec![0.0; self.classes.len()];
+        self.players.iter().for_each(|player| sizes[player.1 as usize] += 1.0);
+        let over_players = |part: fn(&Value) -> f64| -> f64 {
+            self.classes.iter().zip(&sizes).map(|(value, size)| part(value) * size).sum()
+        };
+        let shift = (total - over_players(|v| v.value)) / over_players(|v| v.error * v.error);
+        let moved = |v: &Value| Value { value: v.value + shift * v.error * v.error, ..v.clone() };
+        self.classes = self.classes.iter().map(moved).collect();
+    }
+
     /// The route taken. Only [`Method::Sample`] is not exact.
     pub fn method(&self) -> Method {
         self.method

@@ -35,6 +35,10 @@ pub enum Error {
 }
 
 impl Error {
+    pub(crate) fn overflow() -> Self {
+        Self::Invalid("the game's value overflows a double on some set of players".into())
+    }
+
     pub(crate) fn syntax(line: usize, cause: impl Into<String>) -> Self {
         Self::Syntax { line, cause: cause.into() }
     }

@@ -14,7 +14,8 @@
 //! them in a [`Formula`] and hand them to a [`Solver`]. Either way a function is compiled to a
 //! circuit (`compile`, `tables`), the circuit's symmetric parts are folded, and the derivatives of
 //! its probability are integrated (`kernel`). [`reductions`] has the constructions of the paper
-//! "From Shapley Value to Model Counting and Back" (Kara, Olteanu and Suciu).
+//! "From Shapley Value to Model Counting and Back" (Kara, Olteanu and Suciu). [`game`] has games
+//! whose worth is a number.
 
 mod attribution;
 mod circuit;
@@ -23,6 +24,7 @@ mod enumerate;
 mod error;
 mod formula;
 mod function;
+pub mod game;
 mod kernel;
 mod lists;
 mod node;

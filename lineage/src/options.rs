@@ -28,6 +28,9 @@ pub enum Method {
     Stretch,
     /// Estimate from random sets of players.
     Sample,
+    /// A formula for the values, which some games of sums, means and extremes have. It is reported
+    /// where it applies, and cannot be forced.
+    ClosedForm,
 }
 
 impl Method {
@@ -38,6 +41,7 @@ impl Method {
             Self::Enumerate => "enumerate",
             Self::Stretch => "stretch",
             Self::Sample => "sample",
+            Self::ClosedForm => "closed_form",
         }
     }
 }

@@ -39,7 +39,7 @@ impl ReadOnce {
 /// Computes values under one set of [`Options`]. Threads can share it, and small functions of the
 /// same shape are solved once. Large ones use the current rayon pool.
 pub struct Solver {
-    options: Options,
+    pub(crate) options: Options,
     solved: RwLock<FxHashMap<Program, Arc<[Value]>>>,
 }
 
@@ -66,9 +66,14 @@ impl Solver {
             }
             Some(Method::Sample) => sample_whole(formula, root),
             None if !options.exact => compile(formula, root, Target::Any, options)?,
-            None | Some(Method::Compile) => compile(formula, root, Target::Exact, options)?,
+            _ => compile(formula, root, Target::Exact, options)?,
         };
-        self.solve_circuit(&graph, node)
+        let mut values = self.solve_circuit(&graph, node)?;
+        if values.method() == Method::Sample && options.measure == Measure::Shapley {
+            let worth = |present: bool| f64::from(formula.evaluate(root, |_| present));
+            values.calibrate(worth(true) - worth(false));
+        }
+        Ok(values)
     }
 
     /// The values of the variables of a read-once `root`. It is an error if it is not read-once.
@@ -98,10 +103,13 @@ impl Solver {
         self.solve_program(Shapes::fold_circuit(graph, root)?)
     }
 
-    fn check_options(&self) -> Result<()> {
+    pub(crate) fn check_options(&self) -> Result<()> {
         let Options { exact, method, tolerance, .. } = self.options;
         if exact && method == Some(Method::Sample) {
             return Err(Error::Invalid("sampling cannot give exact values".into()));
+        }
+        if method == Some(Method::ClosedForm) {
+            return Err(Error::Invalid("a closed form cannot be forced".into()));
         }
         if tolerance.is_nan() || tolerance <= 0.0 {
             return Err(Error::Invalid(format!("the tolerance must be above 0, not {tolerance}")));

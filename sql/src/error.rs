@@ -39,7 +39,10 @@ impl SyntaxError {
 pub fn suggestion<S: AsRef<str>>(given: &str, known: impl IntoIterator<Item = S>) -> String {
     let given = given.to_lowercase();
     let scored = known.into_iter().map(|name| {
-        (strsim::damerau_levenshtein(&given, &name.as_ref().to_lowercase()), name.as_ref().to_owned())
+        (
+            strsim::damerau_levenshtein(&given, &name.as_ref().to_lowercase()),
+            name.as_ref().to_owned(),
+        )
     });
     match scored.min().filter(|(distance, _)| *distance <= given.chars().count().div_ceil(3)) {
         Some((_, name)) => format!("; did you mean `{name}`?"),

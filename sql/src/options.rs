@@ -99,7 +99,11 @@ impl Reader {
         while self.parser.consume_token(&Token::Comma) {
             items.push(item(self)?);
         }
-        if self.parser.consume_token(&Token::RParen) { Ok(items) } else { Err(self.expected("`,` or `)`")) }
+        if self.parser.consume_token(&Token::RParen) {
+            Ok(items)
+        } else {
+            Err(self.expected("`,` or `)`"))
+        }
     }
 
     fn table(&mut self) -> Result<PlayerTable> {
@@ -130,7 +134,11 @@ impl Reader {
         !matches!(self.parser.parse_one_of_keywords(&words), Some(Keyword::FALSE | Keyword::OFF))
     }
 
-    fn number<T: std::str::FromStr>(&mut self, what: &str, valid: impl Fn(&T) -> bool) -> Result<T> {
+    fn number<T: std::str::FromStr>(
+        &mut self,
+        what: &str,
+        valid: impl Fn(&T) -> bool,
+    ) -> Result<T> {
         let number = match &self.parser.peek_token_ref().token {
             Token::Number(digits, false) => digits.parse().ok().filter(valid),
             _ => None,

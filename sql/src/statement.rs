@@ -48,13 +48,23 @@ pub fn split(script: &str) -> Result<Vec<Statement>, SyntaxError> {
 
 /// The number of the explanation whose query has this alias.
 pub fn marked_explanation(alias: &Ident) -> Option<usize> {
-    alias.value.strip_prefix(MARKER).filter(|_| alias.quote_style == Some(MARKER_QUOTE))?.parse().ok()
+    alias
+        .value
+        .strip_prefix(MARKER)
+        .filter(|_| alias.quote_style == Some(MARKER_QUOTE))?
+        .parse()
+        .ok()
 }
 
 impl Statement {
     /// Where the statement starts and ends in its script.
     pub fn span(&self) -> Span {
         Span::union_iter(self.tokens.iter().map(|token| token.span))
+    }
+
+    /// The statement's tokens, for a pass that respells names.
+    pub fn tokens_mut(&mut self) -> impl Iterator<Item = &mut Token> {
+        self.tokens.iter_mut().map(|token| &mut token.token)
     }
 
     /// Parses the explanations' options, and leaves the rest to a parser of ordinary SQL.
@@ -74,7 +84,10 @@ impl Lowered {
                 continue;
             };
             if nesting == MAX_NESTING {
-                return Err(SyntaxError::new(first.span.start, "the statement is nested too deeply"));
+                return Err(SyntaxError::new(
+                    first.span.start,
+                    "the statement is nested too deeply",
+                ));
             }
             // An explanation runs to the parenthesis that encloses it, or to the end.
             let (mut query, after) = rest.split_at(unmatched_close(rest));
@@ -122,8 +135,14 @@ fn explanation_kind<'a>(
         return Ok(Some((kind, rest)));
     }
     let hint = suggestion(&word.value, KINDS.map(|(name, _)| name));
-    if word.keyword == Keyword::NoKeyword && !hint.is_empty() && (starts_query(rest) || starts_options(rest)) {
-        return Err(SyntaxError::new(second.span.start, format!("there is no EXPLAIN {word}{hint}")));
+    if word.keyword == Keyword::NoKeyword
+        && !hint.is_empty()
+        && (starts_query(rest) || starts_options(rest))
+    {
+        return Err(SyntaxError::new(
+            second.span.start,
+            format!("there is no EXPLAIN {word}{hint}"),
+        ));
     }
     Ok(None)
 }
@@ -153,7 +172,8 @@ fn starts_options(tokens: &[TokenWithSpan]) -> bool {
 fn unmatched_close(tokens: &[TokenWithSpan]) -> usize {
     let mut depth = 0isize;
     let closes = |token: &TokenWithSpan| {
-        depth += isize::from(token.token == Token::LParen) - isize::from(token.token == Token::RParen);
+        depth +=
+            isize::from(token.token == Token::LParen) - isize::from(token.token == Token::RParen);
         depth < 0
     };
     tokens.iter().position(closes).unwrap_or(tokens.len())

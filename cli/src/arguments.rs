@@ -1,0 +1,108 @@
+//! The command line.
+
+use std::num::NonZeroUsize;
+use std::path::{Path, PathBuf};
+
+use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
+
+use crate::output::{Format, OutputFile};
+use crate::{formula, generate};
+
+const EXAMPLES: &str = "\
+Examples:
+  shapql demo
+  shapql -t shops.csv -t sales.csv -c \"EXPLAIN SHAPLEY SELECT DISTINCT city FROM shops JOIN sales USING (shop)\"
+  shapql -d data/ -f report.sql -o values.parquet
+  shapql formula shapley -e 'x1 & (x2 | !x3)' --exact";
+
+/// Tells which input rows a SQL answer owes its existence or its value to, and how much.
+#[derive(Debug, Parser)]
+#[command(name = "shapql", version, after_help = EXAMPLES, args_conflicts_with_subcommands = true)]
+pub struct Arguments {
+    /// Makes a table of a CSV, TSV or Parquet file, a folder of them, or a glob
+    #[arg(short, long = "table", value_name = "[NAME=]PATH", value_parser = table)]
+    pub tables: Vec<(String, PathBuf)>,
+
+    /// Makes a table of every file or folder in DIR, named by its stem
+    #[arg(short, long = "dir", value_name = "DIR")]
+    pub dirs: Vec<PathBuf>,
+
+    /// Runs these statements; without -c or -f they come from standard input
+    #[arg(short, long = "command", value_name = "SQL", allow_hyphen_values = true)]
+    commands: Vec<String>,
+
+    /// Runs the statements in FILE
+    #[arg(short, long = "file", value_name = "FILE")]
+    files: Vec<PathBuf>,
+
+    /// Writes the last result to a .csv, .parquet, .json, .jsonl or .arrow file
+    #[arg(short, long, value_name = "PATH", value_parser = OutputFile::parse)]
+    pub output: Option<OutputFile>,
+
+    /// The format on standard output [default: table on a terminal, else csv]
+    #[arg(long)]
+    pub format: Option<Format>,
+
+    /// The number of threads [default: one for each core]
+    #[arg(long, value_name = "N", value_parser = threads)]
+    pub threads: Option<NonZeroUsize>,
+
+    /// Writes text to CSV as it is, even if a spreadsheet would run it as a formula
+    #[arg(long)]
+    pub verbatim: bool,
+
+    #[command(subcommand)]
+    pub command: Option<Command>,
+}
+
+#[derive(Debug, Subcommand)]
+pub enum Command {
+    /// Explains two questions over a small built-in database
+    Demo,
+    /// Values, model counts and circuits of a Boolean function
+    #[command(subcommand)]
+    Formula(formula::Command),
+    /// Writes example data
+    #[command(subcommand)]
+    Generate(generate::Dataset),
+}
+
+pub enum Script {
+    Text(String),
+    File(PathBuf),
+}
+
+impl Arguments {
+    /// The process's arguments, and its scripts in the order given. Bad usage ends the process.
+    pub fn read() -> (Self, Vec<Script>) {
+        let matches = <Self as CommandFactory>::command().get_matches();
+        let arguments = Self::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
+        let places = |id| matches.indices_of(id).into_iter().flatten();
+        let texts = places("commands").zip(arguments.commands.iter().cloned().map(Script::Text));
+        let mut scripts: Vec<_> = texts
+            .chain(places("files").zip(arguments.files.iter().cloned().map(Script::File)))
+            .collect();
+        scripts.sort_by_key(|script| script.0);
+        (arguments, scripts.into_iter().map(|script| script.1).collect())
+    }
+}
+
+fn table(text: &str) -> Result<(String, PathBuf), String> {
+    // A path may hold `=` too, as Hive's folders do.
+    let named = text
+        .split_once('=')
+        .filter(|(name, _)| !name.contains(['/', '\\']) && !Path::new(text).exists());
+    let stem = Path::new(text).file_stem().and_then(|stem| stem.to_str());
+    match (named, stem) {
+        (Some((name, path)), _) if !name.is_empty() && !path.is_empty() => {
+            Ok((name.into(), path.into()))
+        }
+        (None, Some(stem)) if !stem.contains(['*', '?']) => Ok((stem.into(), text.into())),
+        _ => Err("give the table a name, as in NAME=PATH".into()),
+    }
+}
+
+fn threads(text: &str) -> Result<NonZeroUsize, String> {
+    let count = text.parse().ok().filter(|count: &NonZeroUsize| count.get() <= 1024);
+    count.ok_or("expected a whole number from 1 to 1024".into())
+}

@@ -1,0 +1,234 @@
+//! `shapql formula`.
+
+use std::io::Write;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use clap::{Args, Subcommand, ValueEnum};
+use datafusion::arrow::array::{ArrayRef, Float64Array, RecordBatch, StringArray, UInt64Array};
+use shapql_lineage::{
+    BigInt, BigRational, Error, Function, Measure, Method, Options, Value, reductions,
+};
+
+use crate::output::{Format, Replacement, Sink};
+use crate::{Result, note, script};
+
+#[derive(Debug, Clone, Subcommand)]
+pub enum Command {
+    /// Every variable's Shapley value
+    Shapley(Values),
+    /// Every variable's Banzhaf value
+    Banzhaf(Values),
+    /// The number of models
+    Count {
+        #[command(flatten)]
+        input: Input,
+        /// Counts the models with 0, 1, …, n variables true
+        #[arg(long)]
+        by_size: bool,
+        /// The way to count
+        #[arg(long, default_value = "circuit")]
+        via: Via,
+    },
+    /// Writes a deterministic and decomposable circuit
+    Compile {
+        #[command(flatten)]
+        input: Input,
+        /// OUT.nnf for c2d's format, or OUT.dot for Graphviz
+        #[arg(short, long, value_name = "OUT", value_parser = circuit_file)]
+        output: PathBuf,
+    },
+}
+
+#[derive(Debug, Clone, Args)]
+pub struct Input {
+    /// An expression, DIMACS CNF or DNF, or a d-DNNF of c2d or d4; - is standard input
+    #[arg(required_unless_present = "expression", conflicts_with = "expression")]
+    file: Option<PathBuf>,
+    /// An expression such as 'x1 & (x2 | !x3)'
+    #[arg(short, long, value_name = "EXPR")]
+    expression: Option<String>,
+    /// The largest circuit to build [default: 100000000]
+    #[arg(long, value_name = "N")]
+    max_nodes: Option<u64>,
+    /// The format of the result [default: table on a terminal, else csv]
+    #[arg(long)]
+    format: Option<Format>,
+}
+
+#[derive(Debug, Clone, Args)]
+pub struct Values {
+    #[command(flatten)]
+    input: Input,
+    /// Adds fractions, and never samples
+    #[arg(long)]
+    exact: bool,
+    /// The route to the values
+    #[arg(long, value_name = "M", default_value = "auto")]
+    method: Route,
+    /// Sampling stops when no error is larger than this [default: 0.001]
+    #[arg(long, value_name = "E", value_parser = tolerance)]
+    tolerance: Option<f64>,
+    /// Seeds sampling [default: 0]
+    #[arg(long, value_name = "N")]
+    seed: Option<u64>,
+}
+
+#[derive(Debug, Clone, Copy, ValueEnum)]
+enum Route {
+    Auto,
+    Compile,
+    Enumerate,
+    Stretch,
+    Sample,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, ValueEnum)]
+pub enum Via {
+    /// Compile, and count on the circuit
+    Circuit,
+    /// From plain counts of the function with each variable an OR of copies
+    OrStretch,
+    /// The same with ANDs of copies
+    AndStretch,
+    /// From Shapley values of stretched functions
+    Shapley,
+}
+
+type Columns = Vec<(&'static str, ArrayRef)>;
+
+fn tolerance(text: &str) -> Result<f64, String> {
+    text.parse()
+        .ok()
+        .filter(|&e: &f64| e > 0.0 && e.is_finite())
+        .ok_or("expected a number above 0".into())
+}
+
+fn circuit_file(text: &str) -> Result<PathBuf, String> {
+    let known =
+        Path::new(text).extension().is_some_and(|ending| ending == "nnf" || ending == "dot");
+    known.then(|| text.into()).ok_or("the name must end in .nnf or .dot".into())
+}
+
+pub async fn run(command: &Command) -> Result<()> {
+    let (Command::Shapley(Values { input, .. })
+    | Command::Banzhaf(Values { input, .. })
+    | Command::Count { input, .. }
+    | Command::Compile { input, .. }) = command;
+    let (command, own) = (command.clone(), input.clone());
+    let columns = tokio::task::spawn_blocking(move || compute(&command, &own)).await?;
+    let columns = columns.map_err(|error| match error.downcast_ref() {
+        Some(Error::TooManyNodes { .. }) => {
+            format!("{error}; raise --max-nodes, or for values allow sampling").into()
+        }
+        _ => error,
+    })?;
+    if columns.is_empty() {
+        return Ok(());
+    }
+    let batch = RecordBatch::try_from_iter(columns)?;
+    let mut sink = Sink::standard_output(input.format, batch.schema(), false);
+    sink.write(batch).await?;
+    sink.finish().await
+}
+
+fn compute(command: &Command, input: &Input) -> Result<Columns> {
+    let function = match &input.file {
+        None => Function::parse(input.expression.as_deref().unwrap_or_default())?,
+        Some(path) if path == Path::new("-") => {
+            Function::parse(&std::io::read_to_string(std::io::stdin())?)?
+        }
+        Some(path) => Function::parse(&script::read(path)?)
+            .map_err(|error| format!("{}: {error}", path.display()))?,
+    };
+    let options = input.max_nodes.into_iter().fold(Options::default(), Options::max_nodes);
+    match command {
+        Command::Shapley(asked) => values(&function, asked, "shapley", options),
+        Command::Banzhaf(asked) => {
+            values(&function, asked, "banzhaf", options.measure(Measure::Banzhaf))
+        }
+        Command::Count { by_size, via, .. } => count(&function, *by_size, *via, &options),
+        Command::Compile { output, .. } => {
+            let is_dot = output.extension().is_some_and(|ending| ending == "dot");
+            let text =
+                if is_dot { function.to_dot(&options)? } else { function.to_nnf(&options)? };
+            let (replacement, mut file) = Replacement::begin(output)?;
+            file.write_all(text.as_bytes())?;
+            replacement.commit().map(|()| Vec::new())
+        }
+    }
+}
+
+fn texts(items: impl IntoIterator<Item = impl ToString>) -> ArrayRef {
+    Arc::new(StringArray::from_iter_values(items.into_iter().map(|item| item.to_string())))
+}
+
+fn values(
+    function: &Function,
+    asked: &Values,
+    name: &'static str,
+    options: Options,
+) -> Result<Columns> {
+    let method = match asked.method {
+        Route::Auto => None,
+        Route::Compile => Some(Method::Compile),
+        Route::Enumerate => Some(Method::Enumerate),
+        Route::Stretch => Some(Method::Stretch),
+        Route::Sample => Some(Method::Sample),
+    };
+    let options = method.into_iter().fold(options.exact(asked.exact), Options::method);
+    let options = asked.tolerance.into_iter().fold(options, Options::tolerance);
+    let values = function.values(&asked.seed.into_iter().fold(options, Options::seed))?;
+    if values.method() == Method::Sample {
+        note(
+            "warning",
+            "the values were sampled; `error` is the half-width of a 95% confidence interval",
+        );
+    }
+    let (variables, zero) = (0..function.variable_count(), Value::default());
+    let each = || variables.clone().map(|variable| values.get(variable as u32).unwrap_or(&zero));
+    let doubles =
+        |part: fn(&Value) -> f64| Arc::new(Float64Array::from_iter_values(each().map(part)));
+    let mut columns =
+        vec![("variable", texts(variables.clone().map(|variable| function.name(variable))))];
+    columns.push((name, doubles(|value| value.value)));
+    if asked.exact {
+        columns.push((
+            "fraction",
+            texts(each().map(|value| value.fraction.clone().unwrap_or_default())),
+        ));
+    }
+    columns.push(("error", doubles(|value| value.error)));
+    columns.push(("method", texts(each().map(|_| values.method().name()))));
+    Ok(columns)
+}
+
+fn count(function: &Function, by_size: bool, via: Via, options: &Options) -> Result<Columns> {
+    let (count, exact) =
+        (|stretched: &Function| stretched.count(options), options.clone().exact(true));
+    let shapley = |stretched: &Function, variable: usize| -> Result<BigRational, Error> {
+        let values = stretched.values(&exact)?;
+        Ok(values.get(variable as u32).and_then(|value| value.fraction.clone()).unwrap_or_default())
+    };
+    // Stretching keeps a circuit a circuit, so one compilation serves every call of the oracle.
+    let counts = match via {
+        Via::Circuit if by_size => function.count_by_size(options)?,
+        Via::Circuit => vec![function.count(options)?],
+        Via::OrStretch => {
+            reductions::counts_by_size_from_or_counts(&function.compile(options)?, count)?
+        }
+        Via::AndStretch => {
+            reductions::counts_by_size_from_and_counts(&function.compile(options)?, count)?
+        }
+        Via::Shapley => {
+            reductions::counts_by_size_from_shapley(&function.compile(options)?, shapley)?
+        }
+    };
+    if !by_size {
+        return Ok(vec![("models", texts([counts.iter().sum::<BigInt>()]))]);
+    }
+    Ok(vec![
+        ("size", Arc::new(UInt64Array::from_iter_values(0..counts.len() as u64))),
+        ("models", texts(counts)),
+    ])
+}

@@ -1,0 +1,166 @@
+//! Where results go, and in what form.
+
+mod csv;
+mod parquet;
+
+use std::fs::File;
+use std::io::{IsTerminal, Write};
+use std::path::{Path, PathBuf};
+
+use datafusion::arrow::array::RecordBatch;
+use datafusion::arrow::datatypes::SchemaRef;
+use datafusion::arrow::ipc::writer::FileWriter;
+use datafusion::arrow::json::writer::{LineDelimited, WriterBuilder};
+use datafusion::arrow::util::pretty::pretty_format_batches_with_schema;
+use tempfile::TempPath;
+
+use crate::Result;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
+pub enum Format {
+    /// Aligned columns
+    Table,
+    /// Comma-separated, with a header
+    Csv,
+    /// JSON Lines
+    Json,
+    #[value(skip)]
+    Parquet,
+    #[value(skip)]
+    Arrow,
+}
+
+/// A path whose ending tells a format.
+#[derive(Debug, Clone)]
+pub struct OutputFile {
+    path: PathBuf,
+    format: Format,
+}
+
+impl OutputFile {
+    pub fn parse(text: &str) -> Result<Self, String> {
+        let path = PathBuf::from(text);
+        let format = match path.extension().unwrap_or_default().to_ascii_lowercase().to_str() {
+            Some("csv") => Format::Csv,
+            Some("json" | "jsonl") => Format::Json,
+            Some("parquet") => Format::Parquet,
+            Some("arrow") => Format::Arrow,
+            _ => return Err("the name must end in .csv, .parquet, .json, .jsonl or .arrow".into()),
+        };
+        Ok(Self { path, format })
+    }
+
+    pub fn parquet(path: PathBuf) -> Self {
+        Self { path, format: Format::Parquet }
+    }
+}
+
+/// A file that is written beside its target, and takes the target's place only when it is whole.
+pub struct Replacement {
+    temporary: TempPath,
+    target: PathBuf,
+}
+
+impl Replacement {
+    pub fn begin(target: &Path) -> Result<(Self, File)> {
+        let mut builder = tempfile::Builder::new();
+        #[cfg(unix)]
+        builder.permissions(std::os::unix::fs::PermissionsExt::from_mode(0o666));
+        let folder =
+            target.parent().filter(|folder| *folder != Path::new("")).unwrap_or(Path::new("."));
+        let file = builder.prefix(".shapql-").tempfile_in(folder);
+        let (file, temporary) = file
+            .map_err(|error| format!("cannot write {}: {}", target.display(), error.kind()))?
+            .into_parts();
+        if let Ok(existing) = target.metadata() {
+            file.set_permissions(existing.permissions())?;
+        }
+        Ok((Self { temporary, target: target.to_owned() }, file))
+    }
+
+    pub fn commit(self) -> Result<()> {
+        let Self { temporary, target } = self;
+        Ok(temporary
+            .persist(&target)
+            .map_err(|error| format!("cannot write {}: {}", target.display(), error.error))?)
+    }
+}
+
+type Bytes = Box<dyn Write + Send>;
+
+enum Encoder {
+    Table(Bytes, Vec<RecordBatch>),
+    Csv(Bytes, csv::Encoder),
+    Json(Bytes),
+    Parquet(Box<parquet::Encoder>),
+    Arrow(Box<FileWriter<std::io::BufWriter<File>>>),
+}
+
+/// One result on its way out.
+pub struct Sink {
+    schema: SchemaRef,
+    encoder: Encoder,
+    replacement: Option<Replacement>,
+}
+
+impl Sink {
+    pub fn standard_output(format: Option<Format>, schema: SchemaRef, verbatim: bool) -> Self {
+        let by_default = if std::io::stdout().is_terminal() { Format::Table } else { Format::Csv };
+        let encoder =
+            Self::text(format.unwrap_or(by_default), Box::new(std::io::stdout()), verbatim);
+        Self { schema, encoder, replacement: None }
+    }
+
+    pub fn file(output: &OutputFile, schema: SchemaRef, verbatim: bool) -> Result<Self> {
+        let (replacement, file) = Replacement::begin(&output.path)?;
+        let encoder = match output.format {
+            Format::Parquet => {
+                Encoder::Parquet(parquet::Encoder::new(file, schema.clone())?.into())
+            }
+            Format::Arrow => Encoder::Arrow(FileWriter::try_new_buffered(file, &schema)?.into()),
+            format => Self::text(format, Box::new(file), verbatim),
+        };
+        Ok(Self { schema, encoder, replacement: Some(replacement) })
+    }
+
+    fn text(format: Format, bytes: Bytes, verbatim: bool) -> Encoder {
+        match format {
+            Format::Table => Encoder::Table(bytes, Vec::new()),
+            Format::Json => Encoder::Json(bytes),
+            _ => Encoder::Csv(bytes, csv::Encoder::new(verbatim)),
+        }
+    }
+
+    pub async fn write(&mut self, batch: RecordBatch) -> Result<()> {
+        match &mut self.encoder {
+            Encoder::Table(_, batches) => batches.push(batch),
+            Encoder::Csv(bytes, encoder) => bytes.write_all(&encoder.encode(&batch)?)?,
+            Encoder::Json(bytes) => {
+                let mut lines = WriterBuilder::new()
+                    .with_explicit_nulls(true)
+                    .build::<_, LineDelimited>(Vec::new());
+                lines.write(&batch)?;
+                bytes.write_all(&lines.into_inner())?;
+            }
+            Encoder::Parquet(encoder) => encoder.write(batch).await?,
+            Encoder::Arrow(writer) => writer.write(&batch)?,
+        }
+        Ok(())
+    }
+
+    pub async fn finish(self) -> Result<()> {
+        match self.encoder {
+            Encoder::Table(mut bytes, batches) => {
+                writeln!(bytes, "{}", pretty_format_batches_with_schema(self.schema, &batches)?)?;
+            }
+            Encoder::Csv(mut bytes, mut encoder) => {
+                bytes.write_all(&encoder.encode(&RecordBatch::new_empty(self.schema))?)?;
+                encoder.report();
+            }
+            Encoder::Json(_) => {}
+            Encoder::Parquet(encoder) => encoder.finish().await?,
+            Encoder::Arrow(writer) => writer.into_inner()?.flush()?,
+        }
+        self.replacement.map_or(Ok(()), Replacement::commit)
+    }
+}

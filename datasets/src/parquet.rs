@@ -1,0 +1,159 @@
+//! Parquet files as a table. The reader reports each row's place in its file, so row ids cost
+//! neither column nor row-group pruning.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use datafusion::arrow::datatypes::{DataType, Field, Schema, SchemaRef};
+use datafusion::catalog::{Session, TableProvider};
+use datafusion::common::{ScalarValue, Statistics};
+use datafusion::datasource::TableType;
+use datafusion::datasource::file_format::FileFormat;
+use datafusion::datasource::file_format::parquet::ParquetFormat;
+use datafusion::datasource::listing::PartitionedFile;
+use datafusion::datasource::physical_plan::{FileGroup, FileScanConfigBuilder};
+use datafusion::datasource::table_schema::TableSchema;
+use datafusion::error::Result;
+use datafusion::execution::object_store::ObjectStoreUrl;
+use datafusion::logical_expr::{Expr, Operator};
+use datafusion::object_store::path::Path as ObjectPath;
+use datafusion::object_store::{ObjectMeta, ObjectStoreExt};
+use datafusion::parquet::arrow::RowNumber;
+use datafusion::physical_expr::PhysicalExpr;
+use datafusion::physical_expr::expressions::{BinaryExpr, Column};
+use datafusion::physical_plan::ExecutionPlan;
+use datafusion::physical_plan::projection::ProjectionExec;
+
+use crate::file_error;
+use crate::numbered::Selection;
+
+const FIRST_ID: &str = "__shapql_first_row_id";
+const PLACE: &str = "__shapql_place_in_file";
+
+#[derive(Debug)]
+pub(crate) struct ParquetTable {
+    paths: Vec<PathBuf>,
+    schema: SchemaRef,
+    format: ParquetFormat,
+}
+
+async fn describe(path: &PathBuf, session: &dyn Session) -> Result<ObjectMeta> {
+    let store = session.runtime_env().object_store(ObjectStoreUrl::local_filesystem())?;
+    let location = ObjectPath::from_filesystem_path(path).map_err(|e| file_error(path, e))?;
+    store.head(&location).await.map_err(|error| file_error(path, error))
+}
+
+impl ParquetTable {
+    pub async fn open(paths: &[PathBuf], session: &dyn Session) -> Result<Self> {
+        let store = session.runtime_env().object_store(ObjectStoreUrl::local_filesystem())?;
+        let format = ParquetFormat::new().with_options(session.default_table_options().parquet);
+        let mut schemas: Vec<Schema> = Vec::new();
+        for path in paths {
+            let file = [describe(path, session).await?];
+            let own = format.infer_schema(session, &store, &file).await;
+            let own = own.map_err(|e| file_error(path, format!("not a Parquet file: {e}")))?;
+            let mut merged = Schema::try_merge(
+                schemas.iter().cloned().chain([Schema::clone(&own)]),
+            )
+            .map_err(|e| file_error(path, format!("its columns differ from earlier files: {e}")))?;
+            if let Some(before) = schemas.pop() {
+                // A column that some file lacks is NULL there.
+                let lacks = |schema: &Schema, field: &Field| schema.index_of(field.name()).is_err();
+                let fields = merged.fields().iter().map(|field| {
+                    let nullable =
+                        field.is_nullable() || lacks(&before, field) || lacks(&own, field);
+                    Field::clone(field).with_nullable(nullable)
+                });
+                merged = Schema::new(fields.collect::<Vec<_>>());
+            }
+            schemas.push(merged);
+        }
+        let schema = Arc::new(schemas.pop().unwrap_or_else(Schema::empty));
+        Ok(Self { paths: paths.to_vec(), schema, format })
+    }
+
+    /// Each file with the id of its first row, and the statistics of all. They are read for every
+    /// scan, through DataFusion's cache, since a file may have been replaced.
+    async fn files(&self, session: &dyn Session) -> Result<(Vec<PartitionedFile>, Statistics)> {
+        let store = session.runtime_env().object_store(ObjectStoreUrl::local_filesystem())?;
+        let (mut files, mut all, mut first_id) = (Vec::new(), Vec::new(), 1);
+        for path in &self.paths {
+            let meta = describe(path, session).await?;
+            let statistics = self.format.infer_stats(session, &store, self.schema(), &meta).await;
+            let statistics = Arc::new(statistics.map_err(|error| file_error(path, error))?);
+            let rows = statistics.num_rows.get_value().copied();
+            let file = PartitionedFile::new_from_meta(meta)
+                .with_partition_values(vec![ScalarValue::from(first_id)])
+                .with_statistics(Arc::clone(&statistics));
+            first_id += rows.ok_or_else(|| file_error(path, "it has no row count"))? as i64;
+            files.push(file);
+            all.push(statistics);
+        }
+        Ok((files, Statistics::try_merge_iter(all.iter().map(AsRef::as_ref), &self.schema)?))
+    }
+
+    pub async fn select(
+        &self,
+        session: &dyn Session,
+        selection: Selection,
+    ) -> Result<Arc<dyn ExecutionPlan>> {
+        let (files, mut statistics) = self.files(session).await?;
+        let mut layout =
+            TableSchema::builder(self.schema()).with_table_partition_cols(vec![Arc::new(
+                Field::new(FIRST_ID, DataType::Int64, false),
+            )]);
+        let (width, mut read) = (self.schema.fields().len(), selection.read.clone());
+        if selection.places.contains(&None) {
+            let place = Field::new(PLACE, DataType::Int64, false).with_extension_type(RowNumber);
+            layout = layout.with_virtual_columns(vec![place]);
+            read.extend([width, width + 1]);
+        }
+        let layout = layout.build();
+        statistics
+            .column_statistics
+            .resize(layout.table_schema().fields().len(), Default::default());
+        let groups = FileGroup::new(files).split_files(session.config().target_partitions());
+        let source = self.format.file_source(layout);
+        let config = FileScanConfigBuilder::new(ObjectStoreUrl::local_filesystem(), source)
+            .with_file_groups(groups)
+            .with_statistics(statistics)
+            .with_projection_indices(Some(read))?
+            .build();
+        let scan = self.format.create_physical_plan(session, config).await?;
+        let scanned = scan.schema();
+        let column = |at: usize| Arc::new(Column::new(scanned.field(at).name(), at));
+        let output = |place: &Option<usize>| -> Arc<dyn PhysicalExpr> {
+            let end = selection.read.len();
+            match place {
+                Some(place) => column(*place),
+                None => Arc::new(BinaryExpr::new(column(end), Operator::Plus, column(end + 1))),
+            }
+        };
+        let names = selection.schema.fields().iter().map(|field| field.name().clone());
+        let outputs: Vec<_> = selection.places.iter().map(output).zip(names).collect();
+        Ok(Arc::new(ProjectionExec::try_new(outputs, scan)?))
+    }
+}
+
+#[async_trait]
+impl TableProvider for ParquetTable {
+    fn schema(&self) -> SchemaRef {
+        Arc::clone(&self.schema)
+    }
+
+    fn table_type(&self) -> TableType {
+        TableType::Base
+    }
+
+    async fn scan(
+        &self,
+        session: &dyn Session,
+        projection: Option<&Vec<usize>>,
+        _filters: &[Expr],
+        _limit: Option<usize>,
+    ) -> Result<Arc<dyn ExecutionPlan>> {
+        let selection = Selection::new(&self.schema, self.schema.fields().len(), projection)?;
+        self.select(session, selection).await
+    }
+}

@@ -1,0 +1,140 @@
+//! Which rows of a query's tables are players.
+
+use std::sync::Arc;
+
+use datafusion::arrow::datatypes::DataType;
+use datafusion::catalog::TableProvider;
+use datafusion::common::TableReference;
+use datafusion::datasource::{TableType, source_as_provider};
+use datafusion::logical_expr::type_coercion::binary::comparison_coercion;
+use datafusion::logical_expr::{Expr, ExprSchemable, LogicalPlan, LogicalPlanBuilder, cast, when};
+use datafusion::sql::sqlparser::ast::{self, Spanned};
+use shapql_datasets::unnumbered;
+use shapql_planner::{PlayerTable, scans};
+use shapql_sql::Players;
+
+use super::{Context, Relations};
+use crate::ErrorKind;
+use crate::error::{Failure, Outcome, fail};
+use crate::explanation::Explanation;
+use crate::players::Endogenous;
+
+pub(super) fn check_has_rows(name: &TableReference, table: &Arc<dyn TableProvider>) -> Outcome<()> {
+    if table.table_type() == TableType::Base {
+        return Ok(());
+    }
+    fail(
+        ErrorKind::Query,
+        format!(
+            "`{}` is a view, and has no rows of its own; name the tables that it reads",
+            name.table()
+        ),
+    )
+}
+
+/// The stored tables that a query reads, by name. A table function's rows are always there.
+fn tables_read(query: &LogicalPlan) -> Outcome<Vec<(String, Arc<dyn TableProvider>)>> {
+    let mut tables: Vec<(String, Arc<dyn TableProvider>)> = Vec::new();
+    for scan in scans(query) {
+        let (name, table) =
+            (scan.table_name.table(), unnumbered(&source_as_provider(&scan.source)?));
+        if table.is::<Explanation>() {
+            return fail(
+                ErrorKind::Unsupported,
+                "an explanation cannot be explained; store it with CREATE TABLE first",
+            );
+        }
+        let is_stored = table.table_type() == TableType::Base && !name.ends_with("()");
+        if is_stored && !tables.iter().any(|known| Arc::ptr_eq(&known.1, &table)) {
+            tables.push((name.to_owned(), table));
+        }
+    }
+    tables.sort_by(|a, b| a.0.cmp(&b.0));
+    Ok(tables)
+}
+
+fn bind(expr: Option<&ast::Expr>, rows: &LogicalPlan, context: Context) -> Outcome<Option<Expr>> {
+    let Some(expr) = expr else { return Ok(None) };
+    let is_subquery = |part: &ast::Expr| match part {
+        ast::Expr::Subquery(_) | ast::Expr::Exists { .. } | ast::Expr::InSubquery { .. } => {
+            std::ops::ControlFlow::Break(())
+        }
+        _ => std::ops::ControlFlow::Continue(()),
+    };
+    if ast::visit_expressions(expr, is_subquery).is_break() {
+        return fail(
+            ErrorKind::Unsupported,
+            "ENDOGENOUS takes no subquery: WHERE and BY see one row of the table",
+        );
+    }
+    let placed = |error| Failure::from(error).0.at(expr.span().start);
+    Ok(Some(context.sql_to_expr(expr.clone(), rows.schema()).map_err(placed)?))
+}
+
+impl Relations {
+    /// The endogenous tables that `query` reads, in the order of their names.
+    pub(super) fn endogenous(
+        &self,
+        query: &LogicalPlan,
+        players: &Players,
+        context: Context,
+    ) -> Outcome<Vec<Endogenous>> {
+        let (Players::Only(listed) | Players::AllBut(listed)) = players;
+        let mut named: Vec<&Arc<dyn TableProvider>> = Vec::new();
+        for entry in listed {
+            let name = context.object_name_to_table_reference(entry.name.clone())?;
+            let found = self.catalog.get(&name).and_then(|(name, table)| {
+                check_has_rows(name, table)?;
+                match named.iter().any(|other| Arc::ptr_eq(other, table)) {
+                    true => fail(ErrorKind::Query, format!("`{}` is listed twice", name.table())),
+                    false => Ok(table),
+                }
+            });
+            named.push(found.map_err(|failure| failure.0.at(entry.name.span().start))?);
+        }
+
+        let (mut bound, mut types) = (Vec::new(), Vec::new());
+        for (name, table) in tables_read(query)? {
+            let entry =
+                named.iter().position(|other| Arc::ptr_eq(other, &table)).map(|at| &listed[at]);
+            if entry.is_some() == matches!(players, Players::Only(_)) {
+                let rows = self.numbered(&name, &table)?;
+                let condition =
+                    bind(entry.and_then(|entry| entry.condition.as_ref()), &rows, context)?;
+                let group = bind(entry.and_then(|entry| entry.group.as_ref()), &rows, context)?;
+                types
+                    .extend(group.as_ref().map(|group| group.get_type(rows.schema())).transpose()?);
+                bound.push((name, table, rows, condition, group));
+            }
+        }
+        // 1 in one table and 1.0 in another are the same player.
+        let numbers =
+            types.iter().all(DataType::is_numeric).then_some(&types).into_iter().flatten();
+        let common = numbers.cloned().reduce(|a, b| comparison_coercion(&a, &b).unwrap_or(a));
+
+        let mut tables = Vec::new();
+        for (name, table, rows, condition, group) in bound {
+            let mut columns: Vec<Expr> = rows.schema().iter().map(Expr::from).collect();
+            let grouped = group.is_some();
+            let mut player = match (group, &common) {
+                (Some(group), Some(common)) => cast(cast(group, common.clone()), DataType::Utf8),
+                (Some(group), None) => cast(group, DataType::Utf8),
+                (None, _) => columns[columns.len() - 1].clone(),
+            };
+            if let Some(condition) = condition {
+                let data_type = condition.get_type(rows.schema())?;
+                if !matches!(data_type, DataType::Boolean | DataType::Null) {
+                    return fail(
+                        ErrorKind::Query,
+                        format!("the WHERE of `{name}` must be true or false, not {data_type}"),
+                    );
+                }
+                player = when(condition, player).end()?;
+            }
+            columns.push(player.alias("__player"));
+            let rows = Arc::new(LogicalPlanBuilder::from(rows).project(columns)?.build()?);
+            tables.push(Endogenous { name, table, players: PlayerTable { rows, grouped } });
+        }
+        Ok(tables)
+    }
+}

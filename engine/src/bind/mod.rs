@@ -1,0 +1,245 @@
+//! From a statement's tokens to a logical plan, in which each explanation is a table.
+
+mod endogenous;
+mod spelling;
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use datafusion::catalog::TableProvider;
+use datafusion::common::{DFSchema, FunctionalDependencies, TableReference};
+use datafusion::datasource::provider_as_source;
+use datafusion::error::DataFusionError;
+use datafusion::execution::SessionState;
+use datafusion::logical_expr::planner::{
+    PlannedRelation, RelationPlanner, RelationPlannerContext, RelationPlanning,
+};
+use datafusion::logical_expr::{LogicalPlan, LogicalPlanBuilder, Projection};
+use datafusion::sql::parser::DFParserBuilder;
+use datafusion::sql::sqlparser::ast::{
+    Expr, FunctionArg, FunctionArgExpr, ObjectName, Spanned, TableFactor,
+};
+use shapql_sql::{Explain, Statement, SyntaxError, marked_explanation};
+
+use crate::error::{Failure, Outcome, fail};
+use crate::explanation::Explanation;
+use crate::{Error, ErrorKind};
+use spelling::Spelling;
+
+pub(crate) async fn plan(
+    mut state: SessionState,
+    mut statement: Statement,
+) -> Outcome<LogicalPlan> {
+    let catalog = Catalog::named_in(&state, &mut statement).await?;
+    let spelling = Spelling::apply(&catalog, &mut statement);
+    let (lowered, end) = (statement.lower()?, statement.span().end);
+    let parser = DFParserBuilder::new(lowered.tokens).build();
+    let parsed =
+        parser.and_then(|mut parser| parser.parse_statements()).map_err(|error| {
+            match error.find_root() {
+                DataFusionError::SQL(cause, _) => SyntaxError::from_parser(cause, end).into(),
+                _ => Failure::from(error),
+            }
+        });
+    let Some(parsed) = parsed?.pop_front() else {
+        return fail(ErrorKind::Syntax, "expected a statement");
+    };
+
+    let options = &mut state.config_mut().options_mut().sql_parser;
+    options.enable_ident_normalization = false;
+    options.collect_spans = true;
+    // To DataFusion an explained query is a subquery, whose ORDER BY it would drop.
+    options.enable_subquery_sort_elimination &= lowered.explanations.is_empty();
+    let names = catalog.names.clone();
+    let (is_passing, is_explaining) = Default::default();
+    let relations = Relations {
+        explanations: lowered.explanations,
+        catalog,
+        spelling,
+        is_passing,
+        is_explaining,
+    };
+    state.register_relation_planner(Arc::new(relations))?;
+    state.statement_to_plan(parsed).await.map_err(|error| with_near_table(error.into(), &names))
+}
+
+/// Rewords DataFusion's error for an unknown table.
+fn with_near_table(Failure(error): Failure, names: &[String]) -> Failure {
+    let name =
+        error.message().strip_prefix("table '").and_then(|rest| rest.strip_suffix("' not found"));
+    let Some(name) = name.map(|name| name.strip_prefix("datafusion.public.").unwrap_or(name))
+    else {
+        return Failure(error);
+    };
+    let position = error.position().map_or((0, 0), |position| (position.line, position.column));
+    Failure(Error::no_table(name, names).at(position.into()))
+}
+
+/// The tables that a statement may mean, fetched ahead because binding cannot wait.
+#[derive(Debug, Default)]
+struct Catalog {
+    /// Every table of the default schema.
+    names: Vec<String>,
+    /// The tables whose names occur in the statement, those of the default schema first.
+    tables: Vec<(TableReference, Arc<dyn TableProvider>)>,
+}
+
+impl Catalog {
+    async fn named_in(state: &SessionState, statement: &mut Statement) -> Outcome<Self> {
+        let (words, mut found) = (spelling::words(statement), Self::default());
+        let defaults = &state.config_options().catalog;
+        for catalog_name in state.catalog_list().catalog_names() {
+            let Some(catalog) = state.catalog_list().catalog(&catalog_name) else { continue };
+            for schema_name in catalog.schema_names() {
+                let Some(schema) = catalog.schema(&schema_name) else { continue };
+                let is_default = catalog_name == defaults.default_catalog
+                    && schema_name == defaults.default_schema;
+                for name in schema.table_names() {
+                    found.names.extend(is_default.then(|| name.clone()));
+                    if words.contains(&name.to_lowercase())
+                        && let Some(table) = schema.table(&name).await?
+                    {
+                        let full = TableReference::full(&*catalog_name, &*schema_name, name);
+                        found.tables.push((full, table));
+                    }
+                }
+            }
+        }
+        let is_elsewhere = |name: &TableReference| name.schema() != Some(&defaults.default_schema);
+        found.tables.sort_by_key(|(name, _)| (is_elsewhere(name), name.clone()));
+        Ok(found)
+    }
+
+    fn get(&self, name: &TableReference) -> Outcome<&(TableReference, Arc<dyn TableProvider>)> {
+        let loosely = name.table().to_lowercase();
+        let exact = self.tables.iter().find(|(own, _)| own.resolved_eq(name));
+        let loose = || {
+            self.tables
+                .iter()
+                .find(|(own, _)| name.schema().is_none() && own.table().to_lowercase() == loosely)
+        };
+        Ok(exact.or_else(loose).ok_or_else(|| Error::no_table(&name.to_string(), &self.names))?)
+    }
+}
+
+/// Plans the relations that DataFusion does not know: explanations and `with_row_id`.
+#[derive(Debug)]
+struct Relations {
+    explanations: Vec<Explain>,
+    catalog: Catalog,
+    spelling: Spelling,
+    /// Set while a table is handed back to DataFusion, which offers it here first again.
+    is_passing: AtomicBool,
+    /// Set within an explained query.
+    is_explaining: AtomicBool,
+}
+
+type Context<'a> = &'a mut dyn RelationPlannerContext;
+
+impl RelationPlanner for Relations {
+    fn plan_relation(
+        &self,
+        relation: TableFactor,
+        context: Context,
+    ) -> datafusion::error::Result<RelationPlanning> {
+        self.relation(relation, context).map_err(|failure| failure.0.wrapped())
+    }
+}
+
+impl Relations {
+    fn relation(&self, mut relation: TableFactor, context: Context) -> Outcome<RelationPlanning> {
+        if self.is_passing.swap(false, Ordering::Relaxed) {
+            return Ok(RelationPlanning::Original(relation.into()));
+        }
+        let is_explained = self.is_explaining.load(Ordering::Relaxed);
+        let (plan, alias) = match &mut relation {
+            TableFactor::Derived { alias, .. }
+                if let Some(number) =
+                    alias.as_ref().and_then(|alias| marked_explanation(&alias.name)) =>
+            {
+                *alias = None;
+                self.is_explaining.store(true, Ordering::Relaxed);
+                let query = self.pass(relation, context)?;
+                self.is_explaining.store(is_explained, Ordering::Relaxed);
+                let explain = &self.explanations[number];
+                let placed = |failure: Failure| failure.0.at(explain.location);
+                (self.explanation(query, explain, context).map_err(placed)?, None)
+            }
+            TableFactor::Table { name, args: Some(arguments), alias, .. }
+                if is_with_row_id(name) =>
+            {
+                let placed = |failure: Failure| failure.0.at(name.span().start);
+                (self.with_row_id(&arguments.args).map_err(placed)?, alias.take())
+            }
+            TableFactor::Table { alias, .. } if is_explained || self.spelling.has_rivals() => {
+                let alias = alias.take();
+                (self.spelling.rename(self.pass(relation, context)?)?, alias)
+            }
+            TableFactor::Derived { alias, lateral: false, .. } if is_explained => {
+                let alias = alias.take();
+                (self.pass(relation, context)?, alias)
+            }
+            _ => return Ok(RelationPlanning::Original(relation.into())),
+        };
+        let plan = if is_explained { without_dependencies(plan)? } else { plan };
+        Ok(RelationPlanning::Planned(PlannedRelation::new(plan, alias).into()))
+    }
+
+    /// Has DataFusion plan a relation.
+    fn pass(&self, relation: TableFactor, context: Context) -> Outcome<LogicalPlan> {
+        self.is_passing.store(true, Ordering::Relaxed);
+        Ok(context.plan(relation)?)
+    }
+
+    fn explanation(
+        &self,
+        query: LogicalPlan,
+        explain: &Explain,
+        context: Context,
+    ) -> Outcome<LogicalPlan> {
+        let tables = self.endogenous(&query, &explain.players, context)?;
+        let table = provider_as_source(Arc::new(Explanation::new(query, explain.clone(), tables)?));
+        Ok(LogicalPlanBuilder::scan("explanation", table, None)?.build()?)
+    }
+
+    fn with_row_id(&self, arguments: &[FunctionArg]) -> Outcome<LogicalPlan> {
+        let text = match arguments {
+            [FunctionArg::Unnamed(FunctionArgExpr::Expr(Expr::Value(value)))] => {
+                value.clone().into_string()
+            }
+            _ => None,
+        };
+        let Some(text) = text else {
+            return fail(
+                ErrorKind::Query,
+                "with_row_id takes the name of a table in quotes, as in with_row_id('orders')",
+            );
+        };
+        let (name, table) = self.catalog.get(&TableReference::bare(&*text))?;
+        endogenous::check_has_rows(name, table)?;
+        self.numbered(name.table(), table)
+    }
+
+    fn numbered(&self, name: &str, table: &Arc<dyn TableProvider>) -> Outcome<LogicalPlan> {
+        let source = provider_as_source(shapql_datasets::numbered(table));
+        self.spelling
+            .rename(LogicalPlanBuilder::scan(TableReference::bare(name), source, None)?.build()?)
+    }
+}
+
+/// DataFusion adds to a GROUP BY every column that its keys determine. A subquery's aggregate
+/// would thus become part of what a group is, though it changes with the players present.
+fn without_dependencies(plan: LogicalPlan) -> Outcome<LogicalPlan> {
+    if plan.schema().functional_dependencies().is_empty()
+        || matches!(plan, LogicalPlan::TableScan(_))
+    {
+        return Ok(plan);
+    }
+    let schema = DFSchema::clone(plan.schema())
+        .with_functional_dependencies(FunctionalDependencies::empty())?;
+    Ok(LogicalPlan::Projection(Projection::new_from_schema(plan.into(), schema.into())))
+}
+
+fn is_with_row_id(name: &ObjectName) -> bool {
+    matches!(&name.0[..], [part] if part.as_ident().is_some_and(|word| word.value.eq_ignore_ascii_case("with_row_id")))
+}

@@ -1,0 +1,183 @@
+//! What can go wrong, and where.
+
+use std::fmt;
+
+use datafusion::arrow::error::ArrowError;
+use datafusion::common::SchemaError;
+use datafusion::error::DataFusionError;
+use datafusion::sql::sqlparser::tokenizer::Location;
+use shapql_sql::{SyntaxError, suggestion};
+
+/// The result of anything in this crate that can fail.
+pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+/// Why a statement failed.
+#[derive(Debug, Clone, thiserror::Error)]
+pub struct Error {
+    kind: ErrorKind,
+    message: String,
+    position: Option<Position>,
+}
+
+/// The class of an [`Error`].
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum ErrorKind {
+    /// The text is not SQL, or an option is malformed.
+    Syntax,
+    /// The statement names something unknown, or its types do not fit.
+    Query,
+    /// The query cannot be explained, or not in the way that was asked for.
+    Unsupported,
+    /// A file is missing or broken, or the query fails on the data.
+    Data,
+    /// The work is past a stated limit.
+    Limit,
+    /// A fault of shapql or of a library under it.
+    Internal,
+}
+
+/// A place in the text of a script.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Position {
+    /// The line, from 1.
+    pub line: u64,
+    /// The character within the line, from 1.
+    pub column: u64,
+}
+
+impl Error {
+    pub(crate) fn new(kind: ErrorKind, message: impl Into<String>) -> Self {
+        Self { kind, message: message.into(), position: None }
+    }
+
+    /// Places the error, unless it has a place.
+    pub(crate) fn at(self, Location { line, column }: Location) -> Self {
+        Self { position: self.position.or((line > 0).then_some(Position { line, column })), ..self }
+    }
+
+    /// The class of the error.
+    pub fn kind(&self) -> ErrorKind {
+        self.kind
+    }
+
+    /// The cause, without the position.
+    pub fn message(&self) -> &str {
+        &self.message
+    }
+
+    /// Where in the script the cause is, if that is known.
+    pub fn position(&self) -> Option<Position> {
+        self.position
+    }
+
+    pub(crate) fn no_table<S: AsRef<str>>(name: &str, known: impl IntoIterator<Item = S>) -> Self {
+        Self::new(ErrorKind::Query, format!("no table `{name}`{}", suggestion(name, known)))
+    }
+
+    /// For the way through DataFusion's traits, from which `From` takes it back.
+    pub(crate) fn wrapped(self) -> DataFusionError {
+        DataFusionError::External(Box::new(self))
+    }
+}
+
+impl fmt::Display for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if let Some(Position { line, column }) = self.position {
+            write!(f, "line {line}, column {column}: ")?;
+        }
+        f.write_str(&self.message)
+    }
+}
+
+/// What this crate's own functions fail with. It keeps other crates' errors out of the public API.
+#[derive(Debug)]
+pub(crate) struct Failure(pub Error);
+
+pub(crate) type Outcome<T> = std::result::Result<T, Failure>;
+
+pub(crate) fn fail<T>(kind: ErrorKind, message: impl Into<String>) -> Outcome<T> {
+    Err(Failure(Error::new(kind, message)))
+}
+
+impl From<Error> for Failure {
+    fn from(error: Error) -> Self {
+        Self(error)
+    }
+}
+
+impl From<SyntaxError> for Failure {
+    fn from(error: SyntaxError) -> Self {
+        Self(Error::new(ErrorKind::Syntax, error.message).at(error.location))
+    }
+}
+
+impl From<ArrowError> for Failure {
+    fn from(error: ArrowError) -> Self {
+        DataFusionError::from(error).into()
+    }
+}
+
+impl From<DataFusionError> for Failure {
+    fn from(error: DataFusionError) -> Self {
+        let first = error.iter().next().unwrap_or(&error);
+        let root = first.find_root();
+        let new = |kind| Error::new(kind, root.message());
+        let converted = match root {
+            DataFusionError::External(inner) => {
+                inner.downcast_ref::<Error>().cloned().unwrap_or_else(|| new(ErrorKind::Data))
+            }
+            DataFusionError::SchemaError(inner, _) => match &**inner {
+                SchemaError::FieldNotFound { field, valid_fields } => {
+                    let hint =
+                        suggestion(&field.name, valid_fields.iter().map(|known| &known.name));
+                    Error::new(ErrorKind::Query, format!("no column `{}`{hint}", field.flat_name()))
+                }
+                _ => new(ErrorKind::Query),
+            },
+            DataFusionError::SQL(inner, _) => Error::new(ErrorKind::Syntax, inner.to_string()),
+            DataFusionError::Plan(_) | DataFusionError::Configuration(_) => new(ErrorKind::Query),
+            DataFusionError::NotImplemented(_) => new(ErrorKind::Unsupported),
+            DataFusionError::ResourcesExhausted(_) => new(ErrorKind::Limit),
+            DataFusionError::Internal(_) | DataFusionError::ExecutionJoin(_) => {
+                new(ErrorKind::Internal)
+            }
+            _ => new(ErrorKind::Data),
+        };
+        match first.diagnostic().and_then(|diagnostic| diagnostic.span) {
+            Some(span) => Self(converted.at(Location::new(span.start.line, span.start.column))),
+            None => Self(converted),
+        }
+    }
+}
+
+impl From<shapql_planner::Error> for Failure {
+    fn from(error: shapql_planner::Error) -> Self {
+        use shapql_planner::Error::{DataFusion, Opaque, Refused};
+        match error {
+            DataFusion(error) => error.into(),
+            Refused(reason) => Self(Error::new(ErrorKind::Unsupported, reason)),
+            Opaque(construct) => {
+                Self(Error::new(ErrorKind::Unsupported, format!("{construct} cannot be explained")))
+            }
+        }
+    }
+}
+
+impl From<shapql_lineage::Error> for Failure {
+    fn from(error: shapql_lineage::Error) -> Self {
+        use shapql_lineage::Error::{Limit, TooManyNodes};
+        const FEWER: &str = "make fewer players with ENDOGENOUS or BY";
+        Self(match error {
+            TooManyNodes { .. } => {
+                let ways = format!(
+                    "raise MAX_NODES, {FEWER}, or leave out EXACT and METHOD to allow sampling"
+                );
+                Error::new(ErrorKind::Limit, format!("{error}; {ways}"))
+            }
+            Limit(_) => Error::new(ErrorKind::Limit, format!("{error}; or {FEWER}")),
+            _ => Error::new(ErrorKind::Unsupported, error.to_string()),
+        })
+    }
+}

@@ -1,0 +1,205 @@
+//! An explanation's columns and batches.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use datafusion::arrow::array::{
+    ArrayRef, Float64Array, Int64Array, RecordBatch, RecordBatchOptions, StringArray, UInt32Array,
+};
+use datafusion::arrow::compute::{cast, take};
+use datafusion::arrow::datatypes::{DataType, Field, FieldRef, Schema, SchemaRef};
+use datafusion::common::runtime::SpawnedTask;
+use futures::{Stream, StreamExt, stream};
+use shapql_sql::{Explain, Kind};
+
+use crate::error::Outcome;
+use crate::players::{NOBODY, Player};
+use crate::run::{Explained, Solution};
+use crate::runtime::{Runtime, joined};
+use crate::tuples::Tuples;
+
+const BATCH_ROWS: usize = 16_384;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+enum Column {
+    Answer(usize),
+    TableName,
+    RowId,
+    Player,
+    Value,
+    Fraction,
+    Error,
+    Method,
+    Tuple,
+    /// One of the texts of a lineage.
+    Text(usize),
+}
+
+#[derive(Debug, Clone)]
+pub(crate) struct Layout {
+    pub schema: SchemaRef,
+    columns: Vec<Column>,
+}
+
+impl Layout {
+    pub fn new(answer: &[FieldRef], explain: &Explain, has_groups: bool) -> Self {
+        use DataType::{Float64, Int64, Utf8};
+        let mut own = match explain.kind {
+            Kind::Lineage => vec![
+                (true, "lineage", Utf8, Column::Text(0)),
+                (explain.models, "players", Utf8, Column::Text(1)),
+                (explain.models, "models", Utf8, Column::Text(2)),
+                (explain.models, "models_by_size", Utf8, Column::Text(3)),
+            ],
+            kind => vec![
+                (true, "table_name", Utf8, Column::TableName),
+                (true, "row_id", Int64, Column::RowId),
+                (has_groups, "player", Utf8, Column::Player),
+                (
+                    true,
+                    if kind == Kind::Shapley { "shapley" } else { "banzhaf" },
+                    Float64,
+                    Column::Value,
+                ),
+                (explain.exact, "fraction", Utf8, Column::Fraction),
+                (true, "error", Float64, Column::Error),
+                (true, "method", Utf8, Column::Method),
+                (explain.tuples, "tuple", Utf8, Column::Tuple),
+            ],
+        };
+        own.retain(|column| column.0);
+        let mut fields: Vec<Field> = Vec::new();
+        for field in answer {
+            let mut name = field.name().clone();
+            if own.iter().any(|column| column.1.eq_ignore_ascii_case(&name)) {
+                name.insert_str(0, "answer_");
+                while answer.iter().any(|other| *other.name() == name) {
+                    name.insert_str(0, "answer_");
+                }
+            }
+            fields.push(Field::clone(field).with_name(name));
+        }
+        fields.extend(
+            own.iter().map(|(_, name, data_type, _)| Field::new(*name, data_type.clone(), true)),
+        );
+        let columns =
+            (0..answer.len()).map(Column::Answer).chain(own.iter().map(|column| column.3));
+        Self { schema: Arc::new(Schema::new(fields)), columns: columns.collect() }
+    }
+
+    pub fn project(&self, kept: &[usize]) -> datafusion::error::Result<Self> {
+        Ok(Self {
+            schema: Arc::new(self.schema.project(kept)?),
+            columns: kept.iter().map(|&at| self.columns[at]).collect(),
+        })
+    }
+}
+
+struct Writer {
+    explained: Explained,
+    layout: Layout,
+    tuples: Tuples,
+    /// The number of result rows before each answer, and then of all.
+    starts: Vec<usize>,
+}
+
+/// The result's rows, in order.
+pub(crate) async fn batches(
+    runtime: &Runtime,
+    explained: Explained,
+    layout: Layout,
+) -> Outcome<impl Stream<Item = Outcome<RecordBatch>> + use<>> {
+    let mut tuples = Tuples::default();
+    if layout.columns.contains(&Column::Tuple) {
+        let players =
+            explained.solutions.iter().flat_map(|solution| solution.players.iter().copied());
+        tuples = Tuples::fetch(runtime, &explained.numbering, &mut { players }).await?;
+    }
+    let (mut starts, mut total) = (vec![0], 0);
+    for &game in &explained.answers.games {
+        total += explained.solutions[game as usize].players.len().max(1);
+        starts.push(total);
+    }
+    let writer = Arc::new(Writer { explained, layout, tuples, starts });
+    let batch = move |start: usize| {
+        let writer = Arc::clone(&writer);
+        joined(SpawnedTask::spawn(
+            async move { writer.batch(start..total.min(start + BATCH_ROWS)) },
+        ))
+    };
+    Ok(stream::iter((0..total).step_by(BATCH_ROWS)).map(batch).buffered(2 * runtime.threads()))
+}
+
+impl Writer {
+    fn batch(&self, rows: Range<usize>) -> Outcome<RecordBatch> {
+        let Explained { answers, solutions, numbering } = &self.explained;
+        // Each row's answer, and its place within that answer's solution.
+        let mut places: Vec<(u32, &Solution, usize)> = Vec::with_capacity(rows.len());
+        let first = self.starts.partition_point(|&start| start <= rows.start) - 1;
+        for answer in (first..).take_while(|&answer| self.starts[answer] < rows.end) {
+            let (start, solution) =
+                (self.starts[answer], &solutions[answers.games[answer] as usize]);
+            let own = start.max(rows.start)..self.starts[answer + 1].min(rows.end);
+            places.extend(own.map(|row| (answer as u32, solution, row - start)));
+        }
+        let each = || places.iter().map(|&(_, solution, at)| (solution, at));
+        let variables: Vec<u32> = each()
+            .map(|(solution, at)| solution.players.get(at).copied().unwrap_or(NOBODY))
+            .collect();
+        let players = || {
+            variables
+                .iter()
+                .map(|&variable| (variable != NOBODY).then(|| numbering.player(variable)))
+        };
+        let row_players = || {
+            players().map(|player| {
+                if let Some(Player::Row(table, row)) = player { Some((table, row)) } else { None }
+            })
+        };
+
+        let column = |(column, field): (&Column, &FieldRef)| -> Outcome<ArrayRef> {
+            Ok(match *column {
+                Column::Answer(at) => {
+                    let indices = UInt32Array::from_iter_values(places.iter().map(|place| place.0));
+                    cast(&take(&answers.columns[at], &indices, None)?, field.data_type())?
+                }
+                Column::TableName => {
+                    text(row_players().map(|row| row.map(|row| &numbering.tables[row.0].name)))
+                }
+                Column::RowId => Arc::new(Int64Array::from_iter(
+                    row_players().map(|row| row.map(|row| i64::from(row.1))),
+                )),
+                Column::Player => text(players().map(|player| {
+                    if let Some(Player::Group(name)) = player { Some(name) } else { None }
+                })),
+                Column::Value => doubles(
+                    each().map(|(solution, at)| solution.values.get(at).copied().unwrap_or(0.0)),
+                ),
+                Column::Fraction => text(each().map(|(solution, at)| Some(solution.fraction(at)))),
+                Column::Error => doubles(each().map(|(solution, at)| solution.error(at))),
+                Column::Method => Arc::new(StringArray::from_iter_values(
+                    each().map(|(solution, _)| solution.method),
+                )),
+                Column::Tuple => self.tuples.json(row_players())?,
+                Column::Text(at) => text(each().map(|(solution, _)| solution.texts.get(at))),
+            })
+        };
+        let columns = self
+            .layout
+            .columns
+            .iter()
+            .zip(self.layout.schema.fields())
+            .map(column)
+            .collect::<Outcome<_>>()?;
+        let options = RecordBatchOptions::new().with_row_count(Some(rows.len()));
+        Ok(RecordBatch::try_new_with_options(Arc::clone(&self.layout.schema), columns, &options)?)
+    }
+}
+
+fn text(values: impl Iterator<Item = Option<impl AsRef<str>>>) -> ArrayRef {
+    Arc::new(StringArray::from_iter(values))
+}
+
+fn doubles(values: impl Iterator<Item = f64>) -> ArrayRef {
+    Arc::new(Float64Array::from_iter_values(values))
+}

@@ -1,0 +1,76 @@
+//! Lineages in DNF: each joined row is a clause of its answer's.
+
+use std::sync::Arc;
+
+use datafusion::arrow::array::RecordBatch;
+use rayon::prelude::*;
+use shapql_lineage::{Formula, Node};
+use shapql_planner::Rows;
+
+use super::keys::MISSING;
+use super::{Answers, Groups, Run, Solved};
+use crate::error::Outcome;
+use crate::players::{NOBODY, Numbering};
+
+/// Calls `each` for the rows of a batch that belong to an answer, with the row's index, its game,
+/// and its players in order, each once.
+pub(super) fn for_each_row(
+    batch: &RecordBatch,
+    (answers, numbering, tables): (&Answers, &Numbering, &[usize]),
+    mut each: impl FnMut(usize, u32, &[u32]),
+) -> Outcome<()> {
+    let (keys, rest) = batch.columns().split_at(answers.keys.len());
+    let columns =
+        tables.iter().zip(rest).map(|(&table, column)| numbering.variables(table, column));
+    let (columns, mut players) = (columns.collect::<Outcome<Vec<_>>>()?, Vec::new());
+    for (row, game) in
+        answers.index.find(keys)?.into_iter().enumerate().filter(|row| row.1 != MISSING)
+    {
+        players.clear();
+        players.extend(columns.iter().map(|column| column[row]).filter(|&player| player != NOBODY));
+        if !players.is_sorted_by(|a, b| a < b) {
+            players.sort_unstable();
+            players.dedup();
+        }
+        each(row, game, &players);
+    }
+    Ok(())
+}
+
+pub(super) async fn run(run: &Run<'_>, rows: &Rows) -> Outcome<Solved> {
+    let (answers, plan) = run.answers_and_rows(rows).await?;
+    let (own, numbering, tables) =
+        (Arc::clone(&answers), Arc::clone(&run.numbering), rows.tables.clone());
+    // A row is its game and then its players, padded to one width.
+    let width = 1 + tables.len();
+    let flatten = move |batch: RecordBatch| {
+        let mut flat = Vec::new();
+        for_each_row(&batch, (&own, &numbering, &tables), |_, game, players| {
+            flat.push(game);
+            flat.extend_from_slice(players);
+            flat.resize(flat.len().next_multiple_of(width), NOBODY);
+        })?;
+        Ok(flat)
+    };
+    let batches = run.runtime.map(&plan, flatten).await?;
+    drop(plan);
+
+    let (solving, games) = (Arc::clone(&run.solving), answers.game_count());
+    let solve = move || {
+        let rows = batches.iter().flatten().flat_map(|flat| flat.chunks_exact(width));
+        let mut clauses = Groups::new(games, rows.map(|row| (row[0], &row[1..])));
+        let solve = |clauses: &mut [&[u32]]| {
+            clauses.par_sort_unstable();
+            let mut formula = Formula::new();
+            let clause = |copies: &[&[u32]]| {
+                formula.and(copies[0].iter().filter(|&&p| p != NOBODY).map(|&p| Node::variable(p)))
+            };
+            let nodes: Vec<Node> = clauses.chunk_by(|a, b| a == b).map(clause).collect();
+            // Only a false `SELECT EXISTS` has no clause, and it is false on every set of players.
+            let root = if nodes.is_empty() { Node::TRUE } else { formula.or(nodes) };
+            solving.lineage(&formula, root)
+        };
+        clauses.lists_mut().into_par_iter().map(solve).collect()
+    };
+    Ok((answers, run.runtime.compute(solve).await?))
+}

@@ -1,0 +1,117 @@
+//! Running an explanation's plan: one file for each route.
+
+mod answers;
+mod clauses;
+mod datum;
+mod keys;
+mod numbers;
+mod relations;
+mod rerun;
+mod safe;
+mod shares;
+mod solution;
+
+use std::sync::Arc;
+
+use datafusion::arrow::array::RecordBatch;
+use datafusion::logical_expr::LogicalPlan;
+use shapql_planner::{Plan, Route, Rows, fill};
+
+use crate::error::Outcome;
+use crate::explanation::Explanation;
+use crate::players::Numbering;
+use crate::runtime::Runtime;
+pub(crate) use answers::Answers;
+pub(crate) use solution::Solution;
+use solution::Solving;
+
+/// The answers, and a solution for each of their games.
+pub(crate) struct Explained {
+    pub answers: Arc<Answers>,
+    pub solutions: Vec<Solution>,
+    pub numbering: Arc<Numbering>,
+}
+
+/// What every route works with.
+struct Run<'a> {
+    runtime: &'a Runtime,
+    plan: &'a Arc<Plan>,
+    numbering: Arc<Numbering>,
+    solving: Arc<Solving>,
+}
+
+type Solved = (Arc<Answers>, Vec<Solution>);
+
+pub(crate) async fn explain(runtime: &Runtime, explanation: &Explanation) -> Outcome<Explained> {
+    let numbering = Arc::new(Numbering::new(runtime, explanation.tables.clone()).await?);
+    let solving = Arc::new(Solving::new(&explanation.explain, runtime, Arc::clone(&numbering)));
+    let run = Run { runtime, plan: &explanation.plan, numbering, solving };
+    let (answers, solutions) = match &run.plan.route {
+        Route::Safe(plan) => safe::run(&run, plan).await?,
+        Route::Clauses(rows) => clauses::run(&run, rows).await?,
+        Route::Shares(rows) => shares::run(&run, rows).await?,
+        Route::Relations { top, divides_decimals } => {
+            relations::run(&run, top, *divides_decimals).await?
+        }
+        Route::Rerun { query, construct } => rerun::run(&run, query, construct).await?,
+    };
+    let sampled = solutions.iter().filter(|solution| solution.method == "sample").count();
+    if sampled > 0 {
+        let of = solutions.len();
+        runtime.warn(format!(
+            "the values of {sampled} of {of} answers were sampled; `error` is the half-width of a 95% confidence interval"
+        ));
+    }
+    Ok(Explained { answers, solutions, numbering: run.numbering })
+}
+
+impl Run<'_> {
+    async fn answers(&self, feed: &[Vec<RecordBatch>]) -> Outcome<Arc<Answers>> {
+        let rows = self.runtime.rows(&fill(&self.plan.answers, feed)?).await?;
+        Answers::new(&rows, self.plan).map(Arc::new)
+    }
+
+    /// The answers, and the plan of the joined rows ready to run.
+    async fn answers_and_rows(&self, rows: &Rows) -> Outcome<(Arc<Answers>, LogicalPlan)> {
+        let feed = match &rows.feed {
+            Some(plan) => self.runtime.map(plan, Ok).await?,
+            None => Vec::new(),
+        };
+        Ok((self.answers(&feed).await?, fill(&rows.plan, &feed)?))
+    }
+}
+
+/// Items dealt out to numbered groups, in one allocation.
+struct Groups<T> {
+    starts: Vec<usize>,
+    items: Vec<T>,
+}
+
+impl<T: Copy + Default> Groups<T> {
+    /// A counting sort of `(group, item)` pairs.
+    fn new(count: usize, pairs: impl Iterator<Item = (u32, T)> + Clone) -> Self {
+        let mut starts = vec![0; count + 2];
+        pairs.clone().for_each(|(group, _)| starts[group as usize + 2] += 1);
+        (2..starts.len()).for_each(|at| starts[at] += starts[at - 1]);
+        let mut items = vec![T::default(); starts[count + 1]];
+        pairs.for_each(|(group, item)| {
+            let next = &mut starts[group as usize + 1];
+            items[*next] = item;
+            *next += 1;
+        });
+        starts.pop();
+        Self { starts, items }
+    }
+
+    fn get(&self, group: u32) -> &[T] {
+        &self.items[self.starts[group as usize]..self.starts[group as usize + 1]]
+    }
+
+    fn lists_mut(&mut self) -> Vec<&mut [T]> {
+        let mut rest = &mut self.items[..];
+        self.starts
+            .windows(2)
+            .map(|ends| rest.split_off_mut(..ends[1] - ends[0]).unwrap_or_default())
+            .collect()
+    }
+}

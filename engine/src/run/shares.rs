@@ -1,0 +1,104 @@
+//! Sums over plain joins. A row counts when all of its k players are present, so each gets 1/k of
+//! its amount, or as a Banzhaf value 1/2^(k-1).
+
+use std::sync::Arc;
+
+use datafusion::arrow::array::{Array, AsArray, RecordBatch};
+use datafusion::arrow::datatypes::Float64Type;
+use rayon::prelude::*;
+use shapql_planner::Rows;
+use shapql_sql::Kind;
+
+use super::clauses::for_each_row;
+use super::{Groups, Run, Solution, Solved};
+use crate::ErrorKind;
+use crate::error::{Outcome, fail};
+use crate::players::NOBODY;
+
+#[derive(Clone, Copy, Default)]
+struct Share {
+    game: u32,
+    /// An exogenous row's amount goes to nobody.
+    player: u32,
+    value: f64,
+}
+
+pub(super) async fn run(run: &Run<'_>, rows: &Rows) -> Outcome<Solved> {
+    let (answers, plan) = run.answers_and_rows(rows).await?;
+    let (own, numbering, tables) =
+        (Arc::clone(&answers), Arc::clone(&run.numbering), rows.tables.clone());
+    let is_shapley = run.solving.kind == Kind::Shapley;
+    let split = move |batch: RecordBatch| {
+        let amounts = batch.column(batch.num_columns() - 1).as_primitive::<Float64Type>();
+        let mut shares = Vec::with_capacity(batch.num_rows());
+        for_each_row(&batch, (&own, &numbering, &tables), |row, game, players| {
+            let (amount, count) = (amounts.value(row), players.len());
+            if amounts.is_valid(row) && amount != 0.0 {
+                let parts = if is_shapley { count as f64 } else { 2f64.powi(count as i32 - 1) };
+                shares.extend(players.iter().map(|&player| Share {
+                    game,
+                    player,
+                    value: amount / parts,
+                }));
+                // What is not shared out is kept, to check the total against the query's.
+                if count == 0 || parts != count as f64 {
+                    let value =
+                        if count == 0 { amount } else { amount * (1.0 - count as f64 / parts) };
+                    shares.push(Share { game, player: NOBODY, value });
+                }
+            }
+        })?;
+        Ok(shares)
+    };
+    let mut batches: Vec<Vec<Share>> =
+        run.runtime.map(&plan, split).await?.into_iter().flatten().collect();
+    drop(plan);
+
+    let (own, top) = (Arc::clone(&answers), run.solving.top);
+    let total = move || {
+        // In this order the shares of one table are sorted already.
+        batches.sort_by_key(|shares| shares.first().map(|share| share.player));
+        let mut games = Groups::new(
+            own.game_count(),
+            batches.iter().flatten().map(|share| (share.game, *share)),
+        );
+        drop(batches);
+        let solve = |(game, shares): (usize, &mut [Share])| {
+            let (worth, size) = shares.iter().fold((0.0, 0.0), |(sum, size), share| {
+                (sum + share.value, size + share.value.abs())
+            });
+            if !f64::is_finite(size) {
+                return fail(
+                    ErrorKind::Data,
+                    "a row's amount is NaN or infinity, or the amounts overflow a double",
+                );
+            }
+            own.check_worth(game, worth, size)?;
+            Ok(rank(shares, top))
+        };
+        games.lists_mut().into_par_iter().enumerate().map(solve).collect()
+    };
+    Ok((answers, run.runtime.compute(total).await?))
+}
+
+/// Adds up each player's shares, in an order that does not depend on the threads.
+fn rank(shares: &mut [Share], top: usize) -> Solution {
+    shares.par_sort_unstable_by_key(|share| (share.player, share.value.to_bits()));
+    let players = shares.chunk_by(|a, b| a.player == b.player).map(|own| (own[0].player, sum(own)));
+    let mut players: Vec<(u32, f64)> =
+        players.filter(|&(player, value)| player != NOBODY && value != 0.0).collect();
+    let order = |&(player, value): &(u32, f64)| (std::cmp::Reverse(value.abs().to_bits()), player);
+    if top < players.len() {
+        players.select_nth_unstable_by_key(top, order);
+        players.truncate(top);
+    }
+    players.par_sort_unstable_by_key(order);
+    Solution::of_doubles(players.into_iter(), "closed_form")
+}
+
+fn sum(shares: &[Share]) -> f64 {
+    match shares {
+        [only] => only.value,
+        _ => shapql_lineage::game::total(shares.iter().map(|share| share.value)),
+    }
+}

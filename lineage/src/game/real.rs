@@ -1,0 +1,200 @@
+//! What games are evaluated in: doubles, or fractions.
+
+use std::cmp::Ordering;
+
+use num_bigint::BigInt;
+use num_rational::BigRational;
+use num_traits::{Signed, ToPrimitive, Zero};
+
+use super::{Number, Operation, Rounding};
+use crate::Value;
+
+/// Doubles this close, relative to their size, are taken to be one number that was rounded in two
+/// ways. Without that, a value that ties with an average would fall on either side by chance.
+const SLACK: f64 = 2e-15;
+
+pub(super) trait Real: Signed + Clone + PartialOrd + Send + Sync {
+    fn of(number: &Number) -> Self;
+    fn of_decimal(digits: i128, exponent: i32) -> Self;
+    fn of_value(value: &Value) -> Self;
+    fn into_value(self) -> Value;
+    fn double(&self) -> f64;
+    fn apply(&self, operation: Operation, other: &Self) -> Self;
+    fn compare(&self, other: &Self) -> Ordering;
+    fn rounded(&self, rounding: Rounding) -> Self;
+    /// A sum whose error does not grow with its length.
+    fn total(terms: impl IntoIterator<Item = Self>) -> Self;
+    /// The running sums, likewise.
+    fn running(terms: impl IntoIterator<Item = Self>) -> Vec<Self>;
+
+    fn whole(count: usize) -> Self {
+        Self::of_decimal(count as i128, 0)
+    }
+}
+
+/// Neumaier's summation.
+#[derive(Default)]
+struct Compensated {
+    sum: f64,
+    lost: f64,
+}
+
+impl Compensated {
+    fn add(&mut self, term: f64) -> f64 {
+        let sum = self.sum + term;
+        self.lost += if self.sum.abs() >= term.abs() {
+            (self.sum - sum) + term
+        } else {
+            (term - sum) + self.sum
+        };
+        self.sum = sum;
+        sum + self.lost
+    }
+}
+
+impl Real for f64 {
+    fn of(number: &Number) -> Self {
+        number.to_f64()
+    }
+
+    #[inline]
+    fn of_decimal(digits: i128, exponent: i32) -> Self {
+        const POWERS: [f64; 23] = {
+            let (mut powers, mut at) = ([1.0; 23], 1);
+            while at < powers.len() {
+                powers[at] = powers[at - 1] * 10.0;
+                at += 1;
+            }
+            powers
+        };
+        let digits = i64::try_from(digits).map_or_else(|_| digits as f64, |short| short as f64);
+        match POWERS.get(exponent.unsigned_abs() as usize) {
+            Some(power) if exponent < 0 => digits / power,
+            Some(power) => digits * power,
+            None => {
+                digits
+                    * 10f64.powf(f64::from(exponent / 2))
+                    * 10f64.powf(f64::from(exponent - exponent / 2))
+            }
+        }
+    }
+
+    fn of_value(value: &Value) -> Self {
+        value.value
+    }
+
+    fn into_value(self) -> Value {
+        Value::double(self)
+    }
+
+    fn double(&self) -> f64 {
+        *self
+    }
+
+    #[inline]
+    fn apply(&self, operation: Operation, other: &Self) -> Self {
+        match operation {
+            Operation::Add => self.apply(Operation::Subtract, &-other),
+            Operation::Subtract if self.compare(other).is_eq() => 0.0,
+            Operation::Subtract => self - other,
+            Operation::Multiply => self * other,
+            Operation::Divide if *other == 0.0 => 0.0,
+            Operation::Divide => self / other,
+        }
+    }
+
+    #[inline]
+    fn compare(&self, other: &Self) -> Ordering {
+        let is_close = (self - other).abs() <= SLACK * f64::abs(*self).min(f64::abs(*other));
+        if is_close { Ordering::Equal } else { self.total_cmp(other) }
+    }
+
+    fn rounded(&self, rounding: Rounding) -> Self {
+        let nudged = self * (1.0 + SLACK);
+        match rounding {
+            Rounding::Truncate => nudged.trunc(),
+            Rounding::Places(places) => {
+                let unit = Self::of_decimal(1, places.into());
+                (nudged * unit).round() / unit
+            }
+        }
+    }
+
+    fn total(terms: impl IntoIterator<Item = Self>) -> Self {
+        let (mut sum, mut total, mut largest) = (Compensated::default(), 0.0, 0f64);
+        for term in terms {
+            (total, largest) = (sum.add(term), largest.max(f64::abs(term)));
+        }
+        // What is left of terms that cancel is their rounding.
+        if f64::abs(total) <= 4.0 * f64::EPSILON * largest && largest.is_finite() {
+            0.0
+        } else {
+            total
+        }
+    }
+
+    fn running(terms: impl IntoIterator<Item = Self>) -> Vec<Self> {
+        let mut sum = Compensated::default();
+        terms.into_iter().map(|term| sum.add(term)).collect()
+    }
+}
+
+impl Real for BigRational {
+    fn of(number: &Number) -> Self {
+        number.to_fraction()
+    }
+
+    fn of_decimal(digits: i128, exponent: i32) -> Self {
+        let power = BigInt::from(10).pow(exponent.unsigned_abs());
+        if exponent < 0 { Self::new(digits.into(), power) } else { Self::from(power * digits) }
+    }
+
+    fn of_value(value: &Value) -> Self {
+        value.fraction.clone().expect("an exact solver gives fractions")
+    }
+
+    fn into_value(self) -> Value {
+        Value::rational(self, true)
+    }
+
+    fn double(&self) -> f64 {
+        self.to_f64().unwrap_or(f64::NAN)
+    }
+
+    fn apply(&self, operation: Operation, other: &Self) -> Self {
+        match operation {
+            Operation::Add => self + other,
+            Operation::Subtract => self - other,
+            Operation::Multiply => self * other,
+            Operation::Divide if other.is_zero() => Self::zero(),
+            Operation::Divide => self / other,
+        }
+    }
+
+    fn compare(&self, other: &Self) -> Ordering {
+        self.cmp(other)
+    }
+
+    fn rounded(&self, rounding: Rounding) -> Self {
+        match rounding {
+            Rounding::Truncate => self.trunc(),
+            Rounding::Places(places) => {
+                let unit = Self::of_decimal(1, places.into());
+                (self * &unit).round() / unit
+            }
+        }
+    }
+
+    fn total(terms: impl IntoIterator<Item = Self>) -> Self {
+        terms.into_iter().sum()
+    }
+
+    fn running(terms: impl IntoIterator<Item = Self>) -> Vec<Self> {
+        let mut sum = Self::zero();
+        let add = |term| {
+            sum += term;
+            sum.clone()
+        };
+        terms.into_iter().map(add).collect()
+    }
+}

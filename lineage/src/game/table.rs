@@ -1,0 +1,87 @@
+//! Values from a game's worth on every set of players. Entry s of a table is the worth of the set
+//! whose members are the bits of s.
+
+use num_bigint::BigInt;
+use num_integer::Integer;
+use num_rational::BigRational;
+use rayon::prelude::*;
+
+use super::machine::Machine;
+use super::real::Real;
+use crate::enumerate::weigh;
+use crate::{Error, Measure, Options, Result};
+
+pub(super) const MAX_PLAYERS: usize = 20;
+/// The most bits that a table may take once it is over one denominator.
+const MAX_BITS: u64 = 1 << 33;
+
+/// Visits the sets in Gray's order, in which one player changes at a time.
+pub(super) fn fill<R: Real>(machine: &Machine, options: &Options) -> Result<Vec<R>> {
+    let n = machine.players.len();
+    if n > MAX_PLAYERS {
+        return Err(Error::Limit(format!(
+            "this game has no lineage to compile, and its {n} players are past the {MAX_PLAYERS} that can be enumerated"
+        )));
+    }
+    let (start, low) = (machine.start::<R>(), n.min(12));
+    let mut table = vec![R::zero(); 1 << n];
+    table.par_chunks_mut(1 << low).enumerate().try_for_each(|(high, worths)| {
+        options.check_interrupt()?;
+        let mut state = start.clone();
+        (low..n).for_each(|player| state.put(player, high >> (player - low) & 1 == 1));
+        for step in 0..worths.len() {
+            let set = step ^ step >> 1;
+            if step > 0 {
+                state.put(step.trailing_zeros() as usize, set >> step.trailing_zeros() & 1 == 1);
+            }
+            state.settle();
+            worths[set] = state.worth().clone();
+        }
+        Ok(())
+    })?;
+    Ok(table)
+}
+
+/// The sets without `player`.
+fn without(player: usize, sets: usize) -> impl Iterator<Item = usize> {
+    (0..sets).filter(move |set| set >> player & 1 == 0)
+}
+
+pub(super) fn doubles(table: &[f64], measure: Measure) -> Vec<f64> {
+    let n = table.len().trailing_zeros() as usize;
+    let mut weights = vec![1.0 / n as f64; n];
+    (1..n).for_each(|k| weights[k] = weights[k - 1] * k as f64 / (n - k) as f64);
+    if measure == Measure::Banzhaf {
+        weights.fill(2.0 / table.len() as f64);
+    }
+    let value = |player: usize| {
+        let gain = |set: usize| {
+            weights[set.count_ones() as usize] * (table[set | 1 << player] - table[set])
+        };
+        f64::total(without(player, table.len()).map(gain))
+    };
+    (0..n).into_par_iter().map(value).collect()
+}
+
+pub(super) fn fractions(table: &[BigRational], options: &Options) -> Result<Vec<BigRational>> {
+    let n = table.len().trailing_zeros() as usize;
+    let mut common = BigInt::from(1);
+    for worth in table {
+        let shared = (&common % worth.denom()).gcd(worth.denom());
+        common *= worth.denom() / shared;
+        if common.bits() << n > MAX_BITS {
+            return Err(Error::Limit("the exact values of this game have too many digits".into()));
+        }
+    }
+    let whole: Vec<BigInt> =
+        table.par_iter().map(|worth| &common / worth.denom() * worth.numer()).collect();
+    let value = |player: usize| {
+        options.check_interrupt()?;
+        let mut gains = vec![BigInt::ZERO; n];
+        for set in without(player, table.len()) {
+            gains[set.count_ones() as usize] += &whole[set | 1 << player] - &whole[set];
+        }
+        Ok(weigh(&gains, options.measure) / &common)
+    };
+    (0..n).into_par_iter().map(value).collect()
+}

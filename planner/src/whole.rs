@@ -1,0 +1,166 @@
+//! A query in a form that DataFusion runs rightly on the whole database.
+//!
+//! DataFusion 55 cannot run every subquery (EXISTS in a select list, deep correlation), and loses
+//! the NULLs of a NOT IN under an OR. So subqueries become left joins here, through their rules:
+//!
+//! ```text
+//! SELECT … FROM dept WHERE id = 1 OR EXISTS (SELECT 1 FROM emp WHERE dept = id)
+//! SELECT … FROM dept LEFT JOIN (SELECT dept, COUNT(*) n FROM emp GROUP BY dept) ON dept = id
+//!          WHERE id = 1 OR n IS NOT NULL
+//! ```
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use datafusion::arrow::array::{AsArray, BooleanArray};
+use datafusion::arrow::datatypes::{DataType, Int64Type};
+use datafusion::common::tree_node::{Transformed, TreeNode};
+use datafusion::common::{ScalarValue, exec_err};
+use datafusion::functions_aggregate::expr_fn::{count, min};
+use datafusion::logical_expr::expr::{AggregateFunction, SetComparison, SetQuantifier};
+use datafusion::logical_expr::expr_rewriter::NamePreserver;
+use datafusion::logical_expr::{
+    ColumnarValue, Expr, JoinType, LogicalPlan, LogicalPlanBuilder, Operator, Volatility,
+    create_udf, ident, lit, when,
+};
+
+use crate::flatten::{Copies, Flattener};
+use crate::inspect::{has_own_subquery, has_subquery};
+use crate::lower::{keys, possible_rows, product, select, select_as, select_like, union};
+use crate::rule::{Meaning, Program, Rule, columns, same};
+use crate::{Error, Players, Result, opaque};
+
+/// A plan with the result and the column names of `plan`.
+pub(crate) fn runnable(plan: &LogicalPlan) -> Result<LogicalPlan> {
+    if !has_subquery(plan) {
+        return Ok(plan.clone());
+    }
+    if !has_own_subquery(plan) {
+        let mut inputs =
+            plan.inputs().into_iter().map(runnable).collect::<Result<Vec<_>>>()?.into_iter();
+        let replaced =
+            plan.clone().map_children(|own| Ok(Transformed::yes(inputs.next().unwrap_or(own))));
+        return Ok(replaced?.data.recompute_schema()?);
+    }
+    let mut flattener = Flattener::new(Players { tables: &[], identify: &|_| None });
+    let rules = flattener.node(plan, None, Copies::Count);
+    let rows = |rules: Vec<Rule>| {
+        union(rules.iter().map(|rule| evaluate(&flattener.program, rule, &[], None)))
+    };
+    match rules.and_then(rows) {
+        Ok(rows) => select_like(rows.clone(), columns(&rows), plan.schema()),
+        Err(Error::Opaque(_)) => guarded(plan),
+        Err(error) => Err(error),
+    }
+}
+
+/// `plan` for DataFusion's own handling of subqueries, with `= ANY`, which it gets right, for IN.
+fn guarded(plan: &LogicalPlan) -> Result<LogicalPlan> {
+    let replace = |expr: Expr| {
+        let Expr::InSubquery(test) = expr else { return Ok(Transformed::no(expr)) };
+        let any = SetComparison::new(test.expr, test.subquery, Operator::Eq, SetQuantifier::Any);
+        let any = Expr::SetComparison(any);
+        Ok(Transformed::yes(if test.negated { !any } else { any }))
+    };
+    let rewritten = plan.clone().transform_up_with_subqueries(|node| {
+        let names = NamePreserver::new(&node);
+        node.map_expressions(|expr| {
+            let name = names.save(&expr);
+            Ok(expr.transform_up(replace)?.update_data(|expr| name.restore(expr)))
+        })
+    });
+    Ok(rewritten?.data)
+}
+
+/// The rows that a rule has on the whole database: its head.
+fn evaluate(
+    program: &Program,
+    rule: &Rule,
+    parameters: &[String],
+    caller: Option<&LogicalPlan>,
+) -> Result<LogicalPlan> {
+    let possible = possible_rows(program, rule, parameters, caller)?;
+    let mut by_block: BTreeMap<usize, Vec<&str>> = BTreeMap::new();
+    for name in program.symbols_in(rule.conditions.iter().chain(&rule.head)) {
+        by_block.entry(program.symbols[name].block).or_default().push(name);
+    }
+    let mut rows = possible.clone();
+    for (block, names) in by_block {
+        rows = attach(program, rows, &possible, block, &names)?;
+    }
+    let conditions = rule.conditions.iter().filter(|condition| program.is_symbolic(condition));
+    select(product([rows], conditions.cloned())?, rule.head.iter().cloned())
+}
+
+/// `rows` with a column for each of a block's symbols.
+fn attach(
+    program: &Program,
+    rows: LogicalPlan,
+    possible: &LogicalPlan,
+    number: usize,
+    symbols: &[&str],
+) -> Result<LogicalPlan> {
+    let block = &program.blocks[number];
+    let keys = keys(block);
+    let members = union(block.rules.iter().map(|rule| {
+        let rule = Rule { head: [&keys[..], &rule.head].concat(), ..rule.clone() };
+        evaluate(program, &rule, &block.parameters, Some(possible))
+    }))?;
+    let member = columns(&members);
+    let (own_keys, head) = member.split_at(keys.len());
+    let result = |at: usize| ident(format!("__block_{}", keys.len() + at));
+    let (mut aggregates, mut outputs) = (vec![count(lit(1))], columns(&rows));
+    for &name in symbols {
+        let value = result(aggregates.len());
+        let output = match &program.symbols[name].meaning {
+            Meaning::Exists => result(0).is_not_null(),
+            Meaning::Only { .. } => {
+                aggregates.push(min(head[0].clone()));
+                when(at_most_one(result(0)), value).end()?
+            }
+            Meaning::Aggregate { ordered: true, .. } => return opaque("an ordered aggregate"),
+            Meaning::Aggregate { function, distinct, arguments, .. } => {
+                let filter = Some(Box::new(head[arguments.end].clone()));
+                let (function, arguments) =
+                    (Arc::clone(function), head[arguments.clone()].to_vec());
+                let of_nothing = function.default_value(&program.data_type(&ident(name))?)?;
+                let call = AggregateFunction::new_udf(
+                    function,
+                    arguments,
+                    *distinct,
+                    filter,
+                    vec![],
+                    None,
+                );
+                aggregates.push(Expr::AggregateFunction(call));
+                when(result(0).is_null(), lit(of_nothing)).otherwise(value)?
+            }
+        };
+        outputs.push(output.alias(name));
+    }
+    let named = aggregates.into_iter().enumerate().map(|(at, call)| call.alias(format!("__{at}")));
+    let groups = LogicalPlanBuilder::from(members).aggregate(own_keys.to_vec(), named)?.build()?;
+    let groups = select_as(groups.clone(), "__block_", columns(&groups))?;
+    let on: Vec<Expr> =
+        keys.iter().zip(columns(&groups)).map(|(key, own)| same(key, &own)).collect();
+    Ok(LogicalPlanBuilder::from(rows)
+        .join_on(groups, JoinType::Left, on)?
+        .project(outputs)?
+        .build()?)
+}
+
+/// True, or an error if `count` is above 1.
+fn at_most_one(count: Expr) -> Expr {
+    let check = |arguments: &[ColumnarValue]| {
+        let counts = arguments[0].to_array(1)?;
+        if counts.as_primitive::<Int64Type>().iter().flatten().any(|count| count > 1) {
+            return exec_err!("a subquery that stands for one value returned more than one row");
+        }
+        Ok(match arguments[0] {
+            ColumnarValue::Scalar(_) => ScalarValue::from(true).into(),
+            _ => ColumnarValue::Array(Arc::new(BooleanArray::from(vec![true; counts.len()]))),
+        })
+    };
+    let (input, stable) = (vec![DataType::Int64], Volatility::Immutable);
+    create_udf("at_most_one", input, DataType::Boolean, stable, Arc::new(check)).call(vec![count])
+}

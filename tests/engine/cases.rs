@@ -1,0 +1,60 @@
+//! Queries whose values DuckDB gave, by running each on every set of players.
+
+use std::collections::BTreeMap;
+
+use serde_json::Value;
+
+use crate::database::{Database, Row, fraction, player};
+
+fn check(database: &Database, case: &Value, measure: &str, exact: bool) {
+    let options = [case["options"].as_str().unwrap(), if exact { "EXACT" } else { "EXACT false" }];
+    let options = options.join(", ");
+    let sql = format!(
+        "EXPLAIN {measure} ({}) {}",
+        options.trim_start_matches(", "),
+        case["query"].as_str().unwrap()
+    );
+    let (rows, mut seen) = (database.rows(&sql), 0);
+    for expected in case["expected"].as_array().unwrap() {
+        let same = |a: &Value, b: &Value| {
+            a.as_f64().zip(b.as_f64()).map_or(a == b, |(a, b)| (a - b).abs() < 1e-9)
+        };
+        let is_own = |row: &&Row| {
+            expected["answer"]
+                .as_object()
+                .unwrap()
+                .iter()
+                .all(|(name, value)| same(&row[name], value))
+        };
+        let own: Vec<&Row> = rows.iter().filter(is_own).collect();
+        assert!(!own.is_empty(), "{sql}\nlacks {}", expected["answer"]);
+        seen += own.len();
+        let found: BTreeMap<String, &Row> =
+            own.iter().filter_map(|&row| Some((player(row)?, row))).collect();
+        let wanted = expected[measure].as_object().unwrap();
+        assert!(found.keys().eq(wanted.keys()), "{sql}\n{found:?}\n{wanted:?}");
+        for (name, wanted) in wanted {
+            let (row, wanted) = (found[name], wanted.as_str().unwrap());
+            let gap = (row[measure].as_f64().unwrap() - fraction(wanted)).abs();
+            assert!(
+                gap <= 1e-9 * fraction(wanted).abs() && row["error"] == 0.0,
+                "{sql}\n{row:?}, not {wanted}"
+            );
+            assert!(!exact || row["fraction"] == wanted, "{sql}\n{row:?}, not {wanted}");
+        }
+    }
+    assert_eq!(seen, rows.len(), "{sql}\nhas other answers too");
+}
+
+#[test]
+fn every_case_gives_its_fractions_and_doubles() {
+    let database = Database::company();
+    for line in include_str!("../cases/cases.jsonl").lines() {
+        let case = serde_json::from_str(line).unwrap();
+        for (measure, exact) in
+            [("shapley", true), ("shapley", false), ("banzhaf", true), ("banzhaf", false)]
+        {
+            check(&database, &case, measure, exact);
+        }
+    }
+}

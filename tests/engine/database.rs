@@ -1,0 +1,76 @@
+//! A session that tests can use without `await`, with results as JSON.
+
+use std::num::NonZeroUsize;
+use std::path::Path;
+
+use datafusion::arrow::json::writer::{JsonArray, WriterBuilder};
+use serde_json::{Map, Value};
+use shapql::{Error, Session};
+use tokio::runtime::Runtime;
+
+pub type Row = Map<String, Value>;
+
+pub struct Database {
+    pub session: Session,
+    pub runtime: Runtime,
+}
+
+impl Database {
+    pub fn with_threads(threads: usize) -> Self {
+        let session = Session::builder().threads(NonZeroUsize::new(threads).unwrap()).build();
+        let mut runtime = tokio::runtime::Builder::new_multi_thread();
+        Self {
+            session,
+            runtime: runtime.worker_threads(threads).thread_stack_size(64 << 20).build().unwrap(),
+        }
+    }
+
+    pub fn new(script: &str) -> Self {
+        let database = Self::with_threads(2);
+        database.rows(script);
+        database
+    }
+
+    /// The tables `dept`, `emp` and `project`.
+    pub fn company() -> Self {
+        let database = Self::with_threads(2);
+        for name in ["dept", "emp", "project"] {
+            let path = Path::new(env!("CARGO_MANIFEST_DIR")).join(format!("cases/{name}.csv"));
+            database.register(name, &path).unwrap();
+        }
+        database
+    }
+
+    pub fn register(&self, name: &str, path: &Path) -> Result<(), Error> {
+        self.runtime.block_on(self.session.register_path(name, path))
+    }
+
+    pub fn try_rows(&self, sql: &str) -> Result<Vec<Row>, Error> {
+        let (session, sql) = (self.session.clone(), sql.to_owned());
+        let task = self.runtime.spawn(async move { session.sql(&sql).await?.collect().await });
+        let mut writer =
+            WriterBuilder::new().with_explicit_nulls(true).build::<_, JsonArray>(Vec::new());
+        self.runtime.block_on(task).unwrap()?.iter().for_each(|batch| writer.write(batch).unwrap());
+        writer.finish().unwrap();
+        Ok(serde_json::from_slice(&writer.into_inner()).unwrap())
+    }
+
+    pub fn rows(&self, sql: &str) -> Vec<Row> {
+        self.try_rows(sql).unwrap_or_else(|error| panic!("{sql}\n{error}"))
+    }
+}
+
+/// A value as it is written, without the quotes of a string.
+pub fn text(value: &Value) -> String {
+    value.as_str().map_or_else(|| value.to_string(), str::to_owned)
+}
+
+/// `table:row`, or the name of a group.
+pub fn player(row: &Row) -> Option<String> {
+    let group = row.get("player").and_then(Value::as_str).map(str::to_owned);
+    group.or_else(|| Some(format!("{}:{}", row["table_name"].as_str()?, row["row_id"])))
+}
+
+pub fn fraction(text: &str) -> f64 {
+    num_traits::ToPrimitive::to_f64(&text.parse::<shapql_lineage::BigRational>().unwrap()).unwrap()
+}

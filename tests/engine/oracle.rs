@@ -1,0 +1,73 @@
+//! Values by their definition: SQLite runs the plain query on every set of players.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use rusqlite::Connection;
+
+pub const TABLES: [&str; 3] = ["r", "s", "t"];
+
+/// A row of one of the tables, which all have the columns `a` and `b`.
+#[derive(Debug, Clone)]
+pub struct Fact {
+    pub table: &'static str,
+    pub values: [Option<i64>; 2],
+    /// None if the row is exogenous.
+    pub player: Option<String>,
+}
+
+pub type Key = Vec<Option<i64>>;
+
+#[derive(Debug, Default)]
+pub struct Values {
+    pub shapley: BTreeMap<String, f64>,
+    pub banzhaf: BTreeMap<String, f64>,
+    /// v(all) - v(none).
+    pub total: f64,
+}
+
+/// The values for each answer. If `has_value`, the last column is the game's worth.
+pub fn explain(facts: &[Fact], query: &str, has_value: bool) -> BTreeMap<Key, Values> {
+    let sqlite = Connection::open_in_memory().unwrap();
+    for table in TABLES {
+        sqlite.execute(&format!("CREATE TABLE {table} (a INTEGER, b INTEGER)"), []).unwrap();
+    }
+    let mut statement = sqlite.prepare(query).unwrap_or_else(|error| panic!("{query}\n{error}"));
+    let width = statement.column_count() - usize::from(has_value);
+    let players: Vec<&String> =
+        facts.iter().flat_map(|fact| &fact.player).collect::<BTreeSet<_>>().into_iter().collect();
+    let n = players.len();
+
+    let mut results: Vec<BTreeMap<Key, f64>> = Vec::new();
+    for set in 0..1usize << n {
+        sqlite.execute_batch("DELETE FROM r; DELETE FROM s; DELETE FROM t").unwrap();
+        let is_present =
+            |name: &String| set >> players.iter().position(|own| *own == name).unwrap() & 1 == 1;
+        for fact in facts.iter().filter(|fact| fact.player.as_ref().is_none_or(is_present)) {
+            sqlite
+                .execute(&format!("INSERT INTO {} VALUES (?, ?)", fact.table), fact.values)
+                .unwrap();
+        }
+        let rows = statement.query_map([], |row| {
+            let worth =
+                if has_value { row.get::<_, Option<f64>>(width)?.unwrap_or(0.0) } else { 1.0 };
+            Ok(((0..width).map(|at| row.get(at).unwrap()).collect(), worth))
+        });
+        results.push(rows.unwrap().map(Result::unwrap).collect());
+    }
+
+    let factorial = |k: usize| (1..=k).product::<usize>() as f64;
+    let values = |key: &Key| {
+        let worth = |set: usize| results[set].get(key).copied().unwrap_or(0.0);
+        let mut values = Values { total: worth(results.len() - 1) - worth(0), ..Values::default() };
+        for (at, &name) in players.iter().enumerate() {
+            for set in (0..1usize << n).filter(|set| set >> at & 1 == 0) {
+                let (gain, size) = (worth(set | 1 << at) - worth(set), set.count_ones() as usize);
+                *values.shapley.entry(name.clone()).or_default() +=
+                    gain * factorial(size) * factorial(n - 1 - size) / factorial(n);
+                *values.banzhaf.entry(name.clone()).or_default() += gain / (1 << (n - 1)) as f64;
+            }
+        }
+        (key.clone(), values)
+    };
+    results[results.len() - 1].keys().map(values).collect()
+}

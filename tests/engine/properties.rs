@@ -1,0 +1,154 @@
+//! Random queries against the oracle, by every route that applies. `SHAPQL_SEEDS=from..to` runs
+//! other seeds.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+
+use shapql::ErrorKind;
+
+use crate::database::{Database, Row, fraction, player, text};
+use crate::oracle::{self, Fact, Key, TABLES, Values};
+use crate::queries::{Generator, Level};
+
+fn seeds(count: u64) -> Range<u64> {
+    let given = std::env::var("SHAPQL_SEEDS").ok();
+    let range = given.as_ref().and_then(|range| range.split_once(".."));
+    range.map_or(0..count, |(from, to)| from.parse().unwrap()..to.parse().unwrap())
+}
+
+fn script(facts: &[Fact]) -> String {
+    let mut script = TABLES
+        .map(|table| format!("CREATE OR REPLACE TABLE {table} (a BIGINT, b BIGINT);"))
+        .concat();
+    for table in TABLES {
+        let own = facts.iter().filter(|fact| fact.table == table);
+        let rows = own.map(|fact| {
+            format!(
+                "({})",
+                fact.values.map(|value| value.map_or("NULL".into(), |v| v.to_string())).join(", ")
+            )
+        });
+        let rows = rows.collect::<Vec<_>>().join(", ");
+        if !rows.is_empty() {
+            script += &format!("INSERT INTO {table} VALUES {rows};");
+        }
+    }
+    script
+}
+
+/// Why `rows` are not the oracle's values, if they are not.
+fn compare(rows: &[Row], expected: &BTreeMap<Key, Values>, measure: &str) -> Result<(), String> {
+    let key = |row: &Row| -> Key {
+        (0..).map_while(|at| row.get(&format!("k{at}"))).map(|value| value.as_i64()).collect()
+    };
+    let answers: Vec<&[Row]> = rows.chunk_by(|a, b| key(a) == key(b)).collect();
+    let mut found: Vec<Key> = answers.iter().map(|rows| key(&rows[0])).collect();
+    found.sort();
+    if !found.iter().eq(expected.keys()) {
+        return Err(format!("the answers are not {:?}", expected.keys()));
+    }
+    for rows in answers {
+        let values = &expected[&key(&rows[0])];
+        let number = |row: &Row| row[measure].as_f64().unwrap();
+        let listed: BTreeMap<String, &Row> =
+            rows.iter().filter_map(|row| Some((player(row)?, row))).collect();
+        let wanted = if measure == "shapley" { &values.shapley } else { &values.banzhaf };
+        for (name, &wanted) in wanted {
+            let row = listed.get(name);
+            let slack = 1e-9 + 4.0 * row.map_or(0.0, |row| row["error"].as_f64().unwrap());
+            let written =
+                row.and_then(|row| row.get("fraction")).map(|written| fraction(&text(written)));
+            let found = row.map_or(0.0, |row| number(row));
+            let is_null_listed = row.is_some_and(|row| row["error"] == 0.0 && wanted.abs() < 1e-12);
+            if (found - wanted).abs() > slack
+                || written.is_some_and(|f| (f - wanted).abs() > 1e-12)
+                || is_null_listed
+            {
+                return Err(format!("{name} has {found}, not {wanted}, in {:?}", key(&rows[0])));
+            }
+        }
+        if listed.keys().any(|name| !wanted.contains_key(name)) || listed.len().max(1) != rows.len()
+        {
+            return Err("a player is listed twice, or is none".into());
+        }
+        if measure == "shapley"
+            && (rows.iter().map(number).sum::<f64>() - values.total).abs() > 1e-9
+        {
+            return Err(format!("the values do not sum to {}", values.total));
+        }
+        if !rows.is_sorted_by(|a, b| number(a).abs() >= number(b).abs()) {
+            return Err("the values are out of order".into());
+        }
+    }
+    Ok(())
+}
+
+/// Returns how many answers with players took each route.
+fn check(level: Level, count: u64) -> BTreeMap<String, usize> {
+    let (database, mut routes, mut failures) =
+        (Database::with_threads(2), BTreeMap::new(), Vec::new());
+    for seed in seeds(count) {
+        let mut generator = Generator::new(seed, level);
+        let ((facts, players), query) = (generator.facts(), generator.query());
+        let expected = oracle::explain(&facts, &query.dialect(true), query.has_value);
+        database.rows(&script(&facts));
+        let forced = ["safe_plan", "stretch", "compile", "enumerate", "sample, TOLERANCE 0.02"];
+        let mut runs = vec![
+            ("shapley", "auto"),
+            (["shapley", "banzhaf"][generator.below(2)], "auto, EXACT"),
+            ("banzhaf", "auto"),
+        ];
+        runs.extend(forced.map(|method| (["shapley", "banzhaf"][generator.below(2)], method)));
+        // Without answers one run says it all.
+        runs.truncate(if expected.is_empty() { 1 } else { runs.len() });
+        for (measure, method) in runs {
+            let sql = format!(
+                "EXPLAIN {measure} ({players}, TUPLES false, METHOD {method}) {}",
+                query.dialect(false)
+            );
+            let does_not_apply = |error: &shapql::Error| {
+                !method.starts_with("auto")
+                    && error.kind() == ErrorKind::Unsupported
+                    && error.message().contains("auto")
+            };
+            let checked = match database.try_rows(&sql) {
+                Err(error) if does_not_apply(&error) => continue,
+                Err(error) => Err(error.to_string()),
+                Ok(rows) => {
+                    if let Some(row) = rows.iter().find(|row| player(row).is_some()) {
+                        *routes.entry(text(&row["method"])).or_default() += 1;
+                    }
+                    compare(&rows, &expected, measure)
+                }
+            };
+            if let Err(cause) = checked {
+                failures.push(format!("seed {seed}: {cause}\n{}\n{sql}\n", script(&facts)));
+                break;
+            }
+        }
+    }
+    assert!(failures.is_empty(), "{} failures\n{}", failures.len(), failures.join("\n"));
+    routes
+}
+
+fn assert_taken(routes: &BTreeMap<String, usize>, wanted: &[&str]) {
+    assert!(wanted.iter().all(|&route| routes.get(route) >= Some(&5)), "{routes:?}");
+}
+
+#[test]
+fn conjunctive_queries_and_unions() {
+    assert_taken(
+        &check(Level::Conjunctive, 120),
+        &["safe_plan", "stretch", "compile", "enumerate", "sample"],
+    );
+}
+
+#[test]
+fn negation_and_outer_joins() {
+    assert_taken(&check(Level::Negation, 80), &["compile", "enumerate", "sample"]);
+}
+
+#[test]
+fn aggregates() {
+    assert_taken(&check(Level::Aggregates, 80), &["closed_form", "compile", "enumerate", "sample"]);
+}
