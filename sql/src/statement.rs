@@ -80,6 +80,7 @@ impl Lowered {
         while let Some((first, rest)) = tokens.split_first() {
             let Some((kind, rest)) = explanation_kind(first, rest)? else {
                 self.tokens.push(first.clone());
+                self.drop_interval_precision();
                 tokens = rest;
                 continue;
             };
@@ -113,6 +114,29 @@ impl Lowered {
             tokens = after;
         }
         Ok(())
+    }
+
+    /// Takes the `(3)` from a final `INTERVAL '90' DAY (3)`. It only bounds the digits, and
+    /// DataFusion rejects it.
+    fn drop_interval_precision(&mut self) {
+        use Token::{LParen, Number, RParen, SingleQuotedString, Word};
+        if self.tokens.last().is_none_or(|last| last.token != RParen) {
+            return;
+        }
+        let last = self.tokens.iter().enumerate().rev().filter(|(_, token)| counts(token));
+        let last: Vec<_> = last.map(|(at, token)| (at, &token.token)).take(6).collect();
+        if let [
+            (_, RParen),
+            (_, Number(..)),
+            (open, LParen),
+            (_, Word(_)),
+            (_, SingleQuotedString(_)),
+            (_, Word(word)),
+        ] = last[..]
+            && word.keyword == Keyword::INTERVAL
+        {
+            self.tokens.truncate(open);
+        }
     }
 
     fn insert(&mut self, tokens: impl IntoIterator<Item = Token>, span: Span) {

@@ -1,0 +1,49 @@
+"""Times shapql beside DuckDB and its peers, and checks every value that it times."""
+
+import argparse
+import tempfile
+from pathlib import Path
+
+import lineages
+import peers
+import tpch
+import workload
+from measure import Bench
+
+PARTS = ["workload", "aggregates", "tpch", "kernel", "lineages", "provsql"]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="tests/bench/run", description=__doc__)
+    parser.add_argument("--build", type=Path, required=True, help=argparse.SUPPRESS)
+    parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS, help="the parts to run")
+    parser.add_argument("--scales", nargs="+", type=float, default=[0.1, 1], help="of the workload")
+    parser.add_argument("--runs", type=int, default=5, help="runs to take the median of")
+    parser.add_argument("--data", type=Path, help="where to keep the generated tables")
+    parser.add_argument("--lineages", type=Path, help="a folder of NAME.dnf, with NAME.csv to check")
+    parser.add_argument("--max-nodes", type=int, help="for the lineages")
+    parser.add_argument("--lexashap", type=Path, help="a checkout of LExaShap, for the lineages")
+    parser.add_argument("--provsql", action="store_true", help="psql reaches a server with ProvSQL")
+    args = parser.parse_args()
+
+    with tempfile.TemporaryDirectory() as scratch:
+        data = args.data or args.build / "bench-data"
+        bench = Bench(args.build / "release", data, Path(scratch), args.runs)
+        if "workload" in args.only:
+            workload.report(bench, args.scales)
+        if "aggregates" in args.only:
+            tpch.report_aggregates(bench)
+        if "tpch" in args.only:
+            tpch.report_all(bench)
+        if "kernel" in args.only:
+            lineages.report_kernel(bench)
+        if "lineages" in args.only and args.lineages:
+            ours = lineages.report_folder(bench, args.lineages, args.max_nodes)
+            if args.lexashap:
+                peers.report_lexashap(args.lexashap, ours)
+        if "provsql" in args.only and args.provsql:
+            peers.report_provsql(bench)
+
+
+if __name__ == "__main__":
+    main()
