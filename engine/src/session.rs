@@ -51,10 +51,16 @@ impl SessionBuilder {
     pub fn build(self) -> Session {
         let threads =
             self.threads.or(std::thread::available_parallelism().ok()).map_or(1, usize::from);
-        let config = SessionConfig::new()
+        let mut config = SessionConfig::new()
             .with_information_schema(true)
             .with_target_partitions(threads)
             .with_extension(Arc::new(Threads::new(threads)));
+        // A lineage's joins are mostly of a filtered table with a far larger one, on integer keys.
+        // Sharing the first, as an array, takes a third less time than repartitioning both.
+        let options = config.options_mut();
+        options.optimizer.hash_join_single_partition_threshold = 64 << 20;
+        options.optimizer.hash_join_single_partition_threshold_rows = 1 << 20;
+        options.execution.perfect_hash_join_min_key_density = 0.005;
         Session { context: SessionContext::new_with_config(config) }
     }
 }

@@ -1,8 +1,8 @@
 //! Times the solver inside the process, for the benchmark.
 //!
-//! `time_lineages [--max-nodes N] [--one-lane] [--exact] [--runs N] FILE...` prints one CSV row for
-//! each file: its name, the route, the median seconds, and the values separated by spaces.
-//! `RAYON_NUM_THREADS` sets the threads.
+//! `time_lineages [--max-nodes N] [--one-lane] [--exact] [--compiled] [--runs N] FILE...` prints
+//! one CSV row for each file: its name, the route, the median seconds, and the values separated by
+//! spaces. With `--compiled` a circuit is built first, untimed. `RAYON_NUM_THREADS` sets the threads.
 
 use std::error::Error;
 use std::time::Instant;
@@ -10,7 +10,7 @@ use std::time::Instant;
 use shapql_lineage::{Function, Options};
 
 fn main() -> Result<(), Box<dyn Error>> {
-    let (mut options, mut runs) = (Options::default(), 1usize);
+    let (mut options, mut runs, mut compiled) = (Options::default(), 1usize, false);
     let mut arguments = std::env::args().skip(1);
     while let Some(argument) = arguments.next() {
         let mut value = || arguments.next().ok_or(format!("{argument} needs a number"));
@@ -19,14 +19,16 @@ fn main() -> Result<(), Box<dyn Error>> {
             "--runs" => runs = value()?.parse::<usize>()?.max(1),
             "--one-lane" => options = options.vector_lanes(false),
             "--exact" => options = options.exact(true),
-            path => time(path, &options, runs)?,
+            "--compiled" => compiled = true,
+            path => time(path, &options, runs, compiled)?,
         }
     }
     Ok(())
 }
 
-fn time(path: &str, options: &Options, runs: usize) -> Result<(), Box<dyn Error>> {
+fn time(path: &str, options: &Options, runs: usize, compiled: bool) -> Result<(), Box<dyn Error>> {
     let function = Function::parse(&std::fs::read_to_string(path)?)?;
+    let function = if compiled { function.compile(options)? } else { function };
     let mut timings = Vec::new();
     for _ in 0..runs {
         let start = Instant::now();

@@ -158,7 +158,8 @@ pub(crate) fn check_size(players: usize, limit: usize, what: &str) -> Result<()>
         return Ok(());
     }
     Err(Error::Limit(format!(
-        "{what} is limited to {limit} players, and this has {players}; use the default route"
+        "{what} is limited to {limit} players, and this has {players}; use a circuit: \
+         the method safe_plan or compile, or for counts --via circuit"
     )))
 }
 

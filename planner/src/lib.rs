@@ -12,6 +12,7 @@
 //! This crate serves the `shapql` crate; programs should use that one.
 
 mod describe;
+mod division;
 mod feed;
 mod flatten;
 mod hierarchy;

@@ -4,9 +4,10 @@ use std::collections::BTreeMap;
 
 use datafusion::logical_expr::{Expr, LogicalPlan, Operator, ident, lit};
 
+use crate::division::null_for_division_by_zero;
 use crate::lower::{keys, possible_rows, select};
 use crate::rule::{Meaning, Program, Rule};
-use crate::term::{Term, Terms, null_for_division_by_zero};
+use crate::term::{Term, Terms};
 use crate::{Result, opaque};
 
 /// Possible rows, to be looked up by key.
@@ -150,7 +151,7 @@ impl Lowering<'_> {
             rule.conditions.iter().partition(|c| program.is_symbolic(c));
         let conditions =
             plain.iter().map(|condition| null_for_division_by_zero(program, condition));
-        let plain = Rule { conditions: conditions.collect::<Result<_>>()?, ..rule.clone() };
+        let plain = Rule { conditions: conditions.collect::<Result<_, _>>()?, ..rule.clone() };
         let possible = possible_rows(program, &plain, parameters, caller)?;
 
         let used =

@@ -14,6 +14,7 @@ use datafusion::optimizer::analyzer::type_coercion::TypeCoercion;
 use shapql_sql::{Explain, Kind, Method};
 
 use crate::describe::{Description, show};
+use crate::division::null_for_every_division_by_zero;
 use crate::flatten::{Copies, Flattener};
 use crate::hierarchy::Conjunctive;
 use crate::inspect::{check_explainable, has_subquery};
@@ -378,7 +379,8 @@ impl Planner<'_> {
         self.description = Description { query, witness, ..Description::default() };
         let steps =
             format!("run the query on every set of players, since {construct} has no lineage");
-        let route = Route::Rerun { query: runnable(&self.question.game)?, construct };
+        let query = null_for_every_division_by_zero(runnable(&self.question.game)?)?;
+        let route = Route::Rerun { query, construct };
         Ok((route, self.answers_of_query()?, steps))
     }
 }

@@ -2,10 +2,10 @@
 
 use datafusion::arrow::datatypes::DataType;
 use datafusion::common::ScalarValue;
-use datafusion::common::tree_node::{Transformed, TreeNode};
-use datafusion::functions::expr_fn::nullif;
+
 use datafusion::logical_expr::{BinaryExpr, Case, Expr, Operator, lit};
 
+use crate::division::null_for_division_by_zero;
 use crate::rule::Program;
 use crate::{Result, opaque};
 
@@ -288,21 +288,4 @@ fn construct(expr: &Expr) -> String {
         other => other.variant_name().to_uppercase(),
     };
     format!("{name} over an aggregate or a subquery")
-}
-
-/// A possible row may be absent from the whole database, and must not fail the query then.
-pub(crate) fn null_for_division_by_zero(program: &Program, expr: &Expr) -> Result<Expr> {
-    let rewritten = expr.clone().transform_up(|expr| match expr {
-        Expr::BinaryExpr(mut binary)
-            if matches!(binary.op, Operator::Divide | Operator::Modulo) =>
-        {
-            let data_type = program.data_type(&binary.right).unwrap_or(DataType::Null);
-            if data_type.is_numeric() && constant(&binary.right).is_none_or(|value| value == 0.0) {
-                *binary.right = nullif(*binary.right, lit(ScalarValue::new_zero(&data_type)?));
-            }
-            Ok(Transformed::yes(Expr::BinaryExpr(binary)))
-        }
-        other => Ok(Transformed::no(other)),
-    });
-    Ok(rewritten?.data)
 }

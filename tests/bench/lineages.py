@@ -89,10 +89,14 @@ def report_kernel(bench: Bench) -> None:
     path = bench.scratch / "function.txt"
     columns = ["one lane s", "vector lanes s", "ratio", "two threads s", "ratio"]
     header("The kernel, on one function", "function", *columns)
-    for name, text in [("read-once, 1,000,000 players", read_once(10**6)), ("grid of 14 by 14", grid(14))]:
+    functions = [
+        ("read-once circuit, 200,000 players", read_once(200_000), ["--compiled"]),
+        ("grid of 17 by 17, with compiling", grid(17), []),
+    ]
+    for name, text, flags in functions:
         path.write_text(text)
-        lane, lanes = solve(bench, path, "--one-lane", threads=1), solve(bench, path, threads=1)
-        both = solve(bench, path, threads=2)
+        lane = solve(bench, path, *flags, "--one-lane", threads=1)
+        lanes, both = solve(bench, path, *flags, threads=1), solve(bench, path, *flags, threads=2)
         require(both.values == lanes.values, f"{name}: the values depend on the threads")
         require(are_close(lane, lanes), f"{name}: the values depend on the lanes")
         gains = [lane.seconds / lanes.seconds, lanes.seconds / both.seconds]

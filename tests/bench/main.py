@@ -20,7 +20,9 @@ def main() -> None:
     parser.add_argument("--scales", nargs="+", type=float, default=[0.1, 1], help="of the workload")
     parser.add_argument("--runs", type=int, default=5, help="runs to take the median of")
     parser.add_argument("--data", type=Path, help="where to keep the generated tables")
-    parser.add_argument("--lineages", type=Path, help="a folder of NAME.dnf, with NAME.csv to check")
+    parser.add_argument(
+        "--lineages", type=Path, help="a folder of NAME.dnf, with NAME.csv to check"
+    )
     parser.add_argument("--max-nodes", type=int, help="for the lineages")
     parser.add_argument("--lexashap", type=Path, help="a checkout of LExaShap, for the lineages")
     parser.add_argument("--provsql", action="store_true", help="psql reaches a server with ProvSQL")

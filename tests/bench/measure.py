@@ -75,7 +75,8 @@ class Bench:
 
     def shapql(self, scale: float, sql: str) -> Cost:
         """One whole process, which writes `result`."""
-        command = [self.binaries / "shapql", "-d", self.tables(scale), "-c", sql, "-o", self.result]
+        files = ["-d", str(self.tables(scale)), "-o", str(self.result)]
+        command = [str(self.binaries / "shapql"), *files, "-c", sql]
         self.result.unlink(missing_ok=True)
         start = time.perf_counter()
         with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:

@@ -27,7 +27,9 @@ def check_sums(bench: Bench, scale: float, number: int, setup: str, query: str) 
         expected = connection.sql(f"SELECT {worth} FROM (SELECT DISTINCT * FROM plain)").fetchall()
         found = connection.sql(f"SELECT fsum(shapley) FROM {literal(bench.result)} GROUP BY {keys}")
         sums = sorted(found.fetchall())
-        require(len(sums) == len(expected), f"Q{number} has {len(sums)} answers, not {len(expected)}")
+        require(
+            len(sums) == len(expected), f"Q{number} has {len(sums)} answers, not {len(expected)}"
+        )
         for (total,), (wanted,) in zip(sums, sorted(expected), strict=True):
             gap = abs(total - float(wanted))
             require(gap <= 1e-9 * abs(total) + 1e-12, f"Q{number}: a sum is {total}, not {wanted}")
@@ -55,8 +57,9 @@ def check_top(bench: Bench, number: int, query: str) -> None:
     with bench.duckdb(1) as connection:
         names = connection.sql(f"FROM {literal(bench.result)}").columns
         keys = ", ".join(f'"{name}"' for name in names[: names.index("table_name")])
-        rank = f"row_number() OVER (PARTITION BY {keys} ORDER BY abs(shapley) DESC, table_name, row_id)"
-        full = f"SELECT table_name, row_id, shapley FROM {literal(bench.result)} QUALIFY {rank} <= 10"
+        order = "abs(shapley) DESC, table_name, row_id"
+        ranks = f"QUALIFY row_number() OVER (PARTITION BY {keys} ORDER BY {order}) <= 10"
+        full = f"SELECT table_name, row_id, shapley FROM {literal(bench.result)} {ranks}"
         head = f"SELECT table_name, row_id, shapley FROM {literal(top)}"
         either = f"(({full}) EXCEPT ALL {head}) UNION ALL ({head} EXCEPT ALL ({full}))"
         require(one_row(connection, f"SELECT count(*) FROM ({either})") == (0,), f"Q{number}: TOP")

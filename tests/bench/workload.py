@@ -74,7 +74,9 @@ def check_players(bench: Bench, scale: float, query: Query, columns: list[str]) 
     with bench.duckdb(scale) as connection:
         for table in query.tables:
             theirs = f"SELECT DISTINCT {keys}, {table}_row + 1 FROM {joined}"
-            ours = f"SELECT {keys}, row_id FROM {literal(bench.result)} WHERE table_name = '{table}'"
+            ours = (
+                f"SELECT {keys}, row_id FROM {literal(bench.result)} WHERE table_name = '{table}'"
+            )
             either = f"({theirs} EXCEPT ALL {ours}) UNION ALL ({ours} EXCEPT ALL {theirs})"
             (odd,) = one_row(connection, f"SELECT count(*) FROM ({either})")
             require(odd == 0, f"{query.name}: {odd} rows of {table} are missing or extra")

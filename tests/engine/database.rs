@@ -55,6 +55,21 @@ impl Database {
         Ok(serde_json::from_slice(&writer.into_inner()).unwrap())
     }
 
+    /// Some columns of each row: spaces between the columns, commas between the rows.
+    pub fn show(&self, columns: &str, sql: &str) -> String {
+        let row = |row: &Row| {
+            columns.split(' ').map(|name| text(&row[name])).collect::<Vec<_>>().join(" ")
+        };
+        self.rows(sql).iter().map(row).collect::<Vec<_>>().join(", ")
+    }
+
+    /// Asserts that a statement fails, and that its message has `cause`.
+    #[track_caller]
+    pub fn assert_fails(&self, sql: &str, cause: &str) {
+        let error = self.try_rows(sql).expect_err(sql).to_string();
+        assert!(error.contains(cause), "{sql}\n{error}");
+    }
+
     pub fn rows(&self, sql: &str) -> Vec<Row> {
         self.try_rows(sql).unwrap_or_else(|error| panic!("{sql}\n{error}"))
     }

@@ -1,7 +1,13 @@
 //! End-to-end tests of the library: SQL text in, values out.
 
+mod aggregates;
 mod cases;
 mod database;
+mod files;
 mod oracle;
+mod paper;
 mod properties;
 mod queries;
+mod statements;
+mod templates;
+mod tpch;

@@ -1,4 +1,4 @@
-//! Parquet, with several row groups being encoded at once.
+//! Parquet, with several columns and row groups being encoded at once.
 
 use std::collections::VecDeque;
 use std::fs::File;
@@ -7,7 +7,8 @@ use datafusion::arrow::array::RecordBatch;
 use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::parquet::arrow::ArrowWriter;
 use datafusion::parquet::arrow::arrow_writer::{
-    ArrowColumnChunk, ArrowColumnWriter, ArrowRowGroupWriterFactory, compute_leaves,
+    ArrowColumnChunk, ArrowColumnWriter, ArrowLeafColumn, ArrowRowGroupWriterFactory,
+    compute_leaves,
 };
 use datafusion::parquet::basic::{Compression, Encoding};
 use datafusion::parquet::file::properties::WriterProperties;
@@ -25,7 +26,8 @@ pub struct Encoder {
     batches: Vec<RecordBatch>,
     rows: usize,
     groups: usize,
-    encoding: VecDeque<JoinHandle<Result<Vec<ArrowColumnChunk>>>>,
+    /// For each row group, a task for each column.
+    encoding: VecDeque<Vec<JoinHandle<Result<ArrowColumnChunk>>>>,
 }
 
 impl Encoder {
@@ -68,39 +70,41 @@ impl Encoder {
     }
 
     fn start_group(&mut self) -> Result<()> {
-        let (writers, batches) =
-            (self.factory.create_column_writers(self.groups)?, std::mem::take(&mut self.batches));
+        let writers = self.factory.create_column_writers(self.groups)?;
+        let mut columns: Vec<Vec<ArrowLeafColumn>> = writers.iter().map(|_| Vec::new()).collect();
+        for batch in std::mem::take(&mut self.batches) {
+            let mut next = columns.iter_mut();
+            for (field, column) in batch.schema_ref().fields().iter().zip(batch.columns()) {
+                compute_leaves(field, column)?
+                    .into_iter()
+                    .zip(&mut next)
+                    .for_each(|(leaf, own)| own.push(leaf));
+            }
+        }
+        let encode = |(mut writer, leaves): (ArrowColumnWriter, Vec<ArrowLeafColumn>)| {
+            tokio::spawn(async move {
+                leaves.iter().try_for_each(|leaf| writer.write(leaf))?;
+                Ok(writer.close()?)
+            })
+        };
+        self.encoding.push_back(writers.into_iter().zip(columns).map(encode).collect());
         (self.rows, self.groups) = (0, self.groups + 1);
-        self.encoding.push_back(tokio::spawn(async move { encode(writers, &batches) }));
         Ok(())
     }
 
     /// Writes row groups out, in order, until at most `left` are still being encoded.
     async fn append_until(&mut self, left: usize) -> Result<()> {
         while self.encoding.len() > left
-            && let Some(task) = self.encoding.pop_front()
+            && let Some(tasks) = self.encoding.pop_front()
         {
-            let chunks = task.await??;
+            let mut chunks = Vec::new();
+            for task in tasks {
+                chunks.push(task.await??);
+            }
             let mut group = self.file.next_row_group()?;
             chunks.into_iter().try_for_each(|chunk| chunk.append_to_row_group(&mut group))?;
             group.close()?;
         }
         Ok(())
     }
-}
-
-fn encode(
-    mut writers: Vec<ArrowColumnWriter>,
-    batches: &[RecordBatch],
-) -> Result<Vec<ArrowColumnChunk>> {
-    for batch in batches {
-        let mut next = writers.iter_mut();
-        for (field, column) in batch.schema_ref().fields().iter().zip(batch.columns()) {
-            compute_leaves(field, column)?
-                .iter()
-                .zip(&mut next)
-                .try_for_each(|(leaf, writer)| writer.write(leaf))?;
-        }
-    }
-    Ok(writers.into_iter().map(ArrowColumnWriter::close).collect::<Result<_, _>>()?)
 }

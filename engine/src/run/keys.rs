@@ -21,13 +21,47 @@ pub(super) struct Dictionary {
 }
 
 enum Index {
-    /// One integer column of a narrow range, from `low`. The last slot is for NULL.
-    Dense {
-        low: i64,
-        codes: Vec<u32>,
-    },
+    /// One integer column of a narrow range: its keys' ranks, and the code for each rank.
+    Dense(Ranks, Vec<u32>),
     Integers(FxHashMap<Option<i64>, u32>),
     Bytes(RowConverter, FxHashMap<Box<[u8]>, u32>),
+}
+
+/// A set of integers as bits, small enough to stay in the processor's cache.
+struct Ranks {
+    low: i64,
+    /// 32 bits of the set, and the number of members below them.
+    words: Vec<(u32, u32)>,
+    /// The number of members, which is the rank of NULL.
+    count: usize,
+}
+
+impl Ranks {
+    /// None if the bits would take several times the space of a hash table.
+    fn new(keys: &Int64Array) -> Option<Self> {
+        let (low, high) = (min(keys).unwrap_or(0), max(keys).unwrap_or(0));
+        let length = usize::try_from(high.abs_diff(low) / 32)
+            .ok()
+            .filter(|&words| words <= 8 * keys.len())?;
+        let (mut words, mut count) = (vec![(0u32, 0); length + 1], 0);
+        for at in keys.iter().flatten().map(|key| key.abs_diff(low) as usize) {
+            words[at / 32].0 |= 1 << (at % 32);
+        }
+        for word in &mut words {
+            word.1 = count;
+            count += word.0.count_ones();
+        }
+        Some(Self { low, words, count: count as usize })
+    }
+
+    #[inline]
+    fn get(&self, key: Option<i64>) -> Option<usize> {
+        let Some(key) = key else { return Some(self.count) };
+        let at = key.wrapping_sub(self.low) as u64;
+        let (&(bits, below), bit) =
+            (self.words.get(usize::try_from(at / 32).ok()?)?, 1 << (at % 32));
+        (bits & bit != 0).then(|| (below + (bits & (bit - 1)).count_ones()) as usize)
+    }
 }
 
 fn integers(columns: &[ArrayRef]) -> Outcome<Int64Array> {
@@ -57,15 +91,12 @@ impl Dictionary {
         let index = if matches!(&types[..], [only] if only.is_signed_integer() || matches!(only, Boolean | Date32 | UInt32))
         {
             let keys = integers(columns)?;
-            let (low, high) = (min(&keys).unwrap_or(0), max(&keys).unwrap_or(0));
-            // An array is the quicker way until it is many times the size of a hash table.
-            if high.abs_diff(low) < 64 * keys.len() as u64 && high.abs_diff(low) < 1 << 27 {
-                let null = high.abs_diff(low) as usize + 1;
-                let mut codes = vec![MISSING; null + 1];
-                keys.iter().for_each(|key| {
-                    assign(&mut codes[key.map_or(null, |key| (key - low) as usize)])
-                });
-                Index::Dense { low, codes }
+            if let Some(ranks) = Ranks::new(&keys) {
+                let mut codes = vec![MISSING; ranks.count + 1];
+                keys.iter()
+                    .filter_map(|key| ranks.get(key))
+                    .for_each(|rank| assign(&mut codes[rank]));
+                Index::Dense(ranks, codes)
             } else {
                 let mut codes = FxHashMap::default();
                 keys.iter().for_each(|key| assign(codes.entry(key).or_insert(MISSING)));
@@ -93,16 +124,13 @@ impl Dictionary {
     pub fn find(&self, columns: &[ArrayRef]) -> Outcome<Vec<u32>> {
         let found = |code: Option<&u32>| code.copied().unwrap_or(MISSING);
         Ok(match &self.index {
-            Index::Dense { low, codes } => {
-                let (null, codes) = codes.split_last().unwrap_or((&MISSING, &[]));
-                let code = |key: i64| {
-                    found(key.checked_sub(*low).and_then(|at| codes.get(usize::try_from(at).ok()?)))
-                };
+            Index::Dense(ranks, codes) => {
+                let code = |key| ranks.get(key).map_or(MISSING, |rank| codes[rank]);
                 match integers(columns)? {
                     keys if keys.null_count() == 0 => {
-                        keys.values().iter().map(|&key| code(key)).collect()
+                        keys.values().iter().map(|&key| code(Some(key))).collect()
                     }
-                    keys => keys.iter().map(|key| key.map_or(*null, code)).collect(),
+                    keys => keys.iter().map(code).collect(),
                 }
             }
             Index::Integers(codes) => {

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use datafusion::arrow::array::{ArrayRef, BooleanArray, RecordBatch, UInt32Array, new_empty_array};
+use datafusion::arrow::buffer::BooleanBuffer;
 use datafusion::arrow::compute::{concat, filter_record_batch, take};
 use rayon::prelude::*;
 use rustc_hash::FxHashMap;
@@ -120,15 +121,15 @@ async fn load(run: &Run<'_>, input: &Input, domains: &mut [Option<Arc<Domain>>])
                 .transpose()
         };
         let mut codes = known.iter().zip(batch.columns()).map(find).collect::<Outcome<Vec<_>>>()?;
-        let mut joins = vec![true; batch.num_rows()];
-        for codes in codes.iter().flatten() {
-            joins.iter_mut().zip(codes).for_each(|(joins, &code)| *joins &= code != MISSING);
-        }
-        if joins.contains(&false) {
+        let joins = |codes: &Vec<u32>| {
+            BooleanBuffer::collect_bool(codes.len(), |row| codes[row] != MISSING)
+        };
+        let joins = codes.iter().flatten().map(joins).reduce(|a, b| &a & &b);
+        if let Some(joins) = joins.filter(|joins| joins.count_set_bits() < joins.len()) {
             for codes in codes.iter_mut().flatten() {
-                *codes = codes.iter().zip(&joins).filter(|row| *row.1).map(|row| *row.0).collect();
+                *codes = joins.set_indices().map(|row| codes[row]).collect();
             }
-            batch = filter_record_batch(&batch, &BooleanArray::from(joins))?;
+            batch = filter_record_batch(&batch, &BooleanArray::new(joins, None))?;
         }
         let players = match table {
             Some(table) => numbering.variables(table, batch.column(known.len()))?,

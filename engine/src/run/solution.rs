@@ -2,10 +2,13 @@
 
 use std::sync::Arc;
 
-use shapql_lineage::{Attribution, BigInt, Formula, Measure, Method, Node, Options, Solver, Value};
+use shapql_lineage::{
+    Attribution, BigInt, Error, Formula, Measure, Method, Node, Options, Solver, Value,
+};
 use shapql_sql::{Explain, Kind, Method as Asked};
 
-use crate::error::Outcome;
+use crate::ErrorKind;
+use crate::error::{Outcome, fail};
 use crate::players::Numbering;
 use crate::runtime::Runtime;
 
@@ -95,7 +98,16 @@ impl Solving {
         if self.kind != Kind::Lineage {
             return Ok(self.solution(&self.solver.solve(formula, root)?));
         }
-        let counts = self.models.then(|| self.solver.count_by_size(formula, root)).transpose()?;
+        let counts = match self.models.then(|| self.solver.count_by_size(formula, root)).transpose()
+        {
+            Err(Error::Limit(cause)) => {
+                return fail(
+                    ErrorKind::Limit,
+                    format!("{cause}; use EXPLAIN SHAPLEY or BANZHAF, or leave out MODELS"),
+                );
+            }
+            counts => counts?,
+        };
         let mut texts =
             vec![formula.to_expression(root, |variable| self.numbering.name(variable))?];
         if let Some(counts) = counts {

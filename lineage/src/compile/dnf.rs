@@ -1,6 +1,7 @@
 //! A disjunction of clauses over independent inputs, and the rewrites that shrink it.
 
-use rustc_hash::FxHashSet;
+use rustc_hash::FxHashMap;
+use smallvec::SmallVec;
 
 use crate::Node;
 use crate::circuit::Graph;
@@ -19,13 +20,14 @@ pub(crate) struct Dnf {
 impl Dnf {
     /// From clauses over nodes of a circuit, in any order, with any repeats and contradictions.
     pub fn over_nodes(mut clauses: Lists<Node>) -> Self {
-        let mut inputs: Vec<Node> = clauses.items().iter().map(|node| node.positive()).collect();
+        let mut numbers: FxHashMap<Node, u32> =
+            clauses.items().iter().map(|node| (node.positive(), 0)).collect();
+        let mut inputs: Vec<Node> = numbers.keys().copied().collect();
         inputs.sort_unstable();
-        inputs.dedup();
+        numbers.extend(inputs.iter().copied().zip(0..));
         for clause in 0..clauses.len() {
             for literal in clauses.list_mut(clause) {
-                let variable = inputs.partition_point(|&input| input < literal.positive());
-                *literal = literal.sign(Node::variable(variable as u32));
+                *literal = literal.sign(Node::variable(numbers[&literal.positive()]));
             }
         }
         Self::new(clauses, &inputs)
@@ -44,7 +46,7 @@ impl Dnf {
             *number = used.len() as u32;
             used.push(input);
         }
-        let mut clauses = Lists::default();
+        let mut clauses = Lists::with_capacity(sorted.len(), clauses.items().len());
         for clause in sorted {
             let distinct = clause.chunk_by(Node::eq).map(|run| run[0]);
             let last = clauses.push(distinct.map(|l| l.sign(Node::variable(numbers[l.index()]))));
@@ -130,24 +132,26 @@ impl Dnf {
         groups.sort_unstable_by_key(|group| group[0].1);
 
         let occurrences = self.occurrences();
-        let mut absorbed = FxHashSet::default();
+        let mut absorbed = vec![false; self.inputs.len()];
         for group in groups {
             let first = group[0].1;
             let alike = |&other: &Node| self.are_twins(twins, first, other, &occurrences);
-            let others: Vec<Node> = group[1..].iter().map(|entry| entry.1).filter(alike).collect();
-            let nodes: Vec<Node> = others.iter().chain([&first]).map(|&l| self.node(l)).collect();
+            let others: SmallVec<[Node; 8]> =
+                group[1..].iter().map(|entry| entry.1).filter(alike).collect();
+            let nodes: SmallVec<[Node; 8]> =
+                others.iter().chain([&first]).map(|&l| self.node(l)).collect();
             self.inputs[first.index()] = first.sign(match twins {
                 Twins::Together => graph.and(nodes),
                 Twins::Alternative => graph.or(nodes),
             });
-            absorbed.extend(others);
+            others.iter().for_each(|other| absorbed[other.index()] = true);
         }
-        let remains = |literal: &Node| !absorbed.contains(literal);
+        let remains = |literal: &Node| !absorbed[literal.index()];
         let clauses =
             self.clauses.iter().filter(|c| twins == Twins::Together || c.iter().all(remains));
         *self =
             Self::new(clauses.map(|c| c.iter().copied().filter(remains)).collect(), &self.inputs);
-        !absorbed.is_empty()
+        absorbed.contains(&true)
     }
 
     /// Confirms what equal signatures suggest.
@@ -159,7 +163,7 @@ impl Dnf {
         let rest =
             |at: u32, own: Node| self.clauses[at as usize].iter().filter(move |&&l| l != own);
         let by_rest = |clauses: &[u32], own: Node| {
-            let mut clauses = smallvec::SmallVec::<[u32; 8]>::from_slice(clauses);
+            let mut clauses = SmallVec::<[u32; 8]>::from_slice(clauses);
             clauses.sort_unstable_by(|&x, &y| rest(x, own).cmp(rest(y, own)));
             clauses
         };

@@ -238,9 +238,11 @@ impl Machine {
     pub fn start<R: Real>(&self) -> State<'_, R> {
         let (count, depth) =
             (self.cells.len(), self.levels.iter().max().map_or(0, |&top| top as usize + 1));
-        let slot =
-            |&counter: &i128| Slot { counter, number: R::zero(), truth: false, is_queued: false };
-        let slots = self.counters.iter().map(slot).collect();
+        let slot = |(&counter, cell)| {
+            let is_gate = matches!(cell, &Cell::Gate);
+            Slot { counter, number: R::zero(), truth: false, is_gate, is_queued: false }
+        };
+        let slots = self.counters.iter().zip(&self.cells).map(slot).collect();
         let mut state = State { machine: self, slots, queues: vec![Vec::new(); depth], queued: 0 };
         (0..count).for_each(|cell| state.queue(cell as u32));
         state.settle();
@@ -260,6 +262,7 @@ struct Slot<R> {
     counter: i128,
     number: R,
     truth: bool,
+    is_gate: bool,
     is_queued: bool,
 }
 
@@ -314,9 +317,11 @@ impl<R: Real> State<'_, R> {
     fn set_truth(&mut self, cell: usize, truth: bool) {
         if std::mem::replace(&mut self.slots[cell].truth, truth) != truth {
             for reader in &self.machine.readers[cell] {
-                self.slots[reader.cell as usize].counter +=
-                    if truth { reader.weight } else { -reader.weight };
-                self.queue(reader.cell);
+                let slot = &mut self.slots[reader.cell as usize];
+                slot.counter += if truth { reader.weight } else { -reader.weight };
+                if !slot.is_gate || (slot.counter == 0) != slot.truth {
+                    self.queue(reader.cell);
+                }
             }
         }
     }

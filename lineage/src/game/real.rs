@@ -67,7 +67,13 @@ impl Real for f64 {
             }
             powers
         };
-        let digits = i64::try_from(digits).map_or_else(|_| digits as f64, |short| short as f64);
+        // Left in line, the slow conversion of 128 bits is done for every number.
+        #[cold]
+        #[inline(never)]
+        fn long(digits: i128) -> f64 {
+            digits as f64
+        }
+        let digits = i64::try_from(digits).map_or_else(|_| long(digits), |short| short as f64);
         match POWERS.get(exponent.unsigned_abs() as usize) {
             Some(power) if exponent < 0 => digits / power,
             Some(power) => digits * power,

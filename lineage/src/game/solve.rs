@@ -8,7 +8,7 @@ use super::machine::Machine;
 use super::real::Real;
 use super::split::Splitter;
 use super::{Definition, Game, Games, Number, Term, sample, table};
-use crate::{Attribution, Error, Method, Node, Result, Solver, Value};
+use crate::{Attribution, Error, Measure, Method, Node, Result, Solver, Value};
 
 /// The most players of a closed form in fractions, whose digits grow with their number.
 const MAX_EXACT_PLAYERS: usize = 5000;
@@ -103,9 +103,16 @@ impl Solver {
         } else {
             sample::estimate::<f64>
         };
-        let values = estimate(machine, &self.options)?;
-        let method = if values.is_empty() { Method::ClosedForm } else { Method::Sample };
-        Ok(attribution(machine.players.iter().map(|player| player.0).zip(values).collect(), method))
+        let (values, total) = estimate(machine, &self.options)?;
+        if values.is_empty() {
+            return Ok(attribution(Vec::new(), Method::ClosedForm));
+        }
+        let players = machine.players.iter().map(|player| player.0);
+        let mut values = attribution(players.zip(values).collect(), Method::Sample);
+        if self.options.measure == Measure::Shapley {
+            values.calibrate(total);
+        }
+        Ok(values)
     }
 
     fn by_parts<R: Real>(&self, games: &Games, game: &Game) -> Result<Attribution> {

@@ -1,0 +1,101 @@
+//! The benchmark's queries at a small scale.
+
+use std::path::Path;
+
+use crate::database::{Database, Row};
+use crate::templates;
+
+fn generated(threads: usize, scale: f64) -> Database {
+    let database = Database::with_threads(threads);
+    // Small batches give the threads something to race over.
+    database.rows("SET datafusion.execution.batch_size = 512");
+    for (name, batches) in shapql_datasets::tpch::tables(scale) {
+        database
+            .session
+            .register_batches(name, batches.schema(), batches.map(Result::unwrap))
+            .unwrap();
+    }
+    database
+}
+
+fn workload(name: &str) -> String {
+    std::fs::read_to_string(
+        Path::new(env!("CARGO_MANIFEST_DIR")).join(format!("bench/workload/{name}.sql")),
+    )
+    .unwrap()
+}
+
+fn shapley(row: &Row) -> f64 {
+    row["shapley"].as_f64().unwrap()
+}
+
+#[test]
+fn results_are_the_same_to_the_bit_on_one_and_four_threads() {
+    let (one, four) = (generated(1, 0.002), generated(4, 0.002));
+    let names = [
+        "all-orders",
+        "fan-out",
+        "late-orders",
+        "local-revenue",
+        "local-trade",
+        "open-orders",
+        "returns",
+    ];
+    let mut runs: Vec<(&str, String)> = names.map(|name| ("auto", workload(name))).into();
+    runs.push(("sample", workload("local-trade")));
+    runs.extend([4, 14, 21, 22].map(|number| ("auto", templates::query(number)[1].clone())));
+    for (method, query) in runs {
+        let sql =
+            format!("EXPLAIN SHAPLEY (METHOD {method}, TOLERANCE 0.02, TUPLES false) {query}");
+        assert!(one.rows(&sql) == four.rows(&sql), "{sql}");
+    }
+}
+
+#[test]
+fn symmetric_players_get_equal_bits_and_routes_agree() {
+    let database = generated(2, 0.002);
+    let explain = |method| {
+        format!("EXPLAIN SHAPLEY (METHOD {method}, TUPLES false) {}", workload("all-orders"))
+    };
+    let by_size = format!(
+        "SELECT MAX(kinds) AS kinds FROM (SELECT COUNT(DISTINCT shapley) AS kinds
+         FROM ({}) x JOIN with_row_id('lineitem') l ON table_name = 'lineitem' AND x.row_id = l.row_id
+         JOIN (SELECT l_orderkey, COUNT(*) AS size FROM lineitem GROUP BY l_orderkey) USING (l_orderkey) GROUP BY size)",
+        explain("safe_plan")
+    );
+    assert_eq!(database.show("kinds", &by_size), "1");
+    let (safe, compiled) =
+        (database.rows(&explain("safe_plan")), database.rows(&explain("compile")));
+    assert_eq!(safe.len(), compiled.len());
+    assert!(safe.iter().zip(&compiled).all(|(a, b)| (shapley(a) / shapley(b) - 1.0).abs() < 1e-9));
+}
+
+#[test]
+fn all_22_queries_are_explained_and_their_values_add_up() {
+    // The column that each game is about, or none for a presence game.
+    let worths = "sum_qty - revenue order_count revenue revenue revenue mkt_share sum_profit revenue value high_line_count \
+                  custdist promo_revenue total_revenue supplier_cnt avg_yearly sum(lineitem.l_quantity) revenue - numwait numcust";
+    let database = generated(2, 0.002);
+    for (number, column) in (1..=22).zip(worths.split_whitespace()) {
+        let [setup, query] = templates::query(number);
+        let plain = database.rows(&format!("{setup} {query}"));
+        let explained =
+            database.rows(&format!("EXPLAIN SHAPLEY (TOLERANCE 0.02, TUPLES false) {query}"));
+        let mut seen = 0;
+        for answer in &plain {
+            let own: Vec<&Row> = explained
+                .iter()
+                .filter(|row| answer.iter().all(|(name, value)| row[name] == *value))
+                .collect();
+            let worth = if column == "-" { 1.0 } else { answer[column].as_f64().unwrap_or(0.0) };
+            let total: f64 = own.iter().map(|row| shapley(row)).sum();
+            // DataFusion cuts a quotient of decimals short.
+            assert!(
+                !own.is_empty() && (total - worth).abs() <= 1e-9 * worth + 1e-6,
+                "Q{number}: {total}, not {worth}"
+            );
+            seen += own.len();
+        }
+        assert_eq!(seen, explained.len(), "Q{number}");
+    }
+}
