@@ -68,13 +68,17 @@ pub(crate) fn check_explainable(plan: &LogicalPlan) -> Result<()> {
             Some(call.name().to_owned())
         }
         // The clock is the one stable input that differs between runs.
-        Expr::ScalarFunction(call) if matches!(call.name(), "now" | "current_time") => {
+        Expr::ScalarFunction(call)
+            if matches!(call.name(), "now" | "current_date" | "current_time") =>
+        {
             Some(call.name().to_owned())
         }
         _ => None,
     };
     if let Some(name) = find_expr(plan, changing) {
-        return refuse(format!("{name}() cannot be explained: its result can change between runs"));
+        return refuse(format!(
+            "{name}() cannot be explained: its result can change between runs; write a constant in its place"
+        ));
     }
     // DataFusion runs these as semi and anti joins, which get the number of copies wrong.
     let counted = find(plan, |node| match node {

@@ -143,6 +143,49 @@ fn independent_rows_have_closed_forms_at_any_size() {
 }
 
 #[test]
+fn extremes_over_a_hierarchical_join_are_exact_at_any_size() {
+    let database = Database::new(
+        "CREATE TABLE a AS SELECT value AS id, value % 3 AS c, value % 11 * 90 AS y FROM range(4000);
+         CREATE TABLE b AS SELECT value * value % 4001 / 4 AS id, value AS n, value * 7919 % 30011 - 9000 AS x FROM range(30000);
+         CREATE TABLE c AS SELECT value AS c FROM range(3)",
+    );
+    let players = ["a, b, c", "a, b WHERE n % 4 > 0", "a WHERE id % 5 > 0, b WHERE n % 9 > 0"];
+    for (aggregate, players) in
+        ["MAX(x)", "MIN(x + y)"].into_iter().flat_map(|one| players.map(|own| (one, own)))
+    {
+        let query = format!("SELECT {aggregate} AS v FROM a JOIN b USING (id) JOIN c USING (c)");
+        for measure in ["SHAPLEY", "BANZHAF"] {
+            // Fractions come by another way: a circuit for each distinct value.
+            let explain = |exact| {
+                values(
+                    &database,
+                    &format!(
+                        "EXPLAIN {measure} (ENDOGENOUS ({players}), EXACT {exact}) {query} WHERE a.id < 3"
+                    ),
+                )
+            };
+            let (doubles, fractions) = (explain(false), explain(true));
+            assert!(
+                fractions.len() > 3 && doubles.keys().all(|name| fractions.contains_key(name)),
+                "{aggregate} {players}"
+            );
+            for (name, (truth, _)) in fractions {
+                let found = doubles.get(&name).map_or(0.0, |value| value.0);
+                assert!(
+                    (found - truth).abs() <= 1e-9 * truth.abs() + 1e-11,
+                    "{aggregate} {players} {name}: {found}, not {truth}"
+                );
+            }
+        }
+    }
+    let all = "EXPLAIN SHAPLEY (TUPLES false) SELECT MAX(x) AS v FROM a JOIN b USING (id) JOIN c USING (c)";
+    let sums = format!(
+        "SELECT method, ABS(SUM(shapley) / v - 1) < 1e-9 AS adds_up FROM ({all}) GROUP BY method, v"
+    );
+    assert_eq!(database.show("method adds_up", &sums), "compile true");
+}
+
+#[test]
 fn twenty_sources_are_exact_over_many_rows() {
     let database = Database::new(
         "CREATE TABLE a AS SELECT value AS id, 'v' || (value % 20) AS vendor, value % 97 AS x FROM range(5000);

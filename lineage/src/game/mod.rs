@@ -18,11 +18,12 @@
 //! ```
 //!
 //! Values are linear in the game. So a term is split into parts (`split`) that are lineages or
-//! have a closed form (`closed`). What is left is evaluated on sets of players, one change at a
+//! have a closed form (`closed`, `forest`). What is left is evaluated on sets of players, one change at a
 //! time (`machine`): on all of them (`table`) or on a sample (`sample`).
 
 mod closed;
 mod compare;
+mod forest;
 mod machine;
 mod number;
 mod real;

@@ -20,7 +20,12 @@ type Shares<R> = Vec<(u32, R)>;
 impl Solver {
     /// Splits `term` into parts. That adds to `games`; solving them does not, so threads can share it.
     pub fn prepare(&self, games: &mut Games, term: Term) -> Game {
-        Splitter::split(games, term, self.options.max_nodes / NODES_PER_VARIABLE)
+        Splitter::split(
+            games,
+            term,
+            self.options.max_nodes / NODES_PER_VARIABLE,
+            self.options.exact,
+        )
     }
 
     /// The values of a game's players.
@@ -139,6 +144,16 @@ impl Solver {
                     .map(|(player, value)| (player, value * weight.clone())),
             );
         }
+        for (forest, weight) in &game.forests {
+            if self.options.exact {
+                return Err(Error::Invalid(
+                    "the game was prepared by a solver that is not exact".into(),
+                ));
+            }
+            let scaled =
+                |(player, value)| (player, R::of_value(&Value::double(value)) * R::of(weight));
+            shares.extend(forest.values(&self.options)?.into_iter().map(scaled));
+        }
         let (mut hard, compiler) =
             (Vec::new(), Solver::new(self.options.clone().method(Method::Compile)));
         for (lineage, weight) in &game.lineages {
@@ -170,7 +185,8 @@ impl Solver {
         let total = |own: &[(u32, R)]| {
             (own[0].0, R::total(own.iter().map(|share| share.1.clone())).into_value())
         };
-        let compiled = !hard.is_empty() || self.options.method == Some(Method::Compile);
+        let compiled =
+            hard.len() + game.forests.len() > 0 || self.options.method == Some(Method::Compile);
         let method = if compiled { Method::Compile } else { Method::ClosedForm };
         let method = if game.rest.is_empty() { method } else { Method::Enumerate };
         Ok(attribution(shares.chunk_by(|a, b| a.0 == b.0).map(total).collect(), method))
@@ -211,7 +227,7 @@ impl Solver {
 
 impl Games {
     /// The players of a lineage that is one AND or one OR of players. Their values are equal.
-    fn equal_partners(&self, lineage: Node) -> Option<Vec<Node>> {
+    pub(super) fn equal_partners(&self, lineage: Node) -> Option<Vec<Node>> {
         let inputs = if lineage.is_variable() {
             &[lineage.positive()]
         } else {

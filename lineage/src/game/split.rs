@@ -2,9 +2,14 @@
 
 use rustc_hash::FxHashMap;
 
+use super::forest::Forest;
 use super::{Definition, Games, Number, Operation, Term};
 use crate::Node;
 use crate::formula::deeper;
+use crate::lists::Lists;
+
+/// A maximum with fewer steps than this is as quickly solved step by step.
+const FOREST_STEPS: usize = 32;
 
 /// A term made ready for [`Solver::solve_game`](crate::Solver::solve_game).
 #[derive(Debug)]
@@ -14,6 +19,8 @@ pub struct Game {
     pub(super) lineages: Vec<(Node, Number)>,
     /// Parts with a closed form, each with its weight.
     pub(super) closed: Vec<(Closed, Number)>,
+    /// Maxima over hierarchical joins, each with its weight.
+    pub(super) forests: Vec<(Forest, Number)>,
     /// The parts that can only be evaluated, and their sum.
     pub(super) rest: Vec<Term>,
     pub(super) all_the_rest: Term,
@@ -32,18 +39,21 @@ pub(super) struct Splitter<'a> {
     games: &'a mut Games,
     lineages: Vec<(Node, Number)>,
     closed: Vec<(Closed, Number)>,
+    forests: Vec<(Forest, Number)>,
     rest: Vec<Term>,
+    /// Whether fractions are wanted, which forests do not give.
+    exact: bool,
     /// How large the lineages may be in all, where they repeat each other.
     budget: u64,
     sizes: FxHashMap<Node, usize>,
 }
 
 impl<'a> Splitter<'a> {
-    pub fn split(games: &'a mut Games, term: Term, budget: u64) -> Game {
-        let (lineages, closed, rest, sizes) = Default::default();
-        let mut splitter = Self { games, lineages, closed, rest, budget, sizes };
+    pub fn split(games: &'a mut Games, term: Term, budget: u64, exact: bool) -> Game {
+        let (lineages, closed, forests, rest, sizes) = Default::default();
+        let mut splitter = Self { games, lineages, closed, forests, rest, exact, budget, sizes };
         splitter.add(term, Node::TRUE, &Number::decimal(1, 0));
-        let Self { games, mut lineages, closed, rest, .. } = splitter;
+        let Self { games, mut lineages, closed, forests, rest, .. } = splitter;
         lineages.sort_by_key(|lineage| lineage.0);
         lineages.dedup_by(|next, kept| {
             let is_same = next.0 == kept.0;
@@ -54,7 +64,7 @@ impl<'a> Splitter<'a> {
         });
         lineages.retain(|lineage| !lineage.1.is_zero());
         let all_the_rest = games.sum(rest.iter().map(|&part| (Node::TRUE, part)));
-        Game { term, lineages, closed, rest, all_the_rest }
+        Game { term, lineages, closed, forests, rest, all_the_rest }
     }
 
     /// Adds `weight` times `term`, where `gate` holds.
@@ -167,6 +177,18 @@ impl<'a> Splitter<'a> {
         })
     }
 
+    /// All steps of a maximum but the last, which leads from the smallest row to 0.
+    fn forest(&self, rows: &[(Node, Term)], levels: &[Number]) -> Option<Forest> {
+        let mut paths = Lists::default();
+        for &(condition, _) in &rows[..rows.len() - 1] {
+            let is_and = !condition.is_negated() && !self.games.has_test(condition);
+            let players = self.games.equal_partners(condition).filter(|_| is_and)?;
+            paths.push(players.iter().map(|player| player.index() as u32));
+        }
+        let step = |pair: &[Number]| pair[0].apply(Operation::Subtract, &pair[1]).to_f64();
+        Forest::new(paths, levels[..rows.len()].windows(2).map(step).collect())
+    }
+
     /// A maximum telescopes: each step down counts if any row at or above it is present.
     fn max(
         &mut self,
@@ -194,6 +216,15 @@ impl<'a> Splitter<'a> {
         let any = self.games.prefix(term, rows.len());
         let is_within = rows.iter().all(|row| self.games.implies(row.0, gate));
         let gate = if is_within { Node::TRUE } else { gate };
+        if is_within
+            && !self.exact
+            && steps.len() >= FOREST_STEPS
+            && let Some(forest) = self.forest(rows, &levels)
+        {
+            self.forests.push((forest, weight.clone()));
+            self.add(rows[rows.len() - 1].1, any, weight);
+            return Some(());
+        }
         self.spend(steps.len() / 2, any)?;
         self.spend(steps.len(), gate)?;
         for count in steps {

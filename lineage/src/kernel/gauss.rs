@@ -11,7 +11,7 @@ pub(super) const MAX_POINTS: usize = 64;
 /// How many of the highest Legendre coefficients a rule can estimate.
 pub(super) const TAIL: usize = 3;
 
-pub(super) struct Point {
+pub(crate) struct Point {
     pub at: f64,
     pub weight: f64,
     /// Weights for the highest Legendre coefficients of the polynomial through the points. They
@@ -20,7 +20,7 @@ pub(super) struct Point {
 }
 
 /// The rule with at least `points` points and a whole number of blocks, symmetric about ½.
-pub(super) fn rule(points: usize) -> &'static [Point] {
+pub(crate) fn rule(points: usize) -> &'static [Point] {
     static RULES: [OnceLock<Vec<Point>>; MAX_POINTS / LANES] =
         [const { OnceLock::new() }; MAX_POINTS / LANES];
     let blocks = points.div_ceil(LANES).max(1);

@@ -11,7 +11,7 @@
 pub(crate) mod exact;
 pub(crate) mod field;
 mod fold;
-mod gauss;
+pub(crate) mod gauss;
 mod hard;
 mod pass;
 pub(crate) mod quadrature;

@@ -1,0 +1,155 @@
+//! The maximum over the rows of a hierarchical join, in time linear in the rows.
+//!
+//! The maximum is a weighted sum of the lineages "one of the j largest rows is present". If the rows
+//! are paths from the root of a tree of players, each lineage is read-once, and differs from the
+//! one before along one path. So a forward sweep switches the rows on one by one, and a backward
+//! sweep over the same steps gives the derivatives of the whole sum.
+
+use rayon::prelude::*;
+use rustc_hash::FxHashMap;
+
+use crate::kernel::gauss;
+use crate::lists::Lists;
+use crate::{Error, Measure, Options, Result};
+
+/// A path of d players has features 1/d wide in log t, which the panels below resolve up to here.
+const MAX_DEPTH: usize = 8;
+/// Smaller probabilities count as zero.
+const NEGLIGIBLE: f64 = 1e-40;
+
+#[derive(Debug)]
+pub(super) struct Forest {
+    /// The player at each node.
+    players: Vec<u32>,
+    /// Each row's nodes from the top down. The rows descend.
+    paths: Lists<u32>,
+    /// How far each row is above the next.
+    steps: Vec<f64>,
+    depth: usize,
+}
+
+/// Given that a node's player is present: the chances that no row through it is, and that one is.
+#[derive(Clone, Copy)]
+struct Chances {
+    none: f64,
+    some: f64,
+}
+
+impl Forest {
+    /// None unless, of any two players, the rows of one include the other's or none of them.
+    pub fn new(mut paths: Lists<u32>, steps: Vec<f64>) -> Option<Self> {
+        let mut counts: FxHashMap<u32, u32> = FxHashMap::default();
+        paths.items().iter().for_each(|&player| *counts.entry(player).or_default() += 1);
+        let (mut nodes, mut players) = (FxHashMap::default(), Vec::new());
+        for row in 0..paths.len() {
+            let (path, mut parent) = (paths.list_mut(row), None);
+            path.sort_unstable_by_key(|player| (std::cmp::Reverse(counts[player]), *player));
+            for player in path {
+                let (node, above) = *nodes.entry(*player).or_insert_with(|| {
+                    players.push(*player);
+                    (players.len() as u32 - 1, parent)
+                });
+                if above != parent {
+                    return None;
+                }
+                (*player, parent) = (node, Some(node));
+            }
+        }
+        let depth = paths.iter().map(<[u32]>::len).max().filter(|&depth| depth <= MAX_DEPTH)?;
+        Some(Self { players, paths, steps, depth })
+    }
+
+    pub fn values(&self, options: &Options) -> Result<Vec<(u32, f64)>> {
+        let mut panels = vec![vec![(0.5, 1.0)]];
+        if options.measure == Measure::Shapley {
+            // The panels halve until hardly any player is present.
+            let (count, rule) = (
+                self.players.len().max(1).ilog2() as i32 + 2,
+                gauss::rule(if self.depth > 3 { 32 } else { 16 }),
+            );
+            let panel = |at: i32| {
+                let (start, end) =
+                    (if at < count { 0.5f64.powi(at + 1) } else { 0.0 }, 0.5f64.powi(at));
+                rule.iter()
+                    .map(|point| (start + (end - start) * point.at, (end - start) * point.weight))
+                    .collect()
+            };
+            panels = (0..=count).map(panel).collect();
+        }
+        let integrate = |points: &Vec<(f64, f64)>| {
+            let (mut sums, mut history) = (vec![0.0; self.players.len()], Vec::new());
+            for &(t, weight) in points {
+                options.check_interrupt()?;
+                let rows = self.forward(t, &mut history);
+                self.backward(t, weight, rows, &history, &mut sums);
+            }
+            Ok(sums)
+        };
+        let mut values = vec![0.0; self.players.len()];
+        for wave in panels.chunks(8) {
+            for sums in
+                wave.par_iter().with_max_len(1).map(integrate).collect::<Result<Vec<_>>>()?
+            {
+                values.iter_mut().zip(sums).for_each(|(value, part)| *value += part);
+            }
+        }
+
+        let (total, found) =
+            (super::total(self.steps.iter().copied()), super::total(values.iter().copied()));
+        if options.measure == Measure::Shapley && (found - total).abs() > 1e-10 * total {
+            return Err(Error::Limit("the values of this maximum could not be integrated".into()));
+        }
+        Ok(self.players.iter().copied().zip(values).collect())
+    }
+
+    /// Records, for each row that matters, the chances along its path from the bottom to the root.
+    /// Returns the number of those rows.
+    fn forward(&self, t: f64, history: &mut Vec<Chances>) -> usize {
+        let root = self.players.len();
+        let mut nodes = vec![Chances { none: 1.0, some: 0.0 }; root + 1];
+        history.clear();
+        for (row, path) in self.paths.iter().enumerate() {
+            // The share of a node's `none` that this row takes away.
+            let mut share = 1.0;
+            for node in path.iter().rev().map(|&node| node as usize).chain([root]) {
+                let Chances { none, some } = nodes[node];
+                let lost = none * share;
+                share = t * lost / (1.0 - t + t * none);
+                let none = if none - lost < NEGLIGIBLE { 0.0 } else { none - lost };
+                nodes[node] = Chances { none, some: some + lost };
+                history.push(nodes[node]);
+            }
+            if nodes[root].none == 0.0 {
+                return row + 1;
+            }
+        }
+        self.paths.len()
+    }
+
+    fn backward(
+        &self,
+        t: f64,
+        weight: f64,
+        rows: usize,
+        mut history: &[Chances],
+        sums: &mut [f64],
+    ) {
+        // For each node: what its `none` is worth from the current row on, and what its parent's
+        // was worth from the node's own next row on.
+        let (mut worths, mut of_root) = (vec![(0.0, 0.0); sums.len()], 0.0);
+        for row in (0..rows).rev() {
+            let path = &self.paths[row];
+            let (before, own) = history.split_at(history.len() - path.len() - 1);
+            history = before;
+            of_root += self.steps[row] * own[path.len()].none;
+            let mut above = of_root;
+            for (&node, chances) in path.iter().zip(own[..path.len()].iter().rev()) {
+                let (worth, mark) = &mut worths[node as usize];
+                let slope = (above - std::mem::replace(mark, above)) / (1.0 - t + t * chances.none);
+                sums[node as usize] += weight * slope * chances.some;
+                *worth += slope * t * chances.none;
+                above = *worth;
+            }
+        }
+    }
+}
