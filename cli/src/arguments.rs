@@ -2,6 +2,7 @@
 
 use std::num::NonZeroUsize;
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 
@@ -19,7 +20,7 @@ Examples:
 #[derive(Debug, Parser)]
 #[command(name = "shapql", version, after_help = EXAMPLES, args_conflicts_with_subcommands = true)]
 pub struct Arguments {
-    /// Makes a table of a CSV, TSV or Parquet file, a folder of them, or a glob
+    /// Makes a table of a CSV, TSV, Parquet, Arrow or JSON Lines file, a folder of them, or a glob
     #[arg(short, long = "table", value_name = "[NAME=]PATH", value_parser = table)]
     pub tables: Vec<(String, PathBuf)>,
 
@@ -46,6 +47,19 @@ pub struct Arguments {
     /// The number of threads [default: one for each core]
     #[arg(long, value_name = "N", value_parser = threads)]
     pub threads: Option<NonZeroUsize>,
+
+    /// Settles how CSV files are read, as in dates=dmy or sales.delimiter=';'. The keys are encoding,
+    /// delimiter, quotes, skip, header, footer, trim, decimal, dates, null and text
+    #[arg(long, value_name = "[TABLE.]KEY=VALUE", value_parser = csv_option)]
+    pub csv: Vec<(Option<String>, String, String)>,
+
+    /// Spills or stops rather than use more memory, as in 500M or 4G
+    #[arg(long, value_name = "SIZE", value_parser = size)]
+    pub memory_limit: Option<usize>,
+
+    /// Stops the whole run after this long
+    #[arg(long, value_name = "SECONDS", value_parser = seconds)]
+    pub timeout: Option<Duration>,
 
     /// Writes text to CSV as it is, even if a spreadsheet would run it as a formula
     #[arg(long)]
@@ -92,14 +106,38 @@ fn table(text: &str) -> Result<(String, PathBuf), String> {
     let named = text
         .split_once('=')
         .filter(|(name, _)| !name.contains(['/', '\\']) && !Path::new(text).exists());
-    let stem = Path::new(text).file_stem().and_then(|stem| stem.to_str());
+    let stem = shapql_datasets::table_name(text.as_ref());
     match (named, stem) {
         (Some((name, path)), _) if !name.is_empty() && !path.is_empty() => {
             Ok((name.into(), path.into()))
         }
-        (None, Some(stem)) if !stem.contains(['*', '?']) => Ok((stem.into(), text.into())),
+        (None, Some(stem)) if !stem.contains(['*', '?']) => Ok((stem, text.into())),
         _ => Err("give the table a name, as in NAME=PATH".into()),
     }
+}
+
+fn csv_option(text: &str) -> Result<(Option<String>, String, String), String> {
+    let (key, value) = text.split_once('=').ok_or("expected KEY=VALUE")?;
+    let (table, key) =
+        key.rsplit_once('.').map_or((None, key), |(table, key)| (Some(table.into()), key));
+    shapql_datasets::CsvOptions::default().set(key, value)?;
+    Ok((table, key.into(), value.into()))
+}
+
+fn size(text: &str) -> Result<usize, String> {
+    let text = text.to_ascii_uppercase();
+    let text = text.trim_end_matches('B').trim_end_matches('I');
+    let power = "KMGT".chars().position(|unit| text.ends_with(unit)).map_or(0, |at| at as i32 + 1);
+    let number = text[..text.len() - usize::from(power > 0)].trim().parse::<f64>().ok();
+    let bytes = number
+        .map(|number| number * 1024f64.powi(power))
+        .filter(|bytes| (1.0..1e18).contains(bytes));
+    bytes.map(|bytes| bytes as usize).ok_or("expected a size such as 500M or 4G".into())
+}
+
+fn seconds(text: &str) -> Result<Duration, String> {
+    let duration = text.parse().ok().and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
+    duration.filter(|duration| !duration.is_zero()).ok_or("expected a number above 0".into())
 }
 
 fn threads(text: &str) -> Result<NonZeroUsize, String> {

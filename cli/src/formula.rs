@@ -6,12 +6,13 @@ use std::sync::Arc;
 
 use clap::{Args, Subcommand, ValueEnum};
 use datafusion::arrow::array::{ArrayRef, Float64Array, RecordBatch, StringArray, UInt64Array};
+use shapql_datasets::Replacement;
 use shapql_lineage::{
     BigInt, BigRational, Error, Function, Measure, Method, Options, Value, reductions,
 };
 
-use crate::output::{Format, Replacement, Sink};
-use crate::{Result, note, script};
+use crate::output::{Format, Sink};
+use crate::{Result, note};
 
 #[derive(Debug, Clone, Subcommand)]
 pub enum Command {
@@ -138,8 +139,13 @@ fn compute(command: &Command, input: &Input) -> Result<Columns> {
         Some(path) if path == Path::new("-") => {
             Function::parse(&std::io::read_to_string(std::io::stdin())?)?
         }
-        Some(path) => Function::parse(&script::read(path)?)
-            .map_err(|error| format!("{}: {error}", path.display()))?,
+        Some(path) => {
+            // Old benchmark files have comments in other encodings.
+            let parse = || -> Result<Function> {
+                Ok(Function::parse(&String::from_utf8_lossy(&std::fs::read(path)?))?)
+            };
+            parse().map_err(|error| format!("{}: {error}", path.display()))?
+        }
     };
     let options = input.max_nodes.into_iter().fold(Options::default(), Options::max_nodes);
     match command {
@@ -149,12 +155,23 @@ fn compute(command: &Command, input: &Input) -> Result<Columns> {
         }
         Command::Count { by_size, via, .. } => count(&function, *by_size, *via, &options),
         Command::Compile { output, .. } => {
+            let resolved = |path: &PathBuf| path.canonicalize().ok();
+            if resolved(output).is_some()
+                && resolved(output) == input.file.as_ref().and_then(resolved)
+            {
+                return Err(format!(
+                    "{} is also the input; write to another file",
+                    output.display()
+                )
+                .into());
+            }
             let is_dot = output.extension().is_some_and(|ending| ending == "dot");
             let text =
                 if is_dot { function.to_dot(&options)? } else { function.to_nnf(&options)? };
             let (replacement, mut file) = Replacement::begin(output)?;
             file.write_all(text.as_bytes())?;
-            replacement.commit().map(|()| Vec::new())
+            replacement.commit()?;
+            Ok(Vec::new())
         }
     }
 }

@@ -6,12 +6,14 @@ mod formula;
 mod generate;
 mod output;
 mod script;
+mod watch;
 
 use std::error::Error;
 use std::io::ErrorKind;
 use std::process::ExitCode;
 
 use arguments::{Arguments, Command};
+use watch::Stop;
 
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
@@ -28,10 +30,14 @@ fn main() -> ExitCode {
     if let Some(threads) = arguments.threads {
         runtime.worker_threads(threads.get());
     }
-    let runtime = match runtime.thread_stack_size(STACK_BYTES).enable_all().build() {
-        Ok(runtime) => runtime,
+    let runtimes = runtime.thread_stack_size(STACK_BYTES).build().and_then(|runtime| {
+        Ok((runtime, tokio::runtime::Builder::new_current_thread().enable_all().build()?))
+    });
+    let (runtime, watcher) = match runtimes {
+        Ok(runtimes) => runtimes,
         Err(error) => return report(&error),
     };
+    let stop = watch::until_stop(arguments.timeout, arguments.memory_limit);
     let mut work = runtime.spawn(async move {
         match &arguments.command {
             None => script::run(&arguments, scripts).await,
@@ -40,18 +46,22 @@ fn main() -> ExitCode {
             Some(Command::Generate(dataset)) => generate::run(dataset).await,
         }
     });
-    let status = runtime.block_on(async {
+    let status = watcher.block_on(async {
         tokio::select! {
             result = &mut work => match result {
                 Ok(Ok(())) => ExitCode::SUCCESS,
                 Ok(Err(error)) => report(&*error),
                 Err(panic) => report(&panic),
             },
-            Ok(()) = tokio::signal::ctrl_c() => {
+            stop = stop => {
                 // Dropping the work removes an unfinished output file.
                 work.abort();
-                tokio::time::timeout(std::time::Duration::from_millis(500), work).await.ok();
-                ExitCode::from(INTERRUPTED)
+                tokio::time::timeout(std::time::Duration::from_millis(200), work).await.ok();
+                watch::end();
+                match stop {
+                    Stop::Interrupted => ExitCode::from(INTERRUPTED),
+                    Stop::Limit(cause) => report(&std::io::Error::other(cause)),
+                }
             }
         }
     });
@@ -73,5 +83,6 @@ fn report(error: &(dyn Error + 'static)) -> ExitCode {
 /// One line on standard error, which may be closed.
 fn note(label: &str, message: impl std::fmt::Display) {
     use std::io::Write;
+    watch::end();
     writeln!(std::io::stderr(), "{label}: {message}").ok();
 }

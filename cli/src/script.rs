@@ -1,34 +1,23 @@
 //! Running statements from the command line, files or standard input.
 
-use std::io::IsTerminal;
-use std::path::Path;
+use std::fs::File;
+use std::io::{IsTerminal, Read};
 
-use shapql::{Session, Statement};
+use shapql::{Session, SessionBuilder, Statement};
 
 use crate::arguments::{Arguments, Script};
 use crate::output::Sink;
-use crate::{Result, note};
+use crate::{Result, note, watch};
 
 pub async fn run(arguments: &Arguments, mut scripts: Vec<Script>) -> Result<()> {
-    let session = arguments
-        .threads
-        .into_iter()
-        .fold(Session::builder(), |builder, threads| builder.threads(threads))
-        .build();
-    let mut tables = arguments.tables.clone();
-    for dir in &arguments.dirs {
-        tables
-            .extend(shapql_datasets::tables_in(dir).map_err(|error| error.message().into_owned())?);
-    }
-    for (name, path) in &tables {
-        session.register_path(name, path).await?;
-    }
+    watch::begin();
+    let session = session(arguments).await?;
+    watch::end();
     if scripts.is_empty() {
         if std::io::stdin().is_terminal() {
             return prompt(&session, arguments).await;
         }
-        let text =
-            tokio::task::spawn_blocking(|| std::io::read_to_string(std::io::stdin())).await?;
+        let text = tokio::task::spawn_blocking(|| read_script(std::io::stdin())).await?;
         scripts.push(Script::Text(text.map_err(|error| format!("standard input: {error}"))?));
     }
 
@@ -37,7 +26,12 @@ pub async fn run(arguments: &Arguments, mut scripts: Vec<Script>) -> Result<()> 
     for script in &scripts {
         let (text, file) = match script {
             Script::Text(text) => (text.clone(), None),
-            Script::File(path) => (read(path)?, Some(path)),
+            Script::File(path) => (
+                File::open(path)
+                    .and_then(read_script)
+                    .map_err(|error| format!("{}: {error}", path.display()))?,
+                Some(path),
+            ),
         };
         let origin = file.map_or(String::new(), |path| format!("{}: ", path.display()));
         let own = Statement::split(&text).map_err(|error| format!("{origin}{error}"))?;
@@ -57,8 +51,32 @@ pub async fn run(arguments: &Arguments, mut scripts: Vec<Script>) -> Result<()> 
     Ok(())
 }
 
-pub fn read(path: &Path) -> Result<String> {
-    Ok(std::fs::read_to_string(path).map_err(|error| format!("{}: {error}", path.display()))?)
+async fn session(arguments: &Arguments) -> Result<Session> {
+    let mut builder =
+        arguments.threads.into_iter().fold(Session::builder(), SessionBuilder::threads);
+    // The other half is for lineages, which cannot spill.
+    builder = arguments
+        .memory_limit
+        .into_iter()
+        .fold(builder, |builder, bytes| builder.memory_limit(bytes / 2));
+    for (table, key, value) in &arguments.csv {
+        builder = builder.csv_option(table.as_deref(), key, value)?;
+    }
+    let session = builder.on_progress(watch::advance).build();
+    for (name, path) in &arguments.tables {
+        session.register_path(name, path).await?;
+    }
+    arguments.dirs.iter().try_for_each(|dir| session.register_folder(dir))?;
+    Ok(session)
+}
+
+/// Reads a little past the longest script, so that an endless one is refused as too long.
+fn read_script(input: impl Read) -> std::io::Result<String> {
+    let (limit, mut bytes) = (shapql_sql::MAX_SCRIPT + 4, Vec::new());
+    if input.take(limit as u64).read_to_end(&mut bytes)? == limit {
+        return Ok(String::from_utf8_lossy(&bytes).into_owned());
+    }
+    String::from_utf8(bytes).map_err(|_| std::io::Error::other("the text is not UTF-8"))
 }
 
 async fn execute(
@@ -67,7 +85,11 @@ async fn execute(
     arguments: &Arguments,
     is_last: bool,
 ) -> Result<()> {
+    watch::begin();
     let mut rows = session.execute(statement).await?;
+    if let Some(file) = &arguments.output {
+        session.check_output(&file.path)?;
+    }
     let (schema, verbatim) = (rows.schema(), arguments.verbatim);
     let mut sink = match &arguments.output {
         Some(_) if !is_last => None,
@@ -86,6 +108,7 @@ async fn execute(
     if let Some(sink) = sink {
         sink.finish().await?;
     }
+    watch::end();
     rows.warnings().iter().for_each(|warning| note("warning", warning));
     Ok(())
 }

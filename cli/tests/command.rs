@@ -105,6 +105,80 @@ fn a_failed_run_leaves_an_earlier_output_alone() {
 }
 
 #[test]
+fn a_process_that_is_killed_while_it_writes_leaves_an_earlier_output_alone() {
+    let folder = Folder::new();
+    let endless = "SELECT * FROM range(1000000000000)";
+    let copy = format!("COPY ({endless}) TO 'out.csv'");
+    for arguments in [&["-c", endless, "-o", "out.csv"][..], &["-c", &copy]] {
+        folder.write("out.csv", "yesterday");
+        let before = fs::read_dir(&folder.0).unwrap().count();
+        let mut child = folder.command(arguments).spawn().unwrap();
+        while fs::read_dir(&folder.0).unwrap().count() == before {
+            assert_eq!(child.try_wait().unwrap(), None);
+            std::thread::sleep(std::time::Duration::from_millis(50));
+        }
+        child.kill().unwrap();
+        child.wait().unwrap();
+        assert_eq!(folder.read("out.csv"), "yesterday");
+    }
+}
+
+#[test]
+#[cfg(unix)]
+fn a_write_that_fails_leaves_an_earlier_output_alone() {
+    let folder = Folder::new();
+    for name in ["out.csv", "out.parquet"] {
+        folder.write(name, "yesterday");
+        // A limit on the size of files stands in for a full disk.
+        let mut shell = Command::new("sh");
+        shell.args([
+            "-c",
+            "trap '' XFSZ; ulimit -f 8; exec \"$@\"",
+            "sh",
+            env!("CARGO_BIN_EXE_shapql"),
+        ]);
+        let output = shell
+            .args(["-c", "SELECT * FROM range(200000)", "-o", name])
+            .current_dir(&folder.0)
+            .output()
+            .unwrap();
+        assert_eq!((output.status.code(), &folder.read(name)[..]), (Some(1), "yesterday"));
+    }
+    assert_eq!(fs::read_dir(&folder.0).unwrap().count(), 3);
+}
+
+#[test]
+fn limits_stop_the_work_and_say_which() {
+    let folder = Folder::new();
+
+    let hard = "CREATE TABLE t AS SELECT value AS x FROM range(1600);
+                EXPLAIN SHAPLEY (METHOD sample, TOLERANCE 1e-9) SELECT 1 FROM t a JOIN t b ON b.x - a.x IN (1, 40)";
+    let large = "CREATE TABLE t AS SELECT * FROM range(1000000000)";
+    for (arguments, cause) in [
+        (["--timeout", "1", "-c", hard], "time limit of 1 s"),
+        (["--memory-limit", "50M", "-c", large], "memory limit of 50 MiB"),
+    ] {
+        let (status, _, errors) = folder.run(&arguments, "");
+        assert!(
+            status == 1
+                && errors.contains(cause)
+                && errors.lines().count() == 1
+                && !errors.contains('\r'),
+            "{errors}"
+        );
+    }
+}
+
+#[test]
+fn columns_that_repeat_for_whole_row_groups_are_read_back() {
+    let folder = Folder::new();
+    let rows = "SELECT 'same' AS a, [value] AS list, value / 300000 AS b, value AS row_id FROM range(600000)";
+    folder.output(&["--threads", "1", "-c", rows, "-o", "x.parquet"]);
+    let query = "SELECT COUNT(*) AS n FROM 'x.parquet' WHERE a = 'same' AND b = row_id / 300000 AND list[1] = row_id";
+    assert_eq!(folder.output(&["-c", query]), "n\n600000\n");
+}
+
+#[test]
 fn csv_guards_against_spreadsheet_formulas() {
     let folder = Folder::new();
     let query = "SELECT '=1+1' AS \"@a\", -1 AS b, '-1/6' AS fraction";
@@ -129,6 +203,18 @@ fn the_exit_status_tells_bad_input_from_bad_usage() {
         (&["-d", "data", "-d", "data", "-c", "SELECT 1"], 1, "there is a table `sales` already"),
         (&["formula", "count", "bad.cnf"], 1, "bad.cnf: line 2"),
         (&["-c", "SELECT 1", "-o", "x.txt"], 2, "must end in"),
+        (
+            &["-d", "data", "-c", "SELECT * FROM shops", "-o", "data/../data/shops.csv"],
+            1,
+            "is also an input",
+        ),
+        (
+            &["-d", "data", "--csv", "shops.skip=9", "-c", "SELECT * FROM shops"],
+            1,
+            "no header after 9 lines",
+        ),
+        (&["--csv", "dates=soon"], 2, "takes mdy or dmy"),
+        (&["--memory-limit", "lots"], 2, "expected a size"),
         (&["--threads", "0"], 2, "from 1"),
         (&["formula", "shapley"], 2, "required"),
         (&["generate", "tpch", "--scale", "0", "x"], 2, "expected a number"),

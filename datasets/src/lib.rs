@@ -1,13 +1,15 @@
 //! Files and record batches as DataFusion tables whose rows have stable numbers.
 //!
-//! [`open`] makes a table of a file, a folder or a glob. [`numbered`] gives any table a last column
-//! `row_id`: the row's position from 1, whatever the filters, threads and partitions.
+//! [`Files::open`] makes a table of a file, a folder or a glob. [`numbered`] gives any table a last
+//! column `row_id`: the row's position from 1, whatever the filters, threads and partitions.
 //! This crate serves the `shapql` crate; programs should use that one.
 
 mod csv;
+mod loaded;
 mod numbered;
 mod parquet;
 mod paths;
+mod replacement;
 pub mod tpch;
 
 use std::path::Path;
@@ -16,22 +18,42 @@ use std::sync::Arc;
 use datafusion::catalog::{Session, TableProvider};
 use datafusion::error::{DataFusionError, Result};
 
-pub use numbered::{numbered, unnumbered};
-pub use paths::tables_in;
+pub use csv::CsvOptions;
+pub use numbered::{numbered, numbered_rows, row_count, unnumbered};
+pub use paths::{Files, is_data_file, table_name, tables_in};
+pub use replacement::Replacement;
 
 use paths::Format;
 
 /// The table in a file, in the files of a folder, or in those that a glob matches.
 pub async fn open(path: &Path, session: &dyn Session) -> Result<Arc<dyn TableProvider>> {
-    let (format, files) = paths::files(path)?;
-    Ok(match format {
-        Format::Parquet => Arc::new(parquet::ParquetTable::open(&files, session).await?),
-        Format::Delimited(delimiter) => {
-            let survey = move || csv::CsvTable::open(&files, delimiter);
-            let table = tokio::task::spawn_blocking(survey).await;
-            Arc::new(table.map_err(|error| DataFusionError::ExecutionJoin(error.into()))??)
+    Ok(Files::find(path)?.open(session, CsvOptions::default()).await?.0)
+}
+
+impl Files {
+    /// The table in these files, and a note for each guess that was made in reading them.
+    pub async fn open(
+        self,
+        session: &dyn Session,
+        options: CsvOptions,
+    ) -> Result<(Arc<dyn TableProvider>, Vec<String>)> {
+        let (threads, mut notes) = (session.config().target_partitions(), Vec::new());
+        if self.format == Format::Parquet {
+            return Ok((Arc::new(parquet::ParquetTable::open(&self, session).await?), notes));
         }
-    })
+        let read = move || {
+            let table: Arc<dyn TableProvider> = match self.format {
+                Format::Delimited(delimiter) => {
+                    Arc::new(csv::open(&self, delimiter, &options, threads, &mut notes)?)
+                }
+                _ => Arc::new(loaded::open(&self)?),
+            };
+            Ok((table, notes))
+        };
+        tokio::task::spawn_blocking(read)
+            .await
+            .map_err(|error| DataFusionError::ExecutionJoin(error.into()))?
+    }
 }
 
 /// An error that names the file at fault.

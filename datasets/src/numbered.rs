@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 use datafusion::arrow::array::{ArrayRef, Int64Array, RecordBatch, RecordBatchOptions};
+use datafusion::arrow::buffer::BooleanBuffer;
 use datafusion::arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 use datafusion::catalog::{Session, TableProvider};
 use datafusion::datasource::TableType;
@@ -20,6 +21,29 @@ const ROW_ID: &str = "row_id";
 
 /// `table` with a last column `row_id`. A column of its own by that name gets the prefix `source_`.
 pub fn numbered(table: &Arc<dyn TableProvider>) -> Arc<dyn TableProvider> {
+    Arc::new(number(table))
+}
+
+/// As [`numbered`], but a scan may leave out the rows whose bits, from the first, are not set.
+pub fn numbered_rows(
+    table: &Arc<dyn TableProvider>,
+    wanted: BooleanBuffer,
+) -> Arc<dyn TableProvider> {
+    Arc::new(Numbered { wanted: Some(wanted), ..number(table) })
+}
+
+/// The number of rows of a table of files, which is known without a scan.
+pub async fn row_count(
+    table: &Arc<dyn TableProvider>,
+    session: &dyn Session,
+) -> Result<Option<usize>> {
+    match table.downcast_ref::<ParquetTable>() {
+        Some(table) => table.row_count(session).await,
+        None => Ok(table.downcast_ref().map(CsvTable::row_count)),
+    }
+}
+
+fn number(table: &Arc<dyn TableProvider>) -> Numbered {
     let table = unnumbered(table);
     let own = table.schema();
     let is_taken = |name: &str| own.fields().iter().any(|f| f.name().eq_ignore_ascii_case(name));
@@ -34,7 +58,7 @@ pub fn numbered(table: &Arc<dyn TableProvider>) -> Arc<dyn TableProvider> {
     };
     let fields =
         own.fields().iter().map(rename).chain([Field::new(ROW_ID, DataType::Int64, false)]);
-    Arc::new(Numbered { schema: Arc::new(Schema::new(fields.collect::<Vec<_>>())), table })
+    Numbered { schema: Arc::new(Schema::new(fields.collect::<Vec<_>>())), table, wanted: None }
 }
 
 /// The table that [`numbered`] was given, or `table` itself if it is not a result of that.
@@ -51,6 +75,8 @@ pub(crate) struct Selection {
     pub read: Vec<usize>,
     /// For each column of the result its place in `read`, or `None` for the row id.
     pub places: Vec<Option<usize>>,
+    /// If given, the other rows need not be read.
+    pub wanted: Option<BooleanBuffer>,
 }
 
 impl Selection {
@@ -59,7 +85,15 @@ impl Selection {
         let columns = projection.cloned().unwrap_or_else(|| (0..schema.fields().len()).collect());
         let read: Vec<usize> = (0..width).filter(|column| columns.contains(column)).collect();
         let places = columns.iter().map(|column| read.binary_search(column).ok()).collect();
-        Ok(Self { schema: Arc::new(schema.project(&columns)?), read, places })
+        Ok(Self { schema: Arc::new(schema.project(&columns)?), read, places, wanted: None })
+    }
+
+    /// Which of `rows` rows that follow `before` others are wanted, if that is known.
+    pub fn wanted(&self, before: usize, rows: usize) -> Option<BooleanBuffer> {
+        self.wanted
+            .as_ref()
+            .filter(|wanted| before + rows <= wanted.len())
+            .map(|wanted| wanted.slice(before, rows))
     }
 
     /// The result for `rows` rows that follow `before` others.
@@ -78,6 +112,7 @@ impl Selection {
 struct Numbered {
     table: Arc<dyn TableProvider>,
     schema: SchemaRef,
+    wanted: Option<BooleanBuffer>,
 }
 
 impl Numbered {
@@ -121,6 +156,7 @@ impl TableProvider for Numbered {
         _limit: Option<usize>,
     ) -> Result<Arc<dyn ExecutionPlan>> {
         let selection = Selection::new(&self.schema, self.schema.fields().len() - 1, projection)?;
+        let selection = Selection { wanted: self.wanted.clone(), ..selection };
         if let Some(table) = self.table.downcast_ref::<ParquetTable>() {
             table.select(session, selection).await
         } else if let Some(table) = self.table.downcast_ref::<CsvTable>() {

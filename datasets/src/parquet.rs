@@ -12,6 +12,7 @@ use datafusion::datasource::TableType;
 use datafusion::datasource::file_format::FileFormat;
 use datafusion::datasource::file_format::parquet::ParquetFormat;
 use datafusion::datasource::listing::PartitionedFile;
+use datafusion::datasource::physical_plan::parquet::ParquetRowSelection;
 use datafusion::datasource::physical_plan::{FileGroup, FileScanConfigBuilder};
 use datafusion::datasource::table_schema::TableSchema;
 use datafusion::error::Result;
@@ -20,6 +21,7 @@ use datafusion::logical_expr::{Expr, Operator};
 use datafusion::object_store::path::Path as ObjectPath;
 use datafusion::object_store::{ObjectMeta, ObjectStoreExt};
 use datafusion::parquet::arrow::RowNumber;
+use datafusion::parquet::arrow::arrow_reader::RowSelection;
 use datafusion::physical_expr::PhysicalExpr;
 use datafusion::physical_expr::expressions::{BinaryExpr, Column};
 use datafusion::physical_plan::ExecutionPlan;
@@ -27,6 +29,7 @@ use datafusion::physical_plan::projection::ProjectionExec;
 
 use crate::file_error;
 use crate::numbered::Selection;
+use crate::paths::{Files, Partition};
 
 const FIRST_ID: &str = "__shapql_first_row_id";
 const PLACE: &str = "__shapql_place_in_file";
@@ -34,7 +37,10 @@ const PLACE: &str = "__shapql_place_in_file";
 #[derive(Debug)]
 pub(crate) struct ParquetTable {
     paths: Vec<PathBuf>,
+    /// The files' columns, and with those the partitions'.
+    own: SchemaRef,
     schema: SchemaRef,
+    partitions: Vec<Partition>,
     format: ParquetFormat,
 }
 
@@ -45,11 +51,11 @@ async fn describe(path: &PathBuf, session: &dyn Session) -> Result<ObjectMeta> {
 }
 
 impl ParquetTable {
-    pub async fn open(paths: &[PathBuf], session: &dyn Session) -> Result<Self> {
+    pub async fn open(files: &Files, session: &dyn Session) -> Result<Self> {
         let store = session.runtime_env().object_store(ObjectStoreUrl::local_filesystem())?;
         let format = ParquetFormat::new().with_options(session.default_table_options().parquet);
         let mut schemas: Vec<Schema> = Vec::new();
-        for path in paths {
+        for path in &files.paths {
             let file = [describe(path, session).await?];
             let own = format.infer_schema(session, &store, &file).await;
             let own = own.map_err(|e| file_error(path, format!("not a Parquet file: {e}")))?;
@@ -69,8 +75,15 @@ impl ParquetTable {
             }
             schemas.push(merged);
         }
-        let schema = Arc::new(schemas.pop().unwrap_or_else(Schema::empty));
-        Ok(Self { paths: paths.to_vec(), schema, format })
+        let own = Arc::new(schemas.pop().unwrap_or_else(Schema::empty));
+        let partitions = files.partitions(&own)?;
+        let fields = own
+            .fields()
+            .iter()
+            .cloned()
+            .chain(partitions.iter().map(|column| column.field.clone().into()));
+        let schema = Arc::new(Schema::new(fields.collect::<Vec<_>>()));
+        Ok(Self { paths: files.paths.clone(), own, schema, partitions, format })
     }
 
     /// Each file with the id of its first row, and the statistics of all. They are read for every
@@ -78,19 +91,25 @@ impl ParquetTable {
     async fn files(&self, session: &dyn Session) -> Result<(Vec<PartitionedFile>, Statistics)> {
         let store = session.runtime_env().object_store(ObjectStoreUrl::local_filesystem())?;
         let (mut files, mut all, mut first_id) = (Vec::new(), Vec::new(), 1);
-        for path in &self.paths {
+        for (number, path) in self.paths.iter().enumerate() {
+            let constants = self.partitions.iter().map(|column| column.values[number].clone());
             let meta = describe(path, session).await?;
-            let statistics = self.format.infer_stats(session, &store, self.schema(), &meta).await;
+            let statistics =
+                self.format.infer_stats(session, &store, Arc::clone(&self.own), &meta).await;
             let statistics = Arc::new(statistics.map_err(|error| file_error(path, error))?);
             let rows = statistics.num_rows.get_value().copied();
             let file = PartitionedFile::new_from_meta(meta)
-                .with_partition_values(vec![ScalarValue::from(first_id)])
+                .with_partition_values(constants.chain([ScalarValue::from(first_id)]).collect())
                 .with_statistics(Arc::clone(&statistics));
             first_id += rows.ok_or_else(|| file_error(path, "it has no row count"))? as i64;
             files.push(file);
             all.push(statistics);
         }
-        Ok((files, Statistics::try_merge_iter(all.iter().map(AsRef::as_ref), &self.schema)?))
+        Ok((files, Statistics::try_merge_iter(all.iter().map(AsRef::as_ref), &self.own)?))
+    }
+
+    pub async fn row_count(&self, session: &dyn Session) -> Result<Option<usize>> {
+        Ok(self.files(session).await?.1.num_rows.get_value().copied())
     }
 
     pub async fn select(
@@ -99,10 +118,11 @@ impl ParquetTable {
         selection: Selection,
     ) -> Result<Arc<dyn ExecutionPlan>> {
         let (files, mut statistics) = self.files(session).await?;
+        let constants = self.partitions.iter().map(|column| column.field.clone());
+        let constants: Vec<_> =
+            constants.chain([Field::new(FIRST_ID, DataType::Int64, false)]).collect();
         let mut layout =
-            TableSchema::builder(self.schema()).with_table_partition_cols(vec![Arc::new(
-                Field::new(FIRST_ID, DataType::Int64, false),
-            )]);
+            TableSchema::builder(Arc::clone(&self.own)).with_table_partition_cols(constants);
         let (width, mut read) = (self.schema.fields().len(), selection.read.clone());
         if selection.places.contains(&None) {
             let place = Field::new(PLACE, DataType::Int64, false).with_extension_type(RowNumber);
@@ -113,7 +133,24 @@ impl ParquetTable {
         statistics
             .column_statistics
             .resize(layout.table_schema().fields().len(), Default::default());
-        let groups = FileGroup::new(files).split_files(session.config().target_partitions());
+        let mut before = 0;
+        let files =
+            files.into_iter().map(|file| {
+                let rows = file
+                    .statistics
+                    .as_ref()
+                    .and_then(|own| own.num_rows.get_value().copied())
+                    .unwrap_or(0);
+                before += rows;
+                match selection.wanted(before - rows, rows) {
+                    Some(wanted) => file.with_extension(ParquetRowSelection::new(
+                        RowSelection::from_filters(&[wanted.into()]),
+                    )),
+                    None => file,
+                }
+            });
+        let groups =
+            FileGroup::new(files.collect()).split_files(session.config().target_partitions());
         let source = self.format.file_source(layout);
         let config = FileScanConfigBuilder::new(ObjectStoreUrl::local_filesystem(), source)
             .with_file_groups(groups)

@@ -57,6 +57,11 @@ impl Error {
         Self { position: self.position.or((line > 0).then_some(Position { line, column })), ..self }
     }
 
+    pub(crate) fn noting(mut self, notes: &[String]) -> Self {
+        self.message.extend(notes.iter().map(|note| format!("\nnote: {note}")));
+        self
+    }
+
     /// The class of the error.
     pub fn kind(&self) -> ErrorKind {
         self.kind
@@ -70,10 +75,6 @@ impl Error {
     /// Where in the script the cause is, if that is known.
     pub fn position(&self) -> Option<Position> {
         self.position
-    }
-
-    pub(crate) fn no_table<S: AsRef<str>>(name: &str, known: impl IntoIterator<Item = S>) -> Self {
-        Self::new(ErrorKind::Query, format!("no table `{name}`{}", suggestion(name, known)))
     }
 
     /// For the way through DataFusion's traits, from which `From` takes it back.
@@ -139,7 +140,13 @@ impl From<DataFusionError> for Failure {
             DataFusionError::SQL(inner, _) => Error::new(ErrorKind::Syntax, inner.to_string()),
             DataFusionError::Plan(_) | DataFusionError::Configuration(_) => new(ErrorKind::Query),
             DataFusionError::NotImplemented(_) => new(ErrorKind::Unsupported),
-            DataFusionError::ResourcesExhausted(_) => new(ErrorKind::Limit),
+            DataFusionError::ResourcesExhausted(cause) => {
+                let cause = cause.lines().last().unwrap_or_default();
+                Error::new(
+                    ErrorKind::Limit,
+                    format!("the query needs more than the memory limit ({cause})"),
+                )
+            }
             DataFusionError::Internal(_) | DataFusionError::ExecutionJoin(_) => {
                 new(ErrorKind::Internal)
             }

@@ -29,14 +29,17 @@ mod error;
 mod explanation;
 mod output;
 mod players;
+mod progress;
 mod rows;
 mod run;
 mod runtime;
 mod session;
+mod sources;
 mod tuples;
 
 /// The version of Arrow whose batches go in and come out.
 pub use datafusion::arrow;
 pub use error::{Error, ErrorKind, Position, Result};
+pub use progress::{Phase, Progress};
 pub use rows::Rows;
 pub use session::{Session, SessionBuilder, Statement};

@@ -78,7 +78,10 @@ impl Numbering {
                 groups
                     .extend(names.column(0).as_string::<i32>().iter().flatten().map(str::to_owned));
             } else {
-                rows += runtime.count(LogicalPlan::clone(&table.players.rows)).await?;
+                rows += match shapql_datasets::row_count(&table.table, &runtime.state).await? {
+                    Some(count) => count,
+                    None => runtime.count(LogicalPlan::clone(&table.players.rows)).await?,
+                };
             }
             if rows + groups.len() > MAX_PLAYERS {
                 return fail(

@@ -17,6 +17,7 @@ use futures::future::try_join_all;
 use rayon::{ThreadPool, ThreadPoolBuilder};
 
 use crate::error::{Failure, Outcome};
+use crate::progress::Reporter;
 use crate::{Error, ErrorKind};
 
 /// A session's threads. They are started when they are first needed.
@@ -46,6 +47,10 @@ impl Threads {
 pub(crate) struct Warnings(Mutex<Vec<String>>);
 
 impl Warnings {
+    pub fn add(&self, messages: impl IntoIterator<Item = String>) {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner).extend(messages);
+    }
+
     pub fn all(&self) -> Vec<String> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner).clone()
     }
@@ -55,6 +60,7 @@ impl Warnings {
 pub(crate) struct Runtime {
     pub state: SessionState,
     pub interrupt: Arc<AtomicBool>,
+    pub progress: Arc<Reporter>,
     threads: Arc<Threads>,
 }
 
@@ -78,7 +84,8 @@ impl Runtime {
             threads.unwrap_or_else(|| Arc::new(Threads::new(state.config().target_partitions())));
         // The statement around the explanation may have been made serial.
         state.config_mut().options_mut().execution.target_partitions = threads.count;
-        Self { state, interrupt: Arc::default(), threads }
+        let progress = Arc::new(Reporter::new(state.config().get_extension()));
+        Self { state, progress, interrupt: Arc::default(), threads }
     }
 
     pub fn threads(&self) -> usize {
@@ -87,7 +94,7 @@ impl Runtime {
 
     pub fn warn(&self, message: String) {
         if let Some(warnings) = self.state.config().get_extension::<Warnings>() {
-            warnings.0.lock().unwrap_or_else(PoisonError::into_inner).push(message);
+            warnings.add([message]);
         }
     }
 

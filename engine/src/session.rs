@@ -6,26 +6,37 @@ use std::sync::Arc;
 
 use datafusion::arrow::array::RecordBatch;
 use datafusion::arrow::datatypes::SchemaRef;
-use datafusion::catalog::TableProvider;
 use datafusion::common::TableReference;
 use datafusion::datasource::MemTable;
+use datafusion::error::DataFusionError;
+use datafusion::execution::memory_pool::FairSpillPool;
+use datafusion::execution::runtime_env::RuntimeEnv;
 use datafusion::logical_expr::{DdlStatement, LogicalPlan};
+use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::prelude::{SessionConfig, SessionContext};
+use futures::{TryStreamExt, stream};
+use shapql_datasets::{CsvOptions, Files, Replacement};
 
-use crate::error::{Failure, Outcome, fail};
+use crate::error::{Failure, Outcome};
+use crate::progress::{Listener, Progress};
 use crate::runtime::{Threads, Warnings};
+use crate::sources::{CsvOption, Sources};
 use crate::{Error, ErrorKind, Result, Rows, bind};
 
 /// A set of tables to run SQL on. Clones share the tables. Statements need a Tokio runtime.
 #[derive(Clone)]
 pub struct Session {
     context: SessionContext,
+    sources: Arc<Sources>,
 }
 
 /// The settings of a new [`Session`].
 #[derive(Debug, Clone, Default)]
 pub struct SessionBuilder {
     threads: Option<NonZeroUsize>,
+    memory_limit: Option<usize>,
+    csv: Vec<CsvOption>,
+    listener: Option<Listener>,
 }
 
 /// One statement of a script. Errors give their place within the whole script.
@@ -44,7 +55,35 @@ impl SessionBuilder {
     /// The number of threads to work on; by default, one for each core. No explanation depends on it.
     #[must_use]
     pub fn threads(self, threads: NonZeroUsize) -> Self {
-        Self { threads: Some(threads) }
+        Self { threads: Some(threads), ..self }
+    }
+
+    /// The bytes that joins, sorts and aggregates may hold. Past that they spill to disk or fail.
+    /// Lineages and circuits are not counted; `MAX_NODES` bounds those.
+    #[must_use]
+    pub fn memory_limit(self, bytes: usize) -> Self {
+        Self { memory_limit: Some(bytes), ..self }
+    }
+
+    /// Settles something about CSV files that would otherwise be guessed, for one table or for all.
+    /// The keys are `encoding`, `delimiter`, `quotes`, `skip`, `header`, `footer`, `trim`,
+    /// `decimal`, `dates`, `null` and `text`.
+    pub fn csv_option(mut self, table: Option<&str>, key: &str, value: &str) -> Result<Self> {
+        CsvOptions::default()
+            .set(key, value)
+            .map_err(|cause| Error::new(ErrorKind::Query, cause))?;
+        self.csv.push(CsvOption {
+            table: table.map(str::to_owned),
+            key: key.into(),
+            value: value.into(),
+        });
+        Ok(self)
+    }
+
+    /// Calls `listener`, from any thread, when an explanation enters a phase or solves an answer.
+    #[must_use]
+    pub fn on_progress(self, listener: impl Fn(Progress) + Send + Sync + 'static) -> Self {
+        Self { listener: Some(Listener(Arc::new(listener))), ..self }
     }
 
     /// A session with no tables.
@@ -61,7 +100,17 @@ impl SessionBuilder {
         options.optimizer.hash_join_single_partition_threshold = 64 << 20;
         options.optimizer.hash_join_single_partition_threshold_rows = 1 << 20;
         options.execution.perfect_hash_join_min_key_density = 0.005;
-        Session { context: SessionContext::new_with_config(config) }
+        if let Some(listener) = self.listener {
+            config.set_extension(Arc::new(listener));
+        }
+        let mut runtime = RuntimeEnv::default();
+        if let Some(bytes) = self.memory_limit {
+            runtime.memory_pool = Arc::new(FairSpillPool::new(bytes));
+        }
+        Session {
+            context: SessionContext::new_with_config_rt(config, runtime.into()),
+            sources: Arc::new(Sources::new(self.csv)),
+        }
     }
 }
 
@@ -88,10 +137,26 @@ impl Session {
         SessionBuilder::default()
     }
 
-    /// Makes a table of a CSV, TSV or Parquet file, of a folder of them, or of a glob.
+    /// Makes a table of a file, of a folder of files, or of a glob. The ending tells the format:
+    /// CSV, TSV, Parquet, Arrow IPC or JSON Lines. Whatever had to be guessed is among the
+    /// warnings of the next statement.
     pub async fn register_path(&self, name: &str, path: impl AsRef<Path>) -> Result<()> {
-        let table = shapql_datasets::open(path.as_ref(), &self.context.state()).await;
-        self.register(name, table).map_err(|failure| failure.0)
+        let open = async {
+            self.sources.check_is_new(&self.context, name)?;
+            self.sources.open(&self.context, name, Files::find(path.as_ref())?).await
+        };
+        open.await.map_err(|failure| failure.0)
+    }
+
+    /// Makes a table of every file or folder in `folder`, named by its stem. Each is opened when a
+    /// statement first names it.
+    pub fn register_folder(&self, folder: impl AsRef<Path>) -> Result<()> {
+        self.sources.add_folder(&self.context, folder.as_ref()).map_err(|failure| failure.0)
+    }
+
+    /// Fails if writing to `path` would replace a file that the session has read as a table.
+    pub fn check_output(&self, path: impl AsRef<Path>) -> Result<()> {
+        self.sources.check_output(path.as_ref()).map_err(|failure| failure.0)
     }
 
     /// Makes a table of record batches, whose order is that of its row ids.
@@ -101,20 +166,13 @@ impl Session {
         schema: SchemaRef,
         batches: impl IntoIterator<Item = RecordBatch>,
     ) -> Result<()> {
-        let table = MemTable::try_new(schema, vec![batches.into_iter().collect()]);
-        self.register(name, table.map(|table| Arc::new(table) as _)).map_err(|failure| failure.0)
-    }
-
-    fn register(
-        &self,
-        name: &str,
-        table: datafusion::error::Result<Arc<dyn TableProvider>>,
-    ) -> Outcome<()> {
-        if self.context.table_exist(TableReference::bare(name))? {
-            return fail(ErrorKind::Query, format!("there is a table `{name}` already"));
-        }
-        self.context.register_table(TableReference::bare(name), table?)?;
-        Ok(())
+        let register = || -> Outcome<()> {
+            self.sources.check_is_new(&self.context, name)?;
+            let table = MemTable::try_new(schema, vec![batches.into_iter().collect()])?;
+            self.context.register_table(TableReference::bare(name), Arc::new(table))?;
+            Ok(())
+        };
+        register().map_err(|failure| failure.0)
     }
 
     /// Runs a script, and returns the result of its last statement.
@@ -140,8 +198,15 @@ impl Session {
     }
 
     async fn try_start(&self, statement: &Statement, warnings: Arc<Warnings>) -> Outcome<Rows> {
+        let mut statement = statement.0.clone();
+        let unopened = self.sources.open_for(&self.context, &mut statement).await?;
         let mut state = self.context.state();
-        let plan = bind::plan(state.clone(), statement.0.clone()).await?;
+        let (plan, notes) =
+            (bind::plan(state.clone(), statement, unopened).await, self.sources.take_notes());
+        // A guess about a file may be why a column is missing.
+        let mut plan = plan.map_err(|failure| failure.0.noting(&notes))?;
+        warnings.add(notes);
+        let replacement = self.redirect(&mut plan)?;
         state.config_mut().set_extension(Arc::clone(&warnings));
         if let LogicalPlan::Ddl(DdlStatement::CreateMemoryTable(_)) | LogicalPlan::Dml(_) = plan {
             // The order in which rows are stored becomes their ids, so it must not be a race.
@@ -152,6 +217,52 @@ impl Session {
             _ => SessionContext::new_with_state(state),
         };
         let frame = context.execute_logical_plan(plan).await?;
-        Ok(Rows::new(frame.execute_stream().await?, warnings))
+        let mut batches = frame.execute_stream().await?;
+        if let Some(replacement) = replacement {
+            let schema = batches.schema();
+            let copy = stream::once(async move {
+                let counts: Vec<RecordBatch> = batches.try_collect().await?;
+                replacement.commit()?;
+                Ok::<_, DataFusionError>(stream::iter(counts.into_iter().map(Ok)))
+            });
+            batches = Box::pin(RecordBatchStreamAdapter::new(schema, copy.try_flatten()));
+        }
+        Ok(Rows::new(batches, warnings))
+    }
+
+    /// Notes the files that a statement reads, and has a COPY to one local file write beside it.
+    fn redirect(&self, plan: &mut LogicalPlan) -> Outcome<Option<Replacement>> {
+        let copy = match plan {
+            LogicalPlan::Copy(copy) => copy,
+            LogicalPlan::Ddl(DdlStatement::CreateExternalTable(table)) => {
+                for location in &table.locations {
+                    let files = Files::find(location.as_ref());
+                    self.sources.add_inputs(
+                        files.map_or(vec![location.into()], |files| files.paths().to_vec()),
+                    );
+                }
+                return Ok(None);
+            }
+            _ => return Ok(None),
+        };
+        let target = Path::new(copy.output_url.strip_prefix("file://").unwrap_or(&copy.output_url));
+        let is_file = match copy.options.get("single_file_output") {
+            Some(given) => given.trim() == "true",
+            None => target.extension().is_some() && !copy.output_url.ends_with('/'),
+        };
+        if !is_file || !copy.partition_by.is_empty() || target.to_string_lossy().contains("://") {
+            return Ok(None);
+        }
+        self.sources.check_output(target)?;
+        let begin = || {
+            target
+                .parent()
+                .map_or(Ok(()), std::fs::create_dir_all)
+                .and_then(|()| Replacement::begin(target))
+        };
+        let (replacement, _) = begin().map_err(DataFusionError::from)?;
+        copy.output_url = replacement.path().to_string_lossy().into_owned();
+        copy.options.insert("single_file_output".into(), "true".into());
+        Ok(Some(replacement))
     }
 }

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use datafusion::arrow::array::{
     ArrayRef, AsArray, BooleanArray, BooleanBufferBuilder, RecordBatch, StringBuilder, StructArray,
 };
+use datafusion::arrow::buffer::BooleanBuffer;
 use datafusion::arrow::compute::{filter_record_batch, interleave};
 use datafusion::arrow::datatypes::{DataType, Field, Fields, Int64Type};
 use datafusion::arrow::json::writer::{EncoderOptions, make_encoder};
@@ -22,10 +23,10 @@ pub(crate) struct Tuples(Vec<Table>);
 #[derive(Default)]
 struct Table {
     fields: Fields,
-    /// The table's columns and the row id. Each batch is a run of the table, and they are in order.
+    /// The table's columns and the row id.
     batches: Vec<RecordBatch>,
-    /// The first row id of each batch.
-    firsts: Vec<i64>,
+    /// Each row's id, batch and place in it, by id.
+    places: Vec<[u32; 3]>,
 }
 
 fn ids(batch: &RecordBatch) -> &[i64] {
@@ -43,8 +44,8 @@ impl Tuples {
         for player in players {
             if let Player::Row(table, row) = numbering.player(player) {
                 let rows = wanted[table].get_or_insert_with(|| BooleanBufferBuilder::new(0));
-                rows.resize(numbering.row_count(table) + 1);
-                rows.set_bit(row as usize, true);
+                rows.resize(numbering.row_count(table));
+                rows.set_bit(row as usize - 1, true);
             }
         }
         let mut tables = Vec::new();
@@ -53,21 +54,18 @@ impl Tuples {
                 tables.push(Table::default());
                 continue;
             };
-            let numbered = provider_as_source(shapql_datasets::numbered(&source.table));
-            let keep = move |batch: RecordBatch| {
-                let is_wanted =
-                    |&id: &i64| (id as usize) < wanted.len() && wanted.value(id as usize);
-                let mask =
-                    BooleanArray::from(ids(&batch).iter().map(is_wanted).collect::<Vec<_>>());
-                runs(&filter_record_batch(&batch, &mask)?, ids(&batch))
-            };
-            let batches = runtime
-                .map(&LogicalPlanBuilder::scan("tuples", numbered, None)?.build()?, keep)
-                .await?;
-            let mut batches: Vec<RecordBatch> = batches.into_iter().flatten().flatten().collect();
-            batches.sort_unstable_by_key(|batch| ids(batch)[0]);
-            let firsts = batches.iter().map(|batch| ids(batch)[0]).collect();
-            tables.push(Table { fields: source.table.schema().fields().clone(), batches, firsts });
+            let numbered =
+                provider_as_source(shapql_datasets::numbered_rows(&source.table, wanted.clone()));
+            let scan = LogicalPlanBuilder::scan("tuples", numbered, None)?.build()?;
+            let batches = runtime.map(&scan, move |batch| keep(&batch, &wanted)).await?;
+            let batches: Vec<RecordBatch> =
+                batches.into_iter().flatten().filter(|batch| batch.num_rows() > 0).collect();
+            let mut places = Vec::new();
+            for (at, batch) in (0..).zip(&batches) {
+                places.extend(ids(batch).iter().zip(0..).map(|(&id, row)| [id as u32, at, row]));
+            }
+            places.sort();
+            tables.push(Table { fields: source.table.schema().fields().clone(), batches, places });
         }
         Ok(Self(tables))
     }
@@ -79,8 +77,8 @@ impl Tuples {
     ) -> Outcome<ArrayRef> {
         let mut gathered = Vec::new();
         for (at, table) in self.0.iter().enumerate() {
-            let own: Vec<i64> =
-                rows.clone().flatten().filter(|row| row.0 == at).map(|row| row.1.into()).collect();
+            let own: Vec<u32> =
+                rows.clone().flatten().filter(|row| row.0 == at).map(|row| row.1).collect();
             let structs = table.gather(&own)?;
             gathered.push((
                 Arc::new(Field::new("", DataType::Struct(structs.fields().clone()), false)),
@@ -106,34 +104,28 @@ impl Tuples {
     }
 }
 
-/// `kept` in pieces that no row of another batch falls within, given the ids that it came with.
-fn runs(kept: &RecordBatch, all: &[i64]) -> Outcome<Vec<RecordBatch>> {
+fn keep(batch: &RecordBatch, wanted: &BooleanBuffer) -> Outcome<RecordBatch> {
+    let is_wanted = |&id: &i64| id as usize <= wanted.len() && wanted.value(id as usize - 1);
+    let kept = filter_record_batch(
+        batch,
+        &BooleanArray::from(ids(batch).iter().map(is_wanted).collect::<Vec<_>>()),
+    )?;
     // A view of text would keep the whole page that it was read from alive.
-    let compact = |column: &ArrayRef| match column.as_string_view_opt() {
-        Some(views) if 2 * kept.num_rows() < all.len() => Arc::new(views.gc()),
-        _ => Arc::clone(column),
+    let compact = |column: &ArrayRef| {
+        column.as_string_view_opt().map_or(Arc::clone(column), |views| Arc::new(views.gc()))
     };
-    let kept = RecordBatch::try_new(kept.schema(), kept.columns().iter().map(compact).collect())?;
-    let (mut pieces, mut start) = (Vec::new(), 0);
-    for run in all.chunk_by(|a, b| a + 1 == *b) {
-        let length = ids(&kept)[start..]
-            .iter()
-            .take_while(|id| (run[0]..=run[run.len() - 1]).contains(id))
-            .count();
-        pieces.extend((length > 0).then(|| kept.slice(start, length)));
-        start += length;
-    }
-    Ok(pieces)
+    Ok(RecordBatch::try_new(kept.schema(), kept.columns().iter().map(compact).collect())?)
 }
 
 impl Table {
-    fn gather(&self, rows: &[i64]) -> Outcome<StructArray> {
+    fn gather(&self, rows: &[u32]) -> Outcome<StructArray> {
         if rows.is_empty() {
             return Ok(StructArray::new_empty_fields(0, None));
         }
-        let place = |&row: &i64| {
-            let batch = self.firsts.partition_point(|&first| first <= row).checked_sub(1)?;
-            Some((batch, ids(&self.batches[batch]).binary_search(&row).ok()?))
+        let place = |&id: &u32| {
+            let [_, batch, row] =
+                self.places[self.places.binary_search_by_key(&id, |place| place[0]).ok()?];
+            Some((batch as usize, row as usize))
         };
         let Some(places) = rows.iter().map(place).collect::<Option<Vec<_>>>() else {
             return crate::error::fail(crate::ErrorKind::Data, "a table changed while it was read");

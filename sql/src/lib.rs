@@ -14,9 +14,11 @@
 
 mod error;
 mod explain;
+mod limits;
 mod options;
 mod statement;
 
 pub use error::{SyntaxError, suggestion};
 pub use explain::{Explain, Game, Kind, Method, PlayerTable, Players};
+pub use limits::MAX_SCRIPT;
 pub use statement::{Lowered, Statement, marked_explanation, split};

@@ -5,7 +5,7 @@ use sqlparser::dialect::GenericDialect;
 use sqlparser::keywords::Keyword;
 use sqlparser::tokenizer::{Location, Span, Token, TokenWithSpan, Tokenizer};
 
-use crate::{Explain, Kind, SyntaxError, options, suggestion};
+use crate::{Explain, Kind, MAX_SCRIPT, SyntaxError, limits, options, suggestion};
 
 /// No SQL text can quote a name with this character, so no alias of a user's passes for a marker.
 const MARKER_QUOTE: char = '[';
@@ -32,11 +32,20 @@ pub struct Lowered {
     pub tokens: Vec<TokenWithSpan>,
     /// The explanations, in the order of their markers' numbers.
     pub explanations: Vec<Explain>,
+    /// Where their queries are among the tokens, inner ones first.
+    pub queries: Vec<std::ops::Range<usize>>,
 }
 
 /// Cuts a script at its semicolons. Empty statements are dropped.
 pub fn split(script: &str) -> Result<Vec<Statement>, SyntaxError> {
     let script = script.strip_prefix('\u{feff}').unwrap_or(script);
+    if script.len() > MAX_SCRIPT {
+        let cause = format!(
+            "the script is longer than the limit of {} MiB; put its data in a file",
+            MAX_SCRIPT >> 20
+        );
+        return Err(SyntaxError::new(Location::new(1, 1), cause));
+    }
     let tokens = Tokenizer::new(&GenericDialect, script).tokenize_with_location();
     let tokens = tokens.map_err(|error| SyntaxError::new(error.location, error.message))?;
     let statement = |tokens: &[TokenWithSpan]| {
@@ -69,7 +78,9 @@ impl Statement {
 
     /// Parses the explanations' options, and leaves the rest to a parser of ordinary SQL.
     pub fn lower(&self) -> Result<Lowered, SyntaxError> {
-        let mut lowered = Lowered { tokens: Vec::new(), explanations: Vec::new() };
+        limits::check(&self.tokens)?;
+        let mut lowered =
+            Lowered { tokens: Vec::new(), explanations: Vec::new(), queries: Vec::new() };
         lowered.append(&self.tokens, 0)?;
         Ok(lowered)
     }
@@ -107,7 +118,9 @@ impl Lowered {
             self.explanations.push(explain);
             let word = Token::make_keyword;
             self.insert([word("SELECT"), Token::Mul, word("FROM"), Token::LParen], first.span);
+            let start = self.tokens.len();
             self.append(query, nesting + 1)?;
+            self.queries.push(start..self.tokens.len());
             let end = self.tokens.last().map_or(first.span.end, |token| token.span.end);
             let alias = Token::make_word(&marker, Some(MARKER_QUOTE));
             self.insert([Token::RParen, word("AS"), alias], Span::new(end, end));

@@ -149,7 +149,7 @@ fn extremes_over_a_hierarchical_join_are_exact_at_any_size() {
          CREATE TABLE b AS SELECT value * value % 4001 / 4 AS id, value AS n, value * 7919 % 30011 - 9000 AS x FROM range(30000);
          CREATE TABLE c AS SELECT value AS c FROM range(3)",
     );
-    let players = ["a, b, c", "a, b WHERE n % 4 > 0", "a WHERE id % 5 > 0, b WHERE n % 9 > 0"];
+    let players = ["a, b, c", "a, b WHERE n % 4 > 0", "a WHERE id % 5 > 0, b WHERE n % 9 <> 1"];
     for (aggregate, players) in
         ["MAX(x)", "MIN(x + y)"].into_iter().flat_map(|one| players.map(|own| (one, own)))
     {

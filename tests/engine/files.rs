@@ -5,13 +5,6 @@ use std::path::Path;
 
 use crate::database::Database;
 
-fn csv(text: impl AsRef<[u8]>) -> (tempfile::TempDir, Result<Database, String>) {
-    let (folder, database) = (tempfile::tempdir().unwrap(), Database::with_threads(2));
-    let path = folder.path().join("t.csv");
-    fs::write(&path, text).unwrap();
-    (folder, database.register("t", &path).map(|()| database).map_err(|error| error.to_string()))
-}
-
 fn copy(database: &Database, query: &str, path: &Path) {
     let options = if path.extension().unwrap() == "parquet" {
         "OPTIONS (max_row_group_size 5000)"
@@ -74,59 +67,110 @@ fn parquet_keeps_its_pruning_with_row_ids() {
 }
 
 #[test]
-fn types_hold_for_the_whole_file() {
-    let clean = "1,1,1,1,2024-01-02,true\n".repeat(40_000);
-    let (_folder, database) = csv(format!(
-        "a,b,c,d,e,f\n{clean}2.5,word,007,12345678901234567890,2024-01-02 03:04:05,\n"
-    ));
-    assert_eq!(
-        database
-            .unwrap()
-            .show("a b c d e f", "SELECT * FROM with_row_id('t') WHERE row_id > 39999"),
-        "1.0 1 1 1 2024-01-02T00:00:00 true, 2.5 word 007 12345678901234567890 2024-01-02T03:04:05 null"
-    );
-}
-
-#[test]
-fn line_ends_marks_and_quotes_are_read() {
-    for (text, expected) in [
-        ("\u{feff}a,b\r\n1,\"x,\"\"y\"\"\"\r\n\r\n2,z", "1 1, 2 2"),
-        ("a\n1\n\n3\n", "1 1, 2 null, 3 3"),
-        ("a\r\n1\r\n\r\n3\r\n", "1 1, 2 null, 3 3"),
-        ("a,b\n", ""),
-    ] {
-        let (_folder, database) = csv(text);
+fn every_format_is_read_from_partitioned_folders() {
+    let (folder, database) = (tempfile::tempdir().unwrap(), Database::with_threads(2));
+    for format in ["csv", "parquet", "arrow", "json"] {
+        for (partition, rows) in
+            [("year=2024/zone=a%2Fb", "(1), (2)"), ("year=2025/zone=007", "(3)")]
+        {
+            let path = folder.path().join(format!("{format}/{partition}"));
+            copy(
+                &database,
+                &format!("SELECT column1 AS x FROM (VALUES {rows})"),
+                &folder.path().join(format!("part.{format}")),
+            );
+            fs::create_dir_all(&path).unwrap();
+            fs::rename(
+                folder.path().join(format!("part.{format}")),
+                path.join(format!("part.{format}")),
+            )
+            .unwrap();
+        }
+        database.register(format, &folder.path().join(format)).unwrap();
         assert_eq!(
-            database.unwrap().show("row_id a", "SELECT * FROM with_row_id('t')"),
-            expected,
-            "{text:?}"
+            database.show(
+                "row_id tuple",
+                &format!("EXPLAIN SHAPLEY SELECT year FROM {format} WHERE x > 1 AND year > 2000")
+            ),
+            r#"2 {"x":2,"year":2024,"zone":"a/b"}, 3 {"x":3,"year":2025,"zone":"007"}"#,
+            "{format}"
         );
     }
 }
 
 #[test]
-fn a_broken_file_is_named_with_its_fault() {
-    for (text, cause) in [
-        (&b"a,b\n1,2\n\n3\n"[..], "t.csv: line 4: 1 fields, where the header has 2"),
-        (b"a,b\n1,\"open\n2,3\n", "t.csv: line 2: a quote is never closed"),
-        (b"a,b\n1,\xe9\n", "t.csv: line 2: the text is not UTF-8"),
-        (b"a,a\n1,2\n", "t.csv: the header has `a` twice"),
-        (b"", "t.csv: it is empty"),
-    ] {
-        let error = csv(text).1.err().unwrap();
-        assert!(error.contains(cause), "{error}");
+fn columns_of_any_type_or_name_can_be_explained() {
+    let (folder, database) = (tempfile::tempdir().unwrap(), Database::with_threads(2));
+    let row = "SELECT arrow_cast('k', 'Dictionary(Int32, Utf8)') AS code, 1.5::DECIMAL(5, 2) AS price, 7 AS row_id, 8 AS shapley,
+               TIMESTAMP '2024-01-02 03:04:05' AS moment, [1, 2] AS list, named_struct('x', 1) AS nested";
+    for format in ["parquet", "arrow"] {
+        let path = folder.path().join(format!("t.{format}"));
+        copy(&database, row, &path);
+        let table = format!("'{}'", path.display());
+        for query in [
+            format!(
+                "SELECT a.* FROM {table} a JOIN {table} b ON a.code = b.code AND a.moment = b.moment"
+            ),
+            format!("SELECT * FROM {table}"),
+            format!(
+                "SELECT * FROM {table} a WHERE NOT EXISTS (SELECT 1 FROM {table} b WHERE b.code = a.code AND b.price > a.price)"
+            ),
+        ] {
+            assert_eq!(
+                database.show(
+                    "answer_row_id answer_shapley row_id shapley tuple",
+                    &format!("EXPLAIN SHAPLEY {query}")
+                ),
+                r#"7 8 1 1.0 {"code":"k","price":1.50,"row_id":7,"shapley":8,"moment":"2024-01-02T03:04:05","list":[1,2],"nested":{"x":1}}"#
+            );
+        }
     }
-    let (folder, database) = csv("a\n1\n");
-    let database = database.unwrap();
-    fs::write(folder.path().join("bad.parquet"), "a,b\n1,2\n3,4\n5,6\n").unwrap();
+}
+
+#[test]
+fn json_types_hold_for_every_line() {
+    let (folder, database) = (tempfile::tempdir().unwrap(), Database::with_threads(2));
+    let path = folder.path().join("t.jsonl");
+    let last = r#"{"a": 1.5, "id": 12345678901234567890, "late": true}"#;
+    fs::write(&path, format!("{}\n{last}", "{\"a\": 1, \"id\": 2}\n".repeat(5000))).unwrap();
+    let query = format!("SELECT * FROM '{}' WHERE late", path.display());
+    assert_eq!(database.show("a id", &query), "1.5 12345678901234567890");
+    fs::write(&path, "{\"a\": 1}\n{\"a\": \n").unwrap();
+    database.assert_fails(&query, "t.jsonl: line 2");
+}
+
+#[test]
+fn a_broken_or_changed_file_is_named() {
+    let (folder, database) = (tempfile::tempdir().unwrap(), Database::with_threads(2));
+    for name in ["t.csv", "bad.parquet", "worse.arrow"] {
+        fs::write(folder.path().join(name), "bad,b\n1,2\n3,4\n5,6\n").unwrap();
+    }
     for (name, cause) in [
         ("bad.parquet", "bad.parquet: not a Parquet file"),
+        ("worse.arrow", "not an Arrow file"),
         ("gone.csv", "gone.csv: no such file"),
         ("", "its format differs"),
     ] {
         let error = database.register("u", &folder.path().join(name)).unwrap_err().to_string();
         assert!(error.contains(cause), "{error}");
     }
+    // In a folder, a broken file fails only the statements that read it.
+    database.session.register_folder(folder.path()).unwrap();
+    assert_eq!(database.show("bad", "SELECT bad FROM t"), "1, 3, 5");
+    database.assert_fails("SELECT * FROM bad", "bad.parquet: not a Parquet file");
     fs::write(folder.path().join("t.csv"), "a\n1\n2\n").unwrap();
     database.assert_fails("SELECT * FROM t", "t.csv: it has changed since it was registered");
+}
+
+#[test]
+fn copy_is_all_or_nothing_and_spares_its_input() {
+    let (folder, database) = (tempfile::tempdir().unwrap(), Database::with_threads(2));
+    let path = folder.path().join("out.csv");
+    copy(&database, "SELECT 1 AS a", &path);
+    let to = |query: &str| format!("COPY ({query}) TO '{}'", path.display());
+    database.assert_fails(&to("SELECT 1 / (value - 90000) FROM range(100000)"), "Divide by zero");
+    database
+        .assert_fails(&to(&format!("SELECT a + 1 FROM '{}'", path.display())), "is also an input");
+    assert_eq!(fs::read_to_string(&path).unwrap(), "a\n1\n");
+    assert_eq!(fs::read_dir(&folder).unwrap().count(), 1);
 }

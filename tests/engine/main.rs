@@ -2,8 +2,10 @@
 
 mod aggregates;
 mod cases;
+mod csv;
 mod database;
 mod files;
+mod limits;
 mod oracle;
 mod paper;
 mod properties;

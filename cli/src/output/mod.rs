@@ -5,14 +5,14 @@ mod parquet;
 
 use std::fs::File;
 use std::io::{IsTerminal, Write};
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use datafusion::arrow::array::RecordBatch;
 use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::arrow::ipc::writer::FileWriter;
 use datafusion::arrow::json::writer::{LineDelimited, WriterBuilder};
 use datafusion::arrow::util::pretty::pretty_format_batches_with_schema;
-use tempfile::TempPath;
+use shapql_datasets::Replacement;
 
 use crate::Result;
 
@@ -33,7 +33,7 @@ pub enum Format {
 /// A path whose ending tells a format.
 #[derive(Debug, Clone)]
 pub struct OutputFile {
-    path: PathBuf,
+    pub path: PathBuf,
     format: Format,
 }
 
@@ -55,38 +55,23 @@ impl OutputFile {
     }
 }
 
-/// A file that is written beside its target, and takes the target's place only when it is whole.
-pub struct Replacement {
-    temporary: TempPath,
-    target: PathBuf,
-}
-
-impl Replacement {
-    pub fn begin(target: &Path) -> Result<(Self, File)> {
-        let mut builder = tempfile::Builder::new();
-        #[cfg(unix)]
-        builder.permissions(std::os::unix::fs::PermissionsExt::from_mode(0o666));
-        let folder =
-            target.parent().filter(|folder| *folder != Path::new("")).unwrap_or(Path::new("."));
-        let file = builder.prefix(".shapql-").tempfile_in(folder);
-        let (file, temporary) = file
-            .map_err(|error| format!("cannot write {}: {}", target.display(), error.kind()))?
-            .into_parts();
-        if let Ok(existing) = target.metadata() {
-            file.set_permissions(existing.permissions())?;
-        }
-        Ok((Self { temporary, target: target.to_owned() }, file))
-    }
-
-    pub fn commit(self) -> Result<()> {
-        let Self { temporary, target } = self;
-        Ok(temporary
-            .persist(&target)
-            .map_err(|error| format!("cannot write {}: {}", target.display(), error.error))?)
-    }
-}
-
 type Bytes = Box<dyn Write + Send>;
+
+/// Standard output, which on a terminal takes the place of the line of progress.
+struct StandardOutput;
+
+impl Write for StandardOutput {
+    fn write(&mut self, bytes: &[u8]) -> std::io::Result<usize> {
+        if std::io::stdout().is_terminal() {
+            crate::watch::end();
+        }
+        std::io::stdout().write(bytes)
+    }
+
+    fn flush(&mut self) -> std::io::Result<()> {
+        std::io::stdout().flush()
+    }
+}
 
 enum Encoder {
     Table(Bytes, Vec<RecordBatch>),
@@ -106,8 +91,7 @@ pub struct Sink {
 impl Sink {
     pub fn standard_output(format: Option<Format>, schema: SchemaRef, verbatim: bool) -> Self {
         let by_default = if std::io::stdout().is_terminal() { Format::Table } else { Format::Csv };
-        let encoder =
-            Self::text(format.unwrap_or(by_default), Box::new(std::io::stdout()), verbatim);
+        let encoder = Self::text(format.unwrap_or(by_default), Box::new(StandardOutput), verbatim);
         Self { schema, encoder, replacement: None }
     }
 
@@ -161,6 +145,6 @@ impl Sink {
             Encoder::Parquet(encoder) => encoder.finish().await?,
             Encoder::Arrow(writer) => writer.into_inner()?.flush()?,
         }
-        self.replacement.map_or(Ok(()), Replacement::commit)
+        Ok(self.replacement.map_or(Ok(()), Replacement::commit)?)
     }
 }

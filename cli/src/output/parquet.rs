@@ -1,9 +1,14 @@
 //! Parquet, with several columns and row groups being encoded at once.
+//!
+//! In a long explanation most columns hold one value for many row groups on end. Such a column is
+//! encoded once, and its bytes are written again.
 
 use std::collections::VecDeque;
 use std::fs::File;
+use std::sync::Arc;
 
-use datafusion::arrow::array::RecordBatch;
+use bytes::Bytes;
+use datafusion::arrow::array::{ArrayRef, RecordBatch};
 use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::parquet::arrow::ArrowWriter;
 use datafusion::parquet::arrow::arrow_writer::{
@@ -11,8 +16,10 @@ use datafusion::parquet::arrow::arrow_writer::{
     compute_leaves,
 };
 use datafusion::parquet::basic::{Compression, Encoding};
+use datafusion::parquet::column::writer::ColumnCloseResult;
 use datafusion::parquet::file::properties::WriterProperties;
 use datafusion::parquet::file::writer::SerializedFileWriter;
+use datafusion::parquet::schema::types::Type;
 use tokio::task::JoinHandle;
 
 use crate::Result;
@@ -20,14 +27,18 @@ use crate::Result;
 const GROUP_ROWS: usize = 1 << 17;
 
 pub struct Encoder {
+    schema: SchemaRef,
     file: SerializedFileWriter<File>,
     factory: ArrowRowGroupWriterFactory,
-    /// The batches of the next row group, and their rows.
+    /// The batches of the next row group, and of the one before it.
     batches: Vec<RecordBatch>,
+    previous: Vec<RecordBatch>,
     rows: usize,
     groups: usize,
-    /// For each row group, a task for each column.
-    encoding: VecDeque<Vec<JoinHandle<Result<ArrowColumnChunk>>>>,
+    /// For each row group, a task for each leaf column, or none where that repeats the group before.
+    encoding: VecDeque<Vec<Option<JoinHandle<Result<ArrowColumnChunk>>>>>,
+    /// What was last written of each leaf column that is not nested.
+    written: Vec<Option<(Bytes, ColumnCloseResult)>>,
 }
 
 impl Encoder {
@@ -39,16 +50,11 @@ impl Encoder {
                 .set_column_dictionary_enabled("row_id".into(), false)
                 .set_column_encoding("row_id".into(), Encoding::DELTA_BINARY_PACKED);
         }
-        let (file, factory) = ArrowWriter::try_new(file, schema, Some(properties.build()))?
-            .into_serialized_writer()?;
-        Ok(Self {
-            file,
-            factory,
-            batches: Vec::new(),
-            rows: 0,
-            groups: 0,
-            encoding: VecDeque::new(),
-        })
+        let writer = ArrowWriter::try_new(file, Arc::clone(&schema), Some(properties.build()))?;
+        let (file, factory) = writer.into_serialized_writer()?;
+        let (batches, previous, encoding) = Default::default();
+        let written = vec![None; file.schema_descr().num_columns()];
+        Ok(Self { schema, file, factory, batches, previous, rows: 0, groups: 0, encoding, written })
     }
 
     pub async fn write(&mut self, batch: RecordBatch) -> Result<()> {
@@ -70,25 +76,33 @@ impl Encoder {
     }
 
     fn start_group(&mut self) -> Result<()> {
-        let writers = self.factory.create_column_writers(self.groups)?;
-        let mut columns: Vec<Vec<ArrowLeafColumn>> = writers.iter().map(|_| Vec::new()).collect();
-        for batch in std::mem::take(&mut self.batches) {
-            let mut next = columns.iter_mut();
-            for (field, column) in batch.schema_ref().fields().iter().zip(batch.columns()) {
-                compute_leaves(field, column)?
-                    .into_iter()
-                    .zip(&mut next)
-                    .for_each(|(leaf, own)| own.push(leaf));
+        let (mut writers, mut tasks) =
+            (self.factory.create_column_writers(self.groups)?.into_iter(), Vec::new());
+        for (at, field) in self.schema.fields().iter().enumerate() {
+            let arrays = |batches: &[RecordBatch]| {
+                batches.iter().map(|batch| Arc::clone(batch.column(at))).collect()
+            };
+            let (own, before): (Vec<ArrayRef>, Vec<ArrayRef>) =
+                (arrays(&self.batches), arrays(&self.previous));
+            if !field.data_type().is_nested() && own == before {
+                writers.next();
+                tasks.push(None);
+                continue;
             }
+            let mut columns: Vec<Vec<ArrowLeafColumn>> = Vec::new();
+            for array in &own {
+                let leaves = compute_leaves(field, array)?;
+                columns.resize_with(leaves.len(), Vec::new);
+                columns.iter_mut().zip(leaves).for_each(|(column, leaf)| column.push(leaf));
+            }
+            let spawn = |(leaves, writer): (Vec<_>, _)| {
+                Some(tokio::spawn(async move { encode(writer, &leaves) }))
+            };
+            tasks.extend(columns.into_iter().zip(&mut writers).map(spawn));
         }
-        let encode = |(mut writer, leaves): (ArrowColumnWriter, Vec<ArrowLeafColumn>)| {
-            tokio::spawn(async move {
-                leaves.iter().try_for_each(|leaf| writer.write(leaf))?;
-                Ok(writer.close()?)
-            })
-        };
-        self.encoding.push_back(writers.into_iter().zip(columns).map(encode).collect());
-        (self.rows, self.groups) = (0, self.groups + 1);
+        self.encoding.push_back(tasks);
+        (self.previous, self.rows, self.groups) =
+            (std::mem::take(&mut self.batches), 0, self.groups + 1);
         Ok(())
     }
 
@@ -97,14 +111,53 @@ impl Encoder {
         while self.encoding.len() > left
             && let Some(tasks) = self.encoding.pop_front()
         {
-            let mut chunks = Vec::new();
-            for task in tasks {
-                chunks.push(task.await??);
+            let mut nested = Vec::new();
+            for (task, written) in tasks.into_iter().zip(&mut self.written) {
+                let Some(task) = task else { continue };
+                match task.await?? {
+                    chunk if chunk.close().metadata.column_path().parts().len() > 1 => {
+                        nested.push(chunk)
+                    }
+                    chunk => *written = Some(into_bytes(chunk)?),
+                }
             }
-            let mut group = self.file.next_row_group()?;
-            chunks.into_iter().try_for_each(|chunk| chunk.append_to_row_group(&mut group))?;
+            let (mut group, mut nested) = (self.file.next_row_group()?, nested.into_iter());
+            for written in &self.written {
+                match written {
+                    Some((bytes, description)) => {
+                        group.append_column(bytes, description.clone())?
+                    }
+                    None => nested
+                        .next()
+                        .ok_or("a column is missing")?
+                        .append_to_row_group(&mut group)?,
+                }
+            }
             group.close()?;
         }
         Ok(())
     }
+}
+
+fn encode(mut writer: ArrowColumnWriter, leaves: &[ArrowLeafColumn]) -> Result<ArrowColumnChunk> {
+    leaves.iter().try_for_each(|leaf| writer.write(leaf))?;
+    Ok(writer.close()?)
+}
+
+/// A chunk gives up its bytes only to a file, so it is written to one in memory.
+fn into_bytes(chunk: ArrowColumnChunk) -> Result<(Bytes, ColumnCloseResult)> {
+    let description = chunk.close().clone();
+    let column = description.metadata.column_descr().self_type_ptr();
+    let schema = Type::group_type_builder("schema").with_fields(vec![column]).build()?;
+    let mut file = SerializedFileWriter::new(Vec::new(), schema.into(), Arc::default())?;
+    let mut group = file.next_row_group()?;
+    chunk.append_to_row_group(&mut group)?;
+    group.close()?;
+    let written = file.finish()?;
+    let metadata = written.row_group(0).column(0).clone();
+    let offset_index = written.offset_index().map(|groups| groups[0][0].clone());
+    Ok((
+        std::mem::take(file.inner_mut()).into(),
+        ColumnCloseResult { metadata, offset_index, ..description },
+    ))
 }

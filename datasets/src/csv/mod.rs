@@ -1,139 +1,153 @@
-//! Delimited text as a table. One pass over each file (`survey`) settles the columns' types and
-//! cuts it into chunks of whole rows; scans then read the chunks in parallel.
+//! Delimited text as a table.
+//!
+//! Each file becomes UTF-8 (`source`), its header and delimiter are found (`layout`), and one pass
+//! (`survey`) settles the columns' types (`kind`) and cuts it into chunks of whole rows. Scans then
+//! read the chunks in parallel (`table`). Every guess is noted, and has an option (`options`).
 
+mod columns;
 mod kind;
+mod layout;
+mod options;
+mod records;
+mod source;
+mod spellings;
 mod survey;
+mod table;
 
-use std::fs::File;
-use std::io::{BufReader, Read, Seek, SeekFrom};
-use std::path::PathBuf;
+use std::collections::HashSet;
+use std::io;
+use std::path::Path;
 use std::sync::Arc;
 
-use async_trait::async_trait;
-use datafusion::arrow::array::RecordBatch;
-use datafusion::arrow::csv::ReaderBuilder;
-use datafusion::arrow::datatypes::SchemaRef;
-use datafusion::catalog::{Session, TableProvider};
-use datafusion::datasource::TableType;
+use datafusion::arrow::datatypes::{Field, Schema};
 use datafusion::error::Result;
-use datafusion::execution::{SendableRecordBatchStream, TaskContext};
-use datafusion::logical_expr::Expr;
-use datafusion::physical_plan::ExecutionPlan;
-use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
-use datafusion::physical_plan::streaming::{PartitionStream, StreamingTableExec};
-use futures::{StreamExt, TryStreamExt, stream};
+
+pub use options::CsvOptions;
+pub(crate) use table::CsvTable;
 
 use crate::file_error;
-use crate::numbered::Selection;
-use survey::{Chunk, Survey};
+use crate::paths::Files;
+use kind::{Evidence, Kind};
+use layout::Layout;
+use source::Source;
+use survey::{Block, Fault, Survey};
+use table::{Chunk, Text};
 
-#[derive(Debug, Clone)]
-pub(crate) struct CsvTable {
-    schema: SchemaRef,
+fn survey(
+    path: &Path,
     delimiter: u8,
-    chunks: Arc<[Chunk]>,
-}
-
-impl CsvTable {
-    pub fn open(paths: &[PathBuf], delimiter: u8) -> Result<Self> {
-        let mut survey = Survey::default();
-        for path in paths {
-            survey.add(path, delimiter)?;
+    options: &CsvOptions,
+    threads: usize,
+    notes: &mut Vec<String>,
+) -> io::Result<(Source, Layout, Vec<Block>)> {
+    let (source, mut own_notes) = (Source::open(path, options.encoding)?, Vec::new());
+    let layout = Layout::find(&source, delimiter, options, &mut own_notes)?;
+    match (Survey { source: &source, layout: &layout, options }).blocks(threads) {
+        Ok(blocks) => {
+            notes.extend(own_notes);
+            Ok((source, layout, blocks))
         }
-        Ok(Self { schema: Arc::new(survey.schema()), delimiter, chunks: survey.chunks.into() })
-    }
-
-    pub fn select(
-        &self,
-        session: &dyn Session,
-        selection: Selection,
-    ) -> Result<Arc<dyn ExecutionPlan>> {
-        let count = session.config().target_partitions().min(self.chunks.len()).max(1);
-        let part = |index| -> Arc<dyn PartitionStream> {
-            Arc::new(Part { table: self.clone(), selection: selection.clone(), index, count })
-        };
-        let parts = (0..count).map(part).collect();
-        let schema = Arc::clone(&selection.schema);
-        Ok(Arc::new(StreamingTableExec::try_new(schema, parts, None, [], false, None)?))
-    }
-
-    fn read(&self, chunk: &Chunk, selection: &Selection) -> Result<Vec<RecordBatch>> {
-        let path = &chunk.file.path;
-        let mut file = File::open(path).map_err(|error| file_error(path, error))?;
-        chunk.file.check_unchanged(&file)?;
-        if selection.read.is_empty() {
-            return Ok(vec![selection.batch(&[], chunk.before, chunk.rows)?]);
+        Err(Fault::Io(error)) => Err(error),
+        Err(Fault::Row(offset, cause)) => Err(source.error_at(offset, &cause)),
+        Err(Fault::Encoding(offset)) => {
+            match source.guess_encoding(offset)?.filter(|_| options.encoding.is_none()) {
+                Some(encoding) => {
+                    notes.push(format!(
+                        "it is not UTF-8, and was read as {} (CSV option encoding=…)",
+                        encoding.name()
+                    ));
+                    survey(
+                        path,
+                        delimiter,
+                        &CsvOptions { encoding: Some(encoding), ..options.clone() },
+                        threads,
+                        notes,
+                    )
+                }
+                None => {
+                    Err(source
+                        .error_at(offset, "the text is not UTF-8; set the CSV option encoding=…"))
+                }
+            }
         }
-        file.seek(SeekFrom::Start(chunk.bytes.start)).map_err(|error| file_error(path, error))?;
-        let bytes =
-            BufReader::with_capacity(1 << 16, file.take(chunk.bytes.end - chunk.bytes.start));
-        let reader = ReaderBuilder::new(Arc::clone(&self.schema))
-            .with_delimiter(self.delimiter)
-            .with_batch_size(chunk.rows.min(8192))
-            .with_projection(selection.read.clone());
-        // Arrow's reader passes over empty lines, which in a file of one column are NULLs.
-        let batches: Vec<RecordBatch> = if chunk.is_empty_lines {
-            let field = self.schema.field(0);
-            let nulls = datafusion::arrow::array::new_null_array(field.data_type(), chunk.rows);
-            vec![RecordBatch::try_new(Arc::clone(&self.schema), vec![nulls])?]
-        } else {
-            let batches = reader.build_buffered(bytes)?.collect::<Result<_, _>>();
-            batches.map_err(|error| file_error(path, error))?
-        };
-        let (mut selected, mut before) = (Vec::new(), chunk.before);
-        for batch in batches {
-            selected.push(selection.batch(batch.columns(), before, batch.num_rows())?);
-            before += batch.num_rows();
-        }
-        if before != chunk.before + chunk.rows {
-            return Err(file_error(path, "it changed while it was read"));
-        }
-        Ok(selected)
     }
 }
 
-/// The `index`th of `count` runs of a table's chunks.
-#[derive(Debug, Clone)]
-struct Part {
-    table: CsvTable,
-    selection: Selection,
-    index: usize,
-    count: usize,
-}
-
-impl PartitionStream for Part {
-    fn schema(&self) -> &SchemaRef {
-        &self.selection.schema
+/// The table in `files`. What was guessed is added to `notes`.
+pub(crate) fn open(
+    files: &Files,
+    delimiter: u8,
+    options: &CsvOptions,
+    threads: usize,
+    notes: &mut Vec<String>,
+) -> Result<CsvTable> {
+    let (mut names, mut columns) = (Vec::<String>::new(), Vec::<Evidence>::new());
+    let (mut chunks, mut before, mut found) = (Vec::new(), 0, delimiter);
+    for (number, path) in files.paths.iter().enumerate() {
+        let mut own_notes = Vec::new();
+        let surveyed = survey(path, delimiter, options, threads, &mut own_notes);
+        let (source, layout, blocks) = surveyed.map_err(|error| file_error(path, error))?;
+        notes.extend(own_notes.iter().map(|note| format!("{}: {note}", path.display())));
+        if number == 0 {
+            (names, found) = (layout.names.clone(), layout.syntax.delimiter);
+            columns.resize(names.len(), Evidence::default());
+        } else if !names
+            .iter()
+            .map(|name| name.to_lowercase())
+            .eq(layout.names.iter().map(|name| name.to_lowercase()))
+        {
+            let (own, first) = (layout.names.join(", "), names.join(", "));
+            return Err(file_error(
+                path,
+                format!("its columns ({own}) are not the first file's ({first})"),
+            ));
+        }
+        let text = Arc::new(Text { source, syntax: layout.syntax, width: names.len(), number });
+        for block in blocks {
+            columns.iter_mut().zip(block.columns).for_each(|(all, own)| all.merge(own));
+            chunks.extend((block.rows > 0).then(|| Chunk {
+                text: Arc::clone(&text),
+                bytes: block.bytes,
+                before,
+                rows: block.rows,
+            }));
+            before += block.rows;
+        }
     }
 
-    fn execute(&self, _context: Arc<TaskContext>) -> SendableRecordBatchStream {
-        let start = |index: usize| index * self.table.chunks.len() / self.count;
-        let part = self.clone();
-        let chunks = stream::iter(start(self.index)..start(self.index + 1)).map(move |chunk| {
-            let batches = part.table.read(&part.table.chunks[chunk], &part.selection);
-            batches.map(|batches| stream::iter(batches).map(Ok))
-        });
-        Box::pin(RecordBatchStreamAdapter::new(Arc::clone(self.schema()), chunks.try_flatten()))
+    // A separator at the end of every line makes no column.
+    while options.header != Some(false)
+        && names.len() > 1
+        && names[names.len() - 1].is_empty()
+        && columns[names.len() - 1].is_empty
+    {
+        names.pop();
     }
-}
-
-#[async_trait]
-impl TableProvider for CsvTable {
-    fn schema(&self) -> SchemaRef {
-        Arc::clone(&self.schema)
+    let (mut fields, mut kinds, mut own_notes, mut seen) =
+        (Vec::new(), Vec::new(), Vec::new(), HashSet::new());
+    for (at, (name, column)) in names.into_iter().zip(&columns).enumerate() {
+        let name = if name.is_empty() { format!("column_{}", at + 1) } else { name };
+        if !seen.insert(name.clone()) {
+            return Err(file_error(&files.origin, format!("the header has `{name}` twice")));
+        }
+        let kind = column
+            .kind(&name, &columns, found, options, &mut own_notes)
+            .map_err(|cause| file_error(&files.origin, cause))?;
+        if kind == Kind::Text && column.has_null_word {
+            own_notes.push(format!("`{name}` has words such as NULL or N/A, which were read as NULL (CSV option null=…)"));
+        }
+        fields.push(Field::new(name, kind.data_type(), true));
+        kinds.push(kind);
     }
-
-    fn table_type(&self) -> TableType {
-        TableType::Base
-    }
-
-    async fn scan(
-        &self,
-        session: &dyn Session,
-        projection: Option<&Vec<usize>>,
-        _filters: &[Expr],
-        _limit: Option<usize>,
-    ) -> Result<Arc<dyn ExecutionPlan>> {
-        self.select(session, Selection::new(&self.schema, self.schema.fields().len(), projection)?)
-    }
+    notes.extend(own_notes.iter().map(|note| format!("{}: {note}", files.origin.display())));
+    let partitions = files.partitions(&Schema::new(fields.clone()))?;
+    fields.extend(partitions.iter().map(|column| column.field.clone()));
+    let (schema, nulls) = (Arc::new(Schema::new(fields)), options.nulls.clone().map(Arc::from));
+    Ok(CsvTable {
+        schema,
+        kinds: kinds.into(),
+        nulls,
+        partitions: partitions.into(),
+        chunks: chunks.into(),
+    })
 }

@@ -7,6 +7,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use datafusion::catalog::TableProvider;
+use datafusion::common::tree_node::TreeNodeRecursion;
 use datafusion::common::{DFSchema, FunctionalDependencies, TableReference};
 use datafusion::datasource::provider_as_source;
 use datafusion::error::DataFusionError;
@@ -15,25 +16,28 @@ use datafusion::logical_expr::planner::{
     PlannedRelation, RelationPlanner, RelationPlannerContext, RelationPlanning,
 };
 use datafusion::logical_expr::{LogicalPlan, LogicalPlanBuilder, Projection};
-use datafusion::sql::parser::DFParserBuilder;
+use datafusion::sql::parser::{self, DFParserBuilder};
 use datafusion::sql::sqlparser::ast::{
     Expr, FunctionArg, FunctionArgExpr, ObjectName, Spanned, TableFactor,
 };
-use shapql_sql::{Explain, Statement, SyntaxError, marked_explanation};
+use datafusion::sql::sqlparser::tokenizer::{Location, TokenWithSpan};
+use shapql_sql::{Explain, Statement, SyntaxError, marked_explanation, suggestion};
 
 use crate::error::{Failure, Outcome, fail};
 use crate::explanation::Explanation;
+use crate::sources::Unopened;
 use crate::{Error, ErrorKind};
 use spelling::Spelling;
 
-pub(crate) async fn plan(
-    mut state: SessionState,
-    mut statement: Statement,
-) -> Outcome<LogicalPlan> {
-    let catalog = Catalog::named_in(&state, &mut statement).await?;
-    let spelling = Spelling::apply(&catalog, &mut statement);
-    let (lowered, end) = (statement.lower()?, statement.span().end);
-    let parser = DFParserBuilder::new(lowered.tokens).build();
+pub(crate) use spelling::words;
+
+/// Far above what the limits on a statement's text allow, which therefore speak first.
+const PARSER_DEPTH: usize = 1000;
+/// A view or CTE is copied wherever it is named, so a short text can double a plan again and again.
+const MAX_OPERATORS: usize = 20_000;
+
+fn parse(tokens: &[TokenWithSpan], end: Location) -> Outcome<parser::Statement> {
+    let parser = DFParserBuilder::new(tokens.to_vec()).with_recursion_limit(PARSER_DEPTH).build();
     let parsed =
         parser.and_then(|mut parser| parser.parse_statements()).map_err(|error| {
             match error.find_root() {
@@ -41,9 +45,25 @@ pub(crate) async fn plan(
                 _ => Failure::from(error),
             }
         });
-    let Some(parsed) = parsed?.pop_front() else {
-        return fail(ErrorKind::Syntax, "expected a statement");
-    };
+    parsed?.pop_front().map_or_else(|| fail(ErrorKind::Syntax, "expected a statement"), Ok)
+}
+
+pub(crate) async fn plan(
+    mut state: SessionState,
+    mut statement: Statement,
+    unopened: Unopened,
+) -> Outcome<LogicalPlan> {
+    let catalog = Catalog::named_in(&state, &mut statement, unopened).await?;
+    let spelling = Spelling::apply(&catalog, &mut statement);
+    let (lowered, end) = (statement.lower()?, statement.span().end);
+    // The parser backs out of a faulty subquery and blames its start, so each is tried alone.
+    let parsed = parse(&lowered.tokens, end).map_err(|failure| {
+        lowered
+            .queries
+            .iter()
+            .find_map(|query| parse(&lowered.tokens[query.clone()], end).err())
+            .unwrap_or(failure)
+    })?;
 
     let options = &mut state.config_mut().options_mut().sql_parser;
     options.enable_ident_normalization = false;
@@ -64,7 +84,7 @@ pub(crate) async fn plan(
 }
 
 /// Rewords DataFusion's error for an unknown table.
-fn with_near_table(Failure(error): Failure, names: &[String]) -> Failure {
+fn with_near_table(Failure(error): Failure, names: &Unopened) -> Failure {
     let name =
         error.message().strip_prefix("table '").and_then(|rest| rest.strip_suffix("' not found"));
     let Some(name) = name.map(|name| name.strip_prefix("datafusion.public.").unwrap_or(name))
@@ -72,21 +92,35 @@ fn with_near_table(Failure(error): Failure, names: &[String]) -> Failure {
         return Failure(error);
     };
     let position = error.position().map_or((0, 0), |position| (position.line, position.column));
-    Failure(Error::no_table(name, names).at(position.into()))
+    Failure(no_table(name, names).at(position.into()))
+}
+
+/// Why there is no table `name`: its file is broken, or it is misspelled.
+fn no_table(name: &str, known: &Unopened) -> Error {
+    let broken = known
+        .iter()
+        .find(|table| table.0.to_lowercase() == name.to_lowercase())
+        .and_then(|table| table.1.clone());
+    let hint = || suggestion(name, known.iter().map(|table| &table.0));
+    broken.unwrap_or_else(|| Error::new(ErrorKind::Query, format!("no table `{name}`{}", hint())))
 }
 
 /// The tables that a statement may mean, fetched ahead because binding cannot wait.
-#[derive(Debug, Default)]
+#[derive(Debug)]
 struct Catalog {
     /// Every table of the default schema.
-    names: Vec<String>,
+    names: Unopened,
     /// The tables whose names occur in the statement, those of the default schema first.
     tables: Vec<(TableReference, Arc<dyn TableProvider>)>,
 }
 
 impl Catalog {
-    async fn named_in(state: &SessionState, statement: &mut Statement) -> Outcome<Self> {
-        let (words, mut found) = (spelling::words(statement), Self::default());
+    async fn named_in(
+        state: &SessionState,
+        statement: &mut Statement,
+        names: Unopened,
+    ) -> Outcome<Self> {
+        let (words, mut found) = (words(statement), Self { names, tables: Vec::new() });
         let defaults = &state.config_options().catalog;
         for catalog_name in state.catalog_list().catalog_names() {
             let Some(catalog) = state.catalog_list().catalog(&catalog_name) else { continue };
@@ -95,7 +129,7 @@ impl Catalog {
                 let is_default = catalog_name == defaults.default_catalog
                     && schema_name == defaults.default_schema;
                 for name in schema.table_names() {
-                    found.names.extend(is_default.then(|| name.clone()));
+                    found.names.extend(is_default.then(|| (name.clone(), None)));
                     if words.contains(&name.to_lowercase())
                         && let Some(table) = schema.table(&name).await?
                     {
@@ -118,7 +152,7 @@ impl Catalog {
                 .iter()
                 .find(|(own, _)| name.schema().is_none() && own.table().to_lowercase() == loosely)
         };
-        Ok(exact.or_else(loose).ok_or_else(|| Error::no_table(&name.to_string(), &self.names))?)
+        Ok(exact.or_else(loose).ok_or_else(|| no_table(&name.to_string(), &self.names))?)
     }
 }
 
@@ -171,9 +205,11 @@ impl Relations {
                 let placed = |failure: Failure| failure.0.at(name.span().start);
                 (self.with_row_id(&arguments.args).map_err(placed)?, alias.take())
             }
-            TableFactor::Table { alias, .. } if is_explained || self.spelling.has_rivals() => {
+            TableFactor::Table { alias, .. } => {
                 let alias = alias.take();
-                (self.spelling.rename(self.pass(relation, context)?)?, alias)
+                let plan = self.pass(relation, context)?;
+                check_size(&plan)?;
+                (self.spelling.rename(plan)?, alias)
             }
             TableFactor::Derived { alias, lateral: false, .. } if is_explained => {
                 let alias = alias.take();
@@ -238,6 +274,25 @@ fn without_dependencies(plan: LogicalPlan) -> Outcome<LogicalPlan> {
     let schema = DFSchema::clone(plan.schema())
         .with_functional_dependencies(FunctionalDependencies::empty())?;
     Ok(LogicalPlan::Projection(Projection::new_from_schema(plan.into(), schema.into())))
+}
+
+fn check_size(plan: &LogicalPlan) -> Outcome<()> {
+    let mut count = 0;
+    plan.apply_with_subqueries(|_| {
+        count += 1;
+        Ok(if count > MAX_OPERATORS {
+            TreeNodeRecursion::Stop
+        } else {
+            TreeNodeRecursion::Continue
+        })
+    })?;
+    if count > MAX_OPERATORS {
+        return fail(
+            ErrorKind::Limit,
+            format!("a view or CTE expands past the limit of {MAX_OPERATORS} operators"),
+        );
+    }
+    Ok(())
 }
 
 fn is_with_row_id(name: &ObjectName) -> bool {

@@ -13,7 +13,7 @@ use super::Catalog;
 use crate::error::Outcome;
 
 /// The words and strings of a statement, in lower case.
-pub(super) fn words(statement: &mut Statement) -> HashSet<String> {
+pub(crate) fn words(statement: &mut Statement) -> HashSet<String> {
     let word = |token: &mut Token| match token {
         Token::Word(word) => Some(word.value.to_lowercase()),
         Token::SingleQuotedString(text) => Some(text.to_lowercase()),
@@ -71,10 +71,6 @@ impl Spelling {
             }
         }
         Self(rivals)
-    }
-
-    pub fn has_rivals(&self) -> bool {
-        !self.0.is_empty()
     }
 
     /// A table with its columns as the statement spells them.

@@ -17,6 +17,7 @@ use datafusion::arrow::array::RecordBatch;
 use datafusion::logical_expr::LogicalPlan;
 use shapql_planner::{Plan, Route, Rows, fill};
 
+use crate::Phase;
 use crate::error::Outcome;
 use crate::explanation::Explanation;
 use crate::players::Numbering;
@@ -43,6 +44,7 @@ struct Run<'a> {
 type Solved = (Arc<Answers>, Vec<Solution>);
 
 pub(crate) async fn explain(runtime: &Runtime, explanation: &Explanation) -> Outcome<Explained> {
+    runtime.progress.enter(Phase::Reading);
     let numbering = Arc::new(Numbering::new(runtime, explanation.tables.clone()).await?);
     let solving = Arc::new(Solving::new(&explanation.explain, runtime, Arc::clone(&numbering)));
     let run = Run { runtime, plan: &explanation.plan, numbering, solving };
@@ -55,6 +57,7 @@ pub(crate) async fn explain(runtime: &Runtime, explanation: &Explanation) -> Out
         }
         Route::Rerun { query, construct } => rerun::run(&run, query, construct).await?,
     };
+    runtime.progress.enter(Phase::Writing);
     let sampled = solutions.iter().filter(|solution| solution.method == "sample").count();
     if sampled > 0 {
         let of = solutions.len();
@@ -68,7 +71,13 @@ pub(crate) async fn explain(runtime: &Runtime, explanation: &Explanation) -> Out
 impl Run<'_> {
     async fn answers(&self, feed: &[Vec<RecordBatch>]) -> Outcome<Arc<Answers>> {
         let rows = self.runtime.rows(&fill(&self.plan.answers, feed)?).await?;
-        Answers::new(&rows, self.plan).map(Arc::new)
+        self.answers_in(&rows)
+    }
+
+    fn answers_in(&self, rows: &RecordBatch) -> Outcome<Arc<Answers>> {
+        let answers = Answers::new(rows, self.plan)?;
+        self.runtime.progress.found_answers(answers.game_count());
+        Ok(Arc::new(answers))
     }
 
     /// The answers, and the plan of the joined rows ready to run.

@@ -57,7 +57,7 @@ pub(super) async fn run(run: &Run<'_>, query: &LogicalPlan, construct: &str) -> 
     let sets = 1 << players.len();
     let rows =
         runtime::rows(&database.state, &database.restrict(&run.plan.answers, sets - 1)?).await?;
-    let answers = Arc::new(Answers::new(&rows, run.plan)?);
+    let answers = run.answers_in(&rows)?;
     if answers.game_count() * sets > MAX_WORTHS {
         return too_many(format!("{} answers on {sets} sets are too many", answers.game_count()));
     }

@@ -54,7 +54,7 @@ pub(super) async fn run(run: &Run<'_>, rows: &Rows) -> Outcome<Solved> {
         run.runtime.map(&plan, split).await?.into_iter().flatten().collect();
     drop(plan);
 
-    let (own, top) = (Arc::clone(&answers), run.solving.top);
+    let (own, solving) = (Arc::clone(&answers), Arc::clone(&run.solving));
     let total = move || {
         // In this order the shares of one table are sorted already.
         batches.sort_by_key(|shares| shares.first().map(|share| share.player));
@@ -74,7 +74,8 @@ pub(super) async fn run(run: &Run<'_>, rows: &Rows) -> Outcome<Solved> {
                 );
             }
             own.check_worth(game, worth, size)?;
-            Ok(rank(shares, top))
+            solving.progress.solved_one();
+            Ok(rank(shares, solving.top))
         };
         games.lists_mut().into_par_iter().enumerate().map(solve).collect()
     };

@@ -10,6 +10,7 @@ use shapql_sql::{Explain, Kind, Method as Asked};
 use crate::ErrorKind;
 use crate::error::{Outcome, fail};
 use crate::players::Numbering;
+use crate::progress::Reporter;
 use crate::runtime::Runtime;
 
 #[derive(Default)]
@@ -55,6 +56,7 @@ pub(super) struct Solving {
     pub options: Options,
     pub kind: Kind,
     pub top: usize,
+    pub progress: Arc<Reporter>,
     exact: bool,
     models: bool,
     numbering: Arc<Numbering>,
@@ -81,10 +83,21 @@ impl Solving {
         let options = explain.seed.into_iter().fold(options, Options::seed);
         let top = explain.top.and_then(|top| top.try_into().ok()).unwrap_or(usize::MAX);
         let (solver, kind) = (Solver::new(options.clone()), explain.kind);
-        Self { solver, options, kind, top, exact: explain.exact, models: explain.models, numbering }
+        let progress = Arc::clone(&runtime.progress);
+        Self {
+            solver,
+            options,
+            kind,
+            top,
+            progress,
+            exact: explain.exact,
+            models: explain.models,
+            numbering,
+        }
     }
 
     pub fn solution(&self, attribution: &Attribution) -> Solution {
+        self.progress.solved_one();
         let (ranked, classes) = (attribution.ranked(self.top), attribution.classes());
         let has_details = self.exact || attribution.method() == Method::Sample;
         let details = has_details
@@ -119,6 +132,7 @@ impl Solving {
                 format!("[{}]", by_size.join(", ")),
             ]);
         }
+        self.progress.solved_one();
         Ok(Solution { texts, ..Solution::default() })
     }
 }

@@ -122,7 +122,10 @@ impl Integrator<'_> {
         while !pending.is_empty() {
             let wave = pending.split_off(pending.len().saturating_sub(wave_size));
             let jobs: Vec<Job> = wave.iter().flat_map(|&panel| panel_jobs(panel)).collect();
-            let sums: Vec<_> = self.run_all(&jobs)?.chunks(PANEL_POINTS / LANES).map(add).collect();
+            let (blocks, per_task) =
+                (self.run_all(&jobs)?, PARALLEL_WORK as usize / classes.max(1));
+            let sums: Vec<_> =
+                blocks.par_chunks(PANEL_POINTS / LANES).with_min_len(per_task).map(add).collect();
             let mut scales = magnitudes.clone();
             for panel in &sums {
                 scales.iter_mut().zip(panel).for_each(|(scale, s)| *scale += s.integral.abs());

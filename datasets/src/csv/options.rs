@@ -1,0 +1,58 @@
+//! The options that settle what would otherwise be guessed.
+
+use encoding_rs::Encoding;
+
+/// How to read delimited text. Whatever is not set is worked out from the file.
+#[derive(Debug, Clone, Default)]
+pub struct CsvOptions {
+    pub(super) encoding: Option<&'static Encoding>,
+    pub(super) delimiter: Option<u8>,
+    pub(super) no_quotes: bool,
+    pub(super) skip: Option<usize>,
+    pub(super) header: Option<bool>,
+    pub(super) footer: Option<usize>,
+    pub(super) trim: Option<bool>,
+    pub(super) decimal_comma: Option<bool>,
+    pub(super) day_first: Option<bool>,
+    pub(super) nulls: Option<Vec<String>>,
+    pub(super) text_columns: Vec<String>,
+}
+
+const KEYS: &str =
+    "encoding, delimiter, quotes, skip, header, footer, trim, decimal, dates, null and text";
+
+impl CsvOptions {
+    /// Sets one option, or says what is wrong with it. `null` and `text` add to a list.
+    pub fn set(&mut self, key: &str, value: &str) -> Result<(), String> {
+        let wrong =
+            |expected: &str| format!("the CSV option {key} takes {expected}, not `{value}`");
+        let either = |no: &str, yes: &str| {
+            let found = [no, yes].iter().position(|word| word.eq_ignore_ascii_case(value));
+            found.map(|at| at == 1).ok_or_else(|| wrong(&format!("{no} or {yes}")))
+        };
+        let count = || value.parse().map_err(|_| wrong("a number of lines"));
+        match key {
+            "encoding" => {
+                let encoding = Encoding::for_label_no_replacement(value.as_bytes());
+                self.encoding =
+                    Some(encoding.ok_or_else(|| wrong("a name such as utf-8 or windows-1252"))?);
+            }
+            "delimiter" => match value.as_bytes() {
+                b"tab" | b"\\t" => self.delimiter = Some(b'\t'),
+                &[byte] if !b"\"\r\n".contains(&byte) => self.delimiter = Some(byte),
+                _ => return Err(wrong("one character, or tab")),
+            },
+            "quotes" => self.no_quotes = !either("false", "true")?,
+            "skip" => self.skip = Some(count()?),
+            "header" => self.header = Some(either("false", "true")?),
+            "footer" => self.footer = Some(count()?),
+            "trim" => self.trim = Some(either("false", "true")?),
+            "decimal" => self.decimal_comma = Some(either("point", "comma")?),
+            "dates" => self.day_first = Some(either("mdy", "dmy")?),
+            "null" => self.nulls.get_or_insert_default().push(value.to_owned()),
+            "text" => self.text_columns.push(value.to_lowercase()),
+            _ => return Err(format!("no CSV option `{key}`; the options are {KEYS}")),
+        }
+        Ok(())
+    }
+}

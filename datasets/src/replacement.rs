@@ -1,0 +1,64 @@
+//! Output that is all or nothing.
+
+use std::fs::File;
+use std::io;
+use std::path::{Path, PathBuf};
+
+use tempfile::TempPath;
+
+/// A hidden file beside a target, which takes the target's place only when it is whole.
+#[derive(Debug)]
+pub struct Replacement {
+    /// None for a pipe or a device, which is written directly.
+    temporary: Option<TempPath>,
+    target: PathBuf,
+}
+
+fn cannot_write(target: &Path, error: &io::Error) -> io::Error {
+    io::Error::other(format!("cannot write {}: {}", target.display(), error.kind()))
+}
+
+impl Replacement {
+    /// Starts a file with the target's ending and permissions. Dropping the result removes it.
+    pub fn begin(target: &Path) -> io::Result<(Self, File)> {
+        let resolved = target.canonicalize().unwrap_or(target.to_owned());
+        let begin = || {
+            let existing = resolved.metadata().ok();
+            if existing.as_ref().is_some_and(|existing| !existing.is_file()) {
+                return Ok((None, File::options().write(true).open(&resolved)?));
+            }
+            let (mut builder, ending) =
+                (tempfile::Builder::new(), target.extension().unwrap_or_default());
+            #[cfg(unix)]
+            builder.permissions(std::os::unix::fs::PermissionsExt::from_mode(0o666));
+            let folder = resolved
+                .parent()
+                .filter(|folder| *folder != Path::new(""))
+                .unwrap_or(Path::new("."));
+            let (file, path) = builder
+                .prefix(".shapql-")
+                .suffix(&format!(".{}", ending.display()))
+                .tempfile_in(folder)?
+                .into_parts();
+            existing.map_or(Ok(()), |existing| file.set_permissions(existing.permissions()))?;
+            Ok((Some(path), file))
+        };
+        let (temporary, file) = begin().map_err(|error| cannot_write(target, &error))?;
+        Ok((Self { temporary, target: resolved }, file))
+    }
+
+    /// Where the content goes meanwhile.
+    pub fn path(&self) -> &Path {
+        self.temporary.as_deref().unwrap_or(&self.target)
+    }
+
+    /// Puts the file in the target's place.
+    pub fn commit(self) -> io::Result<()> {
+        let persist = |temporary: TempPath| {
+            temporary
+                .persist(&self.target)
+                .map_err(|failure| cannot_write(&self.target, &failure.error))
+        };
+        self.temporary.map_or(Ok(()), persist)
+    }
+}

@@ -1,0 +1,183 @@
+//! The files behind a session's tables.
+
+use std::collections::{BTreeMap, HashMap, HashSet};
+use std::path::{Path, PathBuf};
+use std::sync::{Mutex, MutexGuard, PoisonError};
+
+use datafusion::common::TableReference;
+use datafusion::prelude::SessionContext;
+use datafusion::sql::sqlparser::keywords::Keyword;
+use datafusion::sql::sqlparser::tokenizer::Token;
+use shapql_datasets::{CsvOptions, Files, is_data_file, tables_in};
+use shapql_sql::Statement;
+
+use crate::error::{Outcome, fail};
+use crate::{Error, ErrorKind, bind};
+
+/// An option for one table's CSV files, or for those of all.
+#[derive(Debug, Clone)]
+pub(crate) struct CsvOption {
+    pub table: Option<String>,
+    pub key: String,
+    pub value: String,
+}
+
+pub(crate) struct Sources {
+    options: Vec<CsvOption>,
+    known: Mutex<Known>,
+    /// Held while tables are opened for a statement, so that another does not open them too.
+    opening: tokio::sync::Mutex<()>,
+}
+
+#[derive(Default)]
+struct Known {
+    /// Tables that are opened when a statement first names them.
+    waiting: BTreeMap<String, PathBuf>,
+    /// Tables that statements name by a quoted path, as their files were then.
+    quoted: HashMap<String, Files>,
+    /// The files and folders that are read, with their links resolved.
+    inputs: HashSet<PathBuf>,
+    /// Guesses that no result has reported yet.
+    notes: Vec<String>,
+}
+
+/// The tables that a session has but has not opened: some with the reason why it could not.
+pub(crate) type Unopened = Vec<(String, Option<Error>)>;
+
+impl Sources {
+    pub fn new(options: Vec<CsvOption>) -> Self {
+        Self { options, known: Mutex::default(), opening: Default::default() }
+    }
+
+    fn known(&self) -> MutexGuard<'_, Known> {
+        self.known.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub fn check_is_new(&self, context: &SessionContext, name: &str) -> Outcome<()> {
+        if context.table_exist(TableReference::bare(name))?
+            || self.known().waiting.contains_key(name)
+        {
+            return fail(ErrorKind::Query, format!("there is a table `{name}` already"));
+        }
+        Ok(())
+    }
+
+    /// Makes `files` the table `name`, in place of any other.
+    pub async fn open(&self, context: &SessionContext, name: &str, files: Files) -> Outcome<()> {
+        let (mut options, paths) = (CsvOptions::default(), files.paths().to_vec());
+        let own = self.options.iter().filter(|option| {
+            option.table.as_ref().is_some_and(|table| table.to_lowercase() == name.to_lowercase())
+        });
+        for option in self.options.iter().filter(|option| option.table.is_none()).chain(own) {
+            options
+                .set(&option.key, &option.value)
+                .map_err(|cause| Error::new(ErrorKind::Query, cause))?;
+        }
+        let (table, notes) = files.open(&context.state(), options).await?;
+        context.deregister_table(TableReference::bare(name))?;
+        context.register_table(TableReference::bare(name), table)?;
+        self.add_inputs(paths);
+        self.known().notes.extend(notes);
+        Ok(())
+    }
+
+    pub fn add_folder(&self, context: &SessionContext, folder: &Path) -> Outcome<()> {
+        for (name, path) in tables_in(folder)? {
+            self.check_is_new(context, &name)?;
+            self.known().waiting.insert(name, path);
+        }
+        Ok(())
+    }
+
+    pub fn add_inputs(&self, paths: impl IntoIterator<Item = impl AsRef<Path>>) {
+        self.known().inputs.extend(paths.into_iter().flat_map(|path| path.as_ref().canonicalize()));
+    }
+
+    pub fn check_output(&self, path: &Path) -> Outcome<()> {
+        if path
+            .canonicalize()
+            .is_ok_and(|path| path.ancestors().any(|part| self.known().inputs.contains(part)))
+        {
+            return fail(
+                ErrorKind::Query,
+                format!("{} is also an input; write to another file", path.display()),
+            );
+        }
+        Ok(())
+    }
+
+    pub fn take_notes(&self) -> Vec<String> {
+        std::mem::take(&mut self.known().notes)
+    }
+
+    /// Opens the tables that a statement may mean.
+    pub async fn open_for(
+        &self,
+        context: &SessionContext,
+        statement: &mut Statement,
+    ) -> Outcome<Unopened> {
+        let _turn = self.opening.lock().await;
+        for path in quoted_paths(statement) {
+            let (files, last) =
+                (Files::find(path.as_ref()), self.known().quoted.get(&path).cloned());
+            if last.is_none() && context.table_exist(TableReference::bare(&*path))? {
+                continue;
+            }
+            let files = files?;
+            if last.as_ref() != Some(&files) {
+                self.open(context, &path, files.clone()).await?;
+                self.known().quoted.insert(path, files);
+            }
+        }
+        let (words, waiting) = (bind::words(statement), self.known().waiting.clone());
+        let lists_tables = words.contains("show") || words.contains("information_schema");
+        let mut unopened = Vec::new();
+        for (name, path) in waiting {
+            if !lists_tables && !words.contains(&name.to_lowercase()) {
+                unopened.push((name, None));
+                continue;
+            }
+            // The word may be a column's name, so a broken file is no error yet.
+            match async { self.open(context, &name, Files::find(&path)?).await }.await {
+                Ok(()) => drop(self.known().waiting.remove(&name)),
+                Err(failure) => unopened.push((name, Some(failure.0))),
+            }
+        }
+        Ok(unopened)
+    }
+}
+
+/// The quoted texts that stand where a table can, and that name files.
+fn quoted_paths(statement: &mut Statement) -> Vec<String> {
+    let tokens: Vec<&Token> = statement
+        .tokens_mut()
+        .filter(|token| !matches!(token, Token::Whitespace(_)))
+        .map(|token| &*token)
+        .collect();
+    // For each open bracket, whether its FROM clause is under way.
+    let (mut in_from, mut paths) = (vec![false], Vec::new());
+    for pair in tokens.windows(2) {
+        let keyword =
+            if let Token::Word(word) = pair[0] { word.keyword } else { Keyword::NoKeyword };
+        match (pair[0], keyword, in_from.last_mut()) {
+            (Token::LParen, ..) => in_from.push(false),
+            (Token::RParen, ..) => drop(in_from.pop()),
+            (_, Keyword::SELECT | Keyword::WHERE | Keyword::GROUP | Keyword::ORDER, Some(flag)) => {
+                *flag = false
+            }
+            (_, Keyword::FROM | Keyword::JOIN, Some(flag)) => *flag = true,
+            _ => {}
+        }
+        let text = match pair[1] {
+            Token::SingleQuotedString(text) => text,
+            Token::Word(word) if word.quote_style.is_some() => &word.value,
+            _ => continue,
+        };
+        let is_table = matches!(keyword, Keyword::FROM | Keyword::JOIN)
+            || *pair[0] == Token::Comma && in_from.last() == Some(&true);
+        let is_folder = text.contains('/') && (text.contains('*') || Path::new(text).is_dir());
+        paths
+            .extend((is_table && (is_folder || is_data_file(text.as_ref()))).then(|| text.clone()));
+    }
+    paths
+}
