@@ -12,6 +12,8 @@ use datafusion::logical_expr::{
     LogicalPlan, LogicalPlanBuilder, LogicalTableSource, TableScan, TableSource,
 };
 
+use crate::rule::columns;
+
 /// A scan of the feed, whose columns have these types.
 pub(crate) fn scan(types: impl IntoIterator<Item = DataType>) -> Result<LogicalPlan> {
     let field = |(at, data_type)| Field::new(format!("feed_{at}"), data_type, true);
@@ -36,6 +38,20 @@ pub fn fill(plan: &LogicalPlan, partitions: &[Vec<RecordBatch>]) -> Result<Logic
             Ok(Transformed::yes(LogicalPlan::TableScan(TableScan { source, ..scan })))
         }
         node => Ok(Transformed::no(node)),
+    });
+    filled.data()
+}
+
+/// `plan` with the rows of another plan as its feed.
+pub fn fill_from(plan: &LogicalPlan, rows: &LogicalPlan) -> Result<LogicalPlan> {
+    let filled = plan.clone().transform_up_with_subqueries(|node| match node {
+        LogicalPlan::TableScan(scan) if is_feed(&*scan.source) => {
+            let named = columns(rows).into_iter().zip(scan.projected_schema.iter());
+            let named = named
+                .map(|(own, (table, field))| own.alias_qualified(table.cloned(), field.name()));
+            Ok(Transformed::yes(LogicalPlanBuilder::from(rows.clone()).project(named)?.build()?))
+        }
+        node => node.recompute_schema().map(Transformed::yes),
     });
     filled.data()
 }

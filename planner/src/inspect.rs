@@ -1,7 +1,7 @@
 //! Questions about a plan, its subqueries included.
 
-use datafusion::common::NullEquality;
 use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
+use datafusion::common::{Column, JoinConstraint, NullEquality};
 use datafusion::logical_expr::{Distinct, Expr, JoinType, LogicalPlan, TableScan, Volatility};
 
 use crate::{Result, refuse};
@@ -61,6 +61,42 @@ pub(crate) fn has_outer_reference(plan: &LogicalPlan) -> bool {
     find_expr(plan, |expr| matches!(expr, Expr::OuterReferenceColumn(..)).then_some(())).is_some()
 }
 
+/// The USING columns of `plan`'s outer joins on the sides that are padded with NULLs.
+fn padded_keys(plan: &LogicalPlan) -> Vec<&Column> {
+    let mut keys = Vec::new();
+    if matches!(plan, LogicalPlan::Join(_) | LogicalPlan::Filter(_) | LogicalPlan::Window(_)) {
+        keys.extend(plan.inputs().into_iter().flat_map(padded_keys));
+    }
+    if let LogicalPlan::Join(join) = plan
+        && join.join_constraint == JoinConstraint::Using
+    {
+        for (left, right) in &join.on {
+            let is_padded = |by| [by, JoinType::Full].contains(&join.join_type);
+            keys.extend(left.try_as_col().filter(|_| is_padded(JoinType::Right)));
+            keys.extend(right.try_as_col().filter(|_| is_padded(JoinType::Left)));
+        }
+    }
+    keys
+}
+
+/// Such a column that the root of `plan` uses, if the text left out its table. Only the length of
+/// its span still tells that; `*` leaves no span.
+fn unmerged_column(plan: &LogicalPlan) -> Option<String> {
+    let keys: Vec<&Column> = plan.inputs().into_iter().flat_map(padded_keys).collect();
+    let is_bare = |column: &Column| {
+        let length =
+            column.spans().first().map(|span| span.end.column.abs_diff(span.start.column) as usize);
+        let table = column.relation.as_ref().map_or(0, |table| table.table().chars().count());
+        length.is_none_or(|length| length <= table + column.name.chars().count())
+    };
+    let bare_key = |expr: &Expr| {
+        expr.try_as_col()
+            .filter(|column| keys.contains(column) && is_bare(column))
+            .map(|column| column.name.clone())
+    };
+    plan.expressions().iter().find_map(|expr| find_in(expr, bare_key))
+}
+
 /// Refuses what not even running the query on every set of players would get right.
 pub(crate) fn check_explainable(plan: &LogicalPlan) -> Result<()> {
     let changing = |expr: &Expr| match expr {
@@ -78,6 +114,12 @@ pub(crate) fn check_explainable(plan: &LogicalPlan) -> Result<()> {
     if let Some(name) = find_expr(plan, changing) {
         return refuse(format!(
             "{name}() cannot be explained: its result can change between runs; write a constant in its place"
+        ));
+    }
+    if let Some(name) = find(plan, unmerged_column) {
+        return refuse(format!(
+            "the merged column `{name}` of an outer join with USING or NATURAL cannot be explained, since DataFusion \
+             takes it from one side; name its table, or write COALESCE of both"
         ));
     }
     // DataFusion runs these as semi and anti joins, which get the number of copies wrong.

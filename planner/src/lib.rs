@@ -33,7 +33,7 @@ use std::sync::Arc;
 use datafusion::error::DataFusionError;
 use datafusion::logical_expr::{LogicalPlan, TableScan};
 
-pub use feed::fill;
+pub use feed::{fill, fill_from};
 pub use inspect::scans;
 pub use relation::{Aggregate, Branch, Function, Lookup, Relation};
 pub use route::{Plan, Route, Rows, plan};

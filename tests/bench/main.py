@@ -4,13 +4,14 @@ import argparse
 import tempfile
 from pathlib import Path
 
+import files
 import lineages
 import peers
 import tpch
 import workload
 from measure import Bench
 
-PARTS = ["workload", "aggregates", "tpch", "kernel", "lineages", "provsql"]
+PARTS = ["workload", "aggregates", "tpch", "csv", "kernel", "lineages", "provsql"]
 
 
 def main() -> None:
@@ -37,6 +38,8 @@ def main() -> None:
             tpch.report_aggregates(bench)
         if "tpch" in args.only:
             tpch.report_all(bench)
+        if "csv" in args.only:
+            files.report(bench)
         if "kernel" in args.only:
             lineages.report_kernel(bench)
         if "lineages" in args.only and args.lineages:

@@ -186,6 +186,18 @@ fn extremes_over_a_hierarchical_join_are_exact_at_any_size() {
 }
 
 #[test]
+fn a_sum_over_a_join_too_large_to_keep_streams() {
+    let database = Database::new(
+        "CREATE TABLE a AS SELECT value AS x FROM range(1500); CREATE TABLE b AS SELECT * FROM range(1500)",
+    );
+    let shown = database.show(
+        "total table_name row_id shapley",
+        "EXPLAIN SHAPLEY (TOP 2) SELECT SUM(x) AS total FROM a, b",
+    );
+    assert_eq!(shown, "1686375000 a 1500 1124250.0, 1686375000 a 1499 1123500.0");
+}
+
+#[test]
 fn twenty_sources_are_exact_over_many_rows() {
     let database = Database::new(
         "CREATE TABLE a AS SELECT value AS id, 'v' || (value % 20) AS vendor, value % 97 AS x FROM range(5000);

@@ -137,6 +137,35 @@ fn joins_views_and_ctes_all_mean_the_same() {
 }
 
 #[test]
+fn the_merged_column_of_an_outer_join_is_right_or_refused() {
+    let database = Database::company();
+    let explain = |query: &str| format!("EXPLAIN SHAPLEY (EXACT) SELECT {query}");
+    for query in [
+        "source FROM emp FULL JOIN dept USING (source)",
+        "source FROM emp RIGHT JOIN dept USING (source)",
+        "* FROM emp NATURAL FULL JOIN dept",
+    ] {
+        database.assert_fails(&explain(query), "the merged column `source`");
+    }
+    for (select, join) in [
+        ("city", "FULL"),
+        ("COALESCE(e.source, d.source)", "FULL"),
+        ("d.source", "RIGHT"),
+        ("d.source", "LEFT"),
+        ("COUNT(d.source)", "LEFT"),
+    ] {
+        let on = |condition| {
+            database.rows(&explain(&format!("{select} FROM emp e {join} JOIN dept d {condition}")))
+        };
+        assert_eq!(on("USING (source)"), on("ON e.source = d.source"), "{select}");
+    }
+    let left = |select| {
+        database.rows(&explain(&format!("{select} FROM emp e LEFT JOIN dept d USING (source)")))
+    };
+    assert_eq!(left("source"), left("e.source"));
+}
+
+#[test]
 fn names_match_whatever_their_case() {
     let database = Database::new(
         r#"CREATE TABLE "Shops" ("ID" INT, "City" TEXT, row_id INT) AS VALUES (1, 'Oslo', 9);

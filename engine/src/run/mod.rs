@@ -12,19 +12,23 @@ mod shares;
 mod solution;
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
 
 use datafusion::arrow::array::RecordBatch;
 use datafusion::logical_expr::LogicalPlan;
-use shapql_planner::{Plan, Route, Rows, fill};
+use shapql_planner::{Plan, Route, Rows, fill, fill_from};
 
-use crate::Phase;
-use crate::error::Outcome;
+use crate::error::{Outcome, fail};
 use crate::explanation::Explanation;
 use crate::players::Numbering;
 use crate::runtime::Runtime;
+use crate::{ErrorKind, Phase};
 pub(crate) use answers::Answers;
 pub(crate) use solution::Solution;
 use solution::Solving;
+
+/// A join with more rows than this is run twice, for the answers and for their games, and not kept.
+const MAX_KEPT_ROWS: usize = 1 << 21;
 
 /// The answers, and a solution for each of their games.
 pub(crate) struct Explained {
@@ -82,11 +86,26 @@ impl Run<'_> {
 
     /// The answers, and the plan of the joined rows ready to run.
     async fn answers_and_rows(&self, rows: &Rows) -> Outcome<(Arc<Answers>, LogicalPlan)> {
-        let feed = match &rows.feed {
-            Some(plan) => self.runtime.map(plan, Ok).await?,
-            None => Vec::new(),
+        let Some(joined) = &rows.feed else {
+            return Ok((self.answers(&[]).await?, rows.plan.clone()));
         };
-        Ok((self.answers(&feed).await?, fill(&rows.plan, &feed)?))
+        let seen = Arc::new(AtomicUsize::new(0));
+        let own = Arc::clone(&seen);
+        let keep = move |batch: RecordBatch| match own
+            .fetch_add(batch.num_rows(), Ordering::Relaxed)
+            + batch.num_rows()
+        {
+            ..=MAX_KEPT_ROWS => Ok(batch),
+            _ => fail(ErrorKind::Limit, "the join is too large to keep"),
+        };
+        match self.runtime.map(joined, keep).await {
+            Err(_) if seen.load(Ordering::Relaxed) > MAX_KEPT_ROWS => {
+                let answers = self.runtime.rows(&fill_from(&self.plan.answers, joined)?).await?;
+                Ok((self.answers_in(&answers)?, fill_from(&rows.plan, joined)?))
+            }
+            Err(failure) => Err(failure),
+            Ok(feed) => Ok((self.answers(&feed).await?, fill(&rows.plan, &feed)?)),
+        }
     }
 }
 

@@ -19,7 +19,7 @@ use super::keys::MISSING;
 use super::numbers::Values;
 use super::{Answers, Run, Solved};
 use crate::ErrorKind;
-use crate::error::{Outcome, fail};
+use crate::error::{Failure, Outcome, fail};
 use crate::players::{Endogenous, NOBODY};
 use crate::runtime::{self, joined};
 
@@ -55,8 +55,22 @@ pub(super) async fn run(run: &Run<'_>, query: &LogicalPlan, construct: &str) -> 
     }
     let (database, players) = Database::load(run).await?;
     let sets = 1 << players.len();
-    let rows =
-        runtime::rows(&database.state, &database.restrict(&run.plan.answers, sets - 1)?).await?;
+    let rows = match runtime::rows(
+        &database.state,
+        &database.restrict(&run.plan.answers, sets - 1)?,
+    )
+    .await
+    {
+        Err(Failure(error)) if error.kind() == ErrorKind::Unsupported => {
+            return fail(
+                error.kind(),
+                format!(
+                    "{construct} has no lineage, and DataFusion cannot run this query: {error}"
+                ),
+            );
+        }
+        rows => rows?,
+    };
     let answers = run.answers_in(&rows)?;
     if answers.game_count() * sets > MAX_WORTHS {
         return too_many(format!("{} answers on {sets} sets are too many", answers.game_count()));

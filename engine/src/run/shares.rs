@@ -1,11 +1,12 @@
 //! Sums over plain joins. A row counts when all of its k players are present, so each gets 1/k of
 //! its amount, or as a Banzhaf value 1/2^(k-1).
 
-use std::sync::Arc;
+use std::sync::{Arc, Mutex, PoisonError};
 
 use datafusion::arrow::array::{Array, AsArray, RecordBatch};
 use datafusion::arrow::datatypes::Float64Type;
 use rayon::prelude::*;
+use rustc_hash::FxHashMap;
 use shapql_planner::Rows;
 use shapql_sql::Kind;
 
@@ -23,11 +24,55 @@ struct Share {
     value: f64,
 }
 
+/// The shares so far. They are listed while they are about as many as the players, and summed after.
+struct Ledger {
+    listed: Vec<Vec<Share>>,
+    room: usize,
+    /// Each sum with what its additions have rounded away, so that their order does not show.
+    summed: FxHashMap<(u32, u32), [f64; 2]>,
+    /// For each game, the sum of the absolute values of what went into `summed`.
+    sizes: Vec<f64>,
+}
+
+impl Ledger {
+    fn add(&mut self, shares: Vec<Share>) {
+        if let Some(room) = self.room.checked_sub(shares.len()) {
+            self.room = room;
+            return self.listed.push(shares);
+        }
+        for Share { game, player, value } in shares {
+            let [sum, lost] = self.summed.entry((game, player)).or_default();
+            let before = std::mem::replace(sum, *sum + value);
+            let added = *sum - before;
+            *lost += (before - (*sum - added)) + (value - added);
+            self.sizes[game as usize] += value.abs();
+        }
+    }
+
+    /// All shares, and the sizes.
+    fn take(&mut self) -> (Vec<Vec<Share>>, Vec<f64>) {
+        let summed = self
+            .summed
+            .drain()
+            .flat_map(|((game, player), parts)| parts.map(|value| Share { game, player, value }));
+        self.listed.push(summed.collect());
+        (std::mem::take(&mut self.listed), std::mem::take(&mut self.sizes))
+    }
+}
+
 pub(super) async fn run(run: &Run<'_>, rows: &Rows) -> Outcome<Solved> {
     let (answers, plan) = run.answers_and_rows(rows).await?;
     let (own, numbering, tables) =
         (Arc::clone(&answers), Arc::clone(&run.numbering), rows.tables.clone());
     let is_shapley = run.solving.kind == Kind::Shapley;
+    let (room, sizes) = (2 * run.numbering.count() as usize, vec![0.0; answers.game_count()]);
+    let ledger = Arc::new(Mutex::new(Ledger {
+        listed: Vec::new(),
+        room,
+        summed: FxHashMap::default(),
+        sizes,
+    }));
+    let shared = Arc::clone(&ledger);
     let split = move |batch: RecordBatch| {
         let amounts = batch.column(batch.num_columns() - 1).as_primitive::<Float64Type>();
         let mut shares = Vec::with_capacity(batch.num_rows());
@@ -48,10 +93,11 @@ pub(super) async fn run(run: &Run<'_>, rows: &Rows) -> Outcome<Solved> {
                 }
             }
         })?;
-        Ok(shares)
+        shared.lock().unwrap_or_else(PoisonError::into_inner).add(shares);
+        Ok(())
     };
-    let mut batches: Vec<Vec<Share>> =
-        run.runtime.map(&plan, split).await?.into_iter().flatten().collect();
+    run.runtime.map(&plan, split).await?;
+    let (mut batches, sizes) = ledger.lock().unwrap_or_else(PoisonError::into_inner).take();
     drop(plan);
 
     let (own, solving) = (Arc::clone(&answers), Arc::clone(&run.solving));
@@ -64,7 +110,7 @@ pub(super) async fn run(run: &Run<'_>, rows: &Rows) -> Outcome<Solved> {
         );
         drop(batches);
         let solve = |(game, shares): (usize, &mut [Share])| {
-            let (worth, size) = shares.iter().fold((0.0, 0.0), |(sum, size), share| {
+            let (worth, size) = shares.iter().fold((0.0, sizes[game]), |(sum, size), share| {
                 (sum + share.value, size + share.value.abs())
             });
             if !f64::is_finite(size) {
