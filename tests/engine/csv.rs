@@ -3,6 +3,9 @@
 use std::fs;
 use std::io::Write;
 
+use rand::seq::IndexedRandom;
+use rand::{Rng, SeedableRng};
+use rand_xoshiro::Xoshiro256PlusPlus;
 use shapql::Session;
 
 use crate::database::{Database, Row};
@@ -168,6 +171,36 @@ fn types_and_quoted_lines_hold_across_the_blocks_of_a_large_file() {
     assert_eq!(shown(&rows[14_999]), "1.0 \"1\" \"2024-01-02T00:00:00\" 15000");
     assert_eq!(shown(&rows[15_000]), "2.5 \"word\" \"2024-01-02T03:04:05\" 15001");
     assert!(rows[..15_000].iter().all(|row| row["d"] == rows[0]["d"]));
+}
+
+#[test]
+fn random_text_survives_quoting_at_every_offset() {
+    let random = &mut Xoshiro256PlusPlus::seed_from_u64(0);
+    let (mut file, mut expected) = (String::from("a,b,c\n"), Vec::new());
+    for _ in 0..3000 {
+        for column in 0..3 {
+            let letters = if random.random() {
+                &["x", "é"][..]
+            } else {
+                &["x", "x", " ", ",", "\"", "\n", "\r"]
+            };
+            let length = random.random_range(0..90) >> random.random_range(0..5);
+            let text: String = (0..=length).map(|_| *letters.choose(random).unwrap()).collect();
+            file += &if letters.len() > 2 {
+                format!("\"{}\"", text.replace('"', "\"\""))
+            } else {
+                text.clone()
+            };
+            file += if column < 2 { "," } else { ["\n", "\r\n", "\r"].choose(random).unwrap() };
+            expected.push(text);
+        }
+    }
+    let rows = read(file, &["footer=0"]).unwrap().0;
+    assert!(
+        rows.iter()
+            .flat_map(|row| ["a", "b", "c"].map(|name| row[name].as_str().unwrap()))
+            .eq(&expected)
+    );
 }
 
 #[test]

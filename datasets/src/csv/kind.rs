@@ -42,8 +42,11 @@ impl Kind {
 }
 
 /// The readings of a trimmed field, and whether two of them would differ in value.
-#[inline]
+#[inline(always)]
 pub(super) fn readings(text: &[u8]) -> (Readings, bool) {
+    if spellings::is_iso_date(text) {
+        return (BOTH * (DATE | TIMESTAMP), false);
+    }
     let unsigned = text.strip_prefix(b"-").unwrap_or(text);
     let digits = unsigned.iter().take_while(|byte| byte.is_ascii_digit()).count();
     if (1..=DIGITS_OF_DOUBLE).contains(&digits) && (digits == 1 || unsigned[0] != b'0') {
@@ -56,13 +59,14 @@ pub(super) fn readings(text: &[u8]) -> (Readings, bool) {
                     true,
                 );
             }
-            _ if spellings::iso_date(text).is_some() => return (BOTH * (DATE | TIMESTAMP), false),
+
             _ => {}
         }
     }
     str::from_utf8(text).map_or((0, false), rare_readings)
 }
 
+#[inline(never)]
 fn rare_readings(text: &str) -> (Readings, bool) {
     if spellings::truth(text.as_bytes()).is_some() {
         return (BOOLEAN, false);
@@ -124,6 +128,22 @@ impl Default for Evidence {
 impl Evidence {
     #[inline]
     pub fn add(&mut self, text: &[u8], is_quoted: bool, nulls: Option<&[String]>) {
+        // Nearly every field says what an earlier one did.
+        if self.readings == 0 && !matches!(text.first(), Some(b'N' | b'\\' | b'#' | b' ')) {
+            return;
+        }
+        if self.values > 0 && self.readings != 0 && nulls.is_none() && !text.is_empty() {
+            let (own, is_telling) = readings(text);
+            if own & self.readings == self.readings && (!is_telling || self.telling.is_some()) {
+                self.values += 1;
+                return;
+            }
+        }
+        self.add_news(text, is_quoted, nulls);
+    }
+
+    #[inline(never)]
+    fn add_news(&mut self, text: &[u8], is_quoted: bool, nulls: Option<&[String]>) {
         let text = text.trim_ascii();
         if text.is_empty()
             || nulls.is_some_and(|nulls| nulls.iter().any(|null| null.as_bytes() == text))

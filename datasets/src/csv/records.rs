@@ -66,11 +66,15 @@ pub(super) struct Records<'a> {
     /// Where the next record starts.
     pub at: usize,
     pub fields: Vec<Field<'a>>,
+    /// The start of a window of 64 bytes, and a bit for each delimiter, line end or quote in it
+    /// that has not been passed.
+    window: (usize, u64),
 }
 
 impl<'a> Records<'a> {
     pub fn new(bytes: &'a [u8], is_whole: bool, syntax: Syntax) -> Self {
-        Self { bytes, is_whole, syntax, at: 0, fields: Vec::new() }
+        let window = (0, marks(bytes, syntax.delimiter));
+        Self { bytes, is_whole, syntax, at: 0, fields: Vec::new(), window }
     }
 
     pub fn is_done(&self) -> bool {
@@ -85,19 +89,39 @@ impl<'a> Records<'a> {
     /// Reads the next record into `fields`. On an error `at` stays at its start.
     #[inline]
     pub fn advance(&mut self) -> Result<(), Stop> {
-        let (bytes, mut at) = (self.bytes, self.at);
+        let (bytes, delimiter, mut at) = (self.bytes, self.syntax.delimiter, self.at);
+        let (mut base, mut bits) = self.window;
         self.fields.clear();
         loop {
-            let (field, end) = self.field(at)?;
-            self.fields.push(field);
+            while bits == 0 && base + 64 < bytes.len() {
+                base += 64;
+                bits = marks(&bytes[base..], delimiter);
+            }
+            let mut end = bytes.len().min(base + bits.trailing_zeros() as usize);
+            bits &= bits.wrapping_sub(1);
+            let mark = bytes.get(end).copied();
+            if mark == Some(b'"') {
+                let field;
+                (field, end) = self.field(at)?;
+                self.fields.push(field);
+                base = bytes.len().min(end + 1);
+                bits = marks(&bytes[base..], delimiter);
+            } else {
+                self.fields.push(Field { raw: &bytes[at..end], is_quoted: false });
+            }
             if self.fields.len() > MAX_FIELDS {
                 return Err(Stop::Malformed("the row has more than the limit of 16384 fields"));
             }
             at = end + 1;
+            if bytes.get(end) == Some(&delimiter) {
+                continue;
+            }
             match (bytes.get(end), bytes.get(at)) {
-                (Some(&byte), _) if byte == self.syntax.delimiter => continue,
                 (None, _) | (Some(b'\r'), None) if !self.is_whole => return Err(Stop::Cut),
-                (Some(b'\r'), Some(b'\n')) => at += 1,
+                (Some(b'\r'), Some(b'\n')) => {
+                    at += 1;
+                    (base, bits) = (at, marks(&bytes[at..], delimiter));
+                }
                 (None | Some(b'\r' | b'\n'), _) => {}
                 _ => {
                     return Err(Stop::Malformed(
@@ -105,13 +129,12 @@ impl<'a> Records<'a> {
                     ));
                 }
             }
-            self.at = at.min(bytes.len());
+            (self.at, self.window) = (at.min(bytes.len()), (base, bits));
             return Ok(());
         }
     }
 
-    /// The field that starts at `start`, and the place after it.
-    #[inline]
+    /// The field that starts at `start` and has a quote, and the place after it.
     fn field(&self, start: usize) -> Result<(Field<'a>, usize), Stop> {
         let bytes = self.bytes;
         let is_padding = |at: usize| bytes.get(at) == Some(&b' ') && self.syntax.delimiter != b' ';
@@ -120,7 +143,8 @@ impl<'a> Records<'a> {
             open += 1;
         }
         if bytes.get(open) != Some(&b'"') || !self.syntax.quotes {
-            let end = self.end_of_plain(open);
+            let end = memchr::memchr3(self.syntax.delimiter, b'\n', b'\r', &bytes[open..])
+                .map_or(bytes.len(), |length| open + length);
             return Ok((Field { raw: &bytes[start..end], is_quoted: false }, end));
         }
         let mut end = open + 1;
@@ -139,21 +163,21 @@ impl<'a> Records<'a> {
         }
         Ok((field, end))
     }
+}
 
-    /// Looks at eight bytes at a time: fields are too short for `memchr` to pay.
-    #[inline]
-    fn end_of_plain(&self, mut at: usize) -> usize {
-        const ONES: u64 = u64::MAX / 255;
-        let stops = [self.syntax.delimiter, b'\n', b'\r'];
-        while let Some(&word) = self.bytes[at..].first_chunk() {
-            let zeros = stops.map(|stop| u64::from_le_bytes(word) ^ (ONES * u64::from(stop)));
-            let found = zeros.iter().fold(0, |found, word| found | word.wrapping_sub(ONES) & !word)
-                & ONES << 7;
-            if found != 0 {
-                return at + found.trailing_zeros() as usize / 8;
-            }
-            at += 8;
-        }
-        at + self.bytes[at..].iter().take_while(|byte| !stops.contains(byte)).count()
-    }
+/// A bit for each of the first 64 bytes that can end a field or start a quoted one. Fields are too
+/// short for `memchr` to pay.
+#[inline]
+fn marks(bytes: &[u8], delimiter: u8) -> u64 {
+    let is_mark =
+        |byte: u8| (byte == delimiter) | (byte == b'\n') | (byte == b'\r') | (byte == b'"');
+    let Some(window) = bytes.first_chunk::<64>() else {
+        return bytes.iter().rev().fold(0, |bits, &byte| bits << 1 | u64::from(is_mark(byte)));
+    };
+    let mut flags = [0; 64];
+    flags.iter_mut().zip(window).for_each(|(flag, &byte)| *flag = u8::from(is_mark(byte)));
+    // The product gathers the low bits of eight bytes in its highest one.
+    let gather =
+        |word: &[u8; 8]| u64::from_le_bytes(*word).wrapping_mul(0x0102_0408_1020_4080) >> 56;
+    flags.as_chunks().0.iter().rev().fold(0, |bits, word| bits << 8 | gather(word))
 }

@@ -76,11 +76,26 @@ pub(super) fn number(text: &str, decimal_comma: bool) -> Option<Cow<'_, str>> {
 /// The days since 1970 of `2024-01-31`, the spelling of nearly all dates.
 #[inline]
 pub(super) fn iso_date(text: &[u8]) -> Option<i32> {
+    iso_parts(text).and_then(|[year, month, day]| days(year, month, day))
+}
+
+#[inline]
+pub(super) fn is_iso_date(text: &[u8]) -> bool {
+    iso_parts(text).is_some_and(|[year, month, day]| {
+        matches!((month, day), (1..=12, 1..=28)) || days(year, month, day).is_some()
+    })
+}
+
+#[inline]
+fn iso_parts(text: &[u8]) -> Option<[u32; 3]> {
     let &[a, b, c, d, b'-', e, f, b'-', g, h] = text else { return None };
     let digits = [a, b, c, d, e, f, g, h].map(|byte| u32::from(byte.wrapping_sub(b'0')));
     let [a, b, c, d, e, f, g, h] = digits;
-    let year = 1000 * a + 100 * b + 10 * c + d;
-    digits.iter().all(|&digit| digit < 10).then(|| days(year, 10 * e + f, 10 * g + h))?
+    digits.iter().all(|&digit| digit < 10).then_some([
+        1000 * a + 100 * b + 10 * c + d,
+        10 * e + f,
+        10 * g + h,
+    ])
 }
 
 fn days(year: u32, month: u32, day: u32) -> Option<i32> {

@@ -60,7 +60,7 @@ pub(super) async fn run(run: &Run<'_>, rows: &Rows) -> Outcome<Solved> {
         let rows = batches.iter().flatten().flat_map(|flat| flat.chunks_exact(width));
         let mut clauses = Groups::new(games, rows.map(|row| (row[0], &row[1..])));
         let solve = |clauses: &mut [&[u32]]| {
-            clauses.par_sort_unstable();
+            clauses.par_sort();
             let mut formula = Formula::new();
             let clause = |copies: &[&[u32]]| {
                 formula.and(copies[0].iter().filter(|&&p| p != NOBODY).map(|&p| Node::variable(p)))

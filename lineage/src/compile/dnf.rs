@@ -35,10 +35,16 @@ impl Dnf {
 
     /// From clauses over the variables of `inputs`, of which the unused ones are dropped.
     pub fn new(mut clauses: Lists<Node>, inputs: &[Node]) -> Self {
-        (0..clauses.len()).for_each(|clause| clauses.list_mut(clause).sort_unstable());
+        for clause in 0..clauses.len() {
+            let literals = clauses.list_mut(clause);
+            if !literals.is_sorted() {
+                literals.sort_unstable();
+            }
+        }
         let possible = |clause: &&[Node]| clause.windows(2).all(|pair| pair[0] != !pair[1]);
         let mut sorted: Vec<&[Node]> = clauses.iter().filter(possible).collect();
-        sorted.sort_unstable();
+        // Clauses mostly come in long sorted runs, which the stable sort merges.
+        sorted.sort();
         let mut numbers = vec![0; inputs.len()];
         sorted.iter().copied().flatten().for_each(|literal| numbers[literal.index()] = 1);
         let mut used = Vec::new();
@@ -123,6 +129,14 @@ impl Dnf {
         }
         let pure = literals.into_iter().flatten().filter(|literal| !mixed[literal.index()]);
         let mut candidates: Vec<(u64, Node)> = pure.map(|l| (signatures[l.index()], l)).collect();
+        // Most signatures are unique, and a count of their low bits spares sorting those.
+        let mut counts = vec![0u8; (8 * candidates.len()).next_power_of_two()];
+        let mask = counts.len() - 1;
+        for (signature, _) in &candidates {
+            let count = &mut counts[*signature as usize & mask];
+            *count = count.saturating_add(1);
+        }
+        candidates.retain(|(signature, _)| counts[*signature as usize & mask] > 1);
         candidates.sort_unstable();
         let mut groups: Vec<_> =
             candidates.chunk_by(|a, b| a.0 == b.0).filter(|g| g.len() > 1).collect();
