@@ -10,6 +10,7 @@ mod numbered;
 mod parquet;
 mod paths;
 mod replacement;
+mod snapshots;
 pub mod tpch;
 
 use std::path::Path;
@@ -22,6 +23,7 @@ pub use csv::CsvOptions;
 pub use numbered::{numbered, numbered_rows, row_count, unnumbered};
 pub use paths::{Files, is_data_file, table_name, tables_in};
 pub use replacement::Replacement;
+pub use snapshots::Snapshots;
 
 use paths::Format;
 

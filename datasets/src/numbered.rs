@@ -10,12 +10,13 @@ use datafusion::catalog::{Session, TableProvider};
 use datafusion::datasource::TableType;
 use datafusion::datasource::memory::MemorySourceConfig;
 use datafusion::error::Result;
-use datafusion::execution::SessionState;
+
 use datafusion::logical_expr::Expr;
-use datafusion::physical_plan::{ExecutionPlan, collect_partitioned};
+use datafusion::physical_plan::ExecutionPlan;
 
 use crate::csv::CsvTable;
 use crate::parquet::ParquetTable;
+use crate::snapshots;
 
 const ROW_ID: &str = "row_id";
 
@@ -122,15 +123,8 @@ impl Numbered {
         session: &dyn Session,
         selection: Selection,
     ) -> Result<Arc<dyn ExecutionPlan>> {
-        // With several partitions, DataFusion splits files and lets idle threads take the pieces.
-        let mut serial = session.as_any().downcast_ref::<SessionState>().cloned();
-        if let Some(state) = &mut serial {
-            state.config_mut().options_mut().execution.target_partitions = 1;
-        }
-        let session = serial.as_ref().map_or(session, |state| state);
-        let scan = self.table.scan(session, Some(&selection.read), &[], None).await?;
         let (mut batches, mut before) = (Vec::new(), 0);
-        for batch in collect_partitioned(scan, session.task_ctx()).await?.iter().flatten() {
+        for batch in snapshots::read(&self.table, &selection.read, session).await? {
             batches.push(selection.batch(batch.columns(), before, batch.num_rows())?);
             before += batch.num_rows();
         }

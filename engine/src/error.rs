@@ -35,6 +35,8 @@ pub enum ErrorKind {
     Limit,
     /// A fault of shapql or of a library under it.
     Internal,
+    /// A [`Canceller`](crate::Canceller) stopped the statement.
+    Cancelled,
 }
 
 /// A place in the text of a script.
@@ -55,6 +57,10 @@ impl Error {
     /// Places the error, unless it has a place.
     pub(crate) fn at(self, Location { line, column }: Location) -> Self {
         Self { position: self.position.or((line > 0).then_some(Position { line, column })), ..self }
+    }
+
+    pub(crate) fn cancelled() -> Self {
+        Self::new(ErrorKind::Cancelled, "the statement was cancelled")
     }
 
     pub(crate) fn noting(mut self, notes: &[String]) -> Self {

@@ -25,7 +25,10 @@
 //! 4. `output::batches` streams the values out, with the players' rows from `tuples`.
 
 mod bind;
+pub mod blocking;
+mod builder;
 mod error;
+mod explain;
 mod explanation;
 mod output;
 mod players;
@@ -35,11 +38,17 @@ mod run;
 mod runtime;
 mod session;
 mod sources;
+mod statement;
 mod tuples;
 
+pub use builder::SessionBuilder;
+/// The version of DataFusion that [`SessionBuilder::build_on`] takes.
+pub use datafusion;
 /// The version of Arrow whose batches go in and come out.
 pub use datafusion::arrow;
 pub use error::{Error, ErrorKind, Position, Result};
+pub use explain::{Explain, Method, Players};
 pub use progress::{Phase, Progress};
 pub use rows::Rows;
-pub use session::{Session, SessionBuilder, Statement};
+pub use session::Session;
+pub use statement::{Canceller, Statement};

@@ -7,21 +7,29 @@ use std::task::{Context, Poll};
 use datafusion::arrow::array::RecordBatch;
 use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::execution::SendableRecordBatchStream;
+use datafusion::physical_plan::EmptyRecordBatchStream;
 use futures::{Stream, StreamExt, TryStreamExt};
+use tokio_util::sync::WaitForCancellationFutureOwned;
 
-use crate::Result;
 use crate::error::Failure;
 use crate::runtime::Warnings;
+use crate::{Canceller, Error, Result};
 
 /// A stream of record batches. Dropping it stops the work behind it.
 pub struct Rows {
     batches: SendableRecordBatchStream,
     warnings: Arc<Warnings>,
+    /// None once it has fired.
+    cancelled: Option<Pin<Box<WaitForCancellationFutureOwned>>>,
 }
 
 impl Rows {
-    pub(crate) fn new(batches: SendableRecordBatchStream, warnings: Arc<Warnings>) -> Self {
-        Self { batches, warnings }
+    pub(crate) fn new(
+        batches: SendableRecordBatchStream,
+        warnings: Arc<Warnings>,
+        canceller: &Canceller,
+    ) -> Self {
+        Self { batches, warnings, cancelled: Some(Box::pin(canceller.0.clone().cancelled_owned())) }
     }
 
     /// The result's columns. A statement such as CREATE VIEW has none.
@@ -54,6 +62,11 @@ impl Stream for Rows {
     type Item = Result<RecordBatch>;
 
     fn poll_next(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Option<Self::Item>> {
+        if self.cancelled.take_if(|cancelled| cancelled.as_mut().poll(context).is_ready()).is_some()
+        {
+            self.batches = Box::pin(EmptyRecordBatchStream::new(self.schema()));
+            return Poll::Ready(Some(Err(Error::cancelled())));
+        }
         self.batches.poll_next_unpin(context).map_err(|error| Failure::from(error).0)
     }
 }

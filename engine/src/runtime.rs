@@ -22,7 +22,7 @@ use crate::{Error, ErrorKind};
 
 /// A session's threads. They are started when they are first needed.
 pub(crate) struct Threads {
-    count: usize,
+    pub count: usize,
     pool: OnceLock<Result<ThreadPool, Error>>,
 }
 
@@ -36,7 +36,11 @@ impl Threads {
             Error::new(ErrorKind::Limit, format!("cannot start {} threads: {cause}", self.count))
         };
         let pool = self.pool.get_or_init(|| {
-            ThreadPoolBuilder::new().num_threads(self.count).build().map_err(cannot)
+            ThreadPoolBuilder::new()
+                .num_threads(self.count)
+                .stack_size(16 << 20)
+                .build()
+                .map_err(cannot)
         });
         Ok(pool.as_ref().map_err(Error::clone)?)
     }

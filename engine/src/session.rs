@@ -1,6 +1,5 @@
 //! Tables, and the statements that are run on them.
 
-use std::num::NonZeroUsize;
 use std::path::Path;
 use std::sync::Arc;
 
@@ -9,109 +8,26 @@ use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::common::TableReference;
 use datafusion::datasource::MemTable;
 use datafusion::error::DataFusionError;
-use datafusion::execution::memory_pool::FairSpillPool;
-use datafusion::execution::runtime_env::RuntimeEnv;
 use datafusion::logical_expr::{DdlStatement, LogicalPlan};
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
-use datafusion::prelude::{SessionConfig, SessionContext};
+use datafusion::prelude::{SQLOptions, SessionContext};
 use futures::{TryStreamExt, stream};
-use shapql_datasets::{CsvOptions, Files, Replacement};
+use shapql_datasets::{Files, Replacement, Snapshots};
 
-use crate::error::{Failure, Outcome};
-use crate::progress::{Listener, Progress};
+use crate::error::{Outcome, fail};
+use crate::progress::Listener;
 use crate::runtime::{Threads, Warnings};
-use crate::sources::{CsvOption, Sources};
-use crate::{Error, ErrorKind, Result, Rows, bind};
+use crate::sources::Sources;
+use crate::{Error, ErrorKind, Result, Rows, SessionBuilder, Statement, bind};
 
 /// A set of tables to run SQL on. Clones share the tables. Statements need a Tokio runtime.
 #[derive(Clone)]
 pub struct Session {
-    context: SessionContext,
-    sources: Arc<Sources>,
-}
-
-/// The settings of a new [`Session`].
-#[derive(Debug, Clone, Default)]
-pub struct SessionBuilder {
-    threads: Option<NonZeroUsize>,
-    memory_limit: Option<usize>,
-    csv: Vec<CsvOption>,
-    listener: Option<Listener>,
-}
-
-/// One statement of a script. Errors give their place within the whole script.
-#[derive(Debug, Clone)]
-pub struct Statement(shapql_sql::Statement);
-
-impl Statement {
-    /// The statements of a script, which semicolons separate.
-    pub fn split(script: &str) -> Result<Vec<Self>> {
-        let statements = shapql_sql::split(script).map_err(|error| Failure::from(error).0)?;
-        Ok(statements.into_iter().map(Self).collect())
-    }
-}
-
-impl SessionBuilder {
-    /// The number of threads to work on; by default, one for each core. No explanation depends on it.
-    #[must_use]
-    pub fn threads(self, threads: NonZeroUsize) -> Self {
-        Self { threads: Some(threads), ..self }
-    }
-
-    /// The bytes that joins, sorts and aggregates may hold. Past that they spill to disk or fail.
-    /// Lineages and circuits are not counted; `MAX_NODES` bounds those.
-    #[must_use]
-    pub fn memory_limit(self, bytes: usize) -> Self {
-        Self { memory_limit: Some(bytes), ..self }
-    }
-
-    /// Settles something about CSV files that would otherwise be guessed, for one table or for all.
-    /// The keys are `encoding`, `delimiter`, `quotes`, `skip`, `header`, `footer`, `trim`,
-    /// `decimal`, `dates`, `null` and `text`.
-    pub fn csv_option(mut self, table: Option<&str>, key: &str, value: &str) -> Result<Self> {
-        CsvOptions::default()
-            .set(key, value)
-            .map_err(|cause| Error::new(ErrorKind::Query, cause))?;
-        self.csv.push(CsvOption {
-            table: table.map(str::to_owned),
-            key: key.into(),
-            value: value.into(),
-        });
-        Ok(self)
-    }
-
-    /// Calls `listener`, from any thread, when an explanation enters a phase or solves an answer.
-    #[must_use]
-    pub fn on_progress(self, listener: impl Fn(Progress) + Send + Sync + 'static) -> Self {
-        Self { listener: Some(Listener(Arc::new(listener))), ..self }
-    }
-
-    /// A session with no tables.
-    pub fn build(self) -> Session {
-        let threads =
-            self.threads.or(std::thread::available_parallelism().ok()).map_or(1, usize::from);
-        let mut config = SessionConfig::new()
-            .with_information_schema(true)
-            .with_target_partitions(threads)
-            .with_extension(Arc::new(Threads::new(threads)));
-        // A lineage's joins are mostly of a filtered table with a far larger one, on integer keys.
-        // Sharing the first, as an array, takes a third less time than repartitioning both.
-        let options = config.options_mut();
-        options.optimizer.hash_join_single_partition_threshold = 64 << 20;
-        options.optimizer.hash_join_single_partition_threshold_rows = 1 << 20;
-        options.execution.perfect_hash_join_min_key_density = 0.005;
-        if let Some(listener) = self.listener {
-            config.set_extension(Arc::new(listener));
-        }
-        let mut runtime = RuntimeEnv::default();
-        if let Some(bytes) = self.memory_limit {
-            runtime.memory_pool = Arc::new(FairSpillPool::new(bytes));
-        }
-        Session {
-            context: SessionContext::new_with_config_rt(config, runtime.into()),
-            sources: Arc::new(Sources::new(self.csv)),
-        }
-    }
+    pub(crate) context: SessionContext,
+    pub(crate) sources: Arc<Sources>,
+    pub(crate) threads: Arc<Threads>,
+    pub(crate) listener: Option<Arc<Listener>>,
+    pub(crate) is_restricted: bool,
 }
 
 impl Default for Session {
@@ -135,6 +51,10 @@ impl Session {
     /// The way to a session with other settings.
     pub fn builder() -> SessionBuilder {
         SessionBuilder::default()
+    }
+
+    pub(crate) fn threads(&self) -> usize {
+        self.threads.count
     }
 
     /// Makes a table of a file, of a folder of files, or of a glob. The ending tells the format:
@@ -194,26 +114,47 @@ impl Session {
     }
 
     async fn start(&self, statement: &Statement, warnings: &Arc<Warnings>) -> Result<Rows> {
-        self.try_start(statement, Arc::clone(warnings)).await.map_err(|failure| failure.0)
+        let started = self.try_start(statement, Arc::clone(warnings));
+        let started = statement.canceller.0.run_until_cancelled(started).await;
+        started.ok_or_else(Error::cancelled)?.map_err(|failure| failure.0)
     }
 
     async fn try_start(&self, statement: &Statement, warnings: Arc<Warnings>) -> Outcome<Rows> {
-        let mut statement = statement.0.clone();
-        let unopened = self.sources.open_for(&self.context, &mut statement).await?;
+        let Statement { tokens: mut statement, canceller } = statement.clone();
+        let unopened =
+            self.sources.open_for(&self.context, &mut statement, !self.is_restricted).await?;
         let mut state = self.context.state();
         let (plan, notes) =
             (bind::plan(state.clone(), statement, unopened).await, self.sources.take_notes());
         // A guess about a file may be why a column is missing.
         let mut plan = plan.map_err(|failure| failure.0.noting(&notes))?;
         warnings.add(notes);
+        let read_only = SQLOptions::new()
+            .with_allow_ddl(false)
+            .with_allow_dml(false)
+            .with_allow_statements(false);
+        if self.is_restricted && read_only.verify_plan(&plan).is_err() {
+            return fail(
+                ErrorKind::Unsupported,
+                "this session is restricted to queries over its tables",
+            );
+        }
         let replacement = self.redirect(&mut plan)?;
-        state.config_mut().set_extension(Arc::clone(&warnings));
+        let config = state.config_mut();
+        config.set_extension(Arc::clone(&warnings));
+        config.set_extension(Arc::clone(&self.threads));
+        config.set_extension(Arc::<Snapshots>::default());
+        self.listener.iter().for_each(|listener| config.set_extension(Arc::clone(listener)));
         if let LogicalPlan::Ddl(DdlStatement::CreateMemoryTable(_)) | LogicalPlan::Dml(_) = plan {
             // The order in which rows are stored becomes their ids, so it must not be a race.
             state.config_mut().options_mut().execution.target_partitions = 1;
         }
         let context = match plan {
-            LogicalPlan::Statement(_) => self.context.clone(),
+            // These change the session itself.
+            LogicalPlan::Statement(_)
+            | LogicalPlan::Ddl(DdlStatement::CreateFunction(_) | DdlStatement::DropFunction(_)) => {
+                self.context.clone()
+            }
             _ => SessionContext::new_with_state(state),
         };
         let frame = context.execute_logical_plan(plan).await?;
@@ -227,7 +168,7 @@ impl Session {
             });
             batches = Box::pin(RecordBatchStreamAdapter::new(schema, copy.try_flatten()));
         }
-        Ok(Rows::new(batches, warnings))
+        Ok(Rows::new(batches, warnings, &canceller))
     }
 
     /// Notes the files that a statement reads, and has a COPY to one local file write beside it.

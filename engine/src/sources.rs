@@ -115,9 +115,10 @@ impl Sources {
         &self,
         context: &SessionContext,
         statement: &mut Statement,
+        follows_paths: bool,
     ) -> Outcome<Unopened> {
         let _turn = self.opening.lock().await;
-        for path in quoted_paths(statement) {
+        for path in quoted_paths(statement).into_iter().filter(|_| follows_paths) {
             let (files, last) =
                 (Files::find(path.as_ref()), self.known().quoted.get(&path).cloned());
             if last.is_none() && context.table_exist(TableReference::bare(&*path))? {

@@ -71,6 +71,11 @@ impl Statement {
         Span::union_iter(self.tokens.iter().map(|token| token.span))
     }
 
+    /// Continues the statement with another, whose tokens keep their places in its own text.
+    pub fn append(&mut self, rest: Self) {
+        self.tokens.extend(rest.tokens);
+    }
+
     /// The statement's tokens, for a pass that respells names.
     pub fn tokens_mut(&mut self) -> impl Iterator<Item = &mut Token> {
         self.tokens.iter_mut().map(|token| &mut token.token)

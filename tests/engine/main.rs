@@ -5,6 +5,7 @@ mod cases;
 mod csv;
 mod database;
 mod files;
+mod library;
 mod limits;
 mod oracle;
 mod paper;

@@ -1,0 +1,200 @@
+//! An explanation's options as Rust values.
+
+use std::collections::BTreeMap;
+
+use crate::{Error, ErrorKind, Result, Statement};
+
+/// An `EXPLAIN SHAPLEY`, `BANZHAF` or `LINEAGE` statement. Each method sets the option of its name.
+///
+/// ```
+/// use shapql::{Explain, Players};
+///
+/// let statement = Explain::shapley("SELECT city, SUM(price) FROM listings GROUP BY city")
+///     .endogenous(Players::of("listings").by("vendor"))
+///     .top(5)
+///     .statement()?;
+/// # Ok::<(), shapql::Error>(())
+/// ```
+#[derive(Debug, Clone)]
+#[must_use]
+pub struct Explain {
+    kind: &'static str,
+    query: String,
+    options: BTreeMap<&'static str, String>,
+    tables: BTreeMap<&'static str, Vec<String>>,
+}
+
+/// The players that one table has.
+#[derive(Debug, Clone)]
+#[must_use]
+pub struct Players {
+    table: String,
+    condition: String,
+    group: String,
+}
+
+/// A route that can be forced.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Method {
+    /// The cheapest exact route, with sampling past the limits.
+    Auto,
+    /// The read-once circuit of a hierarchical query.
+    SafePlan,
+    /// Counts of the stretched query.
+    Stretch,
+    /// A circuit compiled from the lineage.
+    Compile,
+    /// Every set of players.
+    Enumerate,
+    /// Random sets of players.
+    Sample,
+}
+
+fn quoted(name: &str) -> String {
+    format!("\"{}\"", name.replace('"', "\"\""))
+}
+
+impl Players {
+    /// Every row of the table. Any text is taken as a name, and never as SQL.
+    pub fn of(table: &str) -> Self {
+        Self { table: quoted(table), condition: String::new(), group: String::new() }
+    }
+
+    /// Only the rows that meet a condition, which is SQL.
+    pub fn filter(self, condition: &str) -> Self {
+        Self { condition: format!(" WHERE ({condition}\n)"), ..self }
+    }
+
+    /// One player for each value of an expression, which is SQL.
+    pub fn by(self, expression: &str) -> Self {
+        Self { group: format!(" BY ({expression}\n)"), ..self }
+    }
+}
+
+impl Explain {
+    fn new(kind: &'static str, query: String) -> Self {
+        Self { kind, query, options: BTreeMap::new(), tables: BTreeMap::new() }
+    }
+
+    fn with(mut self, option: &'static str, value: impl ToString) -> Self {
+        self.options.insert(option, value.to_string());
+        self
+    }
+
+    fn with_table(mut self, option: &'static str, entry: String) -> Self {
+        self.tables.entry(option).or_default().push(entry);
+        self
+    }
+
+    /// The Shapley values of a query's players.
+    pub fn shapley(query: impl Into<String>) -> Self {
+        Self::new("SHAPLEY", query.into())
+    }
+
+    /// Their Banzhaf values.
+    pub fn banzhaf(query: impl Into<String>) -> Self {
+        Self::new("BANZHAF", query.into())
+    }
+
+    /// The lineage of each answer.
+    pub fn lineage(query: impl Into<String>) -> Self {
+        Self::new("LINEAGE", query.into())
+    }
+
+    /// Adds a table's players. Once this is used, the tables that are not added are exogenous.
+    pub fn endogenous(self, Players { table, condition, group }: Players) -> Self {
+        self.with_table("ENDOGENOUS", format!("{table}{condition}{group}"))
+    }
+
+    /// Takes a table's rows as given.
+    pub fn exogenous(self, table: &str) -> Self {
+        self.with_table("EXOGENOUS", quoted(table))
+    }
+
+    /// Explains the value of this column, in its exact spelling.
+    pub fn of(self, column: &str) -> Self {
+        self.with("OF", quoted(column))
+    }
+
+    /// Explains the presence of each group.
+    pub fn of_exists(self) -> Self {
+        self.with("OF", "EXISTS")
+    }
+
+    /// Lists only this many players for each answer.
+    pub fn top(self, count: u64) -> Self {
+        self.with("TOP", count)
+    }
+
+    /// Adds fractions, and rules out sampling.
+    pub fn exact(self, exact: bool) -> Self {
+        self.with("EXACT", exact)
+    }
+
+    /// Forces a route.
+    pub fn method(self, method: Method) -> Self {
+        use shapql_sql::Method as Named;
+        let named = match method {
+            Method::Auto => Named::Auto,
+            Method::SafePlan => Named::SafePlan,
+            Method::Stretch => Named::Stretch,
+            Method::Compile => Named::Compile,
+            Method::Enumerate => Named::Enumerate,
+            Method::Sample => Named::Sample,
+        };
+        self.with("METHOD", named.name())
+    }
+
+    /// The size of circuit past which an answer is sampled.
+    pub fn max_nodes(self, count: u64) -> Self {
+        self.with("MAX_NODES", count)
+    }
+
+    /// The largest error of a sampled value, as a share of the game's scale.
+    pub fn tolerance(self, tolerance: f64) -> Self {
+        self.with("TOLERANCE", tolerance)
+    }
+
+    /// Seeds sampling.
+    pub fn seed(self, seed: u64) -> Self {
+        self.with("SEED", seed)
+    }
+
+    /// Whether each player's row is included.
+    pub fn tuples(self, tuples: bool) -> Self {
+        self.with("TUPLES", tuples)
+    }
+
+    /// Describes the query instead of running it.
+    pub fn plan(self, plan: bool) -> Self {
+        self.with("PLAN", plan)
+    }
+
+    /// Adds model counts to a lineage.
+    pub fn models(self, models: bool) -> Self {
+        self.with("MODELS", models)
+    }
+
+    /// The statement, for [`Session::execute`](crate::Session::execute). Errors in the query are
+    /// placed within the query's own text.
+    pub fn statement(&self) -> Result<Statement> {
+        let only = |text: &str| match <[Statement; 1]>::try_from(Statement::split(text)?) {
+            Ok([statement]) => Ok(statement),
+            Err(_) => Err(Error::new(ErrorKind::Syntax, "expected one query to explain")),
+        };
+        // With a list in any case, the query cannot start with options of its own.
+        let mut options = BTreeMap::from([("PLAN", "false".to_owned())]);
+        options.extend(self.options.clone());
+        options.extend(
+            self.tables
+                .iter()
+                .map(|(option, entries)| (*option, format!("({})", entries.join(", ")))),
+        );
+        let list: Vec<String> =
+            options.iter().map(|(option, value)| format!("{option} {value}")).collect();
+        let mut statement = only(&format!("EXPLAIN {} ({})", self.kind, list.join(", ")))?;
+        statement.tokens.append(only(&self.query)?.tokens);
+        Ok(statement)
+    }
+}

@@ -1,0 +1,47 @@
+//! Statements, and the means to cancel them.
+
+use tokio_util::sync::CancellationToken;
+
+use crate::Result;
+use crate::error::Failure;
+
+/// One statement of a script. Errors give their place within the whole script.
+#[derive(Debug, Clone)]
+pub struct Statement {
+    pub(crate) tokens: shapql_sql::Statement,
+    pub(crate) canceller: Canceller,
+}
+
+/// Stops statements from any thread. Clones stop the same ones.
+#[derive(Debug, Clone, Default)]
+pub struct Canceller(pub(crate) CancellationToken);
+
+impl Statement {
+    /// The statements of a script, which semicolons separate.
+    pub fn split(script: &str) -> Result<Vec<Self>> {
+        let statements = shapql_sql::split(script).map_err(|error| Failure::from(error).0)?;
+        Ok(statements
+            .into_iter()
+            .map(|tokens| Self { tokens, canceller: Canceller::new() })
+            .collect())
+    }
+
+    /// Lets `canceller` stop this statement, while it starts or while its result is read.
+    #[must_use]
+    pub fn cancelled_by(self, canceller: &Canceller) -> Self {
+        Self { canceller: canceller.clone(), ..self }
+    }
+}
+
+impl Canceller {
+    /// One that has not cancelled.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// Makes its statements fail with [`ErrorKind::Cancelled`](crate::ErrorKind::Cancelled), now
+    /// and whenever they are run again.
+    pub fn cancel(&self) {
+        self.0.cancel();
+    }
+}
