@@ -4,31 +4,38 @@ use std::num::NonZeroUsize;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
+use clap::{CommandFactory, FromArgMatches, Parser, Subcommand, ValueHint};
 
 use crate::output::{Format, OutputFile};
 use crate::{formula, generate};
 
 const EXAMPLES: &str = "\
 Examples:
-  shapql demo
-  shapql -t shops.csv -t sales.csv -c \"EXPLAIN SHAPLEY SELECT DISTINCT city FROM shops JOIN sales USING (shop)\"
-  shapql -d data/ -f report.sql -o values.parquet
-  shapql formula shapley -e 'x1 & (x2 | !x3)' --exact";
+  A first look, with built-in data:
+    shapql demo
+  A shell over the files of a folder:
+    shapql -d data/
+  The five rows that matter most to each answer:
+    shapql -t sales.csv -c \"EXPLAIN SHAPLEY (TOP 5) SELECT shop, MAX(amount) FROM sales GROUP BY shop\"
+  A report to read, and every value for other programs:
+    shapql -d data/ -f question.sql -o report.html
+    shapql -d data/ -f question.sql -o values.parquet
+  A Boolean function:
+    shapql formula shapley -e 'x1 & (x2 | !x3)' --exact";
 
 /// Tells which input rows a SQL answer owes its existence or its value to, and how much.
 #[derive(Debug, Parser)]
 #[command(name = "shapql", version, after_help = EXAMPLES, args_conflicts_with_subcommands = true)]
 pub struct Arguments {
     /// Makes a table of a CSV, TSV, Parquet, Arrow or JSON Lines file, a folder of them, or a glob
-    #[arg(short, long = "table", value_name = "[NAME=]PATH", value_parser = table)]
+    #[arg(short, long = "table", value_name = "[NAME=]PATH", value_parser = table, value_hint = ValueHint::AnyPath)]
     pub tables: Vec<(String, PathBuf)>,
 
     /// Makes a table of every file or folder in DIR, named by its stem
     #[arg(short, long = "dir", value_name = "DIR")]
     pub dirs: Vec<PathBuf>,
 
-    /// Runs these statements; without -c or -f they come from standard input
+    /// Runs these statements; without -c or -f they come from a shell or from standard input
     #[arg(short, long = "command", value_name = "SQL", allow_hyphen_values = true)]
     commands: Vec<String>,
 
@@ -36,8 +43,8 @@ pub struct Arguments {
     #[arg(short, long = "file", value_name = "FILE")]
     files: Vec<PathBuf>,
 
-    /// Writes the last result to a .csv, .parquet, .json, .jsonl or .arrow file
-    #[arg(short, long, value_name = "PATH", value_parser = OutputFile::parse)]
+    /// Writes the last result to a .csv, .parquet, .json, .jsonl or .arrow file, or an .html report
+    #[arg(short, long, value_name = "PATH", value_parser = OutputFile::parse, value_hint = ValueHint::FilePath)]
     pub output: Option<OutputFile>,
 
     /// The format on standard output [default: table on a terminal, else csv]
@@ -79,6 +86,11 @@ pub enum Command {
     /// Writes example data
     #[command(subcommand)]
     Generate(generate::Dataset),
+    /// Prints a script that completes shapql's arguments, as in `source <(shapql completions bash)`
+    Completions {
+        /// The shell that it is for
+        shell: clap_complete::Shell,
+    },
 }
 
 pub enum Script {
@@ -87,6 +99,17 @@ pub enum Script {
 }
 
 impl Arguments {
+    pub fn completions(shell: clap_complete::Shell) -> Vec<u8> {
+        let mut script = Vec::new();
+        clap_complete::generate(
+            shell,
+            &mut <Self as CommandFactory>::command(),
+            "shapql",
+            &mut script,
+        );
+        script
+    }
+
     /// The process's arguments, and its scripts in the order given. Bad usage ends the process.
     pub fn read() -> (Self, Vec<Script>) {
         let matches = <Self as CommandFactory>::command().get_matches();

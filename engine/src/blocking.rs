@@ -99,6 +99,11 @@ impl Rows {
     pub fn warnings(&self) -> Vec<String> {
         self.inner.warnings()
     }
+
+    /// As [`crate::Rows::report`].
+    pub fn report(&self) -> Option<crate::Report> {
+        self.inner.report()
+    }
 }
 
 impl Iterator for Rows {

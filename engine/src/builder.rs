@@ -22,6 +22,7 @@ pub struct SessionBuilder {
     csv: Vec<CsvOption>,
     listener: Option<Listener>,
     is_restricted: bool,
+    replaces_tables: bool,
 }
 
 impl SessionBuilder {
@@ -66,6 +67,12 @@ impl SessionBuilder {
         Self { is_restricted, ..self }
     }
 
+    /// Whether registering a name again replaces its table. By default that is an error.
+    #[must_use]
+    pub fn replace_tables(self, replaces_tables: bool) -> Self {
+        Self { replaces_tables, ..self }
+    }
+
     /// A session over the tables and functions of `context`, and with its memory pool.
     ///
     /// A table that is neither files nor a `MemTable` is read once for each statement, and its row
@@ -75,7 +82,7 @@ impl SessionBuilder {
             self.threads.map_or_else(|| context.copied_config().target_partitions(), usize::from);
         Session {
             context: context.clone(),
-            sources: Arc::new(Sources::new(self.csv)),
+            sources: Arc::new(Sources::new(self.csv, self.replaces_tables)),
             threads: Arc::new(Threads::new(threads)),
             listener: self.listener.map(Arc::new),
             is_restricted: self.is_restricted,

@@ -183,14 +183,16 @@ impl Explain {
             Ok([statement]) => Ok(statement),
             Err(_) => Err(Error::new(ErrorKind::Syntax, "expected one query to explain")),
         };
-        // With a list in any case, the query cannot start with options of its own.
-        let mut options = BTreeMap::from([("PLAN", "false".to_owned())]);
-        options.extend(self.options.clone());
+        let mut options = self.options.clone();
         options.extend(
             self.tables
                 .iter()
                 .map(|(option, entries)| (*option, format!("({})", entries.join(", ")))),
         );
+        // With a list in any case, the query cannot start with options of its own.
+        if options.is_empty() {
+            options.insert("METHOD", "auto".into());
+        }
         let list: Vec<String> =
             options.iter().map(|(option, value)| format!("{option} {value}")).collect();
         let mut statement = only(&format!("EXPLAIN {} ({})", self.kind, list.join(", ")))?;

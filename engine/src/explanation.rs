@@ -30,7 +30,7 @@ pub(crate) struct Explanation {
     pub explain: Explain,
     pub plan: Arc<Plan>,
     pub tables: Vec<Endogenous>,
-    layout: Layout,
+    pub layout: Layout,
 }
 
 impl Explanation {
@@ -106,7 +106,7 @@ impl PartitionStream for Scan {
         let (explanation, runtime) = (self.explanation.clone(), Runtime::new(self.state.clone()));
         let batches = stream::once(async move {
             let explained = run::explain(&runtime, &explanation).await?;
-            output::batches(&runtime, explained, explanation.layout).await
+            output::batches(&runtime, &explanation, explained).await
         });
         let batches = batches.try_flatten().map_err(|failure| failure.0.wrapped());
         Box::pin(RecordBatchStreamAdapter::new(Arc::clone(self.schema()), batches))

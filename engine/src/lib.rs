@@ -32,7 +32,10 @@ mod explain;
 mod explanation;
 mod output;
 mod players;
+#[cfg(feature = "polars")]
+mod polars;
 mod progress;
+mod report;
 mod rows;
 mod run;
 mod runtime;
@@ -49,6 +52,7 @@ pub use datafusion::arrow;
 pub use error::{Error, ErrorKind, Position, Result};
 pub use explain::{Explain, Method, Players};
 pub use progress::{Phase, Progress};
+pub use report::Report;
 pub use rows::Rows;
 pub use session::Session;
 pub use statement::{Canceller, Statement};

@@ -13,7 +13,9 @@ use futures::{Stream, StreamExt, stream};
 use shapql_sql::{Explain, Kind};
 
 use crate::error::Outcome;
+use crate::explanation::Explanation;
 use crate::players::{NOBODY, Player};
+use crate::report::Summary;
 use crate::run::{Explained, Solution};
 use crate::runtime::{Runtime, joined};
 use crate::tuples::Tuples;
@@ -106,17 +108,27 @@ struct Writer {
 /// The result's rows, in order.
 pub(crate) async fn batches(
     runtime: &Runtime,
+    explanation: &Explanation,
     explained: Explained,
-    layout: Layout,
 ) -> Outcome<impl Stream<Item = Outcome<RecordBatch>> + use<>> {
+    let (layout, request) = (explanation.layout.clone(), runtime.report_request());
+    let summary = request.as_ref().map(|_| Summary::new(explanation, &explained)).transpose()?;
+    let keeps_rows = request.as_ref().is_none_or(|request| request.keeps_rows);
     let mut tuples = Tuples::default();
     if layout.columns.contains(&Column::Tuple) {
-        let players =
+        let mut all =
             explained.solutions.iter().flat_map(|solution| solution.players.iter().copied());
-        tuples = Tuples::fetch(runtime, &explained.numbering, &mut { players }).await?;
+        let mut leading = summary.iter().flat_map(Summary::players);
+        let players: &mut (dyn Iterator<Item = u32> + Send) =
+            if keeps_rows { &mut all } else { &mut leading };
+        tuples = Tuples::fetch(runtime, &explanation.tables, &explained.numbering, players).await?;
+    }
+    if let Some((request, mut summary)) = request.zip(summary) {
+        summary.add_rows(&tuples)?;
+        request.summary.get_or_init(|| summary.into());
     }
     let (mut starts, mut total) = (vec![0], 0);
-    for &game in &explained.answers.games {
+    for &game in explained.answers.games.iter().filter(|_| keeps_rows) {
         total += explained.solutions[game as usize].players.len().max(1);
         starts.push(total);
     }
@@ -164,7 +176,7 @@ impl Writer {
                     cast(&take(&answers.columns[at], &indices, None)?, field.data_type())?
                 }
                 Column::TableName => {
-                    text(row_players().map(|row| row.map(|row| &numbering.tables[row.0].name)))
+                    text(row_players().map(|row| row.map(|row| numbering.table_name(row.0))))
                 }
                 Column::RowId => Arc::new(Int64Array::from_iter(
                     row_players().map(|row| row.map(|row| i64::from(row.1))),
@@ -178,7 +190,7 @@ impl Writer {
                 Column::Fraction => text(each().map(|(solution, at)| Some(solution.fraction(at)))),
                 Column::Error => doubles(each().map(|(solution, at)| solution.error(at))),
                 Column::Method => Arc::new(StringArray::from_iter_values(
-                    each().map(|(solution, _)| solution.method),
+                    each().map(|(solution, _)| &solution.method),
                 )),
                 Column::Tuple => self.tuples.json(row_players())?,
                 Column::Text(at) => text(each().map(|(solution, _)| solution.texts.get(at))),

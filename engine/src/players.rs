@@ -12,6 +12,7 @@ use datafusion::catalog::TableProvider;
 use datafusion::datasource::source_as_provider;
 use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder, TableScan};
 use rustc_hash::FxHashMap;
+use serde::{Deserialize, Serialize};
 use shapql_lineage::Node;
 use shapql_planner::PlayerTable;
 
@@ -55,8 +56,10 @@ pub(crate) enum Player<'a> {
     Group(&'a str),
 }
 
+#[derive(Serialize, Deserialize)]
 pub(crate) struct Numbering {
-    pub tables: Vec<Endogenous>,
+    /// The name of each endogenous table, and whether `BY` groups its rows.
+    tables: Vec<(String, bool)>,
     /// The variable of each table's first row, and then of the first group.
     firsts: Vec<u32>,
     groups: Vec<String>,
@@ -70,9 +73,9 @@ pub(crate) fn present(player: u32) -> Node {
 }
 
 impl Numbering {
-    pub async fn new(runtime: &Runtime, tables: Vec<Endogenous>) -> Outcome<Self> {
+    pub async fn new(runtime: &Runtime, tables: &[Endogenous]) -> Outcome<Self> {
         let (mut firsts, mut groups, mut rows) = (vec![0], Vec::new(), 0);
-        for table in &tables {
+        for table in tables {
             if table.players.grouped {
                 let names = runtime.rows(&table.distinct_players()?).await?;
                 groups
@@ -96,11 +99,17 @@ impl Numbering {
         groups.sort_unstable();
         groups.dedup();
         let by_name = groups.iter().cloned().zip(rows as u32..).collect();
+        let tables =
+            tables.iter().map(|table| (table.name.clone(), table.players.grouped)).collect();
         Ok(Self { tables, firsts, groups, by_name })
     }
 
     pub fn count(&self) -> u32 {
         self.firsts[self.tables.len()] + self.groups.len() as u32
+    }
+
+    pub fn table_name(&self, table: usize) -> &str {
+        &self.tables[table].0
     }
 
     pub fn group_count(&self) -> usize {
@@ -113,7 +122,7 @@ impl Numbering {
 
     /// The variables for a column of a table's players.
     pub fn variables(&self, table: usize, players: &ArrayRef) -> Outcome<Vec<u32>> {
-        let variables: Option<Vec<u32>> = if self.tables[table].players.grouped {
+        let variables: Option<Vec<u32>> = if self.tables[table].1 {
             let variable = |name: Option<&str>| {
                 name.map_or(Some(NOBODY), |name| self.by_name.get(name).copied())
             };
@@ -131,7 +140,7 @@ impl Numbering {
             || {
                 fail(
                     ErrorKind::Data,
-                    format!("`{}` changed while it was read", self.tables[table].name),
+                    format!("`{}` changed while it was read", self.table_name(table)),
                 )
             },
             Ok,
@@ -152,7 +161,7 @@ impl Numbering {
     /// A variable as a lineage writes it.
     pub fn name(&self, variable: u32) -> String {
         match self.player(variable) {
-            Player::Row(table, row) => format!("{}:{row}", self.tables[table].name),
+            Player::Row(table, row) => format!("{}:{row}", self.table_name(table)),
             Player::Group(name) => name.to_owned(),
         }
     }

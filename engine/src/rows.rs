@@ -12,8 +12,9 @@ use futures::{Stream, StreamExt, TryStreamExt};
 use tokio_util::sync::WaitForCancellationFutureOwned;
 
 use crate::error::Failure;
+use crate::report::{Request, Table};
 use crate::runtime::Warnings;
-use crate::{Canceller, Error, Result};
+use crate::{Canceller, Error, Report, Result};
 
 /// A stream of record batches. Dropping it stops the work behind it.
 pub struct Rows {
@@ -21,6 +22,15 @@ pub struct Rows {
     warnings: Arc<Warnings>,
     /// None once it has fired.
     cancelled: Option<Pin<Box<WaitForCancellationFutureOwned>>>,
+    gathering: Option<Gathering>,
+}
+
+/// A report under way.
+struct Gathering {
+    statement: String,
+    request: Arc<Request>,
+    table: Table,
+    has_ended: bool,
 }
 
 impl Rows {
@@ -29,7 +39,17 @@ impl Rows {
         warnings: Arc<Warnings>,
         canceller: &Canceller,
     ) -> Self {
-        Self { batches, warnings, cancelled: Some(Box::pin(canceller.0.clone().cancelled_owned())) }
+        Self {
+            batches,
+            warnings,
+            cancelled: Some(Box::pin(canceller.0.clone().cancelled_owned())),
+            gathering: None,
+        }
+    }
+
+    pub(crate) fn reporting(self, statement: String, request: Arc<Request>) -> Self {
+        let table = Table::new(self.schema());
+        Self { gathering: Some(Gathering { statement, request, table, has_ended: false }), ..self }
     }
 
     /// The result's columns. A statement such as CREATE VIEW has none.
@@ -52,6 +72,18 @@ impl Rows {
         self.warnings.all()
     }
 
+    /// The report that [`Statement::with_report`](crate::Statement::with_report) asked for, once the
+    /// result has been read to its end without an error.
+    pub fn report(&self) -> Option<Report> {
+        let gathering = self.gathering.as_ref().filter(|gathering| gathering.has_ended)?;
+        Some(Report {
+            statement: gathering.statement.clone(),
+            warnings: self.warnings(),
+            summary: gathering.request.summary.get().cloned(),
+            table: gathering.table.clone(),
+        })
+    }
+
     pub(crate) async fn drain(mut self) -> Result<()> {
         while self.next_batch().await?.is_some() {}
         Ok(())
@@ -65,9 +97,20 @@ impl Stream for Rows {
         if self.cancelled.take_if(|cancelled| cancelled.as_mut().poll(context).is_ready()).is_some()
         {
             self.batches = Box::pin(EmptyRecordBatchStream::new(self.schema()));
+            self.gathering = None;
             return Poll::Ready(Some(Err(Error::cancelled())));
         }
-        self.batches.poll_next_unpin(context).map_err(|error| Failure::from(error).0)
+        let mut next = std::task::ready!(self.batches.poll_next_unpin(context));
+        if let Some(gathering) = &mut self.gathering {
+            gathering.has_ended = next.is_none();
+            next = next.map(|batch| {
+                batch.and_then(|batch| Ok(gathering.table.add(&batch).map(|()| batch)?))
+            });
+        }
+        if let Some(Err(_)) = next {
+            self.gathering = None;
+        }
+        Poll::Ready(next).map_err(|error| Failure::from(error).0)
     }
 }
 

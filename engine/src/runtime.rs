@@ -18,6 +18,7 @@ use rayon::{ThreadPool, ThreadPoolBuilder};
 
 use crate::error::{Failure, Outcome};
 use crate::progress::Reporter;
+use crate::report::Request;
 use crate::{Error, ErrorKind};
 
 /// A session's threads. They are started when they are first needed.
@@ -94,6 +95,10 @@ impl Runtime {
 
     pub fn threads(&self) -> usize {
         self.threads.count
+    }
+
+    pub fn report_request(&self) -> Option<Arc<Request>> {
+        self.state.config().get_extension()
     }
 
     pub fn warn(&self, message: String) {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use datafusion::arrow::array::RecordBatch;
 use datafusion::arrow::datatypes::SchemaRef;
-use datafusion::common::TableReference;
+
 use datafusion::datasource::MemTable;
 use datafusion::error::DataFusionError;
 use datafusion::logical_expr::{DdlStatement, LogicalPlan};
@@ -16,8 +16,10 @@ use shapql_datasets::{Files, Replacement, Snapshots};
 
 use crate::error::{Outcome, fail};
 use crate::progress::Listener;
+use crate::report::Request;
 use crate::runtime::{Threads, Warnings};
 use crate::sources::Sources;
+use crate::statement::Wanted;
 use crate::{Error, ErrorKind, Result, Rows, SessionBuilder, Statement, bind};
 
 /// A set of tables to run SQL on. Clones share the tables. Statements need a Tokio runtime.
@@ -89,15 +91,18 @@ impl Session {
         let register = || -> Outcome<()> {
             self.sources.check_is_new(&self.context, name)?;
             let table = MemTable::try_new(schema, vec![batches.into_iter().collect()])?;
-            self.context.register_table(TableReference::bare(name), Arc::new(table))?;
-            Ok(())
+            self.sources.put(&self.context, name, Arc::new(table))
         };
         register().map_err(|failure| failure.0)
     }
 
     /// Runs a script, and returns the result of its last statement.
     pub async fn sql(&self, script: &str) -> Result<Rows> {
-        let statements = Statement::split(script)?;
+        self.execute_all(&Statement::split(script)?).await
+    }
+
+    /// Runs statements in turn, and returns the result of the last, with the warnings of all.
+    pub async fn execute_all(&self, statements: &[Statement]) -> Result<Rows> {
         let Some((last, earlier)) = statements.split_last() else {
             return Err(Error::new(ErrorKind::Syntax, "expected a statement"));
         };
@@ -120,7 +125,8 @@ impl Session {
     }
 
     async fn try_start(&self, statement: &Statement, warnings: Arc<Warnings>) -> Outcome<Rows> {
-        let Statement { tokens: mut statement, canceller } = statement.clone();
+        let Statement { tokens: mut statement, canceller, wanted } = statement.clone();
+        let (text, gives_values) = (statement.text().to_owned(), statement.gives_values());
         let unopened =
             self.sources.open_for(&self.context, &mut statement, !self.is_restricted).await?;
         let mut state = self.context.state();
@@ -145,6 +151,11 @@ impl Session {
         config.set_extension(Arc::clone(&self.threads));
         config.set_extension(Arc::<Snapshots>::default());
         self.listener.iter().for_each(|listener| config.set_extension(Arc::clone(listener)));
+        let request =
+            Arc::new(Request { keeps_rows: wanted != Wanted::Report, summary: Default::default() });
+        if wanted != Wanted::Rows && gives_values {
+            config.set_extension(Arc::clone(&request));
+        }
         if let LogicalPlan::Ddl(DdlStatement::CreateMemoryTable(_)) | LogicalPlan::Dml(_) = plan {
             // The order in which rows are stored becomes their ids, so it must not be a race.
             state.config_mut().options_mut().execution.target_partitions = 1;
@@ -168,7 +179,8 @@ impl Session {
             });
             batches = Box::pin(RecordBatchStreamAdapter::new(schema, copy.try_flatten()));
         }
-        Ok(Rows::new(batches, warnings, &canceller))
+        let rows = Rows::new(batches, warnings, &canceller);
+        Ok(if wanted == Wanted::Rows { rows } else { rows.reporting(text, request) })
     }
 
     /// Notes the files that a statement reads, and has a COPY to one local file write beside it.

@@ -2,8 +2,9 @@
 
 use std::collections::{BTreeMap, HashMap, HashSet};
 use std::path::{Path, PathBuf};
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
+use datafusion::catalog::TableProvider;
 use datafusion::common::TableReference;
 use datafusion::prelude::SessionContext;
 use datafusion::sql::sqlparser::keywords::Keyword;
@@ -24,6 +25,8 @@ pub(crate) struct CsvOption {
 
 pub(crate) struct Sources {
     options: Vec<CsvOption>,
+    /// Whether a table can be registered in place of another.
+    replaces: bool,
     known: Mutex<Known>,
     /// Held while tables are opened for a statement, so that another does not open them too.
     opening: tokio::sync::Mutex<()>,
@@ -45,8 +48,8 @@ struct Known {
 pub(crate) type Unopened = Vec<(String, Option<Error>)>;
 
 impl Sources {
-    pub fn new(options: Vec<CsvOption>) -> Self {
-        Self { options, known: Mutex::default(), opening: Default::default() }
+    pub fn new(options: Vec<CsvOption>, replaces: bool) -> Self {
+        Self { options, replaces, known: Mutex::default(), opening: Default::default() }
     }
 
     fn known(&self) -> MutexGuard<'_, Known> {
@@ -54,11 +57,23 @@ impl Sources {
     }
 
     pub fn check_is_new(&self, context: &SessionContext, name: &str) -> Outcome<()> {
-        if context.table_exist(TableReference::bare(name))?
-            || self.known().waiting.contains_key(name)
-        {
+        let is_taken = context.table_exist(TableReference::bare(name))?
+            || self.known().waiting.contains_key(name);
+        if is_taken && !self.replaces {
             return fail(ErrorKind::Query, format!("there is a table `{name}` already"));
         }
+        Ok(())
+    }
+
+    pub fn put(
+        &self,
+        context: &SessionContext,
+        name: &str,
+        table: Arc<dyn TableProvider>,
+    ) -> Outcome<()> {
+        context.deregister_table(TableReference::bare(name))?;
+        context.register_table(TableReference::bare(name), table)?;
+        self.known().waiting.remove(name);
         Ok(())
     }
 
@@ -74,8 +89,7 @@ impl Sources {
                 .map_err(|cause| Error::new(ErrorKind::Query, cause))?;
         }
         let (table, notes) = files.open(&context.state(), options).await?;
-        context.deregister_table(TableReference::bare(name))?;
-        context.register_table(TableReference::bare(name), table)?;
+        self.put(context, name, table)?;
         self.add_inputs(paths);
         self.known().notes.extend(notes);
         Ok(())
@@ -139,9 +153,10 @@ impl Sources {
                 continue;
             }
             // The word may be a column's name, so a broken file is no error yet.
-            match async { self.open(context, &name, Files::find(&path)?).await }.await {
-                Ok(()) => drop(self.known().waiting.remove(&name)),
-                Err(failure) => unopened.push((name, Some(failure.0))),
+            if let Err(failure) =
+                async { self.open(context, &name, Files::find(&path)?).await }.await
+            {
+                unopened.push((name, Some(failure.0)));
             }
         }
         Ok(unopened)

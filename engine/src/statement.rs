@@ -10,6 +10,14 @@ use crate::error::Failure;
 pub struct Statement {
     pub(crate) tokens: shapql_sql::Statement,
     pub(crate) canceller: Canceller,
+    pub(crate) wanted: Wanted,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Wanted {
+    Rows,
+    Report,
+    Both,
 }
 
 /// Stops statements from any thread. Clones stop the same ones.
@@ -22,7 +30,7 @@ impl Statement {
         let statements = shapql_sql::split(script).map_err(|error| Failure::from(error).0)?;
         Ok(statements
             .into_iter()
-            .map(|tokens| Self { tokens, canceller: Canceller::new() })
+            .map(|tokens| Self { tokens, canceller: Canceller::new(), wanted: Wanted::Rows })
             .collect())
     }
 
@@ -30,6 +38,19 @@ impl Statement {
     #[must_use]
     pub fn cancelled_by(self, canceller: &Canceller) -> Self {
         Self { canceller: canceller.clone(), ..self }
+    }
+
+    /// Has the result gather a [`Report`](crate::Report) as it is read.
+    #[must_use]
+    pub fn with_report(self) -> Self {
+        Self { wanted: Wanted::Both, ..self }
+    }
+
+    /// As [`Self::with_report`], but a statement that is an `EXPLAIN SHAPLEY` or `BANZHAF` then
+    /// returns no rows, and saves the time for them.
+    #[must_use]
+    pub fn report_only(self) -> Self {
+        Self { wanted: Wanted::Report, ..self }
     }
 }
 

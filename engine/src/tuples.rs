@@ -13,7 +13,7 @@ use datafusion::datasource::provider_as_source;
 use datafusion::logical_expr::LogicalPlanBuilder;
 
 use crate::error::Outcome;
-use crate::players::{Numbering, Player};
+use crate::players::{Endogenous, Numbering, Player};
 use crate::runtime::Runtime;
 
 /// For each endogenous table, the rows that were asked for.
@@ -36,11 +36,11 @@ fn ids(batch: &RecordBatch) -> &[i64] {
 impl Tuples {
     pub async fn fetch(
         runtime: &Runtime,
+        sources: &[Endogenous],
         numbering: &Numbering,
         players: &mut (dyn Iterator<Item = u32> + Send),
     ) -> Outcome<Self> {
-        let mut wanted: Vec<Option<BooleanBufferBuilder>> =
-            numbering.tables.iter().map(|_| None).collect();
+        let mut wanted: Vec<Option<BooleanBufferBuilder>> = sources.iter().map(|_| None).collect();
         for player in players {
             if let Player::Row(table, row) = numbering.player(player) {
                 let rows = wanted[table].get_or_insert_with(|| BooleanBufferBuilder::new(0));
@@ -49,7 +49,7 @@ impl Tuples {
             }
         }
         let mut tables = Vec::new();
-        for (source, wanted) in numbering.tables.iter().zip(wanted) {
+        for (source, wanted) in sources.iter().zip(wanted) {
             let Some(wanted) = wanted.map(|mut rows| rows.finish()) else {
                 tables.push(Table::default());
                 continue;
@@ -68,6 +68,13 @@ impl Tuples {
             tables.push(Table { fields: source.table.schema().fields().clone(), batches, places });
         }
         Ok(Self(tables))
+    }
+
+    /// The columns that hold a table's row, and its place in them, if it was fetched.
+    pub fn get(&self, (table, id): (usize, u32)) -> Option<(&[ArrayRef], usize)> {
+        let table = self.0.get(table)?;
+        let (batch, row) = table.place(id)?;
+        Some((&table.batches[batch].columns()[..table.fields.len()], row))
     }
 
     /// An object for each of `rows`, which are tables with row ids.
@@ -118,16 +125,17 @@ fn keep(batch: &RecordBatch, wanted: &BooleanBuffer) -> Outcome<RecordBatch> {
 }
 
 impl Table {
+    fn place(&self, id: u32) -> Option<(usize, usize)> {
+        let [_, batch, row] =
+            self.places[self.places.binary_search_by_key(&id, |place| place[0]).ok()?];
+        Some((batch as usize, row as usize))
+    }
+
     fn gather(&self, rows: &[u32]) -> Outcome<StructArray> {
         if rows.is_empty() {
             return Ok(StructArray::new_empty_fields(0, None));
         }
-        let place = |&id: &u32| {
-            let [_, batch, row] =
-                self.places[self.places.binary_search_by_key(&id, |place| place[0]).ok()?];
-            Some((batch as usize, row as usize))
-        };
-        let Some(places) = rows.iter().map(place).collect::<Option<Vec<_>>>() else {
+        let Some(places) = rows.iter().map(|&id| self.place(id)).collect::<Option<Vec<_>>>() else {
             return crate::error::fail(crate::ErrorKind::Data, "a table changed while it was read");
         };
         let column = |at: usize| {

@@ -73,6 +73,44 @@ impl Formula {
         variables
     }
 
+    /// `root` as a tree with its negations at the leaves, unless it is constant or has more than
+    /// `max_leaves` of them. `leaf` is given a variable and whether it is negated, and `gate` whether
+    /// it is an AND and its inputs.
+    pub fn fold_tree<T>(
+        &self,
+        root: Node,
+        mut max_leaves: usize,
+        leaf: impl Fn(u32, bool) -> T,
+        gate: impl Fn(bool, Vec<T>) -> T,
+    ) -> Option<T> {
+        (!root.is_constant()).then(|| self.fold_within(root, &mut max_leaves, &leaf, &gate))?
+    }
+
+    fn fold_within<T>(
+        &self,
+        node: Node,
+        room: &mut usize,
+        leaf: &impl Fn(u32, bool) -> T,
+        gate: &impl Fn(bool, Vec<T>) -> T,
+    ) -> Option<T> {
+        if node.is_variable() {
+            *room = room.checked_sub(1)?;
+            return Some(leaf(node.index() as u32, node.is_negated()));
+        }
+        let (mut pending, mut inputs) = (vec![node], Vec::new());
+        while let Some(next) = pending.pop() {
+            // An AND under an AND is part of it, and likewise an OR.
+            if next.is_variable() || next.is_negated() != node.is_negated() {
+                inputs.push(deeper(|| self.fold_within(next, room, leaf, gate))?);
+            } else if pending.len() + self.gates[next.index()].len() > *room {
+                return None;
+            } else {
+                pending.extend(self.gates[next.index()].iter().map(|&input| next.sign(input)));
+            }
+        }
+        Some(gate(!node.is_negated(), inputs))
+    }
+
     /// The gates under `root`, inputs first, without the constant.
     pub(crate) fn reachable(&self, root: Node) -> Vec<usize> {
         let mut found: Vec<usize> = root.is_gate().then(|| root.index()).into_iter().collect();

@@ -49,3 +49,18 @@ pub fn suggestion<S: AsRef<str>>(given: &str, known: impl IntoIterator<Item = S>
         None => String::new(),
     }
 }
+
+/// `text` with escapes for what a terminal would obey: control characters and changes of direction.
+pub fn printable(text: &str) -> String {
+    let mut shown = String::with_capacity(text.len());
+    for character in text.chars() {
+        if character.is_control()
+            || matches!(character, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
+        {
+            shown.extend(character.escape_default());
+        } else {
+            shown.push(character);
+        }
+    }
+    shown
+}

@@ -1,10 +1,11 @@
 //! What an explanation asks for.
 
+use serde::{Deserialize, Serialize};
 use sqlparser::ast::{Expr, Ident, ObjectName};
 use sqlparser::tokenizer::Location;
 
 /// The word after `EXPLAIN`.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Kind {
     /// Shapley values.
     Shapley,
@@ -15,7 +16,7 @@ pub enum Kind {
 }
 
 /// The `METHOD` option.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Method {
     /// The cheapest exact route, with sampling past the limits.
     Auto,

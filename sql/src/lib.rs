@@ -18,7 +18,7 @@ mod limits;
 mod options;
 mod statement;
 
-pub use error::{SyntaxError, suggestion};
+pub use error::{SyntaxError, printable, suggestion};
 pub use explain::{Explain, Game, Kind, Method, PlayerTable, Players};
 pub use limits::MAX_SCRIPT;
 pub use statement::{Lowered, Statement, marked_explanation, split};

@@ -22,6 +22,7 @@ const MAX_NESTING: usize = 16;
 pub struct Statement {
     /// Never empty. Spaces and comments are kept, since some syntax depends on them.
     tokens: Vec<TokenWithSpan>,
+    text: String,
 }
 
 /// A statement in which each explanation is a marked subquery.
@@ -48,9 +49,25 @@ pub fn split(script: &str) -> Result<Vec<Statement>, SyntaxError> {
     }
     let tokens = Tokenizer::new(&GenericDialect, script).tokenize_with_location();
     let tokens = tokens.map_err(|error| SyntaxError::new(error.location, error.message))?;
+    // The tokenizer counts lines and characters. Statements come in order, so one pass finds them.
+    let (mut here, mut rest) = (Location::new(1, 1), script.chars());
+    let mut offset = |wanted: Location| {
+        while here < wanted
+            && let Some(passed) = rest.next()
+        {
+            here = if passed == '\n' {
+                Location::new(here.line + 1, 1)
+            } else {
+                Location::new(here.line, here.column + 1)
+            };
+        }
+        script.len() - rest.as_str().len()
+    };
     let statement = |tokens: &[TokenWithSpan]| {
         let (first, last) = (tokens.iter().position(counts)?, tokens.iter().rposition(counts)?);
-        Some(Statement { tokens: tokens[first..=last].to_vec() })
+        let text =
+            script[offset(tokens[first].span.start)..offset(tokens[last].span.end)].to_owned();
+        Some(Statement { tokens: tokens[first..=last].to_vec(), text })
     };
     Ok(tokens.split(|token| token.token == Token::SemiColon).filter_map(statement).collect())
 }
@@ -71,9 +88,21 @@ impl Statement {
         Span::union_iter(self.tokens.iter().map(|token| token.span))
     }
 
+    /// The statement as it was written.
+    pub fn text(&self) -> &str {
+        &self.text
+    }
+
+    /// Whether the whole statement is an explanation that gives values.
+    pub fn gives_values(&self) -> bool {
+        let kind = self.tokens.split_first().map(|(first, rest)| explanation_kind(first, rest));
+        matches!(kind, Some(Ok(Some((Kind::Shapley | Kind::Banzhaf, _)))))
+    }
+
     /// Continues the statement with another, whose tokens keep their places in its own text.
     pub fn append(&mut self, rest: Self) {
         self.tokens.extend(rest.tokens);
+        self.text.extend(["\n", &rest.text]);
     }
 
     /// The statement's tokens, for a pass that respells names.

@@ -5,6 +5,8 @@ mod cases;
 mod csv;
 mod database;
 mod files;
+#[cfg(feature = "polars")]
+mod frames;
 mod library;
 mod limits;
 mod oracle;

@@ -1,6 +1,7 @@
 //! Where results go, and in what form.
 
 mod csv;
+mod destination;
 mod parquet;
 
 use std::fs::File;
@@ -14,7 +15,8 @@ use datafusion::arrow::json::writer::{LineDelimited, WriterBuilder};
 use datafusion::arrow::util::pretty::pretty_format_batches_with_schema;
 use shapql_datasets::Replacement;
 
-use crate::Result;
+use crate::{Result, terminal};
+pub use destination::Destination;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
 pub enum Format {
@@ -28,6 +30,8 @@ pub enum Format {
     Parquet,
     #[value(skip)]
     Arrow,
+    #[value(skip)]
+    Html,
 }
 
 /// A path whose ending tells a format.
@@ -45,7 +49,12 @@ impl OutputFile {
             Some("json" | "jsonl") => Format::Json,
             Some("parquet") => Format::Parquet,
             Some("arrow") => Format::Arrow,
-            _ => return Err("the name must end in .csv, .parquet, .json, .jsonl or .arrow".into()),
+            Some("html" | "htm") => Format::Html,
+            _ => {
+                return Err(
+                    "the name must end in .csv, .parquet, .json, .jsonl, .arrow or .html".into()
+                );
+            }
         };
         Ok(Self { path, format })
     }
@@ -135,7 +144,9 @@ impl Sink {
     pub async fn finish(self) -> Result<()> {
         match self.encoder {
             Encoder::Table(mut bytes, batches) => {
-                writeln!(bytes, "{}", pretty_format_batches_with_schema(self.schema, &batches)?)?;
+                let text = pretty_format_batches_with_schema(self.schema, &batches)?.to_string();
+                let is_shown = std::io::stdout().is_terminal();
+                writeln!(bytes, "{}", if is_shown { terminal::harmless(&text) } else { text })?;
             }
             Encoder::Csv(mut bytes, mut encoder) => {
                 bytes.write_all(&encoder.encode(&RecordBatch::new_empty(self.schema))?)?;

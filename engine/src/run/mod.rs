@@ -20,15 +20,18 @@ use shapql_planner::{Plan, Route, Rows, fill, fill_from};
 
 use crate::error::{Outcome, fail};
 use crate::explanation::Explanation;
-use crate::players::Numbering;
+use crate::players::{Endogenous, Numbering};
 use crate::runtime::Runtime;
 use crate::{ErrorKind, Phase};
 pub(crate) use answers::Answers;
 pub(crate) use solution::Solution;
-use solution::Solving;
+use solution::{Settings, Solving};
 
 /// A join with more rows than this is run twice, for the answers and for their games, and not kept.
 const MAX_KEPT_ROWS: usize = 1 << 21;
+
+pub(crate) const SAMPLED: &str =
+    "were sampled; `error` is the half-width of a 95% confidence interval";
 
 /// The answers, and a solution for each of their games.
 pub(crate) struct Explained {
@@ -49,30 +52,42 @@ type Solved = (Arc<Answers>, Vec<Solution>);
 
 pub(crate) async fn explain(runtime: &Runtime, explanation: &Explanation) -> Outcome<Explained> {
     runtime.progress.enter(Phase::Reading);
-    let numbering = Arc::new(Numbering::new(runtime, explanation.tables.clone()).await?);
-    let solving = Arc::new(Solving::new(&explanation.explain, runtime, Arc::clone(&numbering)));
-    let run = Run { runtime, plan: &explanation.plan, numbering, solving };
-    let (answers, solutions) = match &run.plan.route {
-        Route::Safe(plan) => safe::run(&run, plan).await?,
-        Route::Clauses(rows) => clauses::run(&run, rows).await?,
-        Route::Shares(rows) => shares::run(&run, rows).await?,
-        Route::Relations { top, divides_decimals } => {
-            relations::run(&run, top, *divides_decimals).await?
-        }
-        Route::Rerun { query, construct } => rerun::run(&run, query, construct).await?,
-    };
+    let numbering = Arc::new(Numbering::new(runtime, &explanation.tables).await?);
+    let settings = Settings::new(&explanation.explain, runtime);
+    let run = Run::new(runtime, &explanation.plan, &settings, numbering);
+    let (answers, solutions) = run.solve(&explanation.tables).await?;
     runtime.progress.enter(Phase::Writing);
     let sampled = solutions.iter().filter(|solution| solution.method == "sample").count();
     if sampled > 0 {
         let of = solutions.len();
-        runtime.warn(format!(
-            "the values of {sampled} of {of} answers were sampled; `error` is the half-width of a 95% confidence interval"
-        ));
+        runtime.warn(format!("the values of {sampled} of {of} answers {SAMPLED}"));
     }
     Ok(Explained { answers, solutions, numbering: run.numbering })
 }
 
-impl Run<'_> {
+impl<'a> Run<'a> {
+    fn new(
+        runtime: &'a Runtime,
+        plan: &'a Arc<Plan>,
+        settings: &Settings,
+        numbering: Arc<Numbering>,
+    ) -> Self {
+        let solving = Arc::new(Solving::new(settings, runtime, Arc::clone(&numbering)));
+        Self { runtime, plan, numbering, solving }
+    }
+
+    async fn solve(&self, tables: &[Endogenous]) -> Outcome<Solved> {
+        match &self.plan.route {
+            Route::Safe(plan) => safe::run(self, plan).await,
+            Route::Clauses(rows) => clauses::run(self, rows).await,
+            Route::Shares(rows) => shares::run(self, rows).await,
+            Route::Relations { top, divides_decimals } => {
+                relations::run(self, top, *divides_decimals).await
+            }
+            Route::Rerun { query, construct } => rerun::run(self, tables, query, construct).await,
+        }
+    }
+
     async fn answers(&self, feed: &[Vec<RecordBatch>]) -> Outcome<Arc<Answers>> {
         let rows = self.runtime.rows(&fill(&self.plan.answers, feed)?).await?;
         self.answers_in(&rows)

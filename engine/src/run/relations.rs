@@ -77,7 +77,7 @@ pub(super) async fn run(run: &Run<'_>, top: &Relation, divides_decimals: bool) -
             terms.push(builder.games.choice(known, term, Number::ZERO));
         }
         drop(top);
-        match solving.kind {
+        match solving.settings.kind {
             Kind::Lineage => lineages(builder.games, &terms, &solving),
             _ => values(builder.games, &terms, &solving, &own, divides_decimals),
         }
@@ -106,13 +106,22 @@ fn values(
 ) -> Outcome<Vec<Solution>> {
     let prepared: Vec<_> =
         terms.iter().map(|&term| solving.solver.prepare(&mut games, term)).collect();
+    let is_drawn = solving.settings.outlines && !answers.are_values();
+    let roots: Vec<Node> =
+        terms.iter().filter(|_| is_drawn).map(|&term| games.less(Number::ZERO, term)).collect();
     let solve = |(at, game)| {
         let values = solving.solver.solve_game(&games, game)?;
         if !(divides_decimals && answers.are_values()) {
             let size = values.iter().map(|(_, value)| value.value.abs()).sum();
             answers.check_worth(at, games.worth_of_all(terms[at]), size)?;
         }
-        Ok(solving.solution(&values))
+        let mut solution = solving.solution(&values);
+        if let Some(&root) = roots.get(at)
+            && let Some(formula) = games.lineage(root)
+        {
+            solving.draw(&mut solution, formula, root);
+        }
+        Ok(solution)
     };
     prepared.par_iter().enumerate().map(solve).collect()
 }

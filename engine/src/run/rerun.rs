@@ -36,7 +36,12 @@ struct Database {
     rows: Vec<(RecordBatch, Vec<usize>)>,
 }
 
-pub(super) async fn run(run: &Run<'_>, query: &LogicalPlan, construct: &str) -> Outcome<Solved> {
+pub(super) async fn run(
+    run: &Run<'_>,
+    tables: &[Endogenous],
+    query: &LogicalPlan,
+    construct: &str,
+) -> Outcome<Solved> {
     let too_many = |what: String| {
         let ways = "make fewer players with BY or a narrower ENDOGENOUS";
         fail(
@@ -47,13 +52,13 @@ pub(super) async fn run(run: &Run<'_>, query: &LogicalPlan, construct: &str) -> 
         )
     };
     let mut count = run.numbering.group_count();
-    for table in run.numbering.tables.iter().filter(|table| !table.players.grouped) {
+    for table in tables.iter().filter(|table| !table.players.grouped) {
         count += run.runtime.count(table.distinct_players()?).await?;
     }
     if count > MAX_PLAYERS {
         return too_many(format!("its {count} players are past the limit of {MAX_PLAYERS}"));
     }
-    let (database, players) = Database::load(run).await?;
+    let (database, players) = Database::load(run, tables.to_vec()).await?;
     let sets = 1 << players.len();
     let rows = match runtime::rows(
         &database.state,
@@ -90,9 +95,8 @@ pub(super) async fn run(run: &Run<'_>, query: &LogicalPlan, construct: &str) -> 
         let solve = |game: usize| {
             let table: Vec<Number> = worths.iter().map(|worths| worths[game].clone()).collect();
             own.check_worth(game, table[sets - 1].to_f64(), 0.0)?;
-            let mut solution = solving.solution(&solving.solver.solve_table(&table)?);
-            solution.players.iter_mut().for_each(|bit| *bit = players[*bit as usize]);
-            Ok(solution)
+            Ok(solving
+                .solution_over(&solving.solver.solve_table(&table)?, |bit| players[bit as usize]))
         };
         (0..own.game_count()).into_par_iter().map(solve).collect()
     };
@@ -101,10 +105,10 @@ pub(super) async fn run(run: &Run<'_>, query: &LogicalPlan, construct: &str) -> 
 
 impl Database {
     /// The database, and the player that each bit stands for.
-    async fn load(run: &Run<'_>) -> Outcome<(Self, Vec<u32>)> {
+    async fn load(run: &Run<'_>, tables: Vec<Endogenous>) -> Outcome<(Self, Vec<u32>)> {
         let mut state = run.runtime.state.clone();
         state.config_mut().options_mut().execution.target_partitions = 1;
-        let (tables, mut loaded) = (run.numbering.tables.clone(), Vec::new());
+        let mut loaded = Vec::new();
         for (at, table) in tables.iter().enumerate() {
             let rows = runtime::rows(&state, &table.players.rows).await?;
             loaded.push((run.numbering.variables(at, rows.column(rows.num_columns() - 1))?, rows));

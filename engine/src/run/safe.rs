@@ -80,8 +80,9 @@ pub(super) async fn run(run: &Run<'_>, plan: &SafePlan) -> Outcome<Solved> {
         let solve = |&root: &Node| {
             let values = solving.solver.solve_read_once(&read_once, root)?;
             let mut solution: Solution = solving.solution(&values);
+            solving.draw(&mut solution, read_once.formula(), root);
             if values.method() == Method::Compile {
-                solution.method = "safe_plan";
+                solution.method = "safe_plan".into();
             }
             Ok(solution)
         };

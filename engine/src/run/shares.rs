@@ -11,7 +11,7 @@ use shapql_planner::Rows;
 use shapql_sql::Kind;
 
 use super::clauses::for_each_row;
-use super::{Groups, Run, Solution, Solved};
+use super::{Groups, Run, Solution, Solved, Solving};
 use crate::ErrorKind;
 use crate::error::{Outcome, fail};
 use crate::players::NOBODY;
@@ -64,7 +64,7 @@ pub(super) async fn run(run: &Run<'_>, rows: &Rows) -> Outcome<Solved> {
     let (answers, plan) = run.answers_and_rows(rows).await?;
     let (own, numbering, tables) =
         (Arc::clone(&answers), Arc::clone(&run.numbering), rows.tables.clone());
-    let is_shapley = run.solving.kind == Kind::Shapley;
+    let is_shapley = run.solving.settings.kind == Kind::Shapley;
     let (room, sizes) = (2 * run.numbering.count() as usize, vec![0.0; answers.game_count()]);
     let ledger = Arc::new(Mutex::new(Ledger {
         listed: Vec::new(),
@@ -121,7 +121,7 @@ pub(super) async fn run(run: &Run<'_>, rows: &Rows) -> Outcome<Solved> {
             }
             own.check_worth(game, worth, size)?;
             solving.progress.solved_one();
-            Ok(rank(shares, solving.top))
+            Ok(rank(shares, &solving))
         };
         games.lists_mut().into_par_iter().enumerate().map(solve).collect()
     };
@@ -129,18 +129,20 @@ pub(super) async fn run(run: &Run<'_>, rows: &Rows) -> Outcome<Solved> {
 }
 
 /// Adds up each player's shares, in an order that does not depend on the threads.
-fn rank(shares: &mut [Share], top: usize) -> Solution {
+fn rank(shares: &mut [Share], solving: &Solving) -> Solution {
     shares.par_sort_unstable_by_key(|share| (share.player, share.value.to_bits()));
     let players = shares.chunk_by(|a, b| a.player == b.player).map(|own| (own[0].player, sum(own)));
     let mut players: Vec<(u32, f64)> =
         players.filter(|&(player, value)| player != NOBODY && value != 0.0).collect();
+    let top = solving.settings.top;
+    let outline = solving.outline(players.iter().map(|&(player, value)| (player, value, 0.0)));
     let order = |&(player, value): &(u32, f64)| (std::cmp::Reverse(value.abs().to_bits()), player);
     if top < players.len() {
         players.select_nth_unstable_by_key(top, order);
         players.truncate(top);
     }
     players.par_sort_unstable_by_key(order);
-    Solution::of_doubles(players.into_iter(), "closed_form")
+    Solution::of_doubles(players.into_iter(), "closed_form", outline)
 }
 
 fn sum(shares: &[Share]) -> f64 {

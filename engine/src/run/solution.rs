@@ -1,7 +1,9 @@
 //! What is reported of one game.
 
+use std::borrow::Cow;
 use std::sync::Arc;
 
+use serde::{Deserialize, Serialize};
 use shapql_lineage::{
     Attribution, BigInt, Error, Formula, Measure, Method, Node, Options, Solver, Value,
 };
@@ -11,66 +13,107 @@ use crate::ErrorKind;
 use crate::error::{Outcome, fail};
 use crate::players::Numbering;
 use crate::progress::Reporter;
+use crate::report::{MAX_LEADING, Outline};
 use crate::runtime::Runtime;
 
-#[derive(Default)]
+#[derive(Default, Serialize, Deserialize)]
 pub(crate) struct Solution {
     /// The players to list, in order, and their values.
     pub players: Vec<u32>,
     pub values: Vec<f64>,
-    pub method: &'static str,
+    pub method: Cow<'static, str>,
     /// For EXPLAIN LINEAGE, which lists no players: the columns after the query's.
     pub texts: Vec<String>,
+    /// If a report is wanted.
+    pub outline: Option<Box<Outline>>,
     /// If values have fractions or errors: each player's class, and the classes.
-    details: Option<(Vec<u32>, Arc<[Value]>)>,
+    details: Option<(Vec<u32>, Vec<Detail>)>,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Detail {
+    fraction: Option<String>,
+    error: f64,
 }
 
 impl Solution {
     pub(super) fn of_doubles(
         ranked: impl Iterator<Item = (u32, f64)>,
         method: &'static str,
+        outline: Option<Box<Outline>>,
     ) -> Self {
         let (players, values) = ranked.unzip();
-        Self { players, values, method, ..Self::default() }
+        Self { players, values, method: method.into(), outline, ..Self::default() }
     }
 
-    fn detail(&self, at: usize) -> Option<&Value> {
-        let (classes, values) = self.details.as_ref()?;
-        Some(&values[*classes.get(at)? as usize])
+    fn detail(&self, at: usize) -> Option<&Detail> {
+        let (classes, details) = self.details.as_ref()?;
+        Some(&details[*classes.get(at)? as usize])
     }
 
-    pub fn fraction(&self, at: usize) -> String {
-        self.detail(at)
-            .and_then(|value| value.fraction.as_ref())
-            .map_or("0".into(), ToString::to_string)
+    pub fn fraction(&self, at: usize) -> &str {
+        self.detail(at).and_then(|detail| detail.fraction.as_deref()).unwrap_or("0")
     }
 
     pub fn error(&self, at: usize) -> f64 {
-        self.detail(at).map_or(0.0, |value| value.error)
+        self.detail(at).map_or(0.0, |detail| detail.error)
     }
 }
 
-/// The solver, and what the statement asks of it.
+/// What the statement asks of each game.
+#[derive(Clone, Serialize, Deserialize)]
+pub(super) struct Settings {
+    pub kind: Kind,
+    pub top: usize,
+    pub outlines: bool,
+    method: Asked,
+    exact: bool,
+    models: bool,
+    max_nodes: Option<u64>,
+    tolerance: Option<f64>,
+    seed: Option<u64>,
+}
+
+impl Settings {
+    pub fn new(explain: &Explain, runtime: &Runtime) -> Self {
+        let &Explain { kind, method, exact, models, max_nodes, tolerance, seed, .. } = explain;
+        let request = runtime.report_request();
+        let mut top = explain.top.and_then(|top| top.try_into().ok()).unwrap_or(usize::MAX);
+        if request.as_ref().is_some_and(|request| !request.keeps_rows) {
+            top = top.min(MAX_LEADING);
+        }
+        Self {
+            kind,
+            top,
+            outlines: request.is_some(),
+            method,
+            exact,
+            models,
+            max_nodes,
+            tolerance,
+            seed,
+        }
+    }
+}
+
+/// A solver with those settings.
 pub(super) struct Solving {
     pub solver: Solver,
     pub options: Options,
-    pub kind: Kind,
-    pub top: usize,
+    pub settings: Settings,
     pub progress: Arc<Reporter>,
-    exact: bool,
-    models: bool,
     numbering: Arc<Numbering>,
 }
 
 impl Solving {
-    pub fn new(explain: &Explain, runtime: &Runtime, numbering: Arc<Numbering>) -> Self {
+    pub fn new(settings: &Settings, runtime: &Runtime, numbering: Arc<Numbering>) -> Self {
         let measure =
-            if explain.kind == Kind::Banzhaf { Measure::Banzhaf } else { Measure::Shapley };
+            if settings.kind == Kind::Banzhaf { Measure::Banzhaf } else { Measure::Shapley };
         let options = Options::default()
             .measure(measure)
-            .exact(explain.exact)
+            .exact(settings.exact)
             .interrupt(Arc::clone(&runtime.interrupt));
-        let method = match explain.method {
+        let method = match settings.method {
             Asked::Auto | Asked::SafePlan => None,
             Asked::Stretch => Some(Method::Stretch),
             Asked::Compile => Some(Method::Compile),
@@ -78,40 +121,72 @@ impl Solving {
             Asked::Sample => Some(Method::Sample),
         };
         let options = method.into_iter().fold(options, Options::method);
-        let options = explain.max_nodes.into_iter().fold(options, Options::max_nodes);
-        let options = explain.tolerance.into_iter().fold(options, Options::tolerance);
-        let options = explain.seed.into_iter().fold(options, Options::seed);
-        let top = explain.top.and_then(|top| top.try_into().ok()).unwrap_or(usize::MAX);
-        let (solver, kind) = (Solver::new(options.clone()), explain.kind);
-        let progress = Arc::clone(&runtime.progress);
-        Self {
-            solver,
-            options,
-            kind,
-            top,
-            progress,
-            exact: explain.exact,
-            models: explain.models,
-            numbering,
-        }
+        let options = settings.max_nodes.into_iter().fold(options, Options::max_nodes);
+        let options = settings.tolerance.into_iter().fold(options, Options::tolerance);
+        let options = settings.seed.into_iter().fold(options, Options::seed);
+        let (solver, progress) = (Solver::new(options.clone()), Arc::clone(&runtime.progress));
+        Self { solver, options, settings: settings.clone(), progress, numbering }
+    }
+
+    /// As [`Outline::new`], if a report is wanted.
+    pub fn outline(&self, players: impl Iterator<Item = (u32, f64, f64)>) -> Option<Box<Outline>> {
+        self.settings.outlines.then(|| Outline::new(players, &self.numbering).into())
+    }
+
+    pub fn draw(&self, solution: &mut Solution, formula: &Formula, root: Node) {
+        solution
+            .outline
+            .iter_mut()
+            .for_each(|outline| outline.draw(formula, root, &self.numbering));
     }
 
     pub fn solution(&self, attribution: &Attribution) -> Solution {
+        self.solution_over(attribution, |variable| variable)
+    }
+
+    /// For variables that stand for other players, in the same order.
+    pub fn solution_over(
+        &self,
+        attribution: &Attribution,
+        player: impl Fn(u32) -> u32,
+    ) -> Solution {
         self.progress.solved_one();
-        let (ranked, classes) = (attribution.ranked(self.top), attribution.classes());
-        let has_details = self.exact || attribution.method() == Method::Sample;
-        let details = has_details
-            .then(|| (ranked.iter().map(|player| player.1).collect(), Arc::clone(classes)));
-        let values = ranked.iter().map(|&(player, class)| (player, classes[class as usize].value));
-        Solution { details, ..Solution::of_doubles(values, attribution.method().name()) }
+        let (ranked, classes) = (attribution.ranked(self.settings.top), attribution.classes());
+        let has_details = self.settings.exact || attribution.method() == Method::Sample;
+        let details = has_details.then(|| {
+            let (mut places, mut details) = (vec![None; classes.len()], Vec::new());
+            let place = |&(_, class): &(u32, u32)| {
+                *places[class as usize].get_or_insert_with(|| {
+                    let Value { fraction, error, .. } = &classes[class as usize];
+                    details.push(Detail {
+                        fraction: fraction.as_ref().map(ToString::to_string),
+                        error: *error,
+                    });
+                    details.len() as u32 - 1
+                })
+            };
+            (ranked.iter().map(place).collect(), details)
+        });
+        let outline = self.outline(
+            attribution.iter().map(|(own, value)| (player(own), value.value, value.error)),
+        );
+        let values =
+            ranked.iter().map(|&(own, class)| (player(own), classes[class as usize].value));
+        Solution { details, ..Solution::of_doubles(values, attribution.method().name(), outline) }
     }
 
     /// The values of a lineage, or for EXPLAIN LINEAGE its text.
     pub fn lineage(&self, formula: &Formula, root: Node) -> Outcome<Solution> {
-        if self.kind != Kind::Lineage {
-            return Ok(self.solution(&self.solver.solve(formula, root)?));
+        if self.settings.kind != Kind::Lineage {
+            let mut solution = self.solution(&self.solver.solve(formula, root)?);
+            self.draw(&mut solution, formula, root);
+            return Ok(solution);
         }
-        let counts = match self.models.then(|| self.solver.count_by_size(formula, root)).transpose()
+        let counts = match self
+            .settings
+            .models
+            .then(|| self.solver.count_by_size(formula, root))
+            .transpose()
         {
             Err(Error::Limit(cause)) => {
                 return fail(

@@ -1,0 +1,73 @@
+//! Running work on other threads, while this one watches for a reason to stop it.
+
+use std::time::Duration;
+
+use tokio::runtime::{Builder, Runtime};
+
+use crate::Result;
+use crate::arguments::Arguments;
+use crate::watch::{self, Stop};
+
+/// DataFusion plans by recursion, and queries with many joins or subqueries go deep.
+const STACK_BYTES: usize = 64 << 20;
+/// The time that stopped work gets to clean up.
+const GRACE: Duration = Duration::from_millis(200);
+
+/// The error of work that Ctrl-C has stopped.
+#[derive(Debug)]
+pub struct Interrupted;
+
+impl std::fmt::Display for Interrupted {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str("the statement was cancelled")
+    }
+}
+
+impl std::error::Error for Interrupted {}
+
+pub struct Supervisor {
+    /// Never dropped, since that would wait for work that was stopped.
+    workers: &'static Runtime,
+    watcher: Runtime,
+    timeout: Option<Duration>,
+    memory_limit: Option<usize>,
+}
+
+impl Supervisor {
+    pub fn new(arguments: &Arguments) -> Result<Self> {
+        let mut workers = Builder::new_multi_thread();
+        if let Some(threads) = arguments.threads {
+            workers.worker_threads(threads.get());
+        }
+        Ok(Self {
+            workers: Box::leak(workers.thread_stack_size(STACK_BYTES).enable_all().build()?.into()),
+            watcher: Builder::new_current_thread().enable_all().build()?,
+            timeout: arguments.timeout,
+            memory_limit: arguments.memory_limit,
+        })
+    }
+
+    /// The result of `work`, unless Ctrl-C or a limit comes first.
+    pub fn run<T: Send + 'static>(
+        &self,
+        work: impl Future<Output = Result<T>> + Send + 'static,
+    ) -> Result<T> {
+        let mut work = self.workers.spawn(work);
+        let result = self.watcher.block_on(async {
+            tokio::select! {
+                result = &mut work => result?,
+                stop = watch::until_stop(self.timeout, self.memory_limit) => {
+                    // Dropping the work removes an unfinished output file.
+                    work.abort();
+                    tokio::time::timeout(GRACE, work).await.ok();
+                    Err(match stop {
+                        Stop::Interrupted => Interrupted.into(),
+                        Stop::Limit(cause) => cause.into(),
+                    })
+                }
+            }
+        });
+        watch::end();
+        result
+    }
+}

@@ -1,0 +1,70 @@
+//! A result in the form that a person reads.
+//!
+//! While an explanation is solved, each game leaves an `outline`. From those and the leading
+//! players comes a `summary` of bounded size, which `terminal` and `html` lay out. Any other result
+//! is shown as a `table` of its first rows.
+
+mod html;
+mod outline;
+mod summary;
+mod table;
+mod terminal;
+mod text;
+
+use std::sync::{Arc, OnceLock};
+
+pub(crate) use outline::Outline;
+pub(crate) use summary::{MAX_LEADING, Summary};
+pub(crate) use table::Table;
+
+/// What a statement's result comes to: for an explanation the few players that matter to each
+/// answer, and else its first rows. It says what it leaves out.
+///
+/// ```
+/// use shapql::{Explain, blocking::Session};
+///
+/// let session = Session::new()?;
+/// session.sql("CREATE TABLE t (x INT) AS VALUES (3), (1)")?;
+/// let statement = Explain::shapley("SELECT SUM(x) FROM t").statement()?.report_only();
+/// let mut rows = session.execute(&statement)?;
+/// rows.try_for_each(|batch| batch.map(drop))?;
+/// let report = rows.report().expect("the result has ended");
+/// assert!(report.to_text(80, false).contains("75.0%"));
+/// # Ok::<(), shapql::Error>(())
+/// ```
+#[derive(Debug, Clone)]
+pub struct Report {
+    pub(crate) statement: String,
+    pub(crate) warnings: Vec<String>,
+    pub(crate) summary: Option<Arc<Summary>>,
+    pub(crate) table: Table,
+}
+
+/// An extension of a statement's configuration, through which its explanation hands in a summary.
+#[derive(Debug)]
+pub(crate) struct Request {
+    /// Whether the explanation's rows are wanted too.
+    pub keeps_rows: bool,
+    pub summary: OnceLock<Arc<Summary>>,
+}
+
+impl Report {
+    /// Lines of at most `width` columns, with ANSI colours if `is_coloured`. Control characters in
+    /// the data are escaped.
+    pub fn to_text(&self, width: usize, is_coloured: bool) -> String {
+        match &self.summary {
+            Some(summary) => terminal::lay_out(summary, width, is_coloured),
+            None => self.table.to_text(width),
+        }
+    }
+
+    /// A whole web page, which loads nothing from outside.
+    pub fn to_html(&self) -> String {
+        html::page(self)
+    }
+
+    /// The result's first `rows` rows, up to 1,000, as an HTML table for a notebook or a page.
+    pub fn to_html_table(&self, rows: usize) -> String {
+        self.table.to_html(rows)
+    }
+}

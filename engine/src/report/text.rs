@@ -1,0 +1,103 @@
+//! Values, numbers and users' text in a form that is safe to show.
+
+use datafusion::arrow::array::ArrayRef;
+use datafusion::arrow::error::ArrowError;
+use datafusion::arrow::util::display::{ArrayFormatter, FormatOptions};
+use unicode_width::UnicodeWidthStr;
+
+const MAX_CELL: usize = 200;
+static FORMAT: FormatOptions = FormatOptions::new().with_null("NULL").with_display_error(true);
+
+/// The rows of some columns as text.
+pub(super) struct Cells<'a>(Vec<ArrayFormatter<'a>>);
+
+impl<'a> Cells<'a> {
+    pub fn new(columns: &'a [ArrayRef]) -> Result<Self, ArrowError> {
+        let formatters = columns.iter().map(|column| ArrayFormatter::try_new(column, &FORMAT));
+        formatters.collect::<Result<_, _>>().map(Self)
+    }
+
+    pub fn row(&self, row: usize) -> Vec<String> {
+        self.row_within(row, MAX_CELL)
+    }
+
+    pub fn row_within(&self, row: usize, limit: usize) -> Vec<String> {
+        self.0.iter().map(|column| cut(&column.value(row).to_string(), limit)).collect()
+    }
+}
+
+fn cut(text: &str, limit: usize) -> String {
+    match text.char_indices().nth(limit) {
+        Some((end, _)) => format!("{}…", &text[..end]),
+        None => text.to_owned(),
+    }
+}
+
+pub(super) fn shortened(text: &str) -> String {
+    cut(text, MAX_CELL)
+}
+
+/// `text` in at most `width` columns, with `…` if it was cut.
+pub(super) fn fitted(text: &str, width: usize) -> String {
+    if text.width() <= width {
+        return text.to_owned();
+    }
+    let ends = text.char_indices().map(|(end, _)| &text[..end]);
+    ends.take_while(|start| start.width() < width).last().map_or(String::new(), |s| format!("{s}…"))
+}
+
+/// `text` in exactly `width` columns.
+pub(super) fn padded(text: &str, width: usize) -> String {
+    let text = fitted(text, width);
+    format!("{text}{}", " ".repeat(width.saturating_sub(text.width())))
+}
+
+/// Lines of at most `width` columns, broken at spaces.
+pub(super) fn wrapped(text: &str, width: usize) -> Vec<String> {
+    let mut lines: Vec<String> = Vec::new();
+    for word in text.split(' ') {
+        match lines.last_mut().filter(|line| line.width() + word.width() < width) {
+            Some(line) => *line += &format!(" {word}"),
+            None => lines.push(fitted(word, width)),
+        }
+    }
+    lines
+}
+
+pub(super) fn html(text: &str) -> String {
+    text.replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;").replace('"', "&quot;")
+}
+
+fn grouped(digits: &str) -> String {
+    let groups = digits.as_bytes().rchunks(3).rev().map(String::from_utf8_lossy);
+    groups.collect::<Vec<_>>().join(",")
+}
+
+/// "1 answer", "12,000 answers".
+pub(super) fn counted(count: usize, noun: &str) -> String {
+    format!("{} {noun}{}", grouped(&count.to_string()), if count == 1 { "" } else { "s" })
+}
+
+/// Four digits or more: all those before the point.
+pub(super) fn number(value: f64) -> String {
+    let size = value.abs();
+    if size == 0.0 {
+        return "0".into();
+    } else if !(1e-4..1e13).contains(&size) {
+        return format!("{value:.2e}");
+    }
+    let text = format!("{size:.*}", (3.0 - size.log10().floor()).max(0.0) as usize);
+    let (whole, places) = text.split_once('.').unwrap_or((&text, ""));
+    let (sign, places) = (if value < 0.0 { "-" } else { "" }, places.trim_end_matches('0'));
+    format!("{sign}{}{}{places}", grouped(whole), if places.is_empty() { "" } else { "." })
+}
+
+/// Nothing if the total is 0.
+pub(super) fn share(value: f64, total: f64) -> String {
+    match 100.0 * value / total {
+        percent if !percent.is_finite() => String::new(),
+        percent if percent != 0.0 && percent.abs() < 0.05 => "<0.1%".into(),
+        percent if percent.abs() >= 1000.0 => format!("{}%", number(percent)),
+        percent => format!("{:.1}%", percent + 0.0),
+    }
+}

@@ -1,0 +1,157 @@
+"""The report in headless Chromium, and the tutorial that leads to one."""
+
+import os
+import re
+import shutil
+import subprocess
+from pathlib import Path
+
+import pytest
+from playwright.sync_api import expect, sync_playwright
+
+from conftest import BINARY, ROOT, run
+
+JOIN = "FROM shops JOIN sales USING (shop)"
+REVENUE = (
+    f"EXPLAIN SHAPLEY (EXOGENOUS (shops)) SELECT city, SUM(amount) AS revenue {JOIN} GROUP BY city"
+)
+
+
+@pytest.fixture(scope="module")
+def browser():
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=shutil.which("chromium"))
+
+
+@pytest.fixture
+def visit(browser, folder):
+    """Opens the report of a statement. At the end nothing else has been loaded or logged."""
+    page, faults = browser.new_page(), []
+    page.on("console", lambda message: faults.append(message.text))
+    page.on("pageerror", faults.append)
+    page.on(
+        "request",
+        lambda request: request.url.endswith("/report.html") or faults.append(request.url),
+    )
+
+    def visit(sql=None):
+        if sql:
+            run("-d", ".", "-c", sql, "-o", "report.html")
+        page.goto((folder / "report.html").as_uri())
+        return page
+
+    yield visit
+    page.close()
+    assert faults == []
+
+
+def lines(page, table):
+    return [" ".join(text.split()) for text in page.locator(f"{table} tbody tr").all_inner_texts()]
+
+
+def test_choosing_and_searching(visit):
+    page = visit(REVENUE)
+    expect(page.locator("#statement")).to_have_text(REVENUE)
+    expect(page.locator("#answer h2")).to_have_text("city = Lima, revenue = 40")
+    page.get_by_role("option", name="Oslo").click()
+    assert lines(page, "#players") == [
+        "sales:1 600 75.0% Harbour, kayak, 600",
+        "sales:3 400 50.0% Station, kayak, 400",
+        "sales:2 -200 -25.0% Harbour, refund, -200",
+    ]
+    assert lines(page, "#totals") == ["sales 800 100.0% 3 players"]
+    assert lines(page, ".rows")[0] == "1 Harbour kayak 600"
+    first, _, refund = (bar.bounding_box() for bar in page.locator("#players .bar").all())
+    assert refund["x"] + refund["width"] == pytest.approx(first["x"], abs=1)
+    assert first["width"] == pytest.approx(3 * refund["width"], abs=1)
+
+    page.get_by_role("searchbox").fill("LIM")
+    expect(page.get_by_role("option")).to_have_text(["Lima · 40"])
+    expect(page.locator("#answer h2")).to_contain_text("Lima")
+    page.get_by_role("searchbox").fill("Quito")
+    expect(page.locator("#answer")).to_have_text("No answer matches the search.")
+
+
+def test_the_keyboard_reaches_the_plan_and_the_answers(visit):
+    page = visit(f"EXPLAIN SHAPLEY SELECT DISTINCT city {JOIN}")
+    for key in ["Tab", "Tab", "Enter"]:
+        page.keyboard.press(key)
+    expect(page.locator("#classification")).to_contain_text("is hierarchical")
+    expect(page.get_by_text("Stretched")).to_be_visible()
+    for key in ["Enter", "Tab", "Tab", "ArrowDown"]:
+        page.keyboard.press(key)
+    expect(page.get_by_role("option", selected=True)).to_have_text("Oslo")
+    lineage = "any (all (sales:3, shops:2), all (shops:1, any (sales:1, sales:2)))"
+    expect(page.locator("#lineage")).to_have_attribute("aria-label", lineage)
+
+
+def test_negation_is_drawn_and_sampled_values_have_error_bars(visit):
+    absent = "NOT EXISTS (SELECT 1 FROM sales WHERE product = 'paddle')"
+    page = visit(f"EXPLAIN SHAPLEY SELECT 1 FROM shops WHERE city = 'Lima' OR {absent}")
+    expect(page.locator("#lineage .negated").first).to_contain_text("not sales:4")
+    expect(page.locator(".error")).to_have_count(0)
+    page = visit("EXPLAIN SHAPLEY (METHOD sample, TOLERANCE 0.1) SELECT AVG(amount) FROM sales")
+    expect(page.locator("#players .error")).to_have_count(4)
+    expect(page.locator("#verdict")).to_contain_text("Not exact")
+
+
+@pytest.mark.parametrize(
+    "start", ["EXPLAIN SHAPLEY", "EXPLAIN SHAPLEY (ENDOGENOUS (odd BY c))", ""]
+)
+def test_markup_stays_text(visit, start):
+    markup = "</script></pre></td><!--<script><img src=x onerror=alert(1)>&amp;"
+    Path("odd.csv").write_text(f"c,{markup}\n{markup},{markup}\n")
+    page = visit(f'{start} SELECT "{markup}" FROM odd')
+    expect(page.locator("img")).to_have_count(0)
+    assert markup in page.locator("#statement").inner_text()
+    assert page.locator("main").inner_text().count(markup) >= 2
+
+
+def test_dark_and_narrow(visit):
+    page = visit(f"EXPLAIN SHAPLEY SELECT DISTINCT city || repeat('w', 90) {JOIN}")
+    paper = "getComputedStyle(document.body).backgroundColor"
+    light = page.evaluate(paper)
+    page.emulate_media(color_scheme="dark")
+    assert page.evaluate(paper) != light
+    page.set_viewport_size({"width": 340, "height": 700})
+    assert page.evaluate("document.documentElement.scrollWidth") == 340
+
+
+def test_many_answers_and_players_make_a_small_page_that_says_what_it_leaves_out(visit):
+    table = "CREATE TABLE t AS SELECT value % 30000 AS g, md5(value::TEXT) AS x FROM range(150000);"
+    page = visit(f"{table} EXPLAIN SHAPLEY SELECT DISTINCT g FROM t")
+    assert Path("report.html").stat().st_size < 5 << 20
+    assert page.get_by_role("option").count() <= 200
+    page.get_by_role("searchbox").fill("29999")
+    assert lines(page, "#players")[-1] == "2 others 0.4 40.0%"
+    expect(page.locator("#answer")).to_contain_text("leaves out the 2 smaller players")
+    expect(page.locator("#answer")).to_contain_text("Some rows are left out")
+
+    page = visit(f"{table} EXPLAIN SHAPLEY SELECT COUNT(*) FROM t")
+    assert Path("report.html").stat().st_size < 50 << 10
+    page.get_by_role("button", name="Show the leading 50").click()
+    assert lines(page, "#players")[-1] == "149,950 others 149,950 100.0%"
+    page = visit("EXPLAIN SHAPLEY SELECT value FROM range(50007), shops WHERE city = 'Lima'")
+    expect(page.locator("#found")).to_contain_text("leaves out 7 more")
+
+
+def test_no_answers(visit):
+    page = visit("EXPLAIN SHAPLEY SELECT city FROM shops WHERE false")
+    expect(page.locator("#verdict")).to_contain_text("no answers")
+
+
+def test_the_tutorial(visit):
+    for path in Path().glob("*.csv"):
+        path.unlink()
+    text = (ROOT / "docs/tutorial.md").read_text()
+    env = os.environ | {"PATH": f"{BINARY.parent}{os.pathsep}{os.environ['PATH']}"}
+    subprocess.run(
+        ["sh", "-ec", "".join(re.findall(r"```sh\n(.*?)```", text, re.S))], env=env, check=True
+    )
+    page = visit()
+    shown = re.findall(r"^  (\w+:\d+) \S+ +(\S+) +(\S+%)", text, re.M)
+    found = []
+    for option in page.get_by_role("option").all():
+        option.click()
+        found += [tuple(line.split()[:3]) for line in lines(page, "#players")]
+    assert found and shown[-len(found) :] == found
