@@ -7,7 +7,7 @@ use std::time::Duration;
 use clap::{CommandFactory, FromArgMatches, Parser, Subcommand, ValueHint};
 
 use crate::output::{Format, OutputFile};
-use crate::{formula, generate};
+use crate::{cluster, formula, generate};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -72,6 +72,10 @@ pub struct Arguments {
     #[arg(long)]
     pub verbatim: bool,
 
+    /// Runs the statements on the cluster of this scheduler
+    #[arg(long, value_name = "df://HOST:PORT", value_parser = cluster::address)]
+    pub cluster: Option<String>,
+
     #[command(subcommand)]
     pub command: Option<Command>,
 }
@@ -86,6 +90,10 @@ pub enum Command {
     /// Writes example data
     #[command(subcommand)]
     Generate(generate::Dataset),
+    /// Takes jobs for a cluster
+    Scheduler(cluster::Scheduler),
+    /// Works for a cluster
+    Executor(cluster::Executor),
     /// Prints a script that completes shapql's arguments, as in `source <(shapql completions bash)`
     Completions {
         /// The shell that it is for
@@ -163,7 +171,7 @@ fn seconds(text: &str) -> Result<Duration, String> {
     duration.filter(|duration| !duration.is_zero()).ok_or("expected a number above 0".into())
 }
 
-fn threads(text: &str) -> Result<NonZeroUsize, String> {
+pub fn threads(text: &str) -> Result<NonZeroUsize, String> {
     let count = text.parse().ok().filter(|count: &NonZeroUsize| count.get() <= 1024);
     count.ok_or("expected a whole number from 1 to 1024".into())
 }

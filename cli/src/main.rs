@@ -1,6 +1,7 @@
 //! The `shapql` command.
 
 mod arguments;
+mod cluster;
 mod demo;
 mod formula;
 mod generate;
@@ -53,6 +54,8 @@ fn run(arguments: Arguments, scripts: Vec<Script>) -> Result<()> {
             Some(Command::Demo) => demo::run().await,
             Some(Command::Formula(command)) => formula::run(command).await,
             Some(Command::Generate(dataset)) => generate::run(dataset).await,
+            Some(Command::Scheduler(asked)) => cluster::schedule(asked).await,
+            Some(Command::Executor(asked)) => cluster::execute(asked).await,
             Some(Command::Completions { shell }) => {
                 Ok(std::io::stdout().write_all(&Arguments::completions(*shell))?)
             }

@@ -7,7 +7,7 @@ use shapql::{Session, SessionBuilder, Statement};
 
 use crate::arguments::{Arguments, Script};
 use crate::output::Destination;
-use crate::{Result, terminal, watch};
+use crate::{Result, cluster, terminal, watch};
 
 pub async fn run(arguments: &Arguments, mut scripts: Vec<Script>) -> Result<()> {
     let session = session(arguments).await?;
@@ -63,6 +63,9 @@ pub async fn session(arguments: &Arguments) -> Result<Session> {
         .fold(builder, |builder, bytes| builder.memory_limit(bytes / 2));
     for (table, key, value) in &arguments.csv {
         builder = builder.csv_option(table.as_deref(), key, value)?;
+    }
+    if let Some(address) = &arguments.cluster {
+        builder = cluster::join(builder, address)?;
     }
     let session = builder.on_progress(watch::advance).build();
     for (name, path) in &arguments.tables {

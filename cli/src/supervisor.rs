@@ -31,6 +31,7 @@ pub struct Supervisor {
     watcher: Runtime,
     timeout: Option<Duration>,
     memory_limit: Option<usize>,
+    has_cluster: bool,
 }
 
 impl Supervisor {
@@ -44,6 +45,7 @@ impl Supervisor {
             watcher: Builder::new_current_thread().enable_all().build()?,
             timeout: arguments.timeout,
             memory_limit: arguments.memory_limit,
+            has_cluster: arguments.cluster.is_some(),
         })
     }
 
@@ -68,6 +70,10 @@ impl Supervisor {
             }
         });
         watch::end();
+        if self.has_cluster {
+            // Dropped jobs are cancelled and cleaned up by messages that are still on their way.
+            std::thread::sleep(if result.is_ok() { GRACE / 20 } else { GRACE });
+        }
         result
     }
 }

@@ -9,6 +9,8 @@ mod loaded;
 mod numbered;
 mod parquet;
 mod paths;
+pub mod portable;
+mod remote;
 mod replacement;
 mod snapshots;
 pub mod tpch;
@@ -21,7 +23,8 @@ use datafusion::error::{DataFusionError, Result};
 
 pub use csv::CsvOptions;
 pub use numbered::{numbered, numbered_rows, row_count, unnumbered};
-pub use paths::{Files, is_data_file, table_name, tables_in};
+pub use paths::{Files, is_data_file, table_name, tables_at, tables_in};
+pub use remote::{Stores, is_remote};
 pub use replacement::Replacement;
 pub use snapshots::Snapshots;
 
@@ -29,7 +32,11 @@ use paths::Format;
 
 /// The table in a file, in the files of a folder, or in those that a glob matches.
 pub async fn open(path: &Path, session: &dyn Session) -> Result<Arc<dyn TableProvider>> {
-    Ok(Files::find(path)?.open(session, CsvOptions::default()).await?.0)
+    Ok(Files::locate(path, session.runtime_env())
+        .await?
+        .open(session, CsvOptions::default())
+        .await?
+        .0)
 }
 
 impl Files {
@@ -43,12 +50,18 @@ impl Files {
         if self.format == Format::Parquet {
             return Ok((Arc::new(parquet::ParquetTable::open(&self, session).await?), notes));
         }
+        let mut copies = Vec::new();
+        for (path, &version) in
+            self.paths.iter().zip(&self.versions).filter(|file| is_remote(file.0))
+        {
+            copies.push(remote::download(path, version, session.runtime_env()).await?);
+        }
         let read = move || {
             let table: Arc<dyn TableProvider> = match self.format {
                 Format::Delimited(delimiter) => {
-                    Arc::new(csv::open(&self, delimiter, &options, threads, &mut notes)?)
+                    Arc::new(csv::open(&self, &copies, delimiter, &options, threads, &mut notes)?)
                 }
-                _ => Arc::new(loaded::open(&self)?),
+                _ => Arc::new(loaded::open(&self, &copies)?),
             };
             Ok((table, notes))
         };

@@ -14,6 +14,7 @@ use datafusion::arrow::json::reader::infer_json_schema_from_iterator;
 use datafusion::datasource::MemTable;
 use datafusion::error::Result;
 use serde_json::Value;
+use tempfile::TempPath;
 
 use crate::file_error;
 use crate::paths::{Files, Format, decompressed};
@@ -22,19 +23,28 @@ const MAX_LINE: u64 = 16 << 20;
 
 type Reader = Box<dyn RecordBatchReader>;
 
-pub(crate) fn open(files: &Files) -> Result<MemTable> {
-    let json =
-        (files.format == Format::JsonLines).then(|| json_schema(files)).transpose()?.map(Arc::new);
+/// If the files are remote, `copies` are read in their place.
+pub(crate) fn open(files: &Files, copies: &[TempPath]) -> Result<MemTable> {
+    let local: Vec<&Path> = files
+        .paths
+        .iter()
+        .enumerate()
+        .map(|(at, path)| copies.get(at).map_or(&**path, |copy| copy))
+        .collect();
+    let json = (files.format == Format::JsonLines)
+        .then(|| json_schema(files, &local))
+        .transpose()?
+        .map(Arc::new);
     let (mut merged, mut loaded) = (Schema::empty(), Vec::new());
-    for path in &files.paths {
+    for (path, local) in files.paths.iter().zip(local) {
         let mut read = || {
             let reader: Reader = match &json {
                 Some(schema) => Box::new(
                     ReaderBuilder::new(Arc::clone(schema))
                         .with_coerce_primitive(true)
-                        .build(text(path)?)?,
+                        .build(text(local)?)?,
                 ),
-                None => arrow(path)?,
+                None => arrow(local)?,
             };
             merged =
                 Schema::try_merge([merged.clone(), Schema::new(reader.schema().fields().clone())])?;
@@ -90,15 +100,15 @@ fn text(path: &Path) -> std::io::Result<impl BufRead + use<>> {
 }
 
 /// The types that hold for every line of every file.
-fn json_schema(files: &Files) -> Result<Schema> {
-    let (mut readers, mut current) = (files.paths.iter(), None);
+fn json_schema(files: &Files, local: &[&Path]) -> Result<Schema> {
+    let (mut readers, mut current) = (files.paths.iter().zip(local), None);
     let (mut place, mut line) = ((&files.origin, 0), Vec::new());
     let mut next = || -> Result<Option<Value>, ArrowError> {
         loop {
             let Some(reader) = &mut current else {
-                let Some(path) = readers.next() else { return Ok(None) };
+                let Some((path, local)) = readers.next() else { return Ok(None) };
                 place = (path, 0);
-                current = Some(text(path)?);
+                current = Some(text(local)?);
                 continue;
             };
             line.clear();

@@ -1,7 +1,7 @@
 //! Parquet files as a table. The reader reports each row's place in its file, so row ids cost
 //! neither column nor row-group pruning.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use async_trait::async_trait;
@@ -16,9 +16,9 @@ use datafusion::datasource::physical_plan::parquet::ParquetRowSelection;
 use datafusion::datasource::physical_plan::{FileGroup, FileScanConfigBuilder};
 use datafusion::datasource::table_schema::TableSchema;
 use datafusion::error::Result;
-use datafusion::execution::object_store::ObjectStoreUrl;
+
 use datafusion::logical_expr::{Expr, Operator};
-use datafusion::object_store::path::Path as ObjectPath;
+
 use datafusion::object_store::{ObjectMeta, ObjectStoreExt};
 use datafusion::parquet::arrow::RowNumber;
 use datafusion::parquet::arrow::arrow_reader::RowSelection;
@@ -30,6 +30,7 @@ use datafusion::physical_plan::projection::ProjectionExec;
 use crate::file_error;
 use crate::numbered::Selection;
 use crate::paths::{Files, Partition};
+use crate::remote::address;
 
 const FIRST_ID: &str = "__shapql_first_row_id";
 const PLACE: &str = "__shapql_place_in_file";
@@ -44,15 +45,23 @@ pub(crate) struct ParquetTable {
     format: ParquetFormat,
 }
 
-async fn describe(path: &PathBuf, session: &dyn Session) -> Result<ObjectMeta> {
-    let store = session.runtime_env().object_store(ObjectStoreUrl::local_filesystem())?;
-    let location = ObjectPath::from_filesystem_path(path).map_err(|e| file_error(path, e))?;
-    store.head(&location).await.map_err(|error| file_error(path, error))
+async fn describe(path: &Path, session: &dyn Session) -> Result<ObjectMeta> {
+    let (store, key) = address(path)?;
+    session
+        .runtime_env()
+        .object_store(store)?
+        .head(&key)
+        .await
+        .map_err(|error| file_error(path, error))
+}
+
+pub(crate) fn place_in_file() -> Field {
+    Field::new(PLACE, DataType::Int64, false).with_extension_type(RowNumber)
 }
 
 impl ParquetTable {
     pub async fn open(files: &Files, session: &dyn Session) -> Result<Self> {
-        let store = session.runtime_env().object_store(ObjectStoreUrl::local_filesystem())?;
+        let store = session.runtime_env().object_store(address(&files.paths[0])?.0)?;
         let format = ParquetFormat::new().with_options(session.default_table_options().parquet);
         let mut schemas: Vec<Schema> = Vec::new();
         for path in &files.paths {
@@ -89,7 +98,7 @@ impl ParquetTable {
     /// Each file with the id of its first row, and the statistics of all. They are read for every
     /// scan, through DataFusion's cache, since a file may have been replaced.
     async fn files(&self, session: &dyn Session) -> Result<(Vec<PartitionedFile>, Statistics)> {
-        let store = session.runtime_env().object_store(ObjectStoreUrl::local_filesystem())?;
+        let store = session.runtime_env().object_store(address(&self.paths[0])?.0)?;
         let (mut files, mut all, mut first_id) = (Vec::new(), Vec::new(), 1);
         for (number, path) in self.paths.iter().enumerate() {
             let constants = self.partitions.iter().map(|column| column.values[number].clone());
@@ -125,8 +134,7 @@ impl ParquetTable {
             TableSchema::builder(Arc::clone(&self.own)).with_table_partition_cols(constants);
         let (width, mut read) = (self.schema.fields().len(), selection.read.clone());
         if selection.places.contains(&None) {
-            let place = Field::new(PLACE, DataType::Int64, false).with_extension_type(RowNumber);
-            layout = layout.with_virtual_columns(vec![place]);
+            layout = layout.with_virtual_columns(vec![place_in_file()]);
             read.extend([width, width + 1]);
         }
         let layout = layout.build();
@@ -152,7 +160,7 @@ impl ParquetTable {
         let groups =
             FileGroup::new(files.collect()).split_files(session.config().target_partitions());
         let source = self.format.file_source(layout);
-        let config = FileScanConfigBuilder::new(ObjectStoreUrl::local_filesystem(), source)
+        let config = FileScanConfigBuilder::new(address(&self.paths[0])?.0, source)
             .with_file_groups(groups)
             .with_statistics(statistics)
             .with_projection_indices(Some(read))?

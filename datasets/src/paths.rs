@@ -3,14 +3,15 @@
 use std::fs::File;
 use std::io::{self, BufReader, Read};
 use std::path::{Path, PathBuf};
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
 use datafusion::arrow::datatypes::{Field, Schema};
 use datafusion::common::ScalarValue;
 use datafusion::error::Result;
+use datafusion::execution::runtime_env::RuntimeEnv;
 use flate2::bufread::MultiGzDecoder;
 
-use crate::file_error;
+use crate::{file_error, remote};
 
 const KNOWN: &str = ".csv, .tsv, .parquet, .arrow or .jsonl";
 const GZIP: &[u8] = b"\x1f\x8b";
@@ -28,13 +29,19 @@ pub(crate) enum Format {
 }
 
 /// What tells that a file has changed.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub(crate) struct Version {
     pub length: u64,
     modified: Option<SystemTime>,
 }
 
 impl Version {
+    /// To the second, since a store's listing can be more precise than its headers.
+    pub fn of_object(object: &object_store::ObjectMeta) -> Self {
+        let modified = Duration::from_secs(object.last_modified.timestamp().unsigned_abs());
+        Self { length: object.size, modified: SystemTime::UNIX_EPOCH.checked_add(modified) }
+    }
+
     pub fn of(path: &Path) -> io::Result<Self> {
         path.metadata().map(|file| Self { length: file.len(), modified: file.modified().ok() })
     }
@@ -47,7 +54,7 @@ pub struct Files {
     pub(crate) origin: PathBuf,
     pub(crate) format: Format,
     pub(crate) paths: Vec<PathBuf>,
-    versions: Vec<Version>,
+    pub(crate) versions: Vec<Version>,
 }
 
 /// A column that folders named `key=value` give, with its value in each file.
@@ -116,7 +123,13 @@ pub(crate) fn decompressed(path: &Path) -> io::Result<Box<dyn Read>> {
     })
 }
 
-/// The entries of a folder in order, but for hidden ones and writers' own, such as `_delta_log`.
+/// Whether the last name in a path is hidden or a writer's own, such as `_delta_log`.
+pub(crate) fn is_hidden(path: &Path) -> bool {
+    let name = path.file_name().unwrap_or_default().to_string_lossy();
+    name.starts_with('.') || name.starts_with('_') && !name.contains('=') && format(path).is_none()
+}
+
+/// The entries of a folder in order, but for hidden ones.
 fn entries(folder: &Path) -> Result<Vec<PathBuf>> {
     let listing = folder.read_dir().and_then(Iterator::collect::<io::Result<Vec<_>>>);
     let mut paths: Vec<PathBuf> = listing
@@ -124,11 +137,7 @@ fn entries(folder: &Path) -> Result<Vec<PathBuf>> {
         .iter()
         .map(|entry| entry.path())
         .collect();
-    paths.retain(|path| {
-        let name = path.file_name().unwrap_or_default().to_string_lossy();
-        !name.starts_with('.')
-            && (!name.starts_with('_') || name.contains('=') || format(path).is_some())
-    });
+    paths.retain(|path| !is_hidden(path));
     paths.sort();
     Ok(paths)
 }
@@ -174,8 +183,29 @@ impl Files {
                 path.is_file() && ending(origin) == ending(&path) && is_data_file(&path);
             paths.extend(if is_asked_for { vec![path] } else { data_files(&path)? });
         }
-        paths.sort_by(|a, b| a.as_os_str().cmp(b.as_os_str()));
-        paths.dedup();
+        let version = |path: PathBuf| match Version::of(&path) {
+            Ok(version) => Ok((path, version)),
+            Err(error) => Err(file_error(&path, error)),
+        };
+        Self::of(origin, paths.into_iter().map(version).collect::<Result<_>>()?)
+    }
+
+    /// As [`Self::find`], in an object store too.
+    pub async fn locate(origin: &Path, runtime: &RuntimeEnv) -> Result<Self> {
+        if !remote::is_remote(origin) {
+            return Self::find(origin);
+        }
+        let mut files = remote::list(origin, runtime).await?;
+        files.retain(|(path, _)| {
+            format(path).is_some() || ending(origin) == ending(path) && is_data_file(path)
+        });
+        Self::of(origin, files)
+    }
+
+    fn of(origin: &Path, mut files: Vec<(PathBuf, Version)>) -> Result<Self> {
+        files.sort_by(|a, b| a.0.as_os_str().cmp(b.0.as_os_str()));
+        files.dedup();
+        let (paths, versions): (Vec<_>, _) = files.into_iter().unzip();
         let Some(format) = paths.first().and_then(|path| named_format(path)) else {
             let cause =
                 if origin.is_file() { "the name does not end in" } else { "no file ends in" };
@@ -187,14 +217,7 @@ impl Files {
                 format!("its format differs from that of {}", paths[0].display()),
             ));
         }
-        let versions =
-            paths.iter().map(|path| Version::of(path).map_err(|error| file_error(path, error)));
-        Ok(Self {
-            origin: origin.to_owned(),
-            format,
-            versions: versions.collect::<Result<_>>()?,
-            paths,
-        })
+        Ok(Self { origin: origin.to_owned(), format, versions, paths })
     }
 
     /// The files.
@@ -267,4 +290,21 @@ pub fn tables_in(folder: &Path) -> Result<Vec<(String, PathBuf)>> {
         return Err(file_error(folder, format!("no file ends in {KNOWN}")));
     }
     Ok(tables)
+}
+
+/// As [`tables_in`], for a folder in an object store.
+pub async fn tables_at(folder: &Path, runtime: &RuntimeEnv) -> Result<Vec<(String, PathBuf)>> {
+    let files = remote::list(folder, runtime).await?;
+    let data = files.iter().filter(|file| format(&file.0).is_some());
+    let entries =
+        data.filter_map(|file| file.0.ancestors().find(|own| own.parent() == Some(folder)));
+    let mut tables: Vec<_> =
+        entries.filter_map(|path| Some((table_name(path)?, path.to_owned()))).collect();
+    tables.sort();
+    tables.dedup();
+    if tables.is_empty() {
+        Err(file_error(folder, format!("no file ends in {KNOWN}")))
+    } else {
+        Ok(tables)
+    }
 }

@@ -7,12 +7,18 @@ use datafusion::execution::disk_manager::{DiskManagerBuilder, DiskManagerMode};
 use datafusion::execution::memory_pool::FairSpillPool;
 use datafusion::execution::runtime_env::RuntimeEnv;
 use datafusion::prelude::{SessionConfig, SessionContext};
-use shapql_datasets::CsvOptions;
+use shapql_datasets::{CsvOptions, Stores};
 
+#[cfg(feature = "cluster")]
+use crate::cluster::Address;
 use crate::progress::{Listener, Progress};
 use crate::runtime::Threads;
 use crate::sources::{CsvOption, Sources};
 use crate::{Error, ErrorKind, Result, Session};
+
+/// Enough for a few executors. It is not their number, which a client cannot know.
+#[cfg(feature = "cluster")]
+const CLUSTER_PARTITIONS: usize = 8;
 
 /// The settings of a new [`Session`].
 #[derive(Debug, Clone, Default)]
@@ -23,6 +29,8 @@ pub struct SessionBuilder {
     listener: Option<Listener>,
     is_restricted: bool,
     replaces_tables: bool,
+    #[cfg(feature = "cluster")]
+    cluster: Option<Address>,
 }
 
 impl SessionBuilder {
@@ -73,6 +81,15 @@ impl SessionBuilder {
         Self { replaces_tables, ..self }
     }
 
+    /// Sends scans, joins and games to a [cluster](crate::cluster), whose executors must find the
+    /// files under the same paths. `datafusion.execution.target_partitions` sets into how many parts
+    /// the work is cut. Statements then need a Tokio runtime with I/O and time enabled.
+    #[cfg(feature = "cluster")]
+    #[must_use]
+    pub fn cluster(self, scheduler: Address) -> Self {
+        Self { cluster: Some(scheduler), ..self }
+    }
+
     /// A session over the tables and functions of `context`, and with its memory pool.
     ///
     /// A table that is neither files nor a `MemTable` is read once for each statement, and its row
@@ -86,6 +103,8 @@ impl SessionBuilder {
             threads: Arc::new(Threads::new(threads)),
             listener: self.listener.map(Arc::new),
             is_restricted: self.is_restricted,
+            #[cfg(feature = "cluster")]
+            cluster: self.cluster,
         }
     }
 
@@ -102,7 +121,13 @@ impl SessionBuilder {
         options.optimizer.hash_join_single_partition_threshold_rows = 1 << 20;
         options.execution.perfect_hash_join_min_key_density = 0.005;
 
-        let mut runtime = RuntimeEnv::default();
+        #[cfg(feature = "cluster")]
+        if self.cluster.is_some() {
+            options.execution.target_partitions = threads.max(CLUSTER_PARTITIONS);
+        }
+
+        let mut runtime =
+            RuntimeEnv { object_store_registry: Arc::<Stores>::default(), ..RuntimeEnv::default() };
         if let Some(bytes) = self.memory_limit {
             runtime.memory_pool = Arc::new(FairSpillPool::new(bytes));
         }

@@ -37,6 +37,8 @@ pub enum ErrorKind {
     Internal,
     /// A [`Canceller`](crate::Canceller) stopped the statement.
     Cancelled,
+    /// A node of a cluster cannot be reached, or a job failed there.
+    Cluster,
 }
 
 /// A place in the text of a script.

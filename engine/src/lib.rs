@@ -27,6 +27,8 @@
 mod bind;
 pub mod blocking;
 mod builder;
+#[cfg(feature = "cluster")]
+pub mod cluster;
 mod error;
 mod explain;
 mod explanation;

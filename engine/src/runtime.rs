@@ -16,6 +16,8 @@ use futures::TryStreamExt;
 use futures::future::try_join_all;
 use rayon::{ThreadPool, ThreadPoolBuilder};
 
+#[cfg(feature = "cluster")]
+use crate::cluster::planner::Cluster;
 use crate::error::{Failure, Outcome};
 use crate::progress::Reporter;
 use crate::report::Request;
@@ -89,12 +91,21 @@ impl Runtime {
             threads.unwrap_or_else(|| Arc::new(Threads::new(state.config().target_partitions())));
         // The statement around the explanation may have been made serial.
         state.config_mut().options_mut().execution.target_partitions = threads.count;
+        #[cfg(feature = "cluster")]
+        if let Some(cluster) = state.config().get_extension::<Cluster>() {
+            state.config_mut().options_mut().execution.target_partitions = cluster.partitions;
+        }
         let progress = Arc::new(Reporter::new(state.config().get_extension()));
         Self { state, progress, interrupt: Arc::default(), threads }
     }
 
     pub fn threads(&self) -> usize {
         self.threads.count
+    }
+
+    #[cfg(feature = "cluster")]
+    pub fn cluster(&self) -> Option<Arc<Cluster>> {
+        self.state.config().get_extension()
     }
 
     pub fn report_request(&self) -> Option<Arc<Request>> {

@@ -12,7 +12,7 @@ use datafusion::logical_expr::{DdlStatement, LogicalPlan};
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::prelude::{SQLOptions, SessionContext};
 use futures::{TryStreamExt, stream};
-use shapql_datasets::{Files, Replacement, Snapshots};
+use shapql_datasets::{Files, Replacement, Snapshots, is_remote};
 
 use crate::error::{Outcome, fail};
 use crate::progress::Listener;
@@ -30,6 +30,8 @@ pub struct Session {
     pub(crate) threads: Arc<Threads>,
     pub(crate) listener: Option<Arc<Listener>>,
     pub(crate) is_restricted: bool,
+    #[cfg(feature = "cluster")]
+    pub(crate) cluster: Option<crate::cluster::Address>,
 }
 
 impl Default for Session {
@@ -59,13 +61,14 @@ impl Session {
         self.threads.count
     }
 
-    /// Makes a table of a file, of a folder of files, or of a glob. The ending tells the format:
-    /// CSV, TSV, Parquet, Arrow IPC or JSON Lines. Whatever had to be guessed is among the
-    /// warnings of the next statement.
+    /// Makes a table of a file, of a folder of files, or of a glob, also as `s3://bucket/key` with the
+    /// feature `s3`. The ending tells the format: CSV, TSV, Parquet, Arrow IPC or JSON Lines. Whatever
+    /// had to be guessed is among the warnings of the next statement.
     pub async fn register_path(&self, name: &str, path: impl AsRef<Path>) -> Result<()> {
         let open = async {
             self.sources.check_is_new(&self.context, name)?;
-            self.sources.open(&self.context, name, Files::find(path.as_ref())?).await
+            let files = Files::locate(path.as_ref(), &self.context.runtime_env()).await?;
+            self.sources.open(&self.context, name, files).await
         };
         open.await.map_err(|failure| failure.0)
     }
@@ -146,6 +149,11 @@ impl Session {
             );
         }
         let replacement = self.redirect(&mut plan)?;
+        #[cfg(feature = "cluster")]
+        if let Some(address) = &self.cluster {
+            crate::cluster::connect(address).await?;
+            state = crate::cluster::planner::distribute(state, address);
+        }
         let config = state.config_mut();
         config.set_extension(Arc::clone(&warnings));
         config.set_extension(Arc::clone(&self.threads));
@@ -203,10 +211,14 @@ impl Session {
             Some(given) => given.trim() == "true",
             None => target.extension().is_some() && !copy.output_url.ends_with('/'),
         };
-        if !is_file || !copy.partition_by.is_empty() || target.to_string_lossy().contains("://") {
+        if !is_file || !copy.partition_by.is_empty() {
             return Ok(None);
         }
         self.sources.check_output(target)?;
+        // A store shows an object only when it is whole.
+        if is_remote(target) {
+            return Ok(None);
+        }
         let begin = || {
             target
                 .parent()

@@ -9,7 +9,7 @@ use datafusion::common::TableReference;
 use datafusion::prelude::SessionContext;
 use datafusion::sql::sqlparser::keywords::Keyword;
 use datafusion::sql::sqlparser::tokenizer::Token;
-use shapql_datasets::{CsvOptions, Files, is_data_file, tables_in};
+use shapql_datasets::{CsvOptions, Files, is_data_file, is_remote, tables_at, tables_in};
 use shapql_sql::Statement;
 
 use crate::error::{Outcome, fail};
@@ -36,6 +36,8 @@ pub(crate) struct Sources {
 struct Known {
     /// Tables that are opened when a statement first names them.
     waiting: BTreeMap<String, PathBuf>,
+    /// Folders in object stores, which are listed for the next statement.
+    unlisted: Vec<PathBuf>,
     /// Tables that statements name by a quoted path, as their files were then.
     quoted: HashMap<String, Files>,
     /// The files and folders that are read, with their links resolved.
@@ -96,7 +98,15 @@ impl Sources {
     }
 
     pub fn add_folder(&self, context: &SessionContext, folder: &Path) -> Outcome<()> {
-        for (name, path) in tables_in(folder)? {
+        if is_remote(folder) {
+            self.known().unlisted.push(folder.to_owned());
+            return Ok(());
+        }
+        self.add_waiting(context, tables_in(folder)?)
+    }
+
+    fn add_waiting(&self, context: &SessionContext, tables: Vec<(String, PathBuf)>) -> Outcome<()> {
+        for (name, path) in tables {
             self.check_is_new(context, &name)?;
             self.known().waiting.insert(name, path);
         }
@@ -104,12 +114,11 @@ impl Sources {
     }
 
     pub fn add_inputs(&self, paths: impl IntoIterator<Item = impl AsRef<Path>>) {
-        self.known().inputs.extend(paths.into_iter().flat_map(|path| path.as_ref().canonicalize()));
+        self.known().inputs.extend(paths.into_iter().flat_map(|path| resolved(path.as_ref())));
     }
 
     pub fn check_output(&self, path: &Path) -> Outcome<()> {
-        if path
-            .canonicalize()
+        if resolved(path)
             .is_ok_and(|path| path.ancestors().any(|part| self.known().inputs.contains(part)))
         {
             return fail(
@@ -131,14 +140,19 @@ impl Sources {
         statement: &mut Statement,
         follows_paths: bool,
     ) -> Outcome<Unopened> {
-        let _turn = self.opening.lock().await;
+        let (_turn, runtime) = (self.opening.lock().await, context.runtime_env());
+        let unlisted = self.known().unlisted.clone();
+        for folder in unlisted {
+            let tables = tables_at(&folder, &runtime).await?;
+            self.known().unlisted.remove(0);
+            self.add_waiting(context, tables)?;
+        }
         for path in quoted_paths(statement).into_iter().filter(|_| follows_paths) {
-            let (files, last) =
-                (Files::find(path.as_ref()), self.known().quoted.get(&path).cloned());
+            let last = self.known().quoted.get(&path).cloned();
             if last.is_none() && context.table_exist(TableReference::bare(&*path))? {
                 continue;
             }
-            let files = files?;
+            let files = Files::locate(path.as_ref(), &runtime).await?;
             if last.as_ref() != Some(&files) {
                 self.open(context, &path, files.clone()).await?;
                 self.known().quoted.insert(path, files);
@@ -154,13 +168,18 @@ impl Sources {
             }
             // The word may be a column's name, so a broken file is no error yet.
             if let Err(failure) =
-                async { self.open(context, &name, Files::find(&path)?).await }.await
+                async { self.open(context, &name, Files::locate(&path, &runtime).await?).await }
+                    .await
             {
                 unopened.push((name, Some(failure.0)));
             }
         }
         Ok(unopened)
     }
+}
+
+fn resolved(path: &Path) -> std::io::Result<PathBuf> {
+    if is_remote(path) { Ok(path.to_owned()) } else { path.canonicalize() }
 }
 
 /// The quoted texts that stand where a table can, and that name files.
@@ -191,7 +210,8 @@ fn quoted_paths(statement: &mut Statement) -> Vec<String> {
         };
         let is_table = matches!(keyword, Keyword::FROM | Keyword::JOIN)
             || *pair[0] == Token::Comma && in_from.last() == Some(&true);
-        let is_folder = text.contains('/') && (text.contains('*') || Path::new(text).is_dir());
+        let is_folder = text.contains('/')
+            && (text.contains('*') || is_remote(text.as_ref()) || Path::new(text).is_dir());
         paths
             .extend((is_table && (is_folder || is_data_file(text.as_ref()))).then(|| text.clone()));
     }

@@ -56,7 +56,17 @@ impl Tuples {
             };
             let numbered =
                 provider_as_source(shapql_datasets::numbered_rows(&source.table, wanted.clone()));
-            let scan = LogicalPlanBuilder::scan("tuples", numbered, None)?.build()?;
+            let scan = LogicalPlanBuilder::scan("tuples", numbered, None)?;
+            #[cfg(feature = "cluster")]
+            let scan = match runtime.cluster() {
+                Some(_) => {
+                    use datafusion::logical_expr::{ident, lit};
+                    let is_wanted = crate::cluster::lookup::is_set(wanted.clone())?;
+                    scan.filter(is_wanted.call(vec![ident("row_id") - lit(1i64)]))?
+                }
+                None => scan,
+            };
+            let scan = scan.build()?;
             let batches = runtime.map(&scan, move |batch| keep(&batch, &wanted)).await?;
             let batches: Vec<RecordBatch> =
                 batches.into_iter().flatten().filter(|batch| batch.num_rows() > 0).collect();

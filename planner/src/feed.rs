@@ -9,7 +9,7 @@ use datafusion::common::tree_node::{Transformed, TransformedResult};
 use datafusion::datasource::{MemTable, provider_as_source};
 use datafusion::error::Result;
 use datafusion::logical_expr::{
-    LogicalPlan, LogicalPlanBuilder, LogicalTableSource, TableScan, TableSource,
+    ExprSchemable, LogicalPlan, LogicalPlanBuilder, LogicalTableSource, TableScan, TableSource,
 };
 
 use crate::rule::columns;
@@ -47,8 +47,12 @@ pub fn fill_from(plan: &LogicalPlan, rows: &LogicalPlan) -> Result<LogicalPlan> 
     let filled = plan.clone().transform_up_with_subqueries(|node| match node {
         LogicalPlan::TableScan(scan) if is_feed(&*scan.source) => {
             let named = columns(rows).into_iter().zip(scan.projected_schema.iter());
-            let named = named
-                .map(|(own, (table, field))| own.alias_qualified(table.cloned(), field.name()));
+            let named = named.map(|(own, (table, field))| {
+                Ok(own
+                    .cast_to(field.data_type(), rows.schema())?
+                    .alias_qualified(table.cloned(), field.name()))
+            });
+            let named = named.collect::<Result<Vec<_>>>()?;
             Ok(Transformed::yes(LogicalPlanBuilder::from(rows.clone()).project(named)?.build()?))
         }
         node => node.recompute_schema().map(Transformed::yes),

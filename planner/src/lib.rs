@@ -9,6 +9,8 @@
 //! 4. `route` picks the cheapest [`Route`] that applies, and `lower` turns its rules back into
 //!    DataFusion plans, now with players beside the rows.
 //!
+//! For a cluster, `spread` deals the rows of those plans out by answer.
+//!
 //! This crate serves the `shapql` crate; programs should use that one.
 
 mod describe;
@@ -24,9 +26,11 @@ mod relation;
 mod route;
 mod rule;
 mod safe;
+mod spread;
 mod subquery;
 mod term;
 mod whole;
+pub mod wire;
 
 use std::sync::Arc;
 
@@ -38,7 +42,9 @@ pub use inspect::scans;
 pub use relation::{Aggregate, Branch, Function, Lookup, Relation};
 pub use route::{Plan, Route, Rows, plan};
 pub use safe::{Input, Key, SafePlan, Step};
+pub use spread::Deal;
 pub use term::Term;
+pub use whole::at_most_one_function;
 
 /// An endogenous table.
 #[derive(Debug, Clone)]

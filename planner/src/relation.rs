@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 
 use datafusion::logical_expr::{Expr, LogicalPlan, Operator, ident, lit};
+use serde::{Deserialize, Serialize};
 
 use crate::division::null_for_division_by_zero;
 use crate::lower::{keys, possible_rows, select};
@@ -11,7 +12,7 @@ use crate::term::{Term, Terms};
 use crate::{Result, opaque};
 
 /// Possible rows, to be looked up by key.
-#[derive(Debug)]
+#[derive(Debug, Serialize, Deserialize)]
 pub struct Relation {
     /// The first `keys` columns of each branch are its key.
     pub keys: usize,
@@ -22,9 +23,10 @@ pub struct Relation {
 }
 
 /// The possible rows of one rule.
-#[derive(Debug)]
+#[derive(Debug, Serialize, Deserialize)]
 pub struct Branch {
     /// The rows.
+    #[serde(skip)]
     pub plan: LogicalPlan,
     /// Endogenous tables, each with a column of its players. A row needs them all.
     pub players: Vec<(usize, usize)>,
@@ -37,7 +39,7 @@ pub struct Branch {
 }
 
 /// The rows of another relation that belong to a row.
-#[derive(Debug)]
+#[derive(Debug, Serialize, Deserialize)]
 pub struct Lookup {
     /// The other relation.
     pub relation: Relation,
@@ -46,7 +48,7 @@ pub struct Lookup {
 }
 
 /// A value of the rows that are present.
-#[derive(Debug, Clone, Copy)]
+#[derive(Debug, Clone, Copy, Serialize, Deserialize)]
 pub struct Aggregate {
     /// Which.
     pub function: Function,
@@ -55,7 +57,7 @@ pub struct Aggregate {
 }
 
 /// The aggregates that have a lineage.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Function {
     /// `COUNT`.
     Count,

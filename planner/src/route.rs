@@ -11,6 +11,7 @@ use datafusion::functions_aggregate::expr_fn::count;
 use datafusion::logical_expr::{Aggregate, Expr, LogicalPlan, LogicalPlanBuilder, lit};
 use datafusion::optimizer::AnalyzerRule;
 use datafusion::optimizer::analyzer::type_coercion::TypeCoercion;
+use serde::{Deserialize, Serialize};
 use shapql_sql::{Explain, Kind, Method};
 
 use crate::describe::{Description, show};
@@ -44,7 +45,7 @@ pub struct Plan {
 }
 
 /// The ways to a query's games, fastest first.
-#[derive(Debug)]
+#[derive(Debug, Serialize, Deserialize)]
 pub enum Route {
     /// Read-once lineages. Their keys are the feed of the answers.
     Safe(SafePlan),
@@ -63,6 +64,7 @@ pub enum Route {
     /// No lineage: the query is run on every set of players.
     Rerun {
         /// It returns keys, each with its value in a value game.
+        #[serde(skip)]
         query: LogicalPlan,
         /// What has no lineage.
         construct: String,
@@ -70,11 +72,13 @@ pub enum Route {
 }
 
 /// Joined rows, each with its players.
-#[derive(Debug)]
+#[derive(Debug, Serialize, Deserialize)]
 pub struct Rows {
     /// If given, it is run first, and its rows are the feed of `plan` and of the answers.
+    #[serde(skip)]
     pub feed: Option<LogicalPlan>,
     /// The key, then a column for each of `tables`, and then for a sum the amount.
+    #[serde(skip)]
     pub plan: LogicalPlan,
     /// The endogenous table whose players each column holds.
     pub tables: Vec<usize>,

@@ -16,6 +16,7 @@ use std::collections::BTreeSet;
 use datafusion::arrow::datatypes::DataType;
 use datafusion::common::ScalarValue;
 use datafusion::logical_expr::{Expr, LogicalPlan, cast, lit};
+use serde::{Deserialize, Serialize};
 
 use crate::Result;
 use crate::hierarchy::{Conjunctive, uncast};
@@ -23,11 +24,12 @@ use crate::lower::{product, select};
 use crate::rule::Program;
 
 /// How to build every answer's lineage from the atoms' rows, without joining them.
-#[derive(Debug)]
+#[derive(Debug, Serialize, Deserialize)]
 pub struct SafePlan {
     /// The rows of each atom.
     pub inputs: Vec<Input>,
     /// The type of each variable.
+    #[serde(skip)]
     pub variables: Vec<DataType>,
     /// It gives one row for each answer.
     pub root: Step,
@@ -36,9 +38,10 @@ pub struct SafePlan {
 }
 
 /// The rows of one atom that meet its own conditions.
-#[derive(Debug)]
+#[derive(Debug, Serialize, Deserialize)]
 pub struct Input {
     /// A column for each of `variables`, then the player.
+    #[serde(skip)]
     pub plan: LogicalPlan,
     /// The atom's variables.
     pub variables: Vec<usize>,
@@ -47,7 +50,7 @@ pub struct Input {
 }
 
 /// A relation over variables in which each row has a lineage.
-#[derive(Debug)]
+#[derive(Debug, Serialize, Deserialize)]
 pub enum Step {
     /// The rows of an input.
     Rows(usize),
@@ -58,12 +61,12 @@ pub enum Step {
 }
 
 /// A column of the answer.
-#[derive(Debug)]
+#[derive(Debug, Serialize, Deserialize)]
 pub enum Key {
     /// The value of a variable.
     Variable(usize),
     /// The same in every answer.
-    Constant(ScalarValue),
+    Constant(#[serde(with = "crate::wire::scalar")] ScalarValue),
 }
 
 impl Conjunctive<'_> {

@@ -4,6 +4,7 @@ use datafusion::arrow::datatypes::DataType;
 use datafusion::common::ScalarValue;
 
 use datafusion::logical_expr::{BinaryExpr, Case, Expr, Operator, lit};
+use serde::{Deserialize, Serialize};
 
 use crate::division::null_for_division_by_zero;
 use crate::rule::Program;
@@ -13,12 +14,12 @@ use crate::{Result, opaque};
 const PLACES_OF_DOUBLE: i8 = 15;
 
 /// An expression over a possible row, with SQL's NULLs.
-#[derive(Debug, Clone, PartialEq)]
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub enum Term {
     /// A column of the branch's plan.
     Column(usize),
     /// A number, a truth value or NULL.
-    Literal(ScalarValue),
+    Literal(#[serde(with = "crate::wire::scalar")] ScalarValue),
     /// Whether this lookup of the branch finds a row.
     Exists(usize),
     /// A lookup of the branch, and an aggregate of its relation.
@@ -28,7 +29,7 @@ pub enum Term {
     /// `IS NULL`.
     IsNull(Box<Term>),
     /// AND, OR, a comparison, or `+ - * /` over the rationals.
-    Binary(Box<Term>, Operator, Box<Term>),
+    Binary(Box<Term>, #[serde(with = "crate::wire::operator")] Operator, Box<Term>),
     /// The second if the first is true, else the third.
     If(Box<[Term; 3]>),
     /// Rounded to this many places, halves away from zero.

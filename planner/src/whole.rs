@@ -20,8 +20,8 @@ use datafusion::functions_aggregate::expr_fn::{count, min};
 use datafusion::logical_expr::expr::{AggregateFunction, SetComparison, SetQuantifier};
 use datafusion::logical_expr::expr_rewriter::NamePreserver;
 use datafusion::logical_expr::{
-    ColumnarValue, Expr, JoinType, LogicalPlan, LogicalPlanBuilder, Operator, Volatility,
-    create_udf, ident, lit, when,
+    ColumnarValue, Expr, JoinType, LogicalPlan, LogicalPlanBuilder, Operator, ScalarUDF,
+    Volatility, create_udf, ident, lit, when,
 };
 
 use crate::flatten::{Copies, Flattener};
@@ -116,7 +116,7 @@ fn attach(
             Meaning::Exists => result(0).is_not_null(),
             Meaning::Only { .. } => {
                 aggregates.push(min(head[0].clone()));
-                when(at_most_one(result(0)), value).end()?
+                when(at_most_one_function().call(vec![result(0)]), value).end()?
             }
             Meaning::Aggregate { ordered: true, .. } => return opaque("an ordered aggregate"),
             Meaning::Aggregate { function, distinct, arguments, .. } => {
@@ -149,8 +149,8 @@ fn attach(
         .build()?)
 }
 
-/// True, or an error if `count` is above 1.
-fn at_most_one(count: Expr) -> Expr {
+/// The one function of ours that plans call: true, or an error if its argument is above 1.
+pub fn at_most_one_function() -> ScalarUDF {
     let check = |arguments: &[ColumnarValue]| {
         let counts = arguments[0].to_array(1)?;
         if counts.as_primitive::<Int64Type>().iter().flatten().any(|count| count > 1) {
@@ -162,5 +162,5 @@ fn at_most_one(count: Expr) -> Expr {
         })
     };
     let (input, stable) = (vec![DataType::Int64], Volatility::Immutable);
-    create_udf("at_most_one", input, DataType::Boolean, stable, Arc::new(check)).call(vec![count])
+    create_udf("at_most_one", input, DataType::Boolean, stable, Arc::new(check))
 }

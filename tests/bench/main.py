@@ -4,6 +4,7 @@ import argparse
 import tempfile
 from pathlib import Path
 
+import cluster
 import files
 import lineages
 import peers
@@ -11,7 +12,7 @@ import tpch
 import workload
 from measure import Bench
 
-PARTS = ["workload", "aggregates", "tpch", "csv", "kernel", "lineages", "provsql"]
+PARTS = ["workload", "aggregates", "tpch", "csv", "kernel", "cluster", "lineages", "provsql"]
 
 
 def main() -> None:
@@ -42,6 +43,8 @@ def main() -> None:
             files.report(bench)
         if "kernel" in args.only:
             lineages.report_kernel(bench)
+        if "cluster" in args.only:
+            cluster.report(bench, args.scales)
         if "lineages" in args.only and args.lineages:
             ours = lineages.report_folder(bench, args.lineages, args.max_nodes)
             if args.lexashap:

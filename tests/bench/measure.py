@@ -73,10 +73,10 @@ class Bench:
             connection.execute(f"CREATE VIEW {path.stem} AS SELECT * FROM {scan}")
         return connection
 
-    def shapql(self, scale: float, sql: str) -> Cost:
+    def shapql(self, scale: float, sql: str, *flags: str) -> Cost:
         """One whole process, which writes `result`."""
         files = ["-d", str(self.tables(scale)), "-o", str(self.result)]
-        command = [str(self.binaries / "shapql"), *files, "-c", sql]
+        command = [str(self.binaries / "shapql"), *files, *flags, "-c", sql]
         self.result.unlink(missing_ok=True)
         start = time.perf_counter()
         with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:

@@ -21,8 +21,27 @@ impl Database {
         let mut runtime = tokio::runtime::Builder::new_multi_thread();
         Self {
             session,
-            runtime: runtime.worker_threads(threads).thread_stack_size(64 << 20).build().unwrap(),
+            runtime: runtime
+                .worker_threads(threads)
+                .thread_stack_size(64 << 20)
+                .enable_all()
+                .build()
+                .unwrap(),
         }
+    }
+
+    /// With a scheduler and an executor in this process, which can have only one.
+    #[cfg(feature = "cluster")]
+    pub fn on_cluster() -> Self {
+        use shapql::cluster::{Executor, Scheduler};
+        let runtime = Self::with_threads(2).runtime;
+        let scheduler = runtime.block_on(Scheduler::bind("127.0.0.1", 0)).unwrap();
+        let address = scheduler.address().clone();
+        runtime.spawn(scheduler.serve());
+        runtime.spawn(Executor::new(address.clone()).serve());
+        let database = Self { session: Session::builder().cluster(address).build(), runtime };
+        database.rows("SET datafusion.execution.target_partitions = 3");
+        database
     }
 
     pub fn new(script: &str) -> Self {

@@ -148,6 +148,46 @@ fn negation_and_outer_joins() {
     assert_taken(&check(Level::Negation, 80), &["compile", "enumerate", "sample"]);
 }
 
+/// Each row is a file, so that scans have several partitions.
+#[cfg(feature = "cluster")]
+fn register_files(database: &Database, facts: &[Fact], folder: &std::path::Path) {
+    for table in TABLES {
+        let rows = facts.iter().filter(|fact| fact.table == table).map(|fact| (fact.values, 1));
+        for (at, (values, count)) in rows.chain([([None; 2], 0)]).enumerate() {
+            let [a, b] = values.map(|value| value.map_or("NULL".into(), |v| v.to_string()));
+            let row = format!("SELECT CAST({a} AS BIGINT) a, CAST({b} AS BIGINT) b");
+            let path = folder.join(format!("{table}/{at:02}.parquet"));
+            std::fs::create_dir_all(folder.join(table)).unwrap();
+            database.rows(&format!("COPY ({row} LIMIT {count}) TO '{}'", path.display()));
+        }
+        database.rows(&format!("DROP TABLE IF EXISTS {table}"));
+        database.register(table, &folder.join(table)).unwrap();
+    }
+}
+
+#[cfg(feature = "cluster")]
+#[test]
+fn all_levels_on_a_cluster() {
+    let (database, mut failures, mut answers) = (Database::on_cluster(), Vec::new(), 0);
+    // Seed 81 has a union of inputs that are partitioned alike.
+    for seed in seeds(18).chain([81]) {
+        let level = [Level::Conjunctive, Level::Negation, Level::Aggregates][seed as usize % 3];
+        let mut generator = Generator::new(seed, level);
+        let ((facts, players), query) = (generator.facts(), generator.query());
+        let expected = oracle::explain(&facts, &query.dialect(true), query.has_value);
+        let folder = tempfile::tempdir().unwrap();
+        register_files(&database, &facts, folder.path());
+        let sql = format!("EXPLAIN SHAPLEY ({players}) {}", query.dialect(false));
+        let rows = database.try_rows(&sql).map_err(|error| error.to_string());
+        if let Err(cause) = rows.and_then(|rows| compare(&rows, &expected, "shapley")) {
+            failures.push(format!("seed {seed}: {cause}\n{}\n{sql}\n", script(&facts)));
+        }
+        answers += expected.len();
+    }
+    assert!(failures.is_empty(), "{} failures\n{}", failures.len(), failures.join("\n"));
+    assert!(answers > 0, "no query has an answer");
+}
+
 #[test]
 fn aggregates() {
     assert_taken(&check(Level::Aggregates, 80), &["closed_form", "compile", "enumerate", "sample"]);

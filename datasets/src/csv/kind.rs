@@ -18,7 +18,7 @@ const BOOLEAN: Readings = 1 << 8;
 const BOTH: Readings = 3;
 
 /// How a column is read. The flag is for a decimal comma, or for the day first.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub(super) enum Kind {
     Boolean,
     Integer(bool),

@@ -8,6 +8,7 @@ mod columns;
 mod kind;
 mod layout;
 mod options;
+mod pieces;
 mod records;
 mod source;
 mod spellings;
@@ -21,12 +22,14 @@ use std::sync::Arc;
 
 use datafusion::arrow::datatypes::{Field, Schema};
 use datafusion::error::Result;
+use tempfile::TempPath;
 
 pub use options::CsvOptions;
+pub use pieces::Piece;
 pub(crate) use table::CsvTable;
 
 use crate::file_error;
-use crate::paths::Files;
+use crate::paths::{Files, Version};
 use kind::{Evidence, Kind};
 use layout::Layout;
 use source::Source;
@@ -35,12 +38,13 @@ use table::{Chunk, Text};
 
 fn survey(
     path: &Path,
+    copy: Option<(&Path, Version)>,
     delimiter: u8,
     options: &CsvOptions,
     threads: usize,
     notes: &mut Vec<String>,
 ) -> io::Result<(Source, Layout, Vec<Block>)> {
-    let (source, mut own_notes) = (Source::open(path, options.encoding)?, Vec::new());
+    let (source, mut own_notes) = (Source::open(path, copy, options.encoding)?, Vec::new());
     let layout = Layout::find(&source, delimiter, options, &mut own_notes)?;
     match (Survey { source: &source, layout: &layout, options }).blocks(threads) {
         Ok(blocks) => {
@@ -58,6 +62,7 @@ fn survey(
                     ));
                     survey(
                         path,
+                        copy,
                         delimiter,
                         &CsvOptions { encoding: Some(encoding), ..options.clone() },
                         threads,
@@ -73,9 +78,10 @@ fn survey(
     }
 }
 
-/// The table in `files`. What was guessed is added to `notes`.
+/// The table in `files`, or if they are remote in their `copies`. What was guessed is added to `notes`.
 pub(crate) fn open(
     files: &Files,
+    copies: &[TempPath],
     delimiter: u8,
     options: &CsvOptions,
     threads: usize,
@@ -85,7 +91,8 @@ pub(crate) fn open(
     let (mut chunks, mut before, mut found) = (Vec::new(), 0, delimiter);
     for (number, path) in files.paths.iter().enumerate() {
         let mut own_notes = Vec::new();
-        let surveyed = survey(path, delimiter, options, threads, &mut own_notes);
+        let copy = copies.get(number).map(|copy| (&**copy, files.versions[number]));
+        let surveyed = survey(path, copy, delimiter, options, threads, &mut own_notes);
         let (source, layout, blocks) = surveyed.map_err(|error| file_error(path, error))?;
         notes.extend(own_notes.iter().map(|note| format!("{}: {note}", path.display())));
         if number == 0 {

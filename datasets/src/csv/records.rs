@@ -9,7 +9,7 @@ use std::borrow::Cow;
 pub(super) const MAX_RECORD: usize = 16 << 20;
 const MAX_FIELDS: usize = 16_384;
 
-#[derive(Debug, Clone, Copy)]
+#[derive(Debug, Clone, Copy, serde::Serialize, serde::Deserialize)]
 pub(super) struct Syntax {
     pub delimiter: u8,
     pub quotes: bool,

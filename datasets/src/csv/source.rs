@@ -16,7 +16,8 @@ use crate::paths::{Version, decompressed, is_compressed};
 pub(super) struct Source {
     pub path: PathBuf,
     pub length: u64,
-    version: Version,
+    pub version: Version,
+    pub encoding: &'static Encoding,
     converted: Option<Mutex<File>>,
 }
 
@@ -28,8 +29,15 @@ fn start_of(path: &Path, length: u64) -> io::Result<Vec<u8>> {
 
 impl Source {
     /// Without an encoding, it is the one that the file marks, and else UTF-8.
-    pub fn open(path: &Path, encoding: Option<&'static Encoding>) -> io::Result<Self> {
-        let (start, version) = (start_of(path, 4096)?, Version::of(path)?);
+    /// A remote file is read from its `copy`, which is of the version given.
+    pub fn open(
+        origin: &Path,
+        copy: Option<(&Path, Version)>,
+        encoding: Option<&'static Encoding>,
+    ) -> io::Result<Self> {
+        let (path, version) =
+            copy.map_or_else(|| Version::of(origin).map(|version| (origin, version)), Ok)?;
+        let start = start_of(path, 4096)?;
         // In UTF-16 nearly every other byte of a header is zero.
         let zeros =
             |parity| start.iter().skip(parity).step_by(2).filter(|&&byte| byte == 0).count();
@@ -38,13 +46,25 @@ impl Source {
         });
         let marked = Encoding::for_bom(&start).map(|found| found.0);
         let encoding = encoding.or(marked).or(unmarked.map(|found| found.0)).unwrap_or(UTF_8);
-        let mut source =
-            Self { path: path.to_owned(), length: version.length, version, converted: None };
+        let mut source = Self {
+            path: origin.to_owned(),
+            length: version.length,
+            version,
+            encoding,
+            converted: None,
+        };
         if encoding != UTF_8 || is_compressed(path)? {
             let file = convert(path, encoding)?;
             (source.length, source.converted) = (file.metadata()?.len(), Some(Mutex::new(file)));
+        } else if copy.is_some() {
+            source.converted = Some(Mutex::new(File::open(path)?));
         }
         Ok(source)
+    }
+
+    /// Whether it is read from a temporary file.
+    pub fn is_converted(&self) -> bool {
+        self.converted.is_some()
     }
 
     /// The bytes of `range` that are within the file.

@@ -73,7 +73,7 @@ impl CsvTable {
         Ok(Arc::new(StreamingTableExec::try_new(schema, parts, None, [], false, None)?))
     }
 
-    fn read(&self, chunk: &Chunk, selection: &Selection) -> Result<RecordBatch> {
+    pub(super) fn read(&self, chunk: &Chunk, selection: &Selection) -> Result<RecordBatch> {
         let Text { source, syntax, width, number } = &*chunk.text;
         if selection
             .wanted(chunk.before, chunk.rows)

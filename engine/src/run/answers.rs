@@ -22,7 +22,7 @@ pub(crate) struct Answers {
     /// The key of each game.
     pub(super) keys: Vec<ArrayRef>,
     /// In a value game: the column's name, and each game's worth as the query gives it.
-    shown: Option<(String, Vec<f64>)>,
+    pub(super) shown: Option<(String, Vec<f64>)>,
 }
 
 pub(super) fn ambiguous<T>() -> Outcome<T> {

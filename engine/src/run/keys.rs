@@ -10,10 +10,10 @@ use rustc_hash::FxHashMap;
 use crate::error::Outcome;
 
 /// The code of a key that was never seen.
-pub(super) const MISSING: u32 = u32::MAX;
+pub(crate) const MISSING: u32 = u32::MAX;
 
 /// Codes from 0, in the order in which the keys were first seen.
-pub(super) struct Dictionary {
+pub(crate) struct Dictionary {
     types: Vec<DataType>,
     index: Index,
     /// The first row that had each code.

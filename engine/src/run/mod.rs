@@ -10,6 +10,8 @@ mod rerun;
 mod safe;
 mod shares;
 mod solution;
+#[cfg(feature = "cluster")]
+pub(crate) mod spread;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
@@ -24,6 +26,8 @@ use crate::players::{Endogenous, Numbering};
 use crate::runtime::Runtime;
 use crate::{ErrorKind, Phase};
 pub(crate) use answers::Answers;
+#[cfg(feature = "cluster")]
+pub(crate) use keys::{Dictionary, MISSING};
 pub(crate) use solution::Solution;
 use solution::{Settings, Solving};
 
@@ -77,6 +81,10 @@ impl<'a> Run<'a> {
     }
 
     async fn solve(&self, tables: &[Endogenous]) -> Outcome<Solved> {
+        #[cfg(feature = "cluster")]
+        if let Some(cluster) = self.runtime.cluster() {
+            return spread::run(self, &cluster).await;
+        }
         match &self.plan.route {
             Route::Safe(plan) => safe::run(self, plan).await,
             Route::Clauses(rows) => clauses::run(self, rows).await,

@@ -29,7 +29,8 @@ struct Table {
 }
 
 pub(super) async fn run(run: &Run<'_>, plan: &SafePlan) -> Outcome<Solved> {
-    let mut domains: Vec<Option<Arc<Domain>>> = plan.variables.iter().map(|_| None).collect();
+    let last = plan.inputs.iter().flat_map(|input| &input.variables).max();
+    let mut domains: Vec<Option<Arc<Domain>>> = vec![None; last.map_or(0, |last| last + 1)];
     let mut tables: Vec<Table> = plan.inputs.iter().map(|_| Table::default()).collect();
     let mut pending = Vec::new();
     for (at, input) in plan.inputs.iter().enumerate() {

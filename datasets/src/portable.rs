@@ -1,0 +1,98 @@
+//! Scans of this crate's tables in forms that can be sent to another process.
+
+use std::sync::Arc;
+
+use datafusion::catalog::TableProvider;
+use datafusion::common::{ScalarValue, internal_datafusion_err};
+use datafusion::datasource::physical_plan::{FileGroup, FileScanConfig, FileSource, ParquetSource};
+use datafusion::datasource::source::DataSourceExec;
+use datafusion::datasource::table_schema::TableSchema;
+use datafusion::error::Result;
+use datafusion::physical_plan::ExecutionPlan;
+
+use crate::csv::CsvTable;
+pub use crate::csv::Piece;
+use crate::numbered::Selection;
+use crate::parquet::{ParquetTable, place_in_file};
+use crate::unnumbered;
+
+/// Whether a table, numbered or not, reads its files for each scan.
+pub fn is_files(table: &Arc<dyn TableProvider>) -> bool {
+    is_csv(table) || unnumbered(table).is::<ParquetTable>()
+}
+
+/// Whether those are CSV files.
+pub fn is_csv(table: &Arc<dyn TableProvider>) -> bool {
+    unnumbered(table).is::<CsvTable>()
+}
+
+/// A scan of CSV files in about `count` pieces.
+pub fn pieces(
+    table: &Arc<dyn TableProvider>,
+    projection: Option<&Vec<usize>>,
+    count: usize,
+) -> Result<Vec<Piece>> {
+    let own = unnumbered(table);
+    let own = own
+        .downcast_ref::<CsvTable>()
+        .ok_or_else(|| internal_datafusion_err!("not a CSV table"))?;
+    own.pieces(&Selection::new(&table.schema(), own.schema().fields().len(), projection)?, count)
+}
+
+fn parquet_scan(plan: &Arc<dyn ExecutionPlan>) -> Option<(&FileScanConfig, &ParquetSource)> {
+    plan.downcast_ref::<DataSourceExec>()?.downcast_to_file_source()
+}
+
+/// DataFusion cannot serialise the column of the rows' places in their Parquet file. If `plan` is a
+/// scan with one, this has a constant in its position, and is only good for [`with_places`].
+pub fn without_places(plan: &Arc<dyn ExecutionPlan>) -> Result<Option<Arc<dyn ExecutionPlan>>> {
+    let scan =
+        parquet_scan(plan).filter(|scan| !scan.1.table_schema().virtual_columns().is_empty());
+    let Some((config, source)) = scan else { return Ok(None) };
+    let mut constants = config.table_partition_cols().to_vec();
+    constants.push(place_in_file().with_metadata(Default::default()).into());
+    let layout =
+        TableSchema::builder(Arc::clone(config.file_schema())).with_table_partition_cols(constants);
+    rebuild(config, source, layout.build(), |values| values.push(0i64.into())).map(Some)
+}
+
+/// The scan that [`without_places`] was given, over the files that `plan` has now.
+pub fn with_places(plan: &Arc<dyn ExecutionPlan>) -> Result<Arc<dyn ExecutionPlan>> {
+    let (config, source) =
+        parquet_scan(plan).ok_or_else(|| internal_datafusion_err!("not a Parquet scan"))?;
+    let mut constants = config.table_partition_cols().to_vec();
+    constants.pop();
+    let layout =
+        TableSchema::builder(Arc::clone(config.file_schema())).with_table_partition_cols(constants);
+    rebuild(config, source, layout.with_virtual_columns(vec![place_in_file()]).build(), |values| {
+        drop(values.pop())
+    })
+}
+
+fn rebuild(
+    config: &FileScanConfig,
+    source: &ParquetSource,
+    layout: TableSchema,
+    change: fn(&mut Vec<ScalarValue>),
+) -> Result<Arc<dyn ExecutionPlan>> {
+    let mut new = ParquetSource::new(layout)
+        .with_table_parquet_options(source.table_parquet_options().clone());
+    if let Some(predicate) = source.filter() {
+        new = new.with_predicate(predicate);
+    }
+    if let Some(factory) = source.parquet_file_reader_factory() {
+        new = new.with_parquet_file_reader_factory(Arc::clone(factory));
+    }
+    let projected = source.projection().map(|projection| new.try_pushdown_projection(projection));
+    let mut config = config.clone();
+    config.file_source = projected
+        .transpose()?
+        .flatten()
+        .ok_or_else(|| internal_datafusion_err!("no projection"))?;
+    for group in &mut config.file_groups {
+        let mut files = group.files().to_vec();
+        files.iter_mut().for_each(|file| change(&mut file.partition_values));
+        *group = FileGroup::new(files);
+    }
+    Ok(DataSourceExec::from_data_source(config))
+}

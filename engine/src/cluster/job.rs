@@ -1,0 +1,205 @@
+//! One plan as a job of Ballista's. Its own client neither cancels a job that is dropped nor
+//! frees the job's files.
+
+use std::fmt::Display;
+use std::sync::Arc;
+use std::time::Duration;
+
+use ballista_core::client::BallistaClient;
+use ballista_core::config::{
+    BALLISTA_BROADCAST_JOIN_THRESHOLD_BYTES, BALLISTA_SCHEDULER_MAX_PARTITIONS_PER_TASK,
+};
+use ballista_core::extension::{SessionConfigExt, SessionConfigHelperExt};
+use ballista_core::serde::protobuf::scheduler_grpc_client::SchedulerGrpcClient;
+use ballista_core::serde::protobuf::{
+    CancelJobParams, CleanJobDataParams, ExecuteQueryParams, GetJobStatusParams, PartitionLocation,
+    execute_query_params, execute_query_result, job_status,
+};
+use datafusion::arrow::array::RecordBatch;
+use datafusion::execution::{SendableRecordBatchStream, SessionState};
+use datafusion::physical_plan::ExecutionPlan;
+use futures::{Stream, StreamExt, TryStreamExt, stream};
+use tonic::transport::{Channel, Endpoint};
+
+use super::codec::to_bytes;
+use super::guard::LOST_EXECUTOR;
+use super::stages::settle;
+use super::{Address, MAX_MESSAGE_BYTES};
+use crate::error::{Failure, Outcome, fail};
+use crate::{Error, ErrorKind};
+
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(4);
+/// A scheduler that answers no ping for this long is taken for dead.
+const PING_TIMEOUT: Duration = Duration::from_secs(20);
+const LONGEST_PAUSE: Duration = Duration::from_millis(200);
+const MAX_ATTEMPTS: usize = 3;
+
+type Client = SchedulerGrpcClient<Channel>;
+
+fn broken(what: impl Display, cause: impl Display) -> Failure {
+    Error::new(ErrorKind::Cluster, format!("{what}: {cause}")).into()
+}
+
+/// A connection to something that has answered as a scheduler.
+pub(crate) async fn connect(address: &Address) -> Outcome<Client> {
+    let connect = async {
+        let endpoint = Endpoint::from_shared(format!("http://{}:{}", address.host, address.port))?;
+        let endpoint =
+            endpoint.http2_keep_alive_interval(CONNECT_TIMEOUT).keep_alive_timeout(PING_TIMEOUT);
+        let mut client = Client::new(endpoint.connect().await?);
+        client.get_job_status(GetJobStatusParams::default()).await?;
+        Ok::<_, Box<dyn std::error::Error + Send + Sync>>(client)
+    };
+    let cause = match tokio::time::timeout(CONNECT_TIMEOUT, connect).await {
+        Ok(Ok(client)) => {
+            return Ok(client
+                .max_encoding_message_size(MAX_MESSAGE_BYTES)
+                .max_decoding_message_size(MAX_MESSAGE_BYTES));
+        }
+        Ok(Err(error)) => {
+            let causes = std::iter::successors(Some(&*error as &dyn std::error::Error), |error| {
+                error.source()
+            });
+            causes.last().map(ToString::to_string).unwrap_or_default()
+        }
+        Err(_) => format!("no answer in {} s", CONNECT_TIMEOUT.as_secs()),
+    };
+    Err(broken(format!("cannot reach the scheduler at {address}"), cause))
+}
+
+/// Dropping it stops the job, and has its files removed.
+struct Job {
+    client: Client,
+    id: String,
+    has_ended: bool,
+}
+
+fn lost(address: &Address, status: &tonic::Status) -> Failure {
+    broken(format!("the scheduler at {address} failed"), status.message())
+}
+
+impl Job {
+    async fn start(address: &Address, query: ExecuteQueryParams) -> Outcome<Self> {
+        let mut request = tonic::Request::new(query);
+        ballista_core::version::insert_version_header(request.metadata_mut());
+        let mut client = connect(address).await?;
+        let reply = client.execute_query(request).await.map_err(|status| lost(address, &status))?;
+        let cause = match reply.into_inner().result {
+            Some(execute_query_result::Result::Success(accepted)) => {
+                return Ok(Self { client, id: accepted.job_id, has_ended: false });
+            }
+            refusal => format!("{refusal:?}"),
+        };
+        Err(match cause.contains("RecursionLimitReached") {
+            true => broken("this cannot run on a cluster", "an expression nests too deeply"),
+            false => {
+                broken("the scheduler cannot take the plan; is it this version of shapql's?", cause)
+            }
+        })
+    }
+
+    /// Where the result is, unless the job must be sent again.
+    async fn finish(&mut self, address: &Address) -> Outcome<Option<Vec<PartitionLocation>>> {
+        let mut pause = Duration::from_millis(2);
+        let outcome = loop {
+            let reply = self.client.get_job_status(GetJobStatusParams { job_id: self.id.clone() });
+            let reply = reply.await.map_err(|status| lost(address, &status))?;
+            match reply.into_inner().status.and_then(|job| job.status) {
+                Some(job_status::Status::Successful(done)) => {
+                    break Ok(Some(done.partition_location));
+                }
+                // It stays with the scheduler until it is cancelled.
+                Some(job_status::Status::Failed(failed)) if failed.error == LOST_EXECUTOR => {
+                    return Ok(None);
+                }
+                Some(job_status::Status::Failed(failed)) => {
+                    break Err(broken("the cluster's job failed", failed.error));
+                }
+                _ => tokio::time::sleep(pause).await,
+            }
+            pause = LONGEST_PAUSE.min(pause + pause / 16);
+        };
+        self.has_ended = true;
+        outcome
+    }
+}
+
+impl Drop for Job {
+    fn drop(&mut self) {
+        let (mut client, job_id, has_ended) =
+            (self.client.clone(), self.id.clone(), self.has_ended);
+        let Ok(runtime) = tokio::runtime::Handle::try_current() else { return };
+        // If this gets lost, the scheduler removes the files some minutes after the job's end.
+        runtime.spawn(async move {
+            match has_ended {
+                true => drop(
+                    client
+                        .clean_job_data(CleanJobDataParams { job_id, ..Default::default() })
+                        .await,
+                ),
+                false => drop(client.cancel_job(CancelJobParams { job_id }).await),
+            }
+        });
+    }
+}
+
+/// Runs a portable plan to its end, and then streams its partitions in order.
+pub(crate) async fn submit(
+    address: &Address,
+    state: &SessionState,
+    plan: Arc<dyn ExecutionPlan>,
+) -> Outcome<impl Stream<Item = Outcome<RecordBatch>> + use<>> {
+    let config =
+        state.config().clone().with_ballista_grpc_client_max_message_size(MAX_MESSAGE_BYTES);
+    // Turning a join into a broadcast at that point would save no shuffle, and change partitionings.
+    let config = config
+        .set_usize(BALLISTA_SCHEDULER_MAX_PARTITIONS_PER_TASK, 1)
+        .set_usize(BALLISTA_BROADCAST_JOIN_THRESHOLD_BYTES, 0);
+    let bytes = to_bytes(settle(plan, config.options())?)?;
+    if bytes.len() > MAX_MESSAGE_BYTES / 2 {
+        return fail(
+            ErrorKind::Limit,
+            "the answers and the tables in memory are past the limit of 512 MiB for a cluster",
+        );
+    }
+    let query = ExecuteQueryParams {
+        query: Some(execute_query_params::Query::PhysicalPlan(bytes)),
+        settings: config.to_key_value_pairs(),
+        // Executors keep a session's settings, and these may differ from the last job's.
+        session_id: ballista_core::ids::new_instance_id(),
+        ..Default::default()
+    };
+    for _ in 0..MAX_ATTEMPTS {
+        let mut job = Job::start(address, query.clone()).await?;
+        let Some(mut locations) = job.finish(address).await? else { continue };
+        // A partition that was done twice is listed twice, and the later one counts.
+        let partition =
+            |location: &PartitionLocation| location.partition_id.as_ref().map(|id| id.partition_id);
+        locations.reverse();
+        locations.sort_by_key(partition);
+        locations.dedup_by_key(|location| partition(location));
+        let unread = move |cause| {
+            let _kept = &job;
+            broken("an executor was lost before it gave its part of the result", cause)
+        };
+        return Ok(stream::iter(locations).then(fetch).try_flatten().map_err(unread));
+    }
+    Err(broken("the cluster's job failed", "executors were lost each time that it ran"))
+}
+
+async fn fetch(
+    location: PartitionLocation,
+) -> datafusion::error::Result<SendableRecordBatchStream> {
+    let layout = location.layout();
+    let Some((executor, id)) = location.executor_meta.zip(location.partition_id) else {
+        return datafusion::common::internal_err!("a partition has no place");
+    };
+    let fetch = async {
+        let (host, port) = (&executor.host, executor.port as u16);
+        let mut client =
+            BallistaClient::try_new(host, port, MAX_MESSAGE_BYTES, false, None, 3, 500, 0, 0)
+                .await?;
+        client.fetch_partition(&executor.id, &id.into(), location.file_id, layout, true).await
+    };
+    fetch.await.map_err(|error| error.into_datafusion())
+}

@@ -1,0 +1,127 @@
+//! From a logical plan to a physical one that Ballista can send, cut into stages, and get right.
+
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use datafusion::arrow::array::{BinaryArray, RecordBatch};
+use datafusion::arrow::datatypes::{DataType, Field, Schema, SchemaRef};
+use datafusion::catalog::{Session, TableProvider};
+use datafusion::common::not_impl_err;
+use datafusion::common::tree_node::{Transformed, TreeNode};
+use datafusion::datasource::memory::MemorySourceConfig;
+use datafusion::datasource::{MemTable, TableType, provider_as_source, source_as_provider};
+use datafusion::error::Result;
+use datafusion::logical_expr::{Expr, LogicalPlan, TableScan};
+use datafusion::physical_plan::coalesce_partitions::CoalescePartitionsExec;
+use datafusion::physical_plan::limit::GlobalLimitExec;
+use datafusion::physical_plan::repartition::RepartitionExec;
+use datafusion::physical_plan::{
+    ExecutionPlan, ExecutionPlanProperties, Partitioning, replace_children_if_necessary,
+};
+use datafusion::physical_planner::{DefaultPhysicalPlanner, PhysicalPlanner};
+use shapql_datasets::portable::{is_csv, is_files, pieces, without_places};
+
+use super::operator::{Kind, Operator};
+use super::stages::needs_one_task;
+use crate::error::Failure;
+
+/// `plan` must be optimised already.
+pub(crate) async fn physical(
+    plan: &LogicalPlan,
+    session: &dyn Session,
+) -> Result<Arc<dyn ExecutionPlan>> {
+    let plan = plan.clone().transform_down_with_subqueries(portable_node)?.data;
+    let plan = DefaultPhysicalPlanner::default().create_physical_plan(&plan, session).await?;
+    Ok(plan.transform_up(portable_operator)?.data)
+}
+
+pub(crate) fn check_table(scan: &TableScan) -> Result<()> {
+    let (table, name) = (source_as_provider(&scan.source)?, scan.table_name.table());
+    if is_files(&table)
+        || shapql_datasets::unnumbered(&table).is::<MemTable>()
+        || name.ends_with("()")
+    {
+        return Ok(());
+    }
+    not_impl_err!(
+        "the table `{name}` cannot be read on a cluster; register its files by their path instead"
+    )
+}
+
+fn portable_node(plan: LogicalPlan) -> Result<Transformed<LogicalPlan>> {
+    match plan {
+        LogicalPlan::RecursiveQuery(_) => not_impl_err!("a recursive CTE cannot run on a cluster"),
+        LogicalPlan::TableScan(mut scan) => {
+            check_table(&scan)?;
+            let table = source_as_provider(&scan.source)?;
+            if is_csv(&table) {
+                scan.source = provider_as_source(Arc::new(InPieces(table)));
+            }
+            Ok(Transformed::yes(LogicalPlan::TableScan(scan)))
+        }
+        other => Ok(Transformed::no(other)),
+    }
+}
+
+fn portable_operator(plan: Arc<dyn ExecutionPlan>) -> Result<Transformed<Arc<dyn ExecutionPlan>>> {
+    if let Some(scan) = without_places(&plan)? {
+        return Ok(Transformed::yes(Arc::new(Operator::new(
+            Kind::ReadParquet,
+            vec![scan],
+            plan.schema(),
+        ))));
+    }
+    let partitioning = plan.output_partitioning().clone();
+    if needs_one_task(&plan) {
+        let [left, right] = [0, 1].map(|side| Arc::clone(plan.children()[side]));
+        // Ballista would remove a merge that no operator requires, and a limit does.
+        let right = GlobalLimitExec::new(Arc::new(CoalescePartitionsExec::new(right)), 0, None);
+        let join = replace_children_if_necessary(plan, vec![left, Arc::new(right)])?;
+        return Ok(Transformed::yes(match partitioning {
+            Partitioning::Hash(..) => Arc::new(RepartitionExec::try_new(join, partitioning)?),
+            _ => join,
+        }));
+    }
+    Ok(Transformed::no(plan))
+}
+
+/// A table of CSV files, whose scan starts from a list of their pieces.
+#[derive(Debug)]
+struct InPieces(Arc<dyn TableProvider>);
+
+#[async_trait]
+impl TableProvider for InPieces {
+    fn schema(&self) -> SchemaRef {
+        self.0.schema()
+    }
+
+    fn table_type(&self) -> TableType {
+        TableType::Base
+    }
+
+    async fn scan(
+        &self,
+        session: &dyn Session,
+        projection: Option<&Vec<usize>>,
+        _filters: &[Expr],
+        _limit: Option<usize>,
+    ) -> Result<Arc<dyn ExecutionPlan>> {
+        let count = session.config().target_partitions();
+        let pieces = pieces(&self.0, projection, count)?;
+        let pieces = pieces.iter().map(postcard::to_stdvec).collect::<Result<Vec<_>, _>>();
+        let pieces = pieces.map_err(|error| Failure::from(error).0.wrapped())?;
+        let listed = Arc::new(Schema::new(vec![Field::new("piece", DataType::Binary, false)]));
+        let partition = |pieces: &[Vec<u8>]| {
+            Ok(vec![RecordBatch::try_new(
+                Arc::clone(&listed),
+                vec![Arc::new(BinaryArray::from_iter_values(pieces))],
+            )?])
+        };
+        let partitions = pieces.chunks(pieces.len().div_ceil(count).max(1)).map(partition);
+        let mut partitions = partitions.collect::<Result<Vec<_>>>()?;
+        partitions.resize(partitions.len().max(1), Vec::new());
+        let list = MemorySourceConfig::try_new_exec(&partitions, listed, None)?;
+        let schema = datafusion::common::project_schema(&self.schema(), projection)?;
+        Ok(Arc::new(Operator::new(Kind::ReadCsv, vec![list], schema)))
+    }
+}
