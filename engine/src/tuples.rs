@@ -3,16 +3,18 @@
 use std::sync::Arc;
 
 use datafusion::arrow::array::{
-    ArrayRef, AsArray, BooleanArray, BooleanBufferBuilder, RecordBatch, StringBuilder, StructArray,
+    ArrayRef, AsArray, BooleanArray, BooleanBufferBuilder, RecordBatch, StringArray, StructArray,
 };
-use datafusion::arrow::buffer::BooleanBuffer;
+use datafusion::arrow::buffer::{BooleanBuffer, OffsetBuffer};
 use datafusion::arrow::compute::{filter_record_batch, interleave};
 use datafusion::arrow::datatypes::{DataType, Field, Fields, Int64Type};
 use datafusion::arrow::json::writer::{EncoderOptions, make_encoder};
 use datafusion::datasource::provider_as_source;
 use datafusion::logical_expr::LogicalPlanBuilder;
+use futures::future::try_join_all;
 
-use crate::error::Outcome;
+use crate::ErrorKind;
+use crate::error::{Outcome, fail};
 use crate::players::{Endogenous, Numbering, Player};
 use crate::runtime::Runtime;
 
@@ -48,36 +50,14 @@ impl Tuples {
                 rows.set_bit(row as usize - 1, true);
             }
         }
-        let mut tables = Vec::new();
-        for (source, wanted) in sources.iter().zip(wanted) {
-            let Some(wanted) = wanted.map(|mut rows| rows.finish()) else {
-                tables.push(Table::default());
-                continue;
-            };
-            let numbered =
-                provider_as_source(shapql_datasets::numbered_rows(&source.table, wanted.clone()));
-            let scan = LogicalPlanBuilder::scan("tuples", numbered, None)?;
-            #[cfg(feature = "cluster")]
-            let scan = match runtime.cluster() {
-                Some(_) => {
-                    use datafusion::logical_expr::{ident, lit};
-                    let is_wanted = crate::cluster::lookup::is_set(wanted.clone())?;
-                    scan.filter(is_wanted.call(vec![ident("row_id") - lit(1i64)]))?
-                }
-                None => scan,
-            };
-            let scan = scan.build()?;
-            let batches = runtime.map(&scan, move |batch| keep(&batch, &wanted)).await?;
-            let batches: Vec<RecordBatch> =
-                batches.into_iter().flatten().filter(|batch| batch.num_rows() > 0).collect();
-            let mut places = Vec::new();
-            for (at, batch) in (0..).zip(&batches) {
-                places.extend(ids(batch).iter().zip(0..).map(|(&id, row)| [id as u32, at, row]));
+        let fetch = |(source, wanted): (_, Option<BooleanBufferBuilder>)| async move {
+            match wanted {
+                Some(mut rows) => Table::fetch(runtime, source, rows.finish()).await,
+                None => Ok(Table::default()),
             }
-            places.sort();
-            tables.push(Table { fields: source.table.schema().fields().clone(), batches, places });
-        }
-        Ok(Self(tables))
+        };
+        let tasks: Vec<_> = sources.iter().zip(wanted).map(fetch).collect();
+        Ok(Self(try_join_all(tasks).await?))
     }
 
     /// The columns that hold a table's row, and its place in them, if it was fetched.
@@ -107,17 +87,21 @@ impl Tuples {
             .iter()
             .map(|(field, structs)| Ok((make_encoder(field, structs, &options)?, 0)));
         let mut encoders = encoders.collect::<Outcome<Vec<_>>>()?;
-        let (mut texts, mut text) = (StringBuilder::new(), Vec::new());
-        for row in rows {
-            texts.append_option(row.map(|(table, _)| {
+        let (mut texts, mut lengths) = (Vec::new(), Vec::new());
+        for row in rows.clone() {
+            let start = texts.len();
+            if let Some((table, _)) = row {
                 let (encoder, next) = &mut encoders[table];
-                text.clear();
-                encoder.encode(*next, &mut text);
+                encoder.encode(*next, &mut texts);
                 *next += 1;
-                String::from_utf8_lossy(&text)
-            }));
+            }
+            lengths.push(texts.len() - start);
         }
-        Ok(Arc::new(texts.finish()))
+        if texts.len() > i32::MAX as usize {
+            return fail(ErrorKind::Limit, "the players' rows are too long; use TUPLES false");
+        }
+        let (offsets, valid) = (OffsetBuffer::from_lengths(lengths), rows.map(|row| row.is_some()));
+        Ok(Arc::new(StringArray::try_new(offsets, texts.into(), Some(valid.collect()))?))
     }
 }
 
@@ -135,6 +119,31 @@ fn keep(batch: &RecordBatch, wanted: &BooleanBuffer) -> Outcome<RecordBatch> {
 }
 
 impl Table {
+    async fn fetch(runtime: &Runtime, source: &Endogenous, wanted: BooleanBuffer) -> Outcome<Self> {
+        let numbered =
+            provider_as_source(shapql_datasets::numbered_rows(&source.table, wanted.clone()));
+        let scan = LogicalPlanBuilder::scan("tuples", numbered, None)?;
+        #[cfg(feature = "cluster")]
+        let scan = match runtime.cluster() {
+            Some(_) => {
+                use datafusion::logical_expr::{ident, lit};
+                let is_wanted = crate::cluster::lookup::is_set(wanted.clone())?;
+                scan.filter(is_wanted.call(vec![ident("row_id") - lit(1i64)]))?
+            }
+            None => scan,
+        };
+        let scan = scan.build()?;
+        let batches = runtime.map(&scan, move |batch| keep(&batch, &wanted)).await?;
+        let batches: Vec<RecordBatch> =
+            batches.into_iter().flatten().filter(|batch| batch.num_rows() > 0).collect();
+        let mut places = Vec::new();
+        for (at, batch) in (0..).zip(&batches) {
+            places.extend(ids(batch).iter().zip(0..).map(|(&id, row)| [id as u32, at, row]));
+        }
+        places.sort();
+        Ok(Self { fields: source.table.schema().fields().clone(), batches, places })
+    }
+
     fn place(&self, id: u32) -> Option<(usize, usize)> {
         let [_, batch, row] =
             self.places[self.places.binary_search_by_key(&id, |place| place[0]).ok()?];
@@ -146,7 +155,7 @@ impl Table {
             return Ok(StructArray::new_empty_fields(0, None));
         }
         let Some(places) = rows.iter().map(|&id| self.place(id)).collect::<Option<Vec<_>>>() else {
-            return crate::error::fail(crate::ErrorKind::Data, "a table changed while it was read");
+            return fail(ErrorKind::Data, "a table changed while it was read");
         };
         let column = |at: usize| {
             interleave(

@@ -17,7 +17,7 @@ use datafusion::parquet::arrow::arrow_writer::{
 };
 use datafusion::parquet::basic::{Compression, Encoding};
 use datafusion::parquet::column::writer::ColumnCloseResult;
-use datafusion::parquet::file::properties::WriterProperties;
+use datafusion::parquet::file::properties::{EnabledStatistics, WriterProperties};
 use datafusion::parquet::file::writer::SerializedFileWriter;
 use datafusion::parquet::schema::types::Type;
 use tokio::task::JoinHandle;
@@ -50,6 +50,12 @@ impl Encoder {
                 .set_column_dictionary_enabled("row_id".into(), false)
                 .set_column_encoding("row_id".into(), Encoding::DELTA_BINARY_PACKED);
         }
+        // The least and greatest of these texts would let no reader skip a page.
+        for name in ["table_name", "method", "tuple"] {
+            properties =
+                properties.set_column_statistics_enabled(name.into(), EnabledStatistics::None);
+        }
+        properties = properties.set_column_dictionary_enabled("tuple".into(), false);
         let writer = ArrowWriter::try_new(file, Arc::clone(&schema), Some(properties.build()))?;
         let (file, factory) = writer.into_serialized_writer()?;
         let (batches, previous, encoding) = Default::default();

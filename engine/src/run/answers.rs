@@ -40,9 +40,16 @@ impl Answers {
         let first_of = |columns: &[ArrayRef], dictionary: &Dictionary| {
             take_arrays(columns, &UInt32Array::from(dictionary.firsts.clone()), None)
         };
-        let mut columns = first_of(rows.columns(), &Dictionary::new(rows.columns())?.0)?;
-        let keys = columns.split_off(plan.columns.len());
-        let (index, games) = Dictionary::new(&keys)?;
+        let mut columns = rows.columns().to_vec();
+        let (index, mut games) = Dictionary::new(&columns[plan.columns.len()..])?;
+        let keys = first_of(&columns[plan.columns.len()..], &index)?;
+        // Rows with different keys are different answers already.
+        if games.len() != index.len() {
+            let distinct = Dictionary::new(&columns)?.0;
+            columns = first_of(&columns, &distinct)?;
+            games = distinct.firsts.iter().map(|&row| games[row as usize]).collect();
+        }
+        columns.truncate(plan.columns.len());
         let mut shown = None;
         if let Some(at) = plan.value {
             if games.len() != index.len() {
@@ -63,7 +70,7 @@ impl Answers {
             }
             shown = Some((name, worths));
         }
-        Ok(Self { keys: first_of(&keys, &index)?, columns, games, index, shown })
+        Ok(Self { keys, columns, games, index, shown })
     }
 
     pub(super) fn game_count(&self) -> usize {

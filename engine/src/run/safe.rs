@@ -232,12 +232,20 @@ impl Builder {
         };
         let (mut codes, mut count) = (column(first), self.sizes[first]);
         for &variable in rest {
-            let mut pairs = FxHashMap::default();
+            // One variable often determines the next, so each code's first pair is not hashed.
+            let (mut firsts, mut pairs) = (vec![(MISSING, 0); count], FxHashMap::default());
+            count = 0;
             for (code, other) in codes.iter_mut().zip(column(variable)) {
-                let next = pairs.len() as u32;
-                *code = *pairs.entry((*code, other)).or_insert(next);
+                let first = &mut firsts[*code as usize];
+                if first.0 == MISSING {
+                    *first = (other, count as u32);
+                }
+                *code = match first.0 == other {
+                    true => first.1,
+                    false => *pairs.entry((*code, other)).or_insert(count as u32),
+                };
+                count += usize::from(*code as usize == count);
             }
-            count = pairs.len();
         }
         (codes, count)
     }

@@ -1,6 +1,6 @@
 //! A disjunction of clauses over independent inputs, and the rewrites that shrink it.
 
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxBuildHasher, FxHashMap};
 use smallvec::SmallVec;
 
 use crate::Node;
@@ -20,16 +20,26 @@ pub(crate) struct Dnf {
 impl Dnf {
     /// From clauses over nodes of a circuit, in any order, with any repeats and contradictions.
     pub fn over_nodes(mut clauses: Lists<Node>) -> Self {
-        let mut numbers: FxHashMap<Node, u32> =
-            clauses.items().iter().map(|node| (node.positive(), 0)).collect();
-        let mut inputs: Vec<Node> = numbers.keys().copied().collect();
-        inputs.sort_unstable();
-        numbers.extend(inputs.iter().copied().zip(0..));
+        // Nodes are numbered as they come, and then by rank.
+        let mut seen = FxHashMap::with_capacity_and_hasher(clauses.len(), FxBuildHasher);
+        let mut nodes: Vec<(Node, u32)> = Vec::new();
+        let number = |node: &Node| {
+            *seen.entry(node.positive()).or_insert_with(|| {
+                nodes.push((node.positive(), nodes.len() as u32));
+                nodes.len() as u32 - 1
+            })
+        };
+        let numbers: Vec<u32> = clauses.items().iter().map(number).collect();
+        nodes.sort_unstable_by_key(|entry| entry.0);
+        let mut ranks = vec![0; nodes.len()];
+        nodes.iter().zip(0..).for_each(|(entry, rank)| ranks[entry.1 as usize] = rank);
+        let mut numbers = numbers.into_iter();
         for clause in 0..clauses.len() {
-            for literal in clauses.list_mut(clause) {
-                *literal = literal.sign(Node::variable(numbers[&literal.positive()]));
+            for (literal, number) in clauses.list_mut(clause).iter_mut().zip(&mut numbers) {
+                *literal = literal.sign(Node::variable(ranks[number as usize]));
             }
         }
+        let inputs: Vec<Node> = nodes.into_iter().map(|entry| entry.0).collect();
         Self::new(clauses, &inputs)
     }
 
@@ -117,19 +127,24 @@ impl Dnf {
         let mut mixed = vec![false; self.inputs.len()];
         let mut signatures = vec![0u64; self.inputs.len()];
         for (at, clause) in self.clauses.iter().enumerate() {
-            let whole = clause.iter().fold(0u64, |sum, l| sum.wrapping_add(l.hashed()));
+            let whole = match twins {
+                Twins::Together => mix(at as u64),
+                Twins::Alternative => {
+                    clause.iter().fold(0u64, |sum, l| sum.wrapping_add(l.hashed()))
+                }
+            };
             for &literal in clause {
                 let variable = literal.index();
                 mixed[variable] |= literals[variable].replace(literal) == Some(!literal);
-                signatures[variable] = signatures[variable].wrapping_add(mix(match twins {
-                    Twins::Together => at as u64,
-                    Twins::Alternative => whole.wrapping_sub(literal.hashed()),
-                }));
+                signatures[variable] = signatures[variable].wrapping_add(match twins {
+                    Twins::Together => whole,
+                    Twins::Alternative => mix(whole.wrapping_sub(literal.hashed())),
+                });
             }
         }
         let pure = literals.into_iter().flatten().filter(|literal| !mixed[literal.index()]);
         let mut candidates: Vec<(u64, Node)> = pure.map(|l| (signatures[l.index()], l)).collect();
-        // Most signatures are unique, and a count of their low bits spares sorting those.
+        // Most signatures are unique, and a count of their low bits spares grouping those.
         let mut counts = vec![0u8; (8 * candidates.len()).next_power_of_two()];
         let mask = counts.len() - 1;
         for (signature, _) in &candidates {
@@ -137,21 +152,24 @@ impl Dnf {
             *count = count.saturating_add(1);
         }
         candidates.retain(|(signature, _)| counts[*signature as usize & mask] > 1);
-        candidates.sort_unstable();
-        let mut groups: Vec<_> =
-            candidates.chunk_by(|a, b| a.0 == b.0).filter(|g| g.len() > 1).collect();
-        if groups.is_empty() {
+        let mut numbers = FxHashMap::with_capacity_and_hasher(candidates.len(), FxBuildHasher);
+        for (signature, _) in &mut candidates {
+            let next = numbers.len() as u64;
+            *signature = *numbers.entry(*signature).or_insert(next);
+        }
+        if numbers.len() == candidates.len() {
             return false;
         }
-        groups.sort_unstable_by_key(|group| group[0].1);
+        let members = candidates.iter().map(|entry| entry.0 as usize).zip(0..);
+        let groups: Lists<usize> = Lists::grouped(numbers.len(), members);
 
         let occurrences = self.occurrences();
         let mut absorbed = vec![false; self.inputs.len()];
-        for group in groups {
-            let first = group[0].1;
+        for group in groups.iter().filter(|group| group.len() > 1) {
+            let first = candidates[group[0]].1;
             let alike = |&other: &Node| self.are_twins(twins, first, other, &occurrences);
             let others: SmallVec<[Node; 8]> =
-                group[1..].iter().map(|entry| entry.1).filter(alike).collect();
+                group[1..].iter().map(|&at| candidates[at].1).filter(alike).collect();
             let nodes: SmallVec<[Node; 8]> =
                 others.iter().chain([&first]).map(|&l| self.node(l)).collect();
             self.inputs[first.index()] = first.sign(match twins {

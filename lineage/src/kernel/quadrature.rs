@@ -200,12 +200,14 @@ fn panel_jobs((start, width): (f64, f64)) -> impl Iterator<Item = Job> {
 }
 
 fn add(blocks: &[Vec<Sums>]) -> Vec<Sums> {
-    let mut total = blocks[0].clone();
-    for block in &blocks[1..] {
-        for (sum, part) in total.iter_mut().zip(block) {
-            sum.integral += part.integral;
-            sum.tail = from_fn(|k| sum.tail[k] + part.tail[k]);
-        }
+    let total = |class: usize| {
+        blocks[1..].iter().map(|block| &block[class]).fold(blocks[0][class], |sum, part| Sums {
+            integral: sum.integral + part.integral,
+            tail: from_fn(|k| sum.tail[k] + part.tail[k]),
+        })
+    };
+    match blocks[0].len() {
+        classes if classes < PARALLEL_WORK as usize => (0..classes).map(total).collect(),
+        classes => (0..classes).into_par_iter().map(total).collect(),
     }
-    total
 }
