@@ -30,10 +30,10 @@ fn last_word(text: &str) -> &str {
 }
 
 /// A name as a statement must write it.
-fn written(name: &String) -> String {
+fn written(name: &str) -> String {
     let is_keyword = KEYWORDS.split(' ').any(|keyword| keyword.eq_ignore_ascii_case(name));
     match name.chars().all(is_word) && !name.starts_with(char::is_numeric) && !is_keyword {
-        true => name.clone(),
+        true => name.to_owned(),
         false => format!("\"{}\"", name.replace('"', "\"\"")),
     }
 }
@@ -66,8 +66,10 @@ impl Completer for Completion {
         let names = names.chain(tables.keys().filter(|_| owner.is_none()));
 
         let starts = |name: &str| name.to_lowercase().starts_with(&word.to_lowercase());
-        let mut found: Vec<String> =
-            names.filter(|name| starts(name) && printable(name) == **name).map(written).collect();
+        let mut found: Vec<String> = names
+            .filter(|name| starts(name) && printable(name) == **name)
+            .map(|name| written(name))
+            .collect();
         if owner.is_none() && !wants_table && !word.is_empty() {
             let in_case = if word.chars().any(char::is_uppercase) {
                 str::to_owned
