@@ -30,6 +30,14 @@ class Server:
     def files_of_stage(self, stage):
         return len(list(Path(self.folder.name).glob(f"*/*/{stage}/*/*.arrow")))
 
+    def is_busy(self):
+        def ticks():
+            return sum(map(int, Path(f"/proc/{self.process.pid}/stat").read_text().split()[13:15]))
+
+        before = ticks()
+        time.sleep(1)
+        return ticks() - before > 5
+
     def stop(self):
         self.process.kill()
         self.process.wait()

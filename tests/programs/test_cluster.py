@@ -263,8 +263,10 @@ def test_ctrl_c_frees_the_executor_and_its_files(tpch, folder):
         job, _ = start_slow(cluster, tpch, 1e-7)
         job.send_signal(signal.SIGINT)
         assert job.wait(60) == 130
+        deadline = time.monotonic() + 90
+        while cluster.executors[0].is_busy():
+            assert time.monotonic() < deadline
         assert_same(cluster, ".", CITIES)
-        deadline = time.monotonic() + 60
         while left := list(Path(cluster.executors[0].folder.name).rglob("*.arrow")):
             assert time.monotonic() < deadline, left
             time.sleep(0.1)

@@ -16,7 +16,7 @@ use ballista_core::serde::protobuf::{
     execute_query_params, execute_query_result, job_status,
 };
 use datafusion::arrow::array::RecordBatch;
-use datafusion::execution::{SendableRecordBatchStream, SessionState};
+use datafusion::execution::{SendableRecordBatchStream, SessionState, TaskContext};
 use datafusion::physical_plan::ExecutionPlan;
 use futures::{Stream, StreamExt, TryStreamExt, stream};
 use tonic::transport::{Channel, Endpoint};
@@ -32,6 +32,7 @@ const CONNECT_TIMEOUT: Duration = Duration::from_secs(4);
 /// A scheduler that answers no ping for this long is taken for dead.
 const PING_TIMEOUT: Duration = Duration::from_secs(20);
 const LONGEST_PAUSE: Duration = Duration::from_millis(200);
+const WATCH_PAUSE: Duration = Duration::from_secs(2);
 const MAX_ATTEMPTS: usize = 3;
 
 type Client = SchedulerGrpcClient<Channel>;
@@ -140,6 +141,24 @@ impl Drop for Job {
                 false => drop(client.cancel_job(CancelJobParams { job_id }).await),
             }
         });
+    }
+}
+
+/// Waits until the job of a task has failed or been cancelled, if that ever happens.
+pub(super) async fn until_failed(scheduler: &Address, task: &TaskContext) {
+    // A task's id is `TID job/stage/task`.
+    let id = task.task_id().unwrap_or_default();
+    let job_id = id.split([' ', '/']).nth(1).unwrap_or_default();
+    loop {
+        tokio::time::sleep(WATCH_PAUSE).await;
+        if let Ok(mut client) = connect(scheduler).await
+            && let Ok(reply) =
+                client.get_job_status(GetJobStatusParams { job_id: job_id.into() }).await
+            && let Some(job_status::Status::Failed(_)) =
+                reply.into_inner().status.and_then(|job| job.status)
+        {
+            return;
+        }
     }
 }
 

@@ -22,6 +22,8 @@ use serde::{Deserialize, Serialize};
 use shapql_datasets::portable::{Piece, with_places};
 use shapql_planner::wire;
 
+use super::Address;
+use super::job::until_failed;
 use crate::error::{Failure, Outcome, fail};
 use crate::runtime::Threads;
 use crate::{ErrorKind, run};
@@ -38,6 +40,7 @@ pub(crate) enum Kind {
 
 /// What an executor lends to its operators.
 pub(crate) struct Worker {
+    pub scheduler: Address,
     pub threads: Arc<Threads>,
     /// Is told the number of games in each bucket that is begun.
     pub listener: Arc<dyn Fn(usize) + Send + Sync>,
@@ -191,7 +194,11 @@ impl ExecutionPlan for Operator {
                     for input in streams {
                         inputs.push((input.schema(), input.try_collect().await?));
                     }
-                    let solved = run::spread::solve_partition(work, inputs, worker).await;
+                    // Ballista's cancelling of a task does not stop its operators.
+                    let solved = tokio::select! {
+                        solved = run::spread::solve_partition(work, inputs, Arc::clone(&worker)) => solved,
+                        () = until_failed(&worker.scheduler, &context) => fail(ErrorKind::Cluster, "the job has ended"),
+                    };
                     solved.map_err(|failure| failure.0.wrapped())
                 };
                 let batches = stream::once(solved).map_ok(|batches| stream::iter(batches).map(Ok));

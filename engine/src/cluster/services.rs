@@ -136,7 +136,11 @@ impl Executor {
             tempfile::Builder::new().prefix("shapql-executor-").tempdir().map_err(stopped)?;
         let threads =
             self.threads.or(std::thread::available_parallelism().ok()).map_or(1, usize::from);
-        let worker = Worker { threads: Threads::new(threads).into(), listener: self.listener };
+        let worker = Worker {
+            scheduler: self.scheduler.clone(),
+            threads: Threads::new(threads).into(),
+            listener: self.listener,
+        };
         // Ballista takes numbers, and not sockets, so these are let go just before it binds them.
         let ((_, results), (_, tasks)) =
             (listen(&self.host, 0).await?, listen(&self.host, 0).await?);
