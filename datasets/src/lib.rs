@@ -54,7 +54,7 @@ impl Files {
         for (path, &version) in
             self.paths.iter().zip(&self.versions).filter(|file| is_remote(file.0))
         {
-            copies.push(remote::download(path, version, session.runtime_env()).await?);
+            copies.push(remote::download(path, version, None, session.runtime_env()).await?);
         }
         let read = move || {
             let table: Arc<dyn TableProvider> = match self.format {

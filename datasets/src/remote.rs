@@ -1,6 +1,7 @@
 //! Files in an object store, named as in `s3://bucket/key`.
 
-use std::io::Write;
+use std::io::{Seek, SeekFrom, Write};
+use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -11,7 +12,7 @@ use datafusion::execution::object_store::{
 use datafusion::execution::runtime_env::RuntimeEnv;
 use futures::TryStreamExt;
 use object_store::path::Path as Key;
-use object_store::{ObjectStore, ObjectStoreExt};
+use object_store::{GetOptions, ObjectStore, ObjectStoreExt};
 use tempfile::{NamedTempFile, TempPath};
 use url::Url;
 
@@ -123,19 +124,23 @@ pub(crate) async fn list(origin: &Path, runtime: &RuntimeEnv) -> Result<Vec<(Pat
     if found.is_empty() { Err(file_error(origin, "no such file or folder")) } else { Ok(found) }
 }
 
-/// A temporary copy of an object, which must still be at `version`.
+/// A temporary copy of an object, which must still be at `version`. With a `range` it has only
+/// those bytes, at their offsets, after a hole.
 pub(crate) async fn download(
     path: &Path,
     version: Version,
+    range: Option<Range<u64>>,
     runtime: &RuntimeEnv,
 ) -> Result<TempPath> {
     let (url, key) = address(path)?;
-    let object =
-        runtime.object_store(url)?.get(&key).await.map_err(|error| file_error(path, error))?;
+    let (store, options) = (runtime.object_store(url)?, GetOptions::new().with_range(range));
+    let object = store.get_opts(&key, options).await.map_err(|error| file_error(path, error))?;
     if Version::of_object(&object.meta) != version {
         return Err(file_error(path, "it has changed since it was registered"));
     }
-    let (mut file, mut parts) = (NamedTempFile::new()?, object.into_stream());
+    let mut file = NamedTempFile::new()?;
+    file.seek(SeekFrom::Start(object.range.start))?;
+    let mut parts = object.into_stream();
     while let Some(bytes) = parts.try_next().await.map_err(|error| file_error(path, error))? {
         file.write_all(&bytes)
             .map_err(|error| file_error(path, format!("it cannot be copied: {error}")))?;

@@ -27,6 +27,7 @@ pub struct Piece {
     path: PathBuf,
     version: Version,
     encoding: String,
+    is_converted: bool,
     syntax: Syntax,
     width: usize,
     kinds: Vec<Kind>,
@@ -61,12 +62,13 @@ impl CsvTable {
             };
             // Each reader of a converted file would convert all of it.
             let length =
-                if source.is_converted() { file.len() } else { self.chunks.len().div_ceil(count) };
+                if source.is_converted { file.len() } else { self.chunks.len().div_ceil(count) };
             pieces.extend(file.chunks(length).map(|chunks| {
                 Piece {
                     path: path.clone(),
                     version: source.version,
                     encoding: source.encoding.name().into(),
+                    is_converted: source.is_converted,
                     syntax: *syntax,
                     width: *width,
                     kinds: self.kinds.to_vec(),
@@ -93,8 +95,10 @@ impl Piece {
         runtime: &RuntimeEnv,
     ) -> Result<impl Iterator<Item = Result<RecordBatch>> + use<>> {
         let Self { path, version, syntax, width, read, places, .. } = self;
+        let ends = self.chunks.first().zip(self.chunks.last()).filter(|_| !self.is_converted);
+        let range = ends.map(|(first, last)| first.0.start..last.0.end);
         let copy = match remote::is_remote(&path) {
-            true => Some(remote::download(&path, version, runtime).await?),
+            true => Some(remote::download(&path, version, range, runtime).await?),
             false => None,
         };
         let encoding = Encoding::for_label(self.encoding.as_bytes());

@@ -18,7 +18,10 @@ pub(super) struct Source {
     pub length: u64,
     pub version: Version,
     pub encoding: &'static Encoding,
-    converted: Option<Mutex<File>>,
+    /// Whether its bytes differ from those of the file.
+    pub is_converted: bool,
+    /// What is read in place of the file.
+    temporary: Option<Mutex<File>>,
 }
 
 fn start_of(path: &Path, length: u64) -> io::Result<Vec<u8>> {
@@ -46,25 +49,15 @@ impl Source {
         });
         let marked = Encoding::for_bom(&start).map(|found| found.0);
         let encoding = encoding.or(marked).or(unmarked.map(|found| found.0)).unwrap_or(UTF_8);
-        let mut source = Self {
-            path: origin.to_owned(),
-            length: version.length,
-            version,
-            encoding,
-            converted: None,
-        };
-        if encoding != UTF_8 || is_compressed(path)? {
+        let is_converted = encoding != UTF_8 || is_compressed(path)?;
+        let (length, temporary) = if is_converted {
             let file = convert(path, encoding)?;
-            (source.length, source.converted) = (file.metadata()?.len(), Some(Mutex::new(file)));
-        } else if copy.is_some() {
-            source.converted = Some(Mutex::new(File::open(path)?));
-        }
-        Ok(source)
-    }
-
-    /// Whether it is read from a temporary file.
-    pub fn is_converted(&self) -> bool {
-        self.converted.is_some()
+            (file.metadata()?.len(), Some(file))
+        } else {
+            (version.length, copy.map(|_| File::open(path)).transpose()?)
+        };
+        let temporary = temporary.map(Mutex::new);
+        Ok(Self { path: origin.to_owned(), length, version, encoding, is_converted, temporary })
     }
 
     /// The bytes of `range` that are within the file.
@@ -75,11 +68,11 @@ impl Source {
             file.seek(SeekFrom::Start(range.start))
                 .and_then(|_| file.take(length).read_to_end(&mut bytes))
         };
-        match &self.converted {
+        match &self.temporary {
             Some(file) => read(&file.lock().unwrap_or_else(PoisonError::into_inner))?,
             None => read(&File::open(&self.path)?)?,
         };
-        if self.converted.is_none() && Version::of(&self.path)? != self.version {
+        if self.temporary.is_none() && Version::of(&self.path)? != self.version {
             return Err(io::Error::other("it has changed since it was registered"));
         }
         Ok(bytes)
