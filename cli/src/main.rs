@@ -15,6 +15,7 @@ mod watch;
 use std::error::Error;
 use std::io::{ErrorKind, IsTerminal, Write};
 use std::process::ExitCode;
+use std::sync::Arc;
 
 use arguments::{Arguments, Command, Script};
 use supervisor::{Interrupted, Supervisor};
@@ -44,13 +45,14 @@ fn main() -> ExitCode {
 }
 
 fn run(arguments: Arguments, scripts: Vec<Script>) -> Result<()> {
-    let supervisor = Supervisor::new(&arguments)?;
+    let (supervisor, arguments) = (Supervisor::new(&arguments)?, Arc::new(arguments));
     if arguments.command.is_none() && scripts.is_empty() && std::io::stdin().is_terminal() {
         return shell::run(supervisor, arguments);
     }
+    let session = supervisor.open(Arc::clone(&arguments));
     supervisor.run(async move {
         match &arguments.command {
-            None => script::run(&arguments, scripts).await,
+            None => script::run(session.await?, &arguments, scripts).await,
             Some(Command::Demo) => demo::run().await,
             Some(Command::Formula(command)) => formula::run(command).await,
             Some(Command::Generate(dataset)) => generate::run(dataset).await,

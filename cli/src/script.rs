@@ -9,8 +9,7 @@ use crate::arguments::{Arguments, Script};
 use crate::output::Destination;
 use crate::{Result, cluster, terminal, watch};
 
-pub async fn run(arguments: &Arguments, mut scripts: Vec<Script>) -> Result<()> {
-    let session = session(arguments).await?;
+pub async fn run(session: Session, arguments: &Arguments, mut scripts: Vec<Script>) -> Result<()> {
     if scripts.is_empty() {
         let text = tokio::task::spawn_blocking(|| read_script(std::io::stdin())).await?;
         scripts.push(Script::Text(text.map_err(|error| format!("standard input: {error}"))?));

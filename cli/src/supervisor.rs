@@ -1,17 +1,21 @@
 //! Running work on other threads, while this one watches for a reason to stop it.
 
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
+use shapql::Session;
 use tokio::runtime::{Builder, Runtime};
 
-use crate::Result;
 use crate::arguments::Arguments;
 use crate::watch::{self, Stop};
+use crate::{Result, script};
 
 /// DataFusion plans by recursion, and queries with many joins or subqueries go deep.
 const STACK_BYTES: usize = 64 << 20;
 /// The time that stopped work gets to clean up.
 const GRACE: Duration = Duration::from_millis(200);
+/// The time that a scheduler gets to hear of the jobs that have ended.
+const SCHEDULER_GRACE: Duration = Duration::from_secs(2);
 
 /// The error of work that Ctrl-C has stopped.
 #[derive(Debug)]
@@ -31,7 +35,7 @@ pub struct Supervisor {
     watcher: Runtime,
     timeout: Option<Duration>,
     memory_limit: Option<usize>,
-    has_cluster: bool,
+    session: Arc<OnceLock<Session>>,
 }
 
 impl Supervisor {
@@ -45,8 +49,17 @@ impl Supervisor {
             watcher: Builder::new_current_thread().enable_all().build()?,
             timeout: arguments.timeout,
             memory_limit: arguments.memory_limit,
-            has_cluster: arguments.cluster.is_some(),
+            session: Arc::default(),
         })
+    }
+
+    /// Opens the session, whose jobs on a cluster each later run closes before it returns.
+    pub fn open(&self, arguments: Arc<Arguments>) -> impl Future<Output = Result<Session>> + use<> {
+        let kept = Arc::clone(&self.session);
+        async move {
+            let session = script::session(&arguments).await?;
+            Ok(kept.get_or_init(|| session).clone())
+        }
     }
 
     /// The result of `work`, unless Ctrl-C or a limit comes first.
@@ -70,9 +83,10 @@ impl Supervisor {
             }
         });
         watch::end();
-        if self.has_cluster {
-            // Dropped jobs are cancelled and cleaned up by messages that are still on their way.
-            std::thread::sleep(if result.is_ok() { GRACE / 20 } else { GRACE });
+        if let Some(session) = self.session.get() {
+            let closed =
+                async { tokio::time::timeout(SCHEDULER_GRACE, session.jobs_closed()).await };
+            self.watcher.block_on(closed).ok();
         }
         result
     }

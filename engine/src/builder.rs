@@ -10,7 +10,7 @@ use datafusion::prelude::{SessionConfig, SessionContext};
 use shapql_datasets::{CsvOptions, Stores};
 
 #[cfg(feature = "cluster")]
-use crate::cluster::Address;
+use crate::cluster::{Address, Jobs};
 use crate::progress::{Listener, Progress};
 use crate::runtime::Threads;
 use crate::sources::{CsvOption, Sources};
@@ -104,7 +104,7 @@ impl SessionBuilder {
             listener: self.listener.map(Arc::new),
             is_restricted: self.is_restricted,
             #[cfg(feature = "cluster")]
-            cluster: self.cluster,
+            cluster: self.cluster.map(Jobs::new),
         }
     }
 

@@ -31,7 +31,7 @@ pub struct Session {
     pub(crate) listener: Option<Arc<Listener>>,
     pub(crate) is_restricted: bool,
     #[cfg(feature = "cluster")]
-    pub(crate) cluster: Option<crate::cluster::Address>,
+    pub(crate) cluster: Option<crate::cluster::Jobs>,
 }
 
 impl Default for Session {
@@ -121,6 +121,18 @@ impl Session {
         self.start(statement, &Arc::default()).await
     }
 
+    /// Waits until the session has no job on its cluster, and the scheduler has been told to cancel
+    /// or clean up each. Without a cluster it returns at once.
+    ///
+    /// Dropping a result sends those messages in the background. So a program that is about to exit
+    /// drops its results, and then calls this.
+    pub async fn jobs_closed(&self) {
+        #[cfg(feature = "cluster")]
+        if let Some(jobs) = &self.cluster {
+            jobs.closed().await;
+        }
+    }
+
     async fn start(&self, statement: &Statement, warnings: &Arc<Warnings>) -> Result<Rows> {
         let started = self.try_start(statement, Arc::clone(warnings));
         let started = statement.canceller.0.run_until_cancelled(started).await;
@@ -150,9 +162,9 @@ impl Session {
         }
         let replacement = self.redirect(&mut plan)?;
         #[cfg(feature = "cluster")]
-        if let Some(address) = &self.cluster {
-            crate::cluster::connect(address).await?;
-            state = crate::cluster::planner::distribute(state, address);
+        if let Some(jobs) = &self.cluster {
+            crate::cluster::connect(&jobs.address).await?;
+            state = crate::cluster::planner::distribute(state, jobs);
         }
         let config = state.config_mut();
         config.set_extension(Arc::clone(&warnings));

@@ -68,7 +68,7 @@ impl Route {
             Self::Safe(plan) => plan.spread(deal),
             Self::Clauses(rows) | Self::Shares(rows) => {
                 let filled = rows.feed.as_ref().map(|feed| fill_from(&rows.plan, feed));
-                Ok(vec![by_key(filled.unwrap_or(Ok(rows.plan.clone()))?, 0..width, deal)?])
+                Ok(vec![by_columns(filled.unwrap_or(Ok(rows.plan.clone()))?, 0..width, deal)?])
             }
             Self::Relations { top, .. } => {
                 let mut plans = Vec::new();
@@ -88,7 +88,11 @@ impl Route {
 }
 
 /// `rows` with the bucket that some of their columns decide.
-fn by_key(rows: LogicalPlan, key: impl Iterator<Item = usize>, deal: &Deal) -> Result<LogicalPlan> {
+fn by_columns(
+    rows: LogicalPlan,
+    key: impl Iterator<Item = usize>,
+    deal: &Deal,
+) -> Result<LogicalPlan> {
     let mut exprs = columns(&rows);
     exprs.push((deal.bucket_of)(key.map(|at| exprs[at].clone()).collect()));
     let rows = select(rows, exprs)?;
@@ -168,9 +172,8 @@ impl SafePlan {
             let mut own = self.keys_in(at);
             own.retain(|key| deciding.iter().any(|other| other.0 == key.0));
             match own.len() == deciding.len() {
-                true => {
-                    dealt.push((at, by_key(input.plan.clone(), own.iter().map(|key| key.1), deal)?))
-                }
+                true => dealt
+                    .push((at, by_columns(input.plan.clone(), own.iter().map(|key| key.1), deal)?)),
                 false => pending.push(at),
             }
         }

@@ -6,6 +6,7 @@ mod completion;
 use std::io::Write;
 use std::path::PathBuf;
 use std::rc::Rc;
+use std::sync::Arc;
 use std::time::Instant;
 
 use clap::ValueEnum;
@@ -18,7 +19,7 @@ use shapql_sql::suggestion;
 use crate::arguments::Arguments;
 use crate::output::{Destination, Format, OutputFile};
 use crate::supervisor::Supervisor;
-use crate::{Result, note, script, terminal};
+use crate::{Result, note, terminal};
 use catalog::Catalog;
 use completion::Completion;
 
@@ -57,9 +58,9 @@ fn history_file() -> Option<PathBuf> {
     }
 }
 
-pub fn run(supervisor: Supervisor, arguments: Arguments) -> Result<()> {
+pub fn run(supervisor: Supervisor, arguments: Arc<Arguments>) -> Result<()> {
     let (supervisor, destination) = (Rc::new(supervisor), Destination::new(&arguments));
-    let session = supervisor.run(async move { script::session(&arguments).await })?;
+    let session = supervisor.run(supervisor.open(arguments))?;
     let catalog = Rc::new(Catalog::new(Rc::clone(&supervisor), session.clone()));
     let config = Config::builder()
         .completion_type(CompletionType::List)

@@ -19,6 +19,7 @@ use datafusion::arrow::array::RecordBatch;
 use datafusion::execution::{SendableRecordBatchStream, SessionState, TaskContext};
 use datafusion::physical_plan::ExecutionPlan;
 use futures::{Stream, StreamExt, TryStreamExt, stream};
+use tokio::sync::watch;
 use tonic::transport::{Channel, Endpoint};
 
 use super::codec::to_bytes;
@@ -68,11 +69,30 @@ pub(crate) async fn connect(address: &Address) -> Outcome<Client> {
     Err(broken(format!("cannot reach the scheduler at {address}"), cause))
 }
 
+/// A session's scheduler, and the jobs that the session has there.
+#[derive(Debug, Clone)]
+pub(crate) struct Jobs {
+    pub address: Address,
+    /// Each job holds a receiver until the scheduler has heard the last of it.
+    open: watch::Sender<()>,
+}
+
+impl Jobs {
+    pub fn new(address: Address) -> Self {
+        Self { address, open: watch::Sender::default() }
+    }
+
+    pub async fn closed(&self) {
+        self.open.closed().await;
+    }
+}
+
 /// Dropping it stops the job, and has its files removed.
 struct Job {
     client: Client,
     id: String,
     has_ended: bool,
+    open: watch::Receiver<()>,
 }
 
 fn lost(address: &Address, status: &tonic::Status) -> Failure {
@@ -80,14 +100,25 @@ fn lost(address: &Address, status: &tonic::Status) -> Failure {
 }
 
 impl Job {
-    async fn start(address: &Address, query: ExecuteQueryParams) -> Outcome<Self> {
+    async fn start(jobs: &Jobs, query: ExecuteQueryParams) -> Outcome<Self> {
+        let (address, open) = (jobs.address.clone(), jobs.open.subscribe());
+        // The task outlives a caller that gives up, since only the reply tells which job to cancel.
+        let sent = tokio::spawn(async move { Self::send(&address, query, open).await });
+        sent.await.map_err(|cause| broken("the job was not sent", cause))?
+    }
+
+    async fn send(
+        address: &Address,
+        query: ExecuteQueryParams,
+        open: watch::Receiver<()>,
+    ) -> Outcome<Self> {
         let mut request = tonic::Request::new(query);
         ballista_core::version::insert_version_header(request.metadata_mut());
         let mut client = connect(address).await?;
         let reply = client.execute_query(request).await.map_err(|status| lost(address, &status))?;
         let cause = match reply.into_inner().result {
             Some(execute_query_result::Result::Success(accepted)) => {
-                return Ok(Self { client, id: accepted.job_id, has_ended: false });
+                return Ok(Self { client, id: accepted.job_id, has_ended: false, open });
             }
             refusal => format!("{refusal:?}"),
         };
@@ -127,8 +158,8 @@ impl Job {
 
 impl Drop for Job {
     fn drop(&mut self) {
-        let (mut client, job_id, has_ended) =
-            (self.client.clone(), self.id.clone(), self.has_ended);
+        let (mut client, job_id, has_ended, open) =
+            (self.client.clone(), self.id.clone(), self.has_ended, self.open.clone());
         let Ok(runtime) = tokio::runtime::Handle::try_current() else { return };
         // If this gets lost, the scheduler removes the files some minutes after the job's end.
         runtime.spawn(async move {
@@ -140,6 +171,7 @@ impl Drop for Job {
                 ),
                 false => drop(client.cancel_job(CancelJobParams { job_id }).await),
             }
+            drop(open);
         });
     }
 }
@@ -149,9 +181,14 @@ pub(super) async fn until_failed(scheduler: &Address, task: &TaskContext) {
     // A task's id is `TID job/stage/task`.
     let id = task.task_id().unwrap_or_default();
     let job_id = id.split([' ', '/']).nth(1).unwrap_or_default();
+    let mut client = None;
     loop {
         tokio::time::sleep(WATCH_PAUSE).await;
-        if let Ok(mut client) = connect(scheduler).await
+        // Once made, a client mends its own connection.
+        if client.is_none() {
+            client = connect(scheduler).await.ok();
+        }
+        if let Some(client) = &mut client
             && let Ok(reply) =
                 client.get_job_status(GetJobStatusParams { job_id: job_id.into() }).await
             && let Some(job_status::Status::Failed(_)) =
@@ -164,7 +201,7 @@ pub(super) async fn until_failed(scheduler: &Address, task: &TaskContext) {
 
 /// Runs a portable plan to its end, and then streams its partitions in order.
 pub(crate) async fn submit(
-    address: &Address,
+    jobs: &Jobs,
     state: &SessionState,
     plan: Arc<dyn ExecutionPlan>,
 ) -> Outcome<impl Stream<Item = Outcome<RecordBatch>> + use<>> {
@@ -189,8 +226,8 @@ pub(crate) async fn submit(
         ..Default::default()
     };
     for _ in 0..MAX_ATTEMPTS {
-        let mut job = Job::start(address, query.clone()).await?;
-        let Some(mut locations) = job.finish(address).await? else { continue };
+        let mut job = Job::start(jobs, query.clone()).await?;
+        let Some(mut locations) = job.finish(&jobs.address).await? else { continue };
         // A partition that was done twice is listed twice, and the later one counts.
         let partition =
             |location: &PartitionLocation| location.partition_id.as_ref().map(|id| id.partition_id);

@@ -36,7 +36,7 @@ mod stages;
 use std::fmt;
 use std::str::FromStr;
 
-pub(crate) use job::{connect, submit};
+pub(crate) use job::{Jobs, connect, submit};
 pub use services::{Executor, Scheduler};
 
 use crate::error::Failure;

@@ -21,26 +21,24 @@ use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::physical_plan::streaming::{PartitionStream, StreamingTableExec};
 use datafusion::physical_planner::{DefaultPhysicalPlanner, PhysicalPlanner};
 use futures::{TryStreamExt, stream};
-use shapql_datasets::portable::is_files;
 use shapql_planner::scans;
 
-use super::{Address, portable, submit};
+use super::portable::{Origin, origin};
+use super::{Jobs, portable, submit};
 use crate::explanation::Explanation;
 
 /// A statement's cluster. It is an extension of the statement's configuration too.
 #[derive(Debug)]
 pub(crate) struct Cluster {
-    pub address: Address,
+    pub jobs: Jobs,
     /// As the session has it, though the statement around an explanation may be made serial.
     pub partitions: usize,
 }
 
 /// The state for one statement on a cluster.
-pub(crate) fn distribute(mut state: SessionState, address: &Address) -> SessionState {
-    let cluster = Arc::new(Cluster {
-        address: address.clone(),
-        partitions: state.config().target_partitions(),
-    });
+pub(crate) fn distribute(mut state: SessionState, jobs: &Jobs) -> SessionState {
+    let cluster =
+        Arc::new(Cluster { jobs: jobs.clone(), partitions: state.config().target_partitions() });
     state.config_mut().set_extension(Arc::clone(&cluster));
     // Each of these has operators share memory, which tasks cannot.
     let options = &mut state.config_mut().options_mut().optimizer;
@@ -78,10 +76,12 @@ impl Cluster {
             let table = source_as_provider(&scan.source)?;
             stays |=
                 table.is::<Explanation>() || scan.table_name.schema() == Some("information_schema");
-            reads_files |= is_files(&table)
-                || !stays
-                    && portable::check_table(&scan).is_err()
-                    && table.table_type() == TableType::Base;
+            // A foreign table goes too, to be refused by name.
+            reads_files |= match origin(&scan)? {
+                Origin::Files => true,
+                Origin::Memory => false,
+                Origin::Foreign => table.table_type() == TableType::Base,
+            };
         }
         match plan {
             LogicalPlan::Analyze(_) => not_impl_err!("EXPLAIN ANALYZE cannot run on a cluster"),
@@ -102,7 +102,7 @@ impl Cluster {
                     ident(column.name()).alias_qualified(table.cloned(), field.name())
                 });
                 let exprs = exprs.collect();
-                let remote = Remote { address: self.address.clone(), plan, schema };
+                let remote = Remote { jobs: self.jobs.clone(), plan, schema };
                 let scan = LogicalPlanBuilder::scan(
                     "cluster",
                     provider_as_source(Arc::new(remote)),
@@ -123,7 +123,7 @@ impl Cluster {
 /// The rows of a plan that runs on the cluster.
 #[derive(Debug)]
 struct Remote {
-    address: Address,
+    jobs: Jobs,
     plan: LogicalPlan,
     schema: SchemaRef,
 }
@@ -149,7 +149,7 @@ impl TableProvider for Remote {
         let state =
             state.ok_or_else(|| internal_datafusion_err!("a job needs a SessionState"))?.clone();
         let plan = portable::physical(&self.plan, session).await?;
-        let job = Submission(Arc::new((self.address.clone(), state)), plan, self.schema());
+        let job = Submission(Arc::new((self.jobs.clone(), state)), plan, self.schema());
         Ok(Arc::new(StreamingTableExec::try_new(
             self.schema(),
             vec![Arc::new(job)],
@@ -162,7 +162,7 @@ impl TableProvider for Remote {
 }
 
 #[derive(Debug)]
-struct Submission(Arc<(Address, SessionState)>, Arc<dyn ExecutionPlan>, SchemaRef);
+struct Submission(Arc<(Jobs, SessionState)>, Arc<dyn ExecutionPlan>, SchemaRef);
 
 impl PartitionStream for Submission {
     fn schema(&self) -> &SchemaRef {

@@ -35,17 +35,36 @@ pub(crate) async fn physical(
     Ok(plan.transform_up(portable_operator)?.data)
 }
 
-pub(crate) fn check_table(scan: &TableScan) -> Result<()> {
-    let (table, name) = (source_as_provider(&scan.source)?, scan.table_name.table());
-    if is_files(&table)
-        || shapql_datasets::unnumbered(&table).is::<MemTable>()
-        || name.ends_with("()")
+/// Where an executor would get a table's rows.
+pub(super) enum Origin {
+    Files,
+    /// They travel with the plan, as a table function's call does.
+    Memory,
+    /// Only the client knows how to read them.
+    Foreign,
+}
+
+pub(super) fn origin(scan: &TableScan) -> Result<Origin> {
+    let table = source_as_provider(&scan.source)?;
+    Ok(if is_files(&table) {
+        Origin::Files
+    } else if shapql_datasets::unnumbered(&table).is::<MemTable>()
+        || scan.table_name.table().ends_with("()")
     {
-        return Ok(());
+        Origin::Memory
+    } else {
+        Origin::Foreign
+    })
+}
+
+pub(crate) fn check_table(scan: &TableScan) -> Result<()> {
+    match origin(scan)? {
+        Origin::Files | Origin::Memory => Ok(()),
+        Origin::Foreign => not_impl_err!(
+            "the table `{}` cannot be read on a cluster; register its files by their path instead",
+            scan.table_name.table()
+        ),
     }
-    not_impl_err!(
-        "the table `{name}` cannot be read on a cluster; register its files by their path instead"
-    )
 }
 
 fn portable_node(plan: LogicalPlan) -> Result<Transformed<LogicalPlan>> {

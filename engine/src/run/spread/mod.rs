@@ -121,7 +121,7 @@ pub(super) async fn run(run: &Run<'_>, cluster: &Cluster) -> Outcome<Solved> {
     ))?;
     let operator = Operator::new(Kind::Attribute(work), inputs, reply_schema());
     let solutions =
-        collect(run, &answers, submit(&cluster.address, state, Arc::new(operator)).await?).await?;
+        collect(run, &answers, submit(&cluster.jobs, state, Arc::new(operator)).await?).await?;
     Ok((answers, solutions))
 }
 
