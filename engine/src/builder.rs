@@ -14,7 +14,7 @@ use crate::cluster::{Address, Jobs};
 use crate::progress::{Listener, Progress};
 use crate::runtime::Threads;
 use crate::sources::{CsvOption, Sources};
-use crate::{Error, ErrorKind, Result, Session};
+use crate::{Error, ErrorKind, Result, Session, optimizer};
 
 /// Enough for a few executors. It is not their number, which a client cannot know.
 #[cfg(feature = "cluster")]
@@ -137,6 +137,8 @@ impl SessionBuilder {
             runtime.disk_manager =
                 Arc::new(no_disk.expect("without a folder there is nothing to create"));
         }
-        self.build_on(&SessionContext::new_with_config_rt(config, runtime.into()))
+        // Guarded once here, the state need not be rebuilt for each statement.
+        let state = SessionContext::new_with_config_rt(config, runtime.into()).state();
+        self.build_on(&SessionContext::new_with_state(optimizer::guarded(state)))
     }
 }

@@ -32,6 +32,8 @@ pub mod cluster;
 mod error;
 mod explain;
 mod explanation;
+mod keys;
+mod optimizer;
 mod output;
 mod players;
 #[cfg(feature = "polars")]

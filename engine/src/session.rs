@@ -5,14 +5,14 @@ use std::sync::Arc;
 
 use datafusion::arrow::array::RecordBatch;
 use datafusion::arrow::datatypes::SchemaRef;
-
 use datafusion::datasource::MemTable;
 use datafusion::error::DataFusionError;
 use datafusion::logical_expr::{DdlStatement, LogicalPlan};
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
-use datafusion::prelude::{SQLOptions, SessionContext};
+use datafusion::prelude::{DataFrame, SQLOptions, SessionContext};
 use futures::{TryStreamExt, stream};
 use shapql_datasets::{Files, Replacement, Snapshots, is_remote};
+use shapql_planner::plain;
 
 use crate::error::{Outcome, fail};
 use crate::progress::Listener;
@@ -20,7 +20,7 @@ use crate::report::Request;
 use crate::runtime::{Threads, Warnings};
 use crate::sources::Sources;
 use crate::statement::Wanted;
-use crate::{Error, ErrorKind, Result, Rows, SessionBuilder, Statement, bind};
+use crate::{Error, ErrorKind, Result, Rows, SessionBuilder, Statement, bind, optimizer};
 
 /// A set of tables to run SQL on. Clones share the tables. Statements need a Tokio runtime.
 #[derive(Clone)]
@@ -148,7 +148,7 @@ impl Session {
         let (plan, notes) =
             (bind::plan(state.clone(), statement, unopened).await, self.sources.take_notes());
         // A guess about a file may be why a column is missing.
-        let mut plan = plan.map_err(|failure| failure.0.noting(&notes))?;
+        let plan = plan.map_err(|failure| failure.0.noting(&notes))?;
         warnings.add(notes);
         let read_only = SQLOptions::new()
             .with_allow_ddl(false)
@@ -160,6 +160,8 @@ impl Session {
                 "this session is restricted to queries over its tables",
             );
         }
+        warnings.add(plain::caveat(&plan));
+        let mut plan = plain::mend(plan)?;
         let replacement = self.redirect(&mut plan)?;
         #[cfg(feature = "cluster")]
         if let Some(jobs) = &self.cluster {
@@ -186,10 +188,15 @@ impl Session {
             | LogicalPlan::Ddl(DdlStatement::CreateFunction(_) | DdlStatement::DropFunction(_)) => {
                 self.context.clone()
             }
-            _ => SessionContext::new_with_state(state),
+            _ => SessionContext::new_with_state(optimizer::guarded(state)),
         };
-        let frame = context.execute_logical_plan(plan).await?;
-        let mut batches = frame.execute_stream().await?;
+        let (state, plan) = context.execute_logical_plan(plan).await?.into_parts();
+        // A prepared statement shows its plan only now, and comes with the session's own state.
+        let state = match plain::is_edit(&plan)? {
+            true => optimizer::for_edit(state),
+            false => optimizer::guarded(state),
+        };
+        let mut batches = DataFrame::new(state, plan).execute_stream().await?;
         if let Some(replacement) = replacement {
             let schema = batches.schema();
             let copy = stream::once(async move {

@@ -18,7 +18,7 @@ use datafusion::logical_expr::{
     Aggregate, Distinct, Expr, Join, JoinType, LogicalPlan, LogicalPlanBuilder, TableScan, lit,
 };
 
-use crate::inspect::{has_outer_reference, has_own_subquery, has_subquery, scans};
+use crate::inspect::{has_outer_reference, has_own_subquery, has_subquery, is_lateral, scans};
 use crate::rule::{Meaning, Program, Rule, check_count, columns, same};
 use crate::subquery::Scope;
 use crate::{Error, Players, Result, lower, opaque, whole};
@@ -85,6 +85,7 @@ impl<'a> Flattener<'a> {
                 let inputs = union.inputs.iter().map(|input| self.plan(input, outer, copies));
                 Ok(inputs.collect::<Result<Vec<_>>>()?.concat())
             }
+            LogicalPlan::Join(join) if is_lateral(&join.right) => opaque("LATERAL"),
             LogicalPlan::Join(join) => self.join(join, outer, copies),
             LogicalPlan::Distinct(Distinct::All(input)) => {
                 let aggregate = Aggregate::try_new(input.clone(), columns(input), Vec::new())?;

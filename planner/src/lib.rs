@@ -9,10 +9,13 @@
 //! 4. `route` picks the cheapest [`Route`] that applies, and `lower` turns its rules back into
 //!    DataFusion plans, now with players beside the rows.
 //!
-//! For a cluster, `spread` deals the rows of those plans out by answer.
+//! For a cluster, `spread` deals the rows of those plans out by answer. [`plain`] is for the
+//! statements that are not explained.
 //!
 //! This crate serves the `shapql` crate; programs should use that one.
 
+mod correlation;
+mod dependent;
 mod describe;
 mod division;
 mod feed;
@@ -21,8 +24,10 @@ mod hierarchy;
 mod inspect;
 mod linear;
 mod lower;
+pub mod plain;
 mod question;
 mod relation;
+mod rewrite;
 mod route;
 mod rule;
 mod safe;

@@ -1,7 +1,8 @@
 //! A query in a form that DataFusion runs rightly on the whole database.
 //!
-//! DataFusion 55 cannot run every subquery (EXISTS in a select list, deep correlation), and loses
-//! the NULLs of a NOT IN under an OR. So subqueries become left joins here, through their rules:
+//! DataFusion 55 cannot run every subquery (EXISTS in a select list, deep correlation), loses the
+//! NULLs of a NOT IN under an OR, and the row of an aggregate over nothing. So subqueries become
+//! left joins here, through their rules:
 //!
 //! ```text
 //! SELECT … FROM dept WHERE id = 1 OR EXISTS (SELECT 1 FROM emp WHERE dept = id)
@@ -20,27 +21,45 @@ use datafusion::functions_aggregate::expr_fn::{count, min};
 use datafusion::logical_expr::expr::{AggregateFunction, SetComparison, SetQuantifier};
 use datafusion::logical_expr::expr_rewriter::NamePreserver;
 use datafusion::logical_expr::{
-    ColumnarValue, Expr, JoinType, LogicalPlan, LogicalPlanBuilder, Operator, ScalarUDF,
+    ColumnarValue, Expr, JoinType, LogicalPlan, LogicalPlanBuilder, Operator, ScalarUDF, Sort,
     Volatility, create_udf, ident, lit, when,
 };
 
+use crate::dependent::unnest;
 use crate::flatten::{Copies, Flattener};
 use crate::inspect::{has_own_subquery, has_subquery};
 use crate::lower::{keys, possible_rows, product, select, select_as, select_like, union};
 use crate::rule::{Meaning, Program, Rule, columns, same};
-use crate::{Error, Players, Result, opaque};
+use crate::{Error, Players, Result, correlation, opaque};
 
 /// A plan with the result and the column names of `plan`.
 pub(crate) fn runnable(plan: &LogicalPlan) -> Result<LogicalPlan> {
+    decorrelate(plan.clone(), |plan| with_joins(&plan))
+}
+
+/// What `rewrite` makes of `plan`, after unnesting if it would leave DataFusion too much.
+pub(crate) fn decorrelate(
+    plan: LogicalPlan,
+    rewrite: impl Fn(LogicalPlan) -> Result<LogicalPlan>,
+) -> Result<LogicalPlan> {
+    let rewritten = rewrite(plan.clone())?;
+    if correlation::needs_unnesting(&rewritten) { rewrite(unnest(plan)?) } else { Ok(rewritten) }
+}
+
+/// `plan` with joins for the subqueries that have rules.
+pub(crate) fn with_joins(plan: &LogicalPlan) -> Result<LogicalPlan> {
     if !has_subquery(plan) {
         return Ok(plan.clone());
     }
     if !has_own_subquery(plan) {
-        let mut inputs =
-            plan.inputs().into_iter().map(runnable).collect::<Result<Vec<_>>>()?.into_iter();
-        let replaced =
-            plan.clone().map_children(|own| Ok(Transformed::yes(inputs.next().unwrap_or(own))));
-        return Ok(replaced?.data.recompute_schema()?);
+        return with_joins_in_inputs(plan);
+    }
+    if let LogicalPlan::Sort(sort) = plan {
+        return sorted(sort);
+    }
+    // Within a LATERAL, or a subquery that has no rules, the outer row is DataFusion's to supply.
+    if correlation::is_correlated(plan) {
+        return guarded(plan);
     }
     let mut flattener = Flattener::new(Players { tables: &[], identify: &|_| None });
     let rules = flattener.node(plan, None, Copies::Count);
@@ -49,13 +68,32 @@ pub(crate) fn runnable(plan: &LogicalPlan) -> Result<LogicalPlan> {
     };
     match rules.and_then(rows) {
         Ok(rows) => select_like(rows.clone(), columns(&rows), plan.schema()),
-        Err(Error::Opaque(_)) => guarded(plan),
+        Err(Error::Opaque(_)) => guarded(&with_joins_in_inputs(plan)?),
         Err(error) => Err(error),
     }
 }
 
+fn with_joins_in_inputs(plan: &LogicalPlan) -> Result<LogicalPlan> {
+    let mut inputs =
+        plan.inputs().into_iter().map(with_joins).collect::<Result<Vec<_>>>()?.into_iter();
+    let replaced =
+        plan.clone().map_children(|own| Ok(Transformed::yes(inputs.next().unwrap_or(own))));
+    Ok(replaced?.data.recompute_schema()?)
+}
+
+/// Rules have no order, so the keys become columns, and the sort follows them.
+fn sorted(sort: &Sort) -> Result<LogicalPlan> {
+    let (own, keys) = (columns(&sort.input), sort.expr.iter().map(|key| key.expr.clone()));
+    let width = own.len();
+    let rows = with_joins(&select((*sort.input).clone(), own.into_iter().chain(keys))?)?;
+    let all = columns(&rows);
+    let keys = sort.expr.iter().zip(&all[width..]).map(|(key, own)| key.with_expr(own.clone()));
+    let rows = LogicalPlanBuilder::from(rows).sort_with_limit(keys, sort.fetch)?.build()?;
+    select_like(rows, all, sort.input.schema())
+}
+
 /// `plan` for DataFusion's own handling of subqueries, with `= ANY`, which it gets right, for IN.
-fn guarded(plan: &LogicalPlan) -> Result<LogicalPlan> {
+pub(crate) fn guarded(plan: &LogicalPlan) -> Result<LogicalPlan> {
     let replace = |expr: Expr| {
         let Expr::InSubquery(test) = expr else { return Ok(Transformed::no(expr)) };
         let any = SetComparison::new(test.expr, test.subquery, Operator::Eq, SetQuantifier::Any);

@@ -11,6 +11,7 @@ mod library;
 mod limits;
 mod oracle;
 mod paper;
+mod plain;
 mod properties;
 mod queries;
 mod statements;

@@ -25,12 +25,31 @@ pub struct Values {
     pub total: f64,
 }
 
-/// The values for each answer. If `has_value`, the last column is the game's worth.
-pub fn explain(facts: &[Fact], query: &str, has_value: bool) -> BTreeMap<Key, Values> {
+fn empty_tables() -> Connection {
     let sqlite = Connection::open_in_memory().unwrap();
     for table in TABLES {
         sqlite.execute(&format!("CREATE TABLE {table} (a INTEGER, b INTEGER)"), []).unwrap();
     }
+    sqlite
+}
+
+fn insert(sqlite: &Connection, fact: &Fact) {
+    sqlite.execute(&format!("INSERT INTO {} VALUES (?, ?)", fact.table), fact.values).unwrap();
+}
+
+/// The query's own rows on the whole database.
+pub fn rows(facts: &[Fact], query: &str) -> Vec<Vec<Option<f64>>> {
+    let sqlite = empty_tables();
+    facts.iter().for_each(|fact| insert(&sqlite, fact));
+    let mut statement = sqlite.prepare(query).unwrap_or_else(|error| panic!("{query}\n{error}"));
+    let width = statement.column_count();
+    let rows = statement.query_map([], |row| (0..width).map(|at| row.get(at)).collect());
+    rows.unwrap().map(Result::unwrap).collect()
+}
+
+/// The values for each answer. If `has_value`, the last column is the game's worth.
+pub fn explain(facts: &[Fact], query: &str, has_value: bool) -> BTreeMap<Key, Values> {
+    let sqlite = empty_tables();
     let mut statement = sqlite.prepare(query).unwrap_or_else(|error| panic!("{query}\n{error}"));
     let width = statement.column_count() - usize::from(has_value);
     let players: Vec<&String> =
@@ -43,9 +62,7 @@ pub fn explain(facts: &[Fact], query: &str, has_value: bool) -> BTreeMap<Key, Va
         let is_present =
             |name: &String| set >> players.iter().position(|own| *own == name).unwrap() & 1 == 1;
         for fact in facts.iter().filter(|fact| fact.player.as_ref().is_none_or(is_present)) {
-            sqlite
-                .execute(&format!("INSERT INTO {} VALUES (?, ?)", fact.table), fact.values)
-                .unwrap();
+            insert(&sqlite, fact);
         }
         let rows = statement.query_map([], |row| {
             let worth =

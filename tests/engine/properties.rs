@@ -148,6 +148,36 @@ fn negation_and_outer_joins() {
     assert_taken(&check(Level::Negation, 80), &["compile", "enumerate", "sample"]);
 }
 
+#[test]
+fn queries_that_are_not_explained() {
+    let (database, mut failures, mut count) = (Database::with_threads(2), Vec::new(), 0);
+    let sorted = |rows: Vec<Vec<Option<f64>>>| {
+        let round = |value: Option<f64>| value.map(|value| (value * 1e6).round() as i64);
+        let mut rows: Vec<Key> =
+            rows.into_iter().map(|row| row.into_iter().map(round).collect()).collect();
+        rows.sort();
+        rows
+    };
+    for seed in seeds(400) {
+        let level = [Level::Negation, Level::Aggregates][seed as usize % 2];
+        let mut generator = Generator::new(seed, level);
+        let ((facts, _), query) = (generator.facts(), generator.query());
+        let (sql, expected) = (query.dialect(false), oracle::rows(&facts, &query.dialect(true)));
+        count += expected.len();
+        database.rows(&script(&facts));
+        let numbers = |row: &Row| {
+            let columns = ["k0", "k1", "k2", "v"].iter().filter_map(|name| row.get(*name));
+            columns.map(|value| value.as_f64()).collect()
+        };
+        let found = database.try_rows(&sql).map(|rows| sorted(rows.iter().map(numbers).collect()));
+        if found.as_ref().ok() != Some(&sorted(expected)) {
+            failures.push(format!("seed {seed}: {found:?}\n{}\n{sql}\n", script(&facts)));
+        }
+    }
+    assert!(failures.is_empty(), "{} failures\n{}", failures.len(), failures.join("\n"));
+    assert!(count > 0, "no query has a row");
+}
+
 /// Each row is a file, so that scans have several partitions.
 #[cfg(feature = "cluster")]
 fn register_files(database: &Database, facts: &[Fact], folder: &std::path::Path) {

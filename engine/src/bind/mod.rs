@@ -7,15 +7,15 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use datafusion::catalog::TableProvider;
+use datafusion::common::TableReference;
 use datafusion::common::tree_node::TreeNodeRecursion;
-use datafusion::common::{DFSchema, FunctionalDependencies, TableReference};
 use datafusion::datasource::provider_as_source;
 use datafusion::error::DataFusionError;
 use datafusion::execution::SessionState;
 use datafusion::logical_expr::planner::{
     PlannedRelation, RelationPlanner, RelationPlannerContext, RelationPlanning,
 };
-use datafusion::logical_expr::{LogicalPlan, LogicalPlanBuilder, Projection};
+use datafusion::logical_expr::{LogicalPlan, LogicalPlanBuilder};
 use datafusion::sql::parser::{self, DFParserBuilder};
 use datafusion::sql::sqlparser::ast::{
     Expr, FunctionArg, FunctionArgExpr, ObjectName, Spanned, TableFactor,
@@ -26,7 +26,7 @@ use shapql_sql::{Explain, Statement, SyntaxError, marked_explanation, suggestion
 use crate::error::{Failure, Outcome, fail};
 use crate::explanation::Explanation;
 use crate::sources::Unopened;
-use crate::{Error, ErrorKind};
+use crate::{Error, ErrorKind, keys};
 use spelling::Spelling;
 
 pub(crate) use spelling::words;
@@ -71,16 +71,28 @@ pub(crate) async fn plan(
     // To DataFusion an explained query is a subquery, whose ORDER BY it would drop.
     options.enable_subquery_sort_elimination &= lowered.explanations.is_empty();
     let names = catalog.names.clone();
-    let (is_passing, is_explaining) = Default::default();
-    let relations = Relations {
+    let (is_passing, is_explaining, has_shown_keys, hides_keys) = Default::default();
+    let relations = Arc::new(Relations {
         explanations: lowered.explanations,
         catalog,
         spelling,
         is_passing,
         is_explaining,
-    };
-    state.register_relation_planner(Arc::new(relations))?;
-    state.statement_to_plan(parsed).await.map_err(|error| with_near_table(error.into(), &names))
+        has_shown_keys,
+        hides_keys,
+    });
+    state.register_relation_planner(Arc::clone(&relations) as _)?;
+    let plan = state.statement_to_plan(parsed.clone()).await;
+    let plan = plan.map_err(|error| with_near_table(error.into(), &names))?;
+    if !relations.has_shown_keys.load(Ordering::Relaxed) {
+        return Ok(plan);
+    }
+    relations.hides_keys.store(true, Ordering::Relaxed);
+    Ok(match state.statement_to_plan(parsed).await {
+        Ok(keyless) => keys::named_like(keyless, &plan)?,
+        // The statement selects a column that it does not group by, which only a key allows.
+        Err(_) => keys::as_written(plan)?,
+    })
 }
 
 /// Rewords DataFusion's error for an unknown table.
@@ -166,6 +178,9 @@ struct Relations {
     is_passing: AtomicBool,
     /// Set within an explained query.
     is_explaining: AtomicBool,
+    /// Set once DataFusion has seen a relation's [`keys`].
+    has_shown_keys: AtomicBool,
+    hides_keys: AtomicBool,
 }
 
 type Context<'a> = &'a mut dyn RelationPlannerContext;
@@ -209,15 +224,19 @@ impl Relations {
                 let alias = alias.take();
                 let plan = self.pass(relation, context)?;
                 check_size(&plan)?;
-                (self.spelling.rename(plan)?, alias)
+                (self.spelling.rename(keys::as_written(plan)?)?, alias)
             }
-            TableFactor::Derived { alias, lateral: false, .. } if is_explained => {
+            TableFactor::Derived { alias, .. } => {
                 let alias = alias.take();
                 (self.pass(relation, context)?, alias)
             }
             _ => return Ok(RelationPlanning::Original(relation.into())),
         };
-        let plan = if is_explained { without_dependencies(plan)? } else { plan };
+        // A subquery's aggregate changes with the players, and so is never part of what a group is.
+        let hides_keys = self.hides_keys.load(Ordering::Relaxed)
+            || is_explained && !matches!(plan, LogicalPlan::TableScan(_));
+        let plan = if hides_keys && keys::has_keys(&plan) { keys::hidden(plan)? } else { plan };
+        self.has_shown_keys.fetch_or(keys::has_keys(&plan), Ordering::Relaxed);
         Ok(RelationPlanning::Planned(PlannedRelation::new(plan, alias).into()))
     }
 
@@ -261,19 +280,6 @@ impl Relations {
         self.spelling
             .rename(LogicalPlanBuilder::scan(TableReference::bare(name), source, None)?.build()?)
     }
-}
-
-/// DataFusion adds to a GROUP BY every column that its keys determine. A subquery's aggregate
-/// would thus become part of what a group is, though it changes with the players present.
-fn without_dependencies(plan: LogicalPlan) -> Outcome<LogicalPlan> {
-    if plan.schema().functional_dependencies().is_empty()
-        || matches!(plan, LogicalPlan::TableScan(_))
-    {
-        return Ok(plan);
-    }
-    let schema = DFSchema::clone(plan.schema())
-        .with_functional_dependencies(FunctionalDependencies::empty())?;
-    Ok(LogicalPlan::Projection(Projection::new_from_schema(plan.into(), schema.into())))
 }
 
 fn check_size(plan: &LogicalPlan) -> Outcome<()> {

@@ -1,0 +1,234 @@
+//! What DataFusion alone gets wrong without a word: in plain statements, and in explanations that
+//! run their query on every set of players.
+
+use datafusion::prelude::SessionContext;
+use shapql::Session;
+
+use crate::database::Database;
+
+fn tables() -> Database {
+    Database::new(
+        "CREATE TABLE a (id BIGINT, y BIGINT) AS VALUES (1, 1), (2, 2), (3, NULL);
+         CREATE TABLE b (k BIGINT, z BIGINT) AS VALUES (1, 1), (2, NULL)",
+    )
+}
+
+#[test]
+fn subqueries_keep_their_nulls_their_empty_aggregates_and_their_columns() {
+    let database = tables();
+    for (condition, ids) in [
+        ("id = 9 OR y NOT IN (SELECT z FROM b)", ""),
+        ("id = 9 OR y NOT IN (SELECT z FROM b WHERE k = 1)", "2"),
+        ("random() > 2 OR y NOT IN (SELECT z FROM b WHERE k = 1)", "2"),
+        ("2 NOT IN (SELECT z FROM b)", ""),
+        ("y NOT IN (SELECT z FROM b WHERE k > id)", "2, 3"),
+        ("y NOT IN (SELECT z FROM b WHERE k = id)", "3"),
+        ("(y IN (SELECT z FROM b)) IS NULL", "2, 3"),
+        ("EXISTS (SELECT COUNT(*) FROM b WHERE k = id)", "1, 2, 3"),
+        ("0 IN (SELECT COUNT(*) FROM b WHERE k = id)", "3"),
+        ("id IN (SELECT k FROM b WHERE k = 9 OR k NOT IN (SELECT z FROM b))", ""),
+        ("EXISTS (SELECT 1 FROM b p, b q WHERE p.k = id AND q.k = id + 1)", "1"),
+        ("2 IN (SELECT p.k FROM b p JOIN b q ON p.k = q.k + 1 WHERE q.k = id)", "1"),
+        ("2 IN (SELECT MAX(k) OVER (PARTITION BY k) FROM b WHERE k = id)", "2"),
+    ] {
+        let query = format!("SELECT id FROM a WHERE {condition}");
+        for sql in [
+            format!("{query} ORDER BY id"),
+            format!("CREATE OR REPLACE TABLE t AS {query}; SELECT * FROM t ORDER BY id"),
+            format!("CREATE OR REPLACE VIEW v AS {query}; SELECT * FROM v ORDER BY id"),
+        ] {
+            assert_eq!(database.show("id", &sql), ids, "{sql}");
+        }
+    }
+    let prepared = "PREPARE p (BIGINT) AS SELECT id FROM a
+                    WHERE id = $1 OR y NOT IN (SELECT z FROM b); EXECUTE p (3)";
+    assert_eq!(database.show("id", prepared), "3");
+}
+
+#[test]
+fn a_sort_by_a_subquery_decides_an_inner_limit() {
+    let database = tables();
+    let last = |key: &str| format!("SELECT id FROM (SELECT id FROM a ORDER BY {key} LIMIT 1)");
+    assert_eq!(database.show("id", &last("(SELECT COUNT(*) FROM b WHERE k = id)")), "3");
+    // Row 3 comes first whenever it is present.
+    let sql = format!("EXPLAIN SHAPLEY (EXOGENOUS (b)) {}", last("id * (SELECT -MAX(k) FROM b)"));
+    assert_eq!(database.show("id row_id shapley", &sql), "3 3 1.0");
+}
+
+#[test]
+fn a_correlated_subquery_is_evaluated_for_each_outer_row() {
+    let database = tables();
+    for (subquery, rows) in [
+        ("SELECT k n FROM b WHERE k <= id ORDER BY k OFFSET 1", "2 2, 3 2"),
+        ("SELECT ROW_NUMBER() OVER (ORDER BY k) n FROM b WHERE k = id", "1 1, 2 1"),
+        ("SELECT COUNT(*) n FROM b WHERE k = id GROUP BY ROLLUP (z) HAVING COUNT(*) = 0", "3 0"),
+        ("SELECT DISTINCT 1 n FROM b WHERE k <= id", "1 1, 2 1, 3 1"),
+        ("SELECT p.k AS k, p.k n FROM b p, b q WHERE q.k = id AND p.z = 1", "1 1, 2 1"),
+        ("SELECT 1 n FROM b p, b q WHERE p.k = id AND q.k = y + 1", "1 1"),
+        ("SELECT MAX(k) n FROM b WHERE k = id HAVING MAX(k) > 1", "2 2"),
+        ("SELECT COUNT(*) n FROM (SELECT MAX(z) FROM b WHERE k = id)", "1 1, 2 1, 3 1"),
+        (
+            "SELECT k n FROM b LEFT JOIN (SELECT z x FROM b WHERE k = id) ON k = x WHERE k = 2",
+            "1 2, 2 2, 3 2",
+        ),
+        ("SELECT COUNT(*) n FROM b WHERE k = id", "1 1, 2 1, 3 0"),
+        ("SELECT q.k AS k, q.k n FROM b p, b q WHERE q.k = id AND p.z = 1", "1 1, 2 2"),
+        ("SELECT DISTINCT 1 n FROM b WHERE k = id", "1 1, 2 1"),
+        ("SELECT k n FROM b WHERE k = id AND (k = 1 OR k NOT IN (SELECT z FROM b))", "1 1"),
+    ] {
+        let sql = format!("SELECT id, n FROM a, LATERAL ({subquery}) ORDER BY id");
+        assert_eq!(database.show("id n", &sql), rows);
+        let sql =
+            format!("SELECT DISTINCT id, n FROM (EXPLAIN SHAPLEY (OF EXISTS) {sql}) ORDER BY id");
+        assert_eq!(database.show("id n", &sql), rows);
+    }
+    let below_a_subquery = "SELECT id FROM a, LATERAL (SELECT z FROM b WHERE k = id) l
+                            WHERE id = 9 OR z NOT IN (SELECT k FROM b WHERE k = 2)";
+    assert_eq!(database.show("id", below_a_subquery), "1");
+}
+
+#[test]
+fn an_outer_query_that_may_differ_is_not_read_twice() {
+    let database = tables();
+    let query = |outer: &str| {
+        format!("SELECT id FROM {outer} WHERE EXISTS (SELECT 1 FROM b WHERE k <= id OFFSET 1)")
+    };
+    for outer in ["(SELECT id FROM a LIMIT 2)", "(SELECT id FROM a WHERE random() < 2)"] {
+        database.assert_fails(&query(outer), "store the outer query's rows in a table");
+    }
+    let stored = "CREATE TABLE t AS SELECT id FROM a ORDER BY id LIMIT 2";
+    assert_eq!(database.show("id", &format!("{stored}; {}", query("t"))), "2");
+}
+
+#[test]
+fn a_filter_stays_with_its_column_when_another_has_its_name() {
+    let folder = tempfile::tempdir().unwrap();
+    let mut embedded = Database::with_threads(2);
+    embedded.session = Session::builder().build_on(&SessionContext::new());
+    for database in [Database::with_threads(2), embedded] {
+        for (name, keys) in [("many", "(1), (1), (0), (5)"), ("few", "(1), (2)"), ("one", "(2)")] {
+            let path = folder.path().join(format!("{name}.parquet"));
+            let rows = format!("SELECT * FROM (VALUES {keys}) t (k)");
+            Database::new(&format!("COPY ({rows}) TO '{}'", path.display()));
+            database.register(name, &path).unwrap();
+        }
+        let query = "SELECT few.k FROM many RIGHT JOIN few ON many.k = few.k WHERE many.k IS NULL";
+        for sql in [
+            query.into(),
+            format!("CREATE TABLE t AS {query}; SELECT * FROM t"),
+            format!("PREPARE p AS {query}; EXECUTE p"),
+            format!(
+                "EXPLAIN SHAPLEY (ENDOGENOUS (one)) SELECT k FROM one JOIN ({query}) USING (k)"
+            ),
+        ] {
+            assert_eq!(database.show("k", &sql), "2", "{sql}");
+        }
+    }
+}
+
+#[test]
+fn a_key_that_does_not_hold_changes_no_group() {
+    let database = tables();
+    database.rows(
+        "CREATE TABLE u (id BIGINT UNIQUE, y BIGINT) AS VALUES (NULL, 1), (NULL, 2), (1, 4);
+         CREATE TABLE p (id BIGINT PRIMARY KEY, y BIGINT) AS VALUES (1, 5), (2, 6);
+         CREATE VIEW pairs AS SELECT id, k, COUNT(*) n FROM (SELECT id FROM a GROUP BY id), b
+                              GROUP BY id, k",
+    );
+    for (sql, rows) in [
+        ("SELECT COUNT(*) n FROM (SELECT DISTINCT id, k FROM pairs)", "6"),
+        ("SELECT SUM(n) n FROM pairs GROUP BY id", "2, 2, 2"),
+        ("SELECT k n FROM pairs ORDER BY id, k DESC", "2, 1, 2, 1, 2, 1"),
+        ("SELECT DISTINCT id n FROM (SELECT id, UNNEST([1, 2]) FROM p) ORDER BY n", "1, 2"),
+        ("SELECT DISTINCT id n FROM u ORDER BY n", "1, null"),
+        ("SELECT SUM(y) OVER (ORDER BY id) n FROM u ORDER BY n", "4, 7, 7"),
+        (
+            "SELECT SUM(c) n FROM a, LATERAL (SELECT z * 0 z, SUM(k + id) c FROM b GROUP BY 1) l
+             GROUP BY z ORDER BY z",
+            "9, 12",
+        ),
+        ("EXPLAIN SHAPLEY (OF n) SELECT id, SUM(y) n FROM u GROUP BY id", "4, 3, 3"),
+        // A key still lets a query select what it determines.
+        ("SELECT y n FROM p GROUP BY id ORDER BY n", "5, 6"),
+        ("EXPLAIN SHAPLEY SELECT y n FROM p GROUP BY id", "5, 6"),
+        ("UPDATE p SET y = 7 WHERE id = 1; DELETE FROM p WHERE id = 2; SELECT y n FROM p", "7"),
+    ] {
+        assert_eq!(database.show("n", sql), rows, "{sql}");
+    }
+    let unnamed = database.rows("SELECT SUM(y) OVER (ORDER BY id) FROM p");
+    assert!(unnamed[0].keys().all(|name| name.contains("ROWS BETWEEN")), "{unnamed:?}");
+
+    let context = SessionContext::new();
+    for sql in [
+        "CREATE TABLE u (id BIGINT UNIQUE, y BIGINT) AS VALUES (NULL, 1), (NULL, 2)",
+        "CREATE VIEW v AS SELECT id, SUM(y) n FROM u GROUP BY id",
+    ] {
+        database.runtime.block_on(context.sql(sql)).unwrap();
+    }
+    let embedded = Database { session: Session::builder().build_on(&context), ..database };
+    assert_eq!(embedded.show("n", "SELECT n FROM v"), "3");
+    assert_eq!(embedded.show("n shapley", "EXPLAIN SHAPLEY SELECT * FROM v"), "3 2.0, 3 1.0");
+}
+
+#[test]
+fn except_all_and_intersect_all_count_copies() {
+    let database = Database::new(
+        "CREATE TABLE l (x BIGINT) AS VALUES (1), (1), (1), (2), (NULL), (NULL);
+         CREATE TABLE r (x BIGINT) AS VALUES (1), (3), (NULL)",
+    );
+    for (operation, rows) in [
+        ("EXCEPT ALL SELECT x FROM r", "1, 1, 2, null"),
+        ("INTERSECT ALL SELECT x FROM r", "1, null"),
+        ("EXCEPT ALL SELECT x FROM r EXCEPT ALL SELECT x FROM r", "1, 2"),
+        ("EXCEPT ALL SELECT x FROM l", ""),
+        ("EXCEPT SELECT x FROM r", "2"),
+    ] {
+        assert_eq!(database.show("x", &format!("SELECT x FROM l {operation} ORDER BY x")), rows);
+    }
+}
+
+#[test]
+fn delete_and_update_touch_only_the_rows_that_they_name() {
+    let (all, rows) = ("1 1, 2 2, 3 null", "SELECT * FROM a ORDER BY id");
+    for (statement, count, left) in [
+        ("DELETE FROM a WHERE false", "0", all),
+        ("DELETE FROM a WHERE NULL", "0", all),
+        ("DELETE FROM a WHERE id = 1 AND id = 2", "0", all),
+        ("DELETE FROM a WHERE id + 1 > 2 AND id + 1 < 4", "1", "1 1, 3 null"),
+        ("DELETE FROM a WHERE COALESCE(y, 5) > 1", "2", "1 1"),
+        ("DELETE FROM a", "3", ""),
+        ("UPDATE a SET y = 7 WHERE 1 = 0", "0", all),
+        ("UPDATE a SET y = id + y WHERE id > 1", "2", "1 1, 2 4, 3 null"),
+        ("PREPARE p (BIGINT) AS DELETE FROM a WHERE id = $1; EXECUTE p (2)", "1", "1 1, 3 null"),
+        ("PREPARE p (BIGINT) AS DELETE FROM a WHERE $1 = 1; EXECUTE p (2)", "0", all),
+    ] {
+        let database = tables();
+        assert_eq!(database.show("count", statement), count, "{statement}");
+        assert_eq!(database.show("id y", rows), left, "{statement}");
+    }
+    let database = tables();
+    for statement in [
+        "DELETE FROM a WHERE id IN (SELECT k FROM b)",
+        "DELETE FROM a WHERE EXISTS (SELECT 1 FROM b WHERE k = id)",
+        "DELETE FROM a LIMIT 1",
+        "UPDATE a SET y = 7 WHERE id IN (SELECT k FROM b)",
+        "EXPLAIN FORMAT tree DELETE FROM a",
+        "PREPARE p AS DELETE FROM a WHERE false; EXECUTE p",
+    ] {
+        database.assert_fails(statement, "DELETE");
+        assert_eq!(database.show("id y", rows), all, "{statement}");
+    }
+    assert!(database.show("plan", "EXPLAIN DELETE FROM a").contains("Delete"));
+    assert_eq!(database.show("id y", rows), all);
+}
+
+#[test]
+fn a_column_that_is_not_merged_is_warned_of() {
+    let database = tables();
+    let warnings = |columns: &str| {
+        let sql = format!("SELECT {columns} FROM (SELECT z y FROM b) c FULL JOIN a USING (y)");
+        database.runtime.block_on(database.session.sql(&sql)).unwrap().warnings()
+    };
+    assert!(warnings("y")[0].contains("`y` of an outer join with USING"));
+    assert!(warnings("COALESCE(c.y, a.y)").is_empty());
+}
