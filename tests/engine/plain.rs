@@ -171,6 +171,44 @@ fn a_key_that_does_not_hold_changes_no_group() {
 }
 
 #[test]
+fn is_distinct_from_ends_at_and_and_or() {
+    let database = tables();
+    database.rows(
+        "CREATE TABLE v (p BOOLEAN) AS VALUES (true), (false), (NULL);
+         CREATE TABLE w AS SELECT e.p, f.p q, g.p r FROM v e, v f, v g",
+    );
+    let tests = ["p IS DISTINCT FROM q", "q IS NOT DISTINCT FROM r", "r IS DISTINCT FROM (p OR q)"];
+    // Each bit chooses a NOT or an operator.
+    for bits in 0..32 {
+        let word = |bit: usize, words: [&'static str; 2]| words[bits >> bit & 1];
+        let condition = |open: &str, close: &str| {
+            let [a, b, c] =
+                [0, 1, 2].map(|at| format!("{} {open}{}{close}", word(at, ["", "NOT"]), tests[at]));
+            format!("{a} {} {b} {} {c} AND p", word(3, ["AND", "OR"]), word(4, ["AND", "OR"]))
+        };
+        let (bare, written) = (condition("", ""), condition("(", ")"));
+        let sql = format!("SELECT COUNT(*) n FROM w WHERE ({bare}) IS DISTINCT FROM ({written})");
+        assert_eq!(database.show("n", &sql), "0", "{bare}");
+    }
+    let condition = "y IS DISTINCT FROM 1 AND id > 2 OR id = 1";
+    let folder = tempfile::tempdir().unwrap();
+    for sql in [
+        format!("SELECT id n FROM a WHERE {condition} ORDER BY n"),
+        format!("EXPLAIN SHAPLEY SELECT id n FROM a WHERE {condition}"),
+        format!(
+            "SELECT row_id n FROM (EXPLAIN SHAPLEY (ENDOGENOUS (a WHERE {condition}))
+             SELECT COUNT(*) FROM a)"
+        ),
+        format!(
+            "COPY (SELECT id n FROM a WHERE {condition}) TO '{0}'; SELECT * FROM '{0}' ORDER BY n",
+            folder.path().join("t.csv").display()
+        ),
+    ] {
+        assert_eq!(database.show("n", &sql), "1, 3", "{sql}");
+    }
+}
+
+#[test]
 fn except_all_and_intersect_all_count_copies() {
     let database = Database::new(
         "CREATE TABLE l (x BIGINT) AS VALUES (1), (1), (1), (2), (NULL), (NULL);

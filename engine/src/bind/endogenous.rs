@@ -68,7 +68,9 @@ fn bind(expr: Option<&ast::Expr>, rows: &LogicalPlan, context: Context) -> Outco
         );
     }
     let placed = |error| Failure::from(error).0.at(expr.span().start);
-    Ok(Some(context.sql_to_expr(expr.clone(), rows.schema()).map_err(placed)?))
+    let mut mended = expr.clone();
+    super::precedence::mend(&mut mended);
+    Ok(Some(context.sql_to_expr(mended, rows.schema()).map_err(placed)?))
 }
 
 impl Relations {

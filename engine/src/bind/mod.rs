@@ -1,6 +1,7 @@
 //! From a statement's tokens to a logical plan, in which each explanation is a table.
 
 mod endogenous;
+mod precedence;
 mod spelling;
 
 use std::sync::Arc;
@@ -57,13 +58,14 @@ pub(crate) async fn plan(
     let spelling = Spelling::apply(&catalog, &mut statement);
     let (lowered, end) = (statement.lower()?, statement.span().end);
     // The parser backs out of a faulty subquery and blames its start, so each is tried alone.
-    let parsed = parse(&lowered.tokens, end).map_err(|failure| {
+    let mut parsed = parse(&lowered.tokens, end).map_err(|failure| {
         lowered
             .queries
             .iter()
             .find_map(|query| parse(&lowered.tokens[query.clone()], end).err())
             .unwrap_or(failure)
     })?;
+    precedence::mend_statement(&mut parsed);
 
     let options = &mut state.config_mut().options_mut().sql_parser;
     options.enable_ident_normalization = false;
