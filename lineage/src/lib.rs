@@ -11,36 +11,37 @@
 //! ```
 //!
 //! A [`Function`] stands alone and has named variables. For the many lineages of one query, build
-//! them in a [`Formula`] and hand them to a [`Solver`]. Either way a function is compiled to a
-//! circuit (`compile`, `tables`), the circuit's symmetric parts are folded, and the derivatives of
-//! its probability are integrated (`kernel`). [`reductions`] has the constructions of the paper
-//! "From Shapley Value to Model Counting and Back" (Kara, Olteanu and Suciu). [`game`] has games
-//! whose worth is a number.
+//! them in a [`Formula`] and hand them to a [`Solver`]. [`reductions`] has the constructions of the
+//! paper "From Shapley Value to Model Counting and Back" (Kara, Olteanu and Suciu), and [`game`] has
+//! games whose worth is a number.
+//!
+//! # Layers
+//!
+//! Each imports only those before it.
+//!
+//! 1. `formula`: Boolean functions as gates or as clauses.
+//! 2. `circuit`: the form in which a function's probability can be computed gate by gate.
+//! 3. `compile`: from a formula to a circuit.
+//! 4. `kernel`: from a circuit to values and counts.
+//! 5. `function` and [`reductions`]: functions with names, as text, and under substitution.
+//! 6. `solve`: the choice of a method.
+//! 7. [`game`]: numbers, split into lineages and closed forms.
 
-mod attribution;
 mod circuit;
 mod compile;
-mod enumerate;
 mod error;
 mod formula;
 mod function;
 pub mod game;
 mod kernel;
-mod lists;
-mod node;
 mod options;
 pub mod reductions;
-mod solver;
-mod stretch;
-mod tables;
-mod text;
+mod solve;
 
-pub use attribution::{Attribution, Value};
 pub use error::{Error, Result};
-pub use formula::Formula;
+pub use formula::{Formula, Node};
 pub use function::Function;
-pub use node::Node;
 pub use num_bigint::BigInt;
 pub use num_rational::BigRational;
 pub use options::{Measure, Method, Options};
-pub use solver::{ReadOnce, Solver};
+pub use solve::{Attribution, ReadOnce, Solver, Value};

@@ -19,7 +19,8 @@ use num_integer::{Integer, binomial};
 use num_rational::BigRational;
 use num_traits::{One, Zero};
 
-use crate::{Error, Function, Measure, Result, enumerate};
+use crate::kernel::weigh;
+use crate::{Error, Function, Measure, Result};
 
 /// A stretched function has n² variables, and its count as many bits.
 pub(crate) const MAX_STRETCHED: usize = 64;
@@ -48,7 +49,7 @@ pub(crate) fn values_from_counts_by_size(
     let value = |i: usize| {
         // F[Xi := 0] is the substitution of an empty OR, so the oracle's class of functions has it.
         let without = ask(&function.or_substitute(|j| usize::from(j != i))?)?;
-        Ok(enumerate::weigh(&gains(&all, &without), measure))
+        Ok(weigh(&gains(&all, &without), measure))
     };
     (0..function.variable_count()).map(value).collect()
 }

@@ -1,7 +1,7 @@
 //! β-acyclicity: the clauses can be taken apart by removing *nest points*, variables whose clauses
 //! form a chain under inclusion.
 
-use super::dnf::Dnf;
+use crate::formula::Dnf;
 
 /// The variables in an order in which each is a nest point once those before it are gone, if there
 /// is one. Removing a nest point never spoils another, so any will do at each step.

@@ -8,12 +8,10 @@
 
 use rustc_hash::FxHashMap;
 
-use super::dnf::{DisjointSets, Dnf};
 use super::{Budget, Outcome};
 use crate::Node;
 use crate::circuit::Graph;
-use crate::formula::deeper;
-use crate::lists::Lists;
+use crate::formula::{DisjointSets, Dnf, Lists, deeper};
 
 /// A cached literal weighs about as much as this many table cells.
 const LITERAL_COST: u64 = 4;

@@ -1,27 +1,27 @@
 //! From any formula to a circuit.
 //!
 //! Whatever is read-once is peeled off first, in about linear time: independent parts, common
-//! factors, twins ([`dnf`]) and modules ([`terms`]). What remains is a *core*. A core in clause form
+//! factors, [`twins`] and modules ([`terms`]). What remains is a *core*. A core in clause form
 //! goes to dense tables, or to [`branch`] if it is tiny, β-acyclic or too wide for tables. Any other
 //! core is split on one variable and tried again. A core that exhausts the budget is sampled, if
 //! that is allowed.
+//!
+//! It imports `formula` and `circuit`.
 
 mod beta;
 mod branch;
-mod dnf;
 mod terms;
+mod twins;
 
 use std::sync::Arc;
 
 use rustc_hash::FxHashMap;
 
-pub(crate) use dnf::Dnf;
 pub(crate) use terms::multiply_out;
 
-use crate::circuit::{Block, Graph};
-use crate::formula::deeper;
-use crate::kernel::Hard;
-use crate::{Error, Formula, Node, Options, Result, tables};
+use crate::circuit::{Block, Graph, Hard, tables};
+use crate::formula::{Dnf, deeper};
+use crate::{Error, Formula, Node, Options, Result};
 use terms::{Skeleton, Terms};
 
 /// Cores of up to this many variables are branched on. That keeps P(true) accurate where it is

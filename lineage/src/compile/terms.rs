@@ -2,10 +2,7 @@
 
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::dnf::DisjointSets;
-use crate::formula::deeper;
-use crate::lists::Lists;
-use crate::node::mix;
+use crate::formula::{DisjointSets, Lists, deeper, mix};
 use crate::{Formula, Node};
 
 /// An AND inside an AND is merged into it up to this many inputs; beyond, copies could outgrow the

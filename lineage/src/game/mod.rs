@@ -17,28 +17,24 @@
 //! # Ok::<(), shapql_lineage::Error>(())
 //! ```
 //!
-//! Values are linear in the game. So a term is split into parts (`split`) that are lineages or
-//! have a closed form (`closed`, `forest`). What is left is evaluated on sets of players, one change at a
-//! time (`machine`): on all of them (`table`) or on a sample (`sample`).
+//! Values are linear in the game. So a term is split into parts of the `kinds` that have a formula
+//! for their values, and what is left is given to `evaluate`, on all sets of players or on a sample.
+//! `solve` adds the parts up. This folder may import every other.
 
-mod closed;
 mod compare;
-mod forest;
-mod machine;
+mod evaluate;
+mod kinds;
 mod number;
 mod real;
-mod sample;
 mod solve;
-mod split;
-mod table;
 
 use std::hash::{BuildHasher, Hash, Hasher};
 
 use rustc_hash::{FxBuildHasher, FxHashMap, FxHasher};
 use smallvec::SmallVec;
 
+pub use kinds::Game;
 pub use number::Number;
-pub use split::Game;
 
 use crate::{Error, Formula, Node, Result};
 use compare::{Outline, Test};
@@ -328,7 +324,7 @@ impl Games {
 
     /// The value of `term` when every player is present.
     pub fn worth_of_all(&self, term: Term) -> f64 {
-        let machine = machine::Machine::new(self, term);
+        let machine = evaluate::Machine::new(self, term);
         if machine.needs_fractions {
             machine.worth_of_all::<crate::BigRational>()
         } else {

@@ -47,9 +47,14 @@ impl Number {
 
     /// The nearest double, or one beside it.
     pub fn to_f64(&self) -> f64 {
+        self.to()
+    }
+
+    pub(super) fn to<R: Real>(&self) -> R {
         match self.0 {
-            Form::Decimal(digits, exponent @ -22..=22) => f64::of_decimal(digits, exponent),
-            _ => self.to_fraction().to_f64().unwrap_or(f64::NAN),
+            // Doubles have these powers of ten exactly.
+            Form::Decimal(digits, exponent @ -22..=22) => R::of_decimal(digits, exponent),
+            _ => R::of_fraction(self.to_fraction()),
         }
     }
 

@@ -6,7 +6,7 @@ use num_bigint::BigInt;
 use num_rational::BigRational;
 use num_traits::{Signed, ToPrimitive, Zero};
 
-use super::{Number, Operation, Rounding};
+use super::{Operation, Rounding};
 use crate::Value;
 
 /// Doubles this close, relative to their size, are taken to be one number that was rounded in two
@@ -14,7 +14,7 @@ use crate::Value;
 const SLACK: f64 = 2e-15;
 
 pub(super) trait Real: Signed + Clone + PartialOrd + Send + Sync {
-    fn of(number: &Number) -> Self;
+    fn of_fraction(fraction: BigRational) -> Self;
     fn of_decimal(digits: i128, exponent: i32) -> Self;
     fn of_value(value: &Value) -> Self;
     fn into_value(self) -> Value;
@@ -53,8 +53,8 @@ impl Compensated {
 }
 
 impl Real for f64 {
-    fn of(number: &Number) -> Self {
-        number.to_f64()
+    fn of_fraction(fraction: BigRational) -> Self {
+        fraction.double()
     }
 
     #[inline]
@@ -146,8 +146,8 @@ impl Real for f64 {
 }
 
 impl Real for BigRational {
-    fn of(number: &Number) -> Self {
-        number.to_fraction()
+    fn of_fraction(fraction: BigRational) -> Self {
+        fraction
     }
 
     fn of_decimal(digits: i128, exponent: i32) -> Self {

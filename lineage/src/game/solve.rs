@@ -3,19 +3,14 @@
 use num_rational::BigRational;
 use rayon::prelude::*;
 
-use super::closed::equal_share;
-use super::machine::Machine;
+use super::evaluate::{Machine, sample, table};
+use super::kinds::{Part, Shares, Splitter, equal_share};
 use super::real::Real;
-use super::split::Splitter;
-use super::{Definition, Game, Games, Number, Term, sample, table};
-use crate::{Attribution, Error, Measure, Method, Node, Result, Solver, Value};
+use super::{Definition, Game, Games, Number, Term};
+use crate::{Attribution, Error, Measure, Method, Node, Options, Result, Solver, Value};
 
-/// The most players of a closed form in fractions, whose digits grow with their number.
-const MAX_EXACT_PLAYERS: usize = 5000;
 /// A variable of a lineage costs about as much time as this many nodes of a table.
 const NODES_PER_VARIABLE: u64 = 4;
-
-type Shares<R> = Vec<(u32, R)>;
 
 impl Solver {
     /// Splits `term` into parts. That adds to `games`; solving them does not, so threads can share it.
@@ -46,8 +41,8 @@ impl Solver {
             Some(Method::Enumerate) => {
                 self.enumerated(&whole()).map(|values| attribution(values, Method::Enumerate))
             }
-            _ if options.exact => self.by_parts::<BigRational>(games, game),
-            _ => self.by_parts::<f64>(games, game),
+            _ if options.exact => self.by_parts(games, game, <dyn Part>::fractions),
+            _ => self.by_parts(games, game, <dyn Part>::doubles),
         };
         match exact {
             Err(Error::TooManyNodes { .. } | Error::Limit(_))
@@ -120,76 +115,62 @@ impl Solver {
         Ok(values)
     }
 
-    fn by_parts<R: Real>(&self, games: &Games, game: &Game) -> Result<Attribution> {
-        let measure = self.options.measure;
+    fn by_parts<R: Real>(
+        &self,
+        games: &Games,
+        game: &Game,
+        values_of: fn(&(dyn Part + 'static), &Options) -> Result<Shares<R>>,
+    ) -> Result<Attribution> {
         let mut shares: Shares<R> = Vec::new();
         for machine in self.machines(games, game)? {
-            shares.extend(
-                self.enumerated(&machine)?
-                    .iter()
-                    .map(|(player, value)| (*player, R::of_value(value))),
-            );
+            let values = self.enumerated(&machine)?;
+            shares.extend(values.iter().map(|(player, value)| (*player, R::of_value(value))));
         }
-        for (closed, weight) in &game.closed {
-            if self.options.exact && closed.players() > MAX_EXACT_PLAYERS {
-                return Err(Error::Limit(format!(
-                    "exact values are limited to {MAX_EXACT_PLAYERS} players"
-                )));
-            }
-            let weight = R::of(weight);
-            shares.extend(
-                closed
-                    .values::<R>(measure)
-                    .into_iter()
-                    .map(|(player, value)| (player, value * weight.clone())),
-            );
+        for (part, weight) in &game.parts {
+            let (values, weight) = (values_of(&**part, &self.options)?, weight.to::<R>());
+            shares.extend(values.into_iter().map(|(own, value)| (own, value * weight.clone())));
         }
-        for (forest, weight) in &game.forests {
-            if self.options.exact {
-                return Err(Error::Invalid(
-                    "the game was prepared by a solver that is not exact".into(),
-                ));
-            }
-            let scaled =
-                |(player, value)| (player, R::of_value(&Value::double(value)) * R::of(weight));
-            shares.extend(forest.values(&self.options)?.into_iter().map(scaled));
-        }
-        let (mut hard, compiler) =
-            (Vec::new(), Solver::new(self.options.clone().method(Method::Compile)));
-        for (lineage, weight) in &game.lineages {
-            match games
-                .equal_partners(*lineage)
-                .filter(|_| self.options.method != Some(Method::Compile))
-            {
-                Some(partners) => {
-                    let share = R::of(weight) * equal_share(partners.len(), measure);
-                    shares.extend(
-                        partners.iter().map(|player| (player.index() as u32, share.clone())),
-                    );
-                }
-                None => hard.push((*lineage, weight)),
-            }
-        }
-        let solve = |&(lineage, weight): &(Node, &Number)| {
-            let (values, weight) = (compiler.solve(&games.formula, lineage)?, R::of(weight));
-            Ok(values
-                .iter()
-                .map(|(player, value)| (player, R::of_value(value) * weight.clone()))
-                .collect())
+        let has_compiled = self.add_lineages(games, &game.lineages, &mut shares)?
+            || game.parts.iter().any(|part| part.0.method() == Method::Compile)
+            || self.options.method == Some(Method::Compile);
+        let method = match has_compiled {
+            _ if !game.rest.is_empty() => Method::Enumerate,
+            true => Method::Compile,
+            false => Method::ClosedForm,
         };
-        shares.extend(
-            hard.par_iter().map(solve).collect::<Result<Vec<Shares<R>>>>()?.into_iter().flatten(),
-        );
 
         shares.par_sort_by_key(|share| share.0);
         let total = |own: &[(u32, R)]| {
             (own[0].0, R::total(own.iter().map(|share| share.1.clone())).into_value())
         };
-        let compiled =
-            hard.len() + game.forests.len() > 0 || self.options.method == Some(Method::Compile);
-        let method = if compiled { Method::Compile } else { Method::ClosedForm };
-        let method = if game.rest.is_empty() { method } else { Method::Enumerate };
         Ok(attribution(shares.chunk_by(|a, b| a.0 == b.0).map(total).collect(), method))
+    }
+
+    /// Adds the shares of weighted lineages, and tells whether any needed a circuit.
+    fn add_lineages<R: Real>(
+        &self,
+        games: &Games,
+        lineages: &[(Node, Number)],
+        shares: &mut Shares<R>,
+    ) -> Result<bool> {
+        let (mut hard, is_forced) = (Vec::new(), self.options.method == Some(Method::Compile));
+        for (lineage, weight) in lineages {
+            let Some(partners) = games.equal_partners(*lineage).filter(|_| !is_forced) else {
+                hard.push((*lineage, weight));
+                continue;
+            };
+            let share = weight.to::<R>() * equal_share(partners.len(), self.options.measure);
+            shares.extend(partners.iter().map(|player| (player.index() as u32, share.clone())));
+        }
+        let compiler = Solver::new(self.options.clone().method(Method::Compile));
+        let solve = |&(lineage, weight): &(Node, &Number)| {
+            let (values, weight) = (compiler.solve(&games.formula, lineage)?, weight.to::<R>());
+            let scaled = |(player, value)| (player, R::of_value(value) * weight.clone());
+            Ok(values.iter().map(scaled).collect())
+        };
+        let solved: Vec<Shares<R>> = hard.par_iter().map(solve).collect::<Result<_>>()?;
+        shares.extend(solved.into_iter().flatten());
+        Ok(!hard.is_empty())
     }
 
     /// The parts without a lineage, each alone or all together: whichever has fewer sets to visit.
@@ -222,20 +203,6 @@ impl Solver {
             sets if sets > limit && sets != u64::MAX => Err(Error::TooManyNodes { limit }),
             _ => Ok(vec![together]),
         }
-    }
-}
-
-impl Games {
-    /// The players of a lineage that is one AND or one OR of players. Their values are equal.
-    pub(super) fn equal_partners(&self, lineage: Node) -> Option<Vec<Node>> {
-        let inputs = if lineage.is_variable() {
-            &[lineage.positive()]
-        } else {
-            &self.formula.gates[lineage.index()]
-        };
-        let is_player =
-            |input: &Node| input.is_variable() && input.is_negated() == lineage.is_negated();
-        inputs.iter().all(is_player).then(|| inputs.to_vec())
     }
 }
 

@@ -12,9 +12,9 @@ use num_traits::One;
 use rayon::prelude::*;
 
 use super::Program;
-use super::field::Field;
 use super::pass::Pass;
 use super::residues::{Modulus, Residues, WIDTH, reconstruct};
+use crate::circuit::field::Field;
 use crate::{Error, Options, Result};
 
 /// For results that need a point for each player: Shapley fractions and counts by size.

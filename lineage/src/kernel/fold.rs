@@ -9,9 +9,7 @@ use std::hash::{Hash, Hasher};
 use rustc_hash::FxHashMap;
 
 use crate::circuit::{Block, Graph, Kind};
-use crate::formula::deeper;
-use crate::lists::Lists;
-use crate::node::mix;
+use crate::formula::{Lists, deeper, mix};
 use crate::{Error, Node, Result};
 
 /// A circuit whose variables are classes of players and whose AND inputs have multiplicities.

@@ -3,7 +3,7 @@
 use std::f64::consts::PI;
 use std::sync::OnceLock;
 
-use super::field::LANES;
+use crate::circuit::field::LANES;
 
 /// The largest rule has this many points.
 pub(super) const MAX_POINTS: usize = 64;

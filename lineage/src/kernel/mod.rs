@@ -5,19 +5,20 @@
 //! to 1, and its Banzhaf value is that derivative at t = ½.
 //!
 //! [`fold`] shrinks a circuit to a [`Program`] with one variable for each class of symmetric
-//! players. [`pass`] gives all derivatives at a point, over any [`field`]. The points are chosen by
+//! players. [`pass`] gives all derivatives at a point, over any field. The points are chosen by
 //! [`quadrature`] for doubles, by [`exact`] for fractions and by [`sample`] for estimates.
+//!
+//! It imports `formula` and `circuit`.
 
 pub(crate) mod exact;
-pub(crate) mod field;
 mod fold;
 pub(crate) mod gauss;
-mod hard;
 mod pass;
 pub(crate) mod quadrature;
 mod residues;
 pub(crate) mod sample;
+mod weigh;
 
 pub(crate) use fold::{Folded, Program, Shapes};
-pub(crate) use hard::Hard;
 pub(crate) use residues::Modulus;
+pub(crate) use weigh::weigh;

@@ -4,10 +4,10 @@ use multiversion::multiversion;
 use rand::SeedableRng;
 use rand_xoshiro::Xoshiro256PlusPlus;
 
-use super::field::{Block as Lanes, Doubles, Field, LANES, Odds};
-use super::{Hard, Program};
-use crate::circuit::{Block, Kind};
-use crate::tables::Scratch;
+use super::Program;
+use crate::circuit::field::{Block as Lanes, Doubles, Field, LANES, Odds};
+use crate::circuit::tables::Scratch;
+use crate::circuit::{Block, Hard, Kind};
 use crate::{Error, Node, Options, Result};
 
 /// Estimates a sampled block from its inputs' odds, and writes its derivatives.

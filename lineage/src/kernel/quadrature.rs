@@ -14,9 +14,9 @@ use std::sync::{Mutex, PoisonError};
 use rayon::prelude::*;
 
 use super::Program;
-use super::field::{Block, Doubles, Field, LANES, Odds, at_angles};
 use super::gauss::{self, MAX_POINTS, Point, TAIL};
 use super::pass::{Pass, run_lanes};
+use crate::circuit::field::{Block, Doubles, Field, LANES, Odds, at_angles};
 use crate::{Error, Options, Result};
 
 const PANEL_POINTS: usize = 32;

@@ -5,7 +5,7 @@ use std::array::from_fn;
 use num_bigint::BigInt;
 use num_traits::{One, ToPrimitive, Zero};
 
-use super::field::Field;
+use crate::circuit::field::Field;
 
 /// Points that a pass takes at once, to keep the multiplier busy.
 pub(super) const WIDTH: usize = 4;

@@ -11,10 +11,10 @@ use rand_xoshiro::Xoshiro256PlusPlus;
 use rayon::prelude::*;
 
 use super::Program;
-use super::field::{Block, Doubles, Field, LANES, at_angles};
-use super::hard::DRAWS;
 use super::pass::{Pass, run_lanes};
-use crate::node::mix;
+use crate::circuit::DRAWS;
+use crate::circuit::field::{Block, Doubles, Field, LANES, at_angles};
+use crate::formula::mix;
 use crate::{Measure, Options, Result};
 
 /// Replicates between two looks at the errors.

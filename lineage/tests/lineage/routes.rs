@@ -1,8 +1,9 @@
 //! Every exact route against truth tables.
 
 use rand::Rng;
-use shapql_lineage::{BigInt, BigRational, Error, Formula, Function, Measure, Method, Node};
-use shapql_lineage::{Options, ReadOnce, Solver};
+use shapql_lineage::{
+    BigInt, BigRational, Error, Formula, Function, Measure, Method, Node, Options, ReadOnce, Solver,
+};
 
 use crate::oracle::*;
 

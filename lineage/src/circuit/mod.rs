@@ -1,10 +1,18 @@
-//! Circuits whose probability can be computed gate by gate.
+//! Circuits whose probability can be computed gate by gate, in any [`field`].
+//!
+//! A part with no small circuit is a block: exact [`tables`], or one that is [`sampled`]. This folder
+//! imports `formula` alone.
+
+pub(crate) mod field;
+mod sampled;
+pub(crate) mod tables;
 
 use std::sync::Arc;
 
-use crate::kernel::Hard;
-use crate::tables::Tables;
+pub(crate) use sampled::{DRAWS, Hard};
+
 use crate::{Formula, Node};
+use tables::Tables;
 
 /// What a gate computes from its inputs.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]

@@ -7,7 +7,7 @@ use rand::Rng;
 use rustc_hash::FxHashSet;
 
 use super::cells;
-use crate::compile::Dnf;
+use crate::formula::Dnf;
 use crate::{Options, Result};
 
 /// No table is ever planned over more variables than this.

@@ -6,8 +6,9 @@ use num_rational::BigRational;
 use num_traits::One;
 use rayon::prelude::*;
 
+use crate::kernel::weigh;
 use crate::reductions::{self, check_size, solve_vandermonde};
-use crate::{Formula, Function, Node, Options, Result, enumerate};
+use crate::{Formula, Function, Node, Options, Result};
 
 /// The values of any function, with its compiled circuit as the counting oracle.
 pub(crate) fn values(function: &Function, options: &Options) -> Result<Vec<BigRational>> {
@@ -34,7 +35,7 @@ pub(crate) fn read_once_values(
     let all = by_size(None)?;
     let value = |player: usize| {
         let gains = reductions::gains(&all, &by_size(Some(player))?);
-        Ok(enumerate::weigh(&gains, options.measure))
+        Ok(weigh(&gains, options.measure))
     };
     (0..n).into_par_iter().map(value).collect()
 }

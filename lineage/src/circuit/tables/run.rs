@@ -1,7 +1,7 @@
 //! The arithmetic of elimination: multiply-adds over lanes.
 
 use super::layout::{Level, Product, Tables};
-use crate::kernel::field::{Field, Odds};
+use crate::circuit::field::{Field, Odds};
 use crate::{Options, Result};
 
 /// The cells of all tables, and the derivative of the result by each.

@@ -4,8 +4,7 @@ use super::slices::depth;
 use super::tree::{Tree, union};
 use super::{Scope, cells};
 use crate::Node;
-use crate::compile::Dnf;
-use crate::lists::Lists;
+use crate::formula::{Dnf, Lists};
 
 /// A DNF with its plan of elimination. Bit k of a cell's offset is the table's kth variable.
 #[derive(Debug)]

@@ -7,16 +7,16 @@ use num_rational::BigRational;
 use rayon::prelude::*;
 
 use super::machine::Machine;
-use super::real::Real;
-use crate::enumerate::weigh;
+use crate::game::real::Real;
+use crate::kernel::weigh;
 use crate::{Error, Measure, Options, Result};
 
-pub(super) const MAX_PLAYERS: usize = 20;
+pub(in crate::game) const MAX_PLAYERS: usize = 20;
 /// The most bits that a table may take once it is over one denominator.
 const MAX_BITS: u64 = 1 << 33;
 
 /// Visits the sets in Gray's order, in which one player changes at a time.
-pub(super) fn fill<R: Real>(machine: &Machine, options: &Options) -> Result<Vec<R>> {
+pub(in crate::game) fn fill<R: Real>(machine: &Machine, options: &Options) -> Result<Vec<R>> {
     let n = machine.players.len();
     if n > MAX_PLAYERS {
         return Err(Error::Limit(format!(
@@ -47,7 +47,7 @@ fn without(player: usize, sets: usize) -> impl Iterator<Item = usize> {
     (0..sets).filter(move |set| set >> player & 1 == 0)
 }
 
-pub(super) fn doubles(table: &[f64], measure: Measure) -> Vec<f64> {
+pub(in crate::game) fn doubles(table: &[f64], measure: Measure) -> Vec<f64> {
     let n = table.len().trailing_zeros() as usize;
     let mut weights = vec![1.0 / n as f64; n];
     (1..n).for_each(|k| weights[k] = weights[k - 1] * k as f64 / (n - k) as f64);
@@ -63,7 +63,10 @@ pub(super) fn doubles(table: &[f64], measure: Measure) -> Vec<f64> {
     (0..n).into_par_iter().map(value).collect()
 }
 
-pub(super) fn fractions(table: &[BigRational], options: &Options) -> Result<Vec<BigRational>> {
+pub(in crate::game) fn fractions(
+    table: &[BigRational],
+    options: &Options,
+) -> Result<Vec<BigRational>> {
     let n = table.len().trailing_zeros() as usize;
     let mut common = BigInt::from(1);
     for worth in table {

@@ -4,21 +4,32 @@
 //! are paths from the root of a tree of players, each lineage is read-once, and differs from the
 //! one before along one path. So a forward sweep switches the rows on one by one, and a backward
 //! sweep over the same steps gives the derivatives of the whole sum.
+//!
+//! ```text
+//! MAX(9 if c & o, 5 if c & p, 4 if d & q)   →   c ─ o (9)     d ─ q (4)
+//!                                                 └ p (5)
+//! ```
 
+use num_rational::BigRational;
 use rayon::prelude::*;
 use rustc_hash::FxHashMap;
 
+use super::max::Stairs;
+use super::{Part, Shares, Splitter, Weighted};
+use crate::formula::Lists;
+use crate::game::total;
 use crate::kernel::gauss;
-use crate::lists::Lists;
-use crate::{Error, Measure, Options, Result};
+use crate::{Error, Measure, Method, Options, Result};
 
+/// A maximum with fewer steps than this is as quickly solved step by step.
+const MIN_STEPS: usize = 32;
 /// A path of d players has features 1/d wide in log t, which the panels below resolve up to here.
 const MAX_DEPTH: usize = 8;
 /// Smaller probabilities count as zero.
 const NEGLIGIBLE: f64 = 1e-40;
 
 #[derive(Debug)]
-pub(super) struct Forest {
+struct Forest {
     /// The player at each node.
     players: Vec<u32>,
     /// Each row's nodes from the top down. The rows descend.
@@ -35,9 +46,46 @@ struct Chances {
     some: f64,
 }
 
+/// The forest takes all steps but the last, which leads from the smallest row to 0.
+pub(super) fn split(
+    splitter: &mut Splitter,
+    Weighted { term, gate, weight }: Weighted,
+) -> Option<()> {
+    let stairs = Stairs::of(splitter.games, term).filter(|_| !splitter.exact)?;
+    let (count, games) = (stairs.rows.len(), &mut *splitter.games);
+    let any = games.prefix(term, count);
+    if stairs.steps().len() < MIN_STEPS || !stairs.are_within(games, gate) {
+        return None;
+    }
+    let mut paths = Lists::default();
+    for &(condition, _) in &stairs.rows[..count - 1] {
+        let is_and = !condition.is_negated() && !games.has_test(condition);
+        let players = games.equal_partners(condition).filter(|_| is_and)?;
+        paths.push(players.iter().map(|player| player.index() as u32));
+    }
+    let steps = (1..count).map(|step| stairs.height(step).to_f64()).collect();
+    splitter.add_part(Forest::new(paths, steps)?, weight);
+    splitter.add(stairs.rows[count - 1].1, any, weight);
+    Some(())
+}
+
+impl Part for Forest {
+    fn method(&self) -> Method {
+        Method::Compile
+    }
+
+    fn doubles(&self, options: &Options) -> Result<Shares<f64>> {
+        self.values(options)
+    }
+
+    fn fractions(&self, _: &Options) -> Result<Shares<BigRational>> {
+        Err(Error::Invalid("the game was prepared by a solver that is not exact".into()))
+    }
+}
+
 impl Forest {
     /// None unless, of any two players, the rows of one include the other's or none of them.
-    pub fn new(mut paths: Lists<u32>, steps: Vec<f64>) -> Option<Self> {
+    fn new(mut paths: Lists<u32>, steps: Vec<f64>) -> Option<Self> {
         let mut counts: FxHashMap<u32, u32> = FxHashMap::default();
         paths.items().iter().for_each(|&player| *counts.entry(player).or_default() += 1);
         let (mut nodes, mut players) = (FxHashMap::default(), Vec::new());
@@ -59,7 +107,7 @@ impl Forest {
         Some(Self { players, paths, steps, depth })
     }
 
-    pub fn values(&self, options: &Options) -> Result<Vec<(u32, f64)>> {
+    fn values(&self, options: &Options) -> Result<Vec<(u32, f64)>> {
         let mut panels = vec![vec![(0.5, 1.0)]];
         if options.measure == Measure::Shapley {
             // The panels halve until hardly any player is present.
@@ -94,9 +142,8 @@ impl Forest {
             }
         }
 
-        let (total, found) =
-            (super::total(self.steps.iter().copied()), super::total(values.iter().copied()));
-        if options.measure == Measure::Shapley && (found - total).abs() > 1e-10 * total {
+        let (height, found) = (total(self.steps.iter().copied()), total(values.iter().copied()));
+        if options.measure == Measure::Shapley && (found - height).abs() > 1e-10 * height {
             return Err(Error::Limit("the values of this maximum could not be integrated".into()));
         }
         Ok(self.players.iter().copied().zip(values).collect())

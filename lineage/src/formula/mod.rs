@@ -1,9 +1,19 @@
-//! Boolean functions as graphs of AND and OR gates.
+//! Boolean functions: as graphs of AND and OR gates ([`Formula`]), and as clauses ([`Dnf`]).
+//!
+//! These are the data types that all else works on, so this folder imports no other.
+
+mod disjoint_sets;
+mod dnf;
+mod lists;
+mod node;
 
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use crate::Node;
-use crate::lists::Lists;
+pub(crate) use disjoint_sets::DisjointSets;
+pub(crate) use dnf::Dnf;
+pub(crate) use lists::Lists;
+pub use node::Node;
+pub(crate) use node::mix;
 
 /// A store of AND and OR gates. A [`Node`] of it is a Boolean function, and many functions can
 /// share gates.

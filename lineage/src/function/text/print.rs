@@ -1,8 +1,8 @@
 //! Writing a function as an expression.
 
 use super::expression::is_bare;
-use crate::compile::{Dnf, multiply_out};
-use crate::formula::deeper;
+use crate::compile::multiply_out;
+use crate::formula::{Dnf, deeper};
 use crate::{Error, Formula, Node, Result};
 
 /// The most literals that an expression is written with.

@@ -3,7 +3,7 @@
 use rand::Rng;
 
 use super::{Scope, cells};
-use crate::compile::Dnf;
+use crate::formula::Dnf;
 use crate::{Options, Result};
 
 /// Tables over fewer variables than this are too cheap to be worth rearranging.

@@ -10,11 +10,11 @@ use std::collections::BinaryHeap;
 use rand::RngCore;
 
 use super::field::{Block, LANES, Odds};
-use crate::lists::Lists;
+use crate::formula::Lists;
 use crate::{Formula, Node};
 
 /// The random draws that one pass makes at each point.
-pub(super) const DRAWS: usize = u64::BITS as usize;
+pub(crate) const DRAWS: usize = u64::BITS as usize;
 
 /// A truth value for each draw at each point.
 type Bits = [u64; LANES];

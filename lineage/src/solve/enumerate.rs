@@ -3,7 +3,8 @@
 use num_bigint::BigInt;
 use num_rational::BigRational;
 
-use crate::{Error, Formula, Measure, Node, Options, Result};
+use crate::kernel::weigh;
+use crate::{Error, Formula, Node, Options, Result};
 
 const MAX_PLAYERS: usize = 26;
 
@@ -59,20 +60,4 @@ pub(crate) fn values(
         weigh(&gains, options.measure)
     };
     Ok(having.iter().map(value).collect())
-}
-
-/// A player's value from its *gains*: entry k is the sum of its marginal contributions to the sets
-/// of k others.
-pub(crate) fn weigh(gains: &[BigInt], measure: Measure) -> BigRational {
-    let n = gains.len();
-    match measure {
-        Measure::Banzhaf => BigRational::new(gains.iter().sum(), BigInt::from(1) << (n - 1)),
-        Measure::Shapley => {
-            let mut factorials = vec![BigInt::from(1)];
-            (1..=n).for_each(|k| factorials.push(&factorials[k - 1] * k));
-            let terms =
-                gains.iter().enumerate().map(|(k, d)| d * &factorials[k] * &factorials[n - 1 - k]);
-            BigRational::new(terms.sum(), factorials[n].clone())
-        }
-    }
 }

@@ -22,7 +22,7 @@ pub(crate) use layout::Tables;
 pub(crate) use order::elimination_order;
 pub(crate) use run::Scratch;
 
-use crate::compile::Dnf;
+use crate::formula::Dnf;
 use crate::{Options, Result};
 use tree::Tree;
 

@@ -1,4 +1,7 @@
-//! A Boolean function over named variables.
+//! A Boolean function over named variables: read from [`text`], substituted into, compiled, counted
+//! and written out. It imports the layers up to `kernel`; its values are in `solve`.
+
+mod text;
 
 use std::sync::Arc;
 
@@ -7,7 +10,7 @@ use num_bigint::BigInt;
 use crate::circuit::{Graph, Kind};
 use crate::compile::{Target, compile};
 use crate::kernel::{Program, Shapes, exact};
-use crate::{Attribution, Error, Formula, Method, Node, Options, Result, Solver, text};
+use crate::{Error, Formula, Node, Options, Result};
 
 /// The most variables that a function may have.
 pub(crate) const MAX_VARIABLES: usize = 10_000_000;
@@ -141,7 +144,7 @@ impl Function {
         read(&gates, self.root)
     }
 
-    fn to_formula(&self) -> (Formula, Node) {
+    pub(crate) fn to_formula(&self) -> (Formula, Node) {
         let mut formula = Formula::new();
         let root = self.rebuild(&[], |kind, inputs| match kind {
             Kind::Decision => {
@@ -194,19 +197,6 @@ impl Function {
     pub fn count_by_size(&self, options: &Options) -> Result<Vec<BigInt>> {
         exact::check_size_of_counts(self.variable_count())?;
         exact::count_by_size(&self.program(options)?, self.variable_count(), options)
-    }
-
-    /// The variables' Shapley or Banzhaf values.
-    pub fn values(&self, options: &Options) -> Result<Attribution> {
-        let solver = Solver::new(options.clone());
-        if !self.is_circuit {
-            return solver.solve(&self.graph.wires, self.root);
-        }
-        if matches!(options.method, None | Some(Method::Compile)) {
-            return solver.solve_circuit(&self.graph, self.root);
-        }
-        let (formula, root) = self.to_formula();
-        solver.solve(&formula, root)
     }
 
     fn program(&self, options: &Options) -> Result<Program> {

@@ -6,8 +6,8 @@ use rand_xoshiro::Xoshiro256PlusPlus;
 use rayon::prelude::*;
 
 use super::machine::{Machine, State};
-use super::real::Real;
-use crate::node::mix;
+use crate::formula::mix;
+use crate::game::real::Real;
 use crate::{Error, Measure, Options, Result, Value};
 
 /// Tasks between two looks at the errors. Their seeds and sizes do not depend on the threads.
@@ -77,7 +77,10 @@ impl Tally {
 }
 
 /// The value of each of the machine's players, and v(all) - v(none).
-pub(super) fn estimate<R: Real>(machine: &Machine, options: &Options) -> Result<(Vec<Value>, f64)> {
+pub(in crate::game) fn estimate<R: Real>(
+    machine: &Machine,
+    options: &Options,
+) -> Result<(Vec<Value>, f64)> {
     let (start, all) = (machine.start::<R>(), machine.worth_of_all::<R>());
     let (none, mut open) = (start.worth().double(), vec![true; machine.players.len()]);
     let (mut tally, mut done) = (Tally::new(open.len()), 0);

@@ -1,4 +1,11 @@
-//! The routes from a function to its values.
+//! From a Boolean function to its [`Attribution`], by the method that the options ask for: a circuit,
+//! a truth table ([`enumerate`]) or the paper's reduction ([`stretch`]).
+//!
+//! It imports every layer but `game`.
+
+mod attribution;
+mod enumerate;
+mod stretch;
 
 use std::sync::{Arc, PoisonError, RwLock};
 
@@ -6,11 +13,12 @@ use num_bigint::BigInt;
 use num_rational::BigRational;
 use rustc_hash::FxHashMap;
 
+pub use attribution::{Attribution, Value};
+
 use crate::circuit::Graph;
 use crate::compile::{Target, compile, sample_whole};
 use crate::kernel::{Folded, Program, Shapes, exact, quadrature, sample};
-use crate::{Attribution, Error, Formula, Function, Measure, Method, Node, Options, Result, Value};
-use crate::{enumerate, stretch};
+use crate::{Error, Formula, Function, Measure, Method, Node, Options, Result};
 
 /// Programs with up to this many wires are remembered, and up to `CACHED_PROGRAMS` of them.
 const CACHED_WIRES: usize = 64;
@@ -99,7 +107,7 @@ impl Solver {
         exact::count_by_size(&Shapes::fold_circuit(&graph, node)?.program, n, &self.options)
     }
 
-    pub(crate) fn solve_circuit(&self, graph: &Graph, root: Node) -> Result<Attribution> {
+    fn solve_circuit(&self, graph: &Graph, root: Node) -> Result<Attribution> {
         self.solve_program(Shapes::fold_circuit(graph, root)?)
     }
 
@@ -165,5 +173,20 @@ impl Solver {
         let values =
             fractions.into_iter().map(|f| Value::rational(f, self.options.exact)).collect();
         Ok(Attribution::new(variables.into_iter().zip(0..).collect(), values, method))
+    }
+}
+
+impl Function {
+    /// The variables' Shapley or Banzhaf values.
+    pub fn values(&self, options: &Options) -> Result<Attribution> {
+        let solver = Solver::new(options.clone());
+        if !self.is_circuit {
+            return solver.solve(&self.graph.wires, self.root);
+        }
+        if matches!(options.method, None | Some(Method::Compile)) {
+            return solver.solve_circuit(&self.graph, self.root);
+        }
+        let (formula, root) = self.to_formula();
+        solver.solve(&formula, root)
     }
 }
