@@ -4,10 +4,11 @@ use std::num::NonZeroUsize;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use clap::{CommandFactory, FromArgMatches, Parser, Subcommand, ValueHint};
+use clap::{CommandFactory, FromArgMatches, Parser, ValueHint};
 
-use crate::output::{Format, OutputFile};
-use crate::{cluster, formula, generate};
+use crate::commands::{Command, cluster};
+use crate::output::{Destination, Format, OutputFile};
+use crate::quantities::{seconds, size, threads};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -80,33 +81,16 @@ pub struct Arguments {
     pub command: Option<Command>,
 }
 
-#[derive(Debug, Subcommand)]
-pub enum Command {
-    /// Explains two questions over a small built-in database
-    Demo,
-    /// Values, model counts and circuits of a Boolean function
-    #[command(subcommand)]
-    Formula(formula::Command),
-    /// Writes example data
-    #[command(subcommand)]
-    Generate(generate::Dataset),
-    /// Takes jobs for a cluster
-    Scheduler(cluster::Scheduler),
-    /// Works for a cluster
-    Executor(cluster::Executor),
-    /// Prints a script that completes shapql's arguments, as in `source <(shapql completions bash)`
-    Completions {
-        /// The shell that it is for
-        shell: clap_complete::Shell,
-    },
-}
-
 pub enum Script {
     Text(String),
     File(PathBuf),
 }
 
 impl Arguments {
+    pub fn destination(&self) -> Destination {
+        Destination { file: self.output.clone(), format: self.format, verbatim: self.verbatim }
+    }
+
     pub fn completions(shell: clap_complete::Shell) -> Vec<u8> {
         let mut script = Vec::new();
         clap_complete::generate(
@@ -153,25 +137,4 @@ fn csv_option(text: &str) -> Result<(Option<String>, String, String), String> {
         key.rsplit_once('.').map_or((None, key), |(table, key)| (Some(table.into()), key));
     shapql_datasets::CsvOptions::default().set(key, value)?;
     Ok((table, key.into(), value.into()))
-}
-
-fn size(text: &str) -> Result<usize, String> {
-    let text = text.to_ascii_uppercase();
-    let text = text.trim_end_matches('B').trim_end_matches('I');
-    let power = "KMGT".chars().position(|unit| text.ends_with(unit)).map_or(0, |at| at as i32 + 1);
-    let number = text[..text.len() - usize::from(power > 0)].trim().parse::<f64>().ok();
-    let bytes = number
-        .map(|number| number * 1024f64.powi(power))
-        .filter(|bytes| (1.0..1e18).contains(bytes));
-    bytes.map(|bytes| bytes as usize).ok_or("expected a size such as 500M or 4G".into())
-}
-
-fn seconds(text: &str) -> Result<Duration, String> {
-    let duration = text.parse().ok().and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
-    duration.filter(|duration| !duration.is_zero()).ok_or("expected a number above 0".into())
-}
-
-pub fn threads(text: &str) -> Result<NonZeroUsize, String> {
-    let count = text.parse().ok().filter(|count: &NonZeroUsize| count.get() <= 1024);
-    count.ok_or("expected a whole number from 1 to 1024".into())
 }

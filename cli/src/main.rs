@@ -1,11 +1,13 @@
 //! The `shapql` command.
+//!
+//! The `arguments` ask for one of the `commands`, for a `script` or for the `shell`. The `supervisor`
+//! runs that on other threads while it keeps `watch`, and results go to `output`.
 
 mod arguments;
-mod cluster;
-mod demo;
-mod formula;
-mod generate;
+mod commands;
 mod output;
+mod progress;
+mod quantities;
 mod script;
 mod shell;
 mod supervisor;
@@ -17,7 +19,8 @@ use std::io::{ErrorKind, IsTerminal, Write};
 use std::process::ExitCode;
 use std::sync::Arc;
 
-use arguments::{Arguments, Command, Script};
+use arguments::{Arguments, Script};
+use commands::{Command, cluster, demo, formula, generate};
 use supervisor::{Interrupted, Supervisor};
 use terminal::note;
 

@@ -6,8 +6,8 @@ use std::io::Read;
 use shapql::{Session, SessionBuilder, Statement};
 
 use crate::arguments::{Arguments, Script};
-use crate::output::Destination;
-use crate::{Result, cluster, terminal, watch};
+use crate::commands::cluster;
+use crate::{Result, progress, terminal};
 
 pub async fn run(session: Session, arguments: &Arguments, mut scripts: Vec<Script>) -> Result<()> {
     if scripts.is_empty() {
@@ -38,7 +38,7 @@ pub async fn run(session: Session, arguments: &Arguments, mut scripts: Vec<Scrip
     if left == 0 && arguments.output.is_some() {
         return Err("there is no statement whose result could be written".into());
     }
-    let destination = Destination::new(arguments);
+    let destination = arguments.destination();
     for (statements, text, placed) in parsed {
         for statement in statements {
             left -= 1;
@@ -52,7 +52,7 @@ pub async fn run(session: Session, arguments: &Arguments, mut scripts: Vec<Scrip
 }
 
 pub async fn session(arguments: &Arguments) -> Result<Session> {
-    watch::begin();
+    progress::begin();
     let mut builder =
         arguments.threads.into_iter().fold(Session::builder(), SessionBuilder::threads);
     // The other half is for lineages, which cannot spill.
@@ -66,12 +66,12 @@ pub async fn session(arguments: &Arguments) -> Result<Session> {
     if let Some(address) = &arguments.cluster {
         builder = cluster::join(builder, address)?;
     }
-    let session = builder.on_progress(watch::advance).build();
+    let session = builder.on_progress(progress::advance).build();
     for (name, path) in &arguments.tables {
         session.register_path(name, path).await?;
     }
     arguments.dirs.iter().try_for_each(|dir| session.register_folder(dir))?;
-    watch::end();
+    progress::end();
     Ok(session)
 }
 

@@ -8,7 +8,7 @@ use tokio::runtime::{Builder, Runtime};
 
 use crate::arguments::Arguments;
 use crate::watch::{self, Stop};
-use crate::{Result, script};
+use crate::{Result, progress, script};
 
 /// DataFusion plans by recursion, and queries with many joins or subqueries go deep.
 const STACK_BYTES: usize = 64 << 20;
@@ -82,7 +82,7 @@ impl Supervisor {
                 }
             }
         });
-        watch::end();
+        progress::end();
         if let Some(session) = self.session.get() {
             let closed =
                 async { tokio::time::timeout(SCHEDULER_GRACE, session.jobs_closed()).await };

@@ -6,7 +6,7 @@ use shapql::Position;
 use shapql_sql::printable;
 use unicode_width::UnicodeWidthStr;
 
-use crate::watch;
+use crate::progress;
 
 pub fn width() -> usize {
     let given = || std::env::var("COLUMNS").ok()?.parse().ok().filter(|&columns| columns > 0);
@@ -26,7 +26,7 @@ pub fn harmless(text: &str) -> String {
 
 /// A message on standard error, which may be closed.
 pub fn note(label: &str, message: impl std::fmt::Display) {
-    watch::end();
+    progress::end();
     writeln!(std::io::stderr(), "{label}: {}", harmless(&message.to_string())).ok();
 }
 

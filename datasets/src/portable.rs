@@ -10,15 +10,15 @@ use datafusion::datasource::table_schema::TableSchema;
 use datafusion::error::Result;
 use datafusion::physical_plan::ExecutionPlan;
 
-use crate::csv::CsvTable;
-pub use crate::csv::Piece;
-use crate::numbered::Selection;
-use crate::parquet::{ParquetTable, place_in_file};
+use crate::formats::csv::CsvTable;
+pub use crate::formats::csv::Piece;
+use crate::formats::parquet::place_in_file;
+use crate::formats::{Selection, self_numbering};
 use crate::unnumbered;
 
 /// Whether a table, numbered or not, reads its files for each scan.
 pub fn is_files(table: &Arc<dyn TableProvider>) -> bool {
-    is_csv(table) || unnumbered(table).is::<ParquetTable>()
+    self_numbering(&unnumbered(table)).is_some()
 }
 
 /// Whether those are CSV files.

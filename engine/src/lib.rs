@@ -16,47 +16,41 @@
 //!
 //! # The life of a statement
 //!
-//! 1. [`Statement::split`] cuts a script into statements, and [`Session::execute`] takes one.
-//! 2. `bind::plan` has DataFusion bind it. At each explanation `bind::Relations` steps in: it finds
-//!    the endogenous tables, asks the planner for a route, and leaves an `Explanation` in the plan,
-//!    which to DataFusion is one more table.
-//! 3. When that table is scanned, `run::explain` numbers the players, runs the route's plans and
-//!    the plan of the answers, and solves each answer's game.
-//! 4. `output::batches` streams the values out, with the players' rows from `tuples`.
+//! [`Statement::split`] cuts a script into statements, and [`Session::execute`] takes one through these
+//! stages. Each is a folder, and `session/start.rs` calls them in turn.
+//!
+//! 1. `open` makes tables of the files that the statement names.
+//! 2. `bind` has DataFusion bind it. Each explanation is planned there, and becomes one more table.
+//! 3. `guard` refuses what the session does not allow, and sends output to a file beside its target.
+//! 4. `execute` corrects DataFusion's faults, and starts the plan.
+//! 5. `explain` runs when an explanation's table is scanned: it solves each answer's game, and
+//!    streams the values out.
+//! 6. `report` lays a result out for a person.
+//!
+//! `runtime` and `columns` serve all stages. `cluster` is a second way to run a route, and no other
+//! folder imports it.
 
 mod bind;
 pub mod blocking;
-mod builder;
 #[cfg(feature = "cluster")]
 pub mod cluster;
+mod columns;
 mod error;
+mod execute;
 mod explain;
-mod explanation;
-mod keys;
-mod optimizer;
-mod output;
-mod players;
+mod guard;
+mod open;
 #[cfg(feature = "polars")]
 mod polars;
-mod progress;
 mod report;
-mod rows;
-mod run;
 mod runtime;
 mod session;
-mod sources;
-mod statement;
-mod tuples;
 
-pub use builder::SessionBuilder;
 /// The version of DataFusion that [`SessionBuilder::build_on`] takes.
 pub use datafusion;
 /// The version of Arrow whose batches go in and come out.
 pub use datafusion::arrow;
 pub use error::{Error, ErrorKind, Position, Result};
-pub use explain::{Explain, Method, Players};
-pub use progress::{Phase, Progress};
 pub use report::Report;
-pub use rows::Rows;
-pub use session::Session;
-pub use statement::{Canceller, Statement};
+pub use runtime::{Phase, Progress};
+pub use session::{Canceller, Explain, Method, Players, Rows, Session, SessionBuilder, Statement};

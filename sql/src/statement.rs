@@ -1,5 +1,7 @@
 //! Statements as tokens, and the explanations within them.
 
+use std::collections::HashSet;
+
 use sqlparser::ast::Ident;
 use sqlparser::dialect::GenericDialect;
 use sqlparser::keywords::Keyword;
@@ -103,6 +105,21 @@ impl Statement {
     pub fn append(&mut self, rest: Self) {
         self.tokens.extend(rest.tokens);
         self.text.extend(["\n", &rest.text]);
+    }
+
+    /// The statement's tokens.
+    pub fn tokens(&self) -> impl Iterator<Item = &Token> {
+        self.tokens.iter().map(|token| &token.token)
+    }
+
+    /// Its words and strings, in lower case. Whatever it names is among them.
+    pub fn words(&self) -> HashSet<String> {
+        let word = |token: &Token| match token {
+            Token::Word(word) => Some(word.value.to_lowercase()),
+            Token::SingleQuotedString(text) => Some(text.to_lowercase()),
+            _ => None,
+        };
+        self.tokens().filter_map(word).collect()
     }
 
     /// The statement's tokens, for a pass that respells names.

@@ -2,6 +2,7 @@
 
 mod aggregates;
 mod cases;
+mod corrections;
 mod csv;
 mod database;
 mod files;
@@ -14,6 +15,8 @@ mod paper;
 mod plain;
 mod properties;
 mod queries;
+mod released;
+mod scripts;
 mod statements;
 mod templates;
 mod tpch;

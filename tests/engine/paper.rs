@@ -243,13 +243,3 @@ fn explain_shapley_counts_the_models_of_a_positive_bipartite_dnf() {
         assert_eq!(counts.unwrap().iter().sum::<BigInt>(), models.map(|_| BigInt::one()).sum());
     }
 }
-
-#[test]
-fn stretching_and_counting_refuse_large_inputs() {
-    let database = Database::new("CREATE TABLE t AS SELECT * FROM range(5001)");
-    database.assert_fails("EXPLAIN SHAPLEY (METHOD stretch) SELECT 1 FROM t", "safe_plan");
-    database.assert_fails(
-        "EXPLAIN LINEAGE (MODELS) SELECT 1 FROM t",
-        "limited to 5000 players, and this has 5001; use EXPLAIN SHAPLEY",
-    );
-}

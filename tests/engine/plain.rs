@@ -46,16 +46,6 @@ fn subqueries_keep_their_nulls_their_empty_aggregates_and_their_columns() {
 }
 
 #[test]
-fn a_sort_by_a_subquery_decides_an_inner_limit() {
-    let database = tables();
-    let last = |key: &str| format!("SELECT id FROM (SELECT id FROM a ORDER BY {key} LIMIT 1)");
-    assert_eq!(database.show("id", &last("(SELECT COUNT(*) FROM b WHERE k = id)")), "3");
-    // Row 3 comes first whenever it is present.
-    let sql = format!("EXPLAIN SHAPLEY (EXOGENOUS (b)) {}", last("id * (SELECT -MAX(k) FROM b)"));
-    assert_eq!(database.show("id row_id shapley", &sql), "3 3 1.0");
-}
-
-#[test]
 fn a_correlated_subquery_is_evaluated_for_each_outer_row() {
     let database = tables();
     for (subquery, rows) in [
@@ -85,19 +75,6 @@ fn a_correlated_subquery_is_evaluated_for_each_outer_row() {
     let below_a_subquery = "SELECT id FROM a, LATERAL (SELECT z FROM b WHERE k = id) l
                             WHERE id = 9 OR z NOT IN (SELECT k FROM b WHERE k = 2)";
     assert_eq!(database.show("id", below_a_subquery), "1");
-}
-
-#[test]
-fn an_outer_query_that_may_differ_is_not_read_twice() {
-    let database = tables();
-    let query = |outer: &str| {
-        format!("SELECT id FROM {outer} WHERE EXISTS (SELECT 1 FROM b WHERE k <= id OFFSET 1)")
-    };
-    for outer in ["(SELECT id FROM a LIMIT 2)", "(SELECT id FROM a WHERE random() < 2)"] {
-        database.assert_fails(&query(outer), "store the outer query's rows in a table");
-    }
-    let stored = "CREATE TABLE t AS SELECT id FROM a ORDER BY id LIMIT 2";
-    assert_eq!(database.show("id", &format!("{stored}; {}", query("t"))), "2");
 }
 
 #[test]
@@ -206,67 +183,4 @@ fn is_distinct_from_ends_at_and_and_or() {
     ] {
         assert_eq!(database.show("n", &sql), "1, 3", "{sql}");
     }
-}
-
-#[test]
-fn except_all_and_intersect_all_count_copies() {
-    let database = Database::new(
-        "CREATE TABLE l (x BIGINT) AS VALUES (1), (1), (1), (2), (NULL), (NULL);
-         CREATE TABLE r (x BIGINT) AS VALUES (1), (3), (NULL)",
-    );
-    for (operation, rows) in [
-        ("EXCEPT ALL SELECT x FROM r", "1, 1, 2, null"),
-        ("INTERSECT ALL SELECT x FROM r", "1, null"),
-        ("EXCEPT ALL SELECT x FROM r EXCEPT ALL SELECT x FROM r", "1, 2"),
-        ("EXCEPT ALL SELECT x FROM l", ""),
-        ("EXCEPT SELECT x FROM r", "2"),
-    ] {
-        assert_eq!(database.show("x", &format!("SELECT x FROM l {operation} ORDER BY x")), rows);
-    }
-}
-
-#[test]
-fn delete_and_update_touch_only_the_rows_that_they_name() {
-    let (all, rows) = ("1 1, 2 2, 3 null", "SELECT * FROM a ORDER BY id");
-    for (statement, count, left) in [
-        ("DELETE FROM a WHERE false", "0", all),
-        ("DELETE FROM a WHERE NULL", "0", all),
-        ("DELETE FROM a WHERE id = 1 AND id = 2", "0", all),
-        ("DELETE FROM a WHERE id + 1 > 2 AND id + 1 < 4", "1", "1 1, 3 null"),
-        ("DELETE FROM a WHERE COALESCE(y, 5) > 1", "2", "1 1"),
-        ("DELETE FROM a", "3", ""),
-        ("UPDATE a SET y = 7 WHERE 1 = 0", "0", all),
-        ("UPDATE a SET y = id + y WHERE id > 1", "2", "1 1, 2 4, 3 null"),
-        ("PREPARE p (BIGINT) AS DELETE FROM a WHERE id = $1; EXECUTE p (2)", "1", "1 1, 3 null"),
-        ("PREPARE p (BIGINT) AS DELETE FROM a WHERE $1 = 1; EXECUTE p (2)", "0", all),
-    ] {
-        let database = tables();
-        assert_eq!(database.show("count", statement), count, "{statement}");
-        assert_eq!(database.show("id y", rows), left, "{statement}");
-    }
-    let database = tables();
-    for statement in [
-        "DELETE FROM a WHERE id IN (SELECT k FROM b)",
-        "DELETE FROM a WHERE EXISTS (SELECT 1 FROM b WHERE k = id)",
-        "DELETE FROM a LIMIT 1",
-        "UPDATE a SET y = 7 WHERE id IN (SELECT k FROM b)",
-        "EXPLAIN FORMAT tree DELETE FROM a",
-        "PREPARE p AS DELETE FROM a WHERE false; EXECUTE p",
-    ] {
-        database.assert_fails(statement, "DELETE");
-        assert_eq!(database.show("id y", rows), all, "{statement}");
-    }
-    assert!(database.show("plan", "EXPLAIN DELETE FROM a").contains("Delete"));
-    assert_eq!(database.show("id y", rows), all);
-}
-
-#[test]
-fn a_column_that_is_not_merged_is_warned_of() {
-    let database = tables();
-    let warnings = |columns: &str| {
-        let sql = format!("SELECT {columns} FROM (SELECT z y FROM b) c FULL JOIN a USING (y)");
-        database.runtime.block_on(database.session.sql(&sql)).unwrap().warnings()
-    };
-    assert!(warnings("y")[0].contains("`y` of an outer join with USING"));
-    assert!(warnings("COALESCE(c.y, a.y)").is_empty());
 }

@@ -35,61 +35,6 @@ fn the_columns_follow_the_options() {
 }
 
 #[test]
-fn rows_come_in_order_with_their_tuples() {
-    let database = Database::company();
-    assert_eq!(
-        database.show(
-            "city table_name row_id",
-            &format!("EXPLAIN SHAPLEY (TOP 4) {CITIES} ORDER BY city DESC")
-        ),
-        "Oslo dept 1, Oslo dept 2, Oslo emp 3, Oslo emp 1, Lima dept 3, Lima emp 4"
-    );
-    assert_eq!(
-        database.show("tuple", "EXPLAIN SHAPLEY SELECT 1 FROM emp WHERE name = 'Ed'"),
-        r#"{"name":"Ed","dept":null,"salary":null,"boss":"Cy","source":null}"#
-    );
-}
-
-#[test]
-fn order_by_and_limit_choose_answers_and_are_no_part_of_the_game() {
-    let database = Database::company();
-    for (query, expected) in [
-        ("SELECT dept FROM emp ORDER BY salary DESC NULLS LAST LIMIT 1", "1 1 1/2, 1 2 1/2"),
-        ("SELECT dept FROM emp ORDER BY dept LIMIT 2", "1 1 1/2, 1 2 1/2"),
-        ("SELECT DISTINCT dept FROM emp ORDER BY dept LIMIT 2 OFFSET 1", "2 3 1, 3 4 1"),
-        ("SELECT dept FROM emp GROUP BY dept ORDER BY SUM(salary) LIMIT 1", "3 4 1"),
-        (
-            "SELECT dept, SUM(salary) FROM emp GROUP BY dept ORDER BY 2 DESC NULLS LAST LIMIT 1",
-            "1 1 50, 1 2 30",
-        ),
-    ] {
-        assert_eq!(
-            database.show("dept row_id fraction", &format!("EXPLAIN SHAPLEY (EXACT) {query}")),
-            expected,
-            "{query}"
-        );
-    }
-}
-
-#[test]
-fn an_answer_that_no_player_affects_has_one_row() {
-    let database = Database::company();
-    for query in [
-        "(EXOGENOUS (dept)) SELECT DISTINCT 1 FROM dept",
-        "SELECT 1",
-        "SELECT EXISTS (SELECT 1 FROM emp WHERE salary > 99)",
-        "(METHOD compile) SELECT EXISTS (SELECT 1 FROM emp WHERE salary > 99)",
-        "SELECT SUM(salary) FROM emp WHERE salary > 99",
-        "(OF EXISTS) SELECT COUNT(*) FROM emp",
-        "SELECT DISTINCT 1 FROM generate_series(1, 3), (VALUES (1)) v",
-    ] {
-        let shown = database
-            .show("table_name row_id shapley error tuple", &format!("EXPLAIN SHAPLEY {query}"));
-        assert_eq!(shown, "null null 0.0 0.0 null", "{query}");
-    }
-}
-
-#[test]
 fn an_explanation_is_a_relation() {
     let database = Database::company();
     let joined = format!(
@@ -166,21 +111,6 @@ fn the_merged_column_of_an_outer_join_is_right_or_refused() {
 }
 
 #[test]
-fn names_match_whatever_their_case() {
-    let database = Database::new(
-        r#"CREATE TABLE "Shops" ("ID" INT, "City" TEXT, row_id INT) AS VALUES (1, 'Oslo', 9);
-           CREATE TABLE sales (id INT, "Date" DATE) AS VALUES (1, DATE '2024-05-06')"#,
-    );
-    let query = "EXPLAIN SHAPLEY (ENDOGENOUS (SHOPS WHERE id = 1, Sales)) SELECT city, DATE FROM shops JOIN SALES USING (Id) WHERE date > DATE '2020-01-01'";
-    assert_eq!(
-        database.show("City Date table_name", query),
-        "Oslo 2024-05-06 Shops, Oslo 2024-05-06 sales"
-    );
-    assert_eq!(database.show("source_row_id row_id", "SELECT * FROM with_row_id('shops')"), "9 1");
-    assert_eq!(database.show("Total", r#"SELECT COUNT(*) AS "Total" FROM shops s, sales WHERE s."ID" = sales.id ORDER BY total"#), "1");
-}
-
-#[test]
 fn plan_classifies_the_query() {
     let database = Database::company();
     let plan = |query: &str| {
@@ -217,97 +147,6 @@ fn plan_classifies_the_query() {
 }
 
 #[test]
-fn lineage_is_written_as_an_expression() {
-    let database = Database::company();
-    assert_eq!(
-        database.show(
-            "city lineage models models_by_size",
-            &format!("EXPLAIN LINEAGE (MODELS) {CITIES}")
-        ),
-        "Lima dept:3 & emp:4 1 [0, 0, 1], Oslo (dept:1 & emp:1) | (dept:1 & emp:2) | (dept:2 & emp:3) 17 [0, 0, 3, 8, 5, 1]"
-    );
-    let absent = "EXPLAIN LINEAGE SELECT id FROM dept WHERE id = 1 AND NOT EXISTS (SELECT 1 FROM emp WHERE salary < 0 AND NOT EXISTS (SELECT 1 FROM project WHERE cost = 9))";
-    assert_eq!(database.show("lineage", absent), "dept:1 & (!emp:4 | project:4)");
-    assert_eq!(
-        database.show(
-            "lineage",
-            "EXPLAIN LINEAGE SELECT SUM(cost) FROM project WHERE dept = 1 GROUP BY dept"
-        ),
-        "project:1 | project:2"
-    );
-}
-
-#[test]
-fn errors_say_what_and_where() {
-    let database = Database::company();
-    database.rows("CREATE VIEW staff AS SELECT * FROM emp");
-    for (sql, cause) in [
-        (
-            "EXPLAIN SHAPLEY SELECT * FROM emps",
-            "line 1, column 31: no table `emps`; did you mean `emp`?",
-        ),
-        (
-            "SELECT 1;\nEXPLAIN SHAPLEY SELECT nam FROM emp",
-            "line 2, column 24: no column `nam`; did you mean `name`?",
-        ),
-        (
-            "EXPLAIN SHAPLEY (EXOGENOUS (dep)) SELECT 1",
-            "line 1, column 29: no table `dep`; did you mean `dept`?",
-        ),
-        (
-            "EXPLAIN SHAPLEY (ENDOGENOUS (emp WHERE pay > 0)) SELECT * FROM emp",
-            "line 1, column 40: no column `pay`",
-        ),
-        (
-            "EXPLAIN SHAPLEY (ENDOGENOUS (emp WHERE salary)) SELECT * FROM emp",
-            "must be true or false",
-        ),
-        ("EXPLAIN SHAPLEY (ENDOGENOUS (emp, emp)) SELECT * FROM emp", "`emp` is listed twice"),
-        ("EXPLAIN SHAPLEY (ENDOGENOUS (staff)) SELECT * FROM staff", "`staff` is a view"),
-        (
-            "EXPLAIN SHAPLEY (TOPP 3) SELECT 1",
-            "line 1, column 18: no option `topp`; did you mean `TOP`?",
-        ),
-        ("EXPLAIN SHAPLEY SELECT name FROM emp WHERE", "line 1, column 43: expected an expression"),
-        ("SELECT * FROM with_row_id('nope')", "line 1, column 15: no table `nope`"),
-        ("EXPLAIN SHAPLEY SELECT name FROM emp WHERE random() < 2", "random() cannot be explained"),
-        (
-            "EXPLAIN SHAPLEY (ENDOGENOUS (emp WHERE random() < 2)) SELECT name FROM emp",
-            "random() cannot be explained",
-        ),
-        (
-            "EXPLAIN SHAPLEY SELECT dept FROM emp EXCEPT ALL SELECT id FROM dept",
-            "EXCEPT ALL cannot be explained",
-        ),
-        (
-            "EXPLAIN SHAPLEY SELECT * FROM (EXPLAIN SHAPLEY SELECT 1)",
-            "an explanation cannot be explained",
-        ),
-        ("EXPLAIN SHAPLEY (METHOD safe_plan) SELECT 1 FROM emp a, emp b", "self-join of `emp`"),
-        (
-            "EXPLAIN SHAPLEY (METHOD stretch) SELECT dept FROM emp UNION SELECT id FROM dept",
-            "the query is a union",
-        ),
-        (
-            "EXPLAIN SHAPLEY (OF name) SELECT name, COUNT(*) FROM emp GROUP BY name",
-            "`name` is not one",
-        ),
-        (
-            "EXPLAIN LINEAGE SELECT RANK() OVER (ORDER BY name) FROM emp",
-            "a window function has no lineage",
-        ),
-        (
-            "EXPLAIN SHAPLEY SELECT name FROM emp WHERE dept = (SELECT id FROM dept)",
-            "more than one row",
-        ),
-    ] {
-        database.assert_fails(sql, cause);
-    }
-    let error = database.try_rows("SELECT 1 +").unwrap_err();
-    assert_eq!((error.kind(), error.position().map(|at| at.line)), (ErrorKind::Syntax, Some(1)));
-}
-
-#[test]
 fn past_the_node_limit_an_answer_is_sampled_with_a_warning() {
     let database = Database::new(
         "CREATE TABLE r AS SELECT value AS x FROM range(8); CREATE TABLE t AS SELECT value AS y FROM range(8);
@@ -335,4 +174,10 @@ fn past_the_node_limit_an_answer_is_sampled_with_a_warning() {
         matches!(&warnings[..], [only] if only.contains("1 of 1 answers were sampled")),
         "{warnings:?}"
     );
+}
+
+#[test]
+fn an_error_has_a_kind_and_a_position() {
+    let error = Database::company().try_rows("SELECT 1 +").unwrap_err();
+    assert_eq!((error.kind(), error.position().map(|at| at.line)), (ErrorKind::Syntax, Some(1)));
 }

@@ -6,25 +6,16 @@ use shapql::{Rows, Session, Statement};
 use shapql_datasets::Replacement;
 
 use super::{Format, OutputFile, Sink};
-use crate::arguments::Arguments;
-use crate::{Result, note, terminal, watch};
+use crate::{Result, note, progress, terminal};
 
 #[derive(Debug, Clone)]
 pub struct Destination {
     pub file: Option<OutputFile>,
     pub format: Option<Format>,
-    verbatim: bool,
+    pub verbatim: bool,
 }
 
 impl Destination {
-    pub fn new(arguments: &Arguments) -> Self {
-        Self {
-            file: arguments.output.clone(),
-            format: arguments.format,
-            verbatim: arguments.verbatim,
-        }
-    }
-
     /// A file takes only the result of the last statement.
     pub async fn execute(
         &self,
@@ -38,7 +29,7 @@ impl Destination {
                 matches!(self.format, None | Some(Format::Table)) && std::io::stdout().is_terminal()
             }
         };
-        watch::begin();
+        progress::begin();
         let mut rows =
             session.execute(&if is_report { statement.report_only() } else { statement }).await?;
         let (schema, verbatim) = (rows.schema(), self.verbatim);
@@ -60,7 +51,7 @@ impl Destination {
             None if schema.fields().is_empty() => drain(&mut rows).await?,
             None if is_report => {
                 drain(&mut rows).await?;
-                watch::end();
+                progress::end();
                 let text = rows
                     .report()
                     .map(|report| report.to_text(terminal::width(), terminal::is_coloured()));
@@ -68,7 +59,7 @@ impl Destination {
             }
             None => copy(&mut rows, Sink::standard_output(self.format, schema, verbatim)).await?,
         }
-        watch::end();
+        progress::end();
         rows.warnings().iter().for_each(|warning| note("warning", warning));
         Ok(())
     }

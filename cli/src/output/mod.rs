@@ -72,7 +72,7 @@ struct StandardOutput;
 impl Write for StandardOutput {
     fn write(&mut self, bytes: &[u8]) -> std::io::Result<usize> {
         if std::io::stdout().is_terminal() {
-            crate::watch::end();
+            crate::progress::end();
         }
         std::io::stdout().write(bytes)
     }

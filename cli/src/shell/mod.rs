@@ -59,7 +59,7 @@ fn history_file() -> Option<PathBuf> {
 }
 
 pub fn run(supervisor: Supervisor, arguments: Arc<Arguments>) -> Result<()> {
-    let (supervisor, destination) = (Rc::new(supervisor), Destination::new(&arguments));
+    let (supervisor, destination) = (Rc::new(supervisor), arguments.destination());
     let session = supervisor.run(supervisor.open(arguments))?;
     let catalog = Rc::new(Catalog::new(Rc::clone(&supervisor), session.clone()));
     let config = Config::builder()

@@ -4,33 +4,21 @@ use std::sync::Arc;
 
 use datafusion::arrow::datatypes::DataType;
 use datafusion::catalog::TableProvider;
-use datafusion::common::TableReference;
 use datafusion::datasource::{TableType, source_as_provider};
+use datafusion::logical_expr::planner::RelationPlannerContext;
 use datafusion::logical_expr::type_coercion::binary::comparison_coercion;
 use datafusion::logical_expr::{Expr, ExprSchemable, LogicalPlan, LogicalPlanBuilder, cast, when};
 use datafusion::sql::sqlparser::ast::{self, Spanned};
 use shapql_datasets::unnumbered;
-use shapql_planner::{PlayerTable, scans};
+use shapql_planner::{PlayerRows, corrections, scans};
 use shapql_sql::Players;
 
-use super::{Context, Relations};
+use super::catalog::{Catalog, check_has_rows};
+use super::spelling::Spelling;
 use crate::ErrorKind;
 use crate::error::{Failure, Outcome, fail};
-use crate::explanation::Explanation;
-use crate::players::Endogenous;
-
-pub(super) fn check_has_rows(name: &TableReference, table: &Arc<dyn TableProvider>) -> Outcome<()> {
-    if table.table_type() == TableType::Base {
-        return Ok(());
-    }
-    fail(
-        ErrorKind::Query,
-        format!(
-            "`{}` is a view, and has no rows of its own; name the tables that it reads",
-            name.table()
-        ),
-    )
-}
+use crate::explain::Explanation;
+use crate::explain::players::Endogenous;
 
 /// The stored tables that a query reads, by name. A table function's rows are always there.
 fn tables_read(query: &LogicalPlan) -> Outcome<Vec<(String, Arc<dyn TableProvider>)>> {
@@ -53,7 +41,11 @@ fn tables_read(query: &LogicalPlan) -> Outcome<Vec<(String, Arc<dyn TableProvide
     Ok(tables)
 }
 
-fn bind(expr: Option<&ast::Expr>, rows: &LogicalPlan, context: Context) -> Outcome<Option<Expr>> {
+fn bind(
+    expr: Option<&ast::Expr>,
+    rows: &LogicalPlan,
+    context: &mut dyn RelationPlannerContext,
+) -> Outcome<Option<Expr>> {
     let Some(expr) = expr else { return Ok(None) };
     let is_subquery = |part: &ast::Expr| match part {
         ast::Expr::Subquery(_) | ast::Expr::Exists { .. } | ast::Expr::InSubquery { .. } => {
@@ -68,75 +60,70 @@ fn bind(expr: Option<&ast::Expr>, rows: &LogicalPlan, context: Context) -> Outco
         );
     }
     let placed = |error| Failure::from(error).0.at(expr.span().start);
-    let mut mended = expr.clone();
-    super::precedence::mend(&mut mended);
-    Ok(Some(context.sql_to_expr(mended, rows.schema()).map_err(placed)?))
+    let mut corrected = expr.clone();
+    corrections::syntax(&mut corrected)?;
+    Ok(Some(context.sql_to_expr(corrected, rows.schema()).map_err(placed)?))
 }
 
-impl Relations {
-    /// The endogenous tables that `query` reads, in the order of their names.
-    pub(super) fn endogenous(
-        &self,
-        query: &LogicalPlan,
-        players: &Players,
-        context: Context,
-    ) -> Outcome<Vec<Endogenous>> {
-        let (Players::Only(listed) | Players::AllBut(listed)) = players;
-        let mut named: Vec<&Arc<dyn TableProvider>> = Vec::new();
-        for entry in listed {
-            let name = context.object_name_to_table_reference(entry.name.clone())?;
-            let found = self.catalog.get(&name).and_then(|(name, table)| {
-                check_has_rows(name, table)?;
-                match named.iter().any(|other| Arc::ptr_eq(other, table)) {
-                    true => fail(ErrorKind::Query, format!("`{}` is listed twice", name.table())),
-                    false => Ok(table),
-                }
-            });
-            named.push(found.map_err(|failure| failure.0.at(entry.name.span().start))?);
-        }
-
-        let (mut bound, mut types) = (Vec::new(), Vec::new());
-        for (name, table) in tables_read(query)? {
-            let entry =
-                named.iter().position(|other| Arc::ptr_eq(other, &table)).map(|at| &listed[at]);
-            if entry.is_some() == matches!(players, Players::Only(_)) {
-                let rows = self.numbered(&name, &table)?;
-                let condition =
-                    bind(entry.and_then(|entry| entry.condition.as_ref()), &rows, context)?;
-                let group = bind(entry.and_then(|entry| entry.group.as_ref()), &rows, context)?;
-                types
-                    .extend(group.as_ref().map(|group| group.get_type(rows.schema())).transpose()?);
-                bound.push((name, table, rows, condition, group));
+/// The endogenous tables that `query` reads, in the order of their names.
+pub(super) fn endogenous(
+    query: &LogicalPlan,
+    players: &Players,
+    catalog: &Catalog,
+    spelling: &Spelling,
+    context: &mut dyn RelationPlannerContext,
+) -> Outcome<Vec<Endogenous>> {
+    let (Players::Only(listed) | Players::AllBut(listed)) = players;
+    let mut named: Vec<&Arc<dyn TableProvider>> = Vec::new();
+    for entry in listed {
+        let name = context.object_name_to_table_reference(entry.name.clone())?;
+        let found = catalog.get(&name).and_then(|(name, table)| {
+            check_has_rows(name, table)?;
+            match named.iter().any(|other| Arc::ptr_eq(other, table)) {
+                true => fail(ErrorKind::Query, format!("`{}` is listed twice", name.table())),
+                false => Ok(table),
             }
-        }
-        // 1 in one table and 1.0 in another are the same player.
-        let numbers =
-            types.iter().all(DataType::is_numeric).then_some(&types).into_iter().flatten();
-        let common = numbers.cloned().reduce(|a, b| comparison_coercion(&a, &b).unwrap_or(a));
-
-        let mut tables = Vec::new();
-        for (name, table, rows, condition, group) in bound {
-            let mut columns: Vec<Expr> = rows.schema().iter().map(Expr::from).collect();
-            let grouped = group.is_some();
-            let mut player = match (group, &common) {
-                (Some(group), Some(common)) => cast(cast(group, common.clone()), DataType::Utf8),
-                (Some(group), None) => cast(group, DataType::Utf8),
-                (None, _) => columns[columns.len() - 1].clone(),
-            };
-            if let Some(condition) = condition {
-                let data_type = condition.get_type(rows.schema())?;
-                if !matches!(data_type, DataType::Boolean | DataType::Null) {
-                    return fail(
-                        ErrorKind::Query,
-                        format!("the WHERE of `{name}` must be true or false, not {data_type}"),
-                    );
-                }
-                player = when(condition, player).end()?;
-            }
-            columns.push(player.alias("__player"));
-            let rows = Arc::new(LogicalPlanBuilder::from(rows).project(columns)?.build()?);
-            tables.push(Endogenous { name, table, players: PlayerTable { rows, grouped } });
-        }
-        Ok(tables)
+        });
+        named.push(found.map_err(|failure| failure.0.at(entry.name.span().start))?);
     }
+
+    let (mut bound, mut types) = (Vec::new(), Vec::new());
+    for (name, table) in tables_read(query)? {
+        let entry = named.iter().position(|other| Arc::ptr_eq(other, &table)).map(|at| &listed[at]);
+        if entry.is_some() == matches!(players, Players::Only(_)) {
+            let rows = spelling.numbered(&name, &table)?;
+            let condition = bind(entry.and_then(|entry| entry.condition.as_ref()), &rows, context)?;
+            let group = bind(entry.and_then(|entry| entry.group.as_ref()), &rows, context)?;
+            types.extend(group.as_ref().map(|group| group.get_type(rows.schema())).transpose()?);
+            bound.push((name, table, rows, condition, group));
+        }
+    }
+    // 1 in one table and 1.0 in another are the same player.
+    let numbers = types.iter().all(DataType::is_numeric).then_some(&types).into_iter().flatten();
+    let common = numbers.cloned().reduce(|a, b| comparison_coercion(&a, &b).unwrap_or(a));
+
+    let mut tables = Vec::new();
+    for (name, table, rows, condition, group) in bound {
+        let mut columns: Vec<Expr> = rows.schema().iter().map(Expr::from).collect();
+        let grouped = group.is_some();
+        let mut player = match (group, &common) {
+            (Some(group), Some(common)) => cast(cast(group, common.clone()), DataType::Utf8),
+            (Some(group), None) => cast(group, DataType::Utf8),
+            (None, _) => columns[columns.len() - 1].clone(),
+        };
+        if let Some(condition) = condition {
+            let data_type = condition.get_type(rows.schema())?;
+            if !matches!(data_type, DataType::Boolean | DataType::Null) {
+                return fail(
+                    ErrorKind::Query,
+                    format!("the WHERE of `{name}` must be true or false, not {data_type}"),
+                );
+            }
+            player = when(condition, player).end()?;
+        }
+        columns.push(player.alias("__player"));
+        let rows = Arc::new(LogicalPlanBuilder::from(rows).project(columns)?.build()?);
+        tables.push(Endogenous { name, table, players: PlayerRows { rows, grouped } });
+    }
+    Ok(tables)
 }

@@ -4,23 +4,17 @@
 //! the statement, that of the table or column it can mean, and DataFusion is told to leave it.
 
 use std::collections::{HashMap, HashSet};
+use std::sync::Arc;
 
+use datafusion::catalog::TableProvider;
+use datafusion::common::TableReference;
+use datafusion::datasource::provider_as_source;
 use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder};
 use datafusion::sql::sqlparser::tokenizer::Token;
 use shapql_sql::Statement;
 
-use super::Catalog;
+use super::catalog::Catalog;
 use crate::error::Outcome;
-
-/// The words and strings of a statement, in lower case.
-pub(crate) fn words(statement: &mut Statement) -> HashSet<String> {
-    let word = |token: &mut Token| match token {
-        Token::Word(word) => Some(word.value.to_lowercase()),
-        Token::SingleQuotedString(text) => Some(text.to_lowercase()),
-        _ => None,
-    };
-    statement.tokens_mut().filter_map(word).collect()
-}
 
 /// The columns that a statement names and that are spelled otherwise in another of its tables,
 /// each with the spelling that it goes by.
@@ -46,7 +40,7 @@ impl Spelling {
             });
             exact.extend(twice.map(|name| name.to_lowercase()));
         }
-        let (named, mut chosen, mut rivals) = (words(statement), HashMap::new(), HashMap::new());
+        let (named, mut chosen, mut rivals) = (statement.words(), HashMap::new(), HashMap::new());
         for name in lists.iter().flatten() {
             let lower = name.to_lowercase();
             if named.contains(&lower) && !exact.contains(&lower) {
@@ -71,6 +65,12 @@ impl Spelling {
             }
         }
         Self(rivals)
+    }
+
+    /// A scan of `table` with its row ids, and its columns as the statement spells them.
+    pub fn numbered(&self, name: &str, table: &Arc<dyn TableProvider>) -> Outcome<LogicalPlan> {
+        let source = provider_as_source(shapql_datasets::numbered(table));
+        self.rename(LogicalPlanBuilder::scan(TableReference::bare(name), source, None)?.build()?)
     }
 
     /// A table with its columns as the statement spells them.

@@ -22,8 +22,9 @@ use datafusion_proto::protobuf::physical_plan_node::PhysicalPlanType;
 use datafusion_proto::protobuf::{PhysicalExprNode, PhysicalExtensionNode, PhysicalPlanNode};
 use shapql_planner::at_most_one_function;
 
+use super::bucket::Worker;
 use super::lookup::Lookup;
-use super::operator::{Operator, Worker};
+use super::operator::Operator;
 
 /// No message of Ballista's starts with a zero.
 const MARK: &[u8] = b"\0shapql ";

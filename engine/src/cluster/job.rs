@@ -1,7 +1,6 @@
 //! One plan as a job of Ballista's. Its own client neither cancels a job that is dropped nor
 //! frees the job's files.
 
-use std::fmt::Display;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -10,68 +9,30 @@ use ballista_core::config::{
     BALLISTA_BROADCAST_JOIN_THRESHOLD_BYTES, BALLISTA_SCHEDULER_MAX_PARTITIONS_PER_TASK,
 };
 use ballista_core::extension::{SessionConfigExt, SessionConfigHelperExt};
-use ballista_core::serde::protobuf::scheduler_grpc_client::SchedulerGrpcClient;
 use ballista_core::serde::protobuf::{
     CancelJobParams, CleanJobDataParams, ExecuteQueryParams, GetJobStatusParams, PartitionLocation,
     execute_query_params, execute_query_result, job_status,
 };
 use datafusion::arrow::array::RecordBatch;
-use datafusion::execution::{SendableRecordBatchStream, SessionState, TaskContext};
+use datafusion::execution::{SendableRecordBatchStream, SessionState};
 use datafusion::physical_plan::ExecutionPlan;
 use futures::{Stream, StreamExt, TryStreamExt, stream};
 use tokio::sync::watch;
-use tonic::transport::{Channel, Endpoint};
 
 use super::codec::to_bytes;
+use super::connection::{Client, broken, connect};
 use super::guard::LOST_EXECUTOR;
 use super::stages::settle;
 use super::{Address, MAX_MESSAGE_BYTES};
+use crate::ErrorKind;
 use crate::error::{Failure, Outcome, fail};
-use crate::{Error, ErrorKind};
 
-const CONNECT_TIMEOUT: Duration = Duration::from_secs(4);
-/// A scheduler that answers no ping for this long is taken for dead.
-const PING_TIMEOUT: Duration = Duration::from_secs(20);
 const LONGEST_PAUSE: Duration = Duration::from_millis(200);
-const WATCH_PAUSE: Duration = Duration::from_secs(2);
 const MAX_ATTEMPTS: usize = 3;
-
-type Client = SchedulerGrpcClient<Channel>;
-
-fn broken(what: impl Display, cause: impl Display) -> Failure {
-    Error::new(ErrorKind::Cluster, format!("{what}: {cause}")).into()
-}
-
-/// A connection to something that has answered as a scheduler.
-pub(crate) async fn connect(address: &Address) -> Outcome<Client> {
-    let connect = async {
-        let endpoint = Endpoint::from_shared(format!("http://{}:{}", address.host, address.port))?;
-        let endpoint =
-            endpoint.http2_keep_alive_interval(CONNECT_TIMEOUT).keep_alive_timeout(PING_TIMEOUT);
-        let mut client = Client::new(endpoint.connect().await?);
-        client.get_job_status(GetJobStatusParams::default()).await?;
-        Ok::<_, Box<dyn std::error::Error + Send + Sync>>(client)
-    };
-    let cause = match tokio::time::timeout(CONNECT_TIMEOUT, connect).await {
-        Ok(Ok(client)) => {
-            return Ok(client
-                .max_encoding_message_size(MAX_MESSAGE_BYTES)
-                .max_decoding_message_size(MAX_MESSAGE_BYTES));
-        }
-        Ok(Err(error)) => {
-            let causes = std::iter::successors(Some(&*error as &dyn std::error::Error), |error| {
-                error.source()
-            });
-            causes.last().map(ToString::to_string).unwrap_or_default()
-        }
-        Err(_) => format!("no answer in {} s", CONNECT_TIMEOUT.as_secs()),
-    };
-    Err(broken(format!("cannot reach the scheduler at {address}"), cause))
-}
 
 /// A session's scheduler, and the jobs that the session has there.
 #[derive(Debug, Clone)]
-pub(crate) struct Jobs {
+pub(super) struct Jobs {
     pub address: Address,
     /// Each job holds a receiver until the scheduler has heard the last of it.
     open: watch::Sender<()>,
@@ -82,7 +43,7 @@ impl Jobs {
         Self { address, open: watch::Sender::default() }
     }
 
-    pub async fn closed(&self) {
+    pub async fn all_closed(&self) {
         self.open.closed().await;
     }
 }
@@ -176,31 +137,8 @@ impl Drop for Job {
     }
 }
 
-/// Waits until the job of a task has failed or been cancelled, if that ever happens.
-pub(super) async fn until_failed(scheduler: &Address, task: &TaskContext) {
-    // A task's id is `TID job/stage/task`.
-    let id = task.task_id().unwrap_or_default();
-    let job_id = id.split([' ', '/']).nth(1).unwrap_or_default();
-    let mut client = None;
-    loop {
-        tokio::time::sleep(WATCH_PAUSE).await;
-        // Once made, a client mends its own connection.
-        if client.is_none() {
-            client = connect(scheduler).await.ok();
-        }
-        if let Some(client) = &mut client
-            && let Ok(reply) =
-                client.get_job_status(GetJobStatusParams { job_id: job_id.into() }).await
-            && let Some(job_status::Status::Failed(_)) =
-                reply.into_inner().status.and_then(|job| job.status)
-        {
-            return;
-        }
-    }
-}
-
 /// Runs a portable plan to its end, and then streams its partitions in order.
-pub(crate) async fn submit(
+pub(super) async fn submit(
     jobs: &Jobs,
     state: &SessionState,
     plan: Arc<dyn ExecutionPlan>,

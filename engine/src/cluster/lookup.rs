@@ -15,13 +15,13 @@ use datafusion::logical_expr::{
 use shapql_planner::wire;
 
 use crate::Error;
+use crate::columns::{Dictionary, MISSING};
 use crate::error::Outcome;
-use crate::run::{Dictionary, MISSING};
 
 const BY_KEY: &str = "shapql_by_key";
 const IS_SET: &str = "shapql_is_set";
 
-pub(crate) struct Lookup {
+pub(super) struct Lookup {
     name: &'static str,
     bytes: Vec<u8>,
     signature: Signature,
@@ -30,12 +30,12 @@ pub(crate) struct Lookup {
 }
 
 /// From distinct keys to their numbers, and from any other to NULL. Keys match as a game's do.
-pub(crate) fn by_key(keys: &[ArrayRef], numbers: UInt32Array) -> Outcome<ScalarUDF> {
+pub(super) fn by_key(keys: &[ArrayRef], numbers: UInt32Array) -> Outcome<ScalarUDF> {
     function(BY_KEY, [Arc::new(numbers) as _].into_iter().chain(keys.iter().cloned()))
 }
 
 /// From a position, counted from 0, to its bit.
-pub(crate) fn is_set(bits: BooleanBuffer) -> Outcome<ScalarUDF> {
+pub(super) fn is_set(bits: BooleanBuffer) -> Outcome<ScalarUDF> {
     function(IS_SET, [Arc::new(BooleanArray::from(bits)) as _].into_iter())
 }
 

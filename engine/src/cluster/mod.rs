@@ -21,22 +21,26 @@
 //! # }
 //! ```
 
-// The session plans as always. `planner` sends each part of a plan that reads files away as a `job`,
-// in the form that `portable` gives it, and `run::spread` does so with an explanation's games.
+// The session plans as always, and meets the cluster only as its `runner`. `placement` sends each part
+// of a plan that reads files away as a `job`, in the form that `portable` gives it. `deal` does so with
+// an explanation's games, which an executor solves by `bucket`. This folder may import any other.
+mod bucket;
 mod codec;
+mod connection;
+mod deal;
 mod guard;
 mod job;
-pub(crate) mod lookup;
-pub(crate) mod operator;
-pub(crate) mod planner;
-pub(crate) mod portable;
+mod lookup;
+mod operator;
+mod placement;
+mod portable;
+mod runner;
 mod services;
 mod stages;
 
 use std::fmt;
 use std::str::FromStr;
 
-pub(crate) use job::{Jobs, connect, submit};
 pub use services::{Executor, Scheduler};
 
 use crate::error::Failure;

@@ -22,31 +22,22 @@ use serde::{Deserialize, Serialize};
 use shapql_datasets::portable::{Piece, with_places};
 use shapql_planner::wire;
 
-use super::Address;
-use super::job::until_failed;
+use super::bucket::{Worker, solve_partition};
+use super::connection::until_failed;
+use crate::ErrorKind;
 use crate::error::{Failure, Outcome, fail};
-use crate::runtime::Threads;
-use crate::{ErrorKind, run};
 
 #[derive(Clone, Serialize, Deserialize)]
-pub(crate) enum Kind {
+pub(super) enum Kind {
     /// Runs its input, a scan of Parquet, with the rows' places put back.
     ReadParquet,
     /// Reads the pieces of CSV files that its input lists.
     ReadCsv,
-    /// Solves the buckets of games in its inputs, as these bytes of `run::spread` say.
+    /// Solves the buckets of games in its inputs, as these bytes of `deal` say.
     Attribute(Vec<u8>),
 }
 
-/// What an executor lends to its operators.
-pub(crate) struct Worker {
-    pub scheduler: Address,
-    pub threads: Arc<Threads>,
-    /// Is told the number of games in each bucket that is begun.
-    pub listener: Arc<dyn Fn(usize) + Send + Sync>,
-}
-
-pub(crate) struct Operator {
+pub(super) struct Operator {
     kind: Kind,
     inputs: Vec<Arc<dyn ExecutionPlan>>,
     properties: Arc<PlanProperties>,
@@ -196,7 +187,7 @@ impl ExecutionPlan for Operator {
                     }
                     // Ballista's cancelling of a task does not stop its operators.
                     let solved = tokio::select! {
-                        solved = run::spread::solve_partition(work, inputs, Arc::clone(&worker)) => solved,
+                        solved = solve_partition(work, inputs, Arc::clone(&worker)) => solved,
                         () = until_failed(&worker.scheduler, &context) => fail(ErrorKind::Cluster, "the job has ended"),
                     };
                     solved.map_err(|failure| failure.0.wrapped())

@@ -26,7 +26,7 @@ use super::stages::needs_one_task;
 use crate::error::Failure;
 
 /// `plan` must be optimised already.
-pub(crate) async fn physical(
+pub(super) async fn physical(
     plan: &LogicalPlan,
     session: &dyn Session,
 ) -> Result<Arc<dyn ExecutionPlan>> {
@@ -57,7 +57,7 @@ pub(super) fn origin(scan: &TableScan) -> Result<Origin> {
     })
 }
 
-pub(crate) fn check_table(scan: &TableScan) -> Result<()> {
+pub(super) fn check_table(scan: &TableScan) -> Result<()> {
     match origin(scan)? {
         Origin::Files | Origin::Memory => Ok(()),
         Origin::Foreign => not_impl_err!(

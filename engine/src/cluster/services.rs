@@ -15,10 +15,11 @@ use datafusion_proto::protobuf::{LogicalPlanNode, PhysicalPlanNode};
 use shapql_datasets::Stores;
 use tokio::net::TcpListener;
 
+use super::bucket::Worker;
 use super::codec::Codec;
+use super::connection::connect;
 use super::guard::Guard;
-use super::operator::Worker;
-use super::{Address, MAX_MESSAGE_BYTES, connect};
+use super::{Address, MAX_MESSAGE_BYTES};
 use crate::runtime::Threads;
 use crate::{Error, ErrorKind, Result};
 

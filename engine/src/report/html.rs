@@ -3,10 +3,10 @@
 use serde_json::{Value, json};
 
 use super::Report;
-use super::summary::{Answer, Leader, Summary};
 use super::terminal::verdict;
 use super::text::html;
-use crate::run::SAMPLED;
+use crate::explain::output::summary::{Answer, Leader, Summary};
+use crate::explain::solve::SAMPLED;
 
 /// Nothing is loaded from outside, whatever the data holds.
 const POLICY: &str = "default-src 'none'; style-src 'unsafe-inline'; script-src 'unsafe-inline'";

@@ -1,21 +1,18 @@
 //! A result in the form that a person reads.
 //!
-//! While an explanation is solved, each game leaves an `outline`. From those and the leading
-//! players comes a `summary` of bounded size, which `terminal` and `html` lay out. Any other result
-//! is shown as a `table` of its first rows.
+//! An explanation's `Summary` goes in, and `terminal` or `html` lays it out. Any other result is
+//! shown as a `table` of its first rows. This folder only reads results: `session` alone imports it.
 
 mod html;
-mod outline;
-mod summary;
 mod table;
 mod terminal;
 mod text;
 
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 
-pub(crate) use outline::Outline;
-pub(crate) use summary::{MAX_LEADING, Summary};
 pub(crate) use table::Table;
+
+use crate::explain::output::Summary;
 
 /// What a statement's result comes to: for an explanation the few players that matter to each
 /// answer, and else its first rows. It says what it leaves out.
@@ -38,14 +35,6 @@ pub struct Report {
     pub(crate) warnings: Vec<String>,
     pub(crate) summary: Option<Arc<Summary>>,
     pub(crate) table: Table,
-}
-
-/// An extension of a statement's configuration, through which its explanation hands in a summary.
-#[derive(Debug)]
-pub(crate) struct Request {
-    /// Whether the explanation's rows are wanted too.
-    pub keeps_rows: bool,
-    pub summary: OnceLock<Arc<Summary>>,
 }
 
 impl Report {

@@ -6,7 +6,8 @@ use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::arrow::error::ArrowError;
 use shapql_sql::printable;
 
-use super::text::{Cells, counted, html, wrapped};
+use super::text::{counted, html, wrapped};
+use crate::columns::Cells;
 
 const MAX_ROWS: usize = 1000;
 /// Long enough for a plan.

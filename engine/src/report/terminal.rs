@@ -3,8 +3,8 @@
 use shapql_sql::printable;
 use unicode_width::UnicodeWidthStr;
 
-use super::summary::{Answer, Leader, Summary};
 use super::text::{counted, fitted, number, padded, share, wrapped};
+use crate::explain::output::summary::{Answer, Leader, Summary};
 
 const MAX_ANSWERS: usize = 25;
 /// Unless TOP asks for a number.

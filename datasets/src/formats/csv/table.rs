@@ -1,0 +1,168 @@
+//! Scanning surveyed files.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use datafusion::arrow::array::RecordBatch;
+use datafusion::arrow::datatypes::SchemaRef;
+use datafusion::catalog::{Session, TableProvider};
+use datafusion::datasource::TableType;
+use datafusion::error::Result;
+use datafusion::execution::{SendableRecordBatchStream, TaskContext};
+use datafusion::logical_expr::Expr;
+use datafusion::physical_plan::ExecutionPlan;
+use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
+use datafusion::physical_plan::streaming::{PartitionStream, StreamingTableExec};
+use futures::future::BoxFuture;
+use futures::{StreamExt, stream};
+
+use super::columns;
+use super::kind::Kind;
+use super::records::{Records, Syntax};
+use super::source::Source;
+use crate::file_error;
+use crate::files::Partition;
+use crate::formats::{Selection, SelfNumbering};
+
+/// One of a table's files.
+#[derive(Debug)]
+pub(super) struct Text {
+    pub source: Source,
+    pub syntax: Syntax,
+    pub width: usize,
+    /// Its place among the files.
+    pub number: usize,
+}
+
+/// Whole rows of one file.
+#[derive(Debug)]
+pub(super) struct Chunk {
+    pub text: Arc<Text>,
+    pub bytes: Range<u64>,
+    /// The table's rows before these.
+    pub before: usize,
+    pub rows: usize,
+}
+
+#[derive(Debug, Clone)]
+pub(crate) struct CsvTable {
+    /// The files' columns, and then the partitions'.
+    pub(super) schema: SchemaRef,
+    pub(super) kinds: Arc<[Kind]>,
+    pub(super) nulls: Option<Arc<[String]>>,
+    pub(super) partitions: Arc<[Partition]>,
+    pub(super) chunks: Arc<[Chunk]>,
+}
+
+impl CsvTable {
+    fn scan_of(
+        &self,
+        session: &dyn Session,
+        selection: Selection,
+    ) -> Result<Arc<dyn ExecutionPlan>> {
+        let count = session.config().target_partitions().min(self.chunks.len()).max(1);
+        let part = |index| -> Arc<dyn PartitionStream> {
+            Arc::new(Part { table: self.clone(), selection: selection.clone(), index, count })
+        };
+        let parts = (0..count).map(part).collect();
+        let schema = Arc::clone(&selection.schema);
+        Ok(Arc::new(StreamingTableExec::try_new(schema, parts, None, [], false, None)?))
+    }
+
+    pub(super) fn read(&self, chunk: &Chunk, selection: &Selection) -> Result<RecordBatch> {
+        let Text { source, syntax, width, number } = &*chunk.text;
+        if selection
+            .wanted(chunk.before, chunk.rows)
+            .is_some_and(|wanted| wanted.count_set_bits() == 0)
+        {
+            return Ok(RecordBatch::new_empty(Arc::clone(&selection.schema)));
+        }
+        let (own, constant) =
+            selection.read.split_at(selection.read.partition_point(|&at| at < self.kinds.len()));
+        let needed = if own.is_empty() { 0..0 } else { chunk.bytes.clone() };
+        let bytes = source.read(needed).map_err(|error| file_error(&source.path, error))?;
+        let mut records = Records::new(&bytes, true, *syntax);
+        let mut fields: Vec<Vec<_>> = own.iter().map(|_| Vec::with_capacity(chunk.rows)).collect();
+        while !records.is_done() && records.advance().is_ok() {
+            if records.fields.len() == *width {
+                fields
+                    .iter_mut()
+                    .zip(own)
+                    .for_each(|(column, &at)| column.push(records.fields[at]));
+            }
+        }
+        if fields.iter().any(|column| column.len() != chunk.rows) {
+            return Err(file_error(&source.path, "it changed while it was read"));
+        }
+        let parsed = fields.iter().zip(own).map(|(column, &at)| {
+            columns::array(column, self.kinds[at], syntax.trim, self.nulls.as_deref())
+        });
+        let constant = constant.iter().map(|at| {
+            self.partitions[at - self.kinds.len()].values[*number].to_array_of_size(chunk.rows)
+        });
+        selection.batch(
+            &parsed.chain(constant).collect::<Result<Vec<_>>>()?,
+            chunk.before,
+            chunk.rows,
+        )
+    }
+}
+
+/// The `index`th of `count` runs of a table's chunks.
+#[derive(Debug, Clone)]
+struct Part {
+    table: CsvTable,
+    selection: Selection,
+    index: usize,
+    count: usize,
+}
+
+impl PartitionStream for Part {
+    fn schema(&self) -> &SchemaRef {
+        &self.selection.schema
+    }
+
+    fn execute(&self, _context: Arc<TaskContext>) -> SendableRecordBatchStream {
+        let start = |index: usize| index * self.table.chunks.len() / self.count;
+        let part = self.clone();
+        let read = move |chunk: usize| part.table.read(&part.table.chunks[chunk], &part.selection);
+        let batches = stream::iter(start(self.index)..start(self.index + 1)).map(read);
+        Box::pin(RecordBatchStreamAdapter::new(Arc::clone(self.schema()), batches))
+    }
+}
+
+impl SelfNumbering for CsvTable {
+    fn select<'a>(
+        &'a self,
+        session: &'a dyn Session,
+        selection: Selection,
+    ) -> BoxFuture<'a, Result<Arc<dyn ExecutionPlan>>> {
+        Box::pin(async { self.scan_of(session, selection) })
+    }
+
+    fn row_count<'a>(&'a self, _: &'a dyn Session) -> BoxFuture<'a, Result<usize>> {
+        Box::pin(async { Ok(self.chunks.last().map_or(0, |last| last.before + last.rows)) })
+    }
+}
+
+#[async_trait]
+impl TableProvider for CsvTable {
+    fn schema(&self) -> SchemaRef {
+        Arc::clone(&self.schema)
+    }
+
+    fn table_type(&self) -> TableType {
+        TableType::Base
+    }
+
+    async fn scan(
+        &self,
+        session: &dyn Session,
+        projection: Option<&Vec<usize>>,
+        _filters: &[Expr],
+        _limit: Option<usize>,
+    ) -> Result<Arc<dyn ExecutionPlan>> {
+        self.scan_of(session, Selection::new(&self.schema, self.schema.fields().len(), projection)?)
+    }
+}

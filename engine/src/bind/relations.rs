@@ -1,0 +1,175 @@
+//! What stands in a FROM clause. DataFusion offers each relation here before it binds it.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use datafusion::common::TableReference;
+use datafusion::common::tree_node::TreeNodeRecursion;
+use datafusion::datasource::provider_as_source;
+use datafusion::logical_expr::planner::{
+    PlannedRelation, RelationPlanner, RelationPlannerContext, RelationPlanning,
+};
+use datafusion::logical_expr::{LogicalPlan, LogicalPlanBuilder};
+use datafusion::sql::sqlparser::ast::{
+    Expr, FunctionArg, FunctionArgExpr, ObjectName, Spanned, TableFactor,
+};
+use shapql_planner::corrections::false_keys;
+use shapql_sql::{Explain, marked_explanation};
+
+use super::catalog::{Catalog, check_has_rows};
+use super::endogenous::endogenous;
+use super::spelling::Spelling;
+use crate::ErrorKind;
+use crate::error::{Failure, Outcome, fail};
+use crate::explain::Explanation;
+
+/// A view or CTE is copied wherever it is named, so a short text can double a plan again and again.
+const MAX_OPERATORS: usize = 20_000;
+
+/// Plans the relations that DataFusion does not know: explanations and `with_row_id`.
+#[derive(Debug)]
+pub(super) struct Relations {
+    explanations: Vec<Explain>,
+    pub catalog: Catalog,
+    spelling: Spelling,
+    /// Set while a table is handed back to DataFusion, which offers it here first again.
+    is_passing: AtomicBool,
+    /// Set within an explained query.
+    is_explaining: AtomicBool,
+    /// Set once DataFusion has seen a relation's keys.
+    pub has_shown_keys: AtomicBool,
+    pub hides_keys: AtomicBool,
+}
+
+type Context<'a> = &'a mut dyn RelationPlannerContext;
+
+impl RelationPlanner for Relations {
+    fn plan_relation(
+        &self,
+        relation: TableFactor,
+        context: Context,
+    ) -> datafusion::error::Result<RelationPlanning> {
+        self.relation(relation, context).map_err(|failure| failure.0.wrapped())
+    }
+}
+
+impl Relations {
+    pub fn new(explanations: Vec<Explain>, catalog: Catalog, spelling: Spelling) -> Self {
+        let (is_passing, is_explaining, has_shown_keys, hides_keys) = Default::default();
+        Self {
+            explanations,
+            catalog,
+            spelling,
+            is_passing,
+            is_explaining,
+            has_shown_keys,
+            hides_keys,
+        }
+    }
+
+    fn relation(&self, mut relation: TableFactor, context: Context) -> Outcome<RelationPlanning> {
+        if self.is_passing.swap(false, Ordering::Relaxed) {
+            return Ok(RelationPlanning::Original(relation.into()));
+        }
+        let is_explained = self.is_explaining.load(Ordering::Relaxed);
+        let (plan, alias) = match &mut relation {
+            TableFactor::Derived { alias, .. }
+                if let Some(number) =
+                    alias.as_ref().and_then(|alias| marked_explanation(&alias.name)) =>
+            {
+                *alias = None;
+                self.is_explaining.store(true, Ordering::Relaxed);
+                let query = self.pass(relation, context)?;
+                self.is_explaining.store(is_explained, Ordering::Relaxed);
+                let explain = &self.explanations[number];
+                let placed = |failure: Failure| failure.0.at(explain.location);
+                (self.explanation(query, explain, context).map_err(placed)?, None)
+            }
+            TableFactor::Table { name, args: Some(arguments), alias, .. }
+                if is_with_row_id(name) =>
+            {
+                let placed = |failure: Failure| failure.0.at(name.span().start);
+                (self.with_row_id(&arguments.args).map_err(placed)?, alias.take())
+            }
+            TableFactor::Table { alias, .. } => {
+                let alias = alias.take();
+                let plan = self.pass(relation, context)?;
+                check_size(&plan)?;
+                (self.spelling.rename(false_keys::as_written(plan)?)?, alias)
+            }
+            TableFactor::Derived { alias, .. } => {
+                let alias = alias.take();
+                (self.pass(relation, context)?, alias)
+            }
+            _ => return Ok(RelationPlanning::Original(relation.into())),
+        };
+        // A subquery's aggregate changes with the players, and so is never part of what a group is.
+        let hides_keys = self.hides_keys.load(Ordering::Relaxed)
+            || is_explained && !matches!(plan, LogicalPlan::TableScan(_));
+        let plan = if hides_keys && false_keys::has_keys(&plan) {
+            false_keys::hidden(plan)?
+        } else {
+            plan
+        };
+        self.has_shown_keys.fetch_or(false_keys::has_keys(&plan), Ordering::Relaxed);
+        Ok(RelationPlanning::Planned(PlannedRelation::new(plan, alias).into()))
+    }
+
+    /// Has DataFusion plan a relation.
+    fn pass(&self, relation: TableFactor, context: Context) -> Outcome<LogicalPlan> {
+        self.is_passing.store(true, Ordering::Relaxed);
+        Ok(context.plan(relation)?)
+    }
+
+    fn explanation(
+        &self,
+        query: LogicalPlan,
+        explain: &Explain,
+        context: Context,
+    ) -> Outcome<LogicalPlan> {
+        let tables = endogenous(&query, &explain.players, &self.catalog, &self.spelling, context)?;
+        let table = provider_as_source(Arc::new(Explanation::new(query, explain.clone(), tables)?));
+        Ok(LogicalPlanBuilder::scan("explanation", table, None)?.build()?)
+    }
+
+    fn with_row_id(&self, arguments: &[FunctionArg]) -> Outcome<LogicalPlan> {
+        let text = match arguments {
+            [FunctionArg::Unnamed(FunctionArgExpr::Expr(Expr::Value(value)))] => {
+                value.clone().into_string()
+            }
+            _ => None,
+        };
+        let Some(text) = text else {
+            return fail(
+                ErrorKind::Query,
+                "with_row_id takes the name of a table in quotes, as in with_row_id('orders')",
+            );
+        };
+        let (name, table) = self.catalog.get(&TableReference::bare(&*text))?;
+        check_has_rows(name, table)?;
+        self.spelling.numbered(name.table(), table)
+    }
+}
+
+fn check_size(plan: &LogicalPlan) -> Outcome<()> {
+    let mut count = 0;
+    plan.apply_with_subqueries(|_| {
+        count += 1;
+        Ok(if count > MAX_OPERATORS {
+            TreeNodeRecursion::Stop
+        } else {
+            TreeNodeRecursion::Continue
+        })
+    })?;
+    if count > MAX_OPERATORS {
+        return fail(
+            ErrorKind::Limit,
+            format!("a view or CTE expands past the limit of {MAX_OPERATORS} operators"),
+        );
+    }
+    Ok(())
+}
+
+fn is_with_row_id(name: &ObjectName) -> bool {
+    matches!(&name.0[..], [part] if part.as_ident().is_some_and(|word| word.value.eq_ignore_ascii_case("with_row_id")))
+}

@@ -1,0 +1,11 @@
+//! Arrow's columns as codes, numbers and text. This folder imports no other.
+
+mod dictionary;
+mod groups;
+mod numbers;
+mod text;
+
+pub(crate) use dictionary::{Dictionary, MISSING};
+pub(crate) use groups::Groups;
+pub(crate) use numbers::Values;
+pub(crate) use text::{Cells, shortened};

@@ -1,0 +1,81 @@
+//! The columns of an explanation's result.
+
+use std::sync::Arc;
+
+use datafusion::arrow::datatypes::{DataType, Field, FieldRef, Schema, SchemaRef};
+use shapql_sql::{Explain, Kind};
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Column {
+    Answer(usize),
+    TableName,
+    RowId,
+    Player,
+    Value,
+    Fraction,
+    Error,
+    Method,
+    Tuple,
+    /// One of the texts of a lineage.
+    Text(usize),
+}
+
+#[derive(Debug, Clone)]
+pub(crate) struct Layout {
+    pub schema: SchemaRef,
+    pub(super) columns: Vec<Column>,
+}
+
+impl Layout {
+    pub fn new(answer: &[FieldRef], explain: &Explain, has_groups: bool) -> Self {
+        use DataType::{Float64, Int64, Utf8};
+        let mut own = match explain.kind {
+            Kind::Lineage => vec![
+                (true, "lineage", Utf8, Column::Text(0)),
+                (explain.models, "players", Utf8, Column::Text(1)),
+                (explain.models, "models", Utf8, Column::Text(2)),
+                (explain.models, "models_by_size", Utf8, Column::Text(3)),
+            ],
+            kind => vec![
+                (true, "table_name", Utf8, Column::TableName),
+                (true, "row_id", Int64, Column::RowId),
+                (has_groups, "player", Utf8, Column::Player),
+                (
+                    true,
+                    if kind == Kind::Shapley { "shapley" } else { "banzhaf" },
+                    Float64,
+                    Column::Value,
+                ),
+                (explain.exact, "fraction", Utf8, Column::Fraction),
+                (true, "error", Float64, Column::Error),
+                (true, "method", Utf8, Column::Method),
+                (explain.tuples, "tuple", Utf8, Column::Tuple),
+            ],
+        };
+        own.retain(|column| column.0);
+        let mut fields: Vec<Field> = Vec::new();
+        for field in answer {
+            let mut name = field.name().clone();
+            if own.iter().any(|column| column.1.eq_ignore_ascii_case(&name)) {
+                name.insert_str(0, "answer_");
+                while answer.iter().any(|other| *other.name() == name) {
+                    name.insert_str(0, "answer_");
+                }
+            }
+            fields.push(Field::clone(field).with_name(name));
+        }
+        fields.extend(
+            own.iter().map(|(_, name, data_type, _)| Field::new(*name, data_type.clone(), true)),
+        );
+        let columns =
+            (0..answer.len()).map(Column::Answer).chain(own.iter().map(|column| column.3));
+        Self { schema: Arc::new(Schema::new(fields)), columns: columns.collect() }
+    }
+
+    pub fn project(&self, kept: &[usize]) -> datafusion::error::Result<Self> {
+        Ok(Self {
+            schema: Arc::new(self.schema.project(kept)?),
+            columns: kept.iter().map(|&at| self.columns[at]).collect(),
+        })
+    }
+}

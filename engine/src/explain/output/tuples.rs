@@ -1,0 +1,161 @@
+//! The rows of the players that are listed, as JSON.
+
+use std::sync::Arc;
+
+use datafusion::arrow::array::{
+    ArrayRef, AsArray, BooleanArray, BooleanBufferBuilder, RecordBatch, StringArray, StructArray,
+};
+use datafusion::arrow::buffer::{BooleanBuffer, OffsetBuffer};
+use datafusion::arrow::compute::{filter_record_batch, interleave};
+use datafusion::arrow::datatypes::{DataType, Field, Fields, Int64Type};
+use datafusion::arrow::json::writer::{EncoderOptions, make_encoder};
+use datafusion::datasource::provider_as_source;
+use datafusion::logical_expr::LogicalPlanBuilder;
+use futures::future::try_join_all;
+
+use crate::ErrorKind;
+use crate::error::{Outcome, fail};
+use crate::explain::players::{Endogenous, Numbering, Player};
+use crate::explain::solve::Running;
+use crate::runtime::Runtime;
+
+/// For each endogenous table, the rows that were asked for.
+#[derive(Default)]
+pub(crate) struct Tuples(Vec<Table>);
+
+#[derive(Default)]
+struct Table {
+    fields: Fields,
+    /// The table's columns and the row id.
+    batches: Vec<RecordBatch>,
+    /// Each row's id, batch and place in it, by id.
+    places: Vec<[u32; 3]>,
+}
+
+fn ids(batch: &RecordBatch) -> &[i64] {
+    batch.column(batch.num_columns() - 1).as_primitive::<Int64Type>().values()
+}
+
+impl Tuples {
+    pub async fn fetch(
+        runtime: &Runtime,
+        sources: &[Endogenous],
+        numbering: &Numbering,
+        players: &mut (dyn Iterator<Item = u32> + Send),
+    ) -> Outcome<Self> {
+        let mut wanted: Vec<Option<BooleanBufferBuilder>> = sources.iter().map(|_| None).collect();
+        for player in players {
+            if let Player::Row(table, row) = numbering.player(player) {
+                let rows = wanted[table].get_or_insert_with(|| BooleanBufferBuilder::new(0));
+                rows.resize(numbering.row_count(table));
+                rows.set_bit(row as usize - 1, true);
+            }
+        }
+        let fetch = |(source, wanted): (_, Option<BooleanBufferBuilder>)| async move {
+            match wanted {
+                Some(mut rows) => Table::fetch(runtime, source, rows.finish()).await,
+                None => Ok(Table::default()),
+            }
+        };
+        let tasks: Vec<_> = sources.iter().zip(wanted).map(fetch).collect();
+        Ok(Self(try_join_all(tasks).await?))
+    }
+
+    /// The columns that hold a table's row, and its place in them, if it was fetched.
+    pub fn get(&self, (table, id): (usize, u32)) -> Option<(&[ArrayRef], usize)> {
+        let table = self.0.get(table)?;
+        let (batch, row) = table.place(id)?;
+        Some((&table.batches[batch].columns()[..table.fields.len()], row))
+    }
+
+    /// An object for each of `rows`, which are tables with row ids.
+    pub fn json(
+        &self,
+        rows: impl Iterator<Item = Option<(usize, u32)>> + Clone,
+    ) -> Outcome<ArrayRef> {
+        let mut gathered = Vec::new();
+        for (at, table) in self.0.iter().enumerate() {
+            let own: Vec<u32> =
+                rows.clone().flatten().filter(|row| row.0 == at).map(|row| row.1).collect();
+            let structs = table.gather(&own)?;
+            gathered.push((
+                Arc::new(Field::new("", DataType::Struct(structs.fields().clone()), false)),
+                structs,
+            ));
+        }
+        let options = EncoderOptions::default().with_explicit_nulls(true);
+        let encoders = gathered
+            .iter()
+            .map(|(field, structs)| Ok((make_encoder(field, structs, &options)?, 0)));
+        let mut encoders = encoders.collect::<Outcome<Vec<_>>>()?;
+        let (mut texts, mut lengths) = (Vec::new(), Vec::new());
+        for row in rows.clone() {
+            let start = texts.len();
+            if let Some((table, _)) = row {
+                let (encoder, next) = &mut encoders[table];
+                encoder.encode(*next, &mut texts);
+                *next += 1;
+            }
+            lengths.push(texts.len() - start);
+        }
+        if texts.len() > i32::MAX as usize {
+            return fail(ErrorKind::Limit, "the players' rows are too long; use TUPLES false");
+        }
+        let (offsets, valid) = (OffsetBuffer::from_lengths(lengths), rows.map(|row| row.is_some()));
+        Ok(Arc::new(StringArray::try_new(offsets, texts.into(), Some(valid.collect()))?))
+    }
+}
+
+fn keep(batch: &RecordBatch, wanted: &BooleanBuffer) -> Outcome<RecordBatch> {
+    let is_wanted = |&id: &i64| id as usize <= wanted.len() && wanted.value(id as usize - 1);
+    let kept = filter_record_batch(
+        batch,
+        &BooleanArray::from(ids(batch).iter().map(is_wanted).collect::<Vec<_>>()),
+    )?;
+    // A view of text would keep the whole page that it was read from alive.
+    let compact = |column: &ArrayRef| {
+        column.as_string_view_opt().map_or(Arc::clone(column), |views| Arc::new(views.gc()))
+    };
+    Ok(RecordBatch::try_new(kept.schema(), kept.columns().iter().map(compact).collect())?)
+}
+
+impl Table {
+    async fn fetch(runtime: &Runtime, source: &Endogenous, wanted: BooleanBuffer) -> Outcome<Self> {
+        let numbered =
+            provider_as_source(shapql_datasets::numbered_rows(&source.table, wanted.clone()));
+        let scan = LogicalPlanBuilder::scan("tuples", numbered, None)?;
+        let scan = Running::of(runtime).narrow(scan, &wanted)?.build()?;
+        let batches = runtime.map(&scan, move |batch| keep(&batch, &wanted)).await?;
+        let batches: Vec<RecordBatch> =
+            batches.into_iter().flatten().filter(|batch| batch.num_rows() > 0).collect();
+        let mut places = Vec::new();
+        for (at, batch) in (0..).zip(&batches) {
+            places.extend(ids(batch).iter().zip(0..).map(|(&id, row)| [id as u32, at, row]));
+        }
+        places.sort();
+        Ok(Self { fields: source.table.schema().fields().clone(), batches, places })
+    }
+
+    fn place(&self, id: u32) -> Option<(usize, usize)> {
+        let [_, batch, row] =
+            self.places[self.places.binary_search_by_key(&id, |place| place[0]).ok()?];
+        Some((batch as usize, row as usize))
+    }
+
+    fn gather(&self, rows: &[u32]) -> Outcome<StructArray> {
+        if rows.is_empty() {
+            return Ok(StructArray::new_empty_fields(0, None));
+        }
+        let Some(places) = rows.iter().map(|&id| self.place(id)).collect::<Option<Vec<_>>>() else {
+            return fail(ErrorKind::Data, "a table changed while it was read");
+        };
+        let column = |at: usize| {
+            interleave(
+                &self.batches.iter().map(|batch| &**batch.column(at)).collect::<Vec<_>>(),
+                &places,
+            )
+        };
+        let columns = (0..self.fields.len()).map(column).collect::<Result<_, _>>()?;
+        Ok(StructArray::try_new_with_length(self.fields.clone(), columns, None, rows.len())?)
+    }
+}

@@ -1,0 +1,60 @@
+//! From an explanation's plan to a [`Solution`] for each answer's game.
+//!
+//! A [`Runner`] takes the plan's route: here, by the file for it in `routes`, or on a cluster. Each
+//! route finds the [`Answers`], builds their games, and has [`Solving`] solve them. This folder
+//! imports `players`.
+
+mod answers;
+mod outline;
+mod routes;
+mod run;
+mod runner;
+mod solution;
+
+use std::sync::Arc;
+
+use shapql_planner::Plan;
+
+pub(crate) use answers::Answers;
+pub(crate) use outline::Outline;
+pub(crate) use run::{Run, Solved};
+pub(crate) use runner::{Local, Runner, Running};
+use solution::Solving;
+pub(crate) use solution::{Settings, Solution};
+
+use super::players::{Endogenous, Numbering};
+use crate::Phase;
+use crate::error::Outcome;
+use crate::runtime::Runtime;
+
+pub(crate) const SAMPLED: &str =
+    "were sampled; `error` is the half-width of a 95% confidence interval";
+
+/// The answers, and a solution for each of their games.
+pub(crate) struct Explained {
+    pub plan: Arc<Plan>,
+    pub tables: Vec<Endogenous>,
+    pub settings: Settings,
+    pub numbering: Arc<Numbering>,
+    pub answers: Arc<Answers>,
+    pub solutions: Vec<Solution>,
+}
+
+pub(crate) async fn solve(
+    runtime: &Runtime,
+    plan: Arc<Plan>,
+    tables: Vec<Endogenous>,
+    settings: &Settings,
+) -> Outcome<Explained> {
+    runtime.progress.enter(Phase::Reading);
+    let numbering = Arc::new(Numbering::new(runtime, &tables).await?);
+    let run = Run::new(runtime, &plan, &tables, settings, Arc::clone(&numbering));
+    let (answers, solutions) = Running::of(runtime).solve(&run).await?;
+    runtime.progress.enter(Phase::Writing);
+    let sampled = solutions.iter().filter(|solution| solution.method == "sample").count();
+    if sampled > 0 {
+        let of = solutions.len();
+        runtime.warn(format!("the values of {sampled} of {of} answers {SAMPLED}"));
+    }
+    Ok(Explained { plan, tables, settings: settings.clone(), numbering, answers, solutions })
+}

@@ -1,0 +1,71 @@
+//! The safe plan: read-once lineages from the atoms' own rows, which are never joined.
+
+mod inputs;
+mod steps;
+
+use std::sync::Arc;
+
+use datafusion::arrow::array::{ArrayRef, RecordBatch, UInt32Array};
+use datafusion::arrow::compute::take;
+use rayon::prelude::*;
+use shapql_lineage::{Formula, Method, Node, ReadOnce};
+use shapql_planner::{Key, Route, SafePlan};
+
+use crate::columns::MISSING;
+use crate::error::Outcome;
+use crate::explain::solve::{Run, Solution, Solved, Solving};
+use inputs::Domain;
+use steps::{Builder, Table};
+
+pub(super) async fn run(run: &Run<'_>, plan: &SafePlan) -> Outcome<Solved> {
+    let (tables, domains) = inputs::load_all(run, &plan.inputs).await?;
+    let whole = Arc::clone(run.plan);
+    let build = move || {
+        let Route::Safe(plan) = &whole.route else { unreachable!("the route is the safe plan") };
+        let sizes = domains.iter().map(|domain| domain.dictionary.len()).collect();
+        let mut builder = Builder { formula: Formula::new(), tables, sizes };
+        let roots = builder.step(&plan.root);
+        Ok((keys(plan, &roots, &domains)?, roots.lineages, builder.formula))
+    };
+    let (keys, lineages, formula) = run.runtime.compute(build).await?;
+
+    let feed = RecordBatch::try_from_iter(keys.iter().map(|key| ("", Arc::clone(key))))?;
+    let answers = run.answers(&[vec![feed]]).await?;
+    // Only a false `SELECT EXISTS` has no row here, and it is false on every set of players.
+    let mut roots = vec![Node::TRUE; answers.game_count()];
+    for (game, lineage) in answers.index.find(&keys)?.into_iter().zip(lineages) {
+        if game != MISSING {
+            roots[game as usize] = lineage;
+        }
+    }
+
+    let solving = Arc::clone(&run.solving);
+    Ok((answers, run.runtime.compute(move || solve(formula, &roots, &solving)).await?))
+}
+
+/// The answer's columns for each row of the last step, from their codes.
+fn keys(plan: &SafePlan, roots: &Table, domains: &[Arc<Domain>]) -> Outcome<Vec<ArrayRef>> {
+    let column = |key: &Key| match key {
+        Key::Constant(value) => Ok(value.to_array_of_size(roots.lineages.len())?),
+        Key::Variable(variable) => {
+            let Domain { dictionary, column } = &*domains[*variable];
+            let rows = roots.column(*variable).iter().map(|&code| dictionary.firsts[code as usize]);
+            Ok(take(column, &UInt32Array::from_iter_values(rows), None)?)
+        }
+    };
+    plan.keys.iter().map(column).collect()
+}
+
+fn solve(formula: Formula, roots: &[Node], solving: &Solving) -> Outcome<Vec<Solution>> {
+    let read_once = ReadOnce::new(formula);
+    let solve = |&root: &Node| {
+        let values = solving.solver.solve_read_once(&read_once, root)?;
+        let mut solution: Solution = solving.solution(&values);
+        solving.draw(&mut solution, read_once.formula(), root);
+        if values.method() == Method::Compile {
+            solution.method = "safe_plan".into();
+        }
+        Ok(solution)
+    };
+    roots.par_iter().map(solve).collect()
+}

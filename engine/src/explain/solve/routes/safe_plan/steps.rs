@@ -1,0 +1,139 @@
+//! The steps of a safe plan, over tables of codes in which each row has a lineage.
+//!
+//! ```text
+//! emp           project onto dept       join with dept (1, Oslo): d1      project onto city
+//! 1: e1         1: e1 | e2              1, Oslo: (e1 | e2) & d1           Oslo: (e1 | e2) & d1
+//! 1: e2         2: e3
+//! 2: e3
+//! ```
+
+use rustc_hash::FxHashMap;
+use shapql_lineage::{Formula, Node};
+use shapql_planner::Step;
+
+use crate::columns::{Groups, MISSING};
+
+/// Rows of coded variables, each with its lineage.
+#[derive(Default)]
+pub(super) struct Table {
+    /// Each variable with its codes.
+    pub columns: Vec<(usize, Vec<u32>)>,
+    pub lineages: Vec<Node>,
+}
+
+impl Table {
+    fn has(&self, variable: usize) -> bool {
+        self.columns.iter().any(|column| column.0 == variable)
+    }
+
+    pub fn column(&self, variable: usize) -> &[u32] {
+        self.columns.iter().find(|column| column.0 == variable).map_or(&[], |column| &column.1)
+    }
+
+    fn pick(&self, variable: usize, rows: &[u32]) -> (usize, Vec<u32>) {
+        let codes = self.column(variable);
+        (variable, rows.iter().map(|&row| codes[row as usize]).collect())
+    }
+}
+
+pub(super) struct Builder {
+    pub formula: Formula,
+    /// The rows of each input, until its step takes them.
+    pub tables: Vec<Table>,
+    /// The size of each variable's domain.
+    pub sizes: Vec<usize>,
+}
+
+impl Builder {
+    pub fn step(&mut self, step: &Step) -> Table {
+        match step {
+            Step::Rows(input) => std::mem::take(&mut self.tables[*input]),
+            Step::Any(kept, input) => {
+                let input = self.step(input);
+                self.project(&input, kept)
+            }
+            Step::All(inputs) => {
+                let mut rest: Vec<Table> = inputs.iter().map(|input| self.step(input)).collect();
+                let mut joined = rest.remove(0);
+                while !rest.is_empty() {
+                    let shares =
+                        |other: &Table| other.columns.iter().any(|column| joined.has(column.0));
+                    let next = rest.remove(rest.iter().position(shares).unwrap_or(0));
+                    joined = self.join(&joined, &next);
+                }
+                joined
+            }
+        }
+    }
+
+    /// One code for each row of `tables` in turn, the same where `variables` agree, and their number.
+    fn combine(&self, tables: &[&Table], variables: &[usize]) -> (Vec<u32>, usize) {
+        let column = |variable| {
+            tables.iter().map(|table| table.column(variable)).collect::<Vec<_>>().concat()
+        };
+        let Some((&first, rest)) = variables.split_first() else {
+            return (vec![0; tables.iter().map(|table| table.lineages.len()).sum()], 1);
+        };
+        let (mut codes, mut count) = (column(first), self.sizes[first]);
+        for &variable in rest {
+            // One variable often determines the next, so each code's first pair is not hashed.
+            let (mut firsts, mut pairs) = (vec![(MISSING, 0); count], FxHashMap::default());
+            count = 0;
+            for (code, other) in codes.iter_mut().zip(column(variable)) {
+                let first = &mut firsts[*code as usize];
+                if first.0 == MISSING {
+                    *first = (other, count as u32);
+                }
+                *code = match first.0 == other {
+                    true => first.1,
+                    false => *pairs.entry((*code, other)).or_insert(count as u32),
+                };
+                count += usize::from(*code as usize == count);
+            }
+        }
+        (codes, count)
+    }
+
+    /// A row for each value of `kept`, which is present if any row with that value is.
+    fn project(&mut self, input: &Table, kept: &[usize]) -> Table {
+        let (codes, count) = self.combine(&[input], kept);
+        let groups = Groups::new(count, codes.iter().copied().zip(0u32..));
+        let (mut firsts, mut lineages) = (Vec::new(), Vec::new());
+        for rows in (0..count as u32).map(|group| groups.get(group)).filter(|rows| !rows.is_empty())
+        {
+            firsts.push(rows[0]);
+            lineages.push(self.formula.or(rows.iter().map(|&row| input.lineages[row as usize])));
+        }
+        Table {
+            columns: kept.iter().map(|&variable| input.pick(variable, &firsts)).collect(),
+            lineages,
+        }
+    }
+
+    /// A row for each pair that agrees on the shared variables, which is present if both are.
+    fn join(&mut self, left: &Table, right: &Table) -> Table {
+        let (shared, added): (Vec<usize>, Vec<usize>) =
+            right.columns.iter().map(|column| column.0).partition(|&v| left.has(v));
+        let (codes, count) = self.combine(&[left, right], &shared);
+        let (of_left, of_right) = codes.split_at(left.lineages.len());
+        let partners = Groups::new(count, of_right.iter().copied().zip(0u32..));
+        let (mut lefts, mut rights, mut lineages) = (Vec::new(), Vec::new(), Vec::new());
+        for (row, &code) in (0u32..).zip(of_left) {
+            for &partner in partners.get(code) {
+                lefts.push(row);
+                rights.push(partner);
+                lineages.push(
+                    self.formula
+                        .and([left.lineages[row as usize], right.lineages[partner as usize]]),
+                );
+            }
+        }
+        let own = left.columns.iter().map(|column| left.pick(column.0, &lefts));
+        Table {
+            columns: own
+                .chain(added.iter().map(|&variable| right.pick(variable, &rights)))
+                .collect(),
+            lineages,
+        }
+    }
+}

@@ -1,0 +1,154 @@
+//! Sums over plain joins. A row counts when all of its k players are present, so each gets 1/k of
+//! its amount, or as a Banzhaf value 1/2^(k-1).
+
+use std::sync::{Arc, Mutex, PoisonError};
+
+use datafusion::arrow::array::{Array, AsArray, RecordBatch};
+use datafusion::arrow::datatypes::Float64Type;
+use rayon::prelude::*;
+use rustc_hash::FxHashMap;
+use shapql_planner::JoinedRows;
+use shapql_sql::Kind;
+
+use super::joined_rows::{answers_and_rows, for_each_row};
+use crate::ErrorKind;
+use crate::columns::Groups;
+use crate::error::{Outcome, fail};
+use crate::explain::players::NOBODY;
+use crate::explain::solve::{Run, Solution, Solved, Solving};
+
+#[derive(Clone, Copy, Default)]
+struct Share {
+    game: u32,
+    /// An exogenous row's amount goes to nobody.
+    player: u32,
+    value: f64,
+}
+
+/// The shares so far. They are listed while they are about as many as the players, and summed after.
+struct Ledger {
+    listed: Vec<Vec<Share>>,
+    room: usize,
+    /// Each sum with what its additions have rounded away, so that their order does not show.
+    summed: FxHashMap<(u32, u32), [f64; 2]>,
+    /// For each game, the sum of the absolute values of what went into `summed`.
+    sizes: Vec<f64>,
+}
+
+impl Ledger {
+    fn add(&mut self, shares: Vec<Share>) {
+        if let Some(room) = self.room.checked_sub(shares.len()) {
+            self.room = room;
+            return self.listed.push(shares);
+        }
+        for Share { game, player, value } in shares {
+            let [sum, lost] = self.summed.entry((game, player)).or_default();
+            let before = std::mem::replace(sum, *sum + value);
+            let added = *sum - before;
+            *lost += (before - (*sum - added)) + (value - added);
+            self.sizes[game as usize] += value.abs();
+        }
+    }
+
+    /// All shares, and the sizes.
+    fn take(&mut self) -> (Vec<Vec<Share>>, Vec<f64>) {
+        let summed = self
+            .summed
+            .drain()
+            .flat_map(|((game, player), parts)| parts.map(|value| Share { game, player, value }));
+        self.listed.push(summed.collect());
+        (std::mem::take(&mut self.listed), std::mem::take(&mut self.sizes))
+    }
+}
+
+pub(super) async fn run(run: &Run<'_>, rows: &JoinedRows) -> Outcome<Solved> {
+    let (answers, plan) = answers_and_rows(run, rows).await?;
+    let (own, numbering, tables) =
+        (Arc::clone(&answers), Arc::clone(&run.numbering), rows.tables.clone());
+    let is_shapley = run.solving.settings.kind == Kind::Shapley;
+    let (room, sizes) = (2 * run.numbering.count() as usize, vec![0.0; answers.game_count()]);
+    let ledger = Arc::new(Mutex::new(Ledger {
+        listed: Vec::new(),
+        room,
+        summed: FxHashMap::default(),
+        sizes,
+    }));
+    let shared = Arc::clone(&ledger);
+    let split = move |batch: RecordBatch| {
+        let amounts = batch.column(batch.num_columns() - 1).as_primitive::<Float64Type>();
+        let mut shares = Vec::with_capacity(batch.num_rows());
+        for_each_row(&batch, (&own, &numbering, &tables), |row, game, players| {
+            let (amount, count) = (amounts.value(row), players.len());
+            if amounts.is_valid(row) && amount != 0.0 {
+                let parts = if is_shapley { count as f64 } else { 2f64.powi(count as i32 - 1) };
+                shares.extend(players.iter().map(|&player| Share {
+                    game,
+                    player,
+                    value: amount / parts,
+                }));
+                // What is not shared out is kept, to check the total against the query's.
+                if count == 0 || parts != count as f64 {
+                    let value =
+                        if count == 0 { amount } else { amount * (1.0 - count as f64 / parts) };
+                    shares.push(Share { game, player: NOBODY, value });
+                }
+            }
+        })?;
+        shared.lock().unwrap_or_else(PoisonError::into_inner).add(shares);
+        Ok(())
+    };
+    run.runtime.map(&plan, split).await?;
+    let (mut batches, sizes) = ledger.lock().unwrap_or_else(PoisonError::into_inner).take();
+    drop(plan);
+
+    let (own, solving) = (Arc::clone(&answers), Arc::clone(&run.solving));
+    let total = move || {
+        // In this order the shares of one table are sorted already.
+        batches.sort_by_key(|shares| shares.first().map(|share| share.player));
+        let mut games = Groups::new(
+            own.game_count(),
+            batches.iter().flatten().map(|share| (share.game, *share)),
+        );
+        drop(batches);
+        let solve = |(game, shares): (usize, &mut [Share])| {
+            let (worth, size) = shares.iter().fold((0.0, sizes[game]), |(sum, size), share| {
+                (sum + share.value, size + share.value.abs())
+            });
+            if !f64::is_finite(size) {
+                return fail(
+                    ErrorKind::Data,
+                    "a row's amount is NaN or infinity, or the amounts overflow a double",
+                );
+            }
+            own.check_worth(game, worth, size)?;
+            solving.progress.solved_one();
+            Ok(rank(shares, &solving))
+        };
+        games.lists_mut().into_par_iter().enumerate().map(solve).collect()
+    };
+    Ok((answers, run.runtime.compute(total).await?))
+}
+
+/// Adds up each player's shares, in an order that does not depend on the threads.
+fn rank(shares: &mut [Share], solving: &Solving) -> Solution {
+    shares.par_sort_unstable_by_key(|share| (share.player, share.value.to_bits()));
+    let players = shares.chunk_by(|a, b| a.player == b.player).map(|own| (own[0].player, sum(own)));
+    let mut players: Vec<(u32, f64)> =
+        players.filter(|&(player, value)| player != NOBODY && value != 0.0).collect();
+    let top = solving.settings.top;
+    let outline = solving.outline(players.iter().map(|&(player, value)| (player, value, 0.0)));
+    let order = |&(player, value): &(u32, f64)| (std::cmp::Reverse(value.abs().to_bits()), player);
+    if top < players.len() {
+        players.select_nth_unstable_by_key(top, order);
+        players.truncate(top);
+    }
+    players.par_sort_unstable_by_key(order);
+    Solution::of_doubles(players.into_iter(), "closed_form", outline)
+}
+
+fn sum(shares: &[Share]) -> f64 {
+    match shares {
+        [only] => only.value,
+        _ => shapql_lineage::game::total(shares.iter().map(|share| share.value)),
+    }
+}

@@ -1,0 +1,187 @@
+//! The first stage: the files behind a session's tables.
+//!
+//! A statement's tokens go in, and the tables that they may name are registered with DataFusion.
+//! What comes out is the list of those that were not. This folder imports no other.
+
+mod quoted_paths;
+
+use std::collections::{BTreeMap, HashMap, HashSet};
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+
+use datafusion::catalog::TableProvider;
+use datafusion::common::TableReference;
+use datafusion::prelude::SessionContext;
+use shapql_datasets::{CsvOptions, Files, is_remote, tables_at, tables_in};
+use shapql_sql::Statement;
+
+use crate::error::{Outcome, fail};
+use crate::{Error, ErrorKind};
+use quoted_paths::quoted_paths;
+
+/// An option for one table's CSV files, or for those of all.
+#[derive(Debug, Clone)]
+pub(crate) struct CsvOption {
+    pub table: Option<String>,
+    pub key: String,
+    pub value: String,
+}
+
+pub(crate) struct Sources {
+    options: Vec<CsvOption>,
+    /// Whether a table can be registered in place of another.
+    replaces: bool,
+    known: Mutex<Known>,
+    /// Held while tables are opened for a statement, so that another does not open them too.
+    opening: tokio::sync::Mutex<()>,
+}
+
+#[derive(Default)]
+struct Known {
+    /// Tables that are opened when a statement first names them.
+    waiting: BTreeMap<String, PathBuf>,
+    /// Folders in object stores, which are listed for the next statement.
+    unlisted: Vec<PathBuf>,
+    /// Tables that statements name by a quoted path, as their files were then.
+    quoted: HashMap<String, Files>,
+    /// The files and folders that are read, with their links resolved.
+    inputs: HashSet<PathBuf>,
+    /// Guesses that no result has reported yet.
+    notes: Vec<String>,
+}
+
+/// The tables that a session has but has not opened: some with the reason why it could not.
+pub(crate) type Unopened = Vec<(String, Option<Error>)>;
+
+impl Sources {
+    pub fn new(options: Vec<CsvOption>, replaces: bool) -> Self {
+        Self { options, replaces, known: Mutex::default(), opening: Default::default() }
+    }
+
+    fn known(&self) -> MutexGuard<'_, Known> {
+        self.known.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub fn check_is_new(&self, context: &SessionContext, name: &str) -> Outcome<()> {
+        let is_taken = context.table_exist(TableReference::bare(name))?
+            || self.known().waiting.contains_key(name);
+        if is_taken && !self.replaces {
+            return fail(ErrorKind::Query, format!("there is a table `{name}` already"));
+        }
+        Ok(())
+    }
+
+    pub fn put(
+        &self,
+        context: &SessionContext,
+        name: &str,
+        table: Arc<dyn TableProvider>,
+    ) -> Outcome<()> {
+        context.deregister_table(TableReference::bare(name))?;
+        context.register_table(TableReference::bare(name), table)?;
+        self.known().waiting.remove(name);
+        Ok(())
+    }
+
+    /// Makes `files` the table `name`, in place of any other.
+    pub async fn open(&self, context: &SessionContext, name: &str, files: Files) -> Outcome<()> {
+        let (mut options, paths) = (CsvOptions::default(), files.paths().to_vec());
+        let own = self.options.iter().filter(|option| {
+            option.table.as_ref().is_some_and(|table| table.to_lowercase() == name.to_lowercase())
+        });
+        for option in self.options.iter().filter(|option| option.table.is_none()).chain(own) {
+            options
+                .set(&option.key, &option.value)
+                .map_err(|cause| Error::new(ErrorKind::Query, cause))?;
+        }
+        let (table, notes) = files.open(&context.state(), options).await?;
+        self.put(context, name, table)?;
+        self.add_inputs(paths);
+        self.known().notes.extend(notes);
+        Ok(())
+    }
+
+    pub fn add_folder(&self, context: &SessionContext, folder: &Path) -> Outcome<()> {
+        if is_remote(folder) {
+            self.known().unlisted.push(folder.to_owned());
+            return Ok(());
+        }
+        self.add_waiting(context, tables_in(folder)?)
+    }
+
+    fn add_waiting(&self, context: &SessionContext, tables: Vec<(String, PathBuf)>) -> Outcome<()> {
+        for (name, path) in tables {
+            self.check_is_new(context, &name)?;
+            self.known().waiting.insert(name, path);
+        }
+        Ok(())
+    }
+
+    pub fn add_inputs(&self, paths: impl IntoIterator<Item = impl AsRef<Path>>) {
+        self.known().inputs.extend(paths.into_iter().flat_map(|path| resolved(path.as_ref())));
+    }
+
+    pub fn check_output(&self, path: &Path) -> Outcome<()> {
+        if resolved(path)
+            .is_ok_and(|path| path.ancestors().any(|part| self.known().inputs.contains(part)))
+        {
+            return fail(
+                ErrorKind::Query,
+                format!("{} is also an input; write to another file", path.display()),
+            );
+        }
+        Ok(())
+    }
+
+    pub fn take_notes(&self) -> Vec<String> {
+        std::mem::take(&mut self.known().notes)
+    }
+
+    /// Opens the tables that a statement may mean.
+    pub async fn open_for(
+        &self,
+        context: &SessionContext,
+        statement: &Statement,
+        follows_paths: bool,
+    ) -> Outcome<Unopened> {
+        let (_turn, runtime) = (self.opening.lock().await, context.runtime_env());
+        let unlisted = self.known().unlisted.clone();
+        for folder in unlisted {
+            let tables = tables_at(&folder, &runtime).await?;
+            self.known().unlisted.remove(0);
+            self.add_waiting(context, tables)?;
+        }
+        for path in quoted_paths(statement).into_iter().filter(|_| follows_paths) {
+            let last = self.known().quoted.get(&path).cloned();
+            if last.is_none() && context.table_exist(TableReference::bare(&*path))? {
+                continue;
+            }
+            let files = Files::locate(path.as_ref(), &runtime).await?;
+            if last.as_ref() != Some(&files) {
+                self.open(context, &path, files.clone()).await?;
+                self.known().quoted.insert(path, files);
+            }
+        }
+        let (words, waiting) = (statement.words(), self.known().waiting.clone());
+        let lists_tables = words.contains("show") || words.contains("information_schema");
+        let mut unopened = Vec::new();
+        for (name, path) in waiting {
+            if !lists_tables && !words.contains(&name.to_lowercase()) {
+                unopened.push((name, None));
+                continue;
+            }
+            // The word may be a column's name, so a broken file is no error yet.
+            if let Err(failure) =
+                async { self.open(context, &name, Files::locate(&path, &runtime).await?).await }
+                    .await
+            {
+                unopened.push((name, Some(failure.0)));
+            }
+        }
+        Ok(unopened)
+    }
+}
+
+fn resolved(path: &Path) -> std::io::Result<PathBuf> {
+    if is_remote(path) { Ok(path.to_owned()) } else { path.canonicalize() }
+}

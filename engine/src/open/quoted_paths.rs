@@ -1,0 +1,41 @@
+//! The files that a statement names in place of tables, as in `FROM 'sales.csv'`.
+
+use std::path::Path;
+
+use datafusion::sql::sqlparser::keywords::Keyword;
+use datafusion::sql::sqlparser::tokenizer::Token;
+use shapql_datasets::{is_data_file, is_remote};
+use shapql_sql::Statement;
+
+/// The quoted texts that stand where a table can, and that name files.
+pub(super) fn quoted_paths(statement: &Statement) -> Vec<String> {
+    let tokens: Vec<&Token> =
+        statement.tokens().filter(|token| !matches!(token, Token::Whitespace(_))).collect();
+    // For each open bracket, whether its FROM clause is under way.
+    let (mut in_from, mut paths) = (vec![false], Vec::new());
+    for pair in tokens.windows(2) {
+        let keyword =
+            if let Token::Word(word) = pair[0] { word.keyword } else { Keyword::NoKeyword };
+        match (pair[0], keyword, in_from.last_mut()) {
+            (Token::LParen, ..) => in_from.push(false),
+            (Token::RParen, ..) => drop(in_from.pop()),
+            (_, Keyword::SELECT | Keyword::WHERE | Keyword::GROUP | Keyword::ORDER, Some(flag)) => {
+                *flag = false
+            }
+            (_, Keyword::FROM | Keyword::JOIN, Some(flag)) => *flag = true,
+            _ => {}
+        }
+        let text = match pair[1] {
+            Token::SingleQuotedString(text) => text,
+            Token::Word(word) if word.quote_style.is_some() => &word.value,
+            _ => continue,
+        };
+        let is_table = matches!(keyword, Keyword::FROM | Keyword::JOIN)
+            || *pair[0] == Token::Comma && in_from.last() == Some(&true);
+        let is_folder = text.contains('/')
+            && (text.contains('*') || is_remote(text.as_ref()) || Path::new(text).is_dir());
+        paths
+            .extend((is_table && (is_folder || is_data_file(text.as_ref()))).then(|| text.clone()));
+    }
+    paths
+}

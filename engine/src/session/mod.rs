@@ -1,0 +1,137 @@
+//! What a program holds: a session, its statements and their results.
+//!
+//! `start` takes a statement through the stages. This folder may import all of them.
+
+mod builder;
+mod options;
+mod rows;
+mod start;
+mod statement;
+
+use std::path::Path;
+use std::sync::Arc;
+
+use datafusion::arrow::array::RecordBatch;
+use datafusion::arrow::datatypes::SchemaRef;
+use datafusion::datasource::MemTable;
+use datafusion::prelude::SessionContext;
+use shapql_datasets::Files;
+
+pub use builder::SessionBuilder;
+pub use options::{Explain, Method, Players};
+pub use rows::Rows;
+pub use statement::{Canceller, Statement};
+
+use crate::error::Outcome;
+use crate::explain::solve::Runner;
+use crate::open::Sources;
+use crate::runtime::{Listener, Threads};
+use crate::{Error, ErrorKind, Result};
+
+/// A set of tables to run SQL on. Clones share the tables. Statements need a Tokio runtime.
+#[derive(Clone)]
+pub struct Session {
+    context: SessionContext,
+    sources: Arc<Sources>,
+    threads: Arc<Threads>,
+    listener: Option<Arc<Listener>>,
+    is_restricted: bool,
+    runner: Arc<dyn Runner>,
+}
+
+impl Default for Session {
+    fn default() -> Self {
+        Self::builder().build()
+    }
+}
+
+impl std::fmt::Debug for Session {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("Session").finish_non_exhaustive()
+    }
+}
+
+impl Session {
+    /// A session with the default settings.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// The way to a session with other settings.
+    pub fn builder() -> SessionBuilder {
+        SessionBuilder::default()
+    }
+
+    pub(crate) fn threads(&self) -> usize {
+        self.threads.count
+    }
+
+    /// Makes a table of a file, of a folder of files, or of a glob, also as `s3://bucket/key` with the
+    /// feature `s3`. The ending tells the format: CSV, TSV, Parquet, Arrow IPC or JSON Lines. Whatever
+    /// had to be guessed is among the warnings of the next statement.
+    pub async fn register_path(&self, name: &str, path: impl AsRef<Path>) -> Result<()> {
+        let open = async {
+            self.sources.check_is_new(&self.context, name)?;
+            let files = Files::locate(path.as_ref(), &self.context.runtime_env()).await?;
+            self.sources.open(&self.context, name, files).await
+        };
+        open.await.map_err(|failure| failure.0)
+    }
+
+    /// Makes a table of every file or folder in `folder`, named by its stem. Each is opened when a
+    /// statement first names it.
+    pub fn register_folder(&self, folder: impl AsRef<Path>) -> Result<()> {
+        self.sources.add_folder(&self.context, folder.as_ref()).map_err(|failure| failure.0)
+    }
+
+    /// Fails if writing to `path` would replace a file that the session has read as a table.
+    pub fn check_output(&self, path: impl AsRef<Path>) -> Result<()> {
+        self.sources.check_output(path.as_ref()).map_err(|failure| failure.0)
+    }
+
+    /// Makes a table of record batches, whose order is that of its row ids.
+    pub fn register_batches(
+        &self,
+        name: &str,
+        schema: SchemaRef,
+        batches: impl IntoIterator<Item = RecordBatch>,
+    ) -> Result<()> {
+        let register = || -> Outcome<()> {
+            self.sources.check_is_new(&self.context, name)?;
+            let table = MemTable::try_new(schema, vec![batches.into_iter().collect()])?;
+            self.sources.put(&self.context, name, Arc::new(table))
+        };
+        register().map_err(|failure| failure.0)
+    }
+
+    /// Runs a script, and returns the result of its last statement.
+    pub async fn sql(&self, script: &str) -> Result<Rows> {
+        self.execute_all(&Statement::split(script)?).await
+    }
+
+    /// Runs statements in turn, and returns the result of the last, with the warnings of all.
+    pub async fn execute_all(&self, statements: &[Statement]) -> Result<Rows> {
+        let Some((last, earlier)) = statements.split_last() else {
+            return Err(Error::new(ErrorKind::Syntax, "expected a statement"));
+        };
+        let warnings = Arc::default();
+        for statement in earlier {
+            self.start(statement, &warnings).await?.drain().await?;
+        }
+        self.start(last, &warnings).await
+    }
+
+    /// Runs one statement. A query, a COPY or an INSERT does its work as the result is read.
+    pub async fn execute(&self, statement: &Statement) -> Result<Rows> {
+        self.start(statement, &Arc::default()).await
+    }
+
+    /// Waits until the session has no job on its cluster, and the scheduler has been told to cancel
+    /// or clean up each. Without a cluster it returns at once.
+    ///
+    /// Dropping a result sends those messages in the background. So a program that is about to exit
+    /// drops its results, and then calls this.
+    pub async fn jobs_closed(&self) {
+        self.runner.closed().await;
+    }
+}

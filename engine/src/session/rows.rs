@@ -1,0 +1,122 @@
+//! A statement's result.
+
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll};
+
+use datafusion::arrow::array::RecordBatch;
+use datafusion::arrow::datatypes::SchemaRef;
+use datafusion::execution::SendableRecordBatchStream;
+use datafusion::physical_plan::EmptyRecordBatchStream;
+use futures::{Stream, StreamExt, TryStreamExt};
+use tokio_util::sync::WaitForCancellationFutureOwned;
+
+use crate::error::Failure;
+use crate::explain::output::SummaryRequest;
+use crate::report::Table;
+use crate::runtime::Warnings;
+use crate::{Canceller, Error, Report, Result};
+
+/// A stream of record batches. Dropping it stops the work behind it.
+pub struct Rows {
+    batches: SendableRecordBatchStream,
+    warnings: Arc<Warnings>,
+    /// None once it has fired.
+    cancelled: Option<Pin<Box<WaitForCancellationFutureOwned>>>,
+    gathering: Option<Gathering>,
+}
+
+/// A report under way.
+struct Gathering {
+    statement: String,
+    request: Arc<SummaryRequest>,
+    table: Table,
+    has_ended: bool,
+}
+
+impl Rows {
+    pub(crate) fn new(
+        batches: SendableRecordBatchStream,
+        warnings: Arc<Warnings>,
+        canceller: &Canceller,
+    ) -> Self {
+        Self {
+            batches,
+            warnings,
+            cancelled: Some(Box::pin(canceller.0.clone().cancelled_owned())),
+            gathering: None,
+        }
+    }
+
+    pub(crate) fn reporting(self, statement: String, request: Arc<SummaryRequest>) -> Self {
+        let table = Table::new(self.schema());
+        Self { gathering: Some(Gathering { statement, request, table, has_ended: false }), ..self }
+    }
+
+    /// The result's columns. A statement such as CREATE VIEW has none.
+    pub fn schema(&self) -> SchemaRef {
+        self.batches.schema()
+    }
+
+    /// The next batch, or `None` after the last.
+    pub async fn next_batch(&mut self) -> Result<Option<RecordBatch>> {
+        self.try_next().await
+    }
+
+    /// All the batches that are left.
+    pub async fn collect(self) -> Result<Vec<RecordBatch>> {
+        self.try_collect().await
+    }
+
+    /// The warnings so far, such as that values were sampled. All are known after the last batch.
+    pub fn warnings(&self) -> Vec<String> {
+        self.warnings.all()
+    }
+
+    /// The report that [`Statement::with_report`](crate::Statement::with_report) asked for, once the
+    /// result has been read to its end without an error.
+    pub fn report(&self) -> Option<Report> {
+        let gathering = self.gathering.as_ref().filter(|gathering| gathering.has_ended)?;
+        Some(Report {
+            statement: gathering.statement.clone(),
+            warnings: self.warnings(),
+            summary: gathering.request.summary.get().cloned(),
+            table: gathering.table.clone(),
+        })
+    }
+
+    pub(crate) async fn drain(mut self) -> Result<()> {
+        while self.next_batch().await?.is_some() {}
+        Ok(())
+    }
+}
+
+impl Stream for Rows {
+    type Item = Result<RecordBatch>;
+
+    fn poll_next(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Option<Self::Item>> {
+        if self.cancelled.take_if(|cancelled| cancelled.as_mut().poll(context).is_ready()).is_some()
+        {
+            self.batches = Box::pin(EmptyRecordBatchStream::new(self.schema()));
+            self.gathering = None;
+            return Poll::Ready(Some(Err(Error::cancelled())));
+        }
+        let mut next = std::task::ready!(self.batches.poll_next_unpin(context));
+        if let Some(gathering) = &mut self.gathering {
+            gathering.has_ended = next.is_none();
+            next = next.map(|batch| {
+                batch.and_then(|batch| Ok(gathering.table.add(&batch).map(|()| batch)?))
+            });
+        }
+        if let Some(Err(_)) = next {
+            self.gathering = None;
+        }
+        Poll::Ready(next).map_err(|error| Failure::from(error).0)
+    }
+}
+
+impl std::fmt::Debug for Rows {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("Rows").field("schema", &self.schema()).finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,9 @@
+//! What the other folders do with DataFusion's logical plans. It knows nothing of players or rules,
+//! and imports no other folder.
+
+pub(crate) mod build;
+pub(crate) mod feed;
+pub(crate) mod inspect;
+pub(crate) mod numbers;
+pub(crate) mod rewrite;
+pub mod wire;

@@ -1,0 +1,280 @@
+//! What a query asks: which answers it has, and which game each one is.
+//!
+//! A bound query goes in, and a [`Question`] comes out. This folder imports `plans` alone.
+//!
+//! ```text
+//! SELECT city, SUM(price) FROM sales GROUP BY city HAVING COUNT(*) > 1 ORDER BY 2 LIMIT 3
+//!
+//! answers   the whole query, with the key `city`
+//! game      SELECT city, SUM(price) FROM sales GROUP BY city
+//! ```
+
+mod derived;
+
+use std::sync::Arc;
+
+use datafusion::arrow::datatypes::FieldRef;
+use datafusion::logical_expr::{
+    Aggregate, Distinct, Expr, Limit, LogicalPlan, LogicalPlanBuilder, SortExpr, lit,
+};
+use shapql_sql::{Explain, Game, Kind, suggestion};
+
+use crate::plans::build::{columns, select};
+use crate::plans::inspect::check_grouping;
+use crate::{Result, refuse};
+use derived::is_derived;
+
+/// A query taken apart: `LIMIT … ORDER BY … core`.
+pub(crate) struct Question {
+    pub limit: Option<Limit>,
+    order: Vec<SortExpr>,
+    /// The query without its outermost ORDER BY and LIMIT, perhaps with more columns.
+    pub core: LogicalPlan,
+    /// The columns of `core` that the query returns, and what it calls them.
+    pub visible: Vec<usize>,
+    pub fields: Vec<FieldRef>,
+    /// The columns of `core` that tell one game from another. There is always one.
+    pub keys: Vec<usize>,
+    /// In a value game, which of the visible columns it is about.
+    pub value: Option<usize>,
+    /// The query to ask on each set of players. It returns the keys, and then the value if any.
+    pub game: LogicalPlan,
+    /// If `game` computes a value from the outermost SELECT's own aggregates: they, and the value.
+    pub aggregate: Option<(Aggregate, Expr)>,
+}
+
+/// `SELECT exprs … GROUP BY … HAVING …`.
+struct Grouping<'a> {
+    distinct: bool,
+    exprs: &'a [Expr],
+    /// The aggregate under its HAVING, if it has one.
+    having: &'a LogicalPlan,
+    node: &'a Aggregate,
+}
+
+impl<'a> Grouping<'a> {
+    fn of(plan: &'a LogicalPlan) -> Option<Self> {
+        let (distinct, plan) = match plan {
+            LogicalPlan::Distinct(Distinct::All(input)) => (true, &**input),
+            plan => (false, plan),
+        };
+        let LogicalPlan::Projection(projection) = plan else { return None };
+        let having = &*projection.input;
+        match if let LogicalPlan::Filter(filter) = having { &*filter.input } else { having } {
+            LogicalPlan::Aggregate(node) => {
+                Some(Self { distinct, exprs: &projection.expr, having, node })
+            }
+            _ => None,
+        }
+    }
+
+    fn groups(&self) -> Result<Vec<Expr>> {
+        Ok(columns(self.having)[..self.node.group_expr_len()?].to_vec())
+    }
+}
+
+impl Question {
+    pub fn new(query: &LogicalPlan, explain: &Explain) -> Result<Self> {
+        let mut question = Self::without_game(query)?;
+        let core = question.core.clone();
+        let derived: Vec<bool> = question.visible.iter().map(|&at| is_derived(&core, at)).collect();
+        let column = question.choose_column(explain, &derived)?;
+        let of_group = column.is_some() || explain.game == Some(Game::Exists);
+        question.value = column.filter(|_| explain.kind != Kind::Lineage);
+        match Grouping::of(&core).filter(|_| of_group) {
+            Some(grouping) => question.ask_of_groups(&grouping, column)?,
+            None => {
+                if of_group && has_window_over_having(&core) {
+                    return refuse(
+                        "an aggregate query with both HAVING and a window function cannot be explained",
+                    );
+                }
+                let is_key = |&(_, &derived): &(&usize, &bool)| !(of_group && derived);
+                question.keys =
+                    question.visible.iter().zip(&derived).filter(is_key).map(|c| *c.0).collect();
+                if question.keys.is_empty() {
+                    question.add_keys(core.clone(), columns(&core), Vec::new())?;
+                }
+                let all = columns(&question.core);
+                let asked =
+                    question.keys.iter().chain(question.value.map(|at| &question.visible[at]));
+                question.game = select(question.core.clone(), asked.map(|&at| all[at].clone()))?;
+            }
+        }
+        Ok(question)
+    }
+
+    fn without_game(query: &LogicalPlan) -> Result<Self> {
+        let (mut core, mut limit, mut order) = (query, None, Vec::new());
+        let mut visible: Vec<usize> = (0..query.schema().fields().len()).collect();
+        if let LogicalPlan::Limit(node) = core {
+            (core, limit) = (&node.input, Some(node.clone()));
+        }
+        // A column that only ORDER BY uses is dropped again above the sort.
+        if let LogicalPlan::Projection(node) = core
+            && let LogicalPlan::Sort(sort) = &*node.input
+            && let Some(kept) = (node.expr.iter())
+                .map(|expr| sort.input.schema().maybe_index_of_column(expr.try_as_col()?))
+                .collect()
+        {
+            (core, visible) = (&node.input, kept);
+        }
+        if let LogicalPlan::Sort(node) = core {
+            (core, order) = (&node.input, node.expr.clone());
+        }
+        let schema = query.schema();
+        let field = |(table, field): (Option<&datafusion::common::TableReference>, &FieldRef)| {
+            let repeats =
+                schema.fields().iter().filter(|other| other.name() == field.name()).count() > 1;
+            let name = table
+                .filter(|_| repeats)
+                .map(|table| format!("{}.{}", table.table(), field.name()));
+            Arc::new(
+                (**field)
+                    .clone()
+                    .with_name(name.as_ref().unwrap_or(field.name()))
+                    .with_nullable(true),
+            )
+        };
+        let (fields, core, game) = (schema.iter().map(field).collect(), core.clone(), core.clone());
+        Ok(Self {
+            limit,
+            order,
+            core,
+            visible,
+            fields,
+            keys: Vec::new(),
+            value: None,
+            game,
+            aggregate: None,
+        })
+    }
+
+    fn choose_column(&self, explain: &Explain, derived: &[bool]) -> Result<Option<usize>> {
+        let is_value = |&at: &usize| derived[at] && self.fields[at].data_type().is_numeric();
+        let name = match &explain.game {
+            None => return Ok((0..derived.len()).find(is_value)),
+            Some(Game::Exists) => return Ok(None),
+            Some(Game::Column(name)) => name,
+        };
+        if explain.kind == Kind::Lineage {
+            return refuse(format!("a number has no Boolean lineage; leave out OF {name}"));
+        }
+        let names = || self.fields.iter().map(|field| field.name());
+        let loosely = |own: &String| {
+            name.quote_style.is_none() && own.to_lowercase() == name.value.to_lowercase()
+        };
+        match names().position(|own| *own == name.value).or_else(|| names().position(loosely)) {
+            Some(at) if is_value(&at) => Ok(Some(at)),
+            Some(_) => refuse(format!(
+                "OF needs a number that is computed from an aggregate, and `{}` is not one",
+                name.value
+            )),
+            None => refuse(format!(
+                "the query returns no column `{}`{}",
+                name.value,
+                suggestion(&name.value, names())
+            )),
+        }
+    }
+
+    /// Makes `core` return `exprs` and then `keys`, or a constant if there are none.
+    fn add_keys(
+        &mut self,
+        input: LogicalPlan,
+        exprs: Vec<Expr>,
+        mut keys: Vec<Expr>,
+    ) -> Result<()> {
+        if keys.is_empty() {
+            keys.push(lit(true));
+        }
+        self.keys = (exprs.len()..exprs.len() + keys.len()).collect();
+        let keys = keys.into_iter().enumerate().map(|(at, key)| key.alias(format!("__key_{at}")));
+        self.core =
+            LogicalPlanBuilder::from(input).project(exprs.into_iter().chain(keys))?.build()?;
+        Ok(())
+    }
+
+    fn ask_of_groups(&mut self, grouping: &Grouping, column: Option<usize>) -> Result<()> {
+        let (node, groups) = (grouping.node, grouping.groups()?);
+        let is_shown =
+            |group: &Expr| grouping.exprs.iter().any(|expr| expr.clone().unalias() == *group);
+        if grouping.distinct && !groups.iter().all(is_shown) {
+            return refuse(
+                "DISTINCT would merge groups, which are games of their own; select the GROUP BY columns too",
+            );
+        }
+        self.add_keys(grouping.having.clone(), grouping.exprs.to_vec(), groups.clone())?;
+        let mut asked = if groups.is_empty() { vec![lit(true)] } else { groups };
+        let aggregate = LogicalPlan::Aggregate(node.clone());
+        self.game = if let Some(value) = self.value {
+            let value = grouping.exprs[self.visible[value]].clone().unalias();
+            asked.push(value.clone());
+            self.aggregate = Some((node.clone(), value));
+            select(aggregate, asked)?
+        } else if column.is_none() && matches!(grouping.having, LogicalPlan::Filter(_)) {
+            select(grouping.having.clone(), asked)?
+        } else if node.group_expr.is_empty() || check_grouping(node).is_err() {
+            select(aggregate, asked)?
+        } else {
+            select((*node.input).clone(), node.group_expr.iter().cloned())?
+        };
+        Ok(())
+    }
+
+    /// The subquery of `SELECT EXISTS (…)`.
+    pub fn boolean_subquery(&self) -> Option<&LogicalPlan> {
+        let LogicalPlan::Projection(node) = &self.core else { return None };
+        let ([expr], LogicalPlan::EmptyRelation(_)) = (&node.expr[..], &*node.input) else {
+            return None;
+        };
+        match if let Expr::Alias(alias) = expr { &*alias.expr } else { expr } {
+            Expr::Exists(test)
+                if !test.negated && !matches!(*test.subquery.subquery, LogicalPlan::Limit(_)) =>
+            {
+                Some(&test.subquery.subquery)
+            }
+            _ => None,
+        }
+    }
+
+    /// Whether the answers can be had from the game's distinct keys, without running the query.
+    pub fn keys_suffice(&self) -> bool {
+        let is_distinct = matches!(self.core, LogicalPlan::Distinct(Distinct::All(_)));
+        self.keys.iter().copied().eq(0..self.core.schema().fields().len())
+            && (self.limit.is_none() || is_distinct)
+    }
+
+    /// The answers in order, given the rows of `core`: the visible columns, then the keys.
+    pub fn answers(&self, core: LogicalPlan, distinct: bool) -> Result<LogicalPlan> {
+        let all = columns(&core);
+        let outputs = || self.visible.iter().chain(&self.keys);
+        // Ties are broken by the answer itself, so that no result depends on the threads.
+        let ties = outputs().filter(|&&at| !core.schema().field(at).data_type().is_nested());
+        let ties: Vec<_> = ties.map(|&at| all[at].clone().sort(true, false)).collect();
+        let mut plan = LogicalPlanBuilder::from(core);
+        if distinct || self.limit.is_none() {
+            plan = plan.distinct()?;
+        }
+        if !self.order.is_empty() || !ties.is_empty() {
+            plan = plan.sort([&self.order[..], &ties].concat())?;
+        }
+        let mut plan = plan.build()?;
+        if let Some(limit) = &self.limit {
+            plan = LogicalPlan::Limit(Limit { input: Arc::new(plan), ..limit.clone() });
+        }
+        select(plan, outputs().map(|&at| all[at].clone()))
+    }
+}
+
+/// Such a window sees only the groups that HAVING keeps, so HAVING cannot be left out of the game.
+fn has_window_over_having(core: &LogicalPlan) -> bool {
+    let mut below = std::iter::successors(Some(core), |plan| match plan {
+        LogicalPlan::Distinct(_) | LogicalPlan::Window(_) => plan.inputs().pop(),
+        LogicalPlan::Projection(node) => {
+            matches!(*node.input, LogicalPlan::Window(_)).then(|| &*node.input)
+        }
+        _ => None,
+    });
+    below.any(|plan| matches!(plan, LogicalPlan::Filter(node) if matches!(*node.input, LogicalPlan::Aggregate(_))))
+}

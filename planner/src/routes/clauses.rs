@@ -1,0 +1,33 @@
+//! A union of conjunctive queries. Each joined row is a clause of its answer's lineage.
+//!
+//! ```text
+//! Q(city) :- dept, emp, id = dept
+//!
+//! SELECT city, dept.player, emp.player FROM dept, emp WHERE id = dept
+//! ```
+
+use shapql_sql::Method;
+
+use super::game::{Form, Game};
+use super::joined_rows::{JoinedRows, join};
+use super::{Route, Routed};
+use crate::Result;
+use crate::plans::build::{columns, select};
+use crate::plans::feed;
+
+pub(super) fn plan(game: &mut Game) -> Result<Option<Routed>> {
+    let Form::Positive(rules) = &game.form else { return Ok(None) };
+    let (joined, tables) = join(rules.clone(), game.flattener.players.tables)?;
+    let plan = feed::scan_of(&joined)?;
+    let heads = select(plan.clone(), columns(&plan).into_iter().take(rules[0].head.len()))?;
+    Ok(Some(Routed {
+        route: Route::Clauses(JoinedRows { feed: Some(joined), plan, tables }),
+        answers: game.answers_from(heads)?,
+        method: if game.explain.method == Method::Auto {
+            "compile"
+        } else {
+            game.explain.method.name()
+        },
+        steps: "join the atoms; each joined row is a clause of its answer's lineage".into(),
+    }))
+}

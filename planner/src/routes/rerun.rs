@@ -1,0 +1,42 @@
+//! The last resort, for what has no lineage: the query is run on every set of players.
+
+use datafusion::logical_expr::LogicalPlan;
+use serde::{Deserialize, Serialize};
+use shapql_sql::{Kind, Method};
+
+use super::division_by_zero::null_for_every_division_by_zero;
+use super::game::{Form, Game};
+use super::{Route, Routed};
+use crate::corrections::runnable;
+use crate::rules::Description;
+use crate::{Result, refuse};
+
+/// A query to run again and again.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Rerun {
+    /// It returns keys, each with its value in a value game.
+    #[serde(skip)]
+    pub query: LogicalPlan,
+    /// What has no lineage.
+    pub construct: String,
+}
+
+pub(super) fn plan(game: &mut Game) -> Result<Option<Routed>> {
+    let Form::Opaque(construct) = game.form.clone() else { return Ok(None) };
+    if game.explain.kind == Kind::Lineage {
+        return refuse(format!("{construct} has no lineage"));
+    }
+    if !matches!(game.explain.method, Method::Auto | Method::Enumerate) {
+        let method = game.explain.method.name();
+        return refuse(format!(
+            "METHOD {method} does not apply: {construct} has no lineage; use METHOD auto"
+        ));
+    }
+    let witness = Some(format!("{construct} is not part of a conjunctive query"));
+    let query = game.question.game.display_indent().to_string();
+    game.description = Description { query, witness, ..Description::default() };
+    let steps = format!("run the query on every set of players, since {construct} has no lineage");
+    let query = null_for_every_division_by_zero(runnable(&game.question.game)?)?;
+    let route = Route::Rerun(Rerun { query, construct });
+    Ok(Some(Routed { route, answers: game.answers()?, method: "enumerate", steps }))
+}

@@ -1,0 +1,140 @@
+//! A multiple of one SUM or COUNT over plain joins. Each joined row's amount is split among its players.
+//!
+//! ```text
+//! SELECT city, SUM(salary) / 12.0 FROM dept JOIN emp ON id = dept GROUP BY city
+//!
+//! SELECT city, dept.player, emp.player, salary * (1 / 12.0) FROM dept, emp WHERE id = dept
+//! ```
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use datafusion::arrow::datatypes::DataType;
+use datafusion::common::Column;
+use datafusion::common::tree_node::{Transformed, TreeNode};
+use datafusion::logical_expr::{
+    Aggregate, Expr, ExprSchemable, LogicalPlan, LogicalPlanBuilder, Operator, cast, lit, when,
+};
+use shapql_sql::Method;
+
+use super::game::{Form, Game};
+use super::joined_rows::{JoinedRows, join};
+use super::{Route, Routed};
+use crate::Result;
+use crate::plans::build::{columns, select};
+use crate::plans::feed;
+use crate::plans::inspect::{call, has_subquery};
+use crate::plans::numbers::{constant, places};
+use crate::rules::{Copies, Rule};
+
+pub(super) fn plan(game: &mut Game) -> Result<Option<Routed>> {
+    let (Form::Aggregate(members), Some((node, value))) = (&game.form, &game.question.aggregate)
+    else {
+        return Ok(None);
+    };
+    let is_allowed = game.explain.method == Method::Auto && !game.explain.exact;
+    if !is_allowed || !members.iter().all(Rule::is_plain) {
+        return Ok(None);
+    }
+    let Some(amount) = amount(node, value)? else { return Ok(None) };
+
+    // A join is kept for the answers, with the columns that they need. One table is quicker to scan
+    // twice than to hold in memory.
+    let keeps_join =
+        members.iter().any(|rule| rule.atoms.len() > 1) && !has_subquery(&game.question.core);
+    let needed = node.group_expr.iter().chain(&node.aggr_expr).flat_map(Expr::column_refs);
+    let needed: BTreeSet<&Column> = needed.filter(|_| keeps_join).collect();
+    let key = if node.group_expr.is_empty() { vec![lit(true)] } else { node.group_expr.clone() };
+    let width = key.len();
+    let exprs: Vec<Expr> = key
+        .into_iter()
+        .chain([amount])
+        .chain(needed.iter().map(|&own| own.clone().into()))
+        .collect();
+    let rules = game.flattener.project(&node.input, &exprs, None, Copies::Count)?;
+    let (joined, tables) = join(rules, game.flattener.players.tables)?;
+
+    let (source, feed) =
+        if keeps_join { (feed::scan_of(&joined)?, Some(joined)) } else { (joined, None) };
+    let all = columns(&source);
+    let (key, amount, kept, players) =
+        (&all[..width], &all[width..=width], &all[width + 1..], &all[exprs.len()..]);
+    let plan = select(source.clone(), [key, players, amount].concat())?;
+    let answers = match keeps_join {
+        true => answers_over(game, node, source, kept.iter().zip(needed))?,
+        false => game.answers()?,
+    };
+    Ok(Some(Routed {
+        route: Route::Shares(JoinedRows { feed, plan, tables }),
+        answers,
+        method: "closed_form",
+        steps: "join the atoms; split each joined row's amount equally among its players".into(),
+    }))
+}
+
+/// The answers, with `rows` as the input of the aggregate. `names` has their columns' names there.
+fn answers_over<'a>(
+    game: &Game,
+    node: &Aggregate,
+    rows: LogicalPlan,
+    names: impl Iterator<Item = (&'a Expr, &'a Column)>,
+) -> Result<LogicalPlan> {
+    let named =
+        names.map(|(own, name)| own.clone().alias_qualified(name.relation.clone(), &name.name));
+    let input = Arc::new(LogicalPlanBuilder::from(rows).project(named)?.build()?);
+    let core = game.question.core.clone().transform_down(|plan| match plan {
+        LogicalPlan::Aggregate(own) if own == *node => {
+            let own = Aggregate::try_new(Arc::clone(&input), own.group_expr, own.aggr_expr)?;
+            Ok(Transformed::yes(LogicalPlan::Aggregate(own)))
+        }
+        other => Ok(Transformed::no(other)),
+    });
+    game.question.answers(core?.data, false)
+}
+
+/// If `value` is a multiple of one SUM or COUNT: what a row of the input adds to it, as a double.
+fn amount(node: &Aggregate, value: &Expr) -> Result<Option<Expr>> {
+    let data_type = value.get_type(&node.schema)?;
+    let scaled =
+        |inner: &Expr, factor: Option<f64>| match factor.filter(|factor| factor.is_finite()) {
+            Some(factor) => Ok(amount(node, inner)?.map(|amount| amount * lit(factor))),
+            None => Ok(None),
+        };
+    match value {
+        Expr::Negative(inner) => scaled(inner, Some(-1.0)),
+        Expr::Cast(inner)
+            if data_type.is_numeric()
+                && places(&data_type) >= places(&inner.expr.get_type(&node.schema)?) =>
+        {
+            amount(node, &inner.expr)
+        }
+        Expr::BinaryExpr(binary) => {
+            match (binary.op, constant(&binary.left), constant(&binary.right)) {
+                (Operator::Multiply, factor @ Some(_), _) => scaled(&binary.right, factor),
+                (Operator::Multiply, _, factor) => scaled(&binary.left, factor),
+                (Operator::Divide, _, divisor) if data_type.is_floating() => {
+                    scaled(&binary.left, divisor.map(f64::recip))
+                }
+                _ => Ok(None),
+            }
+        }
+        Expr::Column(column) => {
+            let at = node.schema.index_of_column(column)?.checked_sub(node.group_expr.len());
+            let Some(call) = at.map(|at| call(&node.aggr_expr[at])).transpose()? else {
+                return Ok(None);
+            };
+            let amount = match (call.func.name(), &call.params.args[..]) {
+                _ if call.params.distinct || !data_type.is_numeric() => return Ok(None),
+                ("sum", [argument]) => argument.clone(),
+                ("count", [argument]) => argument.clone().is_not_null(),
+                _ => return Ok(None),
+            };
+            let amount = cast(amount, DataType::Float64);
+            Ok(Some(match call.params.filter {
+                Some(filter) => when(*filter, amount).end()?,
+                None => amount,
+            }))
+        }
+        _ => Ok(None),
+    }
+}

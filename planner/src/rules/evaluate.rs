@@ -1,0 +1,114 @@
+//! The rows that a rule has on the whole database. Each block becomes a grouped left join:
+//!
+//! ```text
+//! Q(id) :- dept, id = 1 OR exists(Q1)        Q1[id] :- emp, dept = id
+//!
+//! SELECT id FROM dept LEFT JOIN (SELECT dept, COUNT(*) n FROM emp GROUP BY dept) ON dept = id
+//! WHERE id = 1 OR n IS NOT NULL
+//! ```
+
+use std::sync::Arc;
+
+use datafusion::arrow::array::{AsArray, BooleanArray};
+use datafusion::arrow::datatypes::{DataType, Int64Type};
+use datafusion::common::{ScalarValue, exec_err};
+use datafusion::functions_aggregate::expr_fn::{count, min};
+use datafusion::logical_expr::expr::AggregateFunction;
+use datafusion::logical_expr::{
+    ColumnarValue, Expr, JoinType, LogicalPlan, LogicalPlanBuilder, ScalarUDF, Volatility,
+    create_udf, ident, lit, when,
+};
+
+use super::program::{Meaning, Program, Rule};
+use super::to_plan::{keys, possible_rows};
+use crate::plans::build::{columns, product, same, select, select_as, union};
+use crate::{Result, opaque};
+
+/// The head of `rule`. `caller` has the rows of the enclosing rule.
+pub(crate) fn evaluate(
+    program: &Program,
+    rule: &Rule,
+    parameters: &[String],
+    caller: Option<&LogicalPlan>,
+) -> Result<LogicalPlan> {
+    let possible = possible_rows(program, rule, parameters, caller)?;
+    let mut rows = possible.clone();
+    for (block, names) in program.symbols_by_block(rule.conditions.iter().chain(&rule.head)) {
+        rows = attach(program, rows, &possible, block, &names)?;
+    }
+    let conditions = rule.conditions.iter().filter(|condition| program.is_symbolic(condition));
+    select(product([rows], conditions.cloned())?, rule.head.iter().cloned())
+}
+
+/// `rows` with a column for each of a block's symbols.
+fn attach(
+    program: &Program,
+    rows: LogicalPlan,
+    possible: &LogicalPlan,
+    number: usize,
+    symbols: &[&str],
+) -> Result<LogicalPlan> {
+    let block = &program.blocks[number];
+    let keys = keys(block);
+    let members = union(block.rules.iter().map(|rule| {
+        let rule = Rule { head: [&keys[..], &rule.head].concat(), ..rule.clone() };
+        evaluate(program, &rule, &block.parameters, Some(possible))
+    }))?;
+    let member = columns(&members);
+    let (own_keys, head) = member.split_at(keys.len());
+    let result = |at: usize| ident(format!("__block_{}", keys.len() + at));
+    let (mut aggregates, mut outputs) = (vec![count(lit(1))], columns(&rows));
+    for &name in symbols {
+        let value = result(aggregates.len());
+        let output = match &program.symbols[name].meaning {
+            Meaning::Exists => result(0).is_not_null(),
+            Meaning::Only { .. } => {
+                aggregates.push(min(head[0].clone()));
+                when(at_most_one_function().call(vec![result(0)]), value).end()?
+            }
+            Meaning::Aggregate { ordered: true, .. } => return opaque("an ordered aggregate"),
+            Meaning::Aggregate { function, distinct, arguments, .. } => {
+                let filter = Some(Box::new(head[arguments.end].clone()));
+                let (function, arguments) =
+                    (Arc::clone(function), head[arguments.clone()].to_vec());
+                let of_nothing = function.default_value(&program.data_type(&ident(name))?)?;
+                let call = AggregateFunction::new_udf(
+                    function,
+                    arguments,
+                    *distinct,
+                    filter,
+                    vec![],
+                    None,
+                );
+                aggregates.push(Expr::AggregateFunction(call));
+                when(result(0).is_null(), lit(of_nothing)).otherwise(value)?
+            }
+        };
+        outputs.push(output.alias(name));
+    }
+    let named = aggregates.into_iter().enumerate().map(|(at, call)| call.alias(format!("__{at}")));
+    let groups = LogicalPlanBuilder::from(members).aggregate(own_keys.to_vec(), named)?.build()?;
+    let groups = select_as(groups.clone(), "__block_", columns(&groups))?;
+    let on: Vec<Expr> =
+        keys.iter().zip(columns(&groups)).map(|(key, own)| same(key, &own)).collect();
+    Ok(LogicalPlanBuilder::from(rows)
+        .join_on(groups, JoinType::Left, on)?
+        .project(outputs)?
+        .build()?)
+}
+
+/// The one function of ours that plans call: true, or an error if its argument is above 1.
+pub fn at_most_one_function() -> ScalarUDF {
+    let check = |arguments: &[ColumnarValue]| {
+        let counts = arguments[0].to_array(1)?;
+        if counts.as_primitive::<Int64Type>().iter().flatten().any(|count| count > 1) {
+            return exec_err!("a subquery that stands for one value returned more than one row");
+        }
+        Ok(match arguments[0] {
+            ColumnarValue::Scalar(_) => ScalarValue::from(true).into(),
+            _ => ColumnarValue::Array(Arc::new(BooleanArray::from(vec![true; counts.len()]))),
+        })
+    };
+    let (input, stable) = (vec![DataType::Int64], Volatility::Immutable);
+    create_udf("at_most_one", input, DataType::Boolean, stable, Arc::new(check))
+}

@@ -1,0 +1,198 @@
+//! A logical plan as a union of rules.
+//!
+//! ```text
+//! SELECT city FROM dept WHERE id IN (SELECT dept FROM emp) UNION SELECT 'Rome'
+//!
+//! Q(city)   :- dept, emp, id = dept
+//! Q('Rome') :-
+//! ```
+//!
+//! The plan is taken as bound: an optimiser's rule that keeps the result on the whole database
+//! need not keep it on a part.
+
+mod aggregates;
+mod expressions;
+mod joins;
+
+use std::sync::Arc;
+
+use datafusion::common::DFSchema;
+use datafusion::logical_expr::utils::split_conjunction_owned;
+use datafusion::logical_expr::{Aggregate, Distinct, Expr, JoinType, LogicalPlan, TableScan};
+
+pub(crate) use expressions::Scope;
+
+use super::program::{Program, Rule, check_count};
+use crate::plans::build::columns;
+use crate::plans::inspect::{
+    has_outer_reference, has_own_subquery, has_subquery, is_lateral, scans,
+};
+use crate::{Error, Result, opaque};
+
+/// An endogenous table.
+#[derive(Debug, Clone)]
+pub struct PlayerRows {
+    /// The table's columns, then its row id, then the player: a row id, or text if `grouped`, and
+    /// NULL for an exogenous row.
+    pub rows: Arc<LogicalPlan>,
+    /// Whether `BY` makes one player of several rows.
+    pub grouped: bool,
+}
+
+/// The endogenous tables of a query.
+#[derive(Clone, Copy)]
+pub struct EndogenousTables<'a> {
+    /// The tables. Plans refer to them by index.
+    pub tables: &'a [PlayerRows],
+    /// The index of the table that a scan reads, if it is endogenous.
+    pub identify: &'a dyn Fn(&TableScan) -> Option<usize>,
+}
+
+/// Whether the number of copies of a row matters to its reader.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Copies {
+    Count,
+    Ignore,
+}
+
+/// Makes a part that no player affects fit to be run as it is.
+type AsAtom = fn(&LogicalPlan) -> Result<LogicalPlan>;
+
+pub(crate) struct Flattener<'a> {
+    pub program: Program,
+    pub players: EndogenousTables<'a>,
+    as_atom: AsAtom,
+}
+
+/// The query that encloses a subquery, if there is one.
+pub(crate) type Outer<'a> = Option<&'a Scope<'a>>;
+
+impl<'a> Flattener<'a> {
+    pub fn new(players: EndogenousTables<'a>, as_atom: AsAtom) -> Self {
+        Self { program: Program::default(), players, as_atom }
+    }
+
+    /// The rules of `plan`. A part that no player affects is one atom, if its rules would need
+    /// symbols or it has none.
+    pub fn plan(&mut self, plan: &LogicalPlan, outer: Outer, copies: Copies) -> Result<Vec<Rule>> {
+        let identify = self.players.identify;
+        let is_fixed = || {
+            scans(plan).iter().all(|scan| identify(scan).is_none())
+                && (outer.is_none() || !has_outer_reference(plan))
+        };
+        let makes_symbols = match plan {
+            LogicalPlan::Join(join) => join.join_type != JoinType::Inner,
+            LogicalPlan::Distinct(_) => copies == Copies::Count,
+            node => matches!(node, LogicalPlan::Aggregate(_)),
+        };
+        if !(makes_symbols && is_fixed() && !has_own_subquery(plan)) {
+            match stacker::maybe_grow(1 << 20, 8 << 20, || self.node(plan, outer, copies)) {
+                Err(Error::Opaque(_)) if is_fixed() => {}
+                rules => return check_count(rules?),
+            }
+        }
+        Ok(vec![self.program.atom("subquery", (self.as_atom)(plan)?)?])
+    }
+
+    /// The rules of the root of `plan`, from those of its inputs.
+    pub fn node(&mut self, plan: &LogicalPlan, outer: Outer, copies: Copies) -> Result<Vec<Rule>> {
+        match plan {
+            LogicalPlan::TableScan(scan) => Ok(vec![self.scan(scan)?]),
+            LogicalPlan::Values(_) if !has_outer_reference(plan) && !has_subquery(plan) => {
+                Ok(vec![self.program.atom("values", plan.clone())?])
+            }
+            LogicalPlan::EmptyRelation(empty) if empty.produce_one_row => Ok(vec![Rule::default()]),
+            LogicalPlan::SubqueryAlias(alias) => self.plan(&alias.input, outer, copies),
+            LogicalPlan::Sort(sort) if sort.fetch.is_none() => {
+                self.plan(&sort.input, outer, copies)
+            }
+            LogicalPlan::Projection(projection) => {
+                self.project(&projection.input, &projection.expr, outer, copies)
+            }
+            LogicalPlan::Filter(filter) => {
+                let rules = self.plan(&filter.input, outer, copies)?;
+                self.filter(rules, &filter.predicate, filter.input.schema(), outer, copies)
+            }
+            LogicalPlan::Union(union) => {
+                let inputs = union.inputs.iter().map(|input| self.plan(input, outer, copies));
+                Ok(inputs.collect::<Result<Vec<_>>>()?.concat())
+            }
+            LogicalPlan::Join(join) if is_lateral(&join.right) => opaque("LATERAL"),
+            LogicalPlan::Join(join) => self.join(join, outer, copies),
+            LogicalPlan::Distinct(Distinct::All(input)) => {
+                let aggregate = Aggregate::try_new(input.clone(), columns(input), Vec::new())?;
+                self.aggregate(&aggregate, outer, copies)
+            }
+            LogicalPlan::Aggregate(aggregate) => self.aggregate(aggregate, outer, copies),
+            LogicalPlan::Distinct(Distinct::On(_)) => opaque("DISTINCT ON"),
+            LogicalPlan::Window(_) => opaque("a window function"),
+            LogicalPlan::Limit(_) | LogicalPlan::Sort(_) => opaque("an inner LIMIT or OFFSET"),
+            LogicalPlan::RecursiveQuery(_) => opaque("a recursive CTE"),
+            LogicalPlan::Unnest(_) => opaque("UNNEST"),
+            LogicalPlan::Subquery(_) => opaque("LATERAL"),
+            other => opaque(format!("the operator `{}`", other.display())),
+        }
+    }
+
+    /// One atom. That of an endogenous table has a column with each row's player.
+    fn scan(&mut self, scan: &TableScan) -> Result<Rule> {
+        let name = scan.table_name.table();
+        let table = (self.players.identify)(scan);
+        let rows = table.map(|table| (*self.players.tables[table].rows).clone());
+        let mut rule =
+            self.program.atom(name, rows.unwrap_or(LogicalPlan::TableScan(scan.clone())))?;
+        rule.atoms[0].is_table = true;
+        let Some(table) = table else { return Ok(rule) };
+        rule.atoms[0].player = rule.head.pop().map(|player| (table, player));
+        rule.head.truncate(scan.source.schema().fields().len());
+        if let Some(projection) = &scan.projection {
+            rule.head = projection.iter().map(|&column| rule.head[column].clone()).collect();
+        }
+        Ok(rule)
+    }
+
+    pub fn project(
+        &mut self,
+        input: &LogicalPlan,
+        exprs: &[Expr],
+        outer: Outer,
+        copies: Copies,
+    ) -> Result<Vec<Rule>> {
+        let mut rules = self.plan(input, outer, copies)?;
+        for rule in &mut rules {
+            let scope = Scope { schema: input.schema(), head: &rule.head, outer };
+            rule.head = exprs.iter().map(|expr| self.expr(expr, &scope)).collect::<Result<_>>()?;
+        }
+        Ok(rules)
+    }
+
+    /// Adds each conjunct to each rule. Where copies do not count, a subquery that only has to find a
+    /// row is joined in, which keeps the rule plain.
+    fn filter(
+        &mut self,
+        mut rules: Vec<Rule>,
+        predicate: &Expr,
+        schema: &DFSchema,
+        outer: Outer,
+        copies: Copies,
+    ) -> Result<Vec<Rule>> {
+        for conjunct in split_conjunction_owned(predicate.clone()) {
+            let mut narrowed = Vec::new();
+            for mut rule in rules {
+                let scope = Scope { schema, head: &rule.head, outer };
+                let condition = match self.witnesses(&conjunct, &scope)? {
+                    Some(witnesses) if copies == Copies::Ignore => {
+                        narrowed.extend(witnesses.iter().map(|witness| rule.joined(witness)));
+                        continue;
+                    }
+                    Some(witnesses) => self.program.exists(witnesses),
+                    None => self.expr(&conjunct, &scope)?,
+                };
+                rule.conditions.extend(split_conjunction_owned(condition));
+                narrowed.push(rule);
+            }
+            rules = check_count(narrowed)?;
+        }
+        Ok(rules)
+    }
+}

@@ -1,0 +1,21 @@
+//! A query as rules: `head` for each combination of the atoms' rows that meets some conditions.
+//!
+//! A bound plan goes into [`flatten`], and comes out as the rules of a [`program`]. [`hierarchy`]
+//! classifies a rule and [`describe`] writes it. [`to_plan`] gives the rows that it could have, and
+//! [`evaluate`] those that it has on the whole database. This folder imports `plans` alone.
+
+mod describe;
+mod evaluate;
+mod flatten;
+mod hierarchy;
+mod program;
+mod to_plan;
+
+pub(crate) use describe::{Description, show};
+pub use evaluate::at_most_one_function;
+pub(crate) use evaluate::evaluate;
+pub(crate) use flatten::{Copies, Flattener, Scope};
+pub use flatten::{EndogenousTables, PlayerRows};
+pub(crate) use hierarchy::{Conjunctive, uncast};
+pub(crate) use program::{Meaning, Program, Rule};
+pub(crate) use to_plan::{keys, plain_rule, possible_rows};

@@ -1,0 +1,309 @@
+//! Every public item of `shapql` and `shapql-lineage` that has been released, with its signature and
+//! its traits. A program that was written against a release must go on compiling, so this file is only
+//! ever added to.
+
+use std::fmt::{Debug, Display};
+use std::hash::Hash;
+use std::num::NonZeroUsize;
+use std::ops::Not;
+use std::panic::{RefUnwindSafe, UnwindSafe};
+use std::path::Path;
+use std::sync::atomic::AtomicBool;
+use std::sync::{Arc, LazyLock};
+
+use tokio::runtime::Runtime;
+
+/// Compiles only if each type has all the traits.
+macro_rules! have {
+    ([$($traits:tt)+]: $($name:ty),+) => {{
+        fn check<T: $($traits)+>() {}
+        $(check::<$name>();)+
+    }};
+}
+
+/// The output of a future that can move between threads.
+fn awaited<T>(future: impl Future<Output = T> + Send) -> T {
+    static RUNTIME: LazyLock<Runtime> = LazyLock::new(|| Runtime::new().unwrap());
+    RUNTIME.block_on(future)
+}
+
+#[test]
+fn sessions_and_statements() {
+    use shapql::arrow::array::RecordBatch;
+    use shapql::arrow::datatypes::SchemaRef;
+    use shapql::datafusion::prelude::SessionContext;
+    use shapql::{Canceller, Progress, Report, Result, Rows, Session, SessionBuilder, Statement};
+
+    have!([Debug + Clone + Default + Send + Sync + Unpin]: Session, SessionBuilder, Canceller);
+    have!([Debug + Clone + Send + Sync + Unpin]: Statement, Report);
+    have!([Debug + Send + Unpin + futures::Stream<Item = Result<RecordBatch>>]: Rows);
+
+    type Builder = SessionBuilder;
+    let _: fn(Builder, NonZeroUsize) -> Builder = Builder::threads;
+    let _: fn(Builder, usize) -> Builder = Builder::memory_limit;
+    let _: fn(Builder, Option<&str>, &str, &str) -> Result<Builder> = Builder::csv_option;
+    let _: fn(Builder, fn(Progress)) -> Builder = Builder::on_progress;
+    let _: [fn(Builder, bool) -> Builder; 2] = [Builder::restricted, Builder::replace_tables];
+    let _: fn(Builder, &SessionContext) -> Session = Builder::build_on;
+    let _: fn(Builder) -> Session = Builder::build;
+
+    let _: (fn() -> Session, fn() -> Builder) = (Session::new, Session::builder);
+    let _: [fn(&Session, &'static Path) -> Result<()>; 2] =
+        [Session::register_folder, Session::check_output];
+    let _: fn(&Session, &str, SchemaRef, Vec<RecordBatch>) -> Result<()> =
+        Session::register_batches;
+
+    let _: fn(&str) -> Result<Vec<Statement>> = Statement::split;
+    let _: fn(Statement, &Canceller) -> Statement = Statement::cancelled_by;
+    let _: [fn(Statement) -> Statement; 2] = [Statement::with_report, Statement::report_only];
+    let _: (fn() -> Canceller, fn(&Canceller)) = (Canceller::new, Canceller::cancel);
+
+    let _: fn(&Rows) -> SchemaRef = Rows::schema;
+    let _: fn(&Rows) -> Vec<String> = Rows::warnings;
+    let _: fn(&Rows) -> Option<Report> = Rows::report;
+    let _: fn(&Report, usize, bool) -> String = Report::to_text;
+    let _: fn(&Report) -> String = Report::to_html;
+    let _: fn(&Report, usize) -> String = Report::to_html_table;
+
+    let (session, statements) = (Session::new(), Statement::split("SELECT 1").unwrap());
+    let registered: Result<()> = awaited(session.register_path("t", "no such file.csv"));
+    assert!(registered.is_err());
+    let all: [Result<Rows>; 3] = [
+        awaited(session.sql("SELECT 1")),
+        awaited(session.execute(&statements[0])),
+        awaited(session.execute_all(&statements)),
+    ];
+    for mut rows in all.map(Result::unwrap) {
+        let first: Result<Option<RecordBatch>> = awaited(rows.next_batch());
+        let rest: Result<Vec<RecordBatch>> = awaited(rows.collect());
+        assert_eq!((first.unwrap().unwrap().num_rows(), rest.unwrap().len()), (1, 0));
+    }
+    let () = awaited(session.jobs_closed());
+}
+
+#[test]
+fn blocking_sessions() {
+    use shapql::arrow::array::RecordBatch;
+    use shapql::arrow::datatypes::SchemaRef;
+    use shapql::blocking::{Rows, Session};
+    use shapql::{Report, Result, Statement};
+
+    have!([Debug + Clone + Send + Sync]: Session);
+    have!([Debug + Send + Iterator<Item = Result<RecordBatch>>]: Rows);
+    let _: fn() -> Result<Session> = Session::new;
+    let _: fn(shapql::Session) -> Result<Session> = Session::over;
+    let _: fn(&Session) -> &shapql::Session = Session::inner;
+    let _: fn(&Session, &str, &'static Path) -> Result<()> = Session::register_path;
+    let _: fn(&Session, &str) -> Result<Rows> = Session::sql;
+    let _: fn(&Session, &Statement) -> Result<Rows> = Session::execute;
+    let _: fn(&Rows) -> SchemaRef = Rows::schema;
+    let _: fn(&Rows) -> Vec<String> = Rows::warnings;
+    let _: fn(&Rows) -> Option<Report> = Rows::report;
+}
+
+#[test]
+fn typed_options() {
+    use shapql::{Explain, Method, Players, Result, Statement};
+
+    have!([Debug + Clone + Send + Sync]: Explain, Players);
+    have!([Debug + Copy + Eq + Send + Sync]: Method);
+    let _: [fn(String) -> Explain; 3] = [Explain::shapley, Explain::banzhaf, Explain::lineage];
+    let _: [fn(&'static str) -> Explain; 3] =
+        [Explain::shapley, Explain::banzhaf, Explain::lineage];
+    let _: fn(Explain, Players) -> Explain = Explain::endogenous;
+    let _: [fn(Explain, &str) -> Explain; 2] = [Explain::exogenous, Explain::of];
+    let _: fn(Explain) -> Explain = Explain::of_exists;
+    let _: [fn(Explain, u64) -> Explain; 3] = [Explain::top, Explain::max_nodes, Explain::seed];
+    let _: [fn(Explain, bool) -> Explain; 4] =
+        [Explain::exact, Explain::tuples, Explain::plan, Explain::models];
+    let _: fn(Explain, Method) -> Explain = Explain::method;
+    let _: fn(Explain, f64) -> Explain = Explain::tolerance;
+    let _: fn(&Explain) -> Result<Statement> = Explain::statement;
+    let _: fn(&str) -> Players = Players::of;
+    let _: [fn(Players, &str) -> Players; 2] = [Players::filter, Players::by];
+    use Method::{Auto, Compile, Enumerate, SafePlan, Sample, Stretch};
+    assert_eq!(
+        [Auto, SafePlan, Stretch, Compile, Enumerate, Sample].map(|own| own as u8),
+        [0, 1, 2, 3, 4, 5]
+    );
+}
+
+#[test]
+fn errors_and_progress() {
+    use shapql::{Error, ErrorKind, Phase, Position, Progress};
+
+    have!([std::error::Error + Clone + Send + Sync + UnwindSafe + RefUnwindSafe]: Error);
+    have!([Debug + Copy + Eq + Send + Sync]: ErrorKind, Position, Phase, Progress);
+    let _: fn(shapql::Result<(), u8>) -> Result<(), u8> = |result| result;
+    let _: fn(&Error) -> ErrorKind = Error::kind;
+    let _: fn(&Error) -> &str = Error::message;
+    let _: fn(&Error) -> Option<Position> = Error::position;
+    let _: fn(Position) -> [u64; 2] = |at| [at.line, at.column];
+    let _: fn(Progress) -> (Phase, usize, usize) = |at| (at.phase, at.done, at.total);
+    use ErrorKind::{Cancelled, Cluster, Data, Internal, Limit, Query, Syntax, Unsupported};
+    let kinds = [Syntax, Query, Unsupported, Data, Limit, Internal, Cancelled, Cluster];
+    assert_eq!(kinds.map(|own| own as u8), [0, 1, 2, 3, 4, 5, 6, 7]);
+    assert_eq!([Phase::Reading, Phase::Solving, Phase::Writing].map(|own| own as u8), [0, 1, 2]);
+}
+
+#[cfg(feature = "polars")]
+#[test]
+fn polars_frames() {
+    use polars::prelude::DataFrame;
+    use shapql::{Result, Session, blocking};
+
+    let _: fn(&Session, &str, &DataFrame) -> Result<()> = Session::register_polars;
+    let _: fn(&mut blocking::Rows) -> Result<DataFrame> = blocking::Rows::collect_polars;
+    let mut rows = awaited(Session::new().sql("SELECT 1")).unwrap();
+    let frame: Result<DataFrame> = awaited(rows.collect_polars());
+    assert_eq!(frame.unwrap().height(), 1);
+}
+
+#[cfg(feature = "cluster")]
+#[test]
+fn clusters() {
+    use shapql::cluster::{Address, Executor, Scheduler};
+    use shapql::{Error, Result, SessionBuilder};
+
+    have!([Debug + Display + Clone + Eq + std::str::FromStr<Err = Error> + Send + Sync]: Address);
+    have!([Debug + Send + Sync]: Scheduler, Executor);
+    let _: fn(SessionBuilder, Address) -> SessionBuilder = SessionBuilder::cluster;
+    let _: fn(&Scheduler) -> &Address = Scheduler::address;
+    let _: fn(Address) -> Executor = Executor::new;
+    let _: fn(Executor, &str) -> Executor = Executor::bind;
+    let _: fn(Executor, NonZeroUsize) -> Executor = Executor::threads;
+    let _: fn(Executor, fn(usize)) -> Executor = Executor::on_work;
+    let _: fn(&str, u16) -> Result<Scheduler> = |host, port| awaited(Scheduler::bind(host, port));
+    let _: fn(Scheduler) -> Result<()> = |scheduler| awaited(scheduler.serve());
+    let _: fn(Executor) -> Result<()> = |executor| awaited(executor.serve());
+}
+
+#[test]
+fn formulas_and_solvers() {
+    use shapql_lineage::{
+        Attribution, BigInt, BigRational, Error, Formula, Measure, Method, Node, Options, ReadOnce,
+        Result, Solver, Value,
+    };
+
+    have!([Debug + Copy + Ord + Hash + Not<Output = Node>]: Node);
+    have!([Debug + Clone + Eq + Hash + Default]: Formula);
+    have!([Debug + Copy + Eq]: Measure, Method);
+    have!([Debug + Clone + Default]: Measure, Options, Value);
+    have!([Debug + Clone]: Attribution);
+    have!([PartialEq]: Value);
+    have!([std::error::Error + Display + Clone + Eq]: Error);
+    have!([Send + Sync + Unpin + UnwindSafe + RefUnwindSafe]: Node, Formula, Options, Value, Attribution, Error, ReadOnce, Solver);
+
+    let _: (Node, Node, fn(u32) -> Node) = (Node::TRUE, Node::FALSE, Node::variable);
+    assert_eq!(Node::LIMIT, 1u32 << 30);
+    let _: fn() -> Formula = Formula::new;
+    let _: [fn(&mut Formula, Vec<Node>) -> Node; 2] = [Formula::and, Formula::or];
+    let _: fn(&Formula, Node) -> Vec<u32> = Formula::variables;
+    let _: fn(&Formula, Node) -> bool = |own, root| own.evaluate(root, |_: u32| true);
+    let _: fn(&Formula, Node) -> Result<String> =
+        |own, root| own.to_expression(root, |variable: u32| variable.to_string());
+    let _: fn(&Formula, Node, usize) -> Option<u8> = |own, root, leaves| {
+        own.fold_tree(root, leaves, |_: u32, _: bool| 0, |_: bool, _: Vec<u8>| 1)
+    };
+
+    let _: fn(Options, Measure) -> Options = Options::measure;
+    let _: fn(Options, Method) -> Options = Options::method;
+    let _: [fn(Options, bool) -> Options; 2] = [Options::exact, Options::vector_lanes];
+    let _: [fn(Options, u64) -> Options; 2] = [Options::max_nodes, Options::seed];
+    let _: fn(Options, f64) -> Options = Options::tolerance;
+    let _: fn(Options, Arc<AtomicBool>) -> Options = Options::interrupt;
+    assert_eq!([Measure::Shapley, Measure::Banzhaf].map(|own| own as u8), [0, 1]);
+    use Method::{ClosedForm, Compile, Enumerate, Sample, Stretch};
+    let names: [&'static str; 5] =
+        [Compile, Enumerate, Stretch, Sample, ClosedForm].map(Method::name);
+    assert_eq!(names, ["compile", "enumerate", "stretch", "sample", "closed_form"]);
+
+    let _: fn(Formula) -> ReadOnce = ReadOnce::new;
+    let _: fn(&ReadOnce) -> &Formula = ReadOnce::formula;
+    let _: fn(Options) -> Solver = Solver::new;
+    let _: fn(&Solver, &Formula, Node) -> Result<Attribution> = Solver::solve;
+    let _: fn(&Solver, &ReadOnce, Node) -> Result<Attribution> = Solver::solve_read_once;
+    let _: fn(&Solver, &Formula, Node) -> Result<Vec<BigInt>> = Solver::count_by_size;
+
+    let _: fn(&Attribution) -> Method = Attribution::method;
+    let _: fn(&Attribution, u32) -> Option<&Value> = Attribution::get;
+    let _: fn(&Attribution) -> (usize, Option<(u32, &Value)>) =
+        |own| (own.iter().len(), own.iter().next());
+    let _: fn(&Attribution) -> &Arc<[Value]> = Attribution::classes;
+    let _: fn(&Attribution, usize) -> Vec<(u32, u32)> = Attribution::ranked;
+    let _: fn(Value) -> (f64, f64, Option<BigRational>) =
+        |own| (own.value, own.error, own.fraction);
+    let _: fn(Error) -> Option<(usize, u64, String)> = |error| match error {
+        Error::Syntax { line, cause, .. } => Some((line, 0, cause)),
+        Error::TooManyNodes { limit, .. } => Some((0, limit, String::new())),
+        _ => None,
+    };
+    let _: ([fn(String) -> Error; 2], Error) = ([Error::Limit, Error::Invalid], Error::Interrupted);
+}
+
+#[test]
+fn functions_and_reductions() {
+    use shapql_lineage::{Attribution, BigInt, BigRational, Function, Options, Result, reductions};
+
+    have!([Debug + Clone + Send + Sync + Unpin + UnwindSafe + RefUnwindSafe]: Function);
+    let _: fn(&str) -> Result<Function> = Function::parse;
+    let _: [fn(&Function) -> usize; 2] = [Function::variable_count, Function::size];
+    let _: fn(&Function, usize) -> String = Function::name;
+    let _: fn(&Function) -> bool = Function::is_circuit;
+    let _: fn(&Function) -> bool = |own| own.evaluate(|_: usize| true);
+    let _: fn(&Function, usize, bool) -> Result<Function> = Function::condition;
+    type Copies = fn(usize) -> usize;
+    let _: fn(&Function, Copies) -> Result<Function> = Function::or_substitute;
+    let _: fn(&Function, Copies) -> Result<Function> = Function::and_substitute;
+    let _: fn(&Function, &Options) -> Result<Function> = Function::compile;
+    let _: fn(&Function, &Options) -> Result<String> = Function::to_nnf;
+    let _: fn(&Function, &Options) -> Result<String> = Function::to_dot;
+    let _: fn(&Function, &Options) -> Result<BigInt> = Function::count;
+    let _: fn(&Function, &Options) -> Result<Vec<BigInt>> = Function::count_by_size;
+    let _: fn(&Function, &Options) -> Result<Attribution> = Function::values;
+
+    type Counts = Result<Vec<BigInt>>;
+    type Oracle<T> = fn(&Function) -> T;
+    type Shapley = fn(&Function, usize) -> Result<BigRational>;
+    let _: fn(&Function, Oracle<Counts>) -> Result<Vec<BigRational>> =
+        reductions::shapley_from_counts_by_size;
+    let _: fn(&Function, Oracle<Result<BigInt>>) -> Counts =
+        reductions::counts_by_size_from_or_counts;
+    let _: fn(&Function, Oracle<Result<BigInt>>) -> Counts =
+        reductions::counts_by_size_from_and_counts;
+    let _: fn(&Function, Shapley) -> Counts = reductions::counts_by_size_from_shapley;
+}
+
+#[test]
+fn numeric_games() {
+    use shapql_lineage::game::{Game, Games, Number, Operation, Rounding, Term, total};
+    use shapql_lineage::{Attribution, BigRational, Formula, Node, Options, Result, Solver};
+
+    have!([Debug + Copy + Eq + Hash]: Term, Operation, Rounding);
+    have!([Debug + Clone + Ord]: Term, Number);
+    have!([From<BigRational>]: Number);
+    have!([Debug + Send + Sync + Unpin + UnwindSafe + RefUnwindSafe]: Game, Games, Number);
+    let _ = [Operation::Add, Operation::Subtract, Operation::Multiply, Operation::Divide];
+    let _: (Rounding, fn(i8) -> Rounding) = (Rounding::Truncate, Rounding::Places);
+    assert!(Term::ZERO < Term::ONE);
+    let _: fn(Vec<f64>) -> f64 = total;
+    let _: fn(i128, i16) -> Number = Number::decimal;
+    let _: fn(f32) -> Option<Number> = Number::written;
+    let _: fn(&Number) -> f64 = Number::to_f64;
+
+    type Rows = Vec<(Node, Term)>;
+    let _: fn(u32) -> Result<Games> = Games::new;
+    let _: fn(&Games, Node) -> Option<&Formula> = Games::lineage;
+    let _: [fn(&mut Games, Vec<Node>) -> Node; 2] = [Games::and, Games::or];
+    let _: fn(&mut Games, Number) -> Term = Games::constant;
+    let _: fn(&mut Games, Node, Term, Term) -> Term = Games::choice;
+    let _: fn(&mut Games, Operation, Term, Term) -> Term = Games::binary;
+    let _: fn(&mut Games, Rounding, Term) -> Term = Games::round;
+    let _: [fn(&mut Games, Rows) -> Term; 3] = [Games::sum, Games::max, Games::min];
+    let _: [fn(&mut Games, Term, Term) -> Node; 2] = [Games::less, Games::equal];
+    let _: fn(&Games, Node, &Options) -> Result<bool> = Games::is_possible;
+    let _: fn(&Games, Term) -> f64 = Games::worth_of_all;
+    let _: fn(&Solver, &mut Games, Term) -> Game = Solver::prepare;
+    let _: fn(&Solver, &Games, &Game) -> Result<Attribution> = Solver::solve_game;
+    let _: fn(&Solver, &[Number]) -> Result<Attribution> = Solver::solve_table;
+}
