@@ -48,10 +48,11 @@ fn main() -> ExitCode {
 }
 
 fn run(arguments: Arguments, scripts: Vec<Script>) -> Result<()> {
-    let (supervisor, arguments) = (Supervisor::new(&arguments)?, Arc::new(arguments));
+    let (mut supervisor, arguments) = (Supervisor::new(&arguments)?, Arc::new(arguments));
     if arguments.command.is_none() && scripts.is_empty() && std::io::stdin().is_terminal() {
         return shell::run(supervisor, arguments);
     }
+    supervisor.heeds_sigterm = arguments.cluster.is_some();
     let session = supervisor.open(Arc::clone(&arguments));
     supervisor.run(async move {
         match &arguments.command {

@@ -1,5 +1,6 @@
 //! The line of progress, which long work shows if standard error is a terminal.
 
+use std::io::Write;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
@@ -15,6 +16,7 @@ struct Work {
     since: Instant,
     progress: Option<Progress>,
     bar: Option<ProgressBar>,
+    has_waited: bool,
 }
 
 static WORK: Mutex<Option<Work>> = Mutex::new(None);
@@ -25,12 +27,19 @@ fn work() -> MutexGuard<'static, Option<Work>> {
 
 pub fn begin() {
     end();
-    *work() = Some(Work { since: Instant::now(), progress: None, bar: None });
+    *work() = Some(Work { since: Instant::now(), progress: None, bar: None, has_waited: false });
 }
 
 /// Only takes note, since every solved answer calls it.
 pub fn advance(progress: Progress) {
-    work().iter_mut().for_each(|work| work.progress = Some(progress));
+    let mut work = work();
+    let Some(work) = work.as_mut() else { return };
+    if progress.phase != Phase::Waiting {
+        work.progress = Some(progress);
+    } else if !std::mem::replace(&mut work.has_waited, true) {
+        work.bar.take().iter().for_each(ProgressBar::finish_and_clear);
+        writeln!(std::io::stderr(), "note: the cluster has no executor; waiting for one").ok();
+    }
 }
 
 /// Takes the line away, before anything else is printed.

@@ -36,6 +36,8 @@ pub struct Supervisor {
     timeout: Option<Duration>,
     memory_limit: Option<usize>,
     session: Arc<OnceLock<Session>>,
+    /// Whether SIGTERM counts as Ctrl-C, so that a job on a cluster is cancelled before the exit.
+    pub heeds_sigterm: bool,
 }
 
 impl Supervisor {
@@ -50,6 +52,7 @@ impl Supervisor {
             timeout: arguments.timeout,
             memory_limit: arguments.memory_limit,
             session: Arc::default(),
+            heeds_sigterm: false,
         })
     }
 
@@ -71,7 +74,7 @@ impl Supervisor {
         let result = self.watcher.block_on(async {
             tokio::select! {
                 result = &mut work => result?,
-                stop = watch::until_stop(self.timeout, self.memory_limit) => {
+                stop = watch::until_stop(self.timeout, self.memory_limit, self.heeds_sigterm) => {
                     // Dropping the work removes an unfinished output file.
                     work.abort();
                     tokio::time::timeout(GRACE, work).await.ok();

@@ -24,6 +24,15 @@ pub fn harmless(text: &str) -> String {
     text.split('\n').map(printable).collect::<Vec<_>>().join("\n")
 }
 
+/// The same for JSON, which stays JSON with the same meaning.
+pub fn harmless_json(text: &str) -> String {
+    let shown = |own: char| match own.to_string() {
+        text if own == '\n' || printable(&text) == text => text,
+        _ => format!("\\u{:04x}", u32::from(own)),
+    };
+    text.chars().map(shown).collect()
+}
+
 /// A message on standard error, which may be closed.
 pub fn note(label: &str, message: impl std::fmt::Display) {
     progress::end();

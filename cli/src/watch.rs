@@ -16,8 +16,23 @@ pub enum Stop {
     Limit(String),
 }
 
+/// Once this has run, SIGTERM no longer ends the process by itself.
+async fn terminated() -> Option<()> {
+    #[cfg(unix)]
+    return tokio::signal::unix::signal(tokio::signal::unix::SignalKind::terminate())
+        .ok()?
+        .recv()
+        .await;
+    #[cfg(not(unix))]
+    None
+}
+
 /// Returns when the work must end.
-pub async fn until_stop(timeout: Option<Duration>, memory: Option<usize>) -> Stop {
+pub async fn until_stop(
+    timeout: Option<Duration>,
+    memory: Option<usize>,
+    heeds_sigterm: bool,
+) -> Stop {
     let (start, is_shown) = (Instant::now(), std::io::stderr().is_terminal());
     let limits = async {
         if timeout.is_none() && memory.is_none() && !is_shown {
@@ -49,6 +64,7 @@ pub async fn until_stop(timeout: Option<Duration>, memory: Option<usize>) -> Sto
     };
     tokio::select! {
         Ok(()) = tokio::signal::ctrl_c() => Stop::Interrupted,
+        Some(()) = terminated(), if heeds_sigterm => Stop::Interrupted,
         cause = limits => Stop::Limit(cause),
     }
 }

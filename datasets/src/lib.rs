@@ -4,13 +4,14 @@
 //! column `row_id`: the row's position from 1, whatever the filters, threads and partitions.
 //!
 //! A path becomes `files`, those a table by their `formats`, and any table can be `numbered`.
+//! `outputs` are written so that they spoil nothing.
 //! This crate serves the `shapql` crate; programs should use that one.
 
 mod files;
 mod formats;
 mod numbered;
+mod outputs;
 pub mod portable;
-mod replacement;
 pub mod tpch;
 
 use std::path::Path;
@@ -22,8 +23,9 @@ use datafusion::error::{DataFusionError, Result};
 pub use files::remote::{Stores, is_remote};
 pub use files::{Files, is_data_file, table_name, tables_at, tables_in};
 pub use formats::csv::CsvOptions;
+pub use formats::parquet::pinned::Pins;
 pub use numbered::{Snapshots, numbered, numbered_rows, row_count, unnumbered};
-pub use replacement::Replacement;
+pub use outputs::{Addition, Replacement, literal_url, resolved, with_distinct_names};
 
 /// The table in a file, in the files of a folder, or in those that a glob matches.
 pub async fn open(path: &Path, session: &dyn Session) -> Result<Arc<dyn TableProvider>> {

@@ -8,11 +8,12 @@ use datafusion::datasource::physical_plan::{FileGroup, FileScanConfig, FileSourc
 use datafusion::datasource::source::DataSourceExec;
 use datafusion::datasource::table_schema::TableSchema;
 use datafusion::error::Result;
+use datafusion::execution::runtime_env::RuntimeEnv;
 use datafusion::physical_plan::ExecutionPlan;
 
 use crate::formats::csv::CsvTable;
 pub use crate::formats::csv::Piece;
-use crate::formats::parquet::place_in_file;
+use crate::formats::parquet::{pinned, place_in_file};
 use crate::formats::{Selection, self_numbering};
 use crate::unnumbered;
 
@@ -43,12 +44,13 @@ fn parquet_scan(plan: &Arc<dyn ExecutionPlan>) -> Option<(&FileScanConfig, &Parq
     plan.downcast_ref::<DataSourceExec>()?.downcast_to_file_source()
 }
 
-/// DataFusion cannot serialise the column of the rows' places in their Parquet file. If `plan` is a
-/// scan with one, this has a constant in its position, and is only good for [`with_places`].
-pub fn without_places(plan: &Arc<dyn ExecutionPlan>) -> Result<Option<Arc<dyn ExecutionPlan>>> {
-    let scan =
-        parquet_scan(plan).filter(|scan| !scan.1.table_schema().virtual_columns().is_empty());
-    let Some((config, source)) = scan else { return Ok(None) };
+/// DataFusion can serialise neither our reader nor the column of the rows' places in their file. If
+/// `plan` is a scan of Parquet, this has a constant for that column, and is only good for [`received`].
+pub fn to_send(plan: &Arc<dyn ExecutionPlan>) -> Result<Option<Arc<dyn ExecutionPlan>>> {
+    let Some((config, source)) = parquet_scan(plan) else { return Ok(None) };
+    if source.table_schema().virtual_columns().is_empty() {
+        return Ok(Some(Arc::clone(plan)));
+    }
     let mut constants = config.table_partition_cols().to_vec();
     constants.push(place_in_file().with_metadata(Default::default()).into());
     let layout =
@@ -56,17 +58,23 @@ pub fn without_places(plan: &Arc<dyn ExecutionPlan>) -> Result<Option<Arc<dyn Ex
     rebuild(config, source, layout.build(), |values| values.push(0i64.into())).map(Some)
 }
 
-/// The scan that [`without_places`] was given, over the files that `plan` has now.
-pub fn with_places(plan: &Arc<dyn ExecutionPlan>) -> Result<Arc<dyn ExecutionPlan>> {
+/// The scan that [`to_send`] was given, over the files that `plan` has now.
+pub fn received(
+    plan: &Arc<dyn ExecutionPlan>,
+    runtime: &RuntimeEnv,
+) -> Result<Arc<dyn ExecutionPlan>> {
     let (config, source) =
         parquet_scan(plan).ok_or_else(|| internal_datafusion_err!("not a Parquet scan"))?;
+    let readers = pinned::readers(runtime, &config.object_store_url)?;
+    let source = source.clone().with_parquet_file_reader_factory(readers);
     let mut constants = config.table_partition_cols().to_vec();
-    constants.pop();
+    if constants.pop_if(|last| last.name() == place_in_file().name()).is_none() {
+        return rebuild(config, &source, source.table_schema().clone(), |_| ());
+    }
     let layout =
         TableSchema::builder(Arc::clone(config.file_schema())).with_table_partition_cols(constants);
-    rebuild(config, source, layout.with_virtual_columns(vec![place_in_file()]).build(), |values| {
-        drop(values.pop())
-    })
+    let layout = layout.with_virtual_columns(vec![place_in_file()]).build();
+    rebuild(config, &source, layout, |values| drop(values.pop()))
 }
 
 fn rebuild(

@@ -65,6 +65,12 @@ impl Error {
         Self::new(ErrorKind::Cancelled, "the statement was cancelled")
     }
 
+    pub(crate) fn of_panic(panic: &(dyn std::any::Any + Send)) -> Self {
+        let text = panic.downcast_ref::<String>().map(String::as_str);
+        let text = text.or(panic.downcast_ref::<&str>().copied()).unwrap_or_default();
+        Self::new(ErrorKind::Internal, format!("shapql has failed on this statement: {text}"))
+    }
+
     pub(crate) fn noting(mut self, notes: &[String]) -> Self {
         self.message.extend(notes.iter().map(|note| format!("\nnote: {note}")));
         self
@@ -128,11 +134,22 @@ impl From<ArrowError> for Failure {
     }
 }
 
+/// A message of DataFusion's, without the internal errors that it quotes for a mistake in a call.
+fn plainly(message: &str) -> String {
+    let start = message
+        .rfind("No function matches the given name")
+        .filter(|_| message.contains("Internal error"));
+    let lines = message[start.unwrap_or(0)..]
+        .lines()
+        .filter(|line| !line.starts_with("This issue was likely caused by a bug"));
+    lines.collect::<Vec<_>>().join("\n").replace("\n\t", "\n  ").replace("Internal error: ", "")
+}
+
 impl From<DataFusionError> for Failure {
     fn from(error: DataFusionError) -> Self {
         let first = error.iter().next().unwrap_or(&error);
         let root = first.find_root();
-        let new = |kind| Error::new(kind, root.message());
+        let new = |kind| Error::new(kind, plainly(&root.message()));
         let converted = match root {
             DataFusionError::External(inner) => {
                 inner.downcast_ref::<Error>().cloned().unwrap_or_else(|| new(ErrorKind::Data))

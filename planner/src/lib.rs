@@ -31,4 +31,4 @@ pub use plans::wire;
 pub use routes::relations::{Aggregate, Branch, Function, Lookup, Relation, Relations, Term};
 pub use routes::safe_plan::{Input, Key, SafePlan, Step};
 pub use routes::{JoinedRows, Plan, Rerun, Route, plan};
-pub use rules::{EndogenousTables, PlayerRows, at_most_one_function};
+pub use rules::{EndogenousTables, PlayerRows, player_name};

@@ -112,6 +112,12 @@ pub struct Explain {
 }
 
 impl Explain {
+    /// The SQL expressions among the options.
+    pub fn expressions_mut(&mut self) -> impl Iterator<Item = &mut Expr> {
+        let (Players::Only(tables) | Players::AllBut(tables)) = &mut self.players;
+        tables.iter_mut().flat_map(|table| table.condition.iter_mut().chain(&mut table.group))
+    }
+
     pub(crate) fn new(kind: Kind, location: Location) -> Self {
         Self {
             location,

@@ -15,6 +15,7 @@
 mod error;
 mod explain;
 mod limits;
+mod nests;
 mod options;
 mod statement;
 

@@ -7,7 +7,7 @@ use sqlparser::dialect::GenericDialect;
 use sqlparser::keywords::Keyword;
 use sqlparser::tokenizer::{Location, Span, Token, TokenWithSpan, Tokenizer};
 
-use crate::{Explain, Kind, MAX_SCRIPT, SyntaxError, limits, options, suggestion};
+use crate::{Explain, Kind, MAX_SCRIPT, SyntaxError, limits, nests, options, suggestion};
 
 /// No SQL text can quote a name with this character, so no alias of a user's passes for a marker.
 const MARKER_QUOTE: char = '[';
@@ -133,6 +133,7 @@ impl Statement {
         let mut lowered =
             Lowered { tokens: Vec::new(), explanations: Vec::new(), queries: Vec::new() };
         lowered.append(&self.tokens, 0)?;
+        nests::check(&lowered.tokens)?;
         Ok(lowered)
     }
 }

@@ -1,7 +1,7 @@
 //! The examples at the top of each file in `planner/src/corrections`, run by DataFusion alone and by
 //! shapql.
 //!
-//! A result is its rows, `no rows`, or `error` or `warning` and a part of the message.
+//! A result is its rows, `no rows`, `has` and a part of them, or `error` or `warning` and a part of the message.
 
 use std::path::Path;
 
@@ -40,6 +40,7 @@ fn agrees(found: &str, expected: &str) -> bool {
         Some((kind @ ("error" | "warning"), part)) => {
             found.split_once(&format!("{kind}: ")).is_some_and(|said| said.1.contains(part))
         }
+        Some(("has", part)) => found.contains(part),
         _ => found == expected,
     }
 }
@@ -70,7 +71,8 @@ fn each_correction_is_right_and_still_needed() {
         let examples = examples(&std::fs::read_to_string(&path).unwrap());
         // A fault is a file of that folder, or a folder in it with its front page.
         let is_fault = name.iter().count() == if name.ends_with("mod.rs") { 2 } else { 1 };
-        if is_fault && examples.is_empty() {
+        let is_machinery = name.ends_with("stages.rs") || name.ends_with("apply.rs");
+        if is_fault && !is_machinery && examples.is_empty() {
             failures.push(format!("{name:?} has no example"));
         }
         for Example { script, wrong, right } in examples {

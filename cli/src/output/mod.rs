@@ -13,7 +13,7 @@ use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::arrow::ipc::writer::FileWriter;
 use datafusion::arrow::json::writer::{LineDelimited, WriterBuilder};
 use datafusion::arrow::util::pretty::pretty_format_batches_with_schema;
-use shapql_datasets::Replacement;
+use shapql_datasets::{Replacement, with_distinct_names};
 
 use crate::{Result, terminal};
 pub use destination::Destination;
@@ -66,15 +66,23 @@ impl OutputFile {
 
 type Bytes = Box<dyn Write + Send>;
 
-/// Standard output, which on a terminal takes the place of the line of progress.
-struct StandardOutput;
+/// Standard output. On a terminal it takes the place of the line of progress, and characters that
+/// would control the terminal are shown as escapes. Each write is whole characters.
+struct StandardOutput(Format);
 
 impl Write for StandardOutput {
     fn write(&mut self, bytes: &[u8]) -> std::io::Result<usize> {
-        if std::io::stdout().is_terminal() {
-            crate::progress::end();
+        if !std::io::stdout().is_terminal() {
+            return std::io::stdout().write(bytes);
         }
-        std::io::stdout().write(bytes)
+        crate::progress::end();
+        let text = String::from_utf8_lossy(bytes);
+        let shown = if self.0 == Format::Json {
+            terminal::harmless_json(&text)
+        } else {
+            terminal::harmless(&text)
+        };
+        std::io::stdout().write_all(shown.as_bytes()).map(|()| bytes.len())
     }
 
     fn flush(&mut self) -> std::io::Result<()> {
@@ -97,15 +105,28 @@ pub struct Sink {
     replacement: Option<Replacement>,
 }
 
+/// Most formats tell columns by their names, and would lose one of two that share a name.
+fn keeping_all_columns(schema: SchemaRef, format: Format) -> SchemaRef {
+    match with_distinct_names(&schema).filter(|_| !matches!(format, Format::Table | Format::Csv)) {
+        Some((renamed, warning)) => {
+            terminal::note("warning", warning);
+            renamed.into()
+        }
+        None => schema,
+    }
+}
+
 impl Sink {
     pub fn standard_output(format: Option<Format>, schema: SchemaRef, verbatim: bool) -> Self {
         let by_default = if std::io::stdout().is_terminal() { Format::Table } else { Format::Csv };
-        let encoder = Self::text(format.unwrap_or(by_default), Box::new(StandardOutput), verbatim);
-        Self { schema, encoder, replacement: None }
+        let format = format.unwrap_or(by_default);
+        let encoder = Self::text(format, Box::new(StandardOutput(format)), verbatim);
+        Self { schema: keeping_all_columns(schema, format), encoder, replacement: None }
     }
 
     pub fn file(output: &OutputFile, schema: SchemaRef, verbatim: bool) -> Result<Self> {
         let (replacement, file) = Replacement::begin(&output.path)?;
+        let schema = keeping_all_columns(schema, output.format);
         let encoder = match output.format {
             Format::Parquet => {
                 Encoder::Parquet(parquet::Encoder::new(file, schema.clone())?.into())
@@ -124,7 +145,16 @@ impl Sink {
         }
     }
 
-    pub async fn write(&mut self, batch: RecordBatch) -> Result<()> {
+    pub async fn write(&mut self, mut batch: RecordBatch) -> Result<()> {
+        if batch
+            .schema_ref()
+            .fields()
+            .iter()
+            .zip(self.schema.fields())
+            .any(|(own, written)| own.name() != written.name())
+        {
+            batch = RecordBatch::try_new(self.schema.clone(), batch.columns().to_vec())?;
+        }
         match &mut self.encoder {
             Encoder::Table(_, batches) => batches.push(batch),
             Encoder::Csv(bytes, encoder) => bytes.write_all(&encoder.encode(&batch)?)?,
@@ -144,9 +174,8 @@ impl Sink {
     pub async fn finish(self) -> Result<()> {
         match self.encoder {
             Encoder::Table(mut bytes, batches) => {
-                let text = pretty_format_batches_with_schema(self.schema, &batches)?.to_string();
-                let is_shown = std::io::stdout().is_terminal();
-                writeln!(bytes, "{}", if is_shown { terminal::harmless(&text) } else { text })?;
+                let table = pretty_format_batches_with_schema(self.schema, &batches)?;
+                bytes.write_all(format!("{table}\n").as_bytes())?;
             }
             Encoder::Csv(mut bytes, mut encoder) => {
                 bytes.write_all(&encoder.encode(&RecordBatch::new_empty(self.schema))?)?;

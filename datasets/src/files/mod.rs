@@ -7,6 +7,7 @@ mod partitions;
 pub(crate) mod remote;
 mod version;
 
+use std::collections::HashMap;
 use std::io;
 use std::path::{Path, PathBuf};
 
@@ -16,7 +17,7 @@ use datafusion::execution::runtime_env::RuntimeEnv;
 pub(crate) use names::Format;
 pub use names::{is_data_file, table_name};
 pub(crate) use packed::{decompressed, is_compressed};
-pub(crate) use partitions::Partition;
+pub(crate) use partitions::{NO_PARTITION, Partition};
 pub(crate) use version::Version;
 
 use crate::file_error;
@@ -121,6 +122,19 @@ impl Files {
             ));
         }
         Ok(Self { origin: origin.to_owned(), format, versions, paths })
+    }
+
+    /// The files of the same origin, if one of these has been rewritten or removed and others are there.
+    /// Local CSV files are left to their scan, which fails rather than guess their types again.
+    pub async fn rewritten(&self, runtime: &RuntimeEnv) -> Option<Self> {
+        if matches!(self.format, Format::Delimited(_)) && !remote::is_remote(&self.origin) {
+            return None;
+        }
+        let now = Self::locate(&self.origin, runtime).await.ok()?;
+        let versions: HashMap<_, _> = now.paths.iter().zip(&now.versions).collect();
+        let is_same =
+            self.paths.iter().zip(&self.versions).all(|own| versions.get(own.0) == Some(&own.1));
+        (!is_same).then_some(now)
     }
 
     /// The files.

@@ -10,7 +10,7 @@ use super::Files;
 use crate::file_error;
 
 /// Hive's name for a NULL partition.
-const NO_PARTITION: &str = "__HIVE_DEFAULT_PARTITION__";
+pub(crate) const NO_PARTITION: &str = "__HIVE_DEFAULT_PARTITION__";
 
 /// A column that folders named `key=value` give, with its value in each file.
 #[derive(Debug, Clone)]
@@ -28,14 +28,16 @@ impl Files {
             .components()
             .take_while(|part| !part.as_os_str().to_string_lossy().contains(['*', '?', '[']));
         let shared = shared.filter(|part| *part != std::path::Component::CurDir).count();
-        let pairs = |path: &PathBuf| -> Vec<(String, String)> {
+        let pairs = |path: &PathBuf| -> Vec<(String, Option<String>)> {
             let folders =
                 path.parent().into_iter().flatten().filter(|part| *part != ".").skip(shared);
             let decode =
                 |text| percent_encoding::percent_decode_str(text).decode_utf8_lossy().into_owned();
             folders
                 .filter_map(|folder| folder.to_str()?.split_once('='))
-                .map(|(key, value)| (decode(key), decode(value)))
+                .map(|(key, value)| {
+                    (decode(key), (![NO_PARTITION, "NULL"].contains(&value)).then(|| decode(value)))
+                })
                 .collect()
         };
         let all: Vec<_> = self.paths.iter().map(pairs).collect();
@@ -47,12 +49,8 @@ impl Files {
                 format!("its key=value folders differ from those of {}", self.paths[0].display()),
             ));
         }
-        let column = |(at, (key, _)): (usize, &(String, String))| {
-            let texts = || {
-                all.iter().map(|pairs| {
-                    Some(&pairs[at].1[..]).filter(|&text| text != NO_PARTITION && text != "NULL")
-                })
-            };
+        let column = |(at, (key, _)): (usize, &(String, Option<String>))| {
+            let texts = || all.iter().map(|pairs| pairs[at].1.as_deref());
             let integer =
                 |text: &str| text.parse::<i64>().ok().filter(|number| number.to_string() == text);
             let values: Vec<ScalarValue> =

@@ -7,6 +7,7 @@ use datafusion::arrow::buffer::BooleanBuffer;
 use datafusion::arrow::datatypes::{Schema, SchemaRef};
 use datafusion::catalog::{Session, TableProvider};
 use datafusion::error::Result;
+use datafusion::logical_expr::Expr;
 use datafusion::physical_plan::ExecutionPlan;
 use futures::future::BoxFuture;
 
@@ -33,6 +34,8 @@ pub(crate) struct Selection {
     pub places: Vec<Option<usize>>,
     /// If given, the other rows need not be read.
     pub wanted: Option<BooleanBuffer>,
+    /// Nor need those that fail one of these.
+    pub filters: Vec<Expr>,
 }
 
 impl Selection {
@@ -41,7 +44,13 @@ impl Selection {
         let columns = projection.cloned().unwrap_or_else(|| (0..schema.fields().len()).collect());
         let read: Vec<usize> = (0..width).filter(|column| columns.contains(column)).collect();
         let places = columns.iter().map(|column| read.binary_search(column).ok()).collect();
-        Ok(Self { schema: Arc::new(schema.project(&columns)?), read, places, wanted: None })
+        Ok(Self {
+            schema: Arc::new(schema.project(&columns)?),
+            read,
+            places,
+            wanted: None,
+            filters: Vec::new(),
+        })
     }
 
     /// Which of `rows` rows that follow `before` others are wanted, if that is known.

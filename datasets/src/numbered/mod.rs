@@ -13,7 +13,7 @@ use datafusion::catalog::{Session, TableProvider};
 use datafusion::datasource::TableType;
 use datafusion::datasource::memory::MemorySourceConfig;
 use datafusion::error::Result;
-use datafusion::logical_expr::Expr;
+use datafusion::logical_expr::{Expr, TableProviderFilterPushDown};
 use datafusion::physical_plan::ExecutionPlan;
 
 pub use snapshots::Snapshots;
@@ -102,15 +102,30 @@ impl TableProvider for Numbered {
         TableType::Base
     }
 
+    fn supports_filters_pushdown(
+        &self,
+        filters: &[&Expr],
+    ) -> Result<Vec<TableProviderFilterPushDown>> {
+        let support = |filter: &&Expr| {
+            let is_own = filter.column_refs().iter().all(|column| column.name != ROW_ID);
+            let table = self_numbering(&self.table).filter(|_| is_own);
+            let support =
+                table.and_then(|own| own.supports_filters_pushdown(&[filter]).ok()?.pop());
+            support.unwrap_or(TableProviderFilterPushDown::Unsupported)
+        };
+        Ok(filters.iter().map(support).collect())
+    }
+
     async fn scan(
         &self,
         session: &dyn Session,
         projection: Option<&Vec<usize>>,
-        _filters: &[Expr],
+        filters: &[Expr],
         _limit: Option<usize>,
     ) -> Result<Arc<dyn ExecutionPlan>> {
         let selection = Selection::new(&self.schema, self.schema.fields().len() - 1, projection)?;
-        let selection = Selection { wanted: self.wanted.clone(), ..selection };
+        let selection =
+            Selection { wanted: self.wanted.clone(), filters: filters.to_vec(), ..selection };
         match self_numbering(&self.table) {
             Some(table) => table.select(session, selection).await,
             None => self.read_in_order(session, selection).await,

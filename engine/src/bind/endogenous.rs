@@ -2,15 +2,14 @@
 
 use std::sync::Arc;
 
-use datafusion::arrow::datatypes::DataType;
+use datafusion::arrow::datatypes::{DataType, TimeUnit};
 use datafusion::catalog::TableProvider;
 use datafusion::datasource::{TableType, source_as_provider};
 use datafusion::logical_expr::planner::RelationPlannerContext;
-use datafusion::logical_expr::type_coercion::binary::comparison_coercion;
 use datafusion::logical_expr::{Expr, ExprSchemable, LogicalPlan, LogicalPlanBuilder, cast, when};
 use datafusion::sql::sqlparser::ast::{self, Spanned};
 use shapql_datasets::unnumbered;
-use shapql_planner::{PlayerRows, corrections, scans};
+use shapql_planner::{PlayerRows, corrections, player_name, scans};
 use shapql_sql::Players;
 
 use super::catalog::{Catalog, check_has_rows};
@@ -60,9 +59,24 @@ fn bind(
         );
     }
     let placed = |error| Failure::from(error).0.at(expr.span().start);
-    let mut corrected = expr.clone();
-    corrections::syntax(&mut corrected)?;
-    Ok(Some(context.sql_to_expr(corrected, rows.schema()).map_err(placed)?))
+    Ok(Some(context.sql_to_expr(expr.clone(), rows.schema()).map_err(placed)?))
+}
+
+/// The type in which a BY of type `own` names its players: 1 in one table is 1.0 in another, and a
+/// date is its midnight.
+fn shared_type(own: &DataType, all: &[DataType]) -> DataType {
+    use DataType::{Date32, Date64, Timestamp};
+    let families: [fn(&DataType) -> bool; 2] =
+        [DataType::is_numeric, |own| matches!(own, Date32 | Date64 | Timestamp(..))];
+    let Some(family) = families.iter().find(|family| family(own)) else { return own.clone() };
+    let alike: Vec<_> = all.iter().filter(|other| family(other)).cloned().collect();
+    let is_fine = |own: &DataType| matches!(own, Timestamp(TimeUnit::Nanosecond, _));
+    match corrections::common_type(&alike) {
+        Some(Timestamp(_, zone)) if !alike.iter().any(is_fine) => {
+            Timestamp(TimeUnit::Microsecond, zone)
+        }
+        common => common.unwrap_or(own.clone()),
+    }
 }
 
 /// The endogenous tables that `query` reads, in the order of their names.
@@ -98,18 +112,17 @@ pub(super) fn endogenous(
             bound.push((name, table, rows, condition, group));
         }
     }
-    // 1 in one table and 1.0 in another are the same player.
-    let numbers = types.iter().all(DataType::is_numeric).then_some(&types).into_iter().flatten();
-    let common = numbers.cloned().reduce(|a, b| comparison_coercion(&a, &b).unwrap_or(a));
 
     let mut tables = Vec::new();
     for (name, table, rows, condition, group) in bound {
         let mut columns: Vec<Expr> = rows.schema().iter().map(Expr::from).collect();
         let grouped = group.is_some();
-        let mut player = match (group, &common) {
-            (Some(group), Some(common)) => cast(cast(group, common.clone()), DataType::Utf8),
-            (Some(group), None) => cast(group, DataType::Utf8),
-            (None, _) => columns[columns.len() - 1].clone(),
+        let mut player = match group {
+            Some(group) => {
+                let shared = shared_type(&group.get_type(rows.schema())?, &types);
+                player_name(cast(group, shared.clone()), &shared)
+            }
+            None => columns[columns.len() - 1].clone(),
         };
         if let Some(condition) = condition {
             let data_type = condition.get_type(rows.schema())?;

@@ -12,13 +12,15 @@ mod spelling;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
+use datafusion::catalog::TableProvider;
+use datafusion::common::TableReference;
 use datafusion::error::DataFusionError;
 use datafusion::execution::SessionState;
 use datafusion::logical_expr::LogicalPlan;
 use datafusion::sql::parser::{self, DFParserBuilder};
 use datafusion::sql::sqlparser::tokenizer::{Location, TokenWithSpan};
 use shapql_planner::corrections::{self, false_keys};
-use shapql_sql::{Statement, SyntaxError};
+use shapql_sql::{Explain, Statement, SyntaxError};
 
 use crate::ErrorKind;
 use crate::error::{Failure, Outcome, fail};
@@ -42,14 +44,23 @@ fn parse(tokens: &[TokenWithSpan], end: Location) -> Outcome<parser::Statement> 
     parsed?.pop_front().map_or_else(|| fail(ErrorKind::Syntax, "expected a statement"), Ok)
 }
 
+/// A statement that is ready to run.
+pub(crate) struct Bound {
+    pub plan: LogicalPlan,
+    /// The tables and views that it names, by their full names.
+    pub reads: Vec<(TableReference, Arc<dyn TableProvider>)>,
+    /// Whether it casts times that it reads to nanoseconds, which may not hold them.
+    pub may_overflow: bool,
+}
+
 pub(crate) async fn plan(
     mut state: SessionState,
     mut statement: Statement,
     unopened: Unopened,
-) -> Outcome<LogicalPlan> {
+) -> Outcome<Bound> {
     let catalog = Catalog::named_in(&state, &statement, unopened).await?;
     let spelling = Spelling::apply(&catalog, &mut statement);
-    let (lowered, end) = (statement.lower()?, statement.span().end);
+    let (mut lowered, end) = (statement.lower()?, statement.span().end);
     // The parser backs out of a faulty subquery and blames its start, so each is tried alone.
     let mut parsed = parse(&lowered.tokens, end).map_err(|failure| {
         lowered
@@ -58,7 +69,10 @@ pub(crate) async fn plan(
             .find_map(|query| parse(&lowered.tokens[query.clone()], end).err())
             .unwrap_or(failure)
     })?;
-    corrections::statement(&mut parsed)?;
+    corrections::statement(&mut parsed, &state)?;
+    for expr in lowered.explanations.iter_mut().flat_map(Explain::expressions_mut) {
+        corrections::syntax(expr, &state)?;
+    }
 
     let options = &mut state.config_mut().options_mut().sql_parser;
     options.enable_ident_normalization = false;
@@ -68,14 +82,16 @@ pub(crate) async fn plan(
     let relations = Arc::new(Relations::new(lowered.explanations, catalog, spelling));
     state.register_relation_planner(Arc::clone(&relations) as _)?;
     let plan = state.statement_to_plan(parsed.clone()).await;
-    let plan = plan.map_err(|error| with_near_table(error.into(), &relations.catalog.names))?;
-    if !relations.has_shown_keys.load(Ordering::Relaxed) {
-        return Ok(plan);
+    let mut plan = plan.map_err(|error| with_near_table(error.into(), &relations.catalog.names))?;
+    if relations.has_shown_keys.load(Ordering::Relaxed) {
+        relations.hides_keys.store(true, Ordering::Relaxed);
+        plan = match state.statement_to_plan(parsed).await {
+            Ok(keyless) => false_keys::named_like(keyless, &plan)?,
+            // The statement selects a column that it does not group by, which only a key allows.
+            Err(_) => false_keys::as_written(plan)?,
+        };
     }
-    relations.hides_keys.store(true, Ordering::Relaxed);
-    Ok(match state.statement_to_plan(parsed).await {
-        Ok(keyless) => false_keys::named_like(keyless, &plan)?,
-        // The statement selects a column that it does not group by, which only a key allows.
-        Err(_) => false_keys::as_written(plan)?,
-    })
+    let may_overflow = relations.may_overflow.load(Ordering::Relaxed)
+        || corrections::may_overflow(&plan, state.config_options());
+    Ok(Bound { plan, reads: relations.tables_read(), may_overflow })
 }

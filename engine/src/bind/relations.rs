@@ -1,8 +1,10 @@
 //! What stands in a FROM clause. DataFusion offers each relation here before it binds it.
 
-use std::sync::Arc;
+use std::collections::HashSet;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
+use datafusion::catalog::TableProvider;
 use datafusion::common::TableReference;
 use datafusion::common::tree_node::TreeNodeRecursion;
 use datafusion::datasource::provider_as_source;
@@ -13,7 +15,7 @@ use datafusion::logical_expr::{LogicalPlan, LogicalPlanBuilder};
 use datafusion::sql::sqlparser::ast::{
     Expr, FunctionArg, FunctionArgExpr, ObjectName, Spanned, TableFactor,
 };
-use shapql_planner::corrections::false_keys;
+use shapql_planner::corrections::{self, false_keys};
 use shapql_sql::{Explain, marked_explanation};
 
 use super::catalog::{Catalog, check_has_rows};
@@ -39,6 +41,10 @@ pub(super) struct Relations {
     /// Set once DataFusion has seen a relation's keys.
     pub has_shown_keys: AtomicBool,
     pub hides_keys: AtomicBool,
+    /// Set once an explained query casts times that it reads to nanoseconds.
+    pub may_overflow: AtomicBool,
+    /// The names that have stood for tables, in lower case.
+    named: Mutex<HashSet<String>>,
 }
 
 type Context<'a> = &'a mut dyn RelationPlannerContext;
@@ -55,7 +61,8 @@ impl RelationPlanner for Relations {
 
 impl Relations {
     pub fn new(explanations: Vec<Explain>, catalog: Catalog, spelling: Spelling) -> Self {
-        let (is_passing, is_explaining, has_shown_keys, hides_keys) = Default::default();
+        let (is_passing, is_explaining, has_shown_keys, hides_keys, may_overflow, named) =
+            Default::default();
         Self {
             explanations,
             catalog,
@@ -64,7 +71,18 @@ impl Relations {
             is_explaining,
             has_shown_keys,
             hides_keys,
+            may_overflow,
+            named,
         }
+    }
+
+    fn named(&self) -> MutexGuard<'_, HashSet<String>> {
+        self.named.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub fn tables_read(&self) -> Vec<(TableReference, Arc<dyn TableProvider>)> {
+        let (tables, named) = (self.catalog.tables.iter(), self.named());
+        tables.filter(|own| named.contains(&own.0.table().to_lowercase())).cloned().collect()
     }
 
     fn relation(&self, mut relation: TableFactor, context: Context) -> Outcome<RelationPlanning> {
@@ -91,7 +109,9 @@ impl Relations {
                 let placed = |failure: Failure| failure.0.at(name.span().start);
                 (self.with_row_id(&arguments.args).map_err(placed)?, alias.take())
             }
-            TableFactor::Table { alias, .. } => {
+            TableFactor::Table { name, alias, .. } => {
+                let last = name.0.last().and_then(|part| part.as_ident());
+                self.named().extend(last.map(|word| word.value.to_lowercase()));
                 let alias = alias.take();
                 let plan = self.pass(relation, context)?;
                 check_size(&plan)?;
@@ -127,8 +147,15 @@ impl Relations {
         explain: &Explain,
         context: Context,
     ) -> Outcome<LogicalPlan> {
+        let may_overflow = corrections::may_overflow(&query, context.context_provider().options());
+        self.may_overflow.fetch_or(may_overflow, Ordering::Relaxed);
         let tables = endogenous(&query, &explain.players, &self.catalog, &self.spelling, context)?;
-        let table = provider_as_source(Arc::new(Explanation::new(query, explain.clone(), tables)?));
+        let table = provider_as_source(Arc::new(Explanation::new(
+            query,
+            explain.clone(),
+            tables,
+            context.context_provider().options(),
+        )?));
         Ok(LogicalPlanBuilder::scan("explanation", table, None)?.build()?)
     }
 
@@ -147,6 +174,7 @@ impl Relations {
         };
         let (name, table) = self.catalog.get(&TableReference::bare(&*text))?;
         check_has_rows(name, table)?;
+        self.named().insert(name.table().to_lowercase());
         self.spelling.numbered(name.table(), table)
     }
 }

@@ -41,9 +41,11 @@ impl Spelling {
             exact.extend(twice.map(|name| name.to_lowercase()));
         }
         let (named, mut chosen, mut rivals) = (statement.words(), HashMap::new(), HashMap::new());
+        // A NATURAL JOIN names the columns that its tables share.
+        let names_all = named.contains("natural");
         for name in lists.iter().flatten() {
             let lower = name.to_lowercase();
-            if named.contains(&lower) && !exact.contains(&lower) {
+            if (names_all || named.contains(&lower)) && !exact.contains(&lower) {
                 let first: &String = chosen.entry(lower).or_insert_with(|| name.clone());
                 rivals.extend((first != name).then(|| (name.clone(), first.clone())));
             }

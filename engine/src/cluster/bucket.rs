@@ -17,7 +17,6 @@ use datafusion::prelude::SessionConfig;
 use serde::{Deserialize, Serialize};
 use shapql_planner::{Plan, Route};
 
-use super::Address;
 use crate::error::Outcome;
 use crate::explain::players::Numbering;
 use crate::explain::solve::{Local, Run, Runner, Settings, Solution};
@@ -28,7 +27,6 @@ const PART_BYTES: usize = 1 << 20;
 
 /// What an executor lends to its operators.
 pub(super) struct Worker {
-    pub scheduler: Address,
     pub threads: Arc<Threads>,
     /// Is told the number of games in each bucket that is begun.
     pub listener: Arc<dyn Fn(usize) + Send + Sync>,

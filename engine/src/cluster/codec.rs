@@ -20,7 +20,7 @@ use datafusion_proto::physical_plan::{
 };
 use datafusion_proto::protobuf::physical_plan_node::PhysicalPlanType;
 use datafusion_proto::protobuf::{PhysicalExprNode, PhysicalExtensionNode, PhysicalPlanNode};
-use shapql_planner::at_most_one_function;
+use shapql_planner::corrections;
 
 use super::bucket::Worker;
 use super::lookup::Lookup;
@@ -102,9 +102,9 @@ impl PhysicalExtensionCodec for Codec {
     }
 
     fn try_decode_udf(&self, name: &str, bytes: &[u8]) -> Result<Arc<ScalarUDF>> {
-        match at_most_one_function() {
-            function if function.name() == name => Ok(function.into()),
-            _ => Ok(Arc::new(Lookup::decode(name, bytes)?.into())),
+        match corrections::function(name) {
+            Some(function) => Ok(function.into()),
+            None => Ok(Arc::new(Lookup::decode(name, bytes)?.into())),
         }
     }
 
@@ -112,7 +112,7 @@ impl PhysicalExtensionCodec for Codec {
         let name = function.name();
         match function.inner().downcast_ref::<Lookup>() {
             Some(lookup) => bytes.extend(lookup.encode()),
-            None if name == at_most_one_function().name() => {}
+            None if corrections::function(name).as_ref() == Some(function) => {}
             None => check(name, function, self.functions.scalar_functions.get(name))?,
         }
         Ok(())

@@ -3,9 +3,8 @@
 use std::fmt::Display;
 use std::time::Duration;
 
+use ballista_core::serde::protobuf::GetJobStatusParams;
 use ballista_core::serde::protobuf::scheduler_grpc_client::SchedulerGrpcClient;
-use ballista_core::serde::protobuf::{GetJobStatusParams, job_status};
-use datafusion::execution::TaskContext;
 use tonic::transport::{Channel, Endpoint};
 
 use super::{Address, MAX_MESSAGE_BYTES};
@@ -15,7 +14,6 @@ use crate::{Error, ErrorKind};
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(4);
 /// A scheduler that answers no ping for this long is taken for dead.
 const PING_TIMEOUT: Duration = Duration::from_secs(20);
-const WATCH_PAUSE: Duration = Duration::from_secs(2);
 
 pub(super) type Client = SchedulerGrpcClient<Channel>;
 
@@ -48,27 +46,4 @@ pub(super) async fn connect(address: &Address) -> Outcome<Client> {
         Err(_) => format!("no answer in {} s", CONNECT_TIMEOUT.as_secs()),
     };
     Err(broken(format!("cannot reach the scheduler at {address}"), cause))
-}
-
-/// Waits until the job of a task has failed or been cancelled, if that ever happens.
-pub(super) async fn until_failed(scheduler: &Address, task: &TaskContext) {
-    // A task's id is `TID job/stage/task`.
-    let id = task.task_id().unwrap_or_default();
-    let job_id = id.split([' ', '/']).nth(1).unwrap_or_default();
-    let mut client = None;
-    loop {
-        tokio::time::sleep(WATCH_PAUSE).await;
-        // Once made, a client mends its own connection.
-        if client.is_none() {
-            client = connect(scheduler).await.ok();
-        }
-        if let Some(client) = &mut client
-            && let Ok(reply) =
-                client.get_job_status(GetJobStatusParams { job_id: job_id.into() }).await
-            && let Some(job_status::Status::Failed(_)) =
-                reply.into_inner().status.and_then(|job| job.status)
-        {
-            return;
-        }
-    }
 }

@@ -2,7 +2,7 @@
 //! frees the job's files.
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use ballista_core::client::BallistaClient;
 use ballista_core::config::{
@@ -23,11 +23,14 @@ use super::codec::to_bytes;
 use super::connection::{Client, broken, connect};
 use super::guard::LOST_EXECUTOR;
 use super::stages::settle;
-use super::{Address, MAX_MESSAGE_BYTES};
+use super::{Address, MAX_MESSAGE_BYTES, leases};
 use crate::ErrorKind;
 use crate::error::{Failure, Outcome, fail};
+use crate::runtime::{Phase, Reporter};
 
 const LONGEST_PAUSE: Duration = Duration::from_millis(200);
+/// A scheduler may take a moment to list a job that it has accepted.
+const UNKNOWN: Duration = Duration::from_secs(5);
 const MAX_ATTEMPTS: usize = 3;
 
 /// A session's scheduler, and the jobs that the session has there.
@@ -92,9 +95,20 @@ impl Job {
     }
 
     /// Where the result is, unless the job must be sent again.
-    async fn finish(&mut self, address: &Address) -> Outcome<Option<Vec<PartitionLocation>>> {
+    async fn finish(
+        &mut self,
+        address: &Address,
+        progress: &Reporter,
+    ) -> Outcome<Option<Vec<PartitionLocation>>> {
         let mut pause = Duration::from_millis(2);
+        let (mut renewal, mut known) = (Instant::now(), Instant::now());
         let outcome = loop {
+            if renewal <= Instant::now() {
+                renewal = Instant::now() + leases::RENEWAL;
+                if leases::renew(&mut self.client, &self.id).await {
+                    progress.enter(Phase::Waiting);
+                }
+            }
             let reply = self.client.get_job_status(GetJobStatusParams { job_id: self.id.clone() });
             let reply = reply.await.map_err(|status| lost(address, &status))?;
             match reply.into_inner().status.and_then(|job| job.status) {
@@ -108,8 +122,16 @@ impl Job {
                 Some(job_status::Status::Failed(failed)) => {
                     break Err(broken("the cluster's job failed", failed.error));
                 }
-                _ => tokio::time::sleep(pause).await,
+                Some(_) => known = Instant::now(),
+                None if known.elapsed() > UNKNOWN => {
+                    break Err(broken(
+                        format!("the scheduler at {address} has lost the job"),
+                        "it may have restarted",
+                    ));
+                }
+                None => {}
             }
+            tokio::time::sleep(pause).await;
             pause = LONGEST_PAUSE.min(pause + pause / 16);
         };
         self.has_ended = true;
@@ -163,9 +185,10 @@ pub(super) async fn submit(
         session_id: ballista_core::ids::new_instance_id(),
         ..Default::default()
     };
+    let progress = Reporter::new(state.config().get_extension());
     for _ in 0..MAX_ATTEMPTS {
         let mut job = Job::start(jobs, query.clone()).await?;
-        let Some(mut locations) = job.finish(&jobs.address).await? else { continue };
+        let Some(mut locations) = job.finish(&jobs.address, &progress).await? else { continue };
         // A partition that was done twice is listed twice, and the later one counts.
         let partition =
             |location: &PartitionLocation| location.partition_id.as_ref().map(|id| id.partition_id);

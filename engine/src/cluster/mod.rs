@@ -23,13 +23,15 @@
 
 // The session plans as always, and meets the cluster only as its `runner`. `placement` sends each part
 // of a plan that reads files away as a `job`, in the form that `portable` gives it. `deal` does so with
-// an explanation's games, which an executor solves by `bucket`. This folder may import any other.
+// an explanation's games, which an executor solves by `bucket`. `leases` and `stopping` end the work
+// of a client that has gone. This folder may import any other.
 mod bucket;
 mod codec;
 mod connection;
 mod deal;
 mod guard;
 mod job;
+mod leases;
 mod lookup;
 mod operator;
 mod placement;
@@ -37,6 +39,7 @@ mod portable;
 mod runner;
 mod services;
 mod stages;
+mod stopping;
 
 use std::fmt;
 use std::str::FromStr;

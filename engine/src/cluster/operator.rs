@@ -19,17 +19,16 @@ use datafusion::physical_plan::{
 };
 use futures::{StreamExt, TryStreamExt, stream};
 use serde::{Deserialize, Serialize};
-use shapql_datasets::portable::{Piece, with_places};
+use shapql_datasets::portable::{Piece, received};
 use shapql_planner::wire;
 
 use super::bucket::{Worker, solve_partition};
-use super::connection::until_failed;
 use crate::ErrorKind;
 use crate::error::{Failure, Outcome, fail};
 
 #[derive(Clone, Serialize, Deserialize)]
 pub(super) enum Kind {
-    /// Runs its input, a scan of Parquet, with the rows' places put back.
+    /// Runs its input, a scan of Parquet, with what could not be sent put back.
     ReadParquet,
     /// Reads the pieces of CSV files that its input lists.
     ReadCsv,
@@ -174,7 +173,7 @@ impl ExecutionPlan for Operator {
     ) -> Result<SendableRecordBatchStream> {
         let start = |input: &Arc<dyn ExecutionPlan>| input.execute(partition, Arc::clone(&context));
         match (&self.kind, &self.worker) {
-            (Kind::ReadParquet, _) => start(&with_places(&self.inputs[0])?),
+            (Kind::ReadParquet, _) => start(&received(&self.inputs[0], &context.runtime_env())?),
             (Kind::ReadCsv, _) => Ok(self.read_csv(start(&self.inputs[0])?, context)),
             (Kind::Attribute(work), Some(worker)) => {
                 let streams = self.inputs.iter().map(start).collect::<Result<Vec<_>>>()?;
@@ -185,12 +184,9 @@ impl ExecutionPlan for Operator {
                     for input in streams {
                         inputs.push((input.schema(), input.try_collect().await?));
                     }
-                    // Ballista's cancelling of a task does not stop its operators.
-                    let solved = tokio::select! {
-                        solved = solve_partition(work, inputs, Arc::clone(&worker)) => solved,
-                        () = until_failed(&worker.scheduler, &context) => fail(ErrorKind::Cluster, "the job has ended"),
-                    };
-                    solved.map_err(|failure| failure.0.wrapped())
+                    solve_partition(work, inputs, worker)
+                        .await
+                        .map_err(|failure| failure.0.wrapped())
                 };
                 let batches = stream::once(solved).map_ok(|batches| stream::iter(batches).map(Ok));
                 Ok(Box::pin(RecordBatchStreamAdapter::new(self.schema(), batches.try_flatten())))

@@ -19,7 +19,7 @@ use datafusion::physical_plan::{
     ExecutionPlan, ExecutionPlanProperties, Partitioning, replace_children_if_necessary,
 };
 use datafusion::physical_planner::{DefaultPhysicalPlanner, PhysicalPlanner};
-use shapql_datasets::portable::{is_csv, is_files, pieces, without_places};
+use shapql_datasets::portable::{is_csv, is_files, pieces, to_send};
 
 use super::operator::{Kind, Operator};
 use super::stages::needs_one_task;
@@ -83,7 +83,7 @@ fn portable_node(plan: LogicalPlan) -> Result<Transformed<LogicalPlan>> {
 }
 
 fn portable_operator(plan: Arc<dyn ExecutionPlan>) -> Result<Transformed<Arc<dyn ExecutionPlan>>> {
-    if let Some(scan) = without_places(&plan)? {
+    if let Some(scan) = to_send(&plan)? {
         return Ok(Transformed::yes(Arc::new(Operator::new(
             Kind::ReadParquet,
             vec![scan],

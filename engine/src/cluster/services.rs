@@ -5,20 +5,26 @@ use std::net::{IpAddr, SocketAddr};
 use std::num::NonZeroUsize;
 use std::sync::Arc;
 
+use ballista_core::serde::protobuf::scheduler_grpc_server::SchedulerGrpcServer;
 use ballista_executor::executor_process::{ExecutorProcessConfig, start_executor_process};
 use ballista_scheduler::cluster::BallistaCluster;
 use ballista_scheduler::config::{SchedulerConfig, TaskDistributionPolicy};
-use ballista_scheduler::scheduler_process::{create_scheduler, start_grpc_service_with_listener};
+use ballista_scheduler::scheduler_process::create_scheduler;
 use datafusion::execution::SessionStateBuilder;
 use datafusion::execution::runtime_env::RuntimeEnvBuilder;
 use datafusion_proto::protobuf::{LogicalPlanNode, PhysicalPlanNode};
 use shapql_datasets::Stores;
 use tokio::net::TcpListener;
+use tonic::service::interceptor::InterceptedService;
+use tonic::transport::Server;
+use tonic::transport::server::TcpIncoming;
 
 use super::bucket::Worker;
 use super::codec::Codec;
 use super::connection::connect;
 use super::guard::Guard;
+use super::leases::Leases;
+use super::stopping::Engine;
 use super::{Address, MAX_MESSAGE_BYTES};
 use crate::runtime::Threads;
 use crate::{Error, ErrorKind, Result};
@@ -91,12 +97,20 @@ impl Scheduler {
         };
         let cluster = BallistaCluster::new_from_config(&config).await.map_err(stopped)?;
         let executors = Arc::new(Guard::new(cluster.cluster_state()));
+        let leases = Leases::new(Arc::clone(&executors) as _);
         let cluster = BallistaCluster::new(executors, cluster.job_state());
         let scheduler =
             create_scheduler::<LogicalPlanNode, PhysicalPlanNode>(cluster, config.into()).await;
-        start_grpc_service_with_listener(self.listener, scheduler.map_err(stopped)?)
-            .await
-            .map_err(stopped)
+        let scheduler = scheduler.map_err(stopped)?;
+        let service = SchedulerGrpcServer::new(scheduler.clone())
+            .max_decoding_message_size(MAX_MESSAGE_BYTES)
+            .max_encoding_message_size(MAX_MESSAGE_BYTES);
+        let service = InterceptedService::new(service, leases.clone());
+        let calls = TcpIncoming::from(self.listener).with_nodelay(Some(true));
+        tokio::select! {
+            served = Server::builder().serve_with_incoming(service, calls) => served.map_err(stopped),
+            never = leases.enforce(scheduler) => match never {},
+        }
     }
 }
 
@@ -137,16 +151,13 @@ impl Executor {
             tempfile::Builder::new().prefix("shapql-executor-").tempdir().map_err(stopped)?;
         let threads =
             self.threads.or(std::thread::available_parallelism().ok()).map_or(1, usize::from);
-        let worker = Worker {
-            scheduler: self.scheduler.clone(),
-            threads: Threads::new(threads).into(),
-            listener: self.listener,
-        };
+        let worker = Worker { threads: Threads::new(threads).into(), listener: self.listener };
         // Ballista takes numbers, and not sockets, so these are let go just before it binds them.
         let ((_, results), (_, tasks)) =
             (listen(&self.host, 0).await?, listen(&self.host, 0).await?);
         let (host, spills) = (as_host(results.ip()), folder.path().to_owned());
         let config = ExecutorProcessConfig {
+            override_execution_engine: Some(Arc::new(Engine::new(self.scheduler.clone()))),
             // Without one, the scheduler takes the address that the executor calls from.
             external_host: (!results.ip().is_unspecified()).then(|| host.clone()),
             bind_host: host,

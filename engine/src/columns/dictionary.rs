@@ -4,8 +4,8 @@ use datafusion::arrow::array::{Array, ArrayRef, AsArray, Int64Array};
 use datafusion::arrow::compute::{cast, max, min};
 use datafusion::arrow::datatypes::{DataType, Int64Type};
 use datafusion::arrow::row::{RowConverter, Rows, SortField};
-use datafusion::common::utils::normalize_float_zero;
 use rustc_hash::FxHashMap;
+use shapql_planner::corrections::canonical;
 
 use crate::error::Outcome;
 
@@ -70,7 +70,7 @@ fn integers(columns: &[ArrayRef]) -> Outcome<Int64Array> {
 
 fn bytes(converter: &RowConverter, types: &[DataType], columns: &[ArrayRef]) -> Outcome<Rows> {
     let conformed =
-        columns.iter().zip(types).map(|(column, to)| Ok(normalize_float_zero(&cast(column, to)?)));
+        columns.iter().zip(types).map(|(column, to)| Ok(canonical(&cast(column, to)?)?));
     Ok(converter.convert_columns(&conformed.collect::<Outcome<Vec<_>>>()?)?)
 }
 

@@ -3,17 +3,22 @@
 
 use datafusion::execution::{SendableRecordBatchStream, SessionState};
 use datafusion::logical_expr::{DdlStatement, LogicalPlan};
+use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::prelude::{DataFrame, SessionContext};
-use shapql_planner::corrections::{self, edits_of_all_rows};
+use futures::{StreamExt, stream};
+use shapql_planner::corrections::{self, edits_of_all_rows, far_dates};
 
 use crate::error::Outcome;
+
+/// The rows within which a time that is too far for nanoseconds starts a statement again.
+const ROWS_AHEAD: usize = 1 << 20;
 
 pub(crate) async fn start(
     session: &SessionContext,
     mut state: SessionState,
     plan: LogicalPlan,
 ) -> Outcome<SendableRecordBatchStream> {
-    let plan = corrections::plan(plan)?;
+    let plan = corrections::plan(plan, &state)?;
     if let LogicalPlan::Ddl(DdlStatement::CreateMemoryTable(_)) | LogicalPlan::Dml(_) = plan {
         // The order in which rows are stored becomes their ids, so it must not be a race.
         state.config_mut().options_mut().execution.target_partitions = 1;
@@ -27,7 +32,27 @@ pub(crate) async fn start(
         _ => SessionContext::new_with_state(corrections::state(state)),
     };
     let (state, plan) = context.execute_logical_plan(plan).await?.into_parts();
-    // A prepared statement shows its plan only now, and comes with the session's own state.
+    // A statement that an app has prepared shows its plan only now, with the session's own state.
     let state = edits_of_all_rows::state_for(&plan, corrections::state(state))?;
     Ok(DataFrame::new(state, plan).execute_stream().await?)
+}
+
+/// The same batches, unless a time overflows among the first.
+pub(crate) async fn read_ahead(
+    batches: SendableRecordBatchStream,
+) -> Outcome<SendableRecordBatchStream> {
+    let (schema, mut batches, mut first, mut rows) =
+        (batches.schema(), batches.fuse(), Vec::new(), 0);
+    while rows < ROWS_AHEAD
+        && let Some(next) = batches.next().await
+    {
+        match next {
+            Err(error) if far_dates::overflowed(&error.message()) => return Err(error.into()),
+            next => {
+                rows += next.as_ref().map_or(ROWS_AHEAD, |batch| batch.num_rows());
+                first.push(next);
+            }
+        }
+    }
+    Ok(Box::pin(RecordBatchStreamAdapter::new(schema, stream::iter(first).chain(batches))))
 }

@@ -7,6 +7,7 @@ use datafusion::arrow::array::{RecordBatch, StringArray};
 use datafusion::arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 use datafusion::catalog::{Session, TableProvider};
 use datafusion::common::internal_datafusion_err;
+use datafusion::config::ConfigOptions;
 use datafusion::datasource::TableType;
 use datafusion::datasource::memory::MemorySourceConfig;
 use datafusion::error::Result;
@@ -34,13 +35,18 @@ pub(crate) struct Explanation {
 }
 
 impl Explanation {
-    pub fn new(query: LogicalPlan, explain: Explain, tables: Vec<Endogenous>) -> Outcome<Self> {
+    pub fn new(
+        query: LogicalPlan,
+        explain: Explain,
+        tables: Vec<Endogenous>,
+        config: &ConfigOptions,
+    ) -> Outcome<Self> {
         let sources: Vec<_> = tables.iter().map(|table| table.players.clone()).collect();
         let players = EndogenousTables {
             tables: &sources,
             identify: &|scan| Endogenous::identify(&tables, scan),
         };
-        let plan = Arc::new(shapql_planner::plan(query, &explain, players)?);
+        let plan = Arc::new(shapql_planner::plan(query, &explain, players, config)?);
         let has_groups = matches!(&explain.players, Players::Only(listed) if listed.iter().any(|t| t.group.is_some()));
         Ok(Self { layout: Layout::new(&plan.columns, &explain, has_groups), explain, plan, tables })
     }

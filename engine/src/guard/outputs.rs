@@ -1,22 +1,42 @@
-//! A COPY spares the inputs, and replaces an earlier output whole or not at all.
+//! A COPY spares the inputs, and leaves its output whole or not at all.
 
 use std::path::Path;
+use std::sync::Arc;
 
 use datafusion::arrow::array::RecordBatch;
 use datafusion::error::DataFusionError;
 use datafusion::execution::SendableRecordBatchStream;
-use datafusion::logical_expr::{DdlStatement, LogicalPlan};
+use datafusion::logical_expr::dml::CopyTo;
+use datafusion::logical_expr::{DdlStatement, Expr, LogicalPlan, LogicalPlanBuilder};
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use futures::{TryStreamExt, stream};
-use shapql_datasets::{Files, Replacement, is_remote};
+use shapql_datasets::{
+    Addition, Files, Replacement, is_remote, literal_url, resolved, with_distinct_names,
+};
+use shapql_planner::corrections::NULL_KEY;
 
 use crate::error::Outcome;
 use crate::open::Sources;
+use crate::runtime::Warnings;
 
-/// Notes the files that a statement reads, and has a COPY to one local file write beside it.
-pub(crate) fn redirect(plan: &mut LogicalPlan, sources: &Sources) -> Outcome<Option<Replacement>> {
-    let copy = match plan {
-        LogicalPlan::Copy(copy) => copy,
+/// What a COPY writes in the place of its target.
+pub(crate) enum Output {
+    File(Replacement),
+    Folder(Addition),
+}
+
+/// Notes the files that a statement reads, and has a local COPY write to a hidden place.
+pub(crate) fn redirect(
+    plan: &mut LogicalPlan,
+    sources: &Sources,
+    warnings: &Warnings,
+) -> Outcome<Option<Output>> {
+    match plan {
+        LogicalPlan::Analyze(own) => redirect(Arc::make_mut(&mut own.input), sources, warnings),
+        LogicalPlan::Copy(copy) => {
+            keep_all_columns(copy, warnings)?;
+            redirect_copy(copy, sources)
+        }
         LogicalPlan::Ddl(DdlStatement::CreateExternalTable(table)) => {
             for location in &table.locations {
                 let files = Files::find(location.as_ref());
@@ -24,44 +44,69 @@ pub(crate) fn redirect(plan: &mut LogicalPlan, sources: &Sources) -> Outcome<Opt
                     files.map_or(vec![location.into()], |files| files.paths().to_vec()),
                 );
             }
-            return Ok(None);
+            Ok(None)
         }
-        _ => return Ok(None),
-    };
-    let target = Path::new(copy.output_url.strip_prefix("file://").unwrap_or(&copy.output_url));
-    let is_file = match copy.options.get("single_file_output") {
-        Some(given) => given.trim() == "true",
-        None => target.extension().is_some() && !copy.output_url.ends_with('/'),
-    };
-    if !is_file || !copy.partition_by.is_empty() {
-        return Ok(None);
+        _ => Ok(None),
     }
-    sources.check_output(target)?;
-    // A store shows an object only when it is whole.
-    if is_remote(target) {
-        return Ok(None);
-    }
-    let begin = || {
-        target
-            .parent()
-            .map_or(Ok(()), std::fs::create_dir_all)
-            .and_then(|()| Replacement::begin(target))
-    };
-    let (replacement, _) = begin().map_err(DataFusionError::from)?;
-    copy.output_url = replacement.path().to_string_lossy().into_owned();
-    copy.options.insert("single_file_output".into(), "true".into());
-    Ok(Some(replacement))
 }
 
-/// The result of a COPY, which comes once its file is in place.
+/// CSV tells columns by their places, and every other format by their names.
+fn keep_all_columns(copy: &mut CopyTo, warnings: &Warnings) -> Outcome<()> {
+    let schema = copy.input.schema();
+    let renamed =
+        with_distinct_names(schema.as_arrow()).filter(|_| copy.file_type.get_ext() != "csv");
+    let Some((renamed, warning)) = renamed else { return Ok(()) };
+    let columns =
+        schema.iter().zip(renamed.fields()).map(|(own, new)| Expr::from(own).alias(new.name()));
+    copy.input =
+        LogicalPlanBuilder::from(Arc::clone(&copy.input)).project(columns)?.build()?.into();
+    warnings.add([warning]);
+    Ok(())
+}
+
+fn redirect_copy(copy: &mut CopyTo, sources: &Sources) -> Outcome<Option<Output>> {
+    let given = Path::new(&copy.output_url);
+    let is_file = copy.partition_by.is_empty()
+        && match copy.options.get("single_file_output") {
+            Some(given) => given.trim() == "true",
+            None => given.extension().is_some() && !copy.output_url.ends_with('/'),
+        };
+    if is_file {
+        sources.check_output(given)?;
+    }
+    // A store shows an object only when it is whole.
+    if is_remote(given) {
+        return Ok(None);
+    }
+    let target = resolved(given);
+    let begin = || match is_file {
+        true => {
+            target.parent().map_or(Ok(()), std::fs::create_dir_all)?;
+            Replacement::begin(&target).map(|begun| Output::File(begun.0))
+        }
+        false => Addition::begin(&target).map(Output::Folder),
+    };
+    let output = begin().map_err(DataFusionError::from)?;
+    copy.output_url = match &output {
+        Output::File(file) => literal_url(file.path()),
+        Output::Folder(folder) => literal_url(folder.path()) + "/",
+    };
+    copy.options.insert("single_file_output".into(), is_file.to_string());
+    Ok(Some(output))
+}
+
+/// The result of a COPY, which comes once its files are in place.
 pub(crate) fn committing(
     batches: SendableRecordBatchStream,
-    replacement: Replacement,
+    output: Output,
 ) -> SendableRecordBatchStream {
     let schema = batches.schema();
     let copy = stream::once(async move {
         let counts: Vec<RecordBatch> = batches.try_collect().await?;
-        replacement.commit()?;
+        match output {
+            Output::File(file) => file.commit()?,
+            Output::Folder(folder) => folder.commit(NULL_KEY)?,
+        }
         Ok::<_, DataFusionError>(stream::iter(counts.into_iter().map(Ok)))
     });
     Box::pin(RecordBatchStreamAdapter::new(schema, copy.try_flatten()))

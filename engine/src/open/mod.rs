@@ -7,12 +7,12 @@ mod quoted_paths;
 
 use std::collections::{BTreeMap, HashMap, HashSet};
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError, RwLock, Weak};
 
 use datafusion::catalog::TableProvider;
 use datafusion::common::TableReference;
 use datafusion::prelude::SessionContext;
-use shapql_datasets::{CsvOptions, Files, is_remote, tables_at, tables_in};
+use shapql_datasets::{CsvOptions, Files, is_remote, resolved, tables_at, tables_in};
 use shapql_sql::Statement;
 
 use crate::error::{Outcome, fail};
@@ -34,12 +34,16 @@ pub(crate) struct Sources {
     known: Mutex<Known>,
     /// Held while tables are opened for a statement, so that another does not open them too.
     opening: tokio::sync::Mutex<()>,
+    /// DataFusion replaces a table in two steps, between which no statement may look.
+    tables: RwLock<()>,
 }
 
 #[derive(Default)]
 struct Known {
     /// Tables that are opened when a statement first names them.
     waiting: BTreeMap<String, PathBuf>,
+    /// The tables that were opened, as their files were then.
+    opened: HashMap<String, (Files, Weak<dyn TableProvider>)>,
     /// Folders in object stores, which are listed for the next statement.
     unlisted: Vec<PathBuf>,
     /// Tables that statements name by a quoted path, as their files were then.
@@ -55,7 +59,13 @@ pub(crate) type Unopened = Vec<(String, Option<Error>)>;
 
 impl Sources {
     pub fn new(options: Vec<CsvOption>, replaces: bool) -> Self {
-        Self { options, replaces, known: Mutex::default(), opening: Default::default() }
+        Self {
+            options,
+            replaces,
+            known: Mutex::default(),
+            opening: Default::default(),
+            tables: RwLock::default(),
+        }
     }
 
     fn known(&self) -> MutexGuard<'_, Known> {
@@ -77,10 +87,21 @@ impl Sources {
         name: &str,
         table: Arc<dyn TableProvider>,
     ) -> Outcome<()> {
+        let _alone = self.tables.write().unwrap_or_else(PoisonError::into_inner);
         context.deregister_table(TableReference::bare(name))?;
         context.register_table(TableReference::bare(name), table)?;
         self.known().waiting.remove(name);
         Ok(())
+    }
+
+    /// Runs `work` so that no table is replaced, unless it waits for something.
+    pub async fn with_tables_still<T>(&self, work: impl Future<Output = T>) -> T {
+        holding(|| self.tables.read(), work).await
+    }
+
+    /// Runs `work` so that no statement is bound, unless it waits for something.
+    pub async fn changing_tables<T>(&self, work: impl Future<Output = T>) -> T {
+        holding(|| self.tables.write(), work).await
     }
 
     /// Makes `files` the table `name`, in place of any other.
@@ -94,8 +115,9 @@ impl Sources {
                 .set(&option.key, &option.value)
                 .map_err(|cause| Error::new(ErrorKind::Query, cause))?;
         }
-        let (table, notes) = files.open(&context.state(), options).await?;
-        self.put(context, name, table)?;
+        let (table, notes) = files.clone().open(&context.state(), options).await?;
+        self.put(context, name, Arc::clone(&table))?;
+        self.known().opened.insert(name.to_owned(), (files, Arc::downgrade(&table)));
         self.add_inputs(paths);
         self.known().notes.extend(notes);
         Ok(())
@@ -118,13 +140,14 @@ impl Sources {
     }
 
     pub fn add_inputs(&self, paths: impl IntoIterator<Item = impl AsRef<Path>>) {
-        self.known().inputs.extend(paths.into_iter().flat_map(|path| resolved(path.as_ref())));
+        self.known().inputs.extend(paths.into_iter().map(|path| resolved(path.as_ref())));
     }
 
     pub fn check_output(&self, path: &Path) -> Outcome<()> {
-        if resolved(path)
-            .is_ok_and(|path| path.ancestors().any(|part| self.known().inputs.contains(part)))
-        {
+        let whole = resolved(path);
+        // A new file in a folder that is read replaces nothing.
+        let may_replace = is_remote(&whole) || whole.exists();
+        if may_replace && whole.ancestors().any(|part| self.known().inputs.contains(part)) {
             return fail(
                 ErrorKind::Query,
                 format!("{} is also an input; write to another file", path.display()),
@@ -135,6 +158,32 @@ impl Sources {
 
     pub fn take_notes(&self) -> Vec<String> {
         std::mem::take(&mut self.known().notes)
+    }
+
+    pub fn give_back_notes(&self, notes: Vec<String>) {
+        self.known().notes.extend(notes);
+    }
+
+    /// Opens those tables among `words` again whose files were rewritten.
+    async fn reopen(&self, context: &SessionContext, words: &HashSet<String>) -> Outcome<()> {
+        let is_named = |name: &String| words.contains(&name.to_lowercase());
+        let named: Vec<_> = self
+            .known()
+            .opened
+            .iter()
+            .filter(|own| is_named(own.0))
+            .map(|(name, own)| (name.clone(), own.clone()))
+            .collect();
+        for (name, (files, table)) in named {
+            let now =
+                self.with_tables_still(context.table_provider(TableReference::bare(&*name))).await;
+            if now.is_ok_and(|now| Arc::downgrade(&now).ptr_eq(&table))
+                && let Some(files) = files.rewritten(&context.runtime_env()).await
+            {
+                self.open(context, &name, files).await?;
+            }
+        }
+        Ok(())
     }
 
     /// Opens the tables that a statement may mean.
@@ -163,6 +212,7 @@ impl Sources {
             }
         }
         let (words, waiting) = (statement.words(), self.known().waiting.clone());
+        self.reopen(context, &words).await?;
         let lists_tables = words.contains("show") || words.contains("information_schema");
         let mut unopened = Vec::new();
         for (name, path) in waiting {
@@ -182,6 +232,12 @@ impl Sources {
     }
 }
 
-fn resolved(path: &Path) -> std::io::Result<PathBuf> {
-    if is_remote(path) { Ok(path.to_owned()) } else { path.canonicalize() }
+/// `work`, with a lock that is held while it runs and not while it waits.
+async fn holding<T, G>(lock: impl Fn() -> G, work: impl Future<Output = T>) -> T {
+    let mut work = std::pin::pin!(work);
+    let poll = |context: &mut std::task::Context| {
+        let _held = lock();
+        work.as_mut().poll(context)
+    };
+    std::future::poll_fn(poll).await
 }

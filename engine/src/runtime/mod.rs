@@ -5,7 +5,7 @@
 mod progress;
 
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, Mutex, OnceLock, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
 
 use datafusion::arrow::array::{AsArray, RecordBatch};
 use datafusion::arrow::compute::concat_batches;
@@ -57,15 +57,37 @@ pub(crate) struct Partitions(pub usize);
 
 /// The warnings of one statement.
 #[derive(Default)]
-pub(crate) struct Warnings(Mutex<Vec<String>>);
+pub(crate) struct Warnings {
+    all: Mutex<Vec<String>>,
+    /// Those that are about how a file was read.
+    guesses: Mutex<Vec<String>>,
+}
+
+fn locked(list: &Mutex<Vec<String>>) -> MutexGuard<'_, Vec<String>> {
+    list.lock().unwrap_or_else(PoisonError::into_inner)
+}
 
 impl Warnings {
     pub fn add(&self, messages: impl IntoIterator<Item = String>) {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner).extend(messages);
+        let mut all = locked(&self.all);
+        for message in messages {
+            if !all.contains(&message) {
+                all.push(message);
+            }
+        }
+    }
+
+    pub fn add_guesses(&self, guesses: &[String]) {
+        self.add(guesses.iter().cloned());
+        locked(&self.guesses).extend_from_slice(guesses);
+    }
+
+    pub fn take_guesses(&self) -> Vec<String> {
+        std::mem::take(&mut locked(&self.guesses))
     }
 
     pub fn all(&self) -> Vec<String> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner).clone()
+        locked(&self.all).clone()
     }
 }
 

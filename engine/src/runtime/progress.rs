@@ -25,6 +25,8 @@ pub enum Phase {
     Solving,
     /// Fetching the players' rows, and giving out the result.
     Writing,
+    /// Waiting, at any step and in any query, because the cluster has no executor.
+    Waiting,
 }
 
 /// A session's callback.

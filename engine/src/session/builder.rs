@@ -87,6 +87,8 @@ impl SessionBuilder {
         Session {
             context: context.clone(),
             sources: Arc::new(Sources::new(self.csv, self.replaces_tables)),
+            views: Arc::default(),
+            prepared: Arc::default(),
             threads: Arc::new(Threads::new(threads)),
             listener: self.listener.map(Arc::new),
             is_restricted: self.is_restricted,

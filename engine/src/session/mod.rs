@@ -1,12 +1,15 @@
 //! What a program holds: a session, its statements and their results.
 //!
-//! `start` takes a statement through the stages. This folder may import all of them.
+//! `start` takes a statement through the stages, and `views` and `prepared` keep the statements that
+//! are bound again later. This folder may import all of them.
 
 mod builder;
 mod options;
+mod prepared;
 mod rows;
 mod start;
 mod statement;
+mod views;
 
 use std::path::Path;
 use std::sync::Arc;
@@ -33,6 +36,8 @@ use crate::{Error, ErrorKind, Result};
 pub struct Session {
     context: SessionContext,
     sources: Arc<Sources>,
+    views: Arc<views::Views>,
+    prepared: Arc<prepared::Prepared>,
     threads: Arc<Threads>,
     listener: Option<Arc<Listener>>,
     is_restricted: bool,

@@ -1,5 +1,6 @@
 //! A statement's result.
 
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll};
@@ -101,7 +102,11 @@ impl Stream for Rows {
             self.gathering = None;
             return Poll::Ready(Some(Err(Error::cancelled())));
         }
-        let mut next = std::task::ready!(self.batches.poll_next_unpin(context));
+        let next = catch_unwind(AssertUnwindSafe(|| self.batches.poll_next_unpin(context)));
+        let mut next = std::task::ready!(next.unwrap_or_else(|panic| {
+            self.batches = Box::pin(EmptyRecordBatchStream::new(self.schema()));
+            Poll::Ready(Some(Err(Error::of_panic(&*panic).wrapped())))
+        }));
         if let Some(gathering) = &mut self.gathering {
             gathering.has_ended = next.is_none();
             next = next.map(|batch| {

@@ -1,15 +1,18 @@
 //! One statement, through each stage in turn.
 
+use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
 
-use datafusion::execution::SessionState;
-use datafusion::logical_expr::LogicalPlan;
-use shapql_datasets::Snapshots;
-use shapql_planner::corrections;
+use datafusion::execution::{SendableRecordBatchStream, SessionState};
+use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
+use futures::{FutureExt, TryStreamExt};
+use shapql_datasets::{Pins, Snapshots};
+use shapql_planner::corrections::{self, far_dates};
 
 use super::statement::Wanted;
 use super::{Rows, Session, Statement};
-use crate::error::Outcome;
+use crate::bind::Bound;
+use crate::error::{Failure, Outcome};
 use crate::explain::output::SummaryRequest;
 use crate::explain::solve::Running;
 use crate::runtime::Warnings;
@@ -21,32 +24,59 @@ impl Session {
         statement: &Statement,
         warnings: &Arc<Warnings>,
     ) -> Result<Rows> {
-        let started = self.run_stages(statement, warnings);
-        let started = statement.canceller.0.run_until_cancelled(started).await;
-        started.ok_or_else(Error::cancelled)?.map_err(|failure| failure.0)
+        let started = async {
+            let mut state = self.context.state();
+            match self.run_stages(statement, state.clone(), warnings).await {
+                Err(Failure(error)) if far_dates::overflowed(error.message()) => {
+                    far_dates::in_microseconds(state.config_mut().options_mut());
+                    self.run_stages(statement, state, warnings).await
+                }
+                started => started,
+            }
+        };
+        let started = AssertUnwindSafe(started).catch_unwind();
+        let error = match statement.canceller.0.run_until_cancelled(started).await {
+            Some(Ok(Ok(rows))) => return Ok(rows),
+            Some(Ok(Err(failure))) => failure.0,
+            Some(Err(panic)) => Error::of_panic(&*panic),
+            None => Error::cancelled(),
+        };
+        self.sources.give_back_notes(warnings.take_guesses());
+        Err(error)
     }
 
-    async fn run_stages(&self, statement: &Statement, warnings: &Arc<Warnings>) -> Outcome<Rows> {
+    async fn run_stages(
+        &self,
+        statement: &Statement,
+        state: SessionState,
+        warnings: &Arc<Warnings>,
+    ) -> Outcome<Rows> {
         let Statement { tokens, canceller, wanted } = statement;
-        let mut plan = self.open_and_bind(tokens, warnings).await?;
-
+        let bound = self.bind_with_views(tokens, &state, warnings).await?;
         if self.is_restricted {
-            guard::check_is_query(&plan)?;
+            guard::check_is_query(&bound.plan)?;
         }
-        let replacement = guard::redirect(&mut plan, &self.sources)?;
+        let mut bound = self.in_place_of_prepared(tokens, bound, &state, warnings).await?;
+        warnings.add(corrections::warnings(&bound.plan));
+        let output = guard::redirect(&mut bound.plan, &self.sources, warnings)?;
 
         let request = Arc::new(SummaryRequest {
             keeps_rows: *wanted != Wanted::Report,
             summary: Default::default(),
         });
-        let mut state = self.state_for_statement(warnings).await?;
+        let mut state = self.state_for_statement(state, warnings).await?;
         if *wanted != Wanted::Rows && tokens.gives_values() {
             state.config_mut().set_extension(Arc::clone(&request));
         }
-        let batches = execute::start(&self.context, state, plan).await?;
+        let may_overflow = bound.may_overflow;
+        let mut batches = self.run_and_note_view(tokens, bound, state).await?;
+        if may_overflow {
+            batches = execute::read_ahead(batches).await?;
+        }
 
-        let batches = replacement.into_iter().fold(batches, guard::committing);
-        let rows = Rows::new(batches, Arc::clone(warnings), canceller);
+        let batches = output.into_iter().fold(batches, guard::committing);
+        let rows =
+            Rows::new(self.keeping_guesses(batches, warnings), Arc::clone(warnings), canceller);
         Ok(if *wanted == Wanted::Rows {
             rows
         } else {
@@ -54,30 +84,42 @@ impl Session {
         })
     }
 
-    async fn open_and_bind(
+    pub(super) async fn open_and_bind(
         &self,
         tokens: &shapql_sql::Statement,
-        warnings: &Warnings,
-    ) -> Outcome<LogicalPlan> {
+        state: &SessionState,
+    ) -> Outcome<Bound> {
         let unopened = self.sources.open_for(&self.context, tokens, !self.is_restricted).await?;
-        let plan = bind::plan(self.context.state(), tokens.clone(), unopened).await;
-        let notes = self.sources.take_notes();
-        // A guess about a file may be why a column is missing.
-        let plan = plan.map_err(|failure| failure.0.noting(&notes))?;
-        warnings.add(notes);
-        warnings.add(corrections::warnings(&plan));
-        Ok(plan)
+        self.sources.with_tables_still(bind::plan(state.clone(), tokens.clone(), unopened)).await
     }
 
     /// The session's state, with what the statement's scans and explanations share.
-    async fn state_for_statement(&self, warnings: &Arc<Warnings>) -> Outcome<SessionState> {
-        let mut state = self.runner.prepare(self.context.state()).await?;
+    async fn state_for_statement(
+        &self,
+        state: SessionState,
+        warnings: &Arc<Warnings>,
+    ) -> Outcome<SessionState> {
+        let mut state = self.runner.prepare(state).await?;
         let config = state.config_mut();
         config.set_extension(Arc::clone(warnings));
         config.set_extension(Arc::clone(&self.threads));
         config.set_extension(Arc::new(Running(Arc::clone(&self.runner))));
         config.set_extension(Arc::<Snapshots>::default());
+        config.set_extension(Arc::<Pins>::default());
         self.listener.iter().for_each(|listener| config.set_extension(Arc::clone(listener)));
         Ok(state)
+    }
+
+    /// The warnings of a result that fails are not read, so its guesses go to the next.
+    fn keeping_guesses(
+        &self,
+        batches: SendableRecordBatchStream,
+        warnings: &Arc<Warnings>,
+    ) -> SendableRecordBatchStream {
+        let (sources, warnings, schema) =
+            (Arc::clone(&self.sources), Arc::clone(warnings), batches.schema());
+        let batches =
+            batches.inspect_err(move |_| sources.give_back_notes(warnings.take_guesses()));
+        Box::pin(RecordBatchStreamAdapter::new(schema, batches))
     }
 }

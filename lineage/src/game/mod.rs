@@ -36,6 +36,7 @@ use smallvec::SmallVec;
 pub use kinds::Game;
 pub use number::Number;
 
+use crate::formula::deeper;
 use crate::{Error, Formula, Node, Result};
 use compare::{Outline, Test};
 
@@ -277,6 +278,31 @@ impl Games {
         }
     }
 
+    /// `operation` on the values of two terms, if one is a constant and the other a choice among
+    /// constants, and if it gives a number for each.
+    pub fn computed(
+        &mut self,
+        left: Term,
+        right: Term,
+        operation: &impl Fn(&Number, &Number) -> Option<Number>,
+    ) -> Option<Term> {
+        let (condition, then, otherwise) = match (self.definition(left), self.definition(right)) {
+            (Definition::Constant(a), Definition::Constant(b)) => {
+                return operation(a, b).map(|result| self.constant(result));
+            }
+            (&Definition::Choice(condition, a, b), Definition::Constant(_)) => {
+                (condition, (a, right), (b, right))
+            }
+            (Definition::Constant(_), &Definition::Choice(condition, a, b)) => {
+                (condition, (left, a), (left, b))
+            }
+            _ => return None,
+        };
+        let mut branch = |(left, right)| deeper(|| self.computed(left, right, operation));
+        let (then, otherwise) = (branch(then)?, branch(otherwise)?);
+        Some(self.choice(condition, then, otherwise))
+    }
+
     /// The sum of the terms whose conditions hold.
     pub fn sum(&mut self, rows: impl IntoIterator<Item = (Node, Term)>) -> Term {
         let mut rows: Vec<_> =
@@ -320,6 +346,11 @@ impl Games {
         let negated: Vec<_> = negated.collect();
         let largest = self.max(negated);
         self.binary(Operation::Subtract, Term::ZERO, largest)
+    }
+
+    /// The largest number, whatever its sign, that goes into [`Self::worth_of_all`].
+    pub fn size_of_all(&self, term: Term) -> f64 {
+        evaluate::Machine::new(self, term).size_of_all()
     }
 
     /// The value of `term` when every player is present.

@@ -50,6 +50,11 @@ impl Number {
         self.to()
     }
 
+    /// The nearest double, which takes longer to find.
+    pub fn to_nearest_f64(&self) -> f64 {
+        self.to_fraction().double()
+    }
+
     pub(super) fn to<R: Real>(&self) -> R {
         match self.0 {
             // Doubles have these powers of ten exactly.

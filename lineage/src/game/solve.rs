@@ -89,7 +89,7 @@ impl Solver {
     }
 
     fn enumerated(&self, machine: &Machine) -> Result<Shares<Value>> {
-        let values = if self.options.exact || machine.needs_fractions {
+        let values = if self.options.exact || machine.needs_fractions || machine.cancels {
             self.of_fractions(&table::fill(machine, &self.options)?)?
         } else {
             self.of_doubles(&table::fill(machine, &self.options)?)?

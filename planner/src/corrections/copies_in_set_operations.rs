@@ -9,6 +9,7 @@
 //! So each side's copies are numbered, and the n-th matches only the other side's n-th.
 
 use datafusion::common::NullEquality;
+use datafusion::execution::SessionState;
 use datafusion::functions_window::expr_fn::row_number;
 use datafusion::logical_expr::{
     Distinct, ExprFunctionExt, Join, JoinType, LogicalPlan, LogicalPlanBuilder,
@@ -19,7 +20,7 @@ use crate::plans::inspect::find;
 use crate::plans::rewrite;
 use crate::{Result, refuse};
 
-pub(super) fn number_the_copies(plan: LogicalPlan) -> Result<LogicalPlan> {
+pub(super) fn number_the_copies(plan: LogicalPlan, _: &SessionState) -> Result<LogicalPlan> {
     rewrite::nodes(plan, |node| match node {
         LogicalPlan::Join(join) if counts_copies(join) => Some(by_copy(join)),
         _ => None,

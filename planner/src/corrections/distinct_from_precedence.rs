@@ -12,12 +12,16 @@
 
 use std::mem;
 
+use datafusion::execution::SessionState;
 use datafusion::sql::sqlparser::ast::{BinaryOperator, Expr, Value};
 
+use super::stages::Part;
 use crate::Result;
 
 /// Turns `x ∘ (a OR b)`, without written parentheses, into `(x ∘ a) OR b`, as often as it applies.
-pub(super) fn regroup(mut expr: &mut Expr) -> Result<()> {
+pub(super) fn regroup(part: &mut Part, _: &SessionState) -> Result<()> {
+    let Part::Expression(expr) = part else { return Ok(()) };
+    let mut expr = &mut **expr;
     let own = strength(expr);
     while let Expr::IsDistinctFrom(_, last)
     | Expr::IsNotDistinctFrom(_, last)

@@ -18,13 +18,13 @@ use std::sync::Arc;
 use datafusion::common::tree_node::TreeNode;
 use datafusion::execution::SessionState;
 use datafusion::logical_expr::{DmlStatement, ExplainFormat, LogicalPlan, WriteOp};
-use datafusion::optimizer::simplify_expressions::SimplifyExpressions;
 
-use super::rebuild;
+use super::simplifications::Simplify;
+use super::stages::rebuild;
 use crate::plans::inspect::{find, has_subquery};
 use crate::{Result, refuse};
 
-pub(super) fn refuse_subqueries(plan: LogicalPlan) -> Result<LogicalPlan> {
+pub(super) fn refuse_subqueries(plan: LogicalPlan, _: &SessionState) -> Result<LogicalPlan> {
     if find(&plan, edit).is_some_and(|edit| has_subquery(&edit.input)) {
         refuse_edit()
     } else {
@@ -39,7 +39,7 @@ pub fn state_for(plan: &LogicalPlan, mut state: SessionState) -> Result<SessionS
     }
     // Making its physical plan carries it out, even under EXPLAIN.
     state.config_mut().options_mut().explain.logical_plan_only = true;
-    Ok(rebuild(state).with_optimizer_rules(vec![Arc::new(SimplifyExpressions::new())]).build())
+    Ok(rebuild(state).with_optimizer_rules(vec![Arc::new(Simplify)]).build())
 }
 
 fn edit(node: &LogicalPlan) -> Option<DmlStatement> {

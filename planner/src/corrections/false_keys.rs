@@ -23,7 +23,7 @@ use datafusion::logical_expr::{Distinct, Expr, LogicalPlan, Projection};
 use datafusion::optimizer::optimize_projections::OptimizeProjections;
 use datafusion::optimizer::{OptimizerConfig, OptimizerContext, OptimizerRule};
 
-use super::Optimizers;
+use super::stages::Optimizers;
 
 /// Whether DataFusion knows of a key of `plan`.
 pub fn has_keys(plan: &LogicalPlan) -> bool {

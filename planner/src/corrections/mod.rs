@@ -1,132 +1,159 @@
 //! What DataFusion 55 would get wrong without a word, and how a statement is kept from it.
 //!
-//! Each file is one fault, and [`CORRECTIONS`] applies them. A file opens with examples: statements,
-//! what DataFusion alone gives for the last, and what is right. The tests run each example both ways,
-//! and fail once DataFusion gets it right by itself.
+//! But for [`stages`] and [`apply`], each file is one fault, and [`CORRECTIONS`] lists them. A file
+//! opens with examples: statements, what DataFusion alone gives for the last, and what is right. The
+//! tests run each example both ways, and fail once DataFusion gets it right by itself.
 //!
 //! This folder imports `plans` and `rules`.
 
+mod apply;
 mod copies_in_set_operations;
 mod correlated_subqueries;
+mod date_patterns;
 mod distinct_from_precedence;
 pub mod edits_of_all_rows;
 pub mod false_keys;
-mod filters_by_name;
+pub mod far_dates;
+mod ignored_clauses;
+mod inexact_literals;
+mod inner_offsets;
+mod inserted_rows;
+mod lossy_common_types;
+mod null_partition_keys;
+mod row_values;
+mod similar_to;
+mod simplifications;
+mod stages;
 mod subquery_nulls;
 mod unmerged_using_column;
+mod unsorted_inputs;
+mod untrusted_rules;
+mod wrapped_integers;
+mod zeros_and_nans;
 
-use std::ops::ControlFlow;
-use std::sync::Arc;
-
-use datafusion::execution::{SessionState, SessionStateBuilder};
-use datafusion::logical_expr::{DdlStatement, LogicalPlan};
-use datafusion::optimizer::OptimizerRule;
-use datafusion::physical_optimizer::PhysicalOptimizerRule;
+use datafusion::config::ConfigOptions;
+use datafusion::execution::SessionState;
+use datafusion::logical_expr::{DdlStatement, LogicalPlan, ScalarUDF};
 use datafusion::sql::parser::{CopyToSource, CopyToStatement, Statement};
-use datafusion::sql::sqlparser::ast::{self, VisitMut, visit_expressions_mut};
+use datafusion::sql::sqlparser::ast::VisitMut;
 
+pub use lossy_common_types::common_type;
+pub use null_partition_keys::NULL_KEY;
+pub use simplifications::constant;
 pub(crate) use subquery_nulls::runnable;
+pub use zeros_and_nans::canonical;
 
 use crate::Result;
-use Correction::{Expression, Optimizer, Plan, Unexplainable, Warning};
-
-/// A step that keeps a fault out, by the stage at which it acts.
-enum Correction {
-    /// Changes an expression as it was parsed, after its operands.
-    Expression(fn(&mut ast::Expr) -> Result<()>),
-    /// Tells of a bound plan that stays as it is.
-    Warning(fn(&LogicalPlan) -> Option<String>),
-    /// Changes a bound plan, outside its explanations.
-    Plan(fn(LogicalPlan) -> Result<LogicalPlan>),
-    /// Refuses a query that is to be explained.
-    Unexplainable(fn(&LogicalPlan) -> Result<()>),
-    /// Changes the rules that every plan goes through.
-    Optimizer(fn(&mut Optimizers)),
-}
+use crate::plans::function::Function;
+use crate::rules::{AT_MOST_ONE, PLAYER_NAME};
+use stages::Correction::{
+    self, Analyzed, Operands, Optimizer, Plan, Syntax, Unexplainable, Warning,
+};
 
 /// Those of one stage act in this order.
 const CORRECTIONS: &[Correction] = &[
-    Expression(distinct_from_precedence::regroup),
+    Syntax(distinct_from_precedence::regroup),
+    Syntax(ignored_clauses::honour_or_refuse),
+    Syntax(inexact_literals::keep_long_numbers),
     Warning(unmerged_using_column::warning),
     Plan(edits_of_all_rows::refuse_subqueries),
+    Plan(inserted_rows::append_at_the_end),
+    Plan(null_partition_keys::name_them),
     Plan(copies_in_set_operations::number_the_copies),
     Plan(subquery_nulls::as_joins),
     Unexplainable(unmerged_using_column::refuse_to_explain),
     Unexplainable(copies_in_set_operations::refuse_to_explain),
+    Operands(row_values::by_field),
+    Operands(similar_to::as_regex),
+    Operands(inexact_literals::keep_exact),
+    Operands(far_dates::keep_in_range),
+    Operands(lossy_common_types::widen),
+    Analyzed(date_patterns::translate),
+    Analyzed(far_dates::truncate_in_range),
+    Analyzed(inner_offsets::by_row_number),
+    Analyzed(zeros_and_nans::make_canonical),
+    Analyzed(wrapped_integers::check),
+    Analyzed(inexact_literals::round_once),
+    Optimizer(untrusted_rules::drop_them),
+    Optimizer(simplifications::replace),
+    Optimizer(unsorted_inputs::sort_them),
     Optimizer(false_keys::forget),
-    Optimizer(filters_by_name::guard),
 ];
 
-/// The corrections of one stage.
-macro_rules! stage {
-    ($stage:ident) => {
-        CORRECTIONS.iter().filter_map(|own| if let $stage(step) = own { Some(step) } else { None })
-    };
+/// The functions that corrected plans call.
+static FUNCTIONS: &[&[&Function]] = &[
+    &[&AT_MOST_ONE, &PLAYER_NAME],
+    date_patterns::FUNCTIONS,
+    far_dates::FUNCTIONS,
+    inexact_literals::FUNCTIONS,
+    null_partition_keys::FUNCTIONS,
+    similar_to::FUNCTIONS,
+    simplifications::FUNCTIONS,
+    wrapped_integers::FUNCTIONS,
+    zeros_and_nans::FUNCTIONS,
+];
+
+/// One of those, for a machine that was sent such a plan.
+pub fn function(name: &str) -> Option<ScalarUDF> {
+    FUNCTIONS.iter().copied().flatten().find(|own| own.name == name).map(|own| own.udf())
 }
 
 /// Corrects a statement as it was parsed.
-pub fn statement(parsed: &mut Statement) -> Result<()> {
+pub fn statement(parsed: &mut Statement, state: &SessionState) -> Result<()> {
     match parsed {
-        Statement::Statement(own) => syntax(own),
-        Statement::Explain(own) => statement(&mut own.statement),
-        Statement::CreateExternalTable(own) => syntax(&mut own.columns),
-        Statement::CopyTo(CopyToStatement { source: CopyToSource::Query(own), .. }) => syntax(own),
+        Statement::Statement(own) => syntax(own, state),
+        Statement::Explain(own) => statement(&mut own.statement, state),
+        Statement::CreateExternalTable(own) => syntax(&mut own.columns, state),
+        Statement::CopyTo(CopyToStatement { source: CopyToSource::Query(own), .. }) => {
+            syntax(own, state)
+        }
         Statement::CopyTo(_) | Statement::Reset(_) => Ok(()),
     }
 }
 
 /// Corrects a part of a statement as it was parsed.
-pub fn syntax(tree: &mut impl VisitMut) -> Result<()> {
-    let failure = visit_expressions_mut(tree, |expr| {
-        let corrected = stage!(Expression).try_for_each(|correct| correct(expr));
-        corrected.err().map_or(ControlFlow::Continue(()), ControlFlow::Break)
-    });
-    failure.break_value().map_or(Ok(()), Err)
+pub fn syntax(tree: &mut impl VisitMut, state: &SessionState) -> Result<()> {
+    apply::correct_syntax(tree, state, CORRECTIONS)
 }
 
 /// What a user should know of a bound plan.
 pub fn warnings(plan: &LogicalPlan) -> Vec<String> {
-    stage!(Warning).filter_map(|warning| warning(plan)).collect()
+    CORRECTIONS
+        .iter()
+        .filter_map(|own| if let Warning(of) = own { of(plan) } else { None })
+        .collect()
 }
 
 /// A plan with the meaning and the column names of `plan`, which DataFusion runs rightly.
-pub fn plan(plan: LogicalPlan) -> Result<LogicalPlan> {
-    // A view is corrected where it is used, since an explanation needs it as it was written.
-    if matches!(plan, LogicalPlan::Ddl(DdlStatement::CreateView(_))) {
-        return Ok(plan);
+pub fn plan(plan: LogicalPlan, state: &SessionState) -> Result<LogicalPlan> {
+    // DataFusion stores a view with its operands cast. The rest of it is corrected where it is used,
+    // since an explanation needs it as it was written.
+    if let LogicalPlan::Ddl(DdlStatement::CreateView(mut view)) = plan {
+        view.input = typed(LogicalPlan::clone(&view.input), state.config_options())?.into();
+        return Ok(LogicalPlan::Ddl(DdlStatement::CreateView(view)));
     }
-    stage!(Plan).try_fold(plan, |plan, correct| correct(plan))
+    CORRECTIONS.iter().try_fold(plan, |plan, own| {
+        if let Plan(correct) = own { correct(plan, state) } else { Ok(plan) }
+    })
+}
+
+/// `plan` with every operand cast to the type in which it is used.
+pub fn typed(plan: LogicalPlan, config: &ConfigOptions) -> Result<LogicalPlan> {
+    Ok(apply::typed(plan, config, CORRECTIONS)?)
+}
+
+/// Whether a bound plan makes nanoseconds of times that it reads. See [`far_dates`].
+pub fn may_overflow(plan: &LogicalPlan, config: &ConfigOptions) -> bool {
+    typed(plan.clone(), config).is_ok_and(|plan| far_dates::may_overflow(&plan))
 }
 
 pub(crate) fn check_explainable(query: &LogicalPlan) -> Result<()> {
-    stage!(Unexplainable).try_for_each(|check| check(query))
+    CORRECTIONS
+        .iter()
+        .try_for_each(|own| if let Unexplainable(check) = own { check(query) } else { Ok(()) })
 }
 
-/// A session's rules, in the order in which they run.
-struct Optimizers {
-    logical: Vec<Arc<dyn OptimizerRule + Send + Sync>>,
-    physical: Vec<Arc<dyn PhysicalOptimizerRule + Send + Sync>>,
-}
-
-/// Marks the configuration of a state that has been corrected.
-struct Corrected;
-
-/// A state whose optimisers are kept from the rewrites that they get wrong.
-pub fn state(mut state: SessionState) -> SessionState {
-    if state.config().get_extension::<Corrected>().is_some() {
-        return state;
-    }
-    state.config_mut().set_extension(Arc::new(Corrected));
-    let (logical, physical) = (state.optimizers().to_vec(), state.physical_optimizers().to_vec());
-    let mut rules = Optimizers { logical, physical };
-    stage!(Optimizer).for_each(|correct| correct(&mut rules));
-    rebuild(state)
-        .with_optimizer_rules(rules.logical)
-        .with_physical_optimizer_rules(rules.physical)
-        .build()
-}
-
-fn rebuild(state: SessionState) -> SessionStateBuilder {
-    let id = state.session_id().to_owned();
-    SessionStateBuilder::new_from_existing(state).with_session_id(id)
+/// A state whose analyser and optimisers are kept from what they get wrong.
+pub fn state(state: SessionState) -> SessionState {
+    apply::corrected_state(state, CORRECTIONS)
 }

@@ -12,6 +12,7 @@
 //! So such a subquery is written as rules, which [`evaluate`] turns into left joins.
 
 use datafusion::common::tree_node::{Transformed, TreeNode};
+use datafusion::execution::SessionState;
 use datafusion::logical_expr::expr::{SetComparison, SetQuantifier};
 use datafusion::logical_expr::expr_rewriter::NamePreserver;
 use datafusion::logical_expr::utils::split_conjunction;
@@ -29,7 +30,7 @@ use crate::rules::{Copies, EndogenousTables, Flattener, Rule, evaluate};
 use crate::{Error, Result};
 
 /// A plain statement, in which DataFusion is left the subqueries that it gets right.
-pub(super) fn as_joins(plan: LogicalPlan) -> Result<LogicalPlan> {
+pub(super) fn as_joins(plan: LogicalPlan, _: &SessionState) -> Result<LogicalPlan> {
     correlated_subqueries::around(plan, |plan| {
         rewrite::nodes(plan, |node| has_doubtful_subquery(node).then(|| decorrelated(node)))
     })

@@ -26,3 +26,36 @@ pub(crate) fn places(data_type: &DataType) -> i8 {
         _ => 0,
     }
 }
+
+/// The digits before and after the point that an integer or decimal type holds.
+pub(crate) fn digits(data_type: &DataType) -> Option<(i16, i16)> {
+    use DataType::*;
+    Some(match data_type {
+        Int8 | UInt8 => (3, 0),
+        Int16 | UInt16 => (5, 0),
+        Int32 | UInt32 => (10, 0),
+        Int64 | UInt64 => (20, 0),
+        Decimal32(p, s) | Decimal64(p, s) | Decimal128(p, s) | Decimal256(p, s) => {
+            (i16::from(*p) - i16::from(*s), (*s).into())
+        }
+        _ => return None,
+    })
+}
+
+/// The decimal type with these digits before and after the point, if there is one.
+pub(crate) fn decimal(whole: i16, places: i16) -> Option<DataType> {
+    match (whole.max(0) + places).max(1) {
+        all @ ..=38 => Some(DataType::Decimal128(all as u8, places as i8)),
+        all @ ..=76 => Some(DataType::Decimal256(all as u8, places as i8)),
+        _ => None,
+    }
+}
+
+/// The type of a column's values, however they are stored.
+pub(crate) fn value_type(data_type: &DataType) -> &DataType {
+    match data_type {
+        DataType::Dictionary(_, values) => values,
+        DataType::RunEndEncoded(_, values) => values.data_type(),
+        other => other,
+    }
+}

@@ -3,9 +3,10 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use datafusion::common::Column;
 use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
+use datafusion::common::{Column, DFSchema};
 use datafusion::logical_expr::expr_rewriter::NamePreserver;
+use datafusion::logical_expr::utils::merge_schema;
 use datafusion::logical_expr::{Expr, LogicalPlan, Subquery};
 
 use super::inspect::is_lateral;
@@ -117,4 +118,48 @@ pub(crate) fn rebind(
         Some(rebind(input, &nearer, &bindings))
     };
     walk(|step| node.map_children(step), in_input)
+}
+
+/// The columns that the expressions of `node` can name.
+pub(crate) fn scope(node: &LogicalPlan) -> datafusion::error::Result<DFSchema> {
+    match node {
+        LogicalPlan::TableScan(scan) => {
+            DFSchema::try_from_qualified_schema(scan.table_name.clone(), &scan.source.schema())
+        }
+        node => Ok(merge_schema(&node.inputs())),
+    }
+}
+
+/// Changes each whole expression of one node, whose columns keep their names.
+pub(crate) fn each_expression(
+    node: LogicalPlan,
+    mut change: impl FnMut(Expr, &DFSchema) -> datafusion::error::Result<Transformed<Expr>>,
+) -> datafusion::error::Result<Transformed<LogicalPlan>> {
+    let (schema, names) = (scope(&node)?, NamePreserver::new(&node));
+    let mut named = |expr: Expr| {
+        let name = names.save(&expr);
+        Ok(change(expr, &schema)?.update_data(|expr| name.restore(expr)))
+    };
+    // Each key of a grouping set is a column.
+    node.map_expressions(|expr| match expr {
+        Expr::GroupingSet(_) => expr.map_children(&mut named),
+        expr => named(expr),
+    })
+}
+
+/// The same for every part of those expressions, operands first.
+pub(crate) fn each_part(
+    node: LogicalPlan,
+    change: impl Fn(Expr, &DFSchema) -> datafusion::error::Result<Transformed<Expr>>,
+) -> datafusion::error::Result<LogicalPlan> {
+    Ok(each_expression(node, |expr, schema| expr.transform_up(|part| change(part, schema)))?.data)
+}
+
+/// Changes an expression where it stands.
+pub(crate) fn in_place(
+    expr: &mut Expr,
+    change: impl FnOnce(Expr) -> datafusion::error::Result<Expr>,
+) -> datafusion::error::Result<()> {
+    *expr = change(std::mem::take(expr))?;
+    Ok(())
 }

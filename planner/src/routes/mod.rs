@@ -16,8 +16,6 @@ mod shares;
 use datafusion::arrow::datatypes::FieldRef;
 use datafusion::config::ConfigOptions;
 use datafusion::logical_expr::{Expr, LogicalPlan, Volatility};
-use datafusion::optimizer::AnalyzerRule;
-use datafusion::optimizer::analyzer::type_coercion::TypeCoercion;
 use serde::{Deserialize, Serialize};
 use shapql_sql::Explain;
 
@@ -79,12 +77,17 @@ struct Routed {
 }
 
 /// Plans the explanation of a bound query.
-pub fn plan(query: LogicalPlan, explain: &Explain, tables: EndogenousTables) -> Result<Plan> {
+pub fn plan(
+    query: LogicalPlan,
+    explain: &Explain,
+    tables: EndogenousTables,
+    config: &ConfigOptions,
+) -> Result<Plan> {
     check_explainable(&query)?;
     for table in tables.tables {
         check_explainable(&table.rows)?;
     }
-    let query = TypeCoercion::new().analyze(query, &ConfigOptions::new())?;
+    let query = corrections::typed(query, config)?;
     let question = Question::new(&query, explain)?;
     let mut game = Game::new(&question, explain, tables)?;
     let Routed { route, answers, method, steps } = choose(&mut game)?;

@@ -11,17 +11,15 @@ use std::sync::Arc;
 
 use datafusion::arrow::array::{AsArray, BooleanArray};
 use datafusion::arrow::datatypes::{DataType, Int64Type};
-use datafusion::common::{ScalarValue, exec_err};
+use datafusion::common::exec_err;
 use datafusion::functions_aggregate::expr_fn::{count, min};
 use datafusion::logical_expr::expr::AggregateFunction;
-use datafusion::logical_expr::{
-    ColumnarValue, Expr, JoinType, LogicalPlan, LogicalPlanBuilder, ScalarUDF, Volatility,
-    create_udf, ident, lit, when,
-};
+use datafusion::logical_expr::{Expr, JoinType, LogicalPlan, LogicalPlanBuilder, ident, lit, when};
 
 use super::program::{Meaning, Program, Rule};
 use super::to_plan::{keys, possible_rows};
 use crate::plans::build::{columns, product, same, select, select_as, union};
+use crate::plans::function::{Function, on_columns};
 use crate::{Result, opaque};
 
 /// The head of `rule`. `caller` has the rows of the enclosing rule.
@@ -64,7 +62,7 @@ fn attach(
             Meaning::Exists => result(0).is_not_null(),
             Meaning::Only { .. } => {
                 aggregates.push(min(head[0].clone()));
-                when(at_most_one_function().call(vec![result(0)]), value).end()?
+                when(AT_MOST_ONE.call([result(0)]), value).end()?
             }
             Meaning::Aggregate { ordered: true, .. } => return opaque("an ordered aggregate"),
             Meaning::Aggregate { function, distinct, arguments, .. } => {
@@ -97,18 +95,18 @@ fn attach(
         .build()?)
 }
 
-/// The one function of ours that plans call: true, or an error if its argument is above 1.
-pub fn at_most_one_function() -> ScalarUDF {
-    let check = |arguments: &[ColumnarValue]| {
-        let counts = arguments[0].to_array(1)?;
-        if counts.as_primitive::<Int64Type>().iter().flatten().any(|count| count > 1) {
-            return exec_err!("a subquery that stands for one value returned more than one row");
-        }
-        Ok(match arguments[0] {
-            ColumnarValue::Scalar(_) => ScalarValue::from(true).into(),
-            _ => ColumnarValue::Array(Arc::new(BooleanArray::from(vec![true; counts.len()]))),
+/// True, or an error if its argument is above 1.
+pub(crate) static AT_MOST_ONE: Function = Function {
+    name: "at_most_one",
+    returns: |_| DataType::Boolean,
+    body: |arguments, _| {
+        on_columns(arguments, |counts| {
+            if counts[0].as_primitive::<Int64Type>().iter().flatten().any(|count| count > 1) {
+                return exec_err!(
+                    "a subquery that stands for one value returned more than one row"
+                );
+            }
+            Ok(Arc::new(BooleanArray::from(vec![true; counts[0].len()])))
         })
-    };
-    let (input, stable) = (vec![DataType::Int64], Volatility::Immutable);
-    create_udf("at_most_one", input, DataType::Boolean, stable, Arc::new(check))
-}
+    },
+};

@@ -8,14 +8,16 @@ mod describe;
 mod evaluate;
 mod flatten;
 mod hierarchy;
+mod player_names;
 mod program;
 mod to_plan;
 
 pub(crate) use describe::{Description, show};
-pub use evaluate::at_most_one_function;
-pub(crate) use evaluate::evaluate;
+pub(crate) use evaluate::{AT_MOST_ONE, evaluate};
 pub(crate) use flatten::{Copies, Flattener, Scope};
 pub use flatten::{EndogenousTables, PlayerRows};
 pub(crate) use hierarchy::{Conjunctive, uncast};
+pub(crate) use player_names::PLAYER_NAME;
+pub use player_names::player_name;
 pub(crate) use program::{Meaning, Program, Rule};
 pub(crate) use to_plan::{keys, plain_rule, possible_rows};

@@ -128,7 +128,7 @@ impl Piece {
             chunks: Arc::default(),
         };
         let text = Arc::new(Text { source, syntax, width, number: 0 });
-        let selection = Selection { schema, read, places, wanted: None };
+        let selection = Selection { schema, read, places, wanted: None, filters: Vec::new() };
         Ok(self.chunks.into_iter().map(move |(bytes, before, rows)| {
             table.read(&Chunk { text: Arc::clone(&text), bytes, before, rows }, &selection)
         }))

@@ -92,7 +92,7 @@ impl Answers {
             Some((name, shown)) => fail(
                 ErrorKind::Data,
                 format!(
-                    "the query gives {} for `{name}`, but its rows come to {worth}: it overflows or loses digits; cast to a wider type",
+                    "the query gives {} for `{name}`, but its rows come to {worth}: the query loses digits; cast to a wider type",
                     shown[game]
                 ),
             ),

@@ -28,7 +28,8 @@ impl Machine {
         Self {
             readers: Lists::grouped(cells.len(), readers.iter().copied()),
             thresholds: Lists::grouped(cells.len(), thresholds.iter().copied()),
-            needs_fractions: decides && builder.has_long_integer,
+            needs_fractions: (decides || builder.subtracts) && builder.has_long_integer,
+            cancels: builder.subtracts && are_crowded(&builder.sizes),
             cells,
             levels,
             counters,
@@ -49,6 +50,16 @@ struct Builder {
     nodes: FxHashMap<Node, u32>,
     terms: FxHashMap<Term, u32>,
     has_long_integer: bool,
+    subtracts: bool,
+    /// The constants, without their signs.
+    sizes: Vec<f64>,
+}
+
+/// Whether the large numbers differ, but only in their last digits, as the times of one day do.
+fn are_crowded(sizes: &[f64]) -> bool {
+    let largest = sizes.iter().copied().fold(0.0, f64::max);
+    let least = sizes.iter().copied().filter(|&size| size > 1e-5 * largest).fold(largest, f64::min);
+    least < largest && least > 0.99 * largest
 }
 
 impl Builder {
@@ -141,11 +152,13 @@ impl Builder {
     fn definition(&mut self, games: &Games, definition: &Definition) -> u32 {
         match *definition {
             Definition::Constant(ref value) => {
-                self.has_long_integer |= value.is_long_integer();
+                self.note(value);
                 self.function(Cell::Constant(value.clone()), &[])
             }
             Definition::Choice(condition, a, b) => self.choice(games, condition, a, b),
             Definition::Binary(operation, a, b) => {
+                self.subtracts |=
+                    matches!(operation, Operation::Add | Operation::Subtract) && a != Term::ZERO;
                 let (a, b) = (self.number(games, a), self.number(games, b));
                 self.function(Cell::Binary(operation, a, b), &[a, b])
             }
@@ -156,6 +169,11 @@ impl Builder {
             Definition::Sum(ref rows) => self.sum(games, rows),
             Definition::Max(ref rows) => self.max(games, rows),
         }
+    }
+
+    fn note(&mut self, constant: &Number) {
+        self.has_long_integer |= constant.is_long_integer();
+        self.sizes.push(constant.to_f64().abs());
     }
 
     /// A tournament, in which each match is a cell.
@@ -179,7 +197,7 @@ impl Builder {
     fn sum(&mut self, games: &Games, rows: &[(Node, Term)]) -> u32 {
         let constants = || rows.iter().filter_map(|row| games.value(row.1));
         let unit = constants().filter_map(Number::exponent).min().unwrap_or(0);
-        self.has_long_integer |= constants().any(Number::is_long_integer);
+        constants().for_each(|value| self.note(value));
         let (mut tallied, mut parts) = (Vec::new(), Vec::new());
         let room = i128::MAX / (rows.len() as i128 + 1);
         for &(condition, term) in rows {

@@ -57,8 +57,10 @@ pub(in crate::game) struct Machine {
     /// The players, ascending, with their cells.
     pub players: Vec<(u32, u32)>,
     pub(super) root: usize,
-    /// Whether doubles could decide a comparison wrongly.
+    /// Whether doubles could decide a comparison wrongly, or lose a difference.
     pub needs_fractions: bool,
+    /// Whether it takes differences of numbers that are far larger, which costs doubles some digits.
+    pub cancels: bool,
 }
 
 impl Machine {
@@ -78,10 +80,18 @@ impl Machine {
     }
 
     pub fn worth_of_all<R: Real>(&self) -> f64 {
+        self.with_all::<R>().worth().double()
+    }
+
+    pub fn size_of_all(&self) -> f64 {
+        self.with_all::<f64>().slots.iter().map(|slot| slot.number.abs()).fold(0.0, f64::max)
+    }
+
+    fn with_all<R: Real>(&self) -> State<'_, R> {
         let mut state = self.start::<R>();
         (0..self.players.len()).for_each(|player| state.put(player, true));
         state.settle();
-        state.worth().double()
+        state
     }
 }
 

@@ -61,7 +61,10 @@ pub(super) fn of_lone_rows(
         .iter()
         .zip(&levels)
         .map(|(row, level)| Some((splitter.lone_player(row.0, gate)?, level.clone())));
-    let rows = lone.collect::<Option<_>>()?;
+    let mut rows: Vec<_> = lone.collect::<Option<_>>()?;
+    if !has_floor {
+        splitter.take_offset(&mut rows, weight);
+    }
     splitter.add_part(LoneRows { rows, floor: levels[varying].clone() }, weight);
     Some(())
 }

@@ -26,7 +26,11 @@ pub(super) fn split(
     let Definition::Binary(Operation::Divide, sum, count) = *splitter.games.definition(term) else {
         return None;
     };
-    splitter.add_part(Mean::of(splitter, sum, count, gate)?, weight);
+    let mut mean = Mean::of(splitter, sum, count, gate)?;
+    if mean.fixed_count == 0 {
+        splitter.take_offset(&mut mean.rows, weight);
+    }
+    splitter.add_part(mean, weight);
     Some(())
 }
 

@@ -130,6 +130,24 @@ impl<'a> Splitter<'a> {
         self.parts.push((Box::new(part), weight.clone()));
     }
 
+    /// For a part that moves with its rows, as a maximum or a mean does: if they lie close together
+    /// and far from 0, takes the first one's number from each, and adds it where any is present.
+    ///
+    /// ```text
+    /// MAX(1700000011 if a, 1700000001 if b)   →   1700000011 × (a | b)  +  MAX(0 if a, -10 if b)
+    /// ```
+    ///
+    /// Lineages are added up exactly, so in `MAX - MIN` the large numbers cancel before any is rounded.
+    fn take_offset(&mut self, rows: &mut [(u32, Number)], weight: &Number) {
+        let Some(offset) = rows.first().map(|row| row.1.clone()) else { return };
+        let size = offset.to_f64();
+        if rows.iter().all(|row| (row.1.to_f64() - size).abs() < size.abs() / 4.0) {
+            let any = self.games.or(rows.iter().map(|row| Node::variable(row.0)));
+            self.lineages.push((any, weight.apply(Operation::Multiply, &offset)));
+            rows.iter_mut().for_each(|row| row.1 = row.1.apply(Operation::Subtract, &offset));
+        }
+    }
+
     /// Takes `copies` of a lineage out of the budget, if they fit.
     fn spend(&mut self, copies: usize, lineage: Node) -> Option<()> {
         if copies > 1 {

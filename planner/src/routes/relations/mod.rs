@@ -242,6 +242,7 @@ impl Loader<'_> {
             symbols: Vec::new(),
             exact: self.exact,
             divides_decimals: false,
+            rounds_as_the_query: false,
         };
         let mut lookups = Vec::new();
         for (lookup, (block, names)) in program.symbols_by_block(used).into_iter().enumerate() {

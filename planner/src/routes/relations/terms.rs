@@ -7,11 +7,11 @@ use serde::{Deserialize, Serialize};
 
 use crate::plans::numbers::{constant, places};
 use crate::routes::division_by_zero::null_for_division_by_zero;
-use crate::rules::Program;
+use crate::rules::{Meaning, Program};
 use crate::{Result, opaque};
 
-/// A cast to a decimal with this many places is DataFusion's way to compare with a double.
-const PLACES_OF_DOUBLE: i8 = 15;
+/// An operand that is used twice is copied, so a short text can double a term again and again.
+const MAX_SIZE: usize = 100_000;
 
 /// An expression over a possible row, with SQL's NULLs.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -36,6 +36,8 @@ pub enum Term {
     Round(Box<Term>, i8),
     /// Rounded toward zero.
     Truncate(Box<Term>),
+    /// `+ - * /` as floats of this many bytes do them, where the operands are single values.
+    Floating(Box<Term>, #[serde(with = "crate::plans::wire::operator")] Operator, Box<Term>, usize),
 }
 
 impl Term {
@@ -53,6 +55,37 @@ impl Term {
         Self::Literal((-1).into()).binary(Operator::Multiply, self)
     }
 
+    /// Cut toward zero, after this many places.
+    fn cut(self, places: i8) -> Self {
+        let unit = Self::Literal(ScalarValue::Decimal128(Some(1), 38, places));
+        Self::Truncate(self.binary(Operator::Divide, unit.clone()).into())
+            .binary(Operator::Multiply, unit)
+    }
+
+    fn size(&self) -> usize {
+        let mut pending = vec![self];
+        let next = || {
+            match pending.pop()? {
+                Self::Not(own) | Self::IsNull(own) | Self::Round(own, _) | Self::Truncate(own) => {
+                    pending.push(own)
+                }
+                Self::Binary(a, _, b) | Self::Floating(a, _, b, _) => pending.extend([&**a, &**b]),
+                Self::If(parts) => pending.extend(&**parts),
+                Self::Column(_) | Self::Literal(_) | Self::Exists(_) | Self::Aggregate(..) => {}
+            }
+            Some(())
+        };
+        std::iter::from_fn(next).count()
+    }
+
+    /// Fails for a term that is too large to copy.
+    fn copy(&self) -> Result<Self> {
+        if self.size() > MAX_SIZE {
+            return opaque("so deep a nest of functions over an aggregate or a subquery");
+        }
+        Ok(self.clone())
+    }
+
     fn not_if(self, negate: bool) -> Self {
         if negate { Self::Not(self.into()) } else { self }
     }
@@ -67,6 +100,8 @@ pub(crate) struct Terms<'a> {
     pub exact: bool,
     /// Whether DataFusion would round a quotient of decimals that a term keeps exact.
     pub divides_decimals: bool,
+    /// Set within a condition that has no aggregate. It must be decided as the query decides it.
+    pub rounds_as_the_query: bool,
 }
 
 impl Terms<'_> {
@@ -83,8 +118,12 @@ impl Terms<'_> {
     pub fn term(&mut self, expr: &Expr) -> Result<Term> {
         let data_type = self.program.data_type(expr)?;
         let is_symbolic = self.program.is_symbolic(expr);
-        if is_symbolic || self.exact && data_type.is_floating() {
-            match stacker::maybe_grow(1 << 20, 8 << 20, || self.compound(expr, &data_type))? {
+        let around = self.rounds_as_the_query;
+        if is_symbolic || self.exact && data_type.is_floating() && !around {
+            self.rounds_as_the_query |= data_type == DataType::Boolean && !self.has_aggregate(expr);
+            let term = stacker::maybe_grow(1 << 20, 8 << 20, || self.compound(expr, &data_type));
+            self.rounds_as_the_query = around;
+            match term? {
                 Some(term) => return Ok(term),
                 None if is_symbolic => return opaque(construct(expr)),
                 None => {}
@@ -101,6 +140,12 @@ impl Terms<'_> {
             }
             _ => Term::Column(self.column(expr)?),
         })
+    }
+
+    fn has_aggregate(&self, expr: &Expr) -> bool {
+        let is_aggregate =
+            |name| matches!(self.program.symbols[name].meaning, Meaning::Aggregate { .. });
+        self.program.symbols_in([expr]).into_iter().any(is_aggregate)
     }
 
     fn compound(&mut self, expr: &Expr, data_type: &DataType) -> Result<Option<Term>> {
@@ -127,13 +172,13 @@ impl Terms<'_> {
             Expr::BinaryExpr(binary) => return self.binary(binary, data_type),
             Expr::Between(test) => {
                 let value = self.term(&test.expr)?;
-                let above = value.clone().binary(GtEq, self.term(&test.low)?);
+                let above = value.copy()?.binary(GtEq, self.term(&test.low)?);
                 above.binary(And, value.binary(LtEq, self.term(&test.high)?)).not_if(test.negated)
             }
             Expr::InList(test) => {
                 let (value, mut any) = (self.term(&test.expr)?, Term::Literal(false.into()));
                 for item in &test.list {
-                    any = any.binary(Or, value.clone().binary(Eq, self.term(item)?));
+                    any = any.binary(Or, value.copy()?.binary(Eq, self.term(item)?));
                 }
                 any.not_if(test.negated)
             }
@@ -161,11 +206,18 @@ impl Terms<'_> {
         }
         let (left, right) = (self.term(&binary.left)?, self.term(&binary.right)?);
         let whole = |left: Term, right: Term| Term::Truncate(left.binary(Divide, right).into());
-        self.divides_decimals |= binary.op == Divide && data_type.is_decimal();
+        let (is_quotient, rounds) =
+            (binary.op == Divide && data_type.is_decimal(), self.rounds_as_the_query);
+        self.divides_decimals |= is_quotient && !rounds;
         Ok(Some(match binary.op {
+            Divide if is_quotient && rounds => left.binary(Divide, right).cut(places(data_type)),
+            Plus | Minus | Multiply | Divide if rounds && data_type.is_floating() => {
+                let bytes = data_type.primitive_width().unwrap_or(8);
+                Term::Floating(left.into(), binary.op, right.into(), bytes)
+            }
             Divide if data_type.is_integer() => whole(left, right),
             Modulo => {
-                left.clone().binary(Minus, whole(left, right.clone()).binary(Multiply, right))
+                left.copy()?.binary(Minus, whole(left, right.copy()?).binary(Multiply, right))
             }
             IsDistinctFrom => left.binary(IsNotDistinctFrom, right).not_if(true),
             op => left.binary(op, right),
@@ -195,10 +247,10 @@ impl Terms<'_> {
         let term = self.term(inner)?;
         Ok(Some(match (places(&from), places(to)) {
             _ if from == DataType::Boolean => {
-                let zero = term.clone().not_if(true).choose(Term::Literal(0.into()), Term::NULL);
+                let zero = term.copy()?.not_if(true).choose(Term::Literal(0.into()), Term::NULL);
                 term.choose(Term::Literal(1.into()), zero)
             }
-            (from, to) if to >= from.min(PLACES_OF_DOUBLE) => term,
+            (from, to) if to >= from => term,
             _ if to.is_integer() => Term::Truncate(term.into()),
             (_, to) => Term::Round(term.into(), to),
         }))
@@ -210,27 +262,27 @@ impl Terms<'_> {
                 let mut result = Term::NULL;
                 for argument in arguments.iter().rev() {
                     let value = self.term(argument)?;
-                    result = Term::IsNull(value.clone().into()).choose(result, value);
+                    result = Term::IsNull(value.copy()?.into()).choose(result, value);
                 }
                 result
             }
             ("nullif", [value, other]) => {
                 let value = self.term(value)?;
-                value.clone().binary(Operator::Eq, self.term(other)?).choose(Term::NULL, value)
+                value.copy()?.binary(Operator::Eq, self.term(other)?).choose(Term::NULL, value)
             }
             ("abs", [value]) => {
                 let value = self.term(value)?;
-                let is_negative = value.clone().binary(Operator::Lt, Term::Literal(0.into()));
-                is_negative.choose(value.clone().negative(), value)
+                let is_negative = value.copy()?.binary(Operator::Lt, Term::Literal(0.into()));
+                is_negative.choose(value.copy()?.negative(), value)
             }
             ("greatest" | "least", [first, rest @ ..]) => {
                 let beats = if name == "least" { Operator::Lt } else { Operator::Gt };
                 let mut best = self.term(first)?;
                 for other in rest {
                     let other = self.term(other)?;
-                    let wins = other.clone().binary(beats, best.clone());
+                    let wins = other.copy()?.binary(beats, best.copy()?);
                     best = wins
-                        .binary(Operator::Or, Term::IsNull(best.clone().into()))
+                        .binary(Operator::Or, Term::IsNull(best.copy()?.into()))
                         .choose(other, best);
                 }
                 best

@@ -8,7 +8,8 @@ use datafusion::common::runtime::SpawnedTask;
 use datafusion::common::tree_node::Transformed;
 use datafusion::datasource::{MemTable, provider_as_source};
 use datafusion::execution::SessionState;
-use datafusion::logical_expr::{LogicalPlan, TableScan};
+use datafusion::logical_expr::utils::conjunction;
+use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder, TableScan, TableSource};
 use datafusion::physical_plan::collect;
 use futures::{StreamExt, TryStreamExt, stream};
 use rayon::prelude::*;
@@ -98,6 +99,18 @@ pub(super) async fn run(run: &Run<'_>, Rerun { query, construct }: &Rerun) -> Ou
     Ok((answers, run.runtime.compute(solve).await?))
 }
 
+/// `scan` of another table, which does not apply the filters that the first had taken on.
+fn with_source(
+    scan: &TableScan,
+    source: Arc<dyn TableSource>,
+) -> datafusion::error::Result<LogicalPlan> {
+    let Some(filter) = conjunction(scan.filters.clone()) else {
+        return Ok(LogicalPlan::TableScan(TableScan { source, ..scan.clone() }));
+    };
+    let rows = LogicalPlanBuilder::scan(scan.table_name.clone(), source, None)?.filter(filter)?;
+    rows.project(scan.projected_schema.iter().map(Expr::from))?.build()
+}
+
 impl Database {
     /// The database, and the player that each bit stands for.
     async fn load(run: &Run<'_>, tables: Vec<Endogenous>) -> Outcome<(Self, Vec<u32>)> {
@@ -135,7 +148,7 @@ impl Database {
             let table =
                 MemTable::try_new(schema, vec![vec![filter_record_batch(&rows, &present)?]])?;
             let source = provider_as_source(Arc::new(table));
-            Ok(Transformed::yes(LogicalPlan::TableScan(TableScan { source, ..scan.clone() })))
+            with_source(scan, source).map(Transformed::yes)
         });
         Ok(restricted?.data)
     }

@@ -2,7 +2,7 @@
 
 use datafusion::logical_expr::Operator;
 use shapql_lineage::Node;
-use shapql_lineage::game::{Games, Operation, Term};
+use shapql_lineage::game::{Games, Number, Operation, Term};
 use shapql_planner::{Aggregate, Function};
 
 /// A truth value: NULL where it is neither.
@@ -98,6 +98,31 @@ impl Datum {
         }
         let both_null = games.and([!left.known, !right.known]);
         Self::of(games.or([truth.yes, both_null]))
+    }
+
+    /// Arithmetic that is rounded to floats of so many `bytes`, if the operands are single values.
+    pub fn floating(
+        games: &mut Games,
+        left: Self,
+        op: Operator,
+        right: Self,
+        bytes: usize,
+    ) -> Self {
+        let exact = Self::binary(games, left, op, right).amount(games);
+        let narrow = |own: f64| if bytes == 8 { own } else { f64::from(own as f32) };
+        let compute = |a: &Number, b: &Number| {
+            let (a, b) = (narrow(a.to_nearest_f64()), narrow(b.to_nearest_f64()));
+            let result = match op {
+                Operator::Plus => a + b,
+                Operator::Minus => a - b,
+                Operator::Multiply => a * b,
+                _ if b == 0.0 => 0.0,
+                _ => a / b,
+            };
+            if bytes == 8 { Number::written(result) } else { Number::written(result as f32) }
+        };
+        let (a, b) = (left.amount(games).term, right.amount(games).term);
+        Self::Amount(Amount { term: games.computed(a, b, &compute).unwrap_or(exact.term), ..exact })
     }
 }
 

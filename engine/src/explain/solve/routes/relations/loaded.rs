@@ -243,6 +243,11 @@ impl Scope {
                     Datum::binary(&mut builder.games, left, *op, right)
                 }
             },
+            Term::Floating(left, op, right, bytes) => {
+                let (left, right) =
+                    (self.evaluate(builder, left, row)?, self.evaluate(builder, right, row)?);
+                Datum::floating(&mut builder.games, left, *op, right, *bytes)
+            }
             Term::If(parts) => match self.holds(builder, &parts[0], row)? {
                 Node::TRUE => self.evaluate(builder, &parts[1], row)?,
                 Node::FALSE => self.evaluate(builder, &parts[2], row)?,

@@ -19,6 +19,9 @@ use crate::explain::solve::{Answers, Run, Solution, Solved, Solving};
 use datum::Amount;
 use loaded::{Builder, load};
 
+/// How much the numbers that cancel in a difference count toward its size.
+const ROUNDING: f64 = 1e-7;
+
 pub(super) async fn run(run: &Run<'_>, route: &Relations) -> Outcome<Solved> {
     let &Relations { ref top, divides_decimals } = route;
     let answers = run.answers(&[]).await?;
@@ -80,7 +83,8 @@ fn values(
         let values = solving.solver.solve_game(&games, game)?;
         if !(divides_decimals && answers.are_values()) {
             let size = values.iter().map(|(_, value)| value.value.abs()).sum();
-            answers.check_worth(at, games.worth_of_all(terms[at]), size)?;
+            let check = |size| answers.check_worth(at, games.worth_of_all(terms[at]), size);
+            check(size).or_else(|_| check(size + ROUNDING * games.size_of_all(terms[at])))?;
         }
         let mut solution = solving.solution(&values);
         if let Some(&root) = roots.get(at)

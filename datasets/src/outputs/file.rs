@@ -1,4 +1,4 @@
-//! Output that is all or nothing.
+//! A file that is written whole or not at all.
 
 use std::fs::File;
 use std::io;
@@ -6,16 +6,14 @@ use std::path::{Path, PathBuf};
 
 use tempfile::TempPath;
 
+use super::cannot_write;
+
 /// A hidden file beside a target, which takes the target's place only when it is whole.
 #[derive(Debug)]
 pub struct Replacement {
     /// None for a pipe or a device, which is written directly.
     temporary: Option<TempPath>,
     target: PathBuf,
-}
-
-fn cannot_write(target: &Path, error: &io::Error) -> io::Error {
-    io::Error::other(format!("cannot write {}: {}", target.display(), error.kind()))
 }
 
 impl Replacement {

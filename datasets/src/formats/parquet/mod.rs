@@ -1,0 +1,275 @@
+//! Parquet files as a table. The reader reports each row's place in its file, so row ids cost
+//! neither column nor row-group pruning.
+//!
+//! Statistics never stand in for the data: `pruning` says where they may spare a read.
+
+mod int96;
+pub(crate) mod pinned;
+mod pruning;
+
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use datafusion::arrow::datatypes::{DataType, Field, Schema, SchemaRef};
+use datafusion::catalog::{Session, TableProvider};
+use datafusion::common::stats::Precision;
+use datafusion::common::{ScalarValue, Statistics};
+use datafusion::datasource::TableType;
+use datafusion::datasource::file_format::FileFormat;
+use datafusion::datasource::file_format::parquet::ParquetFormat;
+use datafusion::datasource::listing::PartitionedFile;
+use datafusion::datasource::physical_plan::ParquetSource;
+use datafusion::datasource::physical_plan::parquet::ParquetRowSelection;
+use datafusion::datasource::physical_plan::parquet::metadata::DFParquetMetadata;
+use datafusion::datasource::physical_plan::{FileGroup, FileScanConfigBuilder};
+use datafusion::datasource::source::DataSourceExec;
+use datafusion::datasource::table_schema::TableSchema;
+use datafusion::error::Result;
+use datafusion::logical_expr::{Expr, Operator, TableProviderFilterPushDown};
+use datafusion::object_store::ObjectMeta;
+use datafusion::parquet::arrow::RowNumber;
+use datafusion::parquet::arrow::arrow_reader::RowSelection;
+use datafusion::parquet::file::metadata::ParquetMetaData;
+use datafusion::physical_expr::PhysicalExpr;
+use datafusion::physical_expr::expressions::{BinaryExpr, Column};
+use datafusion::physical_plan::ExecutionPlan;
+use datafusion::physical_plan::projection::ProjectionExec;
+use futures::future::BoxFuture;
+
+use crate::file_error;
+use crate::files::remote::address;
+use crate::files::{Files, Partition};
+use crate::formats::{Selection, SelfNumbering};
+
+const FIRST_ID: &str = "__shapql_first_row_id";
+const PLACE: &str = "__shapql_place_in_file";
+
+#[derive(Debug)]
+pub(crate) struct ParquetTable {
+    paths: Vec<PathBuf>,
+    /// The files' columns, and with those the partitions'.
+    own: SchemaRef,
+    schema: SchemaRef,
+    partitions: Vec<Partition>,
+    format: ParquetFormat,
+}
+
+struct Footer {
+    object: ObjectMeta,
+    metadata: Arc<ParquetMetaData>,
+    rows: usize,
+}
+
+pub(crate) fn place_in_file() -> Field {
+    Field::new(PLACE, DataType::Int64, false).with_extension_type(RowNumber)
+}
+
+impl ParquetTable {
+    pub async fn open(files: &Files, session: &dyn Session) -> Result<Self> {
+        // The cache tells versions apart by size and second, which a file can keep.
+        let cache = session.runtime_env().cache_manager.get_file_metadata_cache();
+        for path in &files.paths {
+            cache.remove(&address(path)?.1);
+        }
+        let table = Self::with_int96_in(None, files, session).await?;
+        let columns = int96::columns(&table.footers(session).await?, &table.own);
+        if columns.is_empty() {
+            return Ok(table);
+        }
+        let coarse = Self::with_int96_in(Some("us"), files, session).await?;
+        let times = coarse.scan(session, Some(&columns), &[], None).await?;
+        Ok(if int96::fit_nanoseconds(times, session).await? { table } else { coarse })
+    }
+
+    async fn with_int96_in(
+        unit: Option<&str>,
+        files: &Files,
+        session: &dyn Session,
+    ) -> Result<Self> {
+        let store = session.runtime_env().object_store(address(&files.paths[0])?.0)?;
+        let mut options = session.default_table_options().parquet;
+        options.global.coerce_int96 = unit.map(str::to_owned).or(options.global.coerce_int96);
+        options.global.bloom_filter_on_read = false;
+        let format = ParquetFormat::new().with_options(options);
+        let mut schemas: Vec<Schema> = Vec::new();
+        for path in &files.paths {
+            let file = [pinned::object(path, session).await?];
+            let own = format.infer_schema(session, &store, &file).await;
+            let own = own.map_err(|e| file_error(path, format!("not a Parquet file: {e}")))?;
+            let mut merged = Schema::try_merge(
+                schemas.iter().cloned().chain([Schema::clone(&own)]),
+            )
+            .map_err(|e| file_error(path, format!("its columns differ from earlier files: {e}")))?;
+            if let Some(before) = schemas.pop() {
+                // A column that some file lacks is NULL there.
+                let lacks = |schema: &Schema, field: &Field| schema.index_of(field.name()).is_err();
+                let fields = merged.fields().iter().map(|field| {
+                    let nullable =
+                        field.is_nullable() || lacks(&before, field) || lacks(&own, field);
+                    Field::clone(field).with_nullable(nullable)
+                });
+                merged = Schema::new(fields.collect::<Vec<_>>());
+            }
+            schemas.push(merged);
+        }
+        let own = Arc::new(schemas.pop().unwrap_or_else(Schema::empty));
+        let partitions = files.partitions(&own)?;
+        let fields = own
+            .fields()
+            .iter()
+            .cloned()
+            .chain(partitions.iter().map(|column| column.field.clone().into()));
+        let schema = Arc::new(Schema::new(fields.collect::<Vec<_>>()));
+        Ok(Self { paths: files.paths.clone(), own, schema, partitions, format })
+    }
+
+    /// They are read for every scan, through DataFusion's cache, since a file may have been replaced.
+    async fn footers(&self, session: &dyn Session) -> Result<Vec<Footer>> {
+        let runtime = session.runtime_env();
+        let (store, mut footers) = (runtime.object_store(address(&self.paths[0])?.0)?, Vec::new());
+        for path in &self.paths {
+            let object = pinned::object(path, session).await?;
+            let reader = DFParquetMetadata::new(&store, &object)
+                .with_metadata_size_hint(self.format.metadata_size_hint())
+                .with_file_metadata_cache(Some(runtime.cache_manager.get_file_metadata_cache()));
+            let metadata =
+                reader.fetch_metadata().await.map_err(|error| file_error(path, error))?;
+            let rows: i64 = metadata.row_groups().iter().map(|group| group.num_rows()).sum();
+            let stated = metadata.file_metadata().num_rows();
+            if stated != rows {
+                let cause =
+                    format!("its footer counts {stated} rows, but its row groups have {rows}");
+                return Err(file_error(path, cause));
+            }
+            footers.push(Footer { object, metadata, rows: rows as usize });
+        }
+        Ok(footers)
+    }
+
+    /// Estimates for choosing the sides of joins.
+    fn estimates(&self, footers: &[Footer], width: usize) -> Result<Statistics> {
+        let of_file = |footer: &Footer| {
+            let own =
+                DFParquetMetadata::statistics_from_parquet_metadata(&footer.metadata, &self.own);
+            own.unwrap_or_else(|_| Statistics::new_unknown(&self.own))
+        };
+        let each: Vec<_> = footers.iter().map(of_file).collect();
+        let mut all = Statistics::try_merge_iter(&each, &self.own)?.to_inexact();
+        all.num_rows = Precision::Inexact(footers.iter().map(|footer| footer.rows).sum());
+        all.column_statistics.resize(width, Default::default());
+        Ok(all)
+    }
+
+    /// Each file with its partitions' values, the id of its first row, and the rows that are wanted.
+    fn files(&self, footers: &[Footer], selection: &Selection) -> Vec<PartitionedFile> {
+        let (mut files, mut before) = (Vec::new(), 0);
+        for (number, Footer { object, rows, .. }) in footers.iter().enumerate() {
+            let constants = self.partitions.iter().map(|column| column.values[number].clone());
+            let constants = constants.chain([ScalarValue::from(before as i64 + 1)]).collect();
+            let file =
+                PartitionedFile::new_from_meta(object.clone()).with_partition_values(constants);
+            files.push(match selection.wanted(before, *rows) {
+                Some(wanted) => {
+                    file.with_extension(ParquetRowSelection::new(RowSelection::from_filters(&[
+                        wanted.into(),
+                    ])))
+                }
+                None => file,
+            });
+            before += rows;
+        }
+        files
+    }
+
+    async fn scan_of(
+        &self,
+        session: &dyn Session,
+        selection: Selection,
+    ) -> Result<Arc<dyn ExecutionPlan>> {
+        let footers = self.footers(session).await?;
+        let constants = self.partitions.iter().map(|column| column.field.clone());
+        let constants: Vec<_> =
+            constants.chain([Field::new(FIRST_ID, DataType::Int64, false)]).collect();
+        let mut layout =
+            TableSchema::builder(Arc::clone(&self.own)).with_table_partition_cols(constants);
+        let (width, mut read) = (self.schema.fields().len(), selection.read.clone());
+        if selection.places.contains(&None) {
+            layout = layout.with_virtual_columns(vec![place_in_file()]);
+            read.extend([width, width + 1]);
+        }
+        let layout = layout.build();
+        let (store, _) = address(&self.paths[0])?;
+        let statistics = self.estimates(&footers, layout.table_schema().fields().len())?;
+        let mut source = ParquetSource::new(layout)
+            .with_table_parquet_options(self.format.options().clone())
+            .with_parquet_file_reader_factory(pinned::readers(session.runtime_env(), &store)?);
+        if let Some(predicate) =
+            pruning::predicate(&selection.filters, &self.schema, &footers, session)?
+        {
+            source = source.with_predicate(predicate);
+        }
+        let files = FileGroup::new(self.files(&footers, &selection));
+        let config = FileScanConfigBuilder::new(store, Arc::new(source))
+            .with_file_groups(files.split_files(session.config().target_partitions()))
+            .with_statistics(statistics)
+            .with_projection_indices(Some(read))?
+            .build();
+        let scan = DataSourceExec::from_data_source(config);
+        let scanned = scan.schema();
+        let column = |at: usize| Arc::new(Column::new(scanned.field(at).name(), at));
+        let output = |place: &Option<usize>| -> Arc<dyn PhysicalExpr> {
+            let end = selection.read.len();
+            match place {
+                Some(place) => column(*place),
+                None => Arc::new(BinaryExpr::new(column(end), Operator::Plus, column(end + 1))),
+            }
+        };
+        let names = selection.schema.fields().iter().map(|field| field.name().clone());
+        let outputs: Vec<_> = selection.places.iter().map(output).zip(names).collect();
+        Ok(Arc::new(ProjectionExec::try_new(outputs, scan)?))
+    }
+}
+
+impl SelfNumbering for ParquetTable {
+    fn select<'a>(
+        &'a self,
+        session: &'a dyn Session,
+        selection: Selection,
+    ) -> BoxFuture<'a, Result<Arc<dyn ExecutionPlan>>> {
+        Box::pin(self.scan_of(session, selection))
+    }
+
+    fn row_count<'a>(&'a self, session: &'a dyn Session) -> BoxFuture<'a, Result<usize>> {
+        Box::pin(async { Ok(self.footers(session).await?.iter().map(|footer| footer.rows).sum()) })
+    }
+}
+
+#[async_trait]
+impl TableProvider for ParquetTable {
+    fn schema(&self) -> SchemaRef {
+        Arc::clone(&self.schema)
+    }
+
+    fn table_type(&self) -> TableType {
+        TableType::Base
+    }
+
+    fn supports_filters_pushdown(
+        &self,
+        filters: &[&Expr],
+    ) -> Result<Vec<TableProviderFilterPushDown>> {
+        Ok(filters.iter().map(|filter| pruning::support(filter)).collect())
+    }
+
+    async fn scan(
+        &self,
+        session: &dyn Session,
+        projection: Option<&Vec<usize>>,
+        filters: &[Expr],
+        _limit: Option<usize>,
+    ) -> Result<Arc<dyn ExecutionPlan>> {
+        let selection = Selection::new(&self.schema, self.schema.fields().len(), projection)?;
+        self.scan_of(session, Selection { filters: filters.to_vec(), ..selection }).await
+    }
+}

@@ -1,0 +1,120 @@
+//! All reads of one statement see one version of a file, or fail.
+
+use std::collections::HashMap;
+use std::ops::Range;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use bytes::Bytes;
+use datafusion::catalog::Session;
+use datafusion::datasource::listing::PartitionedFile;
+use datafusion::datasource::physical_plan::parquet::{
+    CachedParquetFileReaderFactory, ParquetFileReaderFactory,
+};
+use datafusion::error::Result;
+use datafusion::execution::object_store::ObjectStoreUrl;
+use datafusion::execution::runtime_env::RuntimeEnv;
+use datafusion::parquet::arrow::arrow_reader::ArrowReaderOptions;
+use datafusion::parquet::arrow::async_reader::AsyncFileReader;
+use datafusion::parquet::errors::{ParquetError, Result as Read};
+use datafusion::parquet::file::metadata::ParquetMetaData;
+use datafusion::physical_plan::metrics::ExecutionPlanMetricsSet;
+use futures::future::BoxFuture;
+use object_store::{ObjectMeta, ObjectStore, ObjectStoreExt};
+use tokio::sync::Mutex;
+
+use crate::file_error;
+use crate::files::remote::address;
+
+/// An extension of a statement's `SessionConfig`: the versions in which it first saw its files.
+#[derive(Debug, Default)]
+pub struct Pins(Mutex<HashMap<PathBuf, ObjectMeta>>);
+
+/// A file as the statement first saw it.
+pub(super) async fn object(path: &Path, session: &dyn Session) -> Result<ObjectMeta> {
+    let pins = session.config().get_extension::<Pins>().unwrap_or_default();
+    let mut pins = pins.0.lock().await;
+    if !pins.contains_key(path) {
+        let (store, key) = address(path)?;
+        let object = session.runtime_env().object_store(store)?.head(&key).await;
+        pins.insert(path.to_owned(), object.map_err(|error| file_error(path, error))?);
+    }
+    Ok(pins[path].clone())
+}
+
+/// Readers that fail once a file is not the one that was planned.
+pub(crate) fn readers(
+    runtime: &RuntimeEnv,
+    url: &ObjectStoreUrl,
+) -> Result<Arc<dyn ParquetFileReaderFactory>> {
+    let (store, cache) =
+        (runtime.object_store(url)?, runtime.cache_manager.get_file_metadata_cache());
+    let inner = CachedParquetFileReaderFactory::new(Arc::clone(&store), cache);
+    Ok(Arc::new(Readers { inner, store, is_local: *url == ObjectStoreUrl::local_filesystem() }))
+}
+
+#[derive(Debug)]
+struct Readers {
+    inner: CachedParquetFileReaderFactory,
+    store: Arc<dyn ObjectStore>,
+    is_local: bool,
+}
+
+impl ParquetFileReaderFactory for Readers {
+    fn create_reader(
+        &self,
+        partition: usize,
+        file: PartitionedFile,
+        size_hint: Option<usize>,
+        metrics: &ExecutionPlanMetricsSet,
+    ) -> Result<Box<dyn AsyncFileReader + Send>> {
+        let (store, planned) = (Arc::clone(&self.store), file.object_meta.clone());
+        let inner = self.inner.create_reader(partition, file, size_hint, metrics)?;
+        Ok(Box::new(Reader(inner, Pin { store, planned, is_local: self.is_local })))
+    }
+}
+
+struct Pin {
+    store: Arc<dyn ObjectStore>,
+    planned: ObjectMeta,
+    is_local: bool,
+}
+
+impl Pin {
+    /// The result of `read`, if the file is still the same after it.
+    async fn after<T>(&self, read: BoxFuture<'_, Read<T>>) -> Read<T> {
+        let (result, planned) = (read.await, &self.planned);
+        let now = self.store.head(&planned.location).await;
+        let now = now.map_err(|error| ParquetError::External(error.into()))?;
+        // No tag travels to an executor, whose local files may be copies of the client's.
+        let is_same = match &planned.e_tag {
+            Some(_) => now.e_tag == planned.e_tag,
+            None => self.is_local || now.last_modified == planned.last_modified,
+        };
+        if is_same && now.size == planned.size {
+            return result;
+        }
+        let changed =
+            file_error(planned.location.as_ref().as_ref(), "it changed while it was read");
+        Err(ParquetError::External(changed.into()))
+    }
+}
+
+struct Reader(Box<dyn AsyncFileReader + Send>, Pin);
+
+impl AsyncFileReader for Reader {
+    fn get_bytes(&mut self, range: Range<u64>) -> BoxFuture<'_, Read<Bytes>> {
+        Box::pin(self.1.after(self.0.get_bytes(range)))
+    }
+
+    fn get_byte_ranges(&mut self, ranges: Vec<Range<u64>>) -> BoxFuture<'_, Read<Vec<Bytes>>> {
+        Box::pin(self.1.after(self.0.get_byte_ranges(ranges)))
+    }
+
+    fn get_metadata<'a>(
+        &'a mut self,
+        options: Option<&'a ArrowReaderOptions>,
+    ) -> BoxFuture<'a, Read<Arc<ParquetMetaData>>> {
+        Box::pin(self.1.after(self.0.get_metadata(options)))
+    }
+}

@@ -1,0 +1,61 @@
+//! The names of `BY` players. Two values of one type have the same name just when SQL calls them equal.
+//!
+//! ```text
+//! -0.0 → 0.0      ['a', 'b'] → [a, b]      ['a, b'] → ["a, b"]
+//! ```
+
+use std::sync::Arc;
+
+use datafusion::arrow::array::{Array, ArrayRef, AsArray, StringArray, make_array};
+use datafusion::arrow::compute::cast;
+use datafusion::arrow::datatypes::DataType;
+use datafusion::arrow::util::display::{ArrayFormatter, FormatOptions};
+use datafusion::common::utils::normalize_float_zero;
+use datafusion::error::Result;
+use datafusion::logical_expr::Expr;
+
+use crate::plans::function::{Function, on_columns};
+use crate::plans::numbers::value_type;
+
+/// The name of the player that `value` stands for.
+pub fn player_name(value: Expr, data_type: &DataType) -> Expr {
+    match value_type(data_type) {
+        own if own.is_floating() || own.is_nested() => PLAYER_NAME.call([value]),
+        _ => datafusion::logical_expr::cast(value, DataType::Utf8),
+    }
+}
+
+pub(crate) static PLAYER_NAME: Function = Function {
+    name: "player_name",
+    returns: |_| DataType::Utf8,
+    body: |arguments, _| on_columns(arguments, |values| names(&values[0])),
+};
+
+fn names(values: &ArrayRef) -> Result<ArrayRef> {
+    let (values, options) = (unambiguous(values)?, FormatOptions::new().with_null("NULL"));
+    let (texts, nulls) = (ArrayFormatter::try_new(&values, &options)?, values.logical_nulls());
+    let is_valid = |row| nulls.as_ref().is_none_or(|nulls| nulls.is_valid(row));
+    let names = (0..values.len()).map(|row| is_valid(row).then(|| texts.value(row).to_string()));
+    Ok(Arc::new(StringArray::from_iter(names)))
+}
+
+/// With one zero, and with quotes around a text that could pass for the marks around it.
+fn unambiguous(values: &ArrayRef) -> Result<ArrayRef> {
+    if values.data_type().is_string() {
+        let quoted = |text: &str| match ["", "NULL"].contains(&text)
+            || text.contains([',', ':', '"', '[', ']', '{', '}'])
+        {
+            true => format!("{text:?}"),
+            false => text.to_owned(),
+        };
+        let texts = cast(values, &DataType::Utf8)?;
+        let texts: StringArray =
+            texts.as_string::<i32>().iter().map(|own| own.map(quoted)).collect();
+        return Ok(cast(&texts, values.data_type())?);
+    }
+    let whole = normalize_float_zero(values).to_data();
+    let parts =
+        whole.child_data().iter().map(|part| Ok(unambiguous(&make_array(part.clone()))?.to_data()));
+    let parts = parts.collect::<Result<_>>()?;
+    Ok(make_array(whole.into_builder().child_data(parts).build()?))
+}

@@ -1,0 +1,262 @@
+"""Random expressions and queries, written for shapql and for DuckDB at once.
+
+`«ours¦theirs»` stands where the dialects differ by right. The reason is beside each use.
+"""
+
+import random
+import re
+from string import Formatter
+
+from tables import DAYS, MOMENTS
+
+DIFFERENCE = re.compile("«([^«»¦]*)¦([^«»¦]*)»")
+
+
+def dialects(text):
+    """The text for shapql, and that for DuckDB."""
+    return DIFFERENCE.sub(r"\1", text), DIFFERENCE.sub(r"\2", text)
+
+
+def for_duckdb(before, text, after):
+    return f"«¦{before}»{text}«¦{after}»"
+
+
+def widened(text, sql_type):
+    """DuckDB has its own rules for the type of a result. Its widest type gives the true value."""
+    return for_duckdb("CAST(", text, f" AS {sql_type})")
+
+
+def exactly(text):
+    return widened(text, "DECIMAL(38, 10)")
+
+
+def choices(kind):
+    one, test = f"{{{kind}}}", "{test}"
+    return [
+        f"CASE WHEN {test} THEN {one} ELSE {one} END",
+        f"CASE WHEN {test} THEN {one} END",
+        f"COALESCE({one}, {one})",
+        f"NULLIF({one}, {one})",
+        f"GREATEST({one}, {one})",
+        f"LEAST({one}, {one})",
+    ]
+
+
+def tests(left, right):
+    """Conditions on a `left`. `{same}` repeats the first operand, as simplifications look for that."""
+    a, b = f"{{{left}}}", f"{{{right}}}"
+    return [
+        *[f"{a} {{op}} {b}", f"{b} {{op}} {a}"] * 3,
+        f"{a} IS {{no}} DISTINCT FROM {b}",
+        f"{a} IS {{no}} NULL",
+        f"{a} {{no}} BETWEEN {b} AND {b}",
+        f"{a} {{no}} IN ({b}, {b})",
+        f"{a} {{no}} IN ({b}, {b}, {b}, {b}, NULL)",
+        f"{a} {{no}} IN ({b}, {b}, {b}, {b}) {{logic}} {{same}} {{no}} IN ({b}, {b})",
+        f"{a} {{op}} {b} {{logic}} {b} {{op}} {{same}}",
+        f"{a} {{op}} {{same}}",
+        f"CASE {a} WHEN {b} THEN true WHEN {b} THEN NULL ELSE false END",
+    ]
+
+
+FACTORS = [
+    *"@cents @cents @rate @rate @wide @u64".split() * 2,
+    *"@i8 @i64 @u32 1 3 8.20 0.07 2.54 1.005 1.1 -0.005 4567.89 12345678901234567890123".split(),
+]
+
+# Words, and the columns and constants of each kind. `@` stands for a table.
+LEAVES = {
+    "op": ["=", "=", "<>", "<", "<=", ">", ">="],
+    "no": ["", "NOT"],
+    "logic": ["AND", "OR"],
+    "whole": [
+        widened(own, "HUGEINT")
+        for own in [*"@i8 @i32 @i64 @u8 @u32 @id".split() * 2, *"0 1 2 3 7 -1 255 50000".split()]
+    ],
+    "exact": [exactly(own) for own in FACTORS],
+    "factor": [widened(own, "DECIMAL(30, 5)") for own in FACTORS],
+    # As in PostgreSQL, a REAL meets any other number as a double. DuckDB rounds the other to a REAL.
+    "real": [widened("@f32", "DOUBLE")],
+    "float": [
+        *["@f64"] * 6,
+        "CAST(@f32 AS DOUBLE)",
+        *(f"CAST('{own}' AS DOUBLE)" for own in "0 -0 0.1 2 NaN".split()),
+    ],
+    # DuckDB casts a long decimal to a double with two roundings.
+    "short": ["@cents", "@rate", "@i32", "@i64", "0", "2", "0.1", "8.2", "(0.05 + 0.05)"],
+    "day": [*["@day"] * 6, *(f"DATE '{own}'" for own in DAYS.split())],
+    "time": [
+        *[widened(own, "TIMESTAMP") for own in ["@secs", "@micros", "@nanos"]] * 3,
+        *(f"TIMESTAMP '{own}'" for own in MOMENTS.split()),
+        "TIMESTAMP '2024-01-01 12:00:00.5'",
+        "TIMESTAMP '9999-12-31 23:59:59'",
+    ],
+    "instant": [
+        *["@zoned"] * 3,
+        "TIMESTAMPTZ '2024-01-01 14:00:00+02:00'",
+        "TIMESTAMPTZ '2024-03-10 03:00:00-04:00'",
+        "TIMESTAMPTZ '2024-01-01 00:00:00+00:00'",
+    ],
+    "text": [*["@word"] * 4, "@numeral", "'a'", "'ab'", "'a_b'", "''", "'10'"],
+    "test": ["@flag", "@flag", "true", "false", "CAST(NULL AS BOOLEAN)"],
+    "like": ["'a%'", "'%'", "'_'", "'a_b'", "'%b'", "'A'", "'%%'"],
+    "regex": ["'.*'", "'^a$'", "'a.b'", "'^(a|ab)$'", r"'b\\c'", "'a_'", "'^a'", "'%'", "''"],
+    "unit": ["'year'", "'month'", "'day'", "'hour'"],
+}
+
+COMPOUNDS = {
+    "whole": [
+        *["({whole} + {whole})", "({whole} - {whole})", "({whole} * {whole})", ],
+        # An unsigned number has no sign to turn.
+        "(- ({whole} + 0))",
+        # Integers divide as integers, and a divisor of 0 is an error, as in PostgreSQL.
+        "({whole} «/¦//» NULLIF({whole}, 0))",
+        "({whole} % NULLIF({whole}, 0))",
+        *["({whole} & {whole})", "({whole} | {whole})", "({whole} & {same})", "({whole} * 0)"],
+        "abs({whole})",
+        widened("TRY_CAST({whole} AS SMALLINT)", "HUGEINT"),
+        widened("TRY_CAST(@numeral AS SMALLINT)", "HUGEINT"),
+        # A cast to an integer cuts, where DuckDB rounds.
+        widened("TRY_CAST(«¦trunc»({exact}) AS INT)", "HUGEINT"),
+        widened("length({text})", "HUGEINT"),
+        widened("date_part('year', {day})", "HUGEINT"),
+        widened("date_part('hour', {time})", "HUGEINT"),
+        *choices("whole"),
+    ],
+    "exact": [
+        *["({exact} + {exact})", "({exact} - {exact})", "({factor} * {factor})"] * 2,
+        exactly("(@cents * (1 - @rate) * 1.1)"),
+        *["(- ({exact} + 0))", "abs({exact})", exactly("round({exact}, 2)")],
+        exactly("TRY_CAST({exact} AS DECIMAL(12, 2))"),
+        *choices("exact"),
+    ],
+    "float": [
+        *["({float} + {float})", "({float} - {float})", "({float} * {float})", "({float} * 0)"],
+        *["({float} + {short})", "({float} - {same})", "({float} / 4)", "(- {float})"],
+        *["abs({float})", "round({float})", "CAST({short} AS DOUBLE)"],
+        *choices("float"),
+    ],
+    "day": ["CAST({time} AS DATE)", *choices("day")],
+    "time": [
+        *["CAST({day} AS TIMESTAMP)", widened("date_trunc({unit}, {time})", "TIMESTAMP")] * 2,
+        "({time} - INTERVAL '-90 minutes')",
+        *choices("time"),
+    ],
+    "text": [
+        *["({text} || {text})", "upper({text})", "substr({text}, 2, 1)"],
+        "CAST(CAST({whole} AS BIGINT) AS TEXT)",
+        *choices("text"),
+    ],
+    "test": [
+        *[
+            f"({form})"
+            for pair in (
+                "whole:whole whole:whole exact:exact exact:exact exact:whole float:float "
+                "float:short real:short real:float day:day time:time day:time instant:instant "
+                "text:text"
+            ).split()
+            for form in tests(*pair.split(":"))
+        ],
+        *[
+            "({test} {logic} {test})",
+            "({test} {logic} ({same} {logic} {test}))",
+            "({test} {logic} NOT {same})",
+            "(NOT {test})",
+            "({test} IS {no} TRUE)",
+            "({test} IS {no} NULL)",
+            "({test} {op} {test})",
+            "({text} {no} LIKE {like})",
+            "({text} {no} ILIKE {like})",
+            # DuckDB's ~ must match the whole text.
+            "«regexp_like¦regexp_matches»({text}, {regex})",
+            "«(¦regexp_matches(»{text} «~¦,» {regex})",
+            *choices("test")[:3],
+        ]
+        * 6,
+    ],
+}
+
+KEYS = ["whole", "exact", "float", "day", "time", "text", "test"]
+
+
+class Generator:
+    def __init__(self, draw: random.Random):
+        self.draw, self.pick = draw, draw.choice
+
+    def fill(self, form, depth=2, tables="t"):
+        """`form` with a random expression for each `{kind}`."""
+        text, first = "", None
+        for literal, kind, _, _ in Formatter().parse(form):
+            text += literal.replace("@", f"{self.pick(tables)}.")
+            if kind is not None:
+                part = first if kind == "same" else self.expression(kind, depth, tables)
+                text, first = text + part, first or part
+        return text
+
+    def expression(self, kind, depth, tables):
+        is_leaf = depth == 0 or kind not in COMPOUNDS or kind != "test" and self.draw.random() < 0.4
+        return self.fill(self.pick(LEAVES[kind] if is_leaf else COMPOUNDS[kind]), depth - 1, tables)
+
+    def value(self):
+        return self.fill(f"{{{self.pick([*KEYS, 'whole', 'exact', 'test', 'test'])}}}", 3)
+
+    def column(self, kind, table):
+        """A column, since a literal with a point is a double once it has left its SELECT."""
+        return self.fill(self.pick([own for own in LEAVES[kind] if "@" in own]), 0, table)
+
+    def pair(self):
+        """A column of each table, that can be compared."""
+        kinds = self.pick([*zip(KEYS, KEYS, strict=True), ("whole", "exact"), ("day", "time")])
+        return self.column(kinds[0], "t"), self.column(kinds[1], "u")
+
+    def aggregate(self):
+        """One that is a number. No large numbers cancel among the doubles, whose sum has no order."""
+        argument = self.pick(["{whole}", "{exact}"])
+        calls = [f"{name}({argument})" for name in ["SUM", "SUM", "MIN", "MAX", "COUNT"]]
+        calls += ["AVG(@cents)", "AVG(@i32)", "SUM(@f64)", "MAX({float})", "MIN({float})"]
+        calls += [f"COUNT(DISTINCT {self.column(self.pick(KEYS), 't')})", "COUNT(*)"]
+        return self.fill(self.pick(calls) + self.pick(["", "", " FILTER (WHERE {test})"]), 1)
+
+    def source(self):
+        """A FROM and a WHERE, with the columns of `t`."""
+        (left, right), own = self.pair(), self.fill("{test}", self.pick([1, 1, 2]))
+        other, both = self.fill("{test}", 1, "u"), self.fill("{test}", 1, "tu")
+        join, no = self.pick(["", "LEFT", "RIGHT", "FULL"]), self.pick(["", "NOT"])
+        order = f"{left} {self.pick(['ASC NULLS FIRST', 'DESC NULLS LAST'])}, id"
+        return self.pick(
+            [
+                *[f"t WHERE {own}"] * 4,
+                f"t {join} JOIN u ON {left} = {right} WHERE {both}",
+                f"t {join} JOIN u ON {left} = {right} AND {other} WHERE u.id IS NULL OR {own}",
+                f"t WHERE {left} {no} IN (SELECT {right} FROM u WHERE {other})",
+                f"t WHERE {no} EXISTS (SELECT 1 FROM u WHERE {left} = {right} AND {other})",
+                f"t WHERE {left} >= (SELECT {right} FROM u WHERE id = 5)",
+                f"(SELECT * FROM t ORDER BY {order} LIMIT 7 OFFSET 2) t WHERE {own}",
+            ]
+        )
+
+    def game(self):
+        """A query whose last column is named `v` if the game is its value."""
+        key, source = self.column(self.pick(KEYS), "t"), self.source()
+        return self.pick(
+            [
+                f"SELECT DISTINCT {key} AS k FROM {source}",
+                f"SELECT {self.aggregate()} AS v FROM {source}",
+                f"SELECT {key} AS k, {self.aggregate()} AS v FROM {source} GROUP BY 1",
+            ]
+        )
+
+    def query(self):
+        kind, operation = self.pick(KEYS), self.pick(["UNION", "EXCEPT", "INTERSECT ALL"])
+        key, other = self.column(kind, "t"), self.column(kind, "u")
+        window = f"(PARTITION BY {key} ORDER BY {self.column(self.pick(KEYS), 't')} NULLS LAST)"
+        return self.pick(
+            [
+                lambda: f"SELECT t.id FROM {self.source()}",
+                self.game,
+                self.game,
+                lambda: f"SELECT {self.aggregate()} AS a, {self.aggregate()} AS b FROM t",
+                lambda: f"SELECT {key} FROM {self.source()} {operation} SELECT {other} FROM u",
+                lambda: f"SELECT id, rank() OVER {window} AS a, SUM(i32) OVER {window} AS b FROM t",
+            ]
+        )()
