@@ -142,7 +142,12 @@ fn plainly(message: &str) -> String {
     let lines = message[start.unwrap_or(0)..]
         .lines()
         .filter(|line| !line.starts_with("This issue was likely caused by a bug"));
-    lines.collect::<Vec<_>>().join("\n").replace("\n\t", "\n  ").replace("Internal error: ", "")
+    lines
+        .collect::<Vec<_>>()
+        .join("\n")
+        .replace("\n\t", "\n  ")
+        .replace("Internal error: ", "")
+        .replace("is too large to store in", "overflows")
 }
 
 impl From<DataFusionError> for Failure {

@@ -1,5 +1,5 @@
 //! Limits on a statement's text. Parsers and planners recurse over what it nests or chains, and
-//! take time quadratic in its joins, so these are checked first.
+//! take time quadratic in its columns and joins, so these are checked first.
 
 use sqlparser::keywords::Keyword;
 use sqlparser::tokenizer::{Token, TokenWithSpan};
@@ -10,6 +10,8 @@ use crate::SyntaxError;
 pub const MAX_SCRIPT: usize = 4 << 20;
 const MAX_NESTING: usize = 200;
 const MAX_RUN: usize = 10_000;
+const MAX_OPERATORS: usize = 1000;
+const MAX_COLUMNS: usize = 16_384;
 const MAX_JOINS: usize = 128;
 const MAX_SET_OPERATIONS: usize = 1000;
 
@@ -21,6 +23,10 @@ struct Level {
     run_outside: usize,
     /// Within a FROM clause, its joins so far.
     joins: Option<usize>,
+    /// The signs of arithmetic in the current chain.
+    operators: usize,
+    /// Within a SELECT, the commas of its current clause.
+    commas: Option<usize>,
 }
 
 pub(crate) fn check(tokens: &[TokenWithSpan]) -> Result<(), SyntaxError> {
@@ -31,7 +37,7 @@ pub(crate) fn check(tokens: &[TokenWithSpan]) -> Result<(), SyntaxError> {
         level.run += 1;
         match (&token.token, keyword) {
             (Token::LParen | Token::LBracket | Token::LBrace, _) => {
-                let inner = Level { run: level.run, run_outside: level.run, joins: None };
+                let inner = Level { run: level.run, run_outside: level.run, ..Level::default() };
                 outer.push(std::mem::replace(&mut level, inner));
             }
             (Token::RParen | Token::RBracket | Token::RBrace, _) => {
@@ -47,9 +53,29 @@ pub(crate) fn check(tokens: &[TokenWithSpan]) -> Result<(), SyntaxError> {
             (_, UNION | EXCEPT | INTERSECT) => set_operations += 1,
             _ => {}
         }
+        match (&token.token, keyword) {
+            (
+                Token::Plus
+                | Token::Minus
+                | Token::Mul
+                | Token::Div
+                | Token::Mod
+                | Token::StringConcat,
+                _,
+            ) => level.operators += 1,
+            (Token::Comma, _) => {
+                (level.operators, level.commas) = (0, level.commas.map(|commas| commas + 1))
+            }
+            (_, SELECT | GROUP | ORDER) => (level.operators, level.commas) = (0, Some(0)),
+            (_, VALUES) => level.commas = None,
+            (_, AND | OR | WHEN | THEN | ELSE | FROM) => level.operators = 0,
+            _ => {}
+        }
         let limits = [
             (outer.len(), MAX_NESTING, "levels of brackets"),
             (level.run, MAX_RUN, "words and signs without a comma"),
+            (level.operators, MAX_OPERATORS, "operators in one chain of arithmetic"),
+            (level.commas.unwrap_or(0) + 1, MAX_COLUMNS, "columns"),
             (level.joins.unwrap_or(0), MAX_JOINS, "joins in one FROM"),
             (set_operations, MAX_SET_OPERATIONS, "set operations"),
         ];

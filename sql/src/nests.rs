@@ -56,7 +56,8 @@ pub(crate) fn check(tokens: &[TokenWithSpan]) -> Result<(), SyntaxError> {
         keyword = matches!(&token.token, Token::Word(word) if TRIED_TWICE.contains(&word.keyword))
             .then_some(at);
     }
-    Ok(())
+    let unclosed: Vec<usize> = open.into_iter().flatten().collect();
+    unclosed.iter().skip(SHALLOW).next_back().map_or(Ok(()), |&start| check_one(&tokens[start..]))
 }
 
 fn check_one(tokens: &[TokenWithSpan]) -> Result<(), SyntaxError> {

@@ -1,10 +1,15 @@
 //! An OFFSET under another operator loses its sort, or is counted twice.
 //!
 //! ```sql
-//! COPY (VALUES (5, 50), (1, 10), (4, 40), (2, 20), (3, 30)) TO 'DIR/t.csv';
-//! SELECT COUNT(*), SUM(column2) FROM (SELECT * FROM 'DIR/t.csv' ORDER BY column1 OFFSET 2) GROUP BY column1 > 0
-//! -- DataFusion: 3 90
-//! -- Right: 3 120
+//! CREATE TABLE t AS VALUES (5, 50), (1, 10), (4, 40), (2, 20), (3, 30);
+//! SELECT SUM(column2) FROM (SELECT * FROM t ORDER BY column1 OFFSET 2) q
+//! -- DataFusion: 90
+//! -- Right: 120
+//!
+//! CREATE TABLE t AS VALUES (7), (7), (7), (7), (7);
+//! SELECT * FROM (SELECT column1 FROM t LIMIT 3 OFFSET 2) q ORDER BY 1
+//! -- DataFusion: 7
+//! -- Right: 7, 7, 7
 //! ```
 //!
 //! So its rows are numbered in their order, and a filter skips them.

@@ -11,6 +11,7 @@ mod copies_in_set_operations;
 mod correlated_subqueries;
 mod date_patterns;
 mod distinct_from_precedence;
+mod dropped_zones;
 pub mod edits_of_all_rows;
 pub mod false_keys;
 pub mod far_dates;
@@ -26,7 +27,6 @@ mod simplifications;
 mod stages;
 mod subquery_nulls;
 mod unmerged_using_column;
-mod unsorted_inputs;
 mod untrusted_rules;
 mod wrapped_integers;
 mod zeros_and_nans;
@@ -66,6 +66,7 @@ const CORRECTIONS: &[Correction] = &[
     Operands(row_values::by_field),
     Operands(similar_to::as_regex),
     Operands(inexact_literals::keep_exact),
+    Operands(dropped_zones::keep_instants),
     Operands(far_dates::keep_in_range),
     Operands(lossy_common_types::widen),
     Analyzed(date_patterns::translate),
@@ -76,7 +77,6 @@ const CORRECTIONS: &[Correction] = &[
     Analyzed(inexact_literals::round_once),
     Optimizer(untrusted_rules::drop_them),
     Optimizer(simplifications::replace),
-    Optimizer(unsorted_inputs::sort_them),
     Optimizer(false_keys::forget),
 ];
 

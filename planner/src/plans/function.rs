@@ -83,6 +83,12 @@ impl ScalarUDFImpl for Udf {
         &self.1
     }
 
+    /// Every call stands under an alias. A name with the arguments in it would be written out again for
+    /// each call around it, whenever DataFusion asks for a type.
+    fn schema_name(&self, _: &[Expr]) -> Result<String> {
+        Ok(self.0.name.into())
+    }
+
     fn return_type(&self, _: &[DataType]) -> Result<DataType> {
         internal_err!("the type of {} comes with its field", self.0.name)
     }

@@ -19,6 +19,8 @@
 //! So of DataFusion's own rules only those below run, and a rule of a later version stays off until it
 //! is listed. Each is needed to run a query at all, or for its speed. An app's own rules are kept.
 
+mod sorts;
+
 use datafusion::optimizer::Optimizer;
 use datafusion::physical_optimizer::optimizer::PhysicalOptimizer;
 
@@ -68,4 +70,5 @@ pub(super) fn drop_them(rules: &mut Optimizers) {
     rules.physical.retain(|rule| {
         PHYSICAL.contains(&rule.name()) || physical.iter().all(|own| own.name() != rule.name())
     });
+    sorts::sort_them(rules);
 }

@@ -1,15 +1,5 @@
 //! A sort that is moved below a join drops the keys that are constant there, and the operator above
 //! then refuses its input with a dump of the plan.
-//!
-//! ```sql
-//! CREATE TABLE t (k INT) AS VALUES (1), (2), (3), (4), (5), (6);
-//! CREATE TABLE u (k INT) AS VALUES (1), (1);
-//! SET datafusion.execution.target_partitions = 1;
-//! SELECT row_number() OVER (PARTITION BY g.k ORDER BY zero) FROM u JOIN (SELECT k, 0 zero FROM t GROUP BY k) g USING (k)
-//! -- DataFusion: error does not satisfy order requirements
-//! -- Right: 1, 2
-//! ```
-//!
 //! So any input that lacks its order is sorted, just before DataFusion checks that.
 
 use std::sync::Arc;
@@ -23,7 +13,7 @@ use datafusion::physical_plan::{
     ExecutionPlan, ExecutionPlanProperties, replace_children_if_necessary,
 };
 
-use super::stages::Optimizers;
+use crate::corrections::stages::Optimizers;
 
 type Plan = Arc<dyn ExecutionPlan>;
 
