@@ -134,27 +134,40 @@ impl From<ArrowError> for Failure {
     }
 }
 
-/// A message of DataFusion's, without the internal errors that it quotes for a mistake in a call.
-fn plainly(message: &str) -> String {
-    let start = message
-        .rfind("No function matches the given name")
-        .filter(|_| message.contains("Internal error"));
-    let lines = message[start.unwrap_or(0)..]
-        .lines()
-        .filter(|line| !line.starts_with("This issue was likely caused by a bug"));
-    lines
-        .collect::<Vec<_>>()
-        .join("\n")
-        .replace("\n\t", "\n  ")
-        .replace("Internal error: ", "")
-        .replace("is too large to store in", "overflows")
+/// An error with a message of DataFusion's. For some mistakes that quotes an internal error or a plan.
+fn plainly(kind: ErrorKind, message: &str) -> Error {
+    if let Some(dump) = message.strip_prefix("Physical plan does not support logical expression ") {
+        let what = match dump.split(['(', ' ']).next() {
+            Some("WindowFunction") => "a window function",
+            Some("AggregateFunction") => "an aggregate",
+            Some("Exists" | "InSubquery" | "ScalarSubquery" | "SetComparison") => "a subquery",
+            name => name.unwrap_or_default(),
+        };
+        return Error::new(
+            kind,
+            format!("{what} is not supported in this place; compute it in an inner SELECT"),
+        );
+    }
+    if message.starts_with("Error encountered while finalizing writes") {
+        return Error::new(
+            ErrorKind::Data,
+            "the output could not be written to its end; is the disk full?",
+        );
+    }
+    let start = message.rfind("No function matches the given name").unwrap_or(0);
+    let lines = message[start..].lines().filter(|line| !line.starts_with("This issue was likely"));
+    let text = lines.collect::<Vec<_>>().join("\n").replace("\n\t", "\n  ");
+    let text =
+        text.replace("Internal error: ", "").replace("is too large to store in", "overflows");
+    let is_mistake = kind == ErrorKind::Internal && (start > 0 || text.contains("coerce"));
+    Error::new(if is_mistake { ErrorKind::Query } else { kind }, text)
 }
 
 impl From<DataFusionError> for Failure {
     fn from(error: DataFusionError) -> Self {
         let first = error.iter().next().unwrap_or(&error);
         let root = first.find_root();
-        let new = |kind| Error::new(kind, plainly(&root.message()));
+        let new = |kind| plainly(kind, &root.message());
         let converted = match root {
             DataFusionError::External(inner) => {
                 inner.downcast_ref::<Error>().cloned().unwrap_or_else(|| new(ErrorKind::Data))

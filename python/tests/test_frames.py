@@ -129,3 +129,15 @@ def test_a_frame_that_cannot_be_read_leaves_the_table_as_it_was(tmp_path):
     with pytest.raises(TypeError, match="a list is neither"):
         session.register("bids", [1, 2])
     assert triples(session.sql(BEST).to_dicts()) == VALUES
+
+
+def test_slices_of_nested_columns_keep_their_rows():
+    structs = pyarrow.array([{"a": {"b": i} if i != 2 else None} for i in range(6)])
+    columns = {
+        "structs": structs.slice(2),
+        "lists": pyarrow.ListArray.from_arrays([0, 1, 1, 3, 4], structs.slice(1)),
+        "fixed": pyarrow.FixedSizeListArray.from_arrays(structs.slice(1, 4), 1),
+    }
+    frame, session = pyarrow.table(columns).slice(1, 2), shapql.Session()
+    session.register("t", frame)
+    assert session.sql("SELECT * FROM t").to_arrow().to_pylist() == frame.to_pylist()

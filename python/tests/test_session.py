@@ -142,3 +142,17 @@ def test_everything_public_is_documented_and_the_examples_run():
     manual = doctest.testfile(str(ROOT / "docs/python.md"), module_relative=False)
     for outcome in [manual, doctest.testmod(shapql), doctest.testmod(shapql._formula)]:
         assert outcome.attempted > 0 and outcome.failed == 0
+
+
+def test_threads_can_replace_one_table():
+    session = shapql.Session()
+
+    def replace_and_ask(number):
+        session.register("t", session.sql(f"SELECT {number} AS x"))
+        (row,) = session.sql(
+            "EXPLAIN SHAPLEY (ENDOGENOUS (t)) SELECT MAX(x) AS x FROM t"
+        ).to_dicts()
+        return row["shapley"] == row["x"]
+
+    with ThreadPoolExecutor(8) as pool:
+        assert all(pool.map(replace_and_ask, range(1, 100)))

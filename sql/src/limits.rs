@@ -32,6 +32,7 @@ struct Level {
 pub(crate) fn check(tokens: &[TokenWithSpan]) -> Result<(), SyntaxError> {
     use Keyword::*;
     let (mut level, mut outer, mut set_operations) = (Level::default(), Vec::new(), 0);
+    let mut long_chain = None;
     for token in tokens.iter().filter(|token| !matches!(token.token, Token::Whitespace(_))) {
         let keyword = if let Token::Word(word) = &token.token { word.keyword } else { NoKeyword };
         level.run += 1;
@@ -71,20 +72,25 @@ pub(crate) fn check(tokens: &[TokenWithSpan]) -> Result<(), SyntaxError> {
             (_, AND | OR | WHEN | THEN | ELSE | FROM) => level.operators = 0,
             _ => {}
         }
+        long_chain = long_chain.or((level.operators > MAX_OPERATORS).then_some(token));
         let limits = [
             (outer.len(), MAX_NESTING, "levels of brackets"),
             (level.run, MAX_RUN, "words and signs without a comma"),
-            (level.operators, MAX_OPERATORS, "operators in one chain of arithmetic"),
             (level.commas.unwrap_or(0) + 1, MAX_COLUMNS, "columns"),
             (level.joins.unwrap_or(0), MAX_JOINS, "joins in one FROM"),
             (set_operations, MAX_SET_OPERATIONS, "set operations"),
         ];
         if let Some((_, limit, what)) = limits.iter().find(|(count, limit, _)| count > limit) {
-            return Err(SyntaxError::new(
-                token.span.start,
-                format!("the statement is past the limit of {limit} {what}"),
-            ));
+            return past(token, *limit, what);
         }
     }
-    Ok(())
+    long_chain
+        .map_or(Ok(()), |token| past(token, MAX_OPERATORS, "operators in one chain of arithmetic"))
+}
+
+fn past(token: &TokenWithSpan, limit: usize, what: &str) -> Result<(), SyntaxError> {
+    Err(SyntaxError::new(
+        token.span.start,
+        format!("the statement is past the limit of {limit} {what}"),
+    ))
 }

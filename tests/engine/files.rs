@@ -66,6 +66,22 @@ fn parquet_keeps_its_pruning_with_row_ids() {
     );
 }
 
+#[tokio::test]
+async fn a_statement_reads_one_version_of_a_file() {
+    let folder = tempfile::tempdir().unwrap();
+    let (path, other) = (folder.path().join("t.parquet"), folder.path().join("other.parquet"));
+    for (number, path) in [(1, &path), (2, &other)] {
+        let sql = format!("COPY (SELECT {number} AS x) TO '{}'", path.display());
+        shapql::Session::new().sql(&sql).await.unwrap().collect().await.unwrap();
+    }
+    let session = shapql::Session::builder().threads(1.try_into().unwrap()).build();
+    session.register_path("t", &path).await.unwrap();
+    let planned = session.sql("SELECT x FROM t").await.unwrap();
+    fs::rename(other, path).unwrap();
+    let error = planned.collect().await.unwrap_err().to_string();
+    assert!(error.contains("t.parquet: it changed while it was read"), "{error}");
+}
+
 #[test]
 fn every_format_is_read_from_partitioned_folders() {
     let (folder, database) = (tempfile::tempdir().unwrap(), Database::with_threads(2));

@@ -18,6 +18,11 @@ fn a_statement_past_a_limit_is_refused() {
             "limit of 200 levels of brackets",
         ),
         (format!("SELECT 1{}", " + 1".repeat(5001)), "limit of 10000 words and signs"),
+        (format!("SELECT 1{}", " + 1".repeat(4900)), "limit of 1000 operators"),
+        (format!("SELECT 1{}", ", 1".repeat(100_000)), "limit of 16384 columns"),
+        (format!("SELECT 1 FROM emp GROUP BY CUBE (1{})", ", dept".repeat(39)), "CUBE of 12"),
+        (format!("SELECT {}1 +* {}", "CAST(".repeat(60), " AS INT)".repeat(60)), "found *"),
+        (format!("SELECT {}1 FROM emp", "CAST(".repeat(60)), "expected AS"),
         (format!("SELECT 1 FROM emp{}", ", emp".repeat(129)), "limit of 128 joins"),
         (format!("SELECT 1 FROM emp{}", " CROSS JOIN emp".repeat(129)), "limit of 128 joins"),
         (format!("SELECT 1{}", " UNION SELECT 1".repeat(1001)), "limit of 1000 set operations"),
@@ -29,6 +34,18 @@ fn a_statement_past_a_limit_is_refused() {
         let error = database.try_rows(&sql).unwrap_err().to_string();
         assert!(error.contains(cause), "{error}");
     }
+}
+
+#[test]
+fn nested_functions_do_not_double_their_operands() {
+    let database = Database::company();
+    let nested = |form: &str, start: &str| {
+        (0..40).fold(start.to_owned(), |inner, _| form.replace('_', &inner))
+    };
+    let known = nested("COALESCE(_, NULLIF(id, 2))", "NULLIF(id, 1)");
+    let within = nested("(_ BETWEEN (id > 1) AND true)", "(id > 0)");
+    let sql = format!("SELECT SUM({known}) AS n FROM dept WHERE {within} AND id <= 3");
+    assert_eq!(database.show("n", &sql), "6");
 }
 
 #[test]

@@ -15,7 +15,7 @@ import pyarrow.parquet
 import pytest
 
 from conftest import BINARY, ROOT, run
-from servers import Cluster, start_s3
+from servers import Cluster, Server, start_s3
 
 WORKLOAD = sorted((ROOT / "tests/bench/workload").glob("*.sql"))
 COMPANY = ROOT / "tests/cases"
@@ -270,3 +270,40 @@ def test_ctrl_c_frees_the_executor_and_its_files(tpch, folder):
         while left := list(Path(cluster.executors[0].folder.name).rglob("*.arrow")):
             assert time.monotonic() < deadline, left
             time.sleep(0.1)
+
+
+def start_slow_join(cluster):
+    Path("t.csv").write_text("\n".join(map(str, ["x", *range(60_000)])))
+    sql = "SELECT COUNT(*) FROM t a JOIN t b ON md5(CAST(a.x + b.x AS VARCHAR)) < '0'"
+    command = [BINARY, "-t", "t.csv", "--cluster", cluster.address, "-c", sql]
+    return subprocess.Popen(command, stderr=subprocess.PIPE, text=True)
+
+
+def wait_until(condition):
+    deadline = time.monotonic() + 90
+    while not condition():
+        assert time.monotonic() < deadline
+
+
+@pytest.mark.parametrize("end", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
+def test_a_slow_join_ends_with_its_client(folder, end):
+    with Cluster(1) as cluster:
+        job, executor = start_slow_join(cluster), cluster.executors[0]
+        wait_until(lambda: executor.is_busy() and executor.is_busy())
+        job.send_signal(end)
+        assert job.wait(60) == (-end if end == signal.SIGKILL else 130)
+        wait_until(lambda: not executor.is_busy())
+        assert rows("-d", ".", "-c", CITIES, "--cluster", cluster.address)
+
+
+def test_a_client_tells_of_no_executor_and_of_a_scheduler_that_restarts(folder):
+    with Cluster(0) as cluster:
+        job = start_slow_join(cluster)
+        assert "no executor" in job.stderr.readline()
+        # Stopped, the client cannot see the moment without a scheduler.
+        job.send_signal(signal.SIGSTOP)
+        cluster.scheduler.stop()
+        port = cluster.address.rpartition(":")[2]
+        cluster.scheduler = Server([BINARY, "scheduler", "--port", port], "df://")
+        job.send_signal(signal.SIGCONT)
+        assert job.wait(60) == 1 and "the scheduler at" in job.stderr.read()

@@ -184,3 +184,10 @@ def test_ctrl_c_and_the_timeout_end_only_the_statement(start):
 @pytest.mark.parametrize("name", ["bash", "zsh", "fish"])
 def test_completions_know_the_flags(name):
     assert "memory-limit" in run("completions", name).stdout
+
+
+@pytest.mark.parametrize("form, shown", [("csv", r"a\u{9b}\u{202e}b"), ("json", r"a\u009b\u202eb")])
+def test_control_characters_are_escaped_on_a_terminal_and_kept_in_a_pipe(form, shown):
+    arguments = ["--format", form, "-c", "SELECT 'a' || chr(155) || chr(8238) || 'b' AS x"]
+    assert shown in pexpect.spawn(str(BINARY), arguments, encoding="utf-8").read()
+    assert "a\x9b\u202eb" in run(*arguments).stdout

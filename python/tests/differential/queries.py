@@ -43,7 +43,7 @@ def choices(kind):
 
 
 def tests(left, right):
-    """Conditions on a `left`. `{same}` repeats the first operand, as simplifications look for that."""
+    """Conditions on a `left`. `{same}` repeats the first operand, which invites a rewrite."""
     a, b = f"{{{left}}}", f"{{{right}}}"
     return [
         *[f"{a} {{op}} {b}", f"{b} {{op}} {a}"] * 3,
@@ -75,7 +75,7 @@ LEAVES = {
     ],
     "exact": [exactly(own) for own in FACTORS],
     "factor": [widened(own, "DECIMAL(30, 5)") for own in FACTORS],
-    # As in PostgreSQL, a REAL meets any other number as a double. DuckDB rounds the other to a REAL.
+    # As in PostgreSQL, a REAL meets any other number as a double. DuckDB rounds that to a REAL.
     "real": [widened("@f32", "DOUBLE")],
     "float": [
         *["@f64"] * 6,
@@ -106,7 +106,11 @@ LEAVES = {
 
 COMPOUNDS = {
     "whole": [
-        *["({whole} + {whole})", "({whole} - {whole})", "({whole} * {whole})", ],
+        *[
+            "({whole} + {whole})",
+            "({whole} - {whole})",
+            "({whole} * {whole})",
+        ],
         # An unsigned number has no sign to turn.
         "(- ({whole} + 0))",
         # Integers divide as integers, and a divisor of 0 is an error, as in PostgreSQL.
@@ -210,7 +214,7 @@ class Generator:
         return self.column(kinds[0], "t"), self.column(kinds[1], "u")
 
     def aggregate(self):
-        """One that is a number. No large numbers cancel among the doubles, whose sum has no order."""
+        """One that is a number. No large doubles cancel in it, since a sum has no order."""
         argument = self.pick(["{whole}", "{exact}"])
         calls = [f"{name}({argument})" for name in ["SUM", "SUM", "MIN", "MAX", "COUNT"]]
         calls += ["AVG(@cents)", "AVG(@i32)", "SUM(@f64)", "MAX({float})", "MIN({float})"]

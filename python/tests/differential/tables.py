@@ -92,7 +92,9 @@ def in_parquet(tables, folder):
 
 def in_csv(tables, folder):
     """A CSV file has no narrow types, so a view casts what the reader has made of each column."""
-    session = shapql.Session(threads=2, csv={"text": "wide", "t_file.text": "numeral", "u_file.text": "numeral"})
+    session = shapql.Session(
+        threads=2, csv={"text": "wide", "t_file.text": "numeral", "u_file.text": "numeral"}
+    )
     casts = ", ".join(f"CAST({name} AS {sql}) AS {name}" for name, (_, sql, _) in COLUMNS.items())
     for name, rows in tables.items():
         with open(folder / f"{name}.csv", "w", newline="", encoding="utf-8") as file:

@@ -76,7 +76,11 @@ class Pair:
             found = rows_of(self.session.sql(ours).to_arrow())
         except shapql.Error as error:
             is_unshared = "EXPLAIN" in ours and "NaN" in str(error)
-            return "overflow" if "overflow" in str(error).lower() or is_unshared else f"{error}\n{ours}"
+            return (
+                "overflow"
+                if "overflow" in str(error).lower() or is_unshared
+                else f"{error}\n{ours}"
+            )
         return "agree" if agree(found, expected) else f"{found}\nnot {expected}\n{ours}"
 
     def query(self, text):
@@ -92,7 +96,7 @@ class Pair:
         return [outcome, *alone[1:]] if set(alone) == {"agree"} else alone
 
     def by_definition(self, query):
-        """Each answer's key, a row and its Shapley value, from the query on every set of players."""
+        """The value for each answer and row, from the query on every set of players."""
         has_value = " AS v FROM" in query
         worths = {}
         for present in itertools.product([False, True], repeat=PLAYERS):
@@ -123,7 +127,6 @@ class Pair:
         def agree(rows, expected):
             (values, scale), found = expected, {row[:-1]: row[-1] for row in rows}
             errors = (abs(found.get(key, 0) - values[key]) for key in {*found, *values})
-            # shapql keeps the average of decimals exact, so only rounding is allowed for.
             return all(error <= 1e-9 * scale for error in errors)
 
         return self.compare(ours, lambda: self.by_definition(theirs), agree)
