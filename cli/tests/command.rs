@@ -75,7 +75,7 @@ Oslo,sales,2,0.16666666666666666,1/6,0.0,safe_plan
 #[test]
 fn results_come_in_each_format() {
     let folder = Folder::new();
-    let query = "SELECT 0.1 + 0.2 AS x, NULL AS nothing";
+    let query = "SELECT 0.1::DOUBLE + 0.2::DOUBLE AS x, NULL AS nothing";
     assert_eq!(
         folder.output(&["--format", "json", "-c", query]),
         "{\"x\":0.30000000000000004,\"nothing\":null}\n"

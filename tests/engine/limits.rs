@@ -20,7 +20,7 @@ fn a_statement_past_a_limit_is_refused() {
         (format!("SELECT 1{}", " + 1".repeat(5001)), "limit of 10000 words and signs"),
         (format!("SELECT 1{}", " + 1".repeat(4900)), "limit of 1000 operators"),
         (format!("SELECT 1{}", ", 1".repeat(100_000)), "limit of 16384 columns"),
-        (format!("SELECT 1 FROM emp GROUP BY CUBE (1{})", ", dept".repeat(39)), "CUBE of 12"),
+        (format!("SELECT 1 FROM emp GROUP BY CUBE (dept{})", ", dept".repeat(39)), "CUBE of 12"),
         (format!("SELECT {}1 +* {}", "CAST(".repeat(60), " AS INT)".repeat(60)), "found *"),
         (format!("SELECT {}1 FROM emp", "CAST(".repeat(60)), "expected AS"),
         (format!("SELECT 1 FROM emp{}", ", emp".repeat(129)), "limit of 128 joins"),

@@ -28,6 +28,7 @@ use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::physical_plan::{DisplayAs, DisplayFormatType, ExecutionPlan, PlanProperties};
 use datafusion::prelude::SessionConfig;
 use futures::{StreamExt, stream};
+use shapql_datasets::portable::to_send;
 use tokio::runtime::Handle;
 use tokio_util::sync::CancellationToken;
 
@@ -103,8 +104,9 @@ fn stoppable(mut node: Plan, ended: &Arc<CancellationToken>) -> Result<Plan> {
         let filter = join.filter().map(|own| checked(own, ended)).transpose()?;
         node = join.builder().with_filter(filter).build_exec()?;
     }
-    // A single input is checked below, and so is the stage's root, which Ballista must recognise.
-    if node.children().len() == 1 && !node.is::<Operator>() {
+    // A single input is checked below, and so is the stage's root, which Ballista must recognise. A scan
+    // of Parquet is checked above, by the operator that must recognise it.
+    if node.children().len() == 1 && !node.is::<Operator>() || to_send(&node)?.is_some() {
         return Ok(node);
     }
     Ok(Arc::new(Stoppable(node, Arc::clone(ended))))
