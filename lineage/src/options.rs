@@ -54,7 +54,9 @@ pub struct Options {
     pub(crate) method: Option<Method>,
     pub(crate) exact: bool,
     pub(crate) max_nodes: u64,
-    pub(crate) tolerance: f64,
+    pub(crate) tolerance: Option<f64>,
+    pub(crate) precision: Option<f64>,
+    pub(crate) max_steps: u64,
     pub(crate) seed: u64,
     pub(crate) vector_lanes: bool,
     interrupt: Option<Arc<AtomicBool>>,
@@ -67,7 +69,9 @@ impl Default for Options {
             method: None,
             exact: false,
             max_nodes: 100_000_000,
-            tolerance: 0.001,
+            tolerance: None,
+            precision: None,
+            max_steps: Self::MAX_STEPS,
             seed: 0,
             vector_lanes: true,
             interrupt: None,
@@ -75,7 +79,14 @@ impl Default for Options {
     }
 }
 
+/// What sampling must reach unless a tolerance or a precision is given.
+const TOLERANCE: f64 = 0.001;
+const PRECISION: f64 = 0.05;
+
 impl Options {
+    /// The default of [`Self::max_steps`]: about a minute on two cores.
+    pub const MAX_STEPS: u64 = 25_000_000_000;
+
     /// Chooses between Shapley and Banzhaf values.
     #[must_use]
     pub fn measure(self, measure: Measure) -> Self {
@@ -100,10 +111,24 @@ impl Options {
         Self { max_nodes, ..self }
     }
 
-    /// Sampling stops when no error is larger than this.
+    /// Sampling goes on until no error is above this times the game's largest absolute worth. With
+    /// neither this nor a [precision](Self::precision), it is 0.001 and that is 0.05.
     #[must_use]
     pub fn tolerance(self, tolerance: f64) -> Self {
-        Self { tolerance, ..self }
+        Self { tolerance: Some(tolerance), ..self }
+    }
+
+    /// Sampling goes on until no error is above this times the largest absolute value.
+    #[must_use]
+    pub fn precision(self, precision: f64) -> Self {
+        Self { precision: Some(precision), ..self }
+    }
+
+    /// Sampling stops after about this much work, whatever its errors. The result then says that it
+    /// [was cut short](crate::Attribution::is_cut_short). A step takes some nanoseconds.
+    #[must_use]
+    pub fn max_steps(self, max_steps: u64) -> Self {
+        Self { max_steps, ..self }
     }
 
     /// Seeds sampling. A seed gives the same result on any number of threads.
@@ -123,6 +148,22 @@ impl Options {
     #[must_use]
     pub fn interrupt(self, flag: Arc<AtomicBool>) -> Self {
         Self { interrupt: Some(flag), ..self }
+    }
+
+    /// The largest error that is allowed in a game of this scale, with this largest value. If no value
+    /// but 0 was found, no precision can be reached; the tolerance is then all, and the flag is set.
+    pub(crate) fn bound(&self, scale: f64, largest: f64) -> (f64, bool) {
+        let (tolerance, precision) = match (self.tolerance, self.precision) {
+            (None, None) => (Some(TOLERANCE), Some(PRECISION)),
+            given => given,
+        };
+        match precision {
+            Some(precision) if largest > 0.0 => (
+                (precision * largest).min(tolerance.map_or(f64::INFINITY, |own| own * scale)),
+                false,
+            ),
+            _ => (tolerance.unwrap_or(TOLERANCE) * scale, precision.is_some()),
+        }
     }
 
     pub(crate) fn check_interrupt(&self) -> Result<()> {

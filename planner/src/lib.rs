@@ -28,7 +28,9 @@ use error::{Result, opaque, refuse};
 pub use plans::feed::{fill, fill_from};
 pub use plans::inspect::scans;
 pub use plans::wire;
-pub use routes::relations::{Aggregate, Branch, Function, Lookup, Relation, Relations, Term};
+pub use routes::relations::{
+    Aggregate, Branch, Function, Lookup, Relation, Relations, Term, Window,
+};
 pub use routes::safe_plan::{Input, Key, SafePlan, Step};
-pub use routes::{JoinedRows, Plan, Rerun, Route, plan};
-pub use rules::{EndogenousTables, PlayerRows, player_name};
+pub use routes::{JoinedRows, Plan, Rerun, Route, plan, player_rows};
+pub use rules::{EndogenousTables, Frame, PlayerRows, combined_name, player_name};

@@ -13,6 +13,17 @@ pub enum Kind {
     Banzhaf,
     /// Each answer's Boolean function.
     Lineage,
+    /// What each player adds to all the others.
+    Influence,
+}
+
+/// The `BASELINE` option.
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub enum Baseline {
+    /// The answer's own value.
+    All,
+    /// This number.
+    Number(f64),
 }
 
 /// The `METHOD` option.
@@ -67,7 +78,7 @@ pub enum Players {
     AllBut(Vec<PlayerTable>),
 }
 
-/// `table [WHERE condition] [BY group]`.
+/// `table [WHERE condition] [BY group | BY EACH (group, …)]`.
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct PlayerTable {
@@ -77,6 +88,8 @@ pub struct PlayerTable {
     pub condition: Option<Expr>,
     /// Which rows are one player.
     pub group: Option<Expr>,
+    /// In place of that, a grouping for each of several explanations, with its text.
+    pub each: Vec<(String, Expr)>,
 }
 
 /// One explanation, but for its query.
@@ -101,6 +114,14 @@ pub struct Explain {
     pub max_nodes: Option<u64>,
     /// `TOLERANCE`.
     pub tolerance: Option<f64>,
+    /// `PRECISION`.
+    pub precision: Option<f64>,
+    /// `MAX_STEPS`.
+    pub max_steps: Option<u64>,
+    /// `BASELINE`.
+    pub baseline: Option<Baseline>,
+    /// `DETAILS`.
+    pub details: bool,
     /// `SEED`.
     pub seed: Option<u64>,
     /// `TUPLES`.
@@ -115,7 +136,30 @@ impl Explain {
     /// The SQL expressions among the options.
     pub fn expressions_mut(&mut self) -> impl Iterator<Item = &mut Expr> {
         let (Players::Only(tables) | Players::AllBut(tables)) = &mut self.players;
-        tables.iter_mut().flat_map(|table| table.condition.iter_mut().chain(&mut table.group))
+        tables.iter_mut().flat_map(|table| {
+            let each = table.each.iter_mut().map(|own| &mut own.1);
+            table.condition.iter_mut().chain(&mut table.group).chain(each)
+        })
+    }
+
+    /// The explanations that this stands for: under `BY EACH` one for each item, with the item's text.
+    pub fn dimensions(&self) -> Vec<(Option<String>, Self)> {
+        let (Players::Only(tables) | Players::AllBut(tables)) = &self.players;
+        let Some(first) = tables.iter().find(|table| !table.each.is_empty()) else {
+            return vec![(None, self.clone())];
+        };
+        let dimension = |(at, item): (usize, &(String, Expr))| {
+            let table = |own: &PlayerTable| PlayerTable {
+                group: own.each.get(at).map(|item| item.1.clone()).or(own.group.clone()),
+                each: Vec::new(),
+                ..own.clone()
+            };
+            (
+                Some(item.0.clone()),
+                Self { players: Players::Only(tables.iter().map(table).collect()), ..self.clone() },
+            )
+        };
+        first.each.iter().enumerate().map(dimension).collect()
     }
 
     pub(crate) fn new(kind: Kind, location: Location) -> Self {
@@ -129,6 +173,10 @@ impl Explain {
             method: Method::Auto,
             max_nodes: None,
             tolerance: None,
+            precision: None,
+            max_steps: None,
+            baseline: None,
+            details: false,
             seed: None,
             tuples: true,
             plan: false,

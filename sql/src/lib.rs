@@ -1,4 +1,4 @@
-//! The syntax of `EXPLAIN SHAPLEY`, `EXPLAIN BANZHAF` and `EXPLAIN LINEAGE`.
+//! The syntax of `EXPLAIN SHAPLEY`, `EXPLAIN BANZHAF`, `EXPLAIN INFLUENCE` and `EXPLAIN LINEAGE`.
 //!
 //! An explanation can stand wherever a query can, inside statements that belong to DataFusion's
 //! parser. So this crate works on tokens: [`split`] cuts a script into statements, and
@@ -20,6 +20,6 @@ mod options;
 mod statement;
 
 pub use error::{SyntaxError, printable, suggestion};
-pub use explain::{Explain, Game, Kind, Method, PlayerTable, Players};
+pub use explain::{Baseline, Explain, Game, Kind, Method, PlayerTable, Players};
 pub use limits::MAX_SCRIPT;
 pub use statement::{Lowered, Statement, marked_explanation, split};

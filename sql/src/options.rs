@@ -5,9 +5,9 @@ use sqlparser::keywords::Keyword;
 use sqlparser::parser::{Parser, ParserError};
 use sqlparser::tokenizer::{Location, Token, TokenWithSpan};
 
-use crate::{Explain, Game, Kind, Method, PlayerTable, Players, SyntaxError, suggestion};
+use crate::{Baseline, Explain, Game, Kind, Method, PlayerTable, Players, SyntaxError, suggestion};
 
-const NAMES: [&str; 12] = [
+const NAMES: [&str; 16] = [
     "ENDOGENOUS",
     "EXOGENOUS",
     "OF",
@@ -16,12 +16,16 @@ const NAMES: [&str; 12] = [
     "METHOD",
     "MAX_NODES",
     "TOLERANCE",
+    "PRECISION",
+    "MAX_STEPS",
+    "BASELINE",
+    "DETAILS",
     "SEED",
     "TUPLES",
     "PLAN",
     "MODELS",
 ];
-const NOT_FOR_LINEAGE: [&str; 6] = ["TOP", "EXACT", "METHOD", "TOLERANCE", "SEED", "TUPLES"];
+const FOR_LINEAGE: [&str; 6] = ["ENDOGENOUS", "EXOGENOUS", "OF", "MAX_NODES", "PLAN", "MODELS"];
 
 type Result<T> = std::result::Result<T, SyntaxError>;
 
@@ -48,19 +52,27 @@ pub(crate) fn parse(tokens: &[TokenWithSpan], explain: &mut Explain) -> Result<(
             return fail("give either ENDOGENOUS or EXOGENOUS, not both".into());
         }
         match explain.kind {
-            Kind::Lineage if NOT_FOR_LINEAGE.contains(&name) => {
+            Kind::Lineage if !FOR_LINEAGE.contains(&name) => {
                 fail(format!("{name} does not apply to EXPLAIN LINEAGE"))
             }
-            Kind::Shapley | Kind::Banzhaf if name == "MODELS" => {
+            Kind::Shapley | Kind::Banzhaf | Kind::Influence if name == "MODELS" => {
                 fail("MODELS applies only to EXPLAIN LINEAGE".into())
             }
             _ => reader.option(name, explain),
         }
     })?;
-    if explain.exact && explain.method == Method::Sample {
-        return Err(SyntaxError::new(explain.location, "METHOD sample cannot give EXACT values"));
-    }
-    Ok(())
+    let (Players::Only(tables) | Players::AllBut(tables)) = &explain.players;
+    let mut lengths = tables.iter().map(|table| table.each.len()).filter(|&length| length > 0);
+    let conflict = if explain.exact && explain.method == Method::Sample {
+        "METHOD sample cannot give EXACT values"
+    } else if explain.kind == Kind::Influence && explain.method != Method::Auto {
+        "METHOD does not apply to EXPLAIN INFLUENCE, which has one way"
+    } else if lengths.next().is_some_and(|first| lengths.any(|other| other != first)) {
+        "each BY EACH must list as many items as the others"
+    } else {
+        return Ok(());
+    };
+    Err(SyntaxError::new(explain.location, conflict))
 }
 
 struct Reader {
@@ -79,10 +91,11 @@ impl Reader {
             "METHOD" => explain.method = self.method()?,
             "MAX_NODES" => explain.max_nodes = Some(self.number("a whole number", |_| true)?),
             "SEED" => explain.seed = Some(self.number("a whole number", |_| true)?),
-            "TOLERANCE" => {
-                let valid = |&e: &f64| e > 0.0 && e.is_finite();
-                explain.tolerance = Some(self.number("a number above 0", valid)?);
-            }
+            "MAX_STEPS" => explain.max_steps = Some(self.steps()?),
+            "TOLERANCE" => explain.tolerance = Some(self.bound()?),
+            "PRECISION" => explain.precision = Some(self.bound()?),
+            "BASELINE" => explain.baseline = Some(self.baseline()?),
+            "DETAILS" => explain.details = self.switch(),
             "EXACT" => explain.exact = self.switch(),
             "TUPLES" => explain.tuples = self.switch(),
             "PLAN" => explain.plan = self.switch(),
@@ -108,15 +121,43 @@ impl Reader {
 
     fn table(&mut self) -> Result<PlayerTable> {
         let name = self.sql(|parser| parser.parse_object_name(false))?;
-        Ok(PlayerTable { name, condition: None, group: None })
+        Ok(PlayerTable { name, condition: None, group: None, each: Vec::new() })
     }
 
     fn player_table(&mut self) -> Result<PlayerTable> {
         let table = self.table()?;
-        let mut after = |keyword| {
-            self.parser.parse_keyword(keyword).then(|| self.sql(Parser::parse_expr)).transpose()
+        let after = |reader: &mut Self, keyword| {
+            reader.parser.parse_keyword(keyword).then(|| reader.sql(Parser::parse_expr)).transpose()
         };
-        Ok(PlayerTable { condition: after(Keyword::WHERE)?, group: after(Keyword::BY)?, ..table })
+        let condition = after(self, Keyword::WHERE)?;
+        // Without a list, `each` is the name of a column.
+        if self.parser.peek_nth_token_ref(2).token == Token::LParen
+            && self.parser.parse_keywords(&[Keyword::BY, Keyword::EACH])
+        {
+            let each = self.list(|reader| {
+                reader.sql(Parser::parse_expr).map(|item| (item.to_string(), item))
+            })?;
+            return Ok(PlayerTable { condition, each, ..table });
+        }
+        Ok(PlayerTable { condition, group: after(self, Keyword::BY)?, ..table })
+    }
+
+    fn bound(&mut self) -> Result<f64> {
+        self.number("a number above 0", |&own: &f64| own > 0.0 && own.is_finite())
+    }
+
+    /// It may be written as `1e9`.
+    fn steps(&mut self) -> Result<u64> {
+        Ok(self.number("a whole number from 1", |&own: &f64| own >= 1.0 && own.fract() == 0.0)?
+            as u64)
+    }
+
+    fn baseline(&mut self) -> Result<Baseline> {
+        if self.parser.parse_keyword(Keyword::ALL) {
+            return Ok(Baseline::All);
+        }
+        let sign = if self.parser.consume_token(&Token::Minus) { -1.0 } else { 1.0 };
+        Ok(Baseline::Number(sign * self.number("a number or ALL", |own: &f64| own.is_finite())?))
     }
 
     fn method(&mut self) -> Result<Method> {

@@ -14,8 +14,12 @@ const MARKER_QUOTE: char = '[';
 const MARKER: &str = "explanation]";
 const QUERY_STARTS: [Keyword; 5] =
     [Keyword::SELECT, Keyword::WITH, Keyword::VALUES, Keyword::FROM, Keyword::EXPLAIN];
-const KINDS: [(&str, Kind); 3] =
-    [("SHAPLEY", Kind::Shapley), ("BANZHAF", Kind::Banzhaf), ("LINEAGE", Kind::Lineage)];
+const KINDS: [(&str, Kind); 4] = [
+    ("SHAPLEY", Kind::Shapley),
+    ("BANZHAF", Kind::Banzhaf),
+    ("LINEAGE", Kind::Lineage),
+    ("INFLUENCE", Kind::Influence),
+];
 /// Explanations within explanations are refused later; this only bounds the recursion here.
 const MAX_NESTING: usize = 16;
 
@@ -98,7 +102,7 @@ impl Statement {
     /// Whether the whole statement is an explanation that gives values.
     pub fn gives_values(&self) -> bool {
         let kind = self.tokens.split_first().map(|(first, rest)| explanation_kind(first, rest));
-        matches!(kind, Some(Ok(Some((Kind::Shapley | Kind::Banzhaf, _)))))
+        matches!(kind, Some(Ok(Some((Kind::Shapley | Kind::Banzhaf | Kind::Influence, _)))))
     }
 
     /// Continues the statement with another, whose tokens keep their places in its own text.

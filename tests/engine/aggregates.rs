@@ -101,9 +101,12 @@ fn twenty_sources_are_exact_over_many_rows() {
         "CREATE TABLE a AS SELECT value AS id, 'v' || (value % 20) AS vendor, value % 97 AS x FROM range(5000);
          CREATE TABLE b AS SELECT value % 5000 AS id, 'v' || (value * value % 19) AS vendor FROM range(10000)",
     );
-    for (aggregate, method) in
-        [("SUM(x)", "closed_form"), ("COUNT(DISTINCT x)", "compile"), ("AVG(x)", "enumerate")]
-    {
+    for (aggregate, method) in [
+        ("SUM(x)", "closed_form"),
+        ("COUNT(DISTINCT x)", "compile"),
+        ("AVG(x)", "closed_form"),
+        ("MEDIAN(x)", "enumerate"),
+    ] {
         let all = format!(
             "EXPLAIN SHAPLEY (ENDOGENOUS (a BY vendor, b BY vendor)) SELECT {aggregate} AS v FROM a JOIN b USING (id)"
         );

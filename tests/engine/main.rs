@@ -2,6 +2,7 @@
 
 mod aggregates;
 mod cases;
+mod constructs;
 mod corrections;
 mod csv;
 mod database;

@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use rusqlite::Connection;
+use rusqlite::functions::{Aggregate, Context, FunctionFlags};
 
 pub const TABLES: [&str; 3] = ["r", "s", "t"];
 
@@ -21,12 +22,80 @@ pub type Key = Vec<Option<i64>>;
 pub struct Values {
     pub shapley: BTreeMap<String, f64>,
     pub banzhaf: BTreeMap<String, f64>,
+    pub influence: BTreeMap<String, f64>,
+    pub alone: BTreeMap<String, f64>,
     /// v(all) - v(none).
     pub total: f64,
 }
 
+/// An aggregate that SQLite lacks, of the first and last arguments of the rows without a NULL.
+struct Statistic(fn(&[[f64; 2]]) -> Option<f64>);
+
+impl Aggregate<Vec<[f64; 2]>, Option<f64>> for Statistic {
+    fn init(&self, _: &mut Context) -> rusqlite::Result<Vec<[f64; 2]>> {
+        Ok(Vec::new())
+    }
+
+    fn step(&self, call: &mut Context, rows: &mut Vec<[f64; 2]>) -> rusqlite::Result<()> {
+        let pair = call.get::<Option<f64>>(0)?.zip(call.get::<Option<f64>>(call.len() - 1)?);
+        rows.extend(pair.map(<[f64; 2]>::from));
+        Ok(())
+    }
+
+    fn finalize(
+        &self,
+        _: &mut Context,
+        rows: Option<Vec<[f64; 2]>>,
+    ) -> rusqlite::Result<Option<f64>> {
+        Ok(rows
+            .filter(|own| !own.is_empty())
+            .and_then(|own| self.0(&own))
+            .filter(|own| own.is_finite()))
+    }
+}
+
+/// The sum of the products of two sides' differences, over all pairs of rows, per row.
+fn spread(rows: &[[f64; 2]], [a, b]: [usize; 2]) -> f64 {
+    let products =
+        rows.iter().flat_map(|x| rows.iter().map(move |y| (x[a] - y[a]) * (x[b] - y[b])));
+    products.sum::<f64>() / 2.0 / rows.len() as f64
+}
+
+fn quantile(rows: &[[f64; 2]], fraction: f64) -> Option<f64> {
+    let mut values: Vec<f64> = rows.iter().map(|row| row[0]).collect();
+    values.sort_by(f64::total_cmp);
+    let place = fraction * (values.len() - 1) as f64;
+    let [low, high] = [place.floor(), place.ceil()].map(|at| values[at as usize]);
+    Some(low + (high - low) * place.fract())
+}
+
 fn empty_tables() -> Connection {
     let sqlite = Connection::open_in_memory().unwrap();
+    for (name, statistic) in [
+        ("var_pop", Statistic(|rows| Some(spread(rows, [0, 0]) / rows.len() as f64))),
+        ("var_samp", Statistic(|rows| Some(spread(rows, [0, 0]) / (rows.len() - 1) as f64))),
+        ("covar_samp", Statistic(|rows| Some(spread(rows, [0, 1]) / (rows.len() - 1) as f64))),
+        ("stddev", Statistic(|rows| Some((spread(rows, [0, 0]) / (rows.len() - 1) as f64).sqrt()))),
+        (
+            "corr",
+            Statistic(|rows| {
+                Some(spread(rows, [0, 1]) / (spread(rows, [0, 0]) * spread(rows, [1, 1])).sqrt())
+            }),
+        ),
+        ("regr_slope", Statistic(|rows| Some(spread(rows, [0, 1]) / spread(rows, [1, 1])))),
+        ("median", Statistic(|rows| quantile(rows, 0.5))),
+        ("quantile", Statistic(|rows| quantile(rows, rows[0][1]))),
+        (
+            "bit_xor",
+            Statistic(|rows| Some(rows.iter().fold(0, |all, row| all ^ row[0] as i64) as f64)),
+        ),
+    ] {
+        sqlite.create_aggregate_function(name, -1, FunctionFlags::default(), statistic).unwrap();
+    }
+    for (name, function) in [("sqrt", f64::sqrt as fn(f64) -> f64), ("floor", f64::floor)] {
+        let call = move |call: &Context| Ok(call.get::<Option<f64>>(0)?.map(function));
+        sqlite.create_scalar_function(name, 1, FunctionFlags::default(), call).unwrap();
+    }
     for table in TABLES {
         sqlite.execute(&format!("CREATE TABLE {table} (a INTEGER, b INTEGER)"), []).unwrap();
     }
@@ -77,6 +146,10 @@ pub fn explain(facts: &[Fact], query: &str, has_value: bool) -> BTreeMap<Key, Va
         let worth = |set: usize| results[set].get(key).copied().unwrap_or(0.0);
         let mut values = Values { total: worth(results.len() - 1) - worth(0), ..Values::default() };
         for (at, &name) in players.iter().enumerate() {
+            values
+                .influence
+                .insert(name.clone(), worth((1 << n) - 1) - worth((1 << n) - 1 - (1 << at)));
+            values.alone.insert(name.clone(), worth(1 << at));
             for set in (0..1usize << n).filter(|set| set >> at & 1 == 0) {
                 let (gain, size) = (worth(set | 1 << at) - worth(set), set.count_ones() as usize);
                 *values.shapley.entry(name.clone()).or_default() +=

@@ -6,6 +6,7 @@ use std::ops::Range;
 
 use shapql::ErrorKind;
 
+use crate::constructs::CONSTRUCTS;
 use crate::database::{Database, Row, fraction, player, text};
 use crate::oracle::{self, Fact, Key, TABLES, Values};
 use crate::queries::{Generator, Level};
@@ -52,7 +53,11 @@ fn compare(rows: &[Row], expected: &BTreeMap<Key, Values>, measure: &str) -> Res
         let number = |row: &Row| row[measure].as_f64().unwrap();
         let listed: BTreeMap<String, &Row> =
             rows.iter().filter_map(|row| Some((player(row)?, row))).collect();
-        let wanted = if measure == "shapley" { &values.shapley } else { &values.banzhaf };
+        let wanted = match measure {
+            "shapley" => &values.shapley,
+            "banzhaf" => &values.banzhaf,
+            _ => &values.influence,
+        };
         for (name, &wanted) in wanted {
             let row = listed.get(name);
             let slack = 1e-9 + 4.0 * row.map_or(0.0, |row| row["error"].as_f64().unwrap());
@@ -60,6 +65,10 @@ fn compare(rows: &[Row], expected: &BTreeMap<Key, Values>, measure: &str) -> Res
                 row.and_then(|row| row.get("fraction")).map(|written| fraction(&text(written)));
             let found = row.map_or(0.0, |row| number(row));
             let is_null_listed = row.is_some_and(|row| row["error"] == 0.0 && wanted.abs() < 1e-12);
+            let alone = row.and_then(|row| row.get("alone")?.as_f64());
+            if alone.is_some_and(|own| (own - values.alone[name]).abs() > 1e-9) {
+                return Err(format!("{name} has {alone:?} alone, not {}", values.alone[name]));
+            }
             if (found - wanted).abs() > slack
                 || written.is_some_and(|f| (f - wanted).abs() > 1e-12)
                 || is_null_listed
@@ -84,11 +93,11 @@ fn compare(rows: &[Row], expected: &BTreeMap<Key, Values>, measure: &str) -> Res
 }
 
 /// Returns how many answers with players took each route.
-fn check(level: Level, count: u64) -> BTreeMap<String, usize> {
+fn check(level: impl Fn(u64) -> Level, count: u64) -> BTreeMap<String, usize> {
     let (database, mut routes, mut failures) =
         (Database::with_threads(2), BTreeMap::new(), Vec::new());
     for seed in seeds(count) {
-        let mut generator = Generator::new(seed, level);
+        let mut generator = Generator::new(seed, level(seed));
         let ((facts, players), query) = (generator.facts(), generator.query());
         let expected = oracle::explain(&facts, &query.dialect(true), query.has_value);
         database.rows(&script(&facts));
@@ -97,6 +106,7 @@ fn check(level: Level, count: u64) -> BTreeMap<String, usize> {
             ("shapley", "auto"),
             (["shapley", "banzhaf"][generator.below(2)], "auto, EXACT"),
             ("banzhaf", "auto"),
+            ("influence", ["auto", "auto, DETAILS"][seed as usize % 2]),
         ];
         runs.extend(forced.map(|method| (["shapley", "banzhaf"][generator.below(2)], method)));
         // Without answers one run says it all.
@@ -138,14 +148,14 @@ fn assert_taken(routes: &BTreeMap<String, usize>, wanted: &[&str]) {
 #[test]
 fn conjunctive_queries_and_unions() {
     assert_taken(
-        &check(Level::Conjunctive, 120),
+        &check(|_| Level::Conjunctive, 120),
         &["safe_plan", "stretch", "compile", "enumerate", "sample"],
     );
 }
 
 #[test]
 fn negation_and_outer_joins() {
-    assert_taken(&check(Level::Negation, 80), &["compile", "enumerate", "sample"]);
+    assert_taken(&check(|_| Level::Negation, 80), &["compile", "enumerate", "sample"]);
 }
 
 #[test]
@@ -220,5 +230,17 @@ fn all_levels_on_a_cluster() {
 
 #[test]
 fn aggregates() {
-    assert_taken(&check(Level::Aggregates, 80), &["closed_form", "compile", "enumerate", "sample"]);
+    assert_taken(
+        &check(|_| Level::Aggregates, 80),
+        &["closed_form", "compile", "enumerate", "sample"],
+    );
+}
+
+#[test]
+fn everyday_metrics() {
+    let routes = check(
+        |seed| Level::Construct(seed as usize % CONSTRUCTS.len()),
+        2 * CONSTRUCTS.len() as u64,
+    );
+    assert_taken(&routes, &["closed_form", "compile", "enumerate", "sample"]);
 }

@@ -4,6 +4,7 @@ use rand::seq::IndexedRandom;
 use rand::{Rng, SeedableRng};
 use rand_xoshiro::Xoshiro256PlusPlus;
 
+use crate::constructs::CONSTRUCTS;
 use crate::oracle::{Fact, TABLES};
 
 /// Which constructs a query may have. Each level has those before it.
@@ -12,6 +13,8 @@ pub enum Level {
     Conjunctive,
     Negation,
     Aggregates,
+    /// One of the [`CONSTRUCTS`] alone.
+    Construct(usize),
 }
 
 pub struct Query {
@@ -73,7 +76,12 @@ impl Generator {
             listed.extend(
                 ["", " WHERE a > 0", " BY b"].get(kind).map(|suffix| format!("{table}{suffix}")),
             );
-            for row in 1..=self.pick(&[0, 1, 2, 2, 3, 3, 3, 3]) {
+            let sizes = if self.level > Level::Aggregates {
+                [2, 3, 3, 3, 3, 4, 4, 4]
+            } else {
+                [0, 1, 2, 2, 3, 3, 3, 3]
+            };
+            for row in 1..=self.pick(&sizes) {
                 let choices =
                     [None, Some(-1), Some(0), Some(1), Some(1), Some(1), Some(2), Some(2), Some(2)];
                 let values = [self.pick(&choices), self.pick(&choices)];
@@ -90,7 +98,28 @@ impl Generator {
         (facts, format!("ENDOGENOUS ({})", listed.join(", ")))
     }
 
+    fn construct(&mut self, (template, has_value): (&str, bool)) -> Query {
+        let sources = [
+            "@ x",
+            "@ x",
+            "@ x JOIN @ z ON x.# = z.#",
+            "(SELECT * FROM r UNION ALL SELECT * FROM t) x",
+        ];
+        let template = template.replace("JOINED", self.pick(&sources));
+        let fill = |own: char| match own {
+            '@' => self.pick(&TABLES).into(),
+            '#' => self.pick(&["a", "b"]).into(),
+            '?' => self.comparison().into(),
+            '%' => self.pick(&["0", "1", "1", "2", "2", "3"]).into(),
+            other => String::from(other),
+        };
+        Query { text: template.chars().map(fill).collect(), has_value }
+    }
+
     pub fn query(&mut self) -> Query {
+        if let Level::Construct(at) = self.level {
+            return self.construct(CONSTRUCTS[at]);
+        }
         let (source, columns) = self.source(2, &[]);
         let keys: Vec<String> = (0..self.below(3)).map(|_| self.pick(&columns.plain)).collect();
         let mut select: Vec<String> =
@@ -253,7 +282,7 @@ impl Generator {
             _ if depth == 0 => 3,
             Level::Conjunctive => 6,
             Level::Negation => 11,
-            Level::Aggregates => 15,
+            Level::Aggregates | Level::Construct(_) => 15,
         };
         let kind = self.below(kinds);
         match kind {

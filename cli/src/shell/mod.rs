@@ -28,6 +28,7 @@ const HELP: &str = "\
 End a statement with `;`. Put one of these before a query:
   EXPLAIN SHAPLEY   each row's share of the credit for each answer
   EXPLAIN BANZHAF   how much each row changes each answer, on average
+  EXPLAIN INFLUENCE what each answer loses without that one row
   EXPLAIN LINEAGE   which combinations of rows give each answer
 Options go in brackets: EXPLAIN SHAPLEY (TOP 5, EXOGENOUS (t)) SELECT ...
 

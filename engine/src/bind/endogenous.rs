@@ -4,12 +4,11 @@ use std::sync::Arc;
 
 use datafusion::arrow::datatypes::{DataType, TimeUnit};
 use datafusion::catalog::TableProvider;
-use datafusion::datasource::{TableType, source_as_provider};
+use datafusion::datasource::source_as_provider;
 use datafusion::logical_expr::planner::RelationPlannerContext;
 use datafusion::logical_expr::{Expr, ExprSchemable, LogicalPlan, LogicalPlanBuilder, cast, when};
 use datafusion::sql::sqlparser::ast::{self, Spanned};
-use shapql_datasets::unnumbered;
-use shapql_planner::{PlayerRows, corrections, player_name, scans};
+use shapql_planner::{PlayerRows, combined_name, corrections, player_name, player_rows, scans};
 use shapql_sql::Players;
 
 use super::catalog::{Catalog, check_has_rows};
@@ -17,23 +16,22 @@ use super::spelling::Spelling;
 use crate::ErrorKind;
 use crate::error::{Failure, Outcome, fail};
 use crate::explain::Explanation;
-use crate::explain::players::Endogenous;
+use crate::explain::players::{Endogenous, stored};
 
 /// The stored tables that a query reads, by name. A table function's rows are always there.
 fn tables_read(query: &LogicalPlan) -> Outcome<Vec<(String, Arc<dyn TableProvider>)>> {
     let mut tables: Vec<(String, Arc<dyn TableProvider>)> = Vec::new();
     for scan in scans(query) {
-        let (name, table) =
-            (scan.table_name.table(), unnumbered(&source_as_provider(&scan.source)?));
-        if table.is::<Explanation>() {
+        if source_as_provider(&scan.source)?.is::<Explanation>() {
             return fail(
                 ErrorKind::Unsupported,
                 "an explanation cannot be explained; store it with CREATE TABLE first",
             );
         }
-        let is_stored = table.table_type() == TableType::Base && !name.ends_with("()");
-        if is_stored && !tables.iter().any(|known| Arc::ptr_eq(&known.1, &table)) {
-            tables.push((name.to_owned(), table));
+        if let Some(table) = stored(&scan)
+            && !tables.iter().any(|known| Arc::ptr_eq(&known.1, &table))
+        {
+            tables.push((scan.table_name.table().to_owned(), table));
         }
     }
     tables.sort_by(|a, b| a.0.cmp(&b.0));
@@ -41,25 +39,21 @@ fn tables_read(query: &LogicalPlan) -> Outcome<Vec<(String, Arc<dyn TableProvide
 }
 
 fn bind(
-    expr: Option<&ast::Expr>,
+    expr: &ast::Expr,
     rows: &LogicalPlan,
     context: &mut dyn RelationPlannerContext,
-) -> Outcome<Option<Expr>> {
-    let Some(expr) = expr else { return Ok(None) };
-    let is_subquery = |part: &ast::Expr| match part {
-        ast::Expr::Subquery(_) | ast::Expr::Exists { .. } | ast::Expr::InSubquery { .. } => {
-            std::ops::ControlFlow::Break(())
-        }
-        _ => std::ops::ControlFlow::Continue(()),
-    };
-    if ast::visit_expressions(expr, is_subquery).is_break() {
-        return fail(
-            ErrorKind::Unsupported,
-            "ENDOGENOUS takes no subquery: WHERE and BY see one row of the table",
-        );
-    }
+) -> Outcome<Expr> {
     let placed = |error| Failure::from(error).0.at(expr.span().start);
-    Ok(Some(context.sql_to_expr(expr.clone(), rows.schema()).map_err(placed)?))
+    Ok(context.sql_to_expr(expr.clone(), rows.schema()).map_err(placed)?)
+}
+
+/// The parts of `BY (a, b)`, or else the one expression.
+fn parts(group: &ast::Expr) -> &[ast::Expr] {
+    match group {
+        ast::Expr::Nested(inner) => parts(inner),
+        ast::Expr::Tuple(all) => all,
+        one => std::slice::from_ref(one),
+    }
 }
 
 /// The type in which a BY of type `own` names its players: 1 in one table is 1.0 in another, and a
@@ -106,9 +100,17 @@ pub(super) fn endogenous(
         let entry = named.iter().position(|other| Arc::ptr_eq(other, &table)).map(|at| &listed[at]);
         if entry.is_some() == matches!(players, Players::Only(_)) {
             let rows = spelling.numbered(&name, &table)?;
-            let condition = bind(entry.and_then(|entry| entry.condition.as_ref()), &rows, context)?;
-            let group = bind(entry.and_then(|entry| entry.group.as_ref()), &rows, context)?;
-            types.extend(group.as_ref().map(|group| group.get_type(rows.schema())).transpose()?);
+            let condition = entry.and_then(|entry| entry.condition.as_ref());
+            let condition = condition.map(|own| bind(own, &rows, context)).transpose()?;
+            let group = entry.and_then(|entry| entry.group.as_ref()).map_or(&[][..], parts);
+            let group =
+                group.iter().map(|own| bind(own, &rows, context)).collect::<Outcome<Vec<_>>>()?;
+            types.push(
+                group
+                    .iter()
+                    .map(|own| own.get_type(rows.schema()))
+                    .collect::<Result<Vec<_>, _>>()?,
+            );
             bound.push((name, table, rows, condition, group));
         }
     }
@@ -116,13 +118,21 @@ pub(super) fn endogenous(
     let mut tables = Vec::new();
     for (name, table, rows, condition, group) in bound {
         let mut columns: Vec<Expr> = rows.schema().iter().map(Expr::from).collect();
-        let grouped = group.is_some();
-        let mut player = match group {
-            Some(group) => {
-                let shared = shared_type(&group.get_type(rows.schema())?, &types);
-                player_name(cast(group, shared.clone()), &shared)
-            }
-            None => columns[columns.len() - 1].clone(),
+        let grouped = !group.is_empty();
+        let named = |(at, part): (usize, &Expr)| {
+            let alike: Vec<_> = types
+                .iter()
+                .filter(|own| own.len() == group.len())
+                .map(|own| own[at].clone())
+                .collect();
+            let shared = shared_type(&part.get_type(rows.schema())?, &alike);
+            Ok(player_name(cast(part.clone(), shared.clone()), &shared))
+        };
+        let mut names = group.iter().enumerate().map(named).collect::<Outcome<Vec<_>>>()?;
+        let mut player = match names.len() {
+            0 => columns[columns.len() - 1].clone(),
+            1 => names.swap_remove(0),
+            _ => combined_name(names),
         };
         if let Some(condition) = condition {
             let data_type = condition.get_type(rows.schema())?;
@@ -135,7 +145,8 @@ pub(super) fn endogenous(
             player = when(condition, player).end()?;
         }
         columns.push(player.alias("__player"));
-        let rows = Arc::new(LogicalPlanBuilder::from(rows).project(columns)?.build()?);
+        let rows = LogicalPlanBuilder::from(rows).project(columns)?.build()?;
+        let rows = Arc::new(player_rows(rows, context.context_provider().options())?);
         tables.push(Endogenous { name, table, players: PlayerRows { rows, grouped } });
     }
     Ok(tables)

@@ -149,13 +149,12 @@ impl Relations {
     ) -> Outcome<LogicalPlan> {
         let may_overflow = corrections::may_overflow(&query, context.context_provider().options());
         self.may_overflow.fetch_or(may_overflow, Ordering::Relaxed);
-        let tables = endogenous(&query, &explain.players, &self.catalog, &self.spelling, context)?;
-        let table = provider_as_source(Arc::new(Explanation::new(
-            query,
-            explain.clone(),
-            tables,
-            context.context_provider().options(),
-        )?));
+        let config = context.context_provider().options().clone();
+        let players = |query: &LogicalPlan, players: &_| {
+            endogenous(query, players, &self.catalog, &self.spelling, context)
+        };
+        let table =
+            provider_as_source(Arc::new(Explanation::new(query, explain, players, &config)?));
         Ok(LogicalPlanBuilder::scan("explanation", table, None)?.build()?)
     }
 

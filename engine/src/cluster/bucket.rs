@@ -141,6 +141,8 @@ async fn solve(
         answers: table_of(columns)?,
         route,
         properties: Vec::new(),
+        left_out: Vec::new(),
+        is_sum: false,
     });
     // The answers must keep their order.
     let mut config =

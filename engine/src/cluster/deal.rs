@@ -86,12 +86,10 @@ pub(super) async fn run(run: &Run<'_>, jobs: &Jobs) -> Outcome<Solved> {
             Partitioning::Hash(vec![key], buckets as usize),
         )?));
     }
-    let work = postcard::to_stdvec(&(
-        &run.solving.settings,
-        &*run.numbering,
-        route,
-        shown.map(|shown| &shown.0),
-    ))?;
+    let mut settings = run.solving.settings.clone();
+    settings.games = Some(games as usize);
+    let work =
+        postcard::to_stdvec(&(settings, &*run.numbering, route, shown.map(|shown| &shown.0)))?;
     let operator = Operator::new(Kind::Attribute(work), inputs, reply_schema());
     let solutions = collect(run, &answers, submit(jobs, state, Arc::new(operator)).await?).await?;
     Ok((answers, solutions))

@@ -6,13 +6,14 @@ use datafusion::arrow::buffer::BooleanBuffer;
 use datafusion::execution::SessionState;
 use datafusion::logical_expr::{LogicalPlanBuilder, ident, lit};
 use futures::future::BoxFuture;
+use shapql_planner::Route;
 
 use super::connection::connect;
 use super::job::Jobs;
 use super::{Address, deal, lookup, placement};
 use crate::SessionBuilder;
 use crate::error::Outcome;
-use crate::explain::solve::{Run, Runner, Solved};
+use crate::explain::solve::{Local, Run, Runner, Solved};
 
 /// Enough for a few executors. It is not their number, which a client cannot know.
 const MIN_PARTITIONS: usize = 8;
@@ -45,7 +46,12 @@ impl Runner for Jobs {
     }
 
     fn solve<'a>(&'a self, run: &'a Run<'a>) -> BoxFuture<'a, Outcome<Solved>> {
-        Box::pin(deal::run(run, self))
+        // A query that is run again thousands of times is far quicker in memory.
+        if let Route::Rerun(_) = run.plan.route {
+            Local.solve(run)
+        } else {
+            Box::pin(deal::run(run, self))
+        }
     }
 
     /// The table's own choice of rows does not travel, so the executors filter them.

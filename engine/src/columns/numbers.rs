@@ -62,7 +62,7 @@ impl Values {
                 Ok(Some(Number::decimal(own.value(row), -i16::from(own.scale()))))
             }
             Self::Doubles(own) if own.is_valid(row) => {
-                written(Number::written(own.value(row)), own.value(row))
+                written(Number::of_double(own.value(row)), own.value(row))
             }
             Self::Floats(own) if own.is_valid(row) => {
                 written(Number::written(own.value(row)), own.value(row).into())

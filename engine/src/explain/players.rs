@@ -9,7 +9,7 @@ use datafusion::arrow::array::{ArrayRef, AsArray};
 use datafusion::arrow::compute::cast;
 use datafusion::arrow::datatypes::{DataType, Int64Type};
 use datafusion::catalog::TableProvider;
-use datafusion::datasource::source_as_provider;
+use datafusion::datasource::{TableType, source_as_provider};
 use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder, TableScan};
 use rustc_hash::FxHashMap;
 use serde::{Deserialize, Serialize};
@@ -31,10 +31,17 @@ pub(crate) struct Endogenous {
     pub players: PlayerRows,
 }
 
+/// The stored table that a scan reads. The rows of a table function or of a recursion have no ids.
+pub(crate) fn stored(scan: &TableScan) -> Option<Arc<dyn TableProvider>> {
+    let table = shapql_datasets::unnumbered(&source_as_provider(&scan.source).ok()?);
+    (table.table_type() == TableType::Base && !scan.table_name.table().ends_with("()"))
+        .then_some(table)
+}
+
 impl Endogenous {
     /// Which of `tables` a scan reads.
     pub fn identify(tables: &[Self], scan: &TableScan) -> Option<usize> {
-        let table = shapql_datasets::unnumbered(&source_as_provider(&scan.source).ok()?);
+        let table = stored(scan)?;
         tables.iter().position(|own| Arc::ptr_eq(&own.table, &table))
     }
 

@@ -3,8 +3,8 @@
 use serde_json::{Value, json};
 
 use super::Report;
-use super::terminal::verdict;
 use super::text::html;
+use super::words::{details, doubt, hints, measure, verdict};
 use crate::explain::output::summary::{Answer, Leader, Summary};
 use crate::explain::solve::SAMPLED;
 
@@ -21,7 +21,10 @@ pub(super) fn page(report: &Report) -> String {
     let (title, lead, body) = match &report.summary {
         Some(summary) => (
             "Which rows matter?",
-            format!("<p id=\"verdict\">{}</p>", html(&verdict(summary))),
+            hints(summary).iter().fold(
+                format!("<p id=\"verdict\">{}</p>", html(&verdict(summary))),
+                |lead, hint| format!("{lead}\n<p class=\"note\">{}</p>", html(hint)),
+            ),
             format!(
                 "{}<script type=\"application/json\" id=\"data\">{}</script>\n<script>\n{}</script>",
                 include_str!("page.html"),
@@ -74,21 +77,22 @@ fn short(value: f64) -> Value {
     }
 }
 
-/// `[table, row id or name, value, error, fraction]`, without the last if they say nothing.
+/// `[table, row id or name, value, error, fraction, details]`, without the last if they say nothing.
 fn leader(leader: &Leader) -> Value {
     let mut parts = match &leader.player {
         Ok((table, row)) => vec![json!(table), json!(row), short(leader.value)],
         Err(name) => vec![Value::Null, json!(name), short(leader.value)],
     };
-    if leader.error > 0.0 || leader.fraction.is_some() {
+    if leader.error > 0.0 || leader.fraction.is_some() || leader.details.is_some() {
         parts.extend([short(leader.error), json!(leader.fraction)]);
     }
+    parts.extend(leader.details.iter().map(|own| json!(details(own))));
     parts.into()
 }
 
 fn data(summary: &Summary) -> Value {
     let methods: Vec<_> = summary.methods.keys().cloned().collect();
-    // `[cells, method, total, totals by table, leading players, lineage]`.
+    // `[cells, method, total, totals by table, leading players, lineage, doubt]`.
     let answer = |Answer { cells, method, outline, leading }: &Answer| {
         let totals = outline
             .totals
@@ -101,13 +105,18 @@ fn data(summary: &Summary) -> Value {
             totals.collect(),
             leading.iter().map(leader).collect(),
         ];
-        parts.extend(outline.lineage.iter().flat_map(|text| serde_json::from_str(text)));
+        let lineage =
+            outline.lineage.as_ref().and_then(|text| serde_json::from_str::<Value>(text).ok());
+        match doubt(outline) {
+            Some(doubt) => parts.extend([json!(lineage), json!(doubt)]),
+            None => parts.extend(lineage),
+        }
         Value::from(parts)
     };
     let mut rows: Vec<_> = summary.rows.iter().collect();
     rows.sort_unstable();
     json!({
-        "measure": summary.measure,
+        "measure": measure(summary.kind),
         "columns": summary.columns,
         "value": summary.value,
         "properties": summary.properties,

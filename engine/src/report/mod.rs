@@ -7,6 +7,7 @@ mod html;
 mod table;
 mod terminal;
 mod text;
+mod words;
 
 use std::sync::Arc;
 

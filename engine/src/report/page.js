@@ -5,6 +5,7 @@ const PAGE = 200;
 const FIRST_PLAYERS = 12;
 const byId = (id) => document.getElementById(id);
 const data = JSON.parse(byId("data").textContent);
+const addsUp = data.measure !== "Influence";
 const rows = new Map(data.rows.map(([place, cells]) => [place.join(), cells]));
 
 function filled(node, attributes, children) {
@@ -110,23 +111,25 @@ function describe(total, count, method) {
   const route = method === "sample"
     ? "They were sampled: the whiskers are 95% confidence intervals."
     : `They are exact (${method}).`;
+  if (!addsUp) return `${counted(count, "player")} with an influence: what this answer loses without that one player. ${route}`;
   return `${counted(count, "player")} ${count === 1 ? "has" : "share"} ${shared}. The ${data.measure} values add up to ${number(total)}. ${route}`;
 }
 
 function showAnswer(at, limit = FIRST_PLAYERS) {
-  const [cells, method, total, totals, leading, lineage] = data.answers[at];
+  const [cells, method, sumOfAll, totals, leading, lineage, doubt] = data.answers[at];
+  const total = addsUp ? sumOfAll : 0;
   const count = sum(totals.map(([, players]) => players));
   const title = el("h2", {}, cells.map((cell, column) => `${data.columns[column]} = ${cell}`).join(", "));
   if (count === 0) return byId("answer").replaceChildren(title, el("p", {}, "No player affects this answer."));
 
-  const all = leading.map(([table, id, value, error, fraction]) => {
+  const all = leading.map(([table, id, value, error, fraction, details]) => {
     const own = table === null ? undefined : rows.get([table, id].join());
     const name = table === null ? id : `${data.tables[table][0]}:${id}`;
-    return { table, id, name, value, error, fraction, cells: own, contents: own?.join(", ") };
+    return { table, id, name, value, error, fraction, cells: own, contents: [details, own?.join(", ")].filter(Boolean).join("; ") || undefined };
   });
   const players = all.slice(0, limit);
   // The page holds six digits of each value, so a smaller remainder is noise.
-  const left = total - sum(players.map((player) => player.value));
+  const left = sumOfAll - sum(players.map((player) => player.value));
   const isNoise = Math.abs(left) < 1e-5 * sum(players.map((player) => Math.abs(player.value)));
   const rest = count > players.length && { name: counted(count - players.length, "other"), value: isNoise ? 0 : left };
   const more = all.length > limit && el("button", { type: "button" }, `Show the leading ${all.length}`);
@@ -144,10 +147,11 @@ function showAnswer(at, limit = FIRST_PLAYERS) {
     title, el("p", {}, describe(total, count, data.methods[method])),
     el("h3", {}, "Leading players"),
     note(ofRows.length > 0 ? "A player is a row of the input, named by its table and its position there." : "A player is a group of rows."),
-    chart("players", "player", players, total, rest), more,
+    doubt && el("p", { class: "warning", id: "doubt" }, doubt),
+    chart("players", "player", players, total, addsUp && rest), more,
     !more && rest && note(`This report leaves out the ${counted(count - all.length, "smaller player")}.`),
     players.some((player) => player.value < 0) && note("A hatched bar is negative: that player counts against the answer."),
-    el("h3", {}, "Totals by table"), chart("totals", "table", byTable, total),
+    addsUp && [el("h3", {}, "Totals by table"), chart("totals", "table", byTable, total)],
     ofRows.length > 0 && [el("h3", {}, "Rows of the leading players"), ...rowTables(players), ofRows.some((player) => !player.cells) && note(whyNoRows)],
     data.value === null && [
       el("h3", {}, "When the answer holds"),

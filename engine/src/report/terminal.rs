@@ -1,9 +1,10 @@
 //! An explanation on a terminal, grouped by answer.
 
-use shapql_sql::printable;
+use shapql_sql::{Kind, printable};
 use unicode_width::UnicodeWidthStr;
 
 use super::text::{counted, fitted, number, padded, share, wrapped};
+use super::words::{details, doubt, hints, verdict};
 use crate::explain::output::summary::{Answer, Leader, Summary};
 
 const MAX_ANSWERS: usize = 25;
@@ -69,14 +70,16 @@ fn entries(summary: &Summary, answer: &Answer) -> Vec<Entry> {
             Some(pairs(&summary.tables[place.0].1, summary.rows.get(place)?, "="))
         });
         let name = printable(&summary.name(leader));
-        Entry { name, value: leader.value, figure, contents: Some(row.unwrap_or_default()) }
+        let parts: Vec<String> = leader.details.iter().map(details).chain(row).collect();
+        Entry { name, value: leader.value, figure, contents: Some(parts.join("; ")) }
     };
     let mut entries: Vec<Entry> = answer.leading.iter().take(count).map(entry).collect();
     if entries.len() < all {
         let listed: f64 = entries.iter().map(|entry| entry.value).sum();
         let value = answer.outline.rounded(answer.outline.sum() - listed);
         let name = counted(all - entries.len(), "other");
-        entries.push(Entry { name, value, figure: number(value), contents: None });
+        let figure = if summary.kind == Kind::Influence { String::new() } else { number(value) };
+        entries.push(Entry { name, value, figure, contents: None });
     }
     entries
 }
@@ -91,9 +94,13 @@ fn bar(part: f64, width: usize) -> String {
 }
 
 fn show(screen: &mut Screen, summary: &Summary, answer: &Answer) {
-    let (total, players) = (answer.outline.sum(), answer.outline.players());
+    // Influences do not add up to anything.
+    let adds_up = summary.kind != Kind::Influence;
+    let (total, players) =
+        (if adds_up { answer.outline.sum() } else { 0.0 }, answer.outline.players());
     let about = match players {
         0 => "  (no player affects it)".to_owned(),
+        _ if !adds_up => format!("  ({})", counted(players, "player")),
         _ => format!("  ({}, total {})", counted(players, "player"), number(total)),
     };
     let title = pairs(&summary.columns, &answer.cells, " = ");
@@ -122,26 +129,8 @@ fn show(screen: &mut Screen, summary: &Summary, answer: &Answer) {
             (DIM, &contents.map_or(String::new(), |contents| format!("  {contents}"))),
         ]);
     }
+    doubt(&answer.outline).iter().for_each(|text| screen.paragraph(DIM, text));
     screen.line(&[]);
-}
-
-/// The number of answers, the routes, and whether the values are exact.
-pub(super) fn verdict(summary: &Summary) -> String {
-    let of = summary.value.map_or(String::new(), |at| format!(" of {}", summary.columns[at]));
-    let start =
-        format!("{} values{of} for {}", summary.measure, counted(summary.answer_count, "answer"));
-    let routes = summary.methods.keys().cloned().collect::<Vec<_>>().join(", ");
-    let error = number(summary.largest_error);
-    match summary.methods.get("sample") {
-        _ if summary.answer_count == 0 => {
-            "The query has no answers, so there is nothing to explain.".into()
-        }
-        None => format!("{start}. Route: {routes}. All values are exact."),
-        Some(&count) => format!(
-            "{start}. Route: {routes}. Not exact: {} sampled, within ±{error} at 95% confidence.",
-            counted(count, "answer")
-        ),
-    }
 }
 
 pub(super) fn lay_out(summary: &Summary, width: usize, is_coloured: bool) -> String {
@@ -153,5 +142,6 @@ pub(super) fn lay_out(summary: &Summary, width: usize, is_coloured: bool) -> Str
         screen.paragraph("", &format!("… and {rest}. A file or a pipe gets them all."));
     }
     screen.paragraph(DIM, &printable(&verdict(summary)));
+    hints(summary).iter().for_each(|hint| screen.paragraph(DIM, hint));
     screen.text
 }

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use crate::{Error, ErrorKind, Result, Statement};
 
-/// An `EXPLAIN SHAPLEY`, `BANZHAF` or `LINEAGE` statement. Each method sets the option of its name.
+/// An `EXPLAIN SHAPLEY`, `BANZHAF`, `INFLUENCE` or `LINEAGE` statement. Each method sets the option of its name.
 ///
 /// ```
 /// use shapql::{Explain, Players};
@@ -66,7 +66,13 @@ impl Players {
         Self { condition: format!(" WHERE ({condition}\n)"), ..self }
     }
 
-    /// One player for each value of an expression, which is SQL.
+    /// One explanation for each of some expressions, as with [`Self::by`].
+    pub fn by_each(self, expressions: &[&str]) -> Self {
+        Self { group: format!(" BY EACH ({}\n)", expressions.join("\n, ")), ..self }
+    }
+
+    /// One player for each value of an expression, or for each combination of several that commas
+    /// part. It is SQL.
     pub fn by(self, expression: &str) -> Self {
         Self { group: format!(" BY ({expression}\n)"), ..self }
     }
@@ -95,6 +101,11 @@ impl Explain {
     /// Their Banzhaf values.
     pub fn banzhaf(query: impl Into<String>) -> Self {
         Self::new("BANZHAF", query.into())
+    }
+
+    /// What each of them adds to all the others.
+    pub fn influence(query: impl Into<String>) -> Self {
+        Self::new("INFLUENCE", query.into())
     }
 
     /// The lineage of each answer.
@@ -154,6 +165,31 @@ impl Explain {
     /// The largest error of a sampled value, as a share of the game's scale.
     pub fn tolerance(self, tolerance: f64) -> Self {
         self.with("TOLERANCE", tolerance)
+    }
+
+    /// The largest error of a sampled value, as a share of the answer's largest value.
+    pub fn precision(self, precision: f64) -> Self {
+        self.with("PRECISION", precision)
+    }
+
+    /// The work after which sampling stops, whatever its errors.
+    pub fn max_steps(self, count: u64) -> Self {
+        self.with("MAX_STEPS", count)
+    }
+
+    /// The worth of a set of players on which the value is NULL or its group is missing.
+    pub fn baseline(self, worth: f64) -> Self {
+        self.with("BASELINE", format!("{worth:e}"))
+    }
+
+    /// Takes the answer's own value as that worth.
+    pub fn baseline_all(self) -> Self {
+        self.with("BASELINE", "ALL")
+    }
+
+    /// Adds each player's rows, its worth alone and its influence.
+    pub fn details(self, details: bool) -> Self {
+        self.with("DETAILS", details)
     }
 
     /// Seeds sampling.

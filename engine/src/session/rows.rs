@@ -81,7 +81,7 @@ impl Rows {
         Some(Report {
             statement: gathering.statement.clone(),
             warnings: self.warnings(),
-            summary: gathering.request.summary.get().cloned(),
+            summary: gathering.request.summary(),
             table: gathering.table.clone(),
         })
     }

@@ -60,10 +60,7 @@ impl Session {
         warnings.add(corrections::warnings(&bound.plan));
         let output = guard::redirect(&mut bound.plan, &self.sources, warnings)?;
 
-        let request = Arc::new(SummaryRequest {
-            keeps_rows: *wanted != Wanted::Report,
-            summary: Default::default(),
-        });
+        let request = Arc::new(SummaryRequest::new(*wanted != Wanted::Report));
         let mut state = self.state_for_statement(state, warnings).await?;
         if *wanted != Wanted::Rows && tokens.gives_values() {
             state.config_mut().set_extension(Arc::clone(&request));

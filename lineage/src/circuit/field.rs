@@ -95,6 +95,8 @@ macro_rules! lanes {
     }};
 }
 
+pub(crate) use lanes;
+
 impl<const N: usize> Field for Doubles<N> {
     type Value = Block<N>;
 

@@ -3,6 +3,7 @@
 //! A part with no small circuit is a block: exact [`tables`], or one that is [`sampled`]. This folder
 //! imports `formula` alone.
 
+pub(crate) mod complex;
 pub(crate) mod field;
 mod sampled;
 pub(crate) mod tables;

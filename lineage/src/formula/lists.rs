@@ -50,6 +50,10 @@ impl<T> Lists<T> {
         &self.items
     }
 
+    pub fn items_mut(&mut self) -> &mut [T] {
+        &mut self.items
+    }
+
     /// Where a list lies within [`Self::items`].
     #[inline]
     pub fn range(&self, index: usize) -> Range<usize> {

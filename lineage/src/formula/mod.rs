@@ -123,8 +123,13 @@ impl Formula {
 
     /// The gates under `root`, inputs first, without the constant.
     pub(crate) fn reachable(&self, root: Node) -> Vec<usize> {
-        let mut found: Vec<usize> = root.is_gate().then(|| root.index()).into_iter().collect();
+        self.reachable_from(&[root])
+    }
+
+    fn reachable_from(&self, roots: &[Node]) -> Vec<usize> {
         let mut seen = FxHashSet::default();
+        let gates = roots.iter().filter(|root| root.is_gate()).map(|root| root.index());
+        let mut found: Vec<usize> = gates.filter(|&gate| seen.insert(gate)).collect();
         let mut next = 0;
         while let Some(&gate) = found.get(next) {
             next += 1;
@@ -142,16 +147,26 @@ impl Formula {
         target: &mut Formula,
         replace: impl Fn(usize) -> Node,
     ) -> Node {
+        self.copy_all(&[root], target, replace)[0]
+    }
+
+    /// The same for several functions, which go on sharing their gates.
+    pub(crate) fn copy_all(
+        &self,
+        roots: &[Node],
+        target: &mut Formula,
+        replace: impl Fn(usize) -> Node,
+    ) -> Vec<Node> {
         let mut copies = FxHashMap::from_iter([(0, Node::TRUE)]);
         let read = |copies: &FxHashMap<usize, Node>, node: Node| {
             let index = node.index();
             node.sign(if node.is_variable() { replace(index) } else { copies[&index] })
         };
-        for gate in self.reachable(root) {
+        for gate in self.reachable_from(roots) {
             let copy = target.and(self.gates[gate].iter().map(|&input| read(&copies, input)));
             copies.insert(gate, copy);
         }
-        read(&copies, root)
+        roots.iter().map(|&root| read(&copies, root)).collect()
     }
 }
 

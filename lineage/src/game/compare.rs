@@ -1,7 +1,10 @@
 //! Comparisons of terms. Where one can be put as a Boolean function of the rows it is, since
 //! those are solved exactly at any size.
 
-use super::{Definition, Games, Number, Operation, Term};
+use rustc_hash::FxHashMap;
+
+use super::tally::Linear;
+use super::{Definition, Games, Number, Operation, Term, evaluate};
 use crate::formula::deeper;
 use crate::{Node, Result};
 
@@ -16,17 +19,25 @@ pub(super) struct Test {
 /// What comparisons with constants need to know of a sum or a maximum of constants.
 #[derive(Debug, Clone)]
 pub(super) enum Outline {
-    Sum {
-        low: Number,
-        high: Number,
-        /// If no row is negative: the least of them, whether any is present, and whether all are.
-        steps: Option<(Number, Node, Node)>,
-    },
+    Sum(Box<Span>),
     /// Level k has the OR of each run of 2^k rows, so any prefix is an OR of a few runs.
     /// The node is the OR of all rows.
     Max(Vec<Vec<Node>>, Node),
     Symbolic,
 }
+
+#[derive(Debug, Clone)]
+pub(super) struct Span {
+    pub low: Number,
+    high: Number,
+    /// If no row is negative, the least of them.
+    pub least: Option<Number>,
+    /// Whether any row is present, and whether all are, once that was asked.
+    ends: [Option<Node>; 2],
+}
+
+/// Beyond this many rows times the rank, a comparison of a rank other than the first stays one.
+const MAX_COUNTER: usize = 200;
 
 impl Games {
     /// Whether `left < right`.
@@ -56,13 +67,35 @@ impl Games {
         self.test(Test { left, is: std::cmp::Ordering::Equal, right })
     }
 
-    /// False only if no set of players meets `condition`. Comparisons count as independent.
+    /// False only if no set of players meets `condition`. Where there are many players, comparisons
+    /// count as independent.
     pub fn is_possible(&self, condition: Node, options: &crate::Options) -> Result<bool> {
+        if self.has_test(condition)
+            && let Some(known) = evaluate::is_possible(self, condition)
+        {
+            return Ok(known);
+        }
         if self.formula.evaluate(condition, |_| true) {
             return Ok(true);
         }
         let counts = crate::Solver::new(options.clone()).count_by_size(&self.formula, condition)?;
         Ok(counts.iter().any(|count| *count != 0.into()))
+    }
+
+    /// `condition` with its comparisons of ranks written as Boolean functions of the rows, if that
+    /// leaves no comparison.
+    pub fn expanded(&mut self, condition: Node) -> Option<Node> {
+        let mut expand = |games: &mut Self, test: usize| {
+            let Test { left, is, right } = games.tests[test];
+            let (series, rows, _) = games.rank(left).filter(|_| is.is_lt())?;
+            let start = games.value(games.series[series].start)?;
+            let count =
+                games.value(right)?.apply(Operation::Subtract, start).units_from(0, false)?;
+            let count =
+                usize::try_from(count).ok().filter(|&k| k == 1 || k * rows <= MAX_COUNTER)?;
+            Some(!games.at_least(series, rows, count))
+        };
+        self.without_tests(condition, &mut expand, &mut FxHashMap::default())
     }
 
     fn test(&mut self, test: Test) -> Node {
@@ -72,7 +105,8 @@ impl Games {
         })
     }
 
-    /// `term >= bound`, or with `strictly` `term > bound`, without a test.
+    /// `term >= bound`, or with `strictly` `term > bound`. Where that takes a test, it is one of a sum
+    /// or a rank against a whole number of its units.
     fn reaches(&mut self, term: Term, bound: &Number, strictly: bool) -> Option<Node> {
         let is_enough = |value: &Number| if strictly { value > bound } else { value >= bound };
         match *self.definition(term) {
@@ -83,23 +117,39 @@ impl Games {
                 let cases = [self.and([condition, then]), self.and([!condition, otherwise])];
                 return Some(self.or(cases));
             }
-            Definition::Binary(Operation::Subtract, Term::ZERO, negated) => {
-                return self.reaches(negated, &bound.negated(), !strictly).map(|node| !node);
+            Definition::Binary(operation, left, right) => {
+                let (inner, bound, is_reversed) = self.undone(operation, left, right, bound)?;
+                let node = deeper(|| self.reaches(inner, &bound, strictly != is_reversed))?;
+                return Some(node.negate_if(is_reversed));
             }
-            Definition::Sum(_) | Definition::Max(_) => self.outline(term),
+            Definition::Running(..) => {
+                let (_, _, [low, high]) = self.rank(term)?;
+                if is_enough(&low) == is_enough(&high) {
+                    return Some(Node::constant(is_enough(&low)));
+                }
+                low.in_units(0)?;
+                return self.threshold(term, bound.units_from(0, strictly)?, 0);
+            }
+            Definition::Tally(_) | Definition::Sum(_) | Definition::Max(_) => self.outline(term),
             _ => return None,
         }
         match (&self.outlines[&term], self.definition(term)) {
-            (Outline::Sum { low, .. }, _) if is_enough(low) => Some(Node::TRUE),
-            (Outline::Sum { high, .. }, _) if !is_enough(high) => Some(Node::FALSE),
-            (Outline::Sum { low, high, steps: Some((least, any, all)) }, _) => {
-                let needs_all = !is_enough(&high.apply(Operation::Subtract, least));
-                if is_enough(&low.apply(Operation::Add, least)) {
-                    Some(*any)
-                } else {
-                    needs_all.then_some(*all)
+            (Outline::Sum(span), definition) => match (&span.least, definition) {
+                _ if is_enough(&span.low) => Some(Node::TRUE),
+                _ if !is_enough(&span.high) => Some(Node::FALSE),
+                (Some(least), _) if is_enough(&span.low.apply(Operation::Add, least)) => {
+                    self.end(term, false)
                 }
-            }
+                (Some(least), _) if !is_enough(&span.high.apply(Operation::Subtract, least)) => {
+                    self.end(term, true)
+                }
+                (_, Definition::Tally(tally)) => self.threshold(
+                    term,
+                    bound.units_from(tally.exponent.into(), strictly)?,
+                    tally.exponent,
+                ),
+                _ => None,
+            },
             (Outline::Max(..), Definition::Max(rows)) => {
                 let enough = rows.partition_point(|row| self.value(row.1).is_some_and(is_enough));
                 let all = rows.len();
@@ -113,6 +163,51 @@ impl Games {
             }
             _ => None,
         }
+    }
+
+    fn threshold(&mut self, left: Term, units: i128, exponent: i16) -> Option<Node> {
+        let right = self.constant(Number::decimal(units, exponent));
+        Some(!self.test(Test { left, is: std::cmp::Ordering::Less, right }))
+    }
+
+    /// For an operation with a constant: its other operand, what that is where the result is `bound`,
+    /// and whether the result falls as it rises.
+    fn undone(
+        &self,
+        operation: Operation,
+        left: Term,
+        right: Term,
+        bound: &Number,
+    ) -> Option<(Term, Number, bool)> {
+        use Operation::{Add, Divide, Multiply, Subtract};
+        let zero = Number::decimal(0, 0);
+        Some(match (operation, self.value(left), self.value(right)) {
+            (Add, Some(by), _) => (right, bound.apply(Subtract, by), false),
+            (Add, _, Some(by)) => (left, bound.apply(Subtract, by), false),
+            (Subtract, Some(from), _) => (right, from.apply(Subtract, bound), true),
+            (Subtract, _, Some(by)) => (left, bound.apply(Add, by), false),
+            (Multiply, Some(by), _) if *by != zero => (right, bound.apply(Divide, by), *by < zero),
+            (Multiply, _, Some(by)) if *by != zero => (left, bound.apply(Divide, by), *by < zero),
+            (Divide, _, Some(by)) if *by != zero => (left, bound.apply(Multiply, by), *by < zero),
+            _ => return None,
+        })
+    }
+
+    /// Whether any of the rows of a sum that may be absent is present, or whether `all` are.
+    pub(super) fn end(&mut self, sum: Term, all: bool) -> Option<Node> {
+        let Some(Outline::Sum(span)) = self.outlines.get(&sum) else { return None };
+        let node = match span.ends[usize::from(all)] {
+            Some(known) => known,
+            None => {
+                let form = self.linear(sum)?;
+                let conditions = form.iter().flat_map(|part| part.0.apart().1).copied();
+                if all { self.and(conditions) } else { self.or(conditions) }
+            }
+        };
+        if let Some(Outline::Sum(span)) = self.outlines.get_mut(&sum) {
+            span.ends[usize::from(all)] = Some(node);
+        }
+        Some(node)
     }
 
     /// Whether any of the first `count` rows of a maximum of constants is present.
@@ -133,41 +228,50 @@ impl Games {
         if self.outlines.contains_key(&term) {
             return;
         }
-        let (Definition::Sum(rows) | Definition::Max(rows)) = self.definition(term) else { return };
-        let rows: Option<Vec<_>> =
-            rows.iter().map(|row| Some((row.0, self.value(row.1)?.clone()))).collect();
-        let outline = match rows {
-            None => Outline::Symbolic,
-            Some(rows) if matches!(self.definition(term), Definition::Sum(_)) => {
-                self.outline_of_sum(&rows)
-            }
-            Some(rows) => {
+        let outline = match self.definition(term) {
+            Definition::Max(rows) if rows.iter().all(|row| self.value(row.1).is_some()) => {
                 let mut levels = vec![rows.iter().map(|row| row.0).collect::<Vec<_>>()];
                 while let Some(last) = levels.last().filter(|last| last.len() > 1) {
                     levels.push(
                         last.chunks_exact(2).map(|pair| self.or([pair[0], pair[1]])).collect(),
                     );
                 }
-                Outline::Max(levels, self.or(rows.iter().map(|row| row.0)))
+                let any = self.or(levels[0].iter().copied());
+                Outline::Max(levels, any)
             }
+            _ => self
+                .linear(term)
+                .map_or(Outline::Symbolic, |form| Outline::Sum(Span::of(&form).into())),
         };
         self.outlines.insert(term, outline);
     }
+}
 
-    fn outline_of_sum(&mut self, rows: &[(Node, Number)]) -> Outline {
+impl Span {
+    fn of(form: &Linear) -> Self {
         let zero = Number::decimal(0, 0);
-        let total = |counts: &dyn Fn(&Number) -> bool| {
-            let counted = rows.iter().filter(|row| row.0 == Node::TRUE || counts(&row.1));
-            counted.fold(zero.clone(), |sum, row| sum.apply(Operation::Add, &row.1))
-        };
-        let (low, high) = (total(&|amount| *amount < zero), total(&|amount| *amount > zero));
-        let varying = || rows.iter().filter(|row| row.0 != Node::TRUE);
-        let least = varying().map(|row| &row.1).min().filter(|&least| *least > zero).cloned();
-        let conditions = || varying().map(|row| row.0);
-        Outline::Sum {
+        let (mut low, mut high, mut ends) = (zero.clone(), zero.clone(), Vec::new());
+        for (tally, factor) in form {
+            let (fixed, _, units) = tally.apart();
+            let amount = |units| tally.number(units).apply(Operation::Multiply, factor);
+            let of_sign = |sign| {
+                amount(fixed + units.iter().filter(|own| own.signum() == sign).sum::<i128>())
+            };
+            let (a, b) = (of_sign(-1), of_sign(1));
+            (low, high) =
+                (low.apply(Operation::Add, (&a).min(&b)), high.apply(Operation::Add, (&a).max(&b)));
+            ends.extend(
+                [units.iter().min(), units.iter().max()]
+                    .into_iter()
+                    .flatten()
+                    .map(|&own| amount(own)),
+            );
+        }
+        Self {
             low,
             high,
-            steps: least.map(|least| (least, self.or(conditions()), self.and(conditions()))),
+            least: ends.into_iter().min().filter(|least| *least > zero),
+            ends: [None; 2],
         }
     }
 }

@@ -1,4 +1,4 @@
-//! Games whose worth is a number: sums, extremes, ratios and comparisons of them.
+//! Games whose worth is a number: sums, extremes, ratios, quantiles, ranks and comparisons of them.
 //!
 //! ```
 //! use shapql_lineage::game::{Games, Number};
@@ -22,23 +22,32 @@
 //! `solve` adds the parts up. This folder may import every other.
 
 mod compare;
+mod conditions;
 mod evaluate;
 mod kinds;
 mod number;
 mod real;
+mod series;
 mod solve;
+mod statistics;
+mod tally;
 
-use std::hash::{BuildHasher, Hash, Hasher};
+use std::hash::{Hash, Hasher};
+use std::sync::Arc;
 
-use rustc_hash::{FxBuildHasher, FxHashMap, FxHasher};
-use smallvec::SmallVec;
+use rustc_hash::{FxHashMap, FxHasher};
 
+pub use evaluate::Oracle;
 pub use kinds::Game;
 pub use number::Number;
+pub use series::Fold;
 
 use crate::formula::deeper;
 use crate::{Error, Formula, Node, Result};
 use compare::{Outline, Test};
+use series::Series;
+use statistics::Covariance;
+use tally::Tally;
 
 /// A number that depends on the players present. It belongs to the [`Games`] that made it.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -63,6 +72,10 @@ pub enum Operation {
     Multiply,
     /// `/`, which gives 0 for a divisor of 0.
     Divide,
+    /// The left to the power of the right, as doubles compute it, or 0 where that is no number.
+    Power,
+    /// The logarithm of the right to the base of the left, likewise.
+    Logarithm,
 }
 
 /// How a number loses digits.
@@ -73,6 +86,8 @@ pub enum Rounding {
     Truncate,
     /// To this many decimal places, halves away from zero.
     Places(i8),
+    /// Down, to a whole number.
+    Floor,
 }
 
 /// A sum of doubles whose error does not grow with its length. Terms that cancel give 0.
@@ -89,7 +104,13 @@ enum Definition {
     Choice(Node, Term, Term),
     Binary(Operation, Term, Term),
     Round(Rounding, Term),
+    Tally(Arc<Tally>),
     Sum(Rows),
+    Covariance(Covariance),
+    /// A constant fraction, and the rows. Constant rows are in ascending order.
+    Quantile(Term, Rows),
+    /// A series, and a row of it.
+    Running(u32, u32),
     /// Constant rows are in descending order.
     Max(Rows),
 }
@@ -104,6 +125,10 @@ impl Definition {
             Self::Round(rounding, term) => (2, rounding, term).hash(&mut state),
             Self::Sum(rows) => (3, rows).hash(&mut state),
             Self::Max(rows) => (4, rows).hash(&mut state),
+            Self::Tally(tally) => (5, tally).hash(&mut state),
+            Self::Covariance(sums) => (6, sums).hash(&mut state),
+            Self::Quantile(fraction, rows) => (7, fraction, rows).hash(&mut state),
+            Self::Running(series, row) => (8, series, row).hash(&mut state),
         }
         state.finish()
     }
@@ -121,6 +146,7 @@ pub struct Games {
     /// For each gate, whether a comparison occurs under it.
     compares: Vec<bool>,
     definitions: Vec<Definition>,
+    series: Vec<Series>,
     tests: Vec<Test>,
     known_gates: FxHashMap<u64, Node>,
     known_terms: FxHashMap<u64, Term>,
@@ -141,6 +167,7 @@ impl Games {
             formula: Formula::new(),
             compares: vec![false],
             definitions: Vec::new(),
+            series: Vec::new(),
             tests: Vec::new(),
             known_gates: FxHashMap::default(),
             known_terms: FxHashMap::default(),
@@ -153,80 +180,6 @@ impl Games {
         Ok(games)
     }
 
-    /// The formula that holds `condition`, if that is a function of players without comparisons.
-    pub fn lineage(&self, condition: Node) -> Option<&Formula> {
-        (!self.has_test(condition)).then_some(&self.formula)
-    }
-
-    fn has_test(&self, node: Node) -> bool {
-        if node.is_variable() {
-            node.index() >= self.players as usize
-        } else {
-            self.compares[node.index()]
-        }
-    }
-
-    /// The conjunction of `inputs`; true if there are none.
-    pub fn and(&mut self, inputs: impl IntoIterator<Item = Node>) -> Node {
-        let mut inputs: SmallVec<[Node; 8]> =
-            inputs.into_iter().filter(|&input| input != Node::TRUE).collect();
-        inputs.sort_unstable();
-        inputs.dedup();
-        if inputs.windows(2).any(|pair| pair[0] == !pair[1]) {
-            return Node::FALSE;
-        }
-        // "The group is present" mostly follows from the row beside it, and is far larger.
-        if let [a, b] = inputs[..] {
-            if self.implies(a, b) {
-                return a;
-            } else if self.implies(b, a) {
-                return b;
-            }
-        }
-        let hash = FxBuildHasher.hash_one(&inputs[..]);
-        let is_same = |known: &&Node| self.formula.gates[known.index()] == inputs[..];
-        if let Some(&known) = self.known_gates.get(&hash).filter(is_same) {
-            return known;
-        }
-        let node = self.formula.and(inputs.iter().copied());
-        if self.formula.gates.len() > self.compares.len() {
-            self.compares.push(inputs.iter().any(|&input| self.has_test(input)));
-            self.known_gates.insert(hash, node);
-        }
-        node
-    }
-
-    /// The disjunction of `inputs`; false if there are none.
-    pub fn or(&mut self, inputs: impl IntoIterator<Item = Node>) -> Node {
-        !self.and(inputs.into_iter().map(|input| !input))
-    }
-
-    /// True only if `a` implies `b`, which a look at the nearest gates shows.
-    fn implies(&self, a: Node, b: Node) -> bool {
-        self.implies_within(a, b, 3)
-    }
-
-    fn implies_within(&self, a: Node, b: Node, depth: u32) -> bool {
-        if a == b || b == Node::TRUE || a == Node::FALSE {
-            return true;
-        }
-        let inputs =
-            |node: Node| if node.is_gate() { &self.formula.gates[node.index()] } else { &[][..] };
-        let (of_a, of_b) = (inputs(a), inputs(b));
-        if b.is_negated() && of_b.binary_search(&!a).is_ok()
-            || !a.is_negated() && of_a.binary_search(&b).is_ok()
-        {
-            return true;
-        }
-        let follows = |a, b| self.implies_within(a, b, depth - 1);
-        let is_short = |inputs: &[Node]| depth > 0 && (1..=8).contains(&inputs.len());
-        if a.is_negated() && depth == 3 && (1..=of_b.len()).contains(&of_a.len()) {
-            return of_a.iter().all(|&input| follows(!input, b));
-        }
-        !b.is_negated() && is_short(of_b) && of_b.iter().all(|&input| follows(a, input))
-            || !a.is_negated() && is_short(of_a) && of_a.iter().any(|&input| follows(input, b))
-    }
-
     fn define(&mut self, definition: Definition) -> Term {
         let hash = definition.hashed();
         if let Some(&known) =
@@ -234,17 +187,23 @@ impl Games {
         {
             return known;
         }
-        let term = Term(u32::try_from(self.definitions.len()).expect("too many terms"));
-        self.definitions.push(definition);
+        let term = self.append(definition);
         self.known_terms.insert(hash, term);
         term
+    }
+
+    /// A term that is known to be new.
+    fn append(&mut self, definition: Definition) -> Term {
+        self.definitions.push(definition);
+        Term(u32::try_from(self.definitions.len() - 1).expect("too many terms"))
     }
 
     fn definition(&self, term: Term) -> &Definition {
         &self.definitions[term.0 as usize]
     }
 
-    fn value(&self, term: Term) -> Option<&Number> {
+    /// The number that `term` is, if it is a constant.
+    pub fn value(&self, term: Term) -> Option<&Number> {
         if let Definition::Constant(number) = self.definition(term) { Some(number) } else { None }
     }
 
@@ -265,7 +224,9 @@ impl Games {
     /// `left` and `right` under an operation.
     pub fn binary(&mut self, operation: Operation, left: Term, right: Term) -> Term {
         match (self.value(left), self.value(right)) {
-            (Some(left), Some(right)) => self.constant(left.apply(operation, right)),
+            (Some(left), Some(right)) if left.has_result(operation, right) => {
+                self.constant(left.apply(operation, right))
+            }
             _ => self.define(Definition::Binary(operation, left, right)),
         }
     }
@@ -303,25 +264,6 @@ impl Games {
         Some(self.choice(condition, then, otherwise))
     }
 
-    /// The sum of the terms whose conditions hold.
-    pub fn sum(&mut self, rows: impl IntoIterator<Item = (Node, Term)>) -> Term {
-        let mut rows: Vec<_> =
-            rows.into_iter().filter(|row| row.0 != Node::FALSE && row.1 != Term::ZERO).collect();
-        rows.sort_unstable();
-        let mut merged = Vec::new();
-        for alike in rows.chunk_by(|a, b| a.0 == b.0) {
-            let constants = alike.iter().filter_map(|row| self.value(row.1).cloned());
-            let total = constants.reduce(|a, b| a.apply(Operation::Add, &b));
-            merged.extend(alike.iter().filter(|row| self.value(row.1).is_none()));
-            merged.extend(total.map(|total| (alike[0].0, self.constant(total))));
-        }
-        match merged[..] {
-            [] => Term::ZERO,
-            [(Node::TRUE, only)] => only,
-            _ => self.define(Definition::Sum(merged.into())),
-        }
-    }
-
     /// The largest of the terms whose conditions hold, or 0 if none does.
     pub fn max(&mut self, rows: impl IntoIterator<Item = (Node, Term)>) -> Term {
         let mut rows: Vec<_> = rows.into_iter().filter(|row| row.0 != Node::FALSE).collect();
@@ -350,16 +292,21 @@ impl Games {
 
     /// The largest number, whatever its sign, that goes into [`Self::worth_of_all`].
     pub fn size_of_all(&self, term: Term) -> f64 {
-        evaluate::Machine::new(self, term).size_of_all()
+        evaluate::size_of_all(self, term)
     }
 
     /// The value of `term` when every player is present.
     pub fn worth_of_all(&self, term: Term) -> f64 {
-        let machine = evaluate::Machine::new(self, term);
-        if machine.needs_fractions {
-            machine.worth_of_all::<crate::BigRational>()
-        } else {
-            machine.worth_of_all::<f64>()
-        }
+        evaluate::worth(self, term, true)
+    }
+
+    /// The same, exactly.
+    pub fn number_of_all(&self, term: Term) -> Number {
+        evaluate::number_of_all(self, term)
+    }
+
+    /// The value of `term` when no player is present.
+    pub fn worth_of_none(&self, term: Term) -> f64 {
+        evaluate::worth(self, term, false)
     }
 }

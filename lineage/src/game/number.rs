@@ -26,11 +26,13 @@ impl Number {
     /// `digits` × 10^`exponent`.
     pub fn decimal(mut digits: i128, exponent: i16) -> Self {
         let mut exponent = if digits == 0 { 0 } else { i32::from(exponent) };
-        while digits != 0
-            && digits & 1 == 0
-            && i64::try_from(digits).map_or_else(|_| digits % 5 == 0, |d| d % 5 == 0)
-        {
-            (digits, exponent) = (digits / 10, exponent + 1);
+        // Dividing 128 bits is slow.
+        let tenth = |digits: i128| match i64::try_from(digits) {
+            Ok(short) => (short != 0 && short % 10 == 0).then(|| (short / 10).into()),
+            Err(_) => (digits & 1 == 0 && digits % 5 == 0).then(|| digits / 10),
+        };
+        while let Some(shorter) = tenth(digits) {
+            (digits, exponent) = (shorter, exponent + 1);
         }
         Self(Form::Decimal(digits, exponent))
     }
@@ -43,6 +45,17 @@ impl Number {
         let (whole, places) = mantissa.split_once('.').unwrap_or((mantissa, ""));
         let digits = format!("{whole}{places}").parse().ok()?;
         Some(Self::decimal(digits, exponent.parse::<i16>().ok()?.checked_sub(places.len() as i16)?))
+    }
+
+    /// As [`Self::written`], and far quicker for a double of few digits.
+    pub fn of_double(value: f64) -> Option<Self> {
+        // No other decimal of at most 15 digits reads back as the same double.
+        let digits = (value * 1e6).round();
+        if digits.abs() < 1e15 && digits / 1e6 == value {
+            Some(Self::decimal((digits as i64).into(), -6))
+        } else {
+            Self::written(value)
+        }
     }
 
     /// The nearest double, or one beside it.
@@ -79,15 +92,35 @@ impl Number {
         matches!(self.0, Form::Decimal(digits, 0..=4) if digits.unsigned_abs() > 10u128.pow(13))
     }
 
-    pub(super) fn exponent(&self) -> Option<i32> {
+    /// The digits and the power of ten, if this is a decimal of a size that doubles have.
+    pub(super) fn digits(&self) -> Option<(i128, i16)> {
+        let Form::Decimal(digits, exponent @ -1000..=1000) = self.0 else { return None };
+        Some((digits, exponent as i16))
+    }
+
+    /// The least whole number of units of 10^`unit` that is at least this, or with `strictly` more.
+    pub(super) fn units_from(&self, unit: i32, strictly: bool) -> Option<i128> {
+        if let Some(units) = self.in_units(unit) {
+            return units.checked_add(strictly.into());
+        }
+        let units = self.to_fraction() / BigRational::of_decimal(1, unit);
+        if strictly { units.floor().to_i128()?.checked_add(1) } else { units.ceil().to_i128() }
+    }
+
+    /// False if the result is beyond every double.
+    pub(super) fn has_result(&self, operation: Operation, other: &Self) -> bool {
+        operation != Operation::Power || self.to_f64().apply(operation, &other.to_f64()).is_finite()
+    }
+
+    fn exponent(&self) -> Option<i32> {
         if let Form::Decimal(_, exponent) = self.0 { Some(exponent) } else { None }
     }
 
     /// This number in units of 10^`unit`, if that is whole and fits.
     pub(super) fn in_units(&self, unit: i32) -> Option<i128> {
         let Form::Decimal(digits, exponent) = self.0 else { return None };
-        if digits == 0 {
-            Some(0)
+        if digits == 0 || exponent == unit {
+            Some(digits)
         } else {
             digits.checked_mul(10i128.checked_pow((exponent - unit).try_into().ok()?)?)
         }

@@ -6,7 +6,7 @@ use num_bigint::BigInt;
 use num_rational::BigRational;
 use num_traits::{Signed, ToPrimitive, Zero};
 
-use super::{Operation, Rounding};
+use super::{Number, Operation, Rounding};
 use crate::Value;
 
 /// Doubles this close, relative to their size, are taken to be one number that was rounded in two
@@ -14,6 +14,8 @@ use crate::Value;
 const SLACK: f64 = 2e-15;
 
 pub(super) trait Real: Signed + Clone + PartialOrd + Send + Sync {
+    const IS_EXACT: bool;
+
     fn of_fraction(fraction: BigRational) -> Self;
     fn of_decimal(digits: i128, exponent: i32) -> Self;
     fn of_value(value: &Value) -> Self;
@@ -53,6 +55,7 @@ impl Compensated {
 }
 
 impl Real for f64 {
+    const IS_EXACT: bool = false;
     fn of_fraction(fraction: BigRational) -> Self {
         fraction.double()
     }
@@ -106,6 +109,14 @@ impl Real for f64 {
             Operation::Multiply => self * other,
             Operation::Divide if *other == 0.0 => 0.0,
             Operation::Divide => self / other,
+            Operation::Power if *other == 0.5 => self.max(0.0).sqrt(),
+            Operation::Power if *self == 0.0 && *other < 0.0 => 0.0,
+            Operation::Power => Some(self.powf(*other)).filter(|own| !own.is_nan()).unwrap_or(0.0),
+            Operation::Logarithm => {
+                let exact_for_powers = if *self == 10.0 { f64::log10 } else { f64::log2 };
+                let result = exact_for_powers(*other) / exact_for_powers(*self);
+                if result.is_finite() { result } else { 0.0 }
+            }
         }
     }
 
@@ -119,6 +130,7 @@ impl Real for f64 {
         let nudged = self * (1.0 + SLACK);
         match rounding {
             Rounding::Truncate => nudged.trunc(),
+            Rounding::Floor => (self + SLACK * self.abs()).floor(),
             Rounding::Places(places) => {
                 let unit = Self::of_decimal(1, places.into());
                 (nudged * unit).round() / unit
@@ -146,6 +158,7 @@ impl Real for f64 {
 }
 
 impl Real for BigRational {
+    const IS_EXACT: bool = true;
     fn of_fraction(fraction: BigRational) -> Self {
         fraction
     }
@@ -174,6 +187,11 @@ impl Real for BigRational {
             Operation::Multiply => self * other,
             Operation::Divide if other.is_zero() => Self::zero(),
             Operation::Divide => self / other,
+            Operation::Power | Operation::Logarithm => {
+                // An overflow stays too large for a double, and so is found in the values.
+                let result = Number::written(self.double().apply(operation, &other.double()));
+                result.map_or_else(|| Self::of_decimal(1, 400), |own| own.to_fraction())
+            }
         }
     }
 
@@ -184,6 +202,7 @@ impl Real for BigRational {
     fn rounded(&self, rounding: Rounding) -> Self {
         match rounding {
             Rounding::Truncate => self.trunc(),
+            Rounding::Floor => self.floor(),
             Rounding::Places(places) => {
                 let unit = Self::of_decimal(1, places.into());
                 (self * &unit).round() / unit

@@ -3,58 +3,92 @@
 use num_rational::BigRational;
 use rayon::prelude::*;
 
-use super::evaluate::{Machine, sample, table};
-use super::kinds::{Part, Shares, Splitter, equal_share};
+use super::evaluate::{Asking, Flipping, Follower, Machine, sample, table};
+use super::kinds::{Part, Shares, Splitter};
 use super::real::Real;
-use super::{Definition, Game, Games, Number, Term};
-use crate::{Attribution, Error, Measure, Method, Node, Options, Result, Solver, Value};
+use super::{Game, Games, Number, Oracle, Term};
+use crate::{Attribution, Error, Method, Options, Result, Solver, Value};
 
-/// A variable of a lineage costs about as much time as this many nodes of a table.
-const NODES_PER_VARIABLE: u64 = 4;
+/// The shares of this many parts are held before they are added up.
+const WAVE: usize = 4096;
+
+type ValuesOf<R> = fn(&(dyn Part + 'static), &Games, &Options) -> Result<Shares<R>>;
+
+fn is_too_large<T>(outcome: &Result<T>) -> bool {
+    matches!(outcome, Err(Error::TooManyNodes { .. } | Error::Limit(_)))
+}
 
 impl Solver {
     /// Splits `term` into parts. That adds to `games`; solving them does not, so threads can share it.
     pub fn prepare(&self, games: &mut Games, term: Term) -> Game {
-        Splitter::split(
-            games,
-            term,
-            self.options.max_nodes / NODES_PER_VARIABLE,
-            self.options.exact,
-        )
+        Splitter::split(games, term, &self.options)
     }
 
     /// The values of a game's players.
     pub fn solve_game(&self, games: &Games, game: &Game) -> Result<Attribution> {
         self.check_options()?;
         let options = &self.options;
-        if let Definition::Choice(condition, Term::ONE, Term::ZERO) = *games.definition(game.term)
-            && let Some(formula) = games.lineage(condition)
-        {
-            return self.solve(formula, condition);
+        if let Some(lineage) = game.whole {
+            return self.solve(&games.formula, lineage);
         }
         let whole = || Machine::new(games, game.term);
-        let exact = match options.method {
+        let enumerated =
+            |machine: &Machine| Ok(attribution(self.enumerated(machine)?, Method::Enumerate));
+        let by_parts = match options.method {
             Some(Method::Stretch) => {
                 return Err(Error::Invalid("only a Boolean function can be stretched".into()));
             }
-            Some(Method::Sample) => return self.sampled(&whole()),
-            Some(Method::Enumerate) => {
-                self.enumerated(&whole()).map(|values| attribution(values, Method::Enumerate))
-            }
+            Some(Method::Sample) => return self.sampled(&whole(), Vec::new()),
+            Some(Method::Enumerate) => return enumerated(&whole()),
             _ if options.exact => self.by_parts(games, game, <dyn Part>::fractions),
             _ => self.by_parts(games, game, <dyn Part>::doubles),
         };
-        match exact {
-            Err(Error::TooManyNodes { .. } | Error::Limit(_))
-                if options.method.is_none() && !options.exact =>
-            {
-                self.sampled(&whole())
-            }
-            Ok(values) if values.classes().iter().any(|value| !value.value.is_finite()) => {
-                Err(Error::overflow())
-            }
-            other => other,
+        if !is_too_large(&by_parts) || options.method.is_some() {
+            return by_parts;
         }
+        let machine = whole();
+        match machine.players.len() {
+            few @ ..=table::MAX_PLAYERS if 1 << few <= options.max_nodes => enumerated(&machine),
+            _ if options.exact => by_parts,
+            _ => self.sampled(&machine, Vec::new()),
+        }
+    }
+
+    /// What each player adds to `term` when all others are present, or with `false` when none is.
+    pub fn gains(&self, games: &Games, term: Term, with_all: bool) -> Result<Attribution> {
+        fn gains<R: Real>(
+            machine: &Machine,
+            with_all: bool,
+            options: &Options,
+        ) -> Result<Shares<R>> {
+            let mut state = machine.start::<R>();
+            (0..machine.players.len()).for_each(|player| state.put(player, with_all));
+            state.settle();
+            let usual = state.worth().clone();
+            let gain = |(at, &(player, _)): (usize, &(u32, u32))| {
+                options.check_interrupt()?;
+                state.put(at, !with_all);
+                state.settle();
+                let change = R::total([state.worth().clone(), -usual.clone()]);
+                state.put(at, with_all);
+                Ok((player, if with_all { -change } else { change }))
+            };
+            machine.players.iter().enumerate().map(gain).collect()
+        }
+        let machine = Machine::new(games, term);
+        if self.options.exact {
+            return exact(
+                gains::<BigRational>(&machine, with_all, &self.options)?,
+                Method::ClosedForm,
+            );
+        }
+        let values = if machine.needs_fractions || machine.cancels {
+            let fractions = gains::<BigRational>(&machine, with_all, &self.options)?;
+            fractions.into_iter().map(|own| (own.0, own.1.double())).collect()
+        } else {
+            gains::<f64>(&machine, with_all, &self.options)?
+        };
+        exact(values, Method::ClosedForm)
     }
 
     /// The values of the players `0..n` of a game, given its worth on each of the 2ⁿ sets. Entry s
@@ -69,6 +103,19 @@ impl Solver {
         let values =
             self.of_fractions(&worths.iter().map(Number::to_fraction).collect::<Vec<_>>())?;
         Ok(attribution((0..).zip(values).collect(), Method::Enumerate))
+    }
+
+    /// Estimates of the values in each of an oracle's games.
+    pub fn sample_oracle(&self, oracle: &dyn Oracle) -> Result<Vec<Attribution>> {
+        self.check_options()?;
+        if oracle.players() == 0 {
+            return Ok(vec![attribution(Vec::new(), Method::ClosedForm); oracle.games()]);
+        }
+        let estimates = sample::estimate(Asking::new(oracle), None, &self.options)?.into_iter();
+        let values = |own: sample::Estimates| {
+            attribution((0..).zip(own.values).collect(), Method::Sample).cut_short(own.is_cut_short)
+        };
+        Ok(estimates.map(values).collect())
     }
 
     fn of_fractions(&self, table: &[BigRational]) -> Result<Vec<Value>> {
@@ -94,83 +141,102 @@ impl Solver {
         } else {
             self.of_doubles(&table::fill(machine, &self.options)?)?
         };
+        if values.iter().any(|own| !own.value.is_finite()) {
+            return Err(Error::overflow());
+        }
         Ok(machine.players.iter().map(|player| player.0).zip(values).collect())
     }
 
-    fn sampled(&self, machine: &Machine) -> Result<Attribution> {
-        let estimate = if machine.needs_fractions {
-            sample::estimate::<BigRational>
+    /// The estimates for a machine, plus values that are `known`, in ascending order of their players.
+    fn sampled(&self, machine: &Machine, known: Shares<f64>) -> Result<Attribution> {
+        if machine.players.is_empty() {
+            exact(known, Method::ClosedForm)
+        } else if machine.needs_fractions {
+            self.followed(machine, Flipping::<BigRational>::new(machine), known)
         } else {
-            sample::estimate::<f64>
-        };
-        let (values, total) = estimate(machine, &self.options)?;
-        if values.is_empty() {
-            return Ok(attribution(Vec::new(), Method::ClosedForm));
+            self.followed(machine, Flipping::<f64>::new(machine), known)
         }
-        let players = machine.players.iter().map(|player| player.0);
-        let mut values = attribution(players.zip(values).collect(), Method::Sample);
-        if self.options.measure == Measure::Shapley {
-            values.calibrate(total);
-        }
-        Ok(values)
     }
 
+    fn followed(
+        &self,
+        machine: &Machine,
+        follower: impl Follower,
+        mut known: Shares<f64>,
+    ) -> Result<Attribution> {
+        let (classes, mut own) = (follower.classes().clone(), vec![0.0; machine.players.len()]);
+        known.retain(|&(player, value)| {
+            let place = machine.players.binary_search_by_key(&player, |own| own.0);
+            place.map(|at| own[at] = value).is_err()
+        });
+        let ends = |members: &[u32]| {
+            let values = members.iter().map(|&member| own[member as usize]);
+            values.fold([f64::MAX, f64::MIN], |ends, own| [ends[0].min(own), ends[1].max(own)])
+        };
+        let ends: Vec<[f64; 2]> = classes.iter().map(ends).collect();
+        let largest = known.iter().map(|own| own.1.abs()).fold(0.0, f64::max);
+        let found =
+            sample::estimate(follower, Some((&ends, largest)), &self.options)?.swap_remove(0);
+        let mut values: Shares<Value> =
+            known.into_iter().map(|own| (own.0, Value::double(own.1))).collect();
+        for (members, estimate) in classes.iter().zip(&found.values) {
+            let value = |at: usize| Value { value: estimate.value + own[at], ..estimate.clone() };
+            values.extend(
+                members.iter().map(|&at| (machine.players[at as usize].0, value(at as usize))),
+            );
+        }
+        values.par_sort_unstable_by_key(|own| own.0);
+        Ok(attribution(values, Method::Sample).cut_short(found.is_cut_short))
+    }
+
+    /// What has no formula is enumerated, or else sampled while the other parts stay exact.
     fn by_parts<R: Real>(
         &self,
         games: &Games,
         game: &Game,
-        values_of: fn(&(dyn Part + 'static), &Options) -> Result<Shares<R>>,
+        values_of: ValuesOf<R>,
     ) -> Result<Attribution> {
-        let mut shares: Shares<R> = Vec::new();
-        for machine in self.machines(games, game)? {
-            let values = self.enumerated(&machine)?;
-            shares.extend(values.iter().map(|(player, value)| (*player, R::of_value(value))));
+        let options = &self.options;
+        let machines = self.machines(games, game);
+        let is_sampled = is_too_large(&machines) && !options.exact;
+        let machines = if is_sampled { Vec::new() } else { machines? };
+        let compiler = Solver::new(options.clone().method(Method::Compile));
+        let is_forced = options.method == Some(Method::Compile);
+        let has_compiled = std::sync::atomic::AtomicBool::new(is_forced);
+
+        let mut shares = Shares::<R>::new();
+        let of_values = |own: &mut dyn Iterator<Item = (u32, &Value)>| {
+            own.map(|own| (own.0, R::of_value(own.1))).collect()
+        };
+        let one = Number::decimal(1, 0);
+        add_all(&mut shares, &machines, |machine| {
+            Ok((of_values(&mut self.enumerated(machine)?.iter().map(|own| (own.0, &own.1))), &one))
+        })?;
+        add_all(&mut shares, &game.parts, |(part, weight)| {
+            Ok((values_of(&**part, games, options)?, weight))
+        })?;
+        add_all(&mut shares, &game.lineages, |(lineage, weight)| {
+            if let Some(values) =
+                games.shares_of_literals(*lineage, options.measure).filter(|_| !is_forced)
+            {
+                return Ok((values, weight));
+            }
+            has_compiled.store(true, std::sync::atomic::Ordering::Relaxed);
+            Ok((of_values(&mut compiler.solve(&games.formula, *lineage)?.iter()), weight))
+        })?;
+        merge(&mut shares);
+        if is_sampled {
+            let known = shares.into_iter().map(|own| (own.0, own.1.double())).collect();
+            return self.sampled(&Machine::new(games, game.all_the_rest), known);
         }
-        for (part, weight) in &game.parts {
-            let (values, weight) = (values_of(&**part, &self.options)?, weight.to::<R>());
-            shares.extend(values.into_iter().map(|(own, value)| (own, value * weight.clone())));
-        }
-        let has_compiled = self.add_lineages(games, &game.lineages, &mut shares)?
+        let method = match has_compiled.into_inner()
             || game.parts.iter().any(|part| part.0.method() == Method::Compile)
-            || self.options.method == Some(Method::Compile);
-        let method = match has_compiled {
+        {
             _ if !game.rest.is_empty() => Method::Enumerate,
             true => Method::Compile,
             false => Method::ClosedForm,
         };
-
-        shares.par_sort_by_key(|share| share.0);
-        let total = |own: &[(u32, R)]| {
-            (own[0].0, R::total(own.iter().map(|share| share.1.clone())).into_value())
-        };
-        Ok(attribution(shares.chunk_by(|a, b| a.0 == b.0).map(total).collect(), method))
-    }
-
-    /// Adds the shares of weighted lineages, and tells whether any needed a circuit.
-    fn add_lineages<R: Real>(
-        &self,
-        games: &Games,
-        lineages: &[(Node, Number)],
-        shares: &mut Shares<R>,
-    ) -> Result<bool> {
-        let (mut hard, is_forced) = (Vec::new(), self.options.method == Some(Method::Compile));
-        for (lineage, weight) in lineages {
-            let Some(partners) = games.equal_partners(*lineage).filter(|_| !is_forced) else {
-                hard.push((*lineage, weight));
-                continue;
-            };
-            let share = weight.to::<R>() * equal_share(partners.len(), self.options.measure);
-            shares.extend(partners.iter().map(|player| (player.index() as u32, share.clone())));
-        }
-        let compiler = Solver::new(self.options.clone().method(Method::Compile));
-        let solve = |&(lineage, weight): &(Node, &Number)| {
-            let (values, weight) = (compiler.solve(&games.formula, lineage)?, weight.to::<R>());
-            let scaled = |(player, value)| (player, R::of_value(value) * weight.clone());
-            Ok(values.iter().map(scaled).collect())
-        };
-        let solved: Vec<Shares<R>> = hard.par_iter().map(solve).collect::<Result<_>>()?;
-        shares.extend(solved.into_iter().flatten());
-        Ok(!hard.is_empty())
+        exact(shares, method)
     }
 
     /// The parts without a lineage, each alone or all together: whichever has fewer sets to visit.
@@ -200,10 +266,61 @@ impl Solver {
         }
         match sets(&together) {
             _ if apart.len() == game.rest.len() => Ok(apart),
-            sets if sets > limit && sets != u64::MAX => Err(Error::TooManyNodes { limit }),
+            u64::MAX => Err(table::too_many(together.players.len())),
+            sets if sets > limit => Err(Error::TooManyNodes { limit }),
             _ => Ok(vec![together]),
         }
     }
+}
+
+/// Adds the weighted shares of each of `parts`.
+fn add_all<'a, T: Sync, R: Real>(
+    shares: &mut Shares<R>,
+    parts: &'a [T],
+    solve: impl Fn(&'a T) -> Result<(Shares<R>, &'a Number)> + Sync,
+) -> Result<()> {
+    let weighted = |part| {
+        let (mut values, weight) = solve(part)?;
+        let weight = weight.to::<R>();
+        values.iter_mut().for_each(|own| own.1 = own.1.clone() * weight.clone());
+        Ok(values)
+    };
+    let mut room = 1 << 23;
+    for wave in parts.chunks(WAVE) {
+        for values in wave.par_iter().map(weighted).collect::<Result<Vec<_>>>()? {
+            if shares.is_empty() { *shares = values } else { shares.extend(values) }
+        }
+        if wave.len() == WAVE && shares.len() > room {
+            merge(shares);
+            room = room.max(2 * shares.len());
+        }
+    }
+    Ok(())
+}
+
+/// Leaves each player once, in ascending order.
+fn merge<R: Real>(shares: &mut Shares<R>) {
+    shares.par_sort_by_key(|share| share.0);
+    if !shares.is_sorted_by(|a, b| a.0 < b.0) {
+        let total =
+            |own: &[(u32, R)]| (own[0].0, R::total(own.iter().map(|share| share.1.clone())));
+        *shares = shares.chunk_by(|a, b| a.0 == b.0).map(total).collect();
+    }
+}
+
+fn exact<R: Real>(shares: Shares<R>, method: Method) -> Result<Attribution> {
+    if shares.iter().any(|own| !own.1.double().is_finite()) {
+        return Err(Error::overflow());
+    }
+    Ok(match R::IS_EXACT {
+        true => {
+            attribution(shares.into_iter().map(|own| (own.0, own.1.into_value())).collect(), method)
+        }
+        false => Attribution::of_doubles(
+            shares.into_iter().map(|own| (own.0, own.1.double())).collect(),
+            method,
+        ),
+    })
 }
 
 /// `shares` are in ascending order of players.

@@ -38,7 +38,8 @@ pub(crate) fn shapley(program: &Program, options: &Options) -> Result<Vec<BigRat
         let mut pass = Pass::new(program, options);
         let mut sums = vec![modulus.zero(); program.sizes.len()];
         for (block, weights) in integration_weights(modulus, n).into_iter().enumerate() {
-            pass.run(modulus, modulus.odds(whole_numbers(modulus, block)), None)?;
+            let point = modulus.odds(whole_numbers(modulus, block));
+            pass.run(modulus, |_| point, None)?;
             for (sum, &derivative) in sums.iter_mut().zip(&pass.derivatives) {
                 *sum = modulus.add(*sum, modulus.mul(weights, derivative));
             }
@@ -78,7 +79,7 @@ pub(crate) fn count_by_size(program: &Program, n: usize, options: &Options) -> R
             let x = whole_numbers(modulus, block);
             let next = modulus.add(x, modulus.one());
             let point = modulus.mul(x, next.map(|value| modulus.invert(value)));
-            let root = pass.run(modulus, modulus.odds(point), None)?;
+            let root = pass.run(modulus, |_| modulus.odds(point), None)?;
             heights.extend(modulus.mul(root.yes, next.map(|value| modulus.power(value, n as u64))));
         }
         heights.truncate(n + 1);
@@ -107,7 +108,8 @@ fn at_one_half(
     integers(program, n as u64 + 1, WIDTH, |modulus| {
         let mut pass = Pass::new(program, options);
         let two = modulus.of(2);
-        let root = pass.run(modulus, modulus.odds([modulus.invert(two); WIDTH]), None)?;
+        let half = modulus.odds([modulus.invert(two); WIDTH]);
+        let root = pass.run(modulus, |_| half, None)?;
         let scale = modulus.power(two, n as u64);
         Ok(pick(root.yes, &pass.derivatives).into_iter().map(|x| modulus.times(x, scale)).collect())
     })

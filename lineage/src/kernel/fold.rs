@@ -116,16 +116,29 @@ pub(crate) struct Shapes {
     of_gate: Vec<Node>,
     /// The shape by which others see a node that is shared or is not an AND.
     pins: FxHashMap<Node, Node>,
+    colours: Colours,
+}
+
+/// A colour for each of the variables from one on. Those before it have none.
+#[derive(Default)]
+pub(crate) struct Colours {
+    pub from: usize,
+    pub of: Vec<u32>,
 }
 
 impl Shapes {
     /// For a graph in which every root that will be folded is read-once.
     pub fn of_read_once(graph: &Graph) -> Self {
-        Self::new(graph, 1..graph.kinds.len(), Vec::new())
+        Self::new(graph, 1..graph.kinds.len(), Vec::new(), Colours::default())
     }
 
     /// Folds any circuit.
     pub fn fold_circuit(graph: &Graph, root: Node) -> Result<Folded> {
+        Self::fold_coloured(graph, root, Colours::default())
+    }
+
+    /// The same, where variables of different colours are not alike.
+    pub fn fold_coloured(graph: &Graph, root: Node, colours: Colours) -> Result<Folded> {
         let gates = graph.wires.reachable(root);
         let mut wires: Vec<Node> =
             gates.iter().flat_map(|&gate| graph.inputs(gate)).map(|node| node.positive()).collect();
@@ -136,19 +149,35 @@ impl Shapes {
         pinned.extend(special.map(|&gate| Node::gate(gate)));
         pinned.sort_unstable_by_key(|node| (node.is_gate(), *node));
         pinned.dedup();
-        Self::new(graph, gates.into_iter(), pinned).fold(graph, root)
+        Self::new(graph, gates.into_iter(), pinned, colours).fold(graph, root)
     }
 
-    fn new(graph: &Graph, gates: impl Iterator<Item = usize>, pinned: Vec<Node>) -> Self {
+    fn new(
+        graph: &Graph,
+        gates: impl Iterator<Item = usize>,
+        pinned: Vec<Node>,
+        colours: Colours,
+    ) -> Self {
         let mut all = Self {
             shapes: vec![Shape { parts: Vec::new(), hash: 0, pinned: None }],
             of_gate: vec![LEAF; graph.kinds.len()],
             pins: FxHashMap::default(),
+            colours,
         };
         for node in pinned {
             all.pins.insert(node, Node::gate(all.shapes.len()));
             all.shapes.push(Shape { parts: Vec::new(), hash: node.hashed(), pinned: Some(node) });
         }
+        // Each colour has a leaf of its own.
+        let first = all.shapes.len() as u32;
+        for colour in 0..all.colours.of.iter().max().map_or(0, |last| last + 1) {
+            all.shapes.push(Shape {
+                parts: Vec::new(),
+                hash: mix(!u64::from(colour)),
+                pinned: None,
+            });
+        }
+        all.colours.of.iter_mut().for_each(|colour| *colour += first);
         let mut known: FxHashMap<Parts, Node> = FxHashMap::default();
         let mut parts = Parts::new();
         for gate in gates.filter(|&gate| graph.kinds[gate] == Kind::And) {
@@ -187,7 +216,13 @@ impl Shapes {
     fn of(&self, node: Node) -> Node {
         node.sign(match self.pins.get(&node.positive()) {
             Some(&pin) => pin,
-            None if node.is_variable() => LEAF,
+            None if node.is_variable() => {
+                let colour = node
+                    .index()
+                    .checked_sub(self.colours.from)
+                    .and_then(|at| self.colours.of.get(at));
+                colour.map_or(LEAF, |&shape| Node::gate(shape as usize))
+            }
             None => self.of_gate[node.index()],
         })
     }

@@ -8,17 +8,21 @@
 //! players. [`pass`] gives all derivatives at a point, over any field. The points are chosen by
 //! [`quadrature`] for doubles, by [`exact`] for fractions and by [`sample`] for estimates.
 //!
-//! It imports `formula` and `circuit`.
+//! [`product`] uses the same passes for the mean of a product over rows.
+//!
+//! It imports `formula`, `circuit` and `compile`.
 
 pub(crate) mod exact;
 mod fold;
 pub(crate) mod gauss;
 mod pass;
+mod product;
 pub(crate) mod quadrature;
 mod residues;
 pub(crate) mod sample;
 mod weigh;
 
 pub(crate) use fold::{Folded, Program, Shapes};
+pub(crate) use product::{Factors, Product};
 pub(crate) use residues::Modulus;
 pub(crate) use weigh::weigh;

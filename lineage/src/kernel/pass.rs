@@ -41,12 +41,12 @@ impl<'a, V: Copy> Pass<'a, V> {
         }
     }
 
-    /// Returns the root's odds when every player has the odds `point`.
+    /// Returns the root's odds, given those of each class of players.
     #[inline(always)]
     pub fn run<F: Field<Value = V>>(
         &mut self,
         field: &F,
-        point: Odds<V>,
+        point: impl Fn(usize) -> Odds<V> + Copy,
         estimator: Option<Estimator<'_, V>>,
     ) -> Result<Odds<V>> {
         self.options.check_interrupt()?;
@@ -59,7 +59,7 @@ impl<'a, V: Copy> Pass<'a, V> {
     fn forward<F: Field<Value = V>>(
         &mut self,
         field: &F,
-        point: Odds<V>,
+        point: impl Fn(usize) -> Odds<V> + Copy,
         mut estimator: Option<Estimator<'_, V>>,
     ) -> Result<()> {
         let program = self.program;
@@ -120,8 +120,8 @@ impl<'a, V: Copy> Pass<'a, V> {
 }
 
 #[inline(always)]
-fn read<V: Copy>(gates: &[Odds<V>], point: Odds<V>, node: Node) -> Odds<V> {
-    if node.is_variable() { point } else { gates[node.index()] }.signed(node)
+fn read<V: Copy>(gates: &[Odds<V>], point: impl Fn(usize) -> Odds<V>, node: Node) -> Odds<V> {
+    if node.is_variable() { point(node.index()) } else { gates[node.index()] }.signed(node)
 }
 
 /// An input's slope is the product of all other factors: a prefix times a suffix, since dividing
@@ -189,5 +189,5 @@ pub(crate) fn run_lanes(
     let mut random = Xoshiro256PlusPlus::seed_from_u64(seed);
     let mut estimate =
         |hard: &Hard, inputs: &[_], slopes: &mut [_]| hard.estimate(inputs, slopes, &mut random);
-    pass.run(&Doubles::<LANES>::FLUSHING, point, Some(&mut estimate))
+    pass.run(&Doubles::<LANES>::FLUSHING, |_| point, Some(&mut estimate))
 }

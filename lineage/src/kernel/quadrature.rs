@@ -37,7 +37,7 @@ pub(crate) fn banzhaf(program: &Program, options: &Options) -> Result<Vec<f64>> 
     // Banzhaf values shrink exponentially with the players, so nothing is flushed to zero here.
     let field = Doubles::<1> { floor: 0.0 };
     let mut pass = Pass::new(program, options);
-    pass.run(&field, field.odds([0.5]), None)?;
+    pass.run(&field, |_| field.odds([0.5]), None)?;
     Ok(pass.derivatives.iter().map(|derivative| derivative[0]).collect())
 }
 
@@ -64,9 +64,26 @@ pub(crate) fn shapley(program: &Program, options: &Options) -> Result<Vec<f64>> 
     Ok(values)
 }
 
+/// Points t with their weights, that integrate the derivative of any function of so many players.
+pub(crate) fn resolving(players: usize) -> Vec<(f64, f64)> {
+    if players <= 2 * MAX_POINTS {
+        return gauss::rule(players.div_ceil(2))
+            .iter()
+            .map(|point| (point.at, point.weight))
+            .collect();
+    }
+    let count = (FRAC_PI_2 * 2.0 * (players as f64).sqrt() / RESOLVED_PANEL).ceil();
+    let jobs = (0..count as u32)
+        .flat_map(|at| panel_jobs((f64::from(at) * FRAC_PI_2 / count, FRAC_PI_2 / count)));
+    let points = |job: Job| {
+        (0..LANES).map(move |at| (job.odds.yes[at], job.stretch[at] * job.points[at].weight))
+    };
+    jobs.flat_map(points).collect()
+}
+
 /// Every value is a multiple of 1/lcm(1..n). While that step is far above the rounding error, the
 /// nearest multiple is the true value, and ½ comes out as 0.5.
-fn snap(mut values: Vec<f64>, players: usize) -> Vec<f64> {
+pub(crate) fn snap(mut values: Vec<f64>, players: usize) -> Vec<f64> {
     if players <= 28 {
         let steps = (1..=players as u64).fold(1, num_integer::lcm) as f64;
         values.iter_mut().for_each(|value| *value = (*value * steps).round() / steps + 0.0);
@@ -185,7 +202,7 @@ impl Integrator<'_> {
         let mut derivatives = vec![[0.0; LANES]; self.program.sizes.len()];
         for lane in 0..LANES {
             let point = Odds { yes: [job.odds.yes[lane]], no: [job.odds.no[lane]] };
-            pass.run(&Doubles::<1>::FLUSHING, point, None)?;
+            pass.run(&Doubles::<1>::FLUSHING, |_| point, None)?;
             derivatives.iter_mut().zip(&pass.derivatives).for_each(|(all, one)| all[lane] = one[0]);
         }
         Ok(derivatives)

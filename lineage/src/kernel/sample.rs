@@ -23,9 +23,16 @@ const ROUND: u64 = 16;
 const CONFIDENCE: f64 = 2.13;
 /// An event that no draw met may still be expected three times, at 95% confidence.
 const UNSEEN: f64 = 3.0;
+/// What a unit of a program's work counts as.
+const STEPS_PER_WORK: f64 = 1.0;
 
-/// The value of each class, and the half-width of its 95% confidence interval.
-pub(crate) fn estimate(program: &Program, options: &Options) -> Result<Vec<(f64, f64)>> {
+/// The value of each class with the half-width of its 95% confidence interval, and whether the steps
+/// ran out first. Shapley values are shifted, the least certain the most, to sum to `total`.
+pub(crate) fn estimate(
+    program: &Program,
+    total: f64,
+    options: &Options,
+) -> Result<(Vec<(f64, f64)>, bool)> {
     let blocks = ((program.players() as f64).sqrt() / LANES as f64).ceil().max(2.0) as usize;
     // Welford's running mean and sum of squared deviations.
     let mut moments = vec![(0.0, 0.0); program.sizes.len()];
@@ -51,10 +58,27 @@ pub(crate) fn estimate(program: &Program, options: &Options) -> Result<Vec<(f64,
         let error = |squares: f64| {
             CONFIDENCE * (squares / (replicates * (replicates - 1.0))).sqrt() + UNSEEN * one_draw
         };
-        if moments.iter().all(|&(_, squares)| error(squares) <= options.tolerance) {
-            return Ok(moments.iter().map(|&(mean, squares)| (mean, error(squares))).collect());
+        let mut values: Vec<_> =
+            moments.iter().map(|&(mean, squares)| (mean, error(squares))).collect();
+        if options.measure == Measure::Shapley {
+            calibrate(&mut values, &program.sizes, total);
+        }
+        let (bound, is_blind) =
+            options.bound(1.0, values.iter().map(|own| own.0.abs()).fold(0.0, f64::max));
+        let is_met = values.iter().all(|own| own.1 <= bound);
+        let steps = (done + ROUND) as f64 * blocks as f64 * program.work() * STEPS_PER_WORK;
+        if is_met || steps > options.max_steps as f64 {
+            return Ok((values, !is_met || is_blind));
         }
     }
+}
+
+fn calibrate(values: &mut [(f64, f64)], sizes: &[u32], total: f64) {
+    let (mut gap, mut squares) = (total, 0.0);
+    for (&(value, error), &size) in values.iter().zip(sizes) {
+        (gap, squares) = (gap - value * f64::from(size), squares + error * error * f64::from(size));
+    }
+    values.iter_mut().for_each(|(value, error)| *value += gap / squares * *error * *error);
 }
 
 fn replicate(

@@ -1,6 +1,6 @@
 //! The values of a function's players.
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use num_rational::BigRational;
 use num_traits::{ToPrimitive, Zero};
@@ -38,9 +38,17 @@ impl Value {
 /// Symmetric players form a *class*, which holds their value once.
 #[derive(Debug, Clone)]
 pub struct Attribution {
+    doubles: Option<Vec<(u32, f64)>>,
+    /// Made from `doubles` when it is first needed.
+    listed: OnceLock<Listed>,
+    method: Method,
+    is_cut_short: bool,
+}
+
+#[derive(Debug, Clone)]
+struct Listed {
     players: Vec<(u32, u32)>,
     classes: Arc<[Value]>,
-    method: Method,
 }
 
 impl Attribution {
@@ -54,19 +62,41 @@ impl Attribution {
         if classes.iter().any(is_zero) {
             players.retain(|&(_, class)| !is_zero(&classes[class as usize]));
         }
-        Self { players, classes, method }
+        Self {
+            doubles: None,
+            listed: Listed { players, classes }.into(),
+            method,
+            is_cut_short: false,
+        }
     }
 
-    /// Makes estimates sum to `total`, as the true values do. The least certain move the most.
-    pub(crate) fn calibrate(&mut self, total: f64) {
-        let mut sizes = vec![0.0; self.classes.len()];
-        self.players.iter().for_each(|player| sizes[player.1 as usize] += 1.0);
-        let over_players = |part: fn(&Value) -> f64| -> f64 {
-            self.classes.iter().zip(&sizes).map(|(value, size)| part(value) * size).sum()
-        };
-        let shift = (total - over_players(|v| v.value)) / over_players(|v| v.error * v.error);
-        let moved = |v: &Value| Value { value: v.value + shift * v.error * v.error, ..v.clone() };
-        self.classes = self.classes.iter().map(moved).collect();
+    /// Of exact values, in ascending order of their players.
+    pub(crate) fn of_doubles(mut doubles: Vec<(u32, f64)>, method: Method) -> Self {
+        doubles.retain(|own| own.1 != 0.0);
+        Self { doubles: Some(doubles), listed: OnceLock::new(), method, is_cut_short: false }
+    }
+
+    pub(crate) fn cut_short(self, is_cut_short: bool) -> Self {
+        Self { is_cut_short, ..self }
+    }
+
+    fn listed(&self) -> &Listed {
+        self.listed.get_or_init(|| {
+            let doubles = self.doubles.as_deref().unwrap_or_default();
+            let classes = doubles.iter().map(|own| Value::double(own.1)).collect();
+            Listed { players: doubles.iter().map(|own| own.0).zip(0..).collect(), classes }
+        })
+    }
+
+    /// The variables in ascending order with their values, if those are exact doubles that form no
+    /// classes; else `self` again. For millions of players this saves most of the memory.
+    pub fn into_doubles(self) -> Result<Vec<(u32, f64)>, Self> {
+        if let Some(doubles) = self.doubles { Ok(doubles) } else { Err(self) }
+    }
+
+    /// Whether sampling stopped before its errors were as small as was asked.
+    pub fn is_cut_short(&self) -> bool {
+        self.is_cut_short
     }
 
     /// The route taken. Only [`Method::Sample`] is not exact.
@@ -76,25 +106,28 @@ impl Attribution {
 
     /// The value of one variable, if it is listed.
     pub fn get(&self, variable: u32) -> Option<&Value> {
-        let at = self.players.binary_search_by_key(&variable, |player| player.0).ok()?;
-        Some(&self.classes[self.players[at].1 as usize])
+        let at = self.listed().players.binary_search_by_key(&variable, |player| player.0).ok()?;
+        Some(&self.classes()[self.listed().players[at].1 as usize])
     }
 
     /// Each listed variable with its value, in ascending order of variables.
     pub fn iter(&self) -> impl ExactSizeIterator<Item = (u32, &Value)> {
-        self.players.iter().map(|&(variable, class)| (variable, &self.classes[class as usize]))
+        self.listed()
+            .players
+            .iter()
+            .map(|&(variable, class)| (variable, &self.classes()[class as usize]))
     }
 
     /// The value of each class.
     pub fn classes(&self) -> &Arc<[Value]> {
-        &self.classes
+        &self.listed().classes
     }
 
     /// The `top` variables of largest absolute value, ties in ascending order, each with its index
     /// into [`Self::classes`].
     pub fn ranked(&self, top: usize) -> Vec<(u32, u32)> {
-        let size = |class: usize| self.classes[class].value.abs();
-        let mut order: Vec<usize> = (0..self.classes.len()).collect();
+        let size = |class: usize| self.classes()[class].value.abs();
+        let mut order: Vec<usize> = (0..self.classes().len()).collect();
         order.sort_unstable_by(|&a, &b| size(b).total_cmp(&size(a)));
         let mut ranks = vec![0; order.len()];
         for (rank, tied) in order.chunk_by(|&a, &b| size(a) == size(b)).enumerate() {
@@ -102,10 +135,10 @@ impl Attribution {
         }
         // A counting sort: there are millions of players, and often a handful of ranks.
         let mut next = vec![0; order.len() + 1];
-        self.players.iter().for_each(|player| next[ranks[player.1 as usize] + 1] += 1);
+        self.listed().players.iter().for_each(|player| next[ranks[player.1 as usize] + 1] += 1);
         (1..next.len()).for_each(|rank| next[rank] += next[rank - 1]);
-        let mut ranked = vec![(0, 0); top.min(self.players.len())];
-        for &player in &self.players {
+        let mut ranked = vec![(0, 0); top.min(self.listed().players.len())];
+        for &player in &self.listed().players {
             let place = &mut next[ranks[player.1 as usize]];
             ranked.get_mut(*place).into_iter().for_each(|slot| *slot = player);
             *place += 1;

@@ -76,12 +76,16 @@ impl Solver {
             None if !options.exact => compile(formula, root, Target::Any, options)?,
             _ => compile(formula, root, Target::Exact, options)?,
         };
-        let mut values = self.solve_circuit(&graph, node)?;
-        if values.method() == Method::Sample && options.measure == Measure::Shapley {
-            let worth = |present: bool| f64::from(formula.evaluate(root, |_| present));
-            values.calibrate(worth(true) - worth(false));
+        let Folded { program, players } = Shapes::fold_circuit(&graph, node)?;
+        if !program.is_sampled() {
+            return self.solve_program(Folded { program, players });
         }
-        Ok(values)
+        let worth = |present: bool| f64::from(formula.evaluate(root, |_| present));
+        let (values, is_cut_short) =
+            sample::estimate(&program, worth(true) - worth(false), options)?;
+        let values =
+            values.into_iter().map(|(value, error)| Value { error, ..Value::double(value) });
+        Ok(Attribution::new(players, values.collect(), Method::Sample).cut_short(is_cut_short))
     }
 
     /// The values of the variables of a read-once `root`. It is an error if it is not read-once.
@@ -112,21 +116,23 @@ impl Solver {
     }
 
     pub(crate) fn check_options(&self) -> Result<()> {
-        let Options { exact, method, tolerance, .. } = self.options;
+        let Options { exact, method, tolerance, precision, .. } = self.options;
         if exact && method == Some(Method::Sample) {
             return Err(Error::Invalid("sampling cannot give exact values".into()));
         }
         if method == Some(Method::ClosedForm) {
             return Err(Error::Invalid("a closed form cannot be forced".into()));
         }
-        if tolerance.is_nan() || tolerance <= 0.0 {
-            return Err(Error::Invalid(format!("the tolerance must be above 0, not {tolerance}")));
+        for (name, bound) in [("tolerance", tolerance), ("precision", precision)] {
+            if let Some(bound) = bound.filter(|own| own.is_nan() || *own <= 0.0) {
+                return Err(Error::Invalid(format!("the {name} must be above 0, not {bound}")));
+            }
         }
         Ok(())
     }
 
     fn solve_program(&self, Folded { program, players }: Folded) -> Result<Attribution> {
-        let method = if program.is_sampled() { Method::Sample } else { Method::Compile };
+        let method = Method::Compile;
         let cacheable = program.blocks.is_empty() && program.inputs.items().len() <= CACHED_WIRES;
         let solved = || self.solved.read().unwrap_or_else(PoisonError::into_inner);
         if let Some(values) = cacheable.then(|| solved().get(&program).cloned()).flatten() {
@@ -144,10 +150,7 @@ impl Solver {
         let options = &self.options;
         let doubles = |values: Vec<f64>| values.into_iter().map(Value::double).collect();
         let fractions = |all: Vec<_>| all.into_iter().map(|f| Value::rational(f, true)).collect();
-        if program.is_sampled() {
-            let estimate = |(value, error)| Value { error, ..Value::double(value) };
-            return Ok(sample::estimate(program, options)?.into_iter().map(estimate).collect());
-        }
+
         match (options.measure, options.exact) {
             (Measure::Shapley, false) => quadrature::shapley(program, options).map(doubles),
             (Measure::Banzhaf, false) => quadrature::banzhaf(program, options).map(doubles),

@@ -1,7 +1,10 @@
 //! Tests of the crate's public interface, against truth tables and closed forms.
 
 mod circuits;
+mod estimates;
 mod large;
+mod metrics;
+mod metrics_at_size;
 mod oracle;
 mod paper;
 mod parsing;

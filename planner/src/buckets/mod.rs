@@ -18,7 +18,7 @@ mod safe_plan;
 use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder};
 
 use crate::plans::build::{columns, product, same, select, select_as};
-use crate::{Plan, Rerun, Result, Route, fill_from, refuse};
+use crate::{Plan, Result, Route, fill_from};
 
 /// How the games are dealt out.
 pub struct Deal<'a> {
@@ -36,12 +36,7 @@ impl Plan {
         let feed = match &self.route {
             Route::Safe(plan) => Some(plan.distinct_keys()?),
             Route::Clauses(rows) | Route::Shares(rows) => rows.feed.clone(),
-            Route::Relations(_) => None,
-            Route::Rerun(Rerun { construct, .. }) => {
-                return refuse(format!(
-                    "{construct} has no lineage, and cannot be explained on a cluster"
-                ));
-            }
+            Route::Relations(_) | Route::Rerun(_) => None,
         };
         Ok(feed.map_or(Ok(self.answers.clone()), |feed| fill_from(&self.answers, &feed))?)
     }

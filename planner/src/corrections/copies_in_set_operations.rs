@@ -9,32 +9,20 @@
 //! So each side's copies are numbered, and the n-th matches only the other side's n-th.
 
 use datafusion::common::NullEquality;
-use datafusion::execution::SessionState;
 use datafusion::functions_window::expr_fn::row_number;
 use datafusion::logical_expr::{
     Distinct, ExprFunctionExt, Join, JoinType, LogicalPlan, LogicalPlanBuilder,
 };
 
+use crate::Result;
 use crate::plans::build::{columns, select_as, select_like};
-use crate::plans::inspect::find;
 use crate::plans::rewrite;
-use crate::{Result, refuse};
 
-pub(super) fn number_the_copies(plan: LogicalPlan, _: &SessionState) -> Result<LogicalPlan> {
+pub(super) fn number_the_copies(plan: LogicalPlan) -> Result<LogicalPlan> {
     rewrite::nodes(plan, |node| match node {
         LogicalPlan::Join(join) if counts_copies(join) => Some(by_copy(join)),
         _ => None,
     })
-}
-
-pub(super) fn refuse_to_explain(plan: &LogicalPlan) -> Result<()> {
-    let counted = find(plan, |node| match node {
-        LogicalPlan::Join(join) if counts_copies(join) => {
-            Some(if join.join_type == JoinType::LeftAnti { "EXCEPT" } else { "INTERSECT" })
-        }
-        _ => None,
-    });
-    counted.map_or(Ok(()), |name| refuse(format!("{name} ALL cannot be explained; use {name}")))
 }
 
 /// Whether a join stands for EXCEPT ALL or INTERSECT ALL.

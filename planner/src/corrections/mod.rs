@@ -21,6 +21,7 @@ mod inner_offsets;
 mod inserted_rows;
 mod lossy_common_types;
 mod null_partition_keys;
+mod row_subqueries;
 mod row_values;
 mod similar_to;
 mod simplifications;
@@ -45,24 +46,23 @@ pub use zeros_and_nans::canonical;
 
 use crate::Result;
 use crate::plans::function::Function;
-use crate::rules::{AT_MOST_ONE, PLAYER_NAME};
-use stages::Correction::{
-    self, Analyzed, Operands, Optimizer, Plan, Syntax, Unexplainable, Warning,
-};
+use crate::rules::{AT_MOST_ONE, COMBINED_NAME, PLAYER_NAME};
+use stages::Correction::{self, Analyzed, Operands, Optimizer, Plan, Query, Syntax, Warning};
 
 /// Those of one stage act in this order.
 const CORRECTIONS: &[Correction] = &[
     Syntax(distinct_from_precedence::regroup),
     Syntax(ignored_clauses::honour_or_refuse),
     Syntax(inexact_literals::keep_long_numbers),
+    Syntax(row_subqueries::as_exists),
+    Syntax(unmerged_using_column::mark_wildcards),
     Warning(unmerged_using_column::warning),
     Plan(edits_of_all_rows::refuse_subqueries),
     Plan(inserted_rows::append_at_the_end),
     Plan(null_partition_keys::name_them),
-    Plan(copies_in_set_operations::number_the_copies),
+    Query(unmerged_using_column::merge),
+    Query(copies_in_set_operations::number_the_copies),
     Plan(subquery_nulls::as_joins),
-    Unexplainable(unmerged_using_column::refuse_to_explain),
-    Unexplainable(copies_in_set_operations::refuse_to_explain),
     Operands(row_values::by_field),
     Operands(similar_to::as_regex),
     Operands(inexact_literals::keep_exact),
@@ -82,7 +82,7 @@ const CORRECTIONS: &[Correction] = &[
 
 /// The functions that corrected plans call.
 static FUNCTIONS: &[&[&Function]] = &[
-    &[&AT_MOST_ONE, &PLAYER_NAME],
+    &[&AT_MOST_ONE, &COMBINED_NAME, &PLAYER_NAME],
     date_patterns::FUNCTIONS,
     far_dates::FUNCTIONS,
     inexact_literals::FUNCTIONS,
@@ -132,8 +132,10 @@ pub fn plan(plan: LogicalPlan, state: &SessionState) -> Result<LogicalPlan> {
         view.input = typed(LogicalPlan::clone(&view.input), state.config_options())?.into();
         return Ok(LogicalPlan::Ddl(DdlStatement::CreateView(view)));
     }
-    CORRECTIONS.iter().try_fold(plan, |plan, own| {
-        if let Plan(correct) = own { correct(plan, state) } else { Ok(plan) }
+    CORRECTIONS.iter().try_fold(plan, |plan, own| match own {
+        Plan(correct) => correct(plan, state),
+        Query(correct) => correct(plan),
+        _ => Ok(plan),
     })
 }
 
@@ -147,10 +149,14 @@ pub fn may_overflow(plan: &LogicalPlan, config: &ConfigOptions) -> bool {
     typed(plan.clone(), config).is_ok_and(|plan| far_dates::may_overflow(&plan))
 }
 
-pub(crate) fn check_explainable(query: &LogicalPlan) -> Result<()> {
-    CORRECTIONS
-        .iter()
-        .try_for_each(|own| if let Unexplainable(check) = own { check(query) } else { Ok(()) })
+/// A query as its rules are to be written from. What a plain statement is warned of is refused.
+pub(crate) fn explained(query: LogicalPlan, config: &ConfigOptions) -> Result<LogicalPlan> {
+    if let Some(doubt) = warnings(&query).pop() {
+        return crate::refuse(doubt);
+    }
+    let correct =
+        |plan, own: &Correction| if let Query(correct) = own { correct(plan) } else { Ok(plan) };
+    typed(CORRECTIONS.iter().try_fold(query, correct)?, config)
 }
 
 /// A state whose analyser and optimisers are kept from what they get wrong.

@@ -20,8 +20,8 @@ pub(super) enum Correction {
     Warning(fn(&LogicalPlan) -> Option<String>),
     /// Changes a bound plan, outside its explanations.
     Plan(fn(LogicalPlan, &SessionState) -> Result<LogicalPlan>),
-    /// Refuses a query that is to be explained.
-    Unexplainable(fn(&LogicalPlan) -> Result<()>),
+    /// Changes a bound plan, and also each query that is explained.
+    Query(fn(LogicalPlan) -> Result<LogicalPlan>),
     /// Changes an expression whose operands have their types, before DataFusion casts them. Rules
     /// are written from the result.
     Operands(fn(Expr, &Typing) -> Planned<Expr>),

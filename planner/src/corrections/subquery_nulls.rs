@@ -22,6 +22,7 @@ use datafusion::logical_expr::{
 
 use super::correlated_subqueries;
 use crate::plans::build::{columns, select, select_like, union};
+use crate::plans::grouping_sets::keeping_id;
 use crate::plans::inspect::{
     find_in, has_outer_reference, has_own_subquery, has_subquery, is_correlated, is_volatile,
 };
@@ -89,7 +90,9 @@ fn decorrelated(node: &LogicalPlan) -> Result<LogicalPlan> {
 
 /// A query of an explanation, in which every subquery that has rules is a join.
 pub(crate) fn runnable(plan: &LogicalPlan) -> Result<LogicalPlan> {
-    correlated_subqueries::around(plan.clone(), |plan| with_joins(&plan))
+    correlated_subqueries::around(rewrite::nodes_upward(plan.clone(), keeping_id)?, |plan| {
+        with_joins(&plan)
+    })
 }
 
 /// `plan` with joins for the subqueries that have rules.
@@ -107,8 +110,10 @@ fn with_joins(plan: &LogicalPlan) -> Result<LogicalPlan> {
     if is_correlated(plan) {
         return guarded(plan);
     }
-    let mut flattener =
-        Flattener::new(EndogenousTables { tables: &[], identify: &|_| None }, runnable);
+    let mut flattener = Flattener::new(
+        EndogenousTables { tables: &[], identify: &|_| None, numbered: &|_| None },
+        runnable,
+    );
     let rules = flattener.node(plan, None, Copies::Count);
     let rows = |rules: Vec<Rule>| {
         union(rules.iter().map(|rule| evaluate(&flattener.program, rule, &[], None)))

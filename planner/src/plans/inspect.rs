@@ -151,9 +151,6 @@ pub(crate) fn call(aggregate: &Expr) -> Result<AggregateFunction> {
     }
 }
 
-pub(crate) fn check_grouping(node: &Aggregate) -> Result<()> {
-    if node.group_expr.iter().any(|expr| matches!(expr, Expr::GroupingSet(_))) {
-        return opaque("ROLLUP, CUBE or GROUPING SETS");
-    }
-    Ok(())
+pub(crate) fn has_grouping_sets(node: &Aggregate) -> bool {
+    node.group_expr.iter().any(|expr| matches!(expr, Expr::GroupingSet(_)))
 }

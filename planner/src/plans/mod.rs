@@ -6,6 +6,8 @@ pub(crate) mod build;
 pub(crate) mod constants;
 pub(crate) mod feed;
 pub(crate) mod function;
+pub(crate) mod grouping_sets;
+pub(crate) mod identity;
 pub(crate) mod inspect;
 pub(crate) mod numbers;
 pub(crate) mod operands;

@@ -44,6 +44,14 @@ pub(crate) fn nodes(
     walk(|step| plan.transform_down_with_subqueries(step), replace)
 }
 
+/// Replaces nodes from the bottom up.
+pub(crate) fn nodes_upward(
+    plan: LogicalPlan,
+    replace: impl Fn(&LogicalPlan) -> Option<Result<LogicalPlan>>,
+) -> Result<LogicalPlan> {
+    walk(|step| plan.transform_up_with_subqueries(step), replace)
+}
+
 /// Replaces the expressions of one node, whose columns keep their names.
 pub(crate) fn expressions(
     node: LogicalPlan,

@@ -10,6 +10,7 @@
 //! ```
 
 mod derived;
+mod ties;
 
 use std::sync::Arc;
 
@@ -20,7 +21,9 @@ use datafusion::logical_expr::{
 use shapql_sql::{Explain, Game, Kind, suggestion};
 
 use crate::plans::build::{columns, select};
-use crate::plans::inspect::check_grouping;
+use crate::plans::grouping_sets;
+use crate::plans::identity::Identities;
+use crate::plans::inspect::has_grouping_sets;
 use crate::{Result, refuse};
 use derived::is_derived;
 
@@ -41,6 +44,8 @@ pub(crate) struct Question {
     pub game: LogicalPlan,
     /// If `game` computes a value from the outermost SELECT's own aggregates: they, and the value.
     pub aggregate: Option<(Aggregate, Expr)>,
+    /// Whether the outermost HAVING only chooses among the answers.
+    pub leaves_out_having: bool,
 }
 
 /// `SELECT exprs … GROUP BY … HAVING …`.
@@ -68,27 +73,34 @@ impl<'a> Grouping<'a> {
         }
     }
 
+    /// Whether DISTINCT can make one row of several groups.
+    fn merges_groups(&self) -> bool {
+        let is_shown =
+            |group: &Expr| self.exprs.iter().any(|expr| expr.clone().unalias() == *group);
+        self.distinct && !self.groups().is_ok_and(|groups| groups.iter().all(is_shown))
+    }
+
     fn groups(&self) -> Result<Vec<Expr>> {
         Ok(columns(self.having)[..self.node.group_expr_len()?].to_vec())
     }
 }
 
 impl Question {
-    pub fn new(query: &LogicalPlan, explain: &Explain) -> Result<Self> {
-        let mut question = Self::without_game(query)?;
+    pub fn new(query: &LogicalPlan, explain: &Explain, ids: &Identities) -> Result<Self> {
+        let mut question = Self::without_game(&ties::broken(query, ids)?)?;
         let core = question.core.clone();
         let derived: Vec<bool> = question.visible.iter().map(|&at| is_derived(&core, at)).collect();
         let column = question.choose_column(explain, &derived)?;
         let of_group = column.is_some() || explain.game == Some(Game::Exists);
         question.value = column.filter(|_| explain.kind != Kind::Lineage);
-        match Grouping::of(&core).filter(|_| of_group) {
+        if explain.baseline.is_some() && question.value.is_none() {
+            return refuse(
+                "BASELINE applies to a value, and this game is about the presence of an answer",
+            );
+        }
+        match Grouping::of(&core).filter(|own| of_group && !own.merges_groups()) {
             Some(grouping) => question.ask_of_groups(&grouping, column)?,
             None => {
-                if of_group && has_window_over_having(&core) {
-                    return refuse(
-                        "an aggregate query with both HAVING and a window function cannot be explained",
-                    );
-                }
                 let is_key = |&(_, &derived): &(&usize, &bool)| !(of_group && derived);
                 question.keys =
                     question.visible.iter().zip(&derived).filter(is_key).map(|c| *c.0).collect();
@@ -147,6 +159,7 @@ impl Question {
             value: None,
             game,
             aggregate: None,
+            leaves_out_having: false,
         })
     }
 
@@ -197,24 +210,18 @@ impl Question {
 
     fn ask_of_groups(&mut self, grouping: &Grouping, column: Option<usize>) -> Result<()> {
         let (node, groups) = (grouping.node, grouping.groups()?);
-        let is_shown =
-            |group: &Expr| grouping.exprs.iter().any(|expr| expr.clone().unalias() == *group);
-        if grouping.distinct && !groups.iter().all(is_shown) {
-            return refuse(
-                "DISTINCT would merge groups, which are games of their own; select the GROUP BY columns too",
-            );
-        }
         self.add_keys(grouping.having.clone(), grouping.exprs.to_vec(), groups.clone())?;
         let mut asked = if groups.is_empty() { vec![lit(true)] } else { groups };
         let aggregate = LogicalPlan::Aggregate(node.clone());
         self.game = if let Some(value) = self.value {
             let value = grouping.exprs[self.visible[value]].clone().unalias();
             asked.push(value.clone());
-            self.aggregate = Some((node.clone(), value));
+            self.aggregate = grouping_sets::plain(node).ok().map(|plain| (plain, value));
+            self.leaves_out_having = matches!(grouping.having, LogicalPlan::Filter(_));
             select(aggregate, asked)?
         } else if column.is_none() && matches!(grouping.having, LogicalPlan::Filter(_)) {
             select(grouping.having.clone(), asked)?
-        } else if node.group_expr.is_empty() || check_grouping(node).is_err() {
+        } else if node.group_expr.is_empty() || has_grouping_sets(node) {
             select(aggregate, asked)?
         } else {
             select((*node.input).clone(), node.group_expr.iter().cloned())?
@@ -265,16 +272,4 @@ impl Question {
         }
         select(plan, outputs().map(|&at| all[at].clone()))
     }
-}
-
-/// Such a window sees only the groups that HAVING keeps, so HAVING cannot be left out of the game.
-fn has_window_over_having(core: &LogicalPlan) -> bool {
-    let mut below = std::iter::successors(Some(core), |plan| match plan {
-        LogicalPlan::Distinct(_) | LogicalPlan::Window(_) => plan.inputs().pop(),
-        LogicalPlan::Projection(node) => {
-            matches!(*node.input, LogicalPlan::Window(_)).then(|| &*node.input)
-        }
-        _ => None,
-    });
-    below.any(|plan| matches!(plan, LogicalPlan::Filter(node) if matches!(*node.input, LogicalPlan::Aggregate(_))))
 }

@@ -16,7 +16,7 @@ use crate::plans::build::{columns, select};
 use crate::plans::feed;
 
 pub(super) fn plan(game: &mut Game) -> Result<Option<Routed>> {
-    let Form::Positive(rules) = &game.form else { return Ok(None) };
+    let (Form::Positive(rules), false) = (&game.form, game.needs_terms()) else { return Ok(None) };
     let (joined, tables) = join(rules.clone(), game.flattener.players.tables)?;
     let plan = feed::scan_of(&joined)?;
     let heads = select(plan.clone(), columns(&plan).into_iter().take(rules[0].head.len()))?;

@@ -2,7 +2,7 @@
 
 use datafusion::functions_aggregate::expr_fn::count;
 use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder, lit};
-use shapql_sql::Explain;
+use shapql_sql::{Explain, Kind};
 
 use crate::corrections::runnable;
 use crate::plans::build::{columns, select_like};
@@ -64,7 +64,7 @@ impl<'a> Game<'a> {
             self.describe(&groups);
             return Ok(Form::Aggregate(members));
         }
-        if let Some(subquery) = question.boolean_subquery() {
+        if let Some(subquery) = question.boolean_subquery().filter(|_| !self.needs_terms()) {
             let rules = self.flattener.project(subquery, &[lit(true)], None, Copies::Ignore)?;
             // If such a query has no row, it has none on any part of the database either.
             if rules.iter().all(Rule::is_plain) {
@@ -80,6 +80,11 @@ impl<'a> Game<'a> {
             None if rules.iter().all(Rule::is_plain) => Form::Positive(rules),
             None => Form::Presence(rules),
         })
+    }
+
+    /// Whether players must be tried alone or left out, which only a game's term allows.
+    pub fn needs_terms(&self) -> bool {
+        self.explain.details || self.explain.kind == Kind::Influence
     }
 
     fn describe(&mut self, rules: &[Rule]) {

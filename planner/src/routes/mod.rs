@@ -22,7 +22,8 @@ use shapql_sql::Explain;
 pub use joined_rows::JoinedRows;
 pub use rerun::Rerun;
 
-use crate::plans::inspect::find_expr;
+use crate::plans::identity::Identities;
+use crate::plans::inspect::{find_expr, has_subquery};
 use crate::question::Question;
 use crate::rules::{Description, EndogenousTables};
 use crate::{Error, Result, corrections, refuse};
@@ -50,6 +51,10 @@ pub struct Plan {
     pub route: Route,
     /// The rows of the PLAN option.
     pub properties: Vec<(&'static str, Option<String>)>,
+    /// The outermost clauses that only choose among the answers.
+    pub left_out: Vec<&'static str>,
+    /// Whether the value is a multiple of one sum or count.
+    pub is_sum: bool,
 }
 
 /// What the engine needs to run each route.
@@ -63,7 +68,7 @@ pub enum Route {
     Shares(JoinedRows),
     /// Any other lineage, and aggregates over it.
     Relations(Relations),
-    /// No lineage: the query is run on every set of players.
+    /// No lineage: the query is run on sets of players.
     Rerun(Rerun),
 }
 
@@ -76,20 +81,29 @@ struct Routed {
     steps: String,
 }
 
-/// Plans the explanation of a bound query.
+/// The rows of an endogenous table, whose last column names their players, fit to be run.
+pub fn player_rows(rows: LogicalPlan, config: &ConfigOptions) -> Result<LogicalPlan> {
+    check_explainable(&rows)?;
+    if has_subquery(&rows) {
+        corrections::runnable(&corrections::explained(rows, config)?)
+    } else {
+        Ok(rows)
+    }
+}
+
+/// Plans the explanation of a bound query. `opaque` names what proved too large for a lineage.
 pub fn plan(
     query: LogicalPlan,
     explain: &Explain,
     tables: EndogenousTables,
     config: &ConfigOptions,
+    opaque: Option<String>,
 ) -> Result<Plan> {
     check_explainable(&query)?;
-    for table in tables.tables {
-        check_explainable(&table.rows)?;
-    }
-    let query = corrections::typed(query, config)?;
-    let question = Question::new(&query, explain)?;
+    let query = corrections::explained(query, config)?;
+    let question = Question::new(&query, explain, &Identities::new(tables.numbered))?;
     let mut game = Game::new(&question, explain, tables)?;
+    game.form = opaque.map_or(game.form, Form::Opaque);
     let Routed { route, answers, method, steps } = choose(&mut game)?;
 
     let Description { query, hierarchical, self_join_free, witness, stretched } = game.description;
@@ -102,7 +116,19 @@ pub fn plan(
         ("method", Some(method.to_owned())),
         ("plan", Some(steps)),
     ];
-    Ok(Plan { columns: question.fields.clone(), value: question.value, answers, route, properties })
+    let left_out = [("HAVING", question.leaves_out_having), ("LIMIT", question.limit.is_some())];
+    Ok(Plan {
+        columns: question.fields.clone(),
+        value: question.value,
+        left_out: left_out.iter().filter(|own| own.1).map(|own| own.0).collect(),
+        is_sum: question
+            .aggregate
+            .as_ref()
+            .is_some_and(|(node, value)| matches!(shares::amount(node, value), Ok(Some(_)))),
+        answers,
+        route,
+        properties,
+    })
 }
 
 fn choose(game: &mut Game) -> Result<Routed> {
@@ -123,12 +149,6 @@ fn check_explainable(plan: &LogicalPlan) -> Result<()> {
         Expr::ScalarFunction(call) if call.func.signature().volatility == Volatility::Volatile => {
             Some(call.name().to_owned())
         }
-        // The clock is the one stable input that differs between runs.
-        Expr::ScalarFunction(call)
-            if matches!(call.name(), "now" | "current_date" | "current_time") =>
-        {
-            Some(call.name().to_owned())
-        }
         _ => None,
     };
     if let Some(name) = find_expr(plan, changing) {
@@ -136,5 +156,5 @@ fn check_explainable(plan: &LogicalPlan) -> Result<()> {
             "{name}() cannot be explained: its result can change between runs; write a constant in its place"
         ));
     }
-    corrections::check_explainable(plan)
+    Ok(())
 }

@@ -1,4 +1,4 @@
-//! The last resort, for what has no lineage: the query is run on every set of players.
+//! The last resort, for what has no lineage: the query is run on sets of players.
 
 use datafusion::logical_expr::LogicalPlan;
 use serde::{Deserialize, Serialize};
@@ -26,8 +26,8 @@ pub(super) fn plan(game: &mut Game) -> Result<Option<Routed>> {
     if game.explain.kind == Kind::Lineage {
         return refuse(format!("{construct} has no lineage"));
     }
-    if !matches!(game.explain.method, Method::Auto | Method::Enumerate) {
-        let method = game.explain.method.name();
+    let method = game.explain.method.name();
+    if !matches!(game.explain.method, Method::Auto | Method::Enumerate | Method::Sample) {
         return refuse(format!(
             "METHOD {method} does not apply: {construct} has no lineage; use METHOD auto"
         ));
@@ -35,8 +35,10 @@ pub(super) fn plan(game: &mut Game) -> Result<Option<Routed>> {
     let witness = Some(format!("{construct} is not part of a conjunctive query"));
     let query = game.question.game.display_indent().to_string();
     game.description = Description { query, witness, ..Description::default() };
-    let steps = format!("run the query on every set of players, since {construct} has no lineage");
+    let steps = format!(
+        "run the query on every set of players, or on a sample of them, since {construct} has no lineage"
+    );
     let query = null_for_every_division_by_zero(runnable(&game.question.game)?)?;
     let route = Route::Rerun(Rerun { query, construct });
-    Ok(Some(Routed { route, answers: game.answers()?, method: "enumerate", steps }))
+    Ok(Some(Routed { route, answers: game.answers()?, method, steps }))
 }

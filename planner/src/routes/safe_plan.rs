@@ -79,6 +79,10 @@ pub(super) fn plan(game: &mut Game) -> Result<Option<Routed>> {
         _ if game.question.value.is_some() => {
             Err("it explains the presence of an answer, and this game is about a value".into())
         }
+        Form::Positive(_) if game.needs_terms() && method != Method::Stretch => {
+            Err("it gives no DETAILS".into())
+        }
+        Form::Positive(_) if game.needs_terms() => return Ok(None),
         Form::Positive(rules) => safe_query(game, rules),
         Form::Opaque(_) => return Ok(None),
         _ => Err("the query has negation, an outer join or an aggregate".into()),
@@ -121,6 +125,8 @@ fn safe_query<'r>(game: &Game, rules: &'r [Rule]) -> Result<Conjunctive<'r>, Str
         Err(format!("`{}` ties tables together other than by equality", show(link)))
     } else if seen.iter().any(|&table| game.flattener.players.tables[table].grouped) {
         Err("with BY, different rows can be the same player".into())
+    } else if rule.atoms.iter().any(|atom| atom.repeats) {
+        Err("with UNNEST, different rows can be the same player".into())
     } else if rule.atoms.is_empty() {
         Err("the query reads no table".into())
     } else {

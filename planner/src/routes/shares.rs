@@ -15,7 +15,7 @@ use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::logical_expr::{
     Aggregate, Expr, ExprSchemable, LogicalPlan, LogicalPlanBuilder, Operator, cast, lit, when,
 };
-use shapql_sql::Method;
+use shapql_sql::{Baseline, Explain, Method};
 
 use super::game::{Form, Game};
 use super::joined_rows::{JoinedRows, join};
@@ -23,6 +23,7 @@ use super::{Route, Routed};
 use crate::Result;
 use crate::plans::build::{columns, select};
 use crate::plans::feed;
+use crate::plans::grouping_sets::has_sets;
 use crate::plans::inspect::{call, has_subquery};
 use crate::plans::numbers::{constant, places};
 use crate::rules::{Copies, Rule};
@@ -32,7 +33,11 @@ pub(super) fn plan(game: &mut Game) -> Result<Option<Routed>> {
     else {
         return Ok(None);
     };
-    let is_allowed = game.explain.method == Method::Auto && !game.explain.exact;
+    let Explain { method, exact, details, baseline, .. } = *game.explain;
+    let is_allowed = method == Method::Auto
+        && !exact
+        && !details
+        && baseline.is_none_or(|own| own == Baseline::Number(0.0));
     if !is_allowed || !members.iter().all(Rule::is_plain) {
         return Ok(None);
     }
@@ -40,8 +45,9 @@ pub(super) fn plan(game: &mut Game) -> Result<Option<Routed>> {
 
     // A join is kept for the answers, with the columns that they need. One table is quicker to scan
     // twice than to hold in memory.
-    let keeps_join =
-        members.iter().any(|rule| rule.atoms.len() > 1) && !has_subquery(&game.question.core);
+    let keeps_join = members.iter().any(|rule| rule.atoms.len() > 1)
+        && !has_subquery(&game.question.core)
+        && !has_sets(node);
     let needed = node.group_expr.iter().chain(&node.aggr_expr).flat_map(Expr::column_refs);
     let needed: BTreeSet<&Column> = needed.filter(|_| keeps_join).collect();
     let key = if node.group_expr.is_empty() { vec![lit(true)] } else { node.group_expr.clone() };
@@ -93,7 +99,7 @@ fn answers_over<'a>(
 }
 
 /// If `value` is a multiple of one SUM or COUNT: what a row of the input adds to it, as a double.
-fn amount(node: &Aggregate, value: &Expr) -> Result<Option<Expr>> {
+pub(super) fn amount(node: &Aggregate, value: &Expr) -> Result<Option<Expr>> {
     let data_type = value.get_type(&node.schema)?;
     let scaled =
         |inner: &Expr, factor: Option<f64>| match factor.filter(|factor| factor.is_finite()) {

@@ -60,11 +60,12 @@ fn attach(
         let value = result(aggregates.len());
         let output = match &program.symbols[name].meaning {
             Meaning::Exists => result(0).is_not_null(),
-            Meaning::Only { .. } => {
+            Meaning::Window(_) => return opaque("a window function"),
+            Meaning::Only { .. } | Meaning::Single => {
                 aggregates.push(min(head[0].clone()));
                 when(AT_MOST_ONE.call([result(0)]), value).end()?
             }
-            Meaning::Aggregate { ordered: true, .. } => return opaque("an ordered aggregate"),
+            Meaning::Aggregate { ascends: Some(_), .. } => return opaque("an ordered aggregate"),
             Meaning::Aggregate { function, distinct, arguments, .. } => {
                 let filter = Some(Box::new(head[arguments.end].clone()));
                 let (function, arguments) =

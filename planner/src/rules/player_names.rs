@@ -1,7 +1,7 @@
 //! The names of `BY` players. Two values of one type have the same name just when SQL calls them equal.
 //!
 //! ```text
-//! -0.0 → 0.0      ['a', 'b'] → [a, b]      ['a, b'] → ["a, b"]
+//! -0.0 → 0.0      ['a', 'b'] → [a, b]      ['a, b'] → ["a, b"]      ('a', NULL) → a / (null)
 //! ```
 
 use std::sync::Arc;
@@ -23,6 +23,37 @@ pub fn player_name(value: Expr, data_type: &DataType) -> Expr {
         own if own.is_floating() || own.is_nested() => PLAYER_NAME.call([value]),
         _ => datafusion::logical_expr::cast(value, DataType::Utf8),
     }
+}
+
+/// The name of the player that several names stand for together, of which any may be NULL.
+pub fn combined_name(names: Vec<Expr>) -> Expr {
+    COMBINED_NAME.call(names)
+}
+
+pub(crate) static COMBINED_NAME: Function = Function {
+    name: "combined_name",
+    returns: |_| DataType::Utf8,
+    body: |arguments, _| on_columns(arguments, combined),
+};
+
+/// A part is quoted if it could pass for NULL, for a quoted part or for the mark between two.
+fn combined(parts: &[ArrayRef]) -> Result<ArrayRef> {
+    let parts =
+        parts.iter().map(|part| cast(part, &DataType::Utf8)).collect::<Result<Vec<_>, _>>()?;
+    let name = |row: usize| {
+        let part = |texts: &ArrayRef| match texts.as_string::<i32>().value(row) {
+            _ if texts.is_null(row) => "(null)".to_owned(),
+            text if text == "(null)"
+                || text.starts_with('"')
+                || text.split(' ').any(|word| word == "/") =>
+            {
+                format!("{text:?}")
+            }
+            text => text.to_owned(),
+        };
+        parts.iter().map(part).collect::<Vec<_>>().join(" / ")
+    };
+    Ok(Arc::new(StringArray::from_iter_values((0..parts[0].len()).map(name))))
 }
 
 pub(crate) static PLAYER_NAME: Function = Function {

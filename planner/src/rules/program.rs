@@ -14,6 +14,8 @@ use datafusion::logical_expr::{
     AggregateUDF, Expr, ExprSchemable, LogicalPlan, LogicalPlanBuilder, ident,
 };
 
+use serde::{Deserialize, Serialize};
+
 use crate::{Result, opaque};
 
 /// Unions and outer joins multiply rules, and each rule is a query to run.
@@ -28,6 +30,10 @@ pub(crate) struct Atom {
     pub plan: LogicalPlan,
     /// The index of its endogenous table, and the column with each row's player.
     pub player: Option<(usize, Expr)>,
+    /// If it has players, the column with each row's id.
+    pub row_id: Option<Expr>,
+    /// Whether a row of its table may be several of its own.
+    pub repeats: bool,
 }
 
 impl Atom {
@@ -84,13 +90,50 @@ pub(crate) enum Meaning {
     Exists,
     /// The first column of the head, of the only row. With `copies`, rows may repeat that value.
     Only { copies: bool },
+    /// The same, where a LIMIT makes sure that there is at most one.
+    Single,
+    /// A window function, at one of the rows.
+    Window(Box<Window>),
     /// An aggregate of columns of the head. The column after its arguments is its filter.
     Aggregate {
         function: Arc<AggregateUDF>,
         distinct: bool,
-        ordered: bool,
+        /// If it has an ORDER BY, whether that ascends.
+        ascends: Option<bool>,
         arguments: Range<usize>,
     },
+}
+
+/// The heads of its block have the partition, the columns that tell rows apart, the keys of the order,
+/// and then the aggregate's arguments and filter.
+#[derive(Debug, Clone)]
+pub(crate) struct Window {
+    /// The first two of those, for the row that asks.
+    pub partition: Vec<Expr>,
+    pub identity: Vec<Expr>,
+    /// For each key, whether it descends and whether NULL comes first.
+    pub order: Vec<(bool, bool)>,
+    pub frame: Frame,
+    /// None for a rank.
+    pub aggregate: Option<Meaning>,
+}
+
+/// The rows that a window function sees.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Frame {
+    /// 1 plus the number of rows before its peers.
+    Rank,
+    /// 1 plus the number of distinct keys before them.
+    DenseRank,
+    /// Whether it sees the rows before its peers, its peers with itself, and the rows after them.
+    Sides([bool; 3]),
+    /// The rows from so many places after its own, to so many.
+    Places(i64, i64),
+}
+
+impl Frame {
+    /// The whole partition.
+    pub const ALL: Self = Self::Sides([true; 3]);
 }
 
 #[derive(Debug, Clone)]
@@ -120,7 +163,7 @@ impl Program {
     }
 
     /// A new column, called `name` unless that is taken.
-    fn declare(&mut self, mut name: String, data_type: DataType) -> String {
+    pub fn declare(&mut self, mut name: String, data_type: DataType) -> String {
         while self.fields.contains_key(&name) {
             name.push('\'');
         }
@@ -141,20 +184,39 @@ impl Program {
             head.push(ident(column));
         }
         let plan = LogicalPlanBuilder::from(plan).project(renamed)?.build()?;
-        let atoms = vec![Atom { name: name.to_owned(), is_table: false, plan, player: None }];
+        let atoms = vec![Atom {
+            name: name.to_owned(),
+            is_table: false,
+            plan,
+            player: None,
+            row_id: None,
+            repeats: false,
+        }];
         Ok(Rule { atoms, conditions: Vec::new(), head })
+    }
+
+    /// The plain columns that the value of a column or symbol depends on.
+    fn needs<'a>(&'a self, name: &'a String) -> Vec<&'a String> {
+        let Some(symbol) = self.symbols.get(name) else { return vec![name] };
+        let mut names: Vec<&String> = self.blocks[symbol.block].parameters.iter().collect();
+        if let Meaning::Window(own) = &symbol.meaning {
+            names.extend(
+                own.partition
+                    .iter()
+                    .chain(&own.identity)
+                    .flat_map(Expr::column_refs)
+                    .map(|own| &own.name),
+            );
+        }
+        names
     }
 
     pub fn block(&mut self, rules: Vec<Rule>) -> usize {
         let mut parameters = BTreeSet::new();
         for rule in &rules {
             for column in rule.conditions.iter().chain(&rule.head).flat_map(Expr::column_refs) {
-                let used = match self.symbols.get(&column.name) {
-                    Some(symbol) => &self.blocks[symbol.block].parameters[..],
-                    None => std::slice::from_ref(&column.name),
-                };
                 let is_free = |name: &&String| !rule.atoms.iter().any(|atom| atom.has(name));
-                parameters.extend(used.iter().filter(is_free).cloned());
+                parameters.extend(self.needs(&column.name).into_iter().filter(is_free).cloned());
             }
         }
         self.blocks.push(Block { rules, parameters: parameters.into_iter().collect() });
@@ -164,7 +226,8 @@ impl Program {
     pub fn symbol(&mut self, block: usize, meaning: Meaning, data_type: DataType) -> Expr {
         let word = match &meaning {
             Meaning::Exists => "exists",
-            Meaning::Only { .. } => "value",
+            Meaning::Only { .. } | Meaning::Single => "value",
+            Meaning::Window(_) => "window",
             Meaning::Aggregate { function, .. } => function.name(),
         };
         let name = self.declare(format!("{word}(Q{})", block + 1), data_type);

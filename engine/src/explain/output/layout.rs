@@ -3,18 +3,22 @@
 use std::sync::Arc;
 
 use datafusion::arrow::datatypes::{DataType, Field, FieldRef, Schema, SchemaRef};
-use shapql_sql::{Explain, Kind};
+use shapql_sql::{Explain, Kind, Players};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) enum Column {
     Answer(usize),
     TableName,
     RowId,
+    Dimension,
     Player,
     Value,
     Fraction,
     Error,
     Method,
+    Rows,
+    Alone,
+    Influence,
     Tuple,
     /// One of the texts of a lineage.
     Text(usize),
@@ -27,10 +31,14 @@ pub(crate) struct Layout {
 }
 
 impl Layout {
-    pub fn new(answer: &[FieldRef], explain: &Explain, has_groups: bool) -> Self {
+    pub fn new(answer: &[FieldRef], explain: &Explain) -> Self {
         use DataType::{Float64, Int64, Utf8};
+        let (Players::Only(tables) | Players::AllBut(tables)) = &explain.players;
+        let has_dimensions = tables.iter().any(|table| !table.each.is_empty());
+        let has_groups = has_dimensions || tables.iter().any(|table| table.group.is_some());
         let mut own = match explain.kind {
             Kind::Lineage => vec![
+                (has_dimensions, "dimension", Utf8, Column::Dimension),
                 (true, "lineage", Utf8, Column::Text(0)),
                 (explain.models, "players", Utf8, Column::Text(1)),
                 (explain.models, "models", Utf8, Column::Text(2)),
@@ -39,16 +47,29 @@ impl Layout {
             kind => vec![
                 (true, "table_name", Utf8, Column::TableName),
                 (true, "row_id", Int64, Column::RowId),
+                (has_dimensions, "dimension", Utf8, Column::Dimension),
                 (has_groups, "player", Utf8, Column::Player),
                 (
                     true,
-                    if kind == Kind::Shapley { "shapley" } else { "banzhaf" },
+                    match kind {
+                        Kind::Shapley => "shapley",
+                        Kind::Banzhaf => "banzhaf",
+                        _ => "influence",
+                    },
                     Float64,
                     Column::Value,
                 ),
                 (explain.exact, "fraction", Utf8, Column::Fraction),
                 (true, "error", Float64, Column::Error),
                 (true, "method", Utf8, Column::Method),
+                (explain.details, "rows", Int64, Column::Rows),
+                (explain.details, "alone", Float64, Column::Alone),
+                (
+                    explain.details && kind != Kind::Influence,
+                    "influence",
+                    Float64,
+                    Column::Influence,
+                ),
                 (explain.tuples, "tuple", Utf8, Column::Tuple),
             ],
         };

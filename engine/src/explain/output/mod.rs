@@ -31,6 +31,7 @@ const BATCH_ROWS: usize = 16_384;
 
 struct Writer {
     explained: Explained,
+    dimension: Option<String>,
     layout: Layout,
     tuples: Tuples,
     /// The number of result rows before each answer, and then of all.
@@ -42,9 +43,11 @@ pub(crate) async fn batches(
     runtime: &Runtime,
     layout: Layout,
     explained: Explained,
+    dimension: Option<String>,
     request: Option<Arc<SummaryRequest>>,
 ) -> Outcome<impl Stream<Item = Outcome<RecordBatch>> + use<>> {
-    let summary = request.as_ref().map(|_| Summary::new(&explained)).transpose()?;
+    let summary =
+        request.as_ref().map(|_| Summary::new(&explained, dimension.as_deref())).transpose()?;
     let keeps_rows = request.as_ref().is_none_or(|request| request.keeps_rows);
     let mut tuples = Tuples::default();
     if layout.columns.contains(&Column::Tuple) {
@@ -57,14 +60,14 @@ pub(crate) async fn batches(
     }
     if let Some((request, mut summary)) = request.zip(summary) {
         summary.add_rows(&tuples)?;
-        request.summary.get_or_init(|| summary.into());
+        request.add(summary);
     }
     let (mut starts, mut total) = (vec![0], 0);
     for &game in explained.answers.games.iter().filter(|_| keeps_rows) {
         total += explained.solutions[game as usize].players.len().max(1);
         starts.push(total);
     }
-    let writer = Arc::new(Writer { explained, layout, tuples, starts });
+    let writer = Arc::new(Writer { explained, dimension, layout, tuples, starts });
     let batch = move |start: usize| {
         let writer = Arc::clone(&writer);
         joined(SpawnedTask::spawn(
@@ -87,6 +90,7 @@ impl Writer {
             places.extend(own.map(|row| (answer as u32, solution, row - start)));
         }
         let each = || places.iter().map(|&(_, solution, at)| (solution, at));
+        let details = || each().map(|(solution, at)| solution.details.get(at));
         let variables: Vec<u32> = each()
             .map(|(solution, at)| solution.players.get(at).copied().unwrap_or(NOBODY))
             .collect();
@@ -119,6 +123,16 @@ impl Writer {
                 Column::Value => doubles(
                     each().map(|(solution, at)| solution.values.get(at).copied().unwrap_or(0.0)),
                 ),
+                Column::Dimension => text(each().map(|_| self.dimension.as_ref())),
+                Column::Rows => Arc::new(Int64Array::from_iter(
+                    details().map(|own| own.map(|own| i64::from(own.rows))),
+                )),
+                Column::Alone => {
+                    Arc::new(Float64Array::from_iter(details().map(|own| own.map(|own| own.alone))))
+                }
+                Column::Influence => Arc::new(Float64Array::from_iter(
+                    details().map(|own| own.map(|own| own.influence)),
+                )),
                 Column::Fraction => text(each().map(|(solution, at)| Some(solution.fraction(at)))),
                 Column::Error => doubles(each().map(|(solution, at)| solution.error(at))),
                 Column::Method => Arc::new(StringArray::from_iter_values(

@@ -2,15 +2,16 @@
 
 use std::borrow::Cow;
 use std::collections::BTreeMap;
-use std::sync::{Arc, OnceLock};
+use std::sync::{Arc, Mutex, PoisonError};
 
 use rustc_hash::FxHashMap;
+use shapql_sql::Kind;
 
 use super::tuples::Tuples;
 use crate::columns::{Cells, shortened};
 use crate::error::Outcome;
 use crate::explain::players::{Endogenous, Player};
-use crate::explain::solve::{Explained, Outline, Settings};
+use crate::explain::solve::{Details, Explained, Outline, Settings};
 
 /// The players that one answer can list.
 const MAX_LEADING: usize = 50;
@@ -28,10 +29,33 @@ const FRACTION_BYTES: usize = 40;
 pub(crate) struct SummaryRequest {
     /// Whether the explanation's rows are wanted too.
     pub keeps_rows: bool,
-    pub summary: OnceLock<Arc<Summary>>,
+    summary: Mutex<Option<Summary>>,
 }
 
 impl SummaryRequest {
+    pub fn new(keeps_rows: bool) -> Self {
+        Self { keeps_rows, summary: Mutex::default() }
+    }
+
+    pub fn summary(&self) -> Option<Arc<Summary>> {
+        self.summary.lock().unwrap_or_else(PoisonError::into_inner).clone().map(Arc::new)
+    }
+
+    /// Each item of `BY EACH` adds its answers.
+    pub(super) fn add(&self, more: Summary) {
+        match &mut *self.summary.lock().unwrap_or_else(PoisonError::into_inner) {
+            Some(all) => {
+                all.answers.extend(more.answers);
+                all.answer_count += more.answer_count;
+                more.methods
+                    .into_iter()
+                    .for_each(|(method, count)| *all.methods.entry(method).or_default() += count);
+                all.largest_error = all.largest_error.max(more.largest_error);
+                all.rows.extend(more.rows);
+            }
+            none => *none = Some(more),
+        }
+    }
     /// What must be kept of each game for the summary.
     pub fn adjust(&self, mut settings: Settings) -> Settings {
         settings.outlines = true;
@@ -42,9 +66,13 @@ impl SummaryRequest {
     }
 }
 
-#[derive(Debug)]
+#[derive(Debug, Clone)]
 pub(crate) struct Summary {
-    pub measure: &'static str,
+    pub kind: Kind,
+    /// The outermost clauses that only chose among the answers.
+    pub left_out: Vec<&'static str>,
+    /// Whether groups share a value that is no sum, from 0. Each then gets a part just for being there.
+    pub rewards_presence: bool,
     pub columns: Vec<String>,
     /// In a value game, the column that is shared out.
     pub value: Option<usize>,
@@ -62,7 +90,7 @@ pub(crate) struct Summary {
     pub rows: FxHashMap<(usize, u32), Vec<String>>,
 }
 
-#[derive(Debug)]
+#[derive(Debug, Clone)]
 pub(crate) struct Answer {
     pub cells: Vec<String>,
     pub method: Cow<'static, str>,
@@ -70,7 +98,7 @@ pub(crate) struct Answer {
     pub leading: Vec<Leader>,
 }
 
-#[derive(Debug)]
+#[derive(Debug, Clone)]
 pub(crate) struct Leader {
     variable: u32,
     /// A table and a row id, or else the name that `BY` gave.
@@ -78,6 +106,7 @@ pub(crate) struct Leader {
     pub value: f64,
     pub error: f64,
     pub fraction: Option<String>,
+    pub details: Option<Details>,
 }
 
 /// Takes `cost` from a budget. One that has run out stays so, so what is left out is the end.
@@ -91,15 +120,26 @@ fn bytes(cells: &[String]) -> usize {
 }
 
 impl Summary {
-    pub fn new(explained: &Explained) -> Outcome<Self> {
+    pub fn new(explained: &Explained, dimension: Option<&str>) -> Outcome<Self> {
         let Explained { plan, tables, settings, numbering, answers, solutions } = explained;
         let table = |table: &Endogenous| {
             let schema = table.table.schema();
             (table.name.clone(), schema.fields().iter().map(|f| f.name().clone()).collect())
         };
         let mut summary = Self {
-            measure: if settings.kind == shapql_sql::Kind::Banzhaf { "Banzhaf" } else { "Shapley" },
-            columns: plan.columns.iter().map(|field| field.name().clone()).collect(),
+            kind: settings.kind,
+            left_out: plan.left_out.clone(),
+            rewards_presence: plan.value.is_some()
+                && !plan.is_sum
+                && numbering.group_count() > 0
+                && settings.baseline.is_none()
+                && settings.kind != Kind::Influence,
+            columns: plan
+                .columns
+                .iter()
+                .map(|field| field.name().clone())
+                .chain(dimension.map(|_| "dimension".into()))
+                .collect(),
             value: plan.value,
             properties: plan.properties.clone(),
             tables: tables.iter().map(table).collect(),
@@ -132,11 +172,13 @@ impl Summary {
                 fraction: Some(solution.fraction(at))
                     .filter(|fraction| settings.exact && fraction.len() <= FRACTION_BYTES)
                     .map(str::to_owned),
+                details: solution.details.get(at).copied(),
             };
             let count = if players > 0 { MAX_LEADING } else { FEW_LEADING };
             let leading: Vec<_> =
                 solution.players.iter().enumerate().take(count).map(leader).collect();
-            let (cells, mut outline) = (texts.row(at), outline.clone());
+            let (mut cells, mut outline) = (texts.row(at), outline.clone());
+            cells.extend(dimension.map(shortened));
             let names = leading.iter().filter_map(|leader| leader.player.as_ref().err());
             spend(&mut room, bytes(&cells) + names.map(String::len).sum::<usize>());
             spend(&mut players, leading.len());

@@ -5,6 +5,7 @@ use datafusion::arrow::compute::{cast, take_arrays};
 use datafusion::arrow::datatypes::{DataType, Float64Type};
 use shapql_planner::Plan;
 
+use super::Retreat;
 use crate::ErrorKind;
 use crate::columns::Dictionary;
 use crate::error::{Outcome, fail};
@@ -25,16 +26,6 @@ pub(crate) struct Answers {
     pub shown: Option<(String, Vec<f64>)>,
 }
 
-pub(super) fn ambiguous<T>() -> Outcome<T> {
-    let fix = "select columns that tell them apart, or ask for OF EXISTS";
-    fail(
-        ErrorKind::Unsupported,
-        format!(
-            "rows that differ only in their aggregates can be in the result together, so a row has no one value; {fix}"
-        ),
-    )
-}
-
 impl Answers {
     pub(super) fn new(rows: &RecordBatch, plan: &Plan) -> Outcome<Self> {
         let first_of = |columns: &[ArrayRef], dictionary: &Dictionary| {
@@ -53,7 +44,7 @@ impl Answers {
         let mut shown = None;
         if let Some(at) = plan.value {
             if games.len() != index.len() {
-                return ambiguous();
+                return Retreat::Presence.fail();
             }
             let name = plan.columns[at].name().clone();
             let worths = cast(&columns[at], &DataType::Float64)?;

@@ -6,10 +6,12 @@
 
 mod answers;
 mod outline;
+mod retreat;
 mod routes;
 mod run;
 mod runner;
 mod solution;
+mod solving;
 
 use std::sync::Arc;
 
@@ -17,10 +19,12 @@ use shapql_planner::Plan;
 
 pub(crate) use answers::Answers;
 pub(crate) use outline::Outline;
+pub(crate) use retreat::Retreat;
 pub(crate) use run::{Run, Solved};
 pub(crate) use runner::{Local, Runner, Running};
-use solution::Solving;
-pub(crate) use solution::{Settings, Solution};
+pub(crate) use solution::{Details, Solution};
+pub(crate) use solving::Settings;
+use solving::Solving;
 
 use super::players::{Endogenous, Numbering};
 use crate::Phase;
@@ -55,6 +59,21 @@ pub(crate) async fn solve(
     if sampled > 0 {
         let of = solutions.len();
         runtime.warn(format!("the values of {sampled} of {of} answers {SAMPLED}"));
+    }
+    let shortfalls: Vec<f64> = solutions.iter().filter_map(|solution| solution.shortfall).collect();
+    let (blind, stopped): (Vec<f64>, Vec<f64>) =
+        shortfalls.into_iter().partition(|own| !own.is_finite());
+    if !blind.is_empty() {
+        runtime.warn(format!("in {} of {} answers sampling met no player who changes the answer, so their values are 0 or tiny, and have no order", blind.len(), solutions.len()));
+    }
+    if let Some(worst) = stopped.iter().copied().reduce(f64::max) {
+        runtime.warn(format!(
+            "MAX_STEPS {} stopped the sampling of {} of {} answers, at a precision of {worst:.3}: an error is up to that times the \
+             largest value. Fewer players, with BY or EXOGENOUS, or fewer answers are cheaper; EXPLAIN INFLUENCE is exact",
+            settings.max_steps,
+            stopped.len(),
+            solutions.len()
+        ));
     }
     Ok(Explained { plan, tables, settings: settings.clone(), numbering, answers, solutions })
 }

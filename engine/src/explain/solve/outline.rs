@@ -16,6 +16,8 @@ pub(crate) struct Outline {
     /// The sum of the absolute values.
     pub size: f64,
     pub largest_error: f64,
+    /// If the values were sampled, how many of the leading places their errors leave no doubt of.
+    pub settled: Option<usize>,
     /// A small lineage in JSON: a player's name, or `all`, `any` or `not` and its inputs.
     pub lineage: Option<String>,
 }
@@ -45,6 +47,21 @@ impl Outline {
             outline.largest_error = outline.largest_error.max(error);
         }
         outline
+    }
+
+    /// Given all values with their errors. Those with the same of both are players who are alike.
+    pub fn settle(&mut self, mut values: Vec<(f64, f64)>) {
+        values.sort_by(|a, b| b.0.abs().total_cmp(&a.0.abs()));
+        let (mut settled, mut place, mut below) = (values.len(), values.len(), f64::MIN);
+        for alike in values.chunk_by(|a, b| a == b).rev() {
+            let (size, error) = (alike[0].0.abs(), alike[0].1);
+            place -= alike.len();
+            if size - error <= below {
+                settled = place;
+            }
+            below = below.max(size + error);
+        }
+        self.settled = Some(settled);
     }
 
     pub fn draw(&mut self, formula: &Formula, root: Node, numbering: &Numbering) {

@@ -12,30 +12,24 @@
 use rustc_hash::FxHashMap;
 
 use super::machine::{Cell, Machine, Reader, Wire};
+use super::ordered::Chain;
 use crate::Node;
 use crate::formula::{Lists, deeper};
 use crate::game::compare::Test;
-use crate::game::{Definition, Games, Number, Operation, Term};
+use crate::game::{Definition, Games, Number, Operation, Tally, Term};
 
 impl Machine {
     pub fn new(games: &Games, term: Term) -> Self {
         let mut builder = Builder::default();
-        let root = builder.number(games, term) as usize;
-        let Builder { cells, levels, counters, readers, mut thresholds, mut players, .. } = builder;
-        players.sort_unstable();
-        thresholds.sort_unstable_by(|a, b| a.1.0.total_cmp(&b.1.0));
-        let decides = cells.iter().any(|cell| matches!(cell, Cell::Test(..) | Cell::Round(..)));
-        Self {
-            readers: Lists::grouped(cells.len(), readers.iter().copied()),
-            thresholds: Lists::grouped(cells.len(), thresholds.iter().copied()),
-            needs_fractions: (decides || builder.subtracts) && builder.has_long_integer,
-            cancels: builder.subtracts && are_crowded(&builder.sizes),
-            cells,
-            levels,
-            counters,
-            players,
-            root,
-        }
+        let root = builder.number(games, term);
+        builder.finish(root)
+    }
+
+    /// One whose worth is 1 where `condition` holds, and else 0.
+    pub(super) fn of_condition(games: &Games, condition: Node) -> Self {
+        let mut builder = Builder::default();
+        let root = builder.choice(games, condition, Term::ONE, Term::ZERO);
+        builder.finish(root)
     }
 }
 
@@ -49,6 +43,10 @@ struct Builder {
     players: Vec<(u32, u32)>,
     nodes: FxHashMap<Node, u32>,
     terms: FxHashMap<Term, u32>,
+    quantiles: Vec<(u32, Vec<Number>)>,
+    chains: Vec<Chain>,
+    /// The chain of each series.
+    series: FxHashMap<u32, usize>,
     has_long_integer: bool,
     subtracts: bool,
     /// The constants, without their signs.
@@ -63,6 +61,36 @@ fn are_crowded(sizes: &[f64]) -> bool {
 }
 
 impl Builder {
+    fn finish(mut self, root: u32) -> Machine {
+        let count = self.cells.len();
+        self.players.sort_unstable();
+        self.thresholds.sort_unstable_by(|a, b| a.1.0.total_cmp(&b.1.0));
+        let readers = Lists::grouped(count, self.readers.iter().copied());
+        let thresholds = Lists::grouped(count, self.thresholds.iter().copied());
+        for chain in &mut self.chains {
+            let results = chain.cell as usize + 1..=chain.cell as usize + chain.rows.len();
+            let is_compared =
+                results.clone().all(|at| readers[at].is_empty() && at != root as usize);
+            let bounds = results.flat_map(|at| &thresholds[at]).map(|test| test.0 + 2.0);
+            chain.cap = chain.cap.filter(|_| is_compared).map(|cap| bounds.fold(cap, f64::max));
+        }
+        let decides =
+            self.cells.iter().any(|cell| matches!(cell, Cell::Test(..) | Cell::Round(..)));
+        Machine {
+            needs_fractions: (decides || self.subtracts) && self.has_long_integer,
+            cancels: self.subtracts && are_crowded(&self.sizes),
+            cells: self.cells,
+            levels: self.levels,
+            counters: self.counters,
+            quantiles: self.quantiles,
+            chains: self.chains,
+            players: self.players,
+            readers,
+            thresholds,
+            root: root as usize,
+        }
+    }
+
     /// Adds a cell that reads `inputs`, each with its weight.
     fn cell(
         &mut self,
@@ -134,8 +162,8 @@ impl Builder {
             (_, Some(bound)) => (left, bound.to_f64()),
             _ => return self.function(Cell::Test(left, test.is, right), &[left, right]),
         };
-        let cell = self.function(Cell::Test(left, test.is, right), &[]);
-        self.levels[cell as usize] = self.levels[varying as usize] + 1;
+        let cell =
+            self.at_level(Cell::Test(left, test.is, right), self.levels[varying as usize] + 1);
         self.thresholds.push((varying as usize, (bound, cell)));
         cell
     }
@@ -166,7 +194,19 @@ impl Builder {
                 let a = self.number(games, a);
                 self.function(Cell::Round(rounding, a), &[a])
             }
+            Definition::Tally(ref tally) => self.tally(games, tally),
             Definition::Sum(ref rows) => self.sum(games, rows),
+            Definition::Covariance(own) => {
+                let sums = [own.products, own.left, own.right, own.count]
+                    .map(|sum| self.number(games, sum));
+                self.function(Cell::Covariance(sums, own.is_sample), &sums)
+            }
+            Definition::Quantile(fraction, ref rows) => self.quantile(games, fraction, rows),
+            Definition::Running(series, row) => {
+                let chain =
+                    self.series.get(&series).copied().unwrap_or_else(|| self.chain(games, series));
+                self.chains[chain].cell + 1 + row
+            }
             Definition::Max(ref rows) => self.max(games, rows),
         }
     }
@@ -178,8 +218,7 @@ impl Builder {
 
     /// A tournament, in which each match is a cell.
     fn max(&mut self, games: &Games, rows: &[(Node, Term)]) -> u32 {
-        let rows =
-            rows.iter().map(|row| (self.wire(games, row.0), self.number(games, row.1))).collect();
+        let rows = self.rows(games, rows);
         let larger = |builder: &mut Self, a: (Wire, u32), b: (Wire, u32)| {
             let cell = builder.function(Cell::Larger([a, b]), &[a.0.cell, a.1, b.0.cell, b.1]);
             (Wire { cell, negated: false }, cell)
@@ -193,27 +232,75 @@ impl Builder {
         self.function(Cell::Choice(wire, a, b), &[wire.cell, a, b])
     }
 
-    /// Constant rows share one tally, in the unit of the finest. The others are added in a tree.
+    fn rows(&mut self, games: &Games, rows: &[(Node, Term)]) -> Vec<(Wire, u32)> {
+        rows.iter().map(|row| (self.wire(games, row.0), self.number(games, row.1))).collect()
+    }
+
+    fn tally(&mut self, games: &Games, tally: &Tally) -> u32 {
+        tally.units.iter().for_each(|&units| self.note(&tally.number(units)));
+        let wires: Vec<_> = tally.rows().map(|row| (self.wire(games, row.0), row.1)).collect();
+        self.counter(Cell::Tally(tally.exponent.into()), &wires)
+    }
+
     fn sum(&mut self, games: &Games, rows: &[(Node, Term)]) -> u32 {
-        let constants = || rows.iter().filter_map(|row| games.value(row.1));
-        let unit = constants().filter_map(Number::exponent).min().unwrap_or(0);
-        constants().for_each(|value| self.note(value));
-        let (mut tallied, mut parts) = (Vec::new(), Vec::new());
-        let room = i128::MAX / (rows.len() as i128 + 1);
-        for &(condition, term) in rows {
-            match games
-                .value(term)
-                .and_then(|value| value.in_units(unit))
-                .filter(|units| units.abs() < room)
-            {
-                Some(units) => tallied.push((self.wire(games, condition), units)),
-                None => parts.push(self.choice(games, condition, term, Term::ZERO)),
-            }
-        }
-        parts.push(self.counter(Cell::Tally(unit), &tallied));
+        let part = |&(condition, term): &(Node, Term)| match condition {
+            Node::TRUE => self.number(games, term),
+            _ => self.choice(games, condition, term, Term::ZERO),
+        };
+        let parts = rows.iter().map(part).collect();
         self.tree(parts, |builder, a, b| {
             builder.function(Cell::Binary(Operation::Add, a, b), &[a, b])
         })
+    }
+
+    /// Constants are counted by value. Other terms are searched anew at each change.
+    fn quantile(&mut self, games: &Games, fraction: Term, rows: &[(Node, Term)]) -> u32 {
+        let fraction = self.number(games, fraction);
+        if rows.iter().any(|row| games.value(row.1).is_none()) {
+            let rows = self.rows(games, rows);
+            let inputs: Vec<u32> =
+                rows.iter().flat_map(|row| [row.0.cell, row.1]).chain([fraction]).collect();
+            return self.function(Cell::Among(fraction, rows.into()), &inputs);
+        }
+        let wires: Vec<_> = rows.iter().map(|row| (self.wire(games, row.0), 1)).collect();
+        let (quantile, mut values, mut wires) =
+            (self.quantiles.len() as u32, Vec::new(), &wires[..]);
+        let mut level = self.levels[fraction as usize];
+        for alike in rows.chunk_by(|a, b| a.1 == b.1) {
+            let own = wires.split_off(..alike.len()).unwrap_or_default();
+            let cell = self.counter(Cell::Copies(quantile, values.len() as u32), own);
+            level = level.max(self.levels[cell as usize]);
+            values.extend(games.value(alike[0].1).cloned());
+        }
+        values.iter().for_each(|value| self.note(value));
+        let cell = self.at_level(Cell::Quantile(quantile, fraction), level + 1);
+        self.quantiles.push((cell, values));
+        cell
+    }
+
+    /// A cell that others queue or set by themselves.
+    fn at_level(&mut self, cell: Cell, level: u32) -> u32 {
+        let cell = self.function(cell, &[]);
+        self.levels[cell as usize] = level;
+        cell
+    }
+
+    fn chain(&mut self, games: &Games, at: u32) -> usize {
+        let series = &games.series[at as usize];
+        let (start, rows) = (self.number(games, series.start), self.rows(games, &series.rows));
+        let (chain, mut level) = (self.chains.len(), 0);
+        for (row, &(wire, term)) in (0..).zip(&rows) {
+            let link = self.function(Cell::Link(chain as u32, row), &[wire.cell, term, start]);
+            level = level.max(self.levels[link as usize]);
+        }
+        let cell = self.at_level(Cell::Chain(chain as u32), level + 1);
+        for _ in &rows {
+            self.at_level(Cell::Result, level + 2);
+        }
+        let (cuts, cap) = (series.cuts.clone(), series.fixed.as_ref().map(|_| 0.0));
+        self.chains.push(Chain { fold: series.fold, start, rows, cuts, cell, cap });
+        self.series.insert(at, chain);
+        chain
     }
 
     /// Joins at least one part in a balanced tree, so that a change takes few steps.

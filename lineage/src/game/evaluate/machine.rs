@@ -12,9 +12,12 @@
 
 use std::cmp::Ordering;
 
+use rustc_hash::FxHashMap;
+
+use super::ordered::{Chain, Counts, Links, between, covariance};
 use crate::formula::Lists;
 use crate::game::real::Real;
-use crate::game::{Number, Operation, Rounding};
+use crate::game::{Fold, Number, Operation, Rounding};
 
 /// A cell's truth, or its negation.
 #[derive(Debug, Clone, Copy, Default)]
@@ -37,10 +40,22 @@ pub(super) enum Cell {
     Round(Rounding, u32),
     /// The larger of those two whose wires are true. It is true if either is, and else 0.
     Larger([(Wire, u32); 2]),
+    Covariance([u32; 4], bool),
+    /// Its counter is the number of copies of one value: of this quantile, and in this place.
+    Copies(u32, u32),
+    /// A quantile of constants, with its fraction.
+    Quantile(u32, u32),
+    /// A quantile of other cells, after its fraction.
+    Among(u32, Box<[(Wire, u32)]>),
+    /// A chain and a row of it. While that is present, the number is the fold up to and with it.
+    Link(u32, u32),
+    /// It sets the links and results of this chain.
+    Chain(u32),
+    Result,
 }
 
 /// A reader of a cell. If the cell is a truth, `weight` is added to the reader's counter while it holds.
-#[derive(Debug, Clone, Copy, Default)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash)]
 pub(super) struct Reader {
     pub cell: u32,
     pub weight: i128,
@@ -54,6 +69,9 @@ pub(in crate::game) struct Machine {
     pub(super) readers: Lists<Reader>,
     /// Tests against constants, in their order: a change concerns only those that it passes.
     pub(super) thresholds: Lists<(f64, u32)>,
+    /// For each quantile of constants, its cell and its distinct values.
+    pub(super) quantiles: Vec<(u32, Vec<Number>)>,
+    pub(super) chains: Vec<Chain>,
     /// The players, ascending, with their cells.
     pub players: Vec<(u32, u32)>,
     pub(super) root: usize,
@@ -65,7 +83,7 @@ pub(in crate::game) struct Machine {
 
 impl Machine {
     /// The state with no player present.
-    pub(super) fn start<R: Real>(&self) -> State<'_, R> {
+    pub fn start<R: Real>(&self) -> State<'_, R> {
         let (count, depth) =
             (self.cells.len(), self.levels.iter().max().map_or(0, |&top| top as usize + 1));
         let slot = |(&counter, cell)| {
@@ -73,25 +91,41 @@ impl Machine {
             Slot { counter, number: R::zero(), truth: false, is_gate, is_queued: false }
         };
         let slots = self.counters.iter().zip(&self.cells).map(slot).collect();
-        let mut state = State { machine: self, slots, queues: vec![Vec::new(); depth], queued: 0 };
+        let mut state = State {
+            machine: self,
+            slots,
+            counts: self.quantiles.iter().map(|own| Counts::new(own.1.len())).collect(),
+            links: vec![Links::default(); self.chains.len()],
+            queues: vec![Vec::new(); depth],
+            queued: 0,
+            steps: 0,
+        };
         (0..count).for_each(|cell| state.queue(cell as u32));
         state.settle();
         state
     }
 
-    pub fn worth_of_all<R: Real>(&self) -> f64 {
-        self.with_all::<R>().worth().double()
-    }
-
-    pub fn size_of_all(&self) -> f64 {
-        self.with_all::<f64>().slots.iter().map(|slot| slot.number.abs()).fold(0.0, f64::max)
-    }
-
-    fn with_all<R: Real>(&self) -> State<'_, R> {
-        let mut state = self.start::<R>();
-        (0..self.players.len()).for_each(|player| state.put(player, true));
-        state.settle();
-        state
+    /// The players in classes. Those of a class only add the same weights to the same counters.
+    pub(super) fn classes(&self) -> Lists<u32> {
+        let counts = |reader: &Reader| {
+            matches!(
+                self.cells[reader.cell as usize],
+                Cell::Gate | Cell::Tally(_) | Cell::Copies(..)
+            )
+        };
+        let (mut known, mut count) = (FxHashMap::default(), 0);
+        let class = |&(_, cell): &(u32, u32)| {
+            let readers = &self.readers[cell as usize];
+            let class = if readers.iter().all(counts) {
+                *known.entry(readers).or_insert(count)
+            } else {
+                count
+            };
+            count = count.max(class + 1);
+            class
+        };
+        let classes: Vec<usize> = self.players.iter().map(class).collect();
+        Lists::grouped(count, classes.iter().copied().zip(0..))
     }
 }
 
@@ -106,9 +140,13 @@ struct Slot<R> {
 
 /// A machine's cells for one set of players.
 #[derive(Clone)]
-pub(super) struct State<'a, R> {
+pub(in crate::game) struct State<'a, R> {
     machine: &'a Machine,
     slots: Vec<Slot<R>>,
+    counts: Vec<Counts>,
+    links: Vec<Links>,
+    /// The work so far.
+    pub steps: u64,
     /// The cells to look at again, by level.
     queues: Vec<Vec<u32>>,
     queued: usize,
@@ -120,8 +158,14 @@ impl<R: Real> State<'_, R> {
         &self.slots[self.machine.root].number
     }
 
+    /// Takes the cells of another state, which has settled.
     pub fn reset_to(&mut self, other: &Self) {
         self.slots.clone_from_slice(&other.slots);
+        self.counts.clone_from(&other.counts);
+        self.links.clone_from(&other.links);
+        self.queues.iter_mut().for_each(Vec::clear);
+        self.queued = 0;
+        self.steps += self.slots.len() as u64 / 2;
     }
 
     /// Lets the `player`th of the machine's players come or go.
@@ -137,9 +181,11 @@ impl<R: Real> State<'_, R> {
         while self.queued > 0 {
             while let Some(cell) = self.queues[level].pop() {
                 self.queued -= 1;
+                self.steps += 2;
                 self.update(cell as usize);
             }
             level += 1;
+            self.steps += level as u64 & 1;
         }
     }
 
@@ -155,6 +201,7 @@ impl<R: Real> State<'_, R> {
     #[inline]
     fn set_truth(&mut self, cell: usize, truth: bool) {
         if std::mem::replace(&mut self.slots[cell].truth, truth) != truth {
+            self.steps += 1 + self.machine.readers[cell].len() as u64;
             for reader in &self.machine.readers[cell] {
                 let slot = &mut self.slots[reader.cell as usize];
                 slot.counter += if truth { reader.weight } else { -reader.weight };
@@ -173,6 +220,7 @@ impl<R: Real> State<'_, R> {
         }
         let before = std::mem::replace(&mut self.slots[cell].number, number);
         let machine = self.machine;
+        self.steps += machine.readers[cell].len() as u64;
         machine.readers[cell].iter().for_each(|reader| self.queue(reader.cell));
         let thresholds = &machine.thresholds[cell];
         if !thresholds.is_empty() {
@@ -191,7 +239,7 @@ impl<R: Real> State<'_, R> {
         let holds = |wire: Wire| self.slots[wire.cell as usize].truth != wire.negated;
         let number = |cell: u32| &self.slots[cell as usize].number;
         match self.machine.cells[cell] {
-            Cell::Player => {}
+            Cell::Player | Cell::Result => {}
             Cell::Gate => self.set_truth(cell, self.slots[cell].counter == 0),
             Cell::Test(a, is, b) => self.set_truth(cell, number(a).compare(number(b)) == is),
             Cell::Constant(ref value) => self.set_number(cell, value.to()),
@@ -211,6 +259,85 @@ impl<R: Real> State<'_, R> {
                 self.set_truth(cell, larger.is_some());
                 self.set_number(cell, larger.unwrap_or_else(R::zero));
             }
+            Cell::Covariance(sums, is_sample) => {
+                self.set_number(cell, covariance(sums.map(number), is_sample))
+            }
+            Cell::Copies(quantile, value) => {
+                self.counts[quantile as usize].set(value as usize, self.slots[cell].counter as u32);
+                self.queue(self.machine.quantiles[quantile as usize].0);
+            }
+            Cell::Quantile(quantile, fraction) => {
+                let (counts, values) =
+                    (&self.counts[quantile as usize], &self.machine.quantiles[quantile as usize].1);
+                let value =
+                    between(number(fraction), counts.total(), |at| values[counts.select(at)].to());
+                self.steps += 20;
+                self.set_number(cell, value);
+            }
+            Cell::Among(fraction, ref rows) => {
+                let present: Vec<&R> =
+                    rows.iter().filter(|row| holds(row.0)).map(|row| number(row.1)).collect();
+                let order = |a: &&R, b: &&R| a.partial_cmp(b).unwrap_or(Ordering::Equal);
+                let value = |at| R::clone(present.clone().select_nth_unstable_by(at, order).1);
+                let value = between(number(fraction), present.len(), value);
+                self.steps += (rows.len() + 2 * present.len()) as u64;
+                self.set_number(cell, value);
+            }
+            Cell::Link(chain, row) => {
+                let own = &self.machine.chains[chain as usize];
+                let (is_present, links) =
+                    (holds(own.rows[row as usize].0), &mut self.links[chain as usize]);
+                if is_present {
+                    links.present.insert(row)
+                } else {
+                    links.present.remove(&row)
+                };
+                links.changed.push(row);
+                self.steps += 10;
+                self.queue(own.cell);
+            }
+            Cell::Chain(chain) => self.walk(chain as usize),
         }
+    }
+
+    /// From each row of a chain that has changed, goes on through the present rows while they do.
+    fn walk(&mut self, at: usize) {
+        let (chain, mut links) = (&self.machine.chains[at], std::mem::take(&mut self.links[at]));
+        let link = |row: u32| chain.cell as usize - chain.rows.len() + row as usize;
+        let result = |row: u32| (chain.cell + 1 + row) as usize;
+        let cap = chain.cap.map(|cap| R::whole(cap as usize));
+        links.changed.sort_unstable();
+        let mut done = 0;
+        for &first in &links.changed {
+            if first < done {
+                continue;
+            }
+            let mut previous = links.present.range(..first).next_back().copied();
+            self.steps += 10;
+            for &row in links.present.range(first..) {
+                let number = |cell: usize| self.slots[cell].number.clone();
+                let so_far = number(previous.map_or(chain.start as usize, link));
+                let peer =
+                    previous.filter(|&own| chain.cuts[own as usize] == chain.cuts[row as usize]);
+                let seen = peer.map_or(so_far.clone(), |peer| number(result(peer)));
+                let term = number(chain.rows[row as usize].1 as usize);
+                let with = match chain.fold {
+                    Fold::Sum if cap.as_ref().is_some_and(|cap| so_far >= *cap) => so_far,
+                    Fold::Sum => so_far.apply(Operation::Add, &term),
+                    Fold::Last => term,
+                };
+                let is_same = with == number(link(row)) && seen == number(result(row));
+                self.slots[link(row)].number = with;
+                self.set_number(result(row), seen);
+                self.steps += 4;
+                (previous, done) = (Some(row), row + 1);
+                // What a row that has just come holds from earlier says nothing of those after it.
+                if is_same && links.changed.binary_search(&row).is_err() {
+                    break;
+                }
+            }
+        }
+        links.changed.clear();
+        self.links[at] = links;
     }
 }

@@ -1,26 +1,42 @@
-//! Estimates from random orders of the players, or for Banzhaf values from random sets.
+//! Estimates of any game's values.
+//!
+//! A *replicate* lets the players in in a random order, stops at a few [`Sizes`], and there takes what
+//! every player adds to the set, or takes from it. That is one unbiased estimate of all values, and
+//! the spread between replicates gives the errors. Players who are alike are measured together, and
+//! those whose errors are small enough are left out of later rounds.
 
-use rand::seq::SliceRandom;
 use rand::{Rng, SeedableRng};
 use rand_xoshiro::Xoshiro256PlusPlus;
 use rayon::prelude::*;
 
-use super::machine::{Machine, State};
+use super::followers::Follower;
+use super::sizes::Sizes;
 use crate::formula::mix;
-use crate::game::real::Real;
 use crate::{Error, Measure, Options, Result, Value};
 
-/// Tasks between two looks at the errors. Their seeds and sizes do not depend on the threads.
+/// The tasks of a round. Their seeds and sizes do not depend on the threads.
 const TASKS: u64 = 8;
-const FIRST_DRAWS: u64 = 32;
-/// Student's t for a 95% interval from the first round.
-const CONFIDENCE: f64 = 1.97;
-/// An event that no draw met may still be expected three times, at 95% confidence.
+/// Errors from fewer replicates are trusted only where the steps run out.
+const MIN_REPLICATES: u64 = 32;
+/// All players are measured on the same sets, so their errors go together, and one unlucky run would
+/// miss for many. This is wide enough for 95% of them in nearly every run.
+const CONFIDENCE: f64 = 2.6;
+/// An event that no replicate met may still be expected three times, at 95% confidence.
 const UNSEEN: f64 = 3.0;
-/// A player is left out of later rounds once its error is this far within the tolerance.
+/// A player is left out of later rounds once its error is this far within the bound.
 const MARGIN: f64 = 0.8;
+/// The visits of a replicate. There are more than the least where letting players in is most of the work.
+const VISITS: [f64; 2] = [8.0, 4096.0];
 
-/// One player's marginal contributions: their number, their sum, and the sum of their squares.
+/// The estimates of one game.
+pub(in crate::game) struct Estimates {
+    /// For each class of players.
+    pub values: Vec<Value>,
+    /// Whether the steps ran out first.
+    pub is_cut_short: bool,
+}
+
+/// A class's estimates in one game: their number, their sum, and the sum of their squares.
 #[derive(Clone, Copy, Default)]
 struct Moments {
     count: f64,
@@ -28,132 +44,314 @@ struct Moments {
     squares: f64,
 }
 
-impl Moments {
-    /// `reach` is how large a contribution might be that no draw has met.
-    fn value(self, reach: f64) -> Value {
-        let Self { count, sum, squares } = self;
-        let variance = (squares - sum * sum / count).max(0.0) / (count * (count - 1.0));
-        Value {
-            error: CONFIDENCE * variance.sqrt() + UNSEEN * reach / count,
-            ..Value::double(sum / count)
-        }
-    }
+/// What some replicates found. Lists by class have an entry for each game.
+#[derive(Default)]
+struct Findings {
+    /// By open class: the sum of the estimates, and of their squares.
+    sums: Vec<[f64; 2]>,
+    /// By game: the most that one visit added to an estimate, and the largest absolute worth.
+    largest: Vec<[f64; 2]>,
+    /// By stratum: the visits, and the sum of their mean squared gains over the squared bounds.
+    strata: Vec<[f64; 2]>,
+    /// The steps for letting players in, and for measuring.
+    steps: [u64; 2],
 }
 
-struct Tally {
-    players: Vec<Moments>,
-    largest_gain: f64,
-    largest_worth: f64,
+/// A follower with what it takes to measure it.
+#[derive(Clone)]
+struct Probe<F> {
+    follower: F,
+    /// How many members of each class are present. They are its first ones.
+    present: Vec<u32>,
+    usual: Vec<f64>,
+    changed: Vec<f64>,
 }
 
-impl Tally {
-    fn new(players: usize) -> Self {
-        Self { players: vec![Moments::default(); players], largest_gain: 0.0, largest_worth: 0.0 }
+impl<F: Follower> Probe<F> {
+    fn admit(&mut self, class: usize) {
+        self.follower.put(self.follower.classes()[class][self.present[class] as usize], true);
+        self.present[class] += 1;
     }
 
-    #[inline]
-    fn record(&mut self, player: usize, without: f64, with: f64) {
-        let (gain, own) = (with - without, &mut self.players[player]);
-        *own = Moments {
-            count: own.count + 1.0,
-            sum: own.sum + gain,
-            squares: own.squares + gain * gain,
-        };
-        if gain != 0.0 {
-            self.largest_gain = self.largest_gain.max(gain.abs());
-            self.largest_worth = self.largest_worth.max(with.abs()).max(without.abs());
-        }
-    }
-
-    fn absorb(&mut self, other: &Self) {
-        for (own, other) in self.players.iter_mut().zip(&other.players) {
-            own.count += other.count;
-            own.sum += other.sum;
-            own.squares += other.squares;
-        }
-        self.largest_gain = self.largest_gain.max(other.largest_gain);
-        self.largest_worth = self.largest_worth.max(other.largest_worth);
-    }
-}
-
-/// The value of each of the machine's players, and v(all) - v(none).
-pub(in crate::game) fn estimate<R: Real>(
-    machine: &Machine,
-    options: &Options,
-) -> Result<(Vec<Value>, f64)> {
-    let (start, all) = (machine.start::<R>(), machine.worth_of_all::<R>());
-    let (none, mut open) = (start.worth().double(), vec![true; machine.players.len()]);
-    let (mut tally, mut done) = (Tally::new(open.len()), 0);
-    tally.largest_worth = none.abs().max(all.abs());
-    for round in 0.. {
-        let draws = FIRST_DRAWS.max(done / 8 / TASKS);
-        let seed = |task| mix(options.seed).wrapping_add(round * TASKS + task);
-        let task = |task| draw(&start, &open, draws, seed(task), options);
-        let tallies: Vec<Tally> = (0..TASKS).into_par_iter().map(task).collect::<Result<_>>()?;
-        tallies.iter().for_each(|other| tally.absorb(other));
-        done += draws * TASKS;
-        if !tally.players.iter().all(|own| own.squares.is_finite()) {
-            break;
-        }
-        let scale = if tally.largest_worth > 0.0 { tally.largest_worth } else { 1.0 };
-        let reach = if tally.largest_gain > 0.0 { tally.largest_gain } else { scale };
-        let values: Vec<Value> = tally.players.iter().map(|own| own.value(reach)).collect();
-        let bound = options.tolerance * scale;
-        if values.iter().all(|value| value.error <= bound) {
-            return Ok((values, all - none));
-        }
-        open = values.iter().map(|value| value.error > MARGIN * bound).collect();
-    }
-    Err(Error::overflow())
-}
-
-/// Measures the `open` players' contributions. The others come and go without a look at the worth.
-fn draw<R: Real>(
-    start: &State<R>,
-    open: &[bool],
-    draws: u64,
-    seed: u64,
-    options: &Options,
-) -> Result<Tally> {
-    let mut random = Xoshiro256PlusPlus::seed_from_u64(seed);
-    let (mut state, mut tally) = (start.clone(), Tally::new(open.len()));
-    let worth = |state: &mut State<R>| {
-        state.settle();
-        state.worth().double()
-    };
-    let (mut order, mut set): (Vec<u32>, _) =
-        ((0..open.len() as u32).collect(), vec![false; open.len()]);
-    for _ in 0..draws {
-        options.check_interrupt()?;
-        match options.measure {
-            Measure::Shapley => {
-                state.reset_to(start);
-                order.shuffle(&mut random);
-                let end = order
-                    .iter()
-                    .rposition(|&player| open[player as usize])
-                    .map_or(0, |last| last + 1);
-                for player in order[..end].iter().map(|&player| player as usize) {
-                    let without = open[player].then(|| worth(&mut state));
-                    state.put(player, true);
-                    if let Some(without) = without {
-                        tally.record(player, without, worth(&mut state));
+    /// Calls `found` with a place in `open`, a game, a gain, and the share of the class that has it.
+    /// Notes the worths in `largest`.
+    fn measure(
+        &mut self,
+        open: &[u32],
+        largest: &mut [[f64; 2]],
+        options: &Options,
+        mut found: impl FnMut(usize, usize, f64, f64),
+    ) -> Result<()> {
+        self.follower.worths(&mut self.usual)?;
+        for (place, &class) in open.iter().enumerate() {
+            options.check_interrupt()?;
+            let (size, present) = (
+                self.follower.classes()[class as usize].len(),
+                self.present[class as usize] as usize,
+            );
+            for (count, is_present) in [(present, true), (size - present, false)] {
+                if count > 0 {
+                    let player =
+                        self.follower.classes()[class as usize][present - usize::from(is_present)];
+                    self.follower.put(player, !is_present);
+                    self.follower.worths(&mut self.changed)?;
+                    self.follower.put(player, is_present);
+                    for (game, (&usual, &changed)) in
+                        self.usual.iter().zip(&self.changed).enumerate()
+                    {
+                        if changed != usual {
+                            let gain = if is_present { usual - changed } else { changed - usual };
+                            largest[game][1] = largest[game][1].max(changed.abs()).max(usual.abs());
+                            found(place, game, gain, count as f64 / size as f64);
+                        }
                     }
                 }
             }
-            Measure::Banzhaf => {
-                set.fill_with(|| random.random());
-                set.iter().enumerate().for_each(|(player, &present)| state.put(player, present));
-                let usual = worth(&mut state);
-                for (player, &present) in set.iter().enumerate().filter(|player| open[player.0]) {
-                    state.put(player, !present);
-                    let changed = worth(&mut state);
-                    state.put(player, present);
-                    let (without, with) = if present { (changed, usual) } else { (usual, changed) };
-                    tally.record(player, without, with);
-                }
+        }
+        Ok(())
+    }
+}
+
+struct Sampler<'a, F> {
+    empty: Probe<F>,
+    options: &'a Options,
+    sizes: Sizes,
+    games: usize,
+    /// The classes that are still measured.
+    open: Vec<u32>,
+    /// By game: the largest error that is allowed, as far as is known.
+    bounds: Vec<f64>,
+}
+
+/// The estimates of each game. Where they are a part of a larger one, `known` has the rest of the
+/// values: for each class the least and the greatest, and then the largest of any other player.
+pub(in crate::game) fn estimate<F: Follower>(
+    follower: F,
+    known: Option<(&[[f64; 2]], f64)>,
+    options: &Options,
+) -> Result<Vec<Estimates>> {
+    let (classes, games) = (follower.classes().clone(), follower.games());
+    let (usual, changed) = (vec![0.0; games], vec![0.0; games]);
+    let mut sampler = Sampler {
+        empty: Probe { follower, present: vec![0; classes.len()], usual, changed },
+        sizes: Sizes::new(classes.items().len(), options.measure),
+        open: (0..classes.len() as u32).collect(),
+        bounds: vec![1.0; games],
+        options,
+        games,
+    };
+    let Ends { parts, totals, mut largest, steps } = sampler.ends()?;
+    let mut moments = vec![Moments::default(); parts.len()];
+    let mut strata = vec![[0.0; 2]; sampler.sizes.strata()];
+    // One visit costs about as much as one end did.
+    let affordable = options.max_steps as f64 / (TASKS * steps.max(1)) as f64;
+    let (mut visits, mut each) =
+        (affordable.clamp(1.0, VISITS[0]), if affordable < 4.0 { 1 } else { 2 });
+    let (mut done, mut spent) = (0, steps);
+    for round in 0.. {
+        let gains: Vec<f64> =
+            strata.iter().map(|own: &[f64; 2]| (own[1] / own[0].max(1.0)).sqrt()).collect();
+        sampler.sizes.plan(visits, &gains);
+        let found = sampler.round(round, each)?;
+        let (count, steps) = (each * TASKS, found.steps[0] + found.steps[1]);
+        (done, spent) = (done + count, spent + steps);
+        for (&class, sums) in sampler.open.iter().zip(found.sums.chunks(games)) {
+            for (own, [sum, squares]) in moments[class as usize * games..].iter_mut().zip(sums) {
+                *own = Moments {
+                    count: own.count + count as f64,
+                    sum: own.sum + sum,
+                    squares: own.squares + squares,
+                };
             }
         }
+        if !moments.iter().zip(&parts).all(|(own, part)| (own.squares + part).is_finite()) {
+            return Err(Error::overflow());
+        }
+        for (own, new) in largest.iter_mut().zip(&found.largest) {
+            // The first round visits blindly, and so weighs some sizes far more than later ones do.
+            let earlier = if round == 1 && new[0] > 0.0 { 0.0 } else { own[0] };
+            *own = [earlier.max(new[0]), own[1].max(new[1])];
+        }
+        for (own, new) in strata.iter_mut().zip(&found.strata) {
+            *own = [0.7 * own[0] + new[0], 0.7 * own[1] + new[1]];
+        }
+
+        let mut is_open = vec![false; classes.len()];
+        let judge = |game: usize| {
+            let scale = if largest[game][1] > 0.0 { largest[game][1] } else { 1.0 };
+            let reach = if largest[game][0] > 0.0 { largest[game][0] } else { scale / visits };
+            let own = (0..classes.len()).map(|class| class * games + game);
+            let mut values: Vec<Value> =
+                own.map(|at| moments[at].value(parts[at], reach)).collect();
+            if options.measure == Measure::Shapley {
+                calibrate(&mut values, classes.iter().map(<[u32]>::len), totals[game]);
+            }
+            let size = |(class, value): (usize, &Value)| {
+                let rest = known.map_or([0.0; 2], |known| known.0[class]);
+                (value.value + rest[0]).abs().max((value.value + rest[1]).abs())
+            };
+            let top =
+                values.iter().enumerate().map(size).fold(known.map_or(0.0, |own| own.1), f64::max);
+            let (bound, is_blind) = options.bound(scale, top);
+            is_open
+                .iter_mut()
+                .zip(&values)
+                .for_each(|(open, own)| *open |= own.error > MARGIN * bound);
+            let is_met = values.iter().all(|own| own.error <= bound);
+            (Estimates { values, is_cut_short: !is_met || is_blind }, (bound, is_met))
+        };
+        let (estimates, verdicts): (Vec<_>, Vec<_>) = (0..games).map(judge).unzip();
+        let left = options.max_steps.saturating_sub(spent);
+        if done >= MIN_REPLICATES && verdicts.iter().all(|own| own.1) || left < steps / each {
+            return Ok(estimates);
+        }
+
+        // The next round: a half more, with as much work in measuring as in letting players in.
+        let was_open = sampler.open.len();
+        sampler.bounds = verdicts.iter().map(|own| own.0).collect();
+        sampler.open = (0..classes.len() as u32)
+            .filter(|&at| is_open[at as usize] || done < MIN_REPLICATES)
+            .collect();
+        let made: f64 = found.strata.iter().map(|own| own[0]).sum();
+        let entering = found.steps[0] as f64 / count as f64;
+        let one_visit = (found.steps[1] as f64 / made.max(1.0) * sampler.open.len() as f64
+            / was_open as f64)
+            .max(1.0);
+        let affordable = left as f64 / TASKS as f64;
+        visits =
+            (entering / one_visit).clamp(VISITS[0], VISITS[1].min(4.0 * visits).max(VISITS[0]));
+        visits = visits.min(affordable / one_visit).max(1.0);
+        each = (done / TASKS / 2)
+            .max(2)
+            .min((affordable / (entering + visits * one_visit)) as u64)
+            .max(1);
     }
-    Ok(tally)
+    unreachable!("the steps run out")
+}
+
+impl Moments {
+    /// `part` is known exactly. `reach` is how much a visit might add that no replicate has made.
+    fn value(self, part: f64, reach: f64) -> Value {
+        let Self { count, sum, squares } = self;
+        let variance = (squares - sum * sum / count).max(0.0) / (count * (count - 1.0));
+        let error = CONFIDENCE * (1.0 + 2.5 / count) * variance.sqrt() + UNSEEN * reach / count;
+        Value { error, ..Value::double(part + sum / count) }
+    }
+}
+
+/// Makes the estimates of classes of these sizes sum to `total`. Each moves by the same part of its error.
+fn calibrate(values: &mut [Value], sizes: impl Iterator<Item = usize>, total: f64) {
+    let (mut gap, mut errors) = (total, 0.0);
+    for (own, size) in values.iter().zip(sizes) {
+        (gap, errors) = (gap - own.value * size as f64, errors + own.error * size as f64);
+    }
+    values.iter_mut().for_each(|own| own.value += gap / errors * own.error);
+}
+
+/// What the empty and the full set give. Nothing is random there.
+struct Ends {
+    /// By class, the part of the value.
+    parts: Vec<f64>,
+    /// By game, v(all) - v(none).
+    totals: Vec<f64>,
+    largest: Vec<[f64; 2]>,
+    steps: u64,
+}
+
+impl<F: Follower> Sampler<'_, F> {
+    fn ends(&self) -> Result<Ends> {
+        let (mut probe, games) = (self.empty.clone(), self.games);
+        let (mut parts, mut largest) = (vec![0.0; self.open.len() * games], vec![[0.0; 2]; games]);
+        let mut totals = vec![0.0; games];
+        for size in [0, probe.follower.classes().items().len()] {
+            for class in (0..self.open.len()).filter(|_| size > 0) {
+                (0..probe.follower.classes()[class].len()).for_each(|_| probe.admit(class));
+            }
+            let chance = self.sizes.chance(size);
+            let add = |class: usize, game: usize, gain: f64, _| {
+                parts[class * games + game] += chance * gain
+            };
+            probe.measure(&self.open, &mut largest, self.options, add)?;
+            for (game, &worth) in probe.usual.iter().enumerate() {
+                (totals[game], largest[game][1]) =
+                    (worth - totals[game], largest[game][1].max(worth.abs()));
+            }
+        }
+        Ok(Ends { parts, totals, largest, steps: probe.follower.take_steps() })
+    }
+
+    fn round(&self, round: u64, replicates: u64) -> Result<Findings> {
+        let seed = |task: u64| mix(self.options.seed).wrapping_add(round * TASKS + task);
+        let tasks = (0..TASKS as u32).into_par_iter().with_max_len(1);
+        let tasks: Vec<Findings> =
+            tasks.map(|task| self.task(seed(task.into()), replicates)).collect::<Result<_>>()?;
+        let merged = tasks.into_iter().reduce(|mut all, one| {
+            let pairs =
+                all.sums.iter_mut().zip(one.sums).chain(all.strata.iter_mut().zip(one.strata));
+            pairs.for_each(|(all, one)| *all = [all[0] + one[0], all[1] + one[1]]);
+            all.largest
+                .iter_mut()
+                .zip(one.largest)
+                .for_each(|(all, one)| *all = [0, 1].map(|at| all[at].max(one[at])));
+            Findings { steps: [0, 1].map(|at| all.steps[at] + one.steps[at]), ..all }
+        });
+        Ok(merged.unwrap_or_default())
+    }
+
+    fn task(&self, seed: u64, replicates: u64) -> Result<Findings> {
+        let (mut random, mut probe) = (Xoshiro256PlusPlus::seed_from_u64(seed), self.empty.clone());
+        let (classes, games) = (self.empty.follower.classes(), self.games);
+        let members =
+            (0..).zip(classes.iter()).flat_map(|(class, own)| own.iter().map(move |_| class));
+        let mut order: Vec<u32> = members.collect();
+        let mut estimates = vec![0.0; self.open.len() * games];
+        let mut found = Findings {
+            sums: vec![[0.0; 2]; estimates.len()],
+            largest: vec![[0.0; 2]; games],
+            strata: vec![[0.0; 2]; self.sizes.strata()],
+            steps: [0; 2],
+        };
+        let mut reaches = vec![0f64; games];
+        probe.follower.take_steps();
+        for _ in 0..replicates {
+            let mut size = 0;
+            for visit in self.sizes.visits(random.random()) {
+                for at in size..visit.size {
+                    let other = random.random_range(at as u32..order.len() as u32);
+                    order.swap(at, other as usize);
+                    probe.admit(order[at] as usize);
+                }
+                found.steps[0] += probe.follower.take_steps() + 2 * (visit.size - size) as u64;
+                size = visit.size;
+                let mut squares = 0.0;
+                let add = |place: usize, game: usize, gain: f64, share: f64| {
+                    let part = visit.weight * share * gain;
+                    estimates[place * games + game] += part;
+                    reaches[game] = reaches[game].max(part.abs());
+                    squares += (share * gain / self.bounds[game]).powi(2);
+                };
+                probe.measure(&self.open, &mut found.largest, self.options, add)?;
+                found.steps[1] += probe.follower.take_steps() + 2 * self.open.len() as u64;
+                let stratum = &mut found.strata[visit.stratum];
+                *stratum = [stratum[0] + 1.0, stratum[1] + squares / self.open.len() as f64];
+            }
+            for (sums, estimate) in found.sums.iter_mut().zip(&mut estimates) {
+                let estimate = std::mem::take(estimate);
+                *sums = [sums[0] + estimate, sums[1] + estimate * estimate];
+            }
+            let is_reset = probe.follower.reset_to(&self.empty.follower, size);
+            for &class in &order[..size] {
+                probe.present[class as usize] -= 1;
+                if !is_reset {
+                    probe.follower.put(
+                        classes[class as usize][probe.present[class as usize] as usize],
+                        false,
+                    );
+                }
+            }
+            found.steps[0] += 10;
+        }
+        found.largest.iter_mut().zip(reaches).for_each(|(own, reach)| own[0] = reach);
+        Ok(found)
+    }
 }

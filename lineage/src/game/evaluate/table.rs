@@ -15,13 +15,17 @@ pub(in crate::game) const MAX_PLAYERS: usize = 20;
 /// The most bits that a table may take once it is over one denominator.
 const MAX_BITS: u64 = 1 << 33;
 
+pub(in crate::game) fn too_many(players: usize) -> Error {
+    Error::Limit(format!(
+        "this game has no lineage to compile, and its {players} players are past the {MAX_PLAYERS} that can be enumerated"
+    ))
+}
+
 /// Visits the sets in Gray's order, in which one player changes at a time.
 pub(in crate::game) fn fill<R: Real>(machine: &Machine, options: &Options) -> Result<Vec<R>> {
     let n = machine.players.len();
     if n > MAX_PLAYERS {
-        return Err(Error::Limit(format!(
-            "this game has no lineage to compile, and its {n} players are past the {MAX_PLAYERS} that can be enumerated"
-        )));
+        return Err(too_many(n));
     }
     let (start, low) = (machine.start::<R>(), n.min(12));
     let mut table = vec![R::zero(); 1 << n];

@@ -10,21 +10,18 @@
 //!                                                 └ p (5)
 //! ```
 
-use num_rational::BigRational;
 use rayon::prelude::*;
-use rustc_hash::FxHashMap;
 
 use super::max::Stairs;
+use super::paths::Paths;
 use super::{Part, Shares, Splitter, Weighted};
 use crate::formula::Lists;
-use crate::game::total;
+use crate::game::{Games, total};
 use crate::kernel::gauss;
 use crate::{Error, Measure, Method, Options, Result};
 
 /// A maximum with fewer steps than this is as quickly solved step by step.
 const MIN_STEPS: usize = 32;
-/// A path of d players has features 1/d wide in log t, which the panels below resolve up to here.
-const MAX_DEPTH: usize = 8;
 /// Smaller probabilities count as zero.
 const NEGLIGIBLE: f64 = 1e-40;
 
@@ -51,20 +48,16 @@ pub(super) fn split(
     splitter: &mut Splitter,
     Weighted { term, gate, weight }: Weighted,
 ) -> Option<()> {
-    let stairs = Stairs::of(splitter.games, term).filter(|_| !splitter.exact)?;
+    let stairs = Stairs::of(splitter.games, term).filter(|_| !splitter.options.exact)?;
     let (count, games) = (stairs.rows.len(), &mut *splitter.games);
     let any = games.prefix(term, count);
     if stairs.steps().len() < MIN_STEPS || !stairs.are_within(games, gate) {
         return None;
     }
-    let mut paths = Lists::default();
-    for &(condition, _) in &stairs.rows[..count - 1] {
-        let is_and = !condition.is_negated() && !games.has_test(condition);
-        let players = games.equal_partners(condition).filter(|_| is_and)?;
-        paths.push(players.iter().map(|player| player.index() as u32));
-    }
+    let Paths { players, rows: paths, depth, .. } =
+        Paths::of(games, stairs.rows[..count - 1].iter().map(|row| row.0))?;
     let steps = (1..count).map(|step| stairs.height(step).to_f64()).collect();
-    splitter.add_part(Forest::new(paths, steps)?, weight);
+    splitter.add_part(Forest { players, paths, steps, depth }, weight);
     splitter.add(stairs.rows[count - 1].1, any, weight);
     Some(())
 }
@@ -74,40 +67,7 @@ impl Part for Forest {
         Method::Compile
     }
 
-    fn doubles(&self, options: &Options) -> Result<Shares<f64>> {
-        self.values(options)
-    }
-
-    fn fractions(&self, _: &Options) -> Result<Shares<BigRational>> {
-        Err(Error::Invalid("the game was prepared by a solver that is not exact".into()))
-    }
-}
-
-impl Forest {
-    /// None unless, of any two players, the rows of one include the other's or none of them.
-    fn new(mut paths: Lists<u32>, steps: Vec<f64>) -> Option<Self> {
-        let mut counts: FxHashMap<u32, u32> = FxHashMap::default();
-        paths.items().iter().for_each(|&player| *counts.entry(player).or_default() += 1);
-        let (mut nodes, mut players) = (FxHashMap::default(), Vec::new());
-        for row in 0..paths.len() {
-            let (path, mut parent) = (paths.list_mut(row), None);
-            path.sort_unstable_by_key(|player| (std::cmp::Reverse(counts[player]), *player));
-            for player in path {
-                let (node, above) = *nodes.entry(*player).or_insert_with(|| {
-                    players.push(*player);
-                    (players.len() as u32 - 1, parent)
-                });
-                if above != parent {
-                    return None;
-                }
-                (*player, parent) = (node, Some(node));
-            }
-        }
-        let depth = paths.iter().map(<[u32]>::len).max().filter(|&depth| depth <= MAX_DEPTH)?;
-        Some(Self { players, paths, steps, depth })
-    }
-
-    fn values(&self, options: &Options) -> Result<Vec<(u32, f64)>> {
+    fn doubles(&self, _: &Games, options: &Options) -> Result<Shares<f64>> {
         let mut panels = vec![vec![(0.5, 1.0)]];
         if options.measure == Measure::Shapley {
             // The panels halve until hardly any player is present.
@@ -148,7 +108,9 @@ impl Forest {
         }
         Ok(self.players.iter().copied().zip(values).collect())
     }
+}
 
+impl Forest {
     /// Records, for each row that matters, the chances along its path from the bottom to the root.
     /// Returns the number of those rows.
     fn forward(&self, t: f64, history: &mut Vec<Chances>) -> usize {

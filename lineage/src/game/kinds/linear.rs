@@ -6,39 +6,47 @@
 
 use super::{Splitter, Weighted};
 use crate::Node;
-use crate::game::{Definition, Number, Operation, Term};
+use crate::game::{Definition, Fold, Number, Operation, Term};
 
 pub(super) fn split(
     splitter: &mut Splitter,
     Weighted { term, gate, weight }: Weighted,
 ) -> Option<()> {
-    let scaled = |operation, factor: &Number| weight.apply(operation, factor);
+    let times = |factor: &Number| weight.apply(Operation::Multiply, factor);
     match *splitter.games.definition(term) {
         Definition::Constant(_) if splitter.games.has_test(gate) => return None,
-        Definition::Constant(_) if gate == Node::TRUE => {}
-        Definition::Constant(ref value) => {
-            splitter.lineages.push((gate, scaled(Operation::Multiply, value)))
-        }
+        Definition::Constant(ref value) => splitter.add_lineage(gate, times(value)),
         Definition::Choice(condition, then, otherwise) => {
             add_rows(splitter, &[(condition, then), (!condition, otherwise)], gate, weight)
         }
-        Definition::Binary(operation @ (Operation::Add | Operation::Subtract), left, right) => {
-            splitter.add(left, gate, weight);
-            splitter.add(right, gate, &Number::decimal(0, 0).apply(operation, weight));
-        }
         Definition::Binary(operation, left, right) => {
-            match (splitter.games.value(left), splitter.games.value(right)) {
-                (_, Some(factor)) => splitter.add(left, gate, &scaled(operation, factor)),
-                (Some(factor), _) if operation == Operation::Multiply => {
-                    splitter.add(right, gate, &scaled(operation, factor))
-                }
-                _ => return None,
+            for (part, weight) in splitter.games.linear_parts(operation, left, right, weight)? {
+                splitter.add(part, gate, &weight);
+            }
+        }
+        Definition::Tally(ref tally) => {
+            let tally = tally.clone();
+            let gate =
+                if splitter.games.follows(gate, &[&tally.conditions]) { Node::TRUE } else { gate };
+            splitter.spend(tally.conditions.len(), gate)?;
+            for (condition, units) in tally.rows() {
+                let gate = splitter.games.and([gate, condition]);
+                splitter.add(Term::ONE, gate, &times(&tally.number(units)));
             }
         }
         Definition::Sum(ref rows) => {
             let rows = rows.clone();
-            let apart = rows.iter().filter(|row| !splitter.games.implies(row.0, gate)).count();
-            splitter.spend(apart, gate)?;
+            let apart = rows
+                .iter()
+                .filter(|row| row.0 != Node::TRUE && !splitter.games.implies(row.0, gate));
+            splitter.spend(apart.count(), gate)?;
+            add_rows(splitter, &rows, gate, weight);
+        }
+        Definition::Running(at, row) if splitter.games.series[at as usize].fold == Fold::Sum => {
+            let cut = splitter.games.series[at as usize].cuts[row as usize];
+            splitter.pay(cut.into())?;
+            let series = &splitter.games.series[at as usize];
+            let rows = [&series.rows[..cut as usize], &[(Node::TRUE, series.start)]].concat();
             add_rows(splitter, &rows, gate, weight);
         }
         _ => return None,
@@ -51,4 +59,15 @@ fn add_rows(splitter: &mut Splitter, rows: &[(Node, Term)], gate: Node, weight: 
         let gate = splitter.games.and([gate, condition]);
         splitter.add(term, gate, weight);
     }
+}
+
+/// A gate that compares ranks, as a Boolean function of the rows.
+pub(super) fn expand(
+    splitter: &mut Splitter,
+    Weighted { term, gate, weight }: Weighted,
+) -> Option<()> {
+    let expanded = splitter.games.expanded(gate).filter(|&own| own != gate)?;
+    splitter.spend(2, expanded)?;
+    splitter.add(term, expanded, weight);
+    Some(())
 }

@@ -57,11 +57,9 @@ pub(super) fn of_lone_rows(
     let Stairs { rows, levels } = Stairs::of(splitter.games, term)?;
     let has_floor = gate == Node::TRUE && rows[rows.len() - 1].0 == Node::TRUE;
     let varying = rows.len() - usize::from(has_floor);
-    let lone = rows[..varying]
-        .iter()
-        .zip(&levels)
-        .map(|(row, level)| Some((splitter.lone_player(row.0, gate)?, level.clone())));
-    let mut rows: Vec<_> = lone.collect::<Option<_>>()?;
+    let conditions: Vec<Node> = rows[..varying].iter().map(|row| row.0).collect();
+    let players = splitter.lone_players(&conditions, gate)?;
+    let mut rows: Vec<_> = players.into_iter().zip(levels.iter().cloned()).collect();
     if !has_floor {
         splitter.take_offset(&mut rows, weight);
     }
@@ -75,7 +73,7 @@ impl ClosedForm for LoneRows {
     }
 
     /// The step below each row is shared equally by the rows down to that one.
-    fn values<R: Real>(&self, measure: Measure) -> Shares<R> {
+    fn values<R: Real>(&self, _: &Games, measure: Measure) -> Shares<R> {
         let Self { rows, floor } = self;
         let share = |at: usize| {
             let below = rows.get(at + 1).map_or(floor, |row| &row.1);

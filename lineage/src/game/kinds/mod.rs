@@ -3,17 +3,28 @@
 //! Each of the [`KINDS`] recognises some terms. It hands on smaller ones, or adds a lineage or a
 //! [`Part`] that knows its own values. A term that none takes is left to be evaluated.
 
+mod below;
+mod counts;
 mod forest;
 mod linear;
 mod max;
-mod mean;
+mod moments;
+mod neighbours;
+mod paths;
+mod quantile;
+mod ratio;
+mod threshold;
+mod votes;
 
 use std::panic::{RefUnwindSafe, UnwindSafe};
 
 use num_rational::BigRational;
 use rustc_hash::FxHashMap;
 
+pub(super) use counts::{company, equal_share};
+
 use super::real::Real;
+use super::statistics::offset;
 use super::{Games, Number, Operation, Term};
 use crate::formula::deeper;
 use crate::{Error, Measure, Method, Node, Options, Result};
@@ -22,11 +33,26 @@ use crate::{Error, Measure, Method, Node, Options, Result};
 type Kind = fn(&mut Splitter, Weighted) -> Option<()>;
 
 /// The first that applies is taken.
-const KINDS: &[Kind] =
-    &[linear::split, mean::split, max::of_lone_rows, forest::split, max::by_steps];
+const KINDS: &[Kind] = &[
+    linear::split,
+    moments::mean,
+    ratio::split,
+    moments::covariance,
+    quantile::split,
+    max::of_lone_rows,
+    forest::split,
+    max::by_steps,
+    threshold::split,
+    neighbours::split,
+    linear::expand,
+];
 
 /// The most players of a closed form in fractions, whose digits grow with their number.
 const MAX_EXACT_PLAYERS: usize = 5000;
+/// A variable of a lineage costs about as much time as this many nodes of a table.
+const NODES_PER_VARIABLE: u64 = 4;
+/// Up to this many players, trying all their sets is quicker than integrating.
+const FEW_PLAYERS: usize = 10;
 
 /// Players with their values.
 pub(super) type Shares<R> = Vec<(u32, R)>;
@@ -42,14 +68,22 @@ struct Weighted<'a> {
 /// A game that computes its own values.
 pub(super) trait Part: std::fmt::Debug + Send + Sync + RefUnwindSafe + UnwindSafe {
     fn method(&self) -> Method;
-    fn doubles(&self, options: &Options) -> Result<Shares<f64>>;
-    fn fractions(&self, options: &Options) -> Result<Shares<BigRational>>;
+    fn doubles(&self, games: &Games, options: &Options) -> Result<Shares<f64>>;
+
+    fn fractions(&self, _: &Games, _: &Options) -> Result<Shares<BigRational>> {
+        Err(Error::Invalid("the game was prepared by a solver that is not exact".into()))
+    }
+
+    /// A lineage whose values come at no further cost, and where to add its weight.
+    fn free_lineage(&mut self) -> Option<(Node, &mut f64)> {
+        None
+    }
 }
 
 /// A part whose formula is the same for doubles and for fractions.
 trait ClosedForm: std::fmt::Debug + Send + Sync + RefUnwindSafe + UnwindSafe {
     fn players(&self) -> usize;
-    fn values<R: Real>(&self, measure: Measure) -> Shares<R>;
+    fn values<R: Real>(&self, games: &Games, measure: Measure) -> Shares<R>;
 }
 
 impl<T: ClosedForm> Part for T {
@@ -57,16 +91,18 @@ impl<T: ClosedForm> Part for T {
         Method::ClosedForm
     }
 
-    fn doubles(&self, options: &Options) -> Result<Shares<f64>> {
-        Ok(self.values(options.measure))
+    fn doubles(&self, games: &Games, options: &Options) -> Result<Shares<f64>> {
+        options.check_interrupt()?;
+        Ok(self.values(games, options.measure))
     }
 
-    fn fractions(&self, options: &Options) -> Result<Shares<BigRational>> {
+    fn fractions(&self, games: &Games, options: &Options) -> Result<Shares<BigRational>> {
         if self.players() > MAX_EXACT_PLAYERS {
             let cause = format!("exact values are limited to {MAX_EXACT_PLAYERS} players");
             return Err(Error::Limit(cause));
         }
-        Ok(self.values(options.measure))
+        options.check_interrupt()?;
+        Ok(self.values(games, options.measure))
     }
 }
 
@@ -74,6 +110,8 @@ impl<T: ClosedForm> Part for T {
 #[derive(Debug)]
 pub struct Game {
     pub(super) term: Term,
+    /// The term as a Boolean function, if it is one.
+    pub(super) whole: Option<Node>,
     /// Lineages and other parts, each with its weight.
     pub(super) lineages: Vec<(Node, Number)>,
     pub(super) parts: Vec<(Box<dyn Part>, Number)>,
@@ -84,22 +122,35 @@ pub struct Game {
 
 pub(super) struct Splitter<'a> {
     games: &'a mut Games,
+    options: &'a Options,
     lineages: Vec<(Node, Number)>,
     parts: Vec<(Box<dyn Part>, Number)>,
+    /// Parts that many terms add to.
+    ballots: votes::Ballots,
     rest: Vec<Term>,
-    /// Whether fractions are wanted, which not every part gives.
-    exact: bool,
     /// How large the lineages may be in all, where they repeat each other.
     budget: u64,
     sizes: FxHashMap<Node, usize>,
 }
 
 impl<'a> Splitter<'a> {
-    pub fn split(games: &'a mut Games, term: Term, budget: u64, exact: bool) -> Game {
-        let (lineages, parts, rest, sizes) = Default::default();
-        let mut splitter = Self { games, lineages, parts, rest, exact, budget, sizes };
-        splitter.add(term, Node::TRUE, &Number::decimal(1, 0));
-        let Self { games, mut lineages, parts, rest, .. } = splitter;
+    pub fn split(games: &'a mut Games, term: Term, options: &'a Options) -> Game {
+        let (lineages, parts, ballots, rest, sizes) = Default::default();
+        let budget = options.max_nodes / NODES_PER_VARIABLE;
+        let whole = match *games.definition(term) {
+            super::Definition::Choice(condition, Term::ONE, Term::ZERO)
+                if !games.has_test(condition) =>
+            {
+                Some(condition)
+            }
+            _ => None,
+        };
+        let mut splitter = Self { games, options, lineages, parts, ballots, rest, budget, sizes };
+        if whole.is_none() && matches!(options.method, None | Some(Method::Compile)) {
+            splitter.add(term, Node::TRUE, &Number::decimal(1, 0));
+        }
+        let Self { games, mut lineages, mut parts, ballots, rest, .. } = splitter;
+        parts.extend(ballots.into_parts().map(|part| (part, Number::decimal(1, 0))));
         lineages.sort_by_key(|lineage| lineage.0);
         lineages.dedup_by(|next, kept| {
             let is_same = next.0 == kept.0;
@@ -108,14 +159,23 @@ impl<'a> Splitter<'a> {
             }
             is_same
         });
+        for (part, weight) in &mut parts {
+            if let Some((lineage, own)) = part.free_lineage()
+                && let Ok(at) = lineages.binary_search_by_key(&lineage.positive(), |own| own.0)
+            {
+                let taken = std::mem::replace(&mut lineages[at].1, Number::decimal(0, 0));
+                *own = taken.to_f64() / weight.to_f64()
+                    * if lineage.is_negated() { -1.0 } else { 1.0 };
+            }
+        }
         lineages.retain(|lineage| !lineage.1.is_zero());
         let all_the_rest = games.sum(rest.iter().map(|&part| (Node::TRUE, part)));
-        Game { term, lineages, parts, rest, all_the_rest }
+        Game { term, whole, lineages, parts, rest, all_the_rest }
     }
 
     /// Adds `weight` times `term`, where `gate` holds.
     fn add(&mut self, term: Term, gate: Node, weight: &Number) {
-        if gate == Node::FALSE || term == Term::ZERO {
+        if gate == Node::FALSE || term == Term::ZERO || weight.is_zero() {
             return;
         }
         let weighted = Weighted { term, gate, weight };
@@ -123,6 +183,16 @@ impl<'a> Splitter<'a> {
             let weight = self.games.constant(weight.clone());
             let scaled = self.games.binary(Operation::Multiply, weight, term);
             self.rest.push(self.games.choice(gate, scaled, Term::ZERO));
+        }
+    }
+
+    /// A function and its negation differ by a constant and a sign, so one of them stands for both.
+    fn add_lineage(&mut self, lineage: Node, weight: Number) {
+        if !lineage.is_constant() {
+            self.lineages.push((
+                lineage.positive(),
+                if lineage.is_negated() { weight.negated() } else { weight },
+            ));
         }
     }
 
@@ -139,11 +209,9 @@ impl<'a> Splitter<'a> {
     ///
     /// Lineages are added up exactly, so in `MAX - MIN` the large numbers cancel before any is rounded.
     fn take_offset(&mut self, rows: &mut [(u32, Number)], weight: &Number) {
-        let Some(offset) = rows.first().map(|row| row.1.clone()) else { return };
-        let size = offset.to_f64();
-        if rows.iter().all(|row| (row.1.to_f64() - size).abs() < size.abs() / 4.0) {
+        if let Some(offset) = offset(rows.iter().map(|row| &row.1)) {
             let any = self.games.or(rows.iter().map(|row| Node::variable(row.0)));
-            self.lineages.push((any, weight.apply(Operation::Multiply, &offset)));
+            self.add_lineage(any, weight.apply(Operation::Multiply, &offset));
             rows.iter_mut().for_each(|row| row.1 = row.1.apply(Operation::Subtract, &offset));
         }
     }
@@ -155,38 +223,37 @@ impl<'a> Splitter<'a> {
             let size =
                 *self.sizes.entry(lineage).or_insert_with(|| formula.variables(lineage).len());
             // Small lineages cost no more than the rows that they come with.
-            let cost = (copies as u64).saturating_mul(size.saturating_sub(64) as u64);
-            self.budget = self.budget.checked_sub(cost)?;
+            self.pay((copies as u64).saturating_mul(size.saturating_sub(64) as u64))?;
         }
         Some(())
     }
 
-    /// The player that is all of a row's condition, if the row can be present only within `gate`.
-    fn lone_player(&self, condition: Node, gate: Node) -> Option<u32> {
-        let is_player =
-            condition.is_variable() && !condition.is_negated() && !self.games.has_test(condition);
-        (is_player && self.games.implies(condition, gate)).then(|| condition.index() as u32)
+    fn pay(&mut self, cost: u64) -> Option<()> {
+        self.budget = self.budget.checked_sub(cost)?;
+        Some(())
     }
-}
 
-/// The value of each of `players` in their AND, and also in their OR.
-pub(super) fn equal_share<R: Real>(players: usize, measure: Measure) -> R {
-    match measure {
-        Measure::Shapley => R::one() / R::whole(players),
-        Measure::Banzhaf => num_traits::pow(R::one() / R::whole(2), players - 1),
-    }
-}
-
-impl Games {
-    /// The players of a lineage that is one AND or one OR of players. Their values are equal.
-    pub(super) fn equal_partners(&self, lineage: Node) -> Option<Vec<Node>> {
-        let inputs = if lineage.is_variable() {
-            &[lineage.positive()]
-        } else {
-            &self.formula.gates[lineage.index()]
+    /// Whether a part over these conditions should be integrated. That gives no fractions.
+    fn integrates(&self, conditions: &[Node]) -> bool {
+        let is_many = || {
+            let mut players = Vec::new();
+            conditions.iter().any(|&condition| {
+                players.extend(self.games.formula.variables(condition));
+                players.sort_unstable();
+                players.dedup();
+                players.len() > FEW_PLAYERS
+            })
         };
-        let is_player =
-            |input: &Node| input.is_variable() && input.is_negated() == lineage.is_negated();
-        inputs.iter().all(is_player).then(|| inputs.to_vec())
+        !self.options.exact && (self.options.method.is_some() || is_many())
+    }
+
+    /// The players of rows that are each one of their own, if no row can be present without `gate`.
+    fn lone_players(&self, conditions: &[Node], gate: Node) -> Option<Vec<u32>> {
+        let players: Vec<u32> =
+            conditions.iter().map(|&own| self.games.player(own)).collect::<Option<_>>()?;
+        let mut sorted = conditions.to_vec();
+        sorted.sort_unstable();
+        (sorted.is_sorted_by(|a, b| a < b) && self.games.follows(gate, &[&sorted]))
+            .then_some(players)
     }
 }

@@ -8,22 +8,23 @@
 //! lookup 0: emp's rows, keyed by dept  present if its player is
 //! ```
 
+mod functions;
+mod loader;
 mod terms;
 
 use datafusion::arrow::datatypes::DataType;
-use datafusion::logical_expr::{Expr, LogicalPlan, Operator, ident, lit};
+use datafusion::logical_expr::{Expr, LogicalPlan};
 use serde::{Deserialize, Serialize};
 
 pub use terms::Term;
 
-use super::division_by_zero::null_for_division_by_zero;
 use super::game::{Form, Game};
 use super::{Route, Routed};
-use crate::plans::build::{same, select};
+use crate::Result;
+use crate::plans::build::same;
 use crate::plans::feed;
-use crate::rules::{Meaning, Program, Rule, Scope, keys, possible_rows};
-use crate::{Result, opaque};
-use terms::Terms;
+use crate::rules::{Frame, Meaning, Rule, Scope};
+use loader::Loader;
 
 /// The games of all answers. The feed is a number and a key for each game.
 #[derive(Debug, Serialize, Deserialize)]
@@ -43,6 +44,21 @@ pub struct Relation {
     pub branches: Vec<Branch>,
     /// What is asked of the rows that share a key.
     pub aggregates: Vec<Aggregate>,
+    /// If given, the rows that share a key are a partition. The one aggregate is then over a frame.
+    pub window: Option<Window>,
+}
+
+/// How the rows of a partition are ordered and found.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Window {
+    /// The rows that each sees.
+    pub frame: Frame,
+    /// The columns of each branch that tell all rows apart.
+    pub identity: Vec<usize>,
+    /// For each key of the order, whether it descends and whether NULL comes first.
+    pub order: Vec<(bool, bool)>,
+    /// The columns of each branch with those keys, unless the branches have them as terms.
+    pub keys: Vec<usize>,
 }
 
 /// The possible rows of one rule.
@@ -55,8 +71,12 @@ pub struct Branch {
     pub players: Vec<(usize, usize)>,
     /// What else must be true for a row to be present.
     pub conditions: Vec<Term>,
-    /// For each aggregate of the relation, its argument and its filter.
-    pub arguments: Vec<(Term, Term)>,
+    /// If `DETAILS` counts them, the columns with the ids of the players' rows.
+    pub row_ids: Vec<usize>,
+    /// For each aggregate of the relation, its arguments and its filter.
+    pub arguments: Vec<(Vec<Term>, Term)>,
+    /// The keys of a window's order, if they depend on the players present.
+    pub order: Vec<Term>,
     /// The relations that the terms refer to.
     pub lookups: Vec<Lookup>,
 }
@@ -68,6 +88,8 @@ pub struct Lookup {
     pub relation: Relation,
     /// The branch's columns that hold its key.
     pub keys: Vec<usize>,
+    /// For a window, those that hold the identity of the row itself.
+    pub identity: Vec<usize>,
 }
 
 /// A value of the rows that are present.
@@ -94,6 +116,22 @@ pub enum Function {
     Max,
     /// The argument of the one row that is present.
     Only,
+    /// The second argument, in the row where the first is largest, or with `false` smallest.
+    AtExtreme(bool),
+    /// The quantile of the first argument at the second, which is constant.
+    Quantile,
+    /// The covariance of the first and the last argument: of a sample, or with `false` a population.
+    Covariance(bool),
+    /// The square root of that.
+    Deviation(bool),
+    /// `CORR`.
+    Correlation,
+    /// `REGR_SLOPE`.
+    Slope,
+    /// `REGR_INTERCEPT`.
+    Intercept,
+    /// `REGR_R2`.
+    Determination,
 }
 
 pub(super) fn plan(game: &mut Game) -> Result<Option<Routed>> {
@@ -101,7 +139,12 @@ pub(super) fn plan(game: &mut Game) -> Result<Option<Routed>> {
     let Some(worth) = worth(game, &mut games)? else { return Ok(None) };
     games.head = vec![games.head.swap_remove(0), worth];
     let program = &game.flattener.program;
-    let mut loader = Loader { program, exact: game.explain.exact, divides_decimals: false };
+    let mut loader = Loader {
+        program,
+        exact: game.explain.exact,
+        counts_rows: game.explain.details,
+        divides_decimals: false,
+    };
     let top = loader.top(&games)?;
     let steps = "load every possible row with the condition for its presence; solve each answer's game \
                  in closed form or by compiling, else by enumerating or sampling";
@@ -130,7 +173,9 @@ fn worth(game: &mut Game, games: &mut Rule) -> Result<Option<Expr>> {
         rules
     };
     Ok(Some(match (game.form.clone(), &game.question.aggregate) {
-        (Form::Presence(rules), _) => flattener.program.exists(of_this_game(rules)),
+        (Form::Positive(rules) | Form::Presence(rules), _) => {
+            flattener.program.exists(of_this_game(rules))
+        }
         (Form::Value(rules), _) => {
             let (mut rules, program) = (of_this_game(rules), &mut flattener.program);
             rules.iter_mut().for_each(|rule| rule.head = rule.head.pop().into_iter().collect());
@@ -146,147 +191,4 @@ fn worth(game: &mut Game, games: &mut Rule) -> Result<Option<Expr>> {
         }
         _ => return Ok(None),
     }))
-}
-
-/// Turns rules into the relations that the engine loads.
-struct Loader<'a> {
-    program: &'a Program,
-    exact: bool,
-    divides_decimals: bool,
-}
-
-impl Loader<'_> {
-    /// A relation with one row for each row of `rule`, keyed by its first column and valued by its
-    /// second.
-    fn top(&mut self, rule: &Rule) -> Result<Relation> {
-        let argument = (rule.head[1].clone(), lit(true));
-        let aggregates = vec![Aggregate { function: Function::Only, distinct: true }];
-        let branch =
-            self.branch(rule, &[], None, rule.head[..1].to_vec(), &aggregates, &[argument])?;
-        Ok(Relation { keys: 1, branches: vec![branch], aggregates })
-    }
-
-    /// The rows of a block, with the aggregates that `symbols` ask of them.
-    fn relation(
-        &mut self,
-        block: usize,
-        symbols: &[&str],
-        caller: &LogicalPlan,
-    ) -> Result<Relation> {
-        let block = &self.program.blocks[block];
-        let (mut aggregates, mut slots) = (Vec::new(), Vec::new());
-        for &name in symbols {
-            let (function, distinct, slot) = match &self.program.symbols[name].meaning {
-                Meaning::Exists => continue,
-                Meaning::Only { copies } => (Function::Only, *copies, (0, None)),
-                Meaning::Aggregate { function, distinct, arguments, .. } => {
-                    let data_type = self.program.data_type(&ident(name))?;
-                    let known = match function.name() {
-                        "count" if arguments.len() == 1 => Function::Count,
-                        "sum" if data_type.is_numeric() => Function::Sum,
-                        "avg" if data_type.is_numeric() => Function::Average,
-                        "min" | "bool_and" => Function::Min,
-                        "max" | "bool_or" => Function::Max,
-                        other => return opaque(format!("the aggregate {other}()")),
-                    };
-                    self.divides_decimals |= known == Function::Average && data_type.is_decimal();
-                    let distinct = *distinct && !matches!(known, Function::Min | Function::Max);
-                    (known, distinct, (arguments.start, Some(arguments.end)))
-                }
-            };
-            aggregates.push(Aggregate { function, distinct });
-            slots.push(slot);
-        }
-        let mut branches = Vec::new();
-        for rule in &block.rules {
-            let argument = |&(value, filter): &(usize, Option<usize>)| {
-                (rule.head[value].clone(), filter.map_or(lit(true), |at| rule.head[at].clone()))
-            };
-            let arguments: Vec<_> = slots.iter().map(argument).collect();
-            let (parameters, caller) = (&block.parameters, Some(caller));
-            branches.push(self.branch(
-                rule,
-                parameters,
-                caller,
-                keys(block),
-                &aggregates,
-                &arguments,
-            )?);
-        }
-        Ok(Relation { keys: keys(block).len(), branches, aggregates })
-    }
-
-    fn branch(
-        &mut self,
-        rule: &Rule,
-        parameters: &[String],
-        caller: Option<&LogicalPlan>,
-        key: Vec<Expr>,
-        aggregates: &[Aggregate],
-        arguments: &[(Expr, Expr)],
-    ) -> Result<Branch> {
-        let program = self.program;
-        let (symbolic, plain): (Vec<_>, Vec<_>) =
-            rule.conditions.iter().partition(|c| program.is_symbolic(c));
-        let conditions =
-            plain.iter().map(|condition| null_for_division_by_zero(program, condition));
-        let plain = Rule { conditions: conditions.collect::<Result<_, _>>()?, ..rule.clone() };
-        let possible = possible_rows(program, &plain, parameters, caller)?;
-
-        // A lookup for each block that the conditions and arguments refer to.
-        let used =
-            symbolic.iter().copied().chain(arguments.iter().flat_map(|(a, filter)| [a, filter]));
-        let mut terms = Terms {
-            program,
-            columns: key,
-            symbols: Vec::new(),
-            exact: self.exact,
-            divides_decimals: false,
-            rounds_as_the_query: false,
-        };
-        let mut lookups = Vec::new();
-        for (lookup, (block, names)) in program.symbols_by_block(used).into_iter().enumerate() {
-            let mut aggregates = 0..;
-            terms.symbols.extend(names.iter().map(|&name| match program.symbols[name].meaning {
-                Meaning::Exists => (name, Term::Exists(lookup)),
-                _ => (name, Term::Aggregate(lookup, aggregates.next().unwrap_or_default())),
-            }));
-            let keys = keys(&program.blocks[block])
-                .iter()
-                .map(|key| terms.column(key))
-                .collect::<Result<_>>()?;
-            lookups.push(Lookup { relation: self.relation(block, &names, &possible)?, keys });
-        }
-
-        // The rest as terms, whose plain parts become columns.
-        let players = rule.atoms.iter().flat_map(|atom| &atom.player);
-        let players = players
-            .map(|(table, player)| Ok((*table, terms.column(player)?)))
-            .collect::<Result<_>>()?;
-        let conditions =
-            symbolic.iter().map(|condition| terms.term(condition)).collect::<Result<_>>()?;
-        let arguments = aggregates.iter().zip(arguments).map(|(aggregate, (argument, filter))| {
-            let filter = terms.term(filter)?;
-            if aggregate.function == Function::Count && !aggregate.distinct {
-                let counts = terms.term(&argument.clone().is_not_null())?;
-                return Ok((Term::Literal(1.into()), filter.binary(Operator::And, counts)));
-            }
-            if aggregate.distinct
-                && aggregate.function != Function::Only
-                && program.is_symbolic(argument)
-            {
-                return opaque("an aggregate with DISTINCT over another aggregate or a subquery");
-            }
-            Ok((terms.term(argument)?, filter))
-        });
-        let arguments = arguments.collect::<Result<_>>()?;
-        self.divides_decimals |= terms.divides_decimals;
-        Ok(Branch {
-            plan: select(possible, terms.columns)?,
-            players,
-            conditions,
-            arguments,
-            lookups,
-        })
-    }
 }

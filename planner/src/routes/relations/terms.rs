@@ -2,10 +2,11 @@
 
 use datafusion::arrow::datatypes::DataType;
 use datafusion::common::ScalarValue;
-use datafusion::logical_expr::{BinaryExpr, Case, Expr, Operator};
+use datafusion::common::tree_node::{Transformed, TreeNode};
+use datafusion::logical_expr::{BinaryExpr, Case, Expr, Operator, ident, lit};
 use serde::{Deserialize, Serialize};
 
-use crate::plans::numbers::{constant, places};
+use crate::plans::numbers::places;
 use crate::routes::division_by_zero::null_for_division_by_zero;
 use crate::rules::{Meaning, Program};
 use crate::{Result, opaque};
@@ -24,6 +25,8 @@ pub enum Term {
     Exists(usize),
     /// A lookup of the branch, and an aggregate of its relation.
     Aggregate(usize, usize),
+    /// The result of a lookup's window, at the row itself.
+    Window(usize),
     /// `NOT`.
     Not(Box<Term>),
     /// `IS NULL`.
@@ -36,6 +39,12 @@ pub enum Term {
     Round(Box<Term>, i8),
     /// Rounded toward zero.
     Truncate(Box<Term>),
+    /// Rounded down.
+    Floor(Box<Term>),
+    /// The first to the power of the second.
+    Power(Box<[Term; 2]>),
+    /// The logarithm of the second, to the base of the first.
+    Logarithm(Box<[Term; 2]>),
     /// `+ - * /` as floats of this many bytes do them, where the operands are single values.
     Floating(Box<Term>, #[serde(with = "crate::plans::wire::operator")] Operator, Box<Term>, usize),
 }
@@ -47,11 +56,11 @@ impl Term {
         Self::Binary(self.into(), op, right.into())
     }
 
-    fn choose(self, then: Self, otherwise: Self) -> Self {
+    pub(super) fn choose(self, then: Self, otherwise: Self) -> Self {
         Self::If([self, then, otherwise].into())
     }
 
-    fn negative(self) -> Self {
+    pub(super) fn negative(self) -> Self {
         Self::Literal((-1).into()).binary(Operator::Multiply, self)
     }
 
@@ -62,25 +71,38 @@ impl Term {
             .binary(Operator::Multiply, unit)
     }
 
-    fn size(&self) -> usize {
+    /// The columns that it reads.
+    pub fn columns(&self) -> impl Iterator<Item = usize> {
+        self.parts().filter_map(|part| if let Self::Column(at) = part { Some(*at) } else { None })
+    }
+
+    fn parts(&self) -> impl Iterator<Item = &Self> {
         let mut pending = vec![self];
-        let next = || {
-            match pending.pop()? {
-                Self::Not(own) | Self::IsNull(own) | Self::Round(own, _) | Self::Truncate(own) => {
-                    pending.push(own)
-                }
+        let next = move || {
+            let part = pending.pop()?;
+            match part {
+                Self::Not(own)
+                | Self::IsNull(own)
+                | Self::Round(own, _)
+                | Self::Truncate(own)
+                | Self::Floor(own) => pending.push(own),
                 Self::Binary(a, _, b) | Self::Floating(a, _, b, _) => pending.extend([&**a, &**b]),
                 Self::If(parts) => pending.extend(&**parts),
-                Self::Column(_) | Self::Literal(_) | Self::Exists(_) | Self::Aggregate(..) => {}
+                Self::Power(parts) | Self::Logarithm(parts) => pending.extend(&**parts),
+                Self::Column(_)
+                | Self::Literal(_)
+                | Self::Exists(_)
+                | Self::Aggregate(..)
+                | Self::Window(_) => {}
             }
-            Some(())
+            Some(part)
         };
-        std::iter::from_fn(next).count()
+        std::iter::from_fn(next)
     }
 
     /// Fails for a term that is too large to copy.
-    fn copy(&self) -> Result<Self> {
-        if self.size() > MAX_SIZE {
+    pub(super) fn copy(&self) -> Result<Self> {
+        if self.parts().count() > MAX_SIZE {
             return opaque("so deep a nest of functions over an aggregate or a subquery");
         }
         Ok(self.clone())
@@ -95,16 +117,89 @@ impl Term {
 pub(crate) struct Terms<'a> {
     pub program: &'a Program,
     pub columns: Vec<Expr>,
-    pub symbols: Vec<(&'a str, Term)>,
+    symbols: Vec<(&'a str, Term)>,
+    /// For each lookup, the functions of its extremes that DataFusion computes for every row.
+    pub functions: Vec<Vec<(&'a str, Expr)>>,
     /// Whether even plain arithmetic on doubles is left to the engine, which does not round.
-    pub exact: bool,
+    exact: bool,
     /// Whether DataFusion would round a quotient of decimals that a term keeps exact.
     pub divides_decimals: bool,
     /// Set within a condition that has no aggregate. It must be decided as the query decides it.
-    pub rounds_as_the_query: bool,
+    rounds_as_the_query: bool,
 }
 
-impl Terms<'_> {
+/// An expression of one symbol, with `value` in its place.
+pub(super) fn substituted(expr: &Expr, value: &Expr) -> Result<Expr> {
+    let replace = |part| {
+        Ok(if let Expr::Column(_) = part {
+            Transformed::yes(value.clone())
+        } else {
+            Transformed::no(part)
+        })
+    };
+    Ok(expr.clone().transform_up(replace)?.data)
+}
+
+impl<'a> Terms<'a> {
+    /// `lookups` has the symbols of each lookup.
+    pub fn new<'b>(
+        program: &'a Program,
+        columns: Vec<Expr>,
+        exact: bool,
+        lookups: impl Iterator<Item = &'b Vec<&'b str>>,
+    ) -> Self {
+        let (mut symbols, mut functions) = (Vec::new(), Vec::new());
+        for (lookup, names) in lookups.enumerate() {
+            let mut aggregates = 0..;
+            symbols.extend(
+                names.iter().filter_map(|&name| program.symbols.get_key_value(name)).map(
+                    |(name, symbol)| match symbol.meaning {
+                        Meaning::Exists => (&name[..], Term::Exists(lookup)),
+                        Meaning::Window(_) => (&name[..], Term::Window(lookup)),
+                        _ => (
+                            &name[..],
+                            Term::Aggregate(lookup, aggregates.next().unwrap_or_default()),
+                        ),
+                    },
+                ),
+            );
+            functions.push(Vec::new());
+        }
+        Self {
+            program,
+            columns,
+            symbols,
+            functions,
+            exact,
+            divides_decimals: false,
+            rounds_as_the_query: false,
+        }
+    }
+
+    /// Any function of one MIN or MAX is its result in the row that has that extreme.
+    fn at_extreme(&mut self, expr: &Expr, data_type: &DataType) -> Result<Term> {
+        let columns = Vec::from_iter(expr.column_refs());
+        let is_extreme = |name: &str| matches!(&self.program.symbols[name].meaning, Meaning::Aggregate { function, .. } if matches!(function.name(), "min" | "max"));
+        let found = self
+            .symbols
+            .iter()
+            .find(|own| matches!(columns[..], [only] if only.name == own.0) && is_extreme(own.0));
+        let Some((name, extreme @ Term::Aggregate(lookup, _))) =
+            found.filter(|_| is_ordered(data_type)).cloned()
+        else {
+            return opaque(construct(expr));
+        };
+        let before = self
+            .symbols
+            .iter()
+            .filter(|own| matches!(own.1, Term::Aggregate(other, _) if other == lookup))
+            .count();
+        let result = Term::Aggregate(lookup, before + self.functions[lookup].len());
+        self.functions[lookup].push((name, expr.clone()));
+        let null = lit(ScalarValue::try_from(self.program.data_type(&ident(name))?)?);
+        Ok(Term::IsNull(extreme.into()).choose(self.term(&substituted(expr, &null)?)?, result))
+    }
+
     /// The index of a column for a plain expression.
     pub fn column(&mut self, expr: &Expr) -> Result<usize> {
         let expr = null_for_division_by_zero(self.program, expr)?;
@@ -125,7 +220,7 @@ impl Terms<'_> {
             self.rounds_as_the_query = around;
             match term? {
                 Some(term) => return Ok(term),
-                None if is_symbolic => return opaque(construct(expr)),
+                None if is_symbolic => return self.at_extreme(expr, &data_type),
                 None => {}
             }
         }
@@ -143,8 +238,12 @@ impl Terms<'_> {
     }
 
     fn has_aggregate(&self, expr: &Expr) -> bool {
-        let is_aggregate =
-            |name| matches!(self.program.symbols[name].meaning, Meaning::Aggregate { .. });
+        let is_aggregate = |name| {
+            matches!(
+                self.program.symbols[name].meaning,
+                Meaning::Aggregate { .. } | Meaning::Window(_)
+            )
+        };
         self.program.symbols_in([expr]).into_iter().any(is_aggregate)
     }
 
@@ -192,7 +291,20 @@ impl Terms<'_> {
     fn binary(&mut self, binary: &BinaryExpr, data_type: &DataType) -> Result<Option<Term>> {
         use Operator::*;
         let is_number = |expr: &Expr| self.program.data_type(expr).is_ok_and(|t| t.is_numeric());
+        // Dates and times are counts of their unit.
+        let is_in_one_unit = match (
+            self.program.data_type(&binary.left)?,
+            self.program.data_type(&binary.right)?,
+            data_type,
+        ) {
+            (DataType::Date32, DataType::Date32, DataType::Int64) => true,
+            (DataType::Timestamp(a, _), DataType::Timestamp(b, _), DataType::Duration(c)) => {
+                a == b && b == *c
+            }
+            _ => false,
+        };
         let applies = match binary.op {
+            Minus if is_in_one_unit => true,
             Plus | Minus | Multiply | Divide | Modulo => {
                 is_number(&binary.left) && is_number(&binary.right)
             }
@@ -253,48 +365,6 @@ impl Terms<'_> {
             (from, to) if to >= from => term,
             _ if to.is_integer() => Term::Truncate(term.into()),
             (_, to) => Term::Round(term.into(), to),
-        }))
-    }
-
-    fn function(&mut self, name: &str, arguments: &[Expr]) -> Result<Option<Term>> {
-        Ok(Some(match (name, arguments) {
-            ("coalesce" | "nvl", _) => {
-                let mut result = Term::NULL;
-                for argument in arguments.iter().rev() {
-                    let value = self.term(argument)?;
-                    result = Term::IsNull(value.copy()?.into()).choose(result, value);
-                }
-                result
-            }
-            ("nullif", [value, other]) => {
-                let value = self.term(value)?;
-                value.copy()?.binary(Operator::Eq, self.term(other)?).choose(Term::NULL, value)
-            }
-            ("abs", [value]) => {
-                let value = self.term(value)?;
-                let is_negative = value.copy()?.binary(Operator::Lt, Term::Literal(0.into()));
-                is_negative.choose(value.copy()?.negative(), value)
-            }
-            ("greatest" | "least", [first, rest @ ..]) => {
-                let beats = if name == "least" { Operator::Lt } else { Operator::Gt };
-                let mut best = self.term(first)?;
-                for other in rest {
-                    let other = self.term(other)?;
-                    let wins = other.copy()?.binary(beats, best.copy()?);
-                    best = wins
-                        .binary(Operator::Or, Term::IsNull(best.copy()?.into()))
-                        .choose(other, best);
-                }
-                best
-            }
-            ("round", [value]) => Term::Round(self.term(value)?.into(), 0),
-            ("round", [value, places]) => match constant(places) {
-                Some(places) if places.abs() < 40.0 => {
-                    Term::Round(self.term(value)?.into(), places as i8)
-                }
-                _ => return Ok(None),
-            },
-            _ => return Ok(None),
         }))
     }
 }

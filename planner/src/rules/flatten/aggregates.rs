@@ -13,7 +13,8 @@ use datafusion::logical_expr::{Aggregate, LogicalPlanBuilder, lit};
 
 use super::{Copies, Flattener, Outer};
 use crate::plans::build::{same, union};
-use crate::plans::inspect::{call, check_grouping};
+use crate::plans::grouping_sets::{self, has_sets, is_total};
+use crate::plans::inspect::call;
 use crate::rules::program::{Meaning, Rule};
 use crate::rules::to_plan::plain_rule;
 use crate::{Result, opaque};
@@ -25,20 +26,37 @@ impl Flattener<'_> {
         outer: Outer,
         copies: Copies,
     ) -> Result<Vec<Rule>> {
-        if node.aggr_expr.is_empty() && !node.group_expr.is_empty() && copies == Copies::Ignore {
-            check_grouping(node)?;
+        let node = &grouping_sets::plain(node)?;
+        if node.aggr_expr.is_empty()
+            && !node.group_expr.is_empty()
+            && copies == Copies::Ignore
+            && !has_sets(node)
+        {
             return self.project(&node.input, &node.group_expr, outer, copies);
         }
         let members = self.members(node, outer)?;
         let groups = match node.group_expr.len() {
             0 => Rule::default(),
-            width => self.possible_groups(members.clone(), width)?,
+            _ => self.possible_groups(node, members.clone())?,
         };
         Ok(vec![self.grouped(node, members, groups)?])
     }
 
-    /// An atom with the first `width` columns of every row that `members` might have.
-    fn possible_groups(&mut self, mut members: Vec<Rule>, width: usize) -> Result<Rule> {
+    /// An atom with the group of every row that `members` might have.
+    fn possible_groups(&mut self, node: &Aggregate, mut members: Vec<Rule>) -> Result<Rule> {
+        let width = node.group_expr.len();
+        if has_sets(node) {
+            // The totals are there without any row. The last atom has the ids of the sets.
+            let (id, atoms) =
+                (members[0].head[width - 1].clone(), members[0].atoms.last().cloned());
+            let mut head = super::joins::nulls(&node.schema)?.head;
+            head[width - 1] = id.clone();
+            members.push(Rule {
+                atoms: atoms.into_iter().collect(),
+                conditions: vec![is_total(&id, width - 1)],
+                head,
+            });
+        }
         for rule in &mut members {
             // Dropping a condition only adds candidates, which `exists` then rules out.
             rule.head.truncate(width);
@@ -54,7 +72,6 @@ impl Flattener<'_> {
 
     /// The input of an aggregate. Heads hold the group, then each aggregate's arguments and filter.
     pub fn members(&mut self, node: &Aggregate, outer: Outer) -> Result<Vec<Rule>> {
-        check_grouping(node)?;
         let mut exprs = node.group_expr.clone();
         for aggregate in &node.aggr_expr {
             let params = call(aggregate)?.params;
@@ -79,16 +96,25 @@ impl Flattener<'_> {
                 .extend(rule.head.iter().zip(&groups.head).map(|(own, key)| same(own, key)));
         }
         let block = self.program.block(members);
+        let id = groups.head.last().filter(|_| has_sets(node)).cloned();
         if width > 0 {
-            groups.conditions.push(self.program.symbol(block, Meaning::Exists, DataType::Boolean));
+            let exists = self.program.symbol(block, Meaning::Exists, DataType::Boolean);
+            groups
+                .conditions
+                .push(id.iter().fold(exists, |exists, id| is_total(id, width - 1).or(exists)));
         }
         let mut start = width;
         for (aggregate, field) in node.aggr_expr.iter().zip(&node.schema.fields()[width..]) {
             let call = call(aggregate)?;
             let arguments = start..start + call.params.args.len();
             start = arguments.end + 1;
-            let (distinct, ordered) = (call.params.distinct, !call.params.order_by.is_empty());
-            let meaning = Meaning::Aggregate { function: call.func, distinct, ordered, arguments };
+            if call.func.name() == "grouping" {
+                groups.head.push(grouping_sets::grouping(&call.params.args, id.as_ref()));
+                continue;
+            }
+            let (distinct, ascends) =
+                (call.params.distinct, call.params.order_by.first().map(|key| key.asc));
+            let meaning = Meaning::Aggregate { function: call.func, distinct, ascends, arguments };
             groups.head.push(self.program.symbol(block, meaning, field.data_type().clone()));
         }
         Ok(groups)

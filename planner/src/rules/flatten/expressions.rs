@@ -54,6 +54,18 @@ impl<'a> Any<'a> {
     }
 }
 
+fn has_limit_of_one(plan: &LogicalPlan) -> bool {
+    match plan {
+        LogicalPlan::Limit(limit) => {
+            matches!(limit.get_fetch_type(), Ok(FetchType::Literal(Some(..=1))))
+        }
+        LogicalPlan::Projection(_) | LogicalPlan::SubqueryAlias(_) | LogicalPlan::Filter(_) => {
+            has_limit_of_one(plan.inputs()[0])
+        }
+        _ => false,
+    }
+}
+
 impl Flattener<'_> {
     pub fn expr(&mut self, expr: &Expr, scope: &Scope) -> Result<Expr> {
         stacker::maybe_grow(1 << 20, 8 << 20, || self.rewrite(expr, scope))
@@ -86,8 +98,14 @@ impl Flattener<'_> {
                     return Ok(rule.head.swap_remove(0));
                 }
                 let data_type = subquery.subquery.schema().field(0).data_type().clone();
+                let is_single =
+                    !self.players.tables.is_empty() && has_limit_of_one(&subquery.subquery);
                 let block = self.program.block(rules);
-                Ok(self.program.symbol(block, Meaning::Only { copies: false }, data_type))
+                Ok(self.program.symbol(
+                    block,
+                    if is_single { Meaning::Single } else { Meaning::Only { copies: false } },
+                    data_type,
+                ))
             }
             Expr::SetComparison(_) => opaque("this comparison with ALL"),
             _ => {

@@ -16,6 +16,7 @@ use datafusion::logical_expr::{Expr, Join, JoinType, lit};
 
 use super::{Copies, Flattener, Outer, Scope};
 use crate::plans::build::same;
+use crate::plans::inspect::is_lateral;
 use crate::rules::program::Rule;
 use crate::{Result, opaque};
 
@@ -48,8 +49,42 @@ impl Sides {
 
 impl Flattener<'_> {
     pub(super) fn join(&mut self, join: &Join, outer: Outer, copies: Copies) -> Result<Vec<Rule>> {
+        use JoinType::{Inner, Left, LeftAnti, LeftSemi, RightAnti, RightSemi};
+        // The copies of a side that is only searched never count.
+        let searched =
+            |by: [JoinType; 2]| if by.contains(&join.join_type) { Copies::Ignore } else { copies };
+        let left = self.plan(&join.left, outer, searched([RightSemi, RightAnti]))?;
+        if !is_lateral(&join.right) {
+            let right = self.plan(&join.right, outer, searched([LeftSemi, LeftAnti]))?;
+            return self.joined(join, left, right, outer);
+        }
+        if !matches!(join.join_type, Inner | Left) {
+            return opaque("this LATERAL");
+        }
+        // The right side sees the columns of the left, which differ from rule to rule.
+        let mut rules = Vec::new();
+        for own in left {
+            let scope = Scope { schema: join.left.schema(), head: &own.head, outer };
+            let right = self.plan(&join.right, Some(&scope), copies)?;
+            rules.extend(self.joined(join, vec![own], right, outer)?);
+        }
+        Ok(rules)
+    }
+
+    fn joined(
+        &mut self,
+        join: &Join,
+        left: Vec<Rule>,
+        right: Vec<Rule>,
+        outer: Outer,
+    ) -> Result<Vec<Rule>> {
         use JoinType::{Full, Inner, Left, LeftAnti, LeftSemi, Right, RightAnti, RightSemi};
-        let sides = self.sides(join, outer, copies)?;
+        let mut conditions = Vec::new();
+        for own in &left {
+            let each = right.iter().map(|other| self.joining(join, own, other, outer));
+            conditions.push(each.collect::<Result<_>>()?);
+        }
+        let sides = Sides { left, right, conditions };
         let mut rules = match join.join_type {
             LeftSemi | LeftAnti => self.alone(&sides, Side::Left, join.join_type == LeftSemi),
             RightSemi | RightAnti => self.alone(&sides, Side::Right, join.join_type == RightSemi),
@@ -69,21 +104,6 @@ impl Flattener<'_> {
             );
         }
         Ok(rules)
-    }
-
-    fn sides(&mut self, join: &Join, outer: Outer, copies: Copies) -> Result<Sides> {
-        use JoinType::{LeftAnti, LeftSemi, RightAnti, RightSemi};
-        // The copies of a side that is only searched never count.
-        let searched =
-            |by: [JoinType; 2]| if by.contains(&join.join_type) { Copies::Ignore } else { copies };
-        let left = self.plan(&join.left, outer, searched([RightSemi, RightAnti]))?;
-        let right = self.plan(&join.right, outer, searched([LeftSemi, LeftAnti]))?;
-        let mut conditions = Vec::new();
-        for own in &left {
-            let each = right.iter().map(|other| self.joining(join, own, other, outer));
-            conditions.push(each.collect::<Result<_>>()?);
-        }
-        Ok(Sides { left, right, conditions })
     }
 
     /// The join's conditions, over the columns of two rules.
@@ -131,7 +151,7 @@ impl Flattener<'_> {
 }
 
 /// The row that stands in for a missing partner.
-fn nulls(schema: &DFSchema) -> Result<Rule> {
+pub(super) fn nulls(schema: &DFSchema) -> Result<Rule> {
     let null = |field: &FieldRef| ScalarValue::try_from(field.data_type()).map(lit);
     Ok(Rule {
         head: schema.fields().iter().map(null).collect::<Result<_, _>>()?,

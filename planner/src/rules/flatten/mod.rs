@@ -13,6 +13,8 @@
 mod aggregates;
 mod expressions;
 mod joins;
+mod lists;
+mod windows;
 
 use std::sync::Arc;
 
@@ -24,8 +26,9 @@ pub(crate) use expressions::Scope;
 
 use super::program::{Program, Rule, check_count};
 use crate::plans::build::columns;
+use crate::plans::identity::{Identities, Numbered};
 use crate::plans::inspect::{
-    has_outer_reference, has_own_subquery, has_subquery, is_lateral, scans,
+    has_grouping_sets, has_outer_reference, has_own_subquery, has_subquery, is_lateral, scans,
 };
 use crate::{Error, Result, opaque};
 
@@ -46,6 +49,8 @@ pub struct EndogenousTables<'a> {
     pub tables: &'a [PlayerRows],
     /// The index of the table that a scan reads, if it is endogenous.
     pub identify: &'a dyn Fn(&TableScan) -> Option<usize>,
+    /// The table that a scan reads with its row ids, if it has any.
+    pub numbered: Numbered<'a>,
 }
 
 /// Whether the number of copies of a row matters to its reader.
@@ -62,6 +67,7 @@ pub(crate) struct Flattener<'a> {
     pub program: Program,
     pub players: EndogenousTables<'a>,
     as_atom: AsAtom,
+    identities: Identities<'a>,
 }
 
 /// The query that encloses a subquery, if there is one.
@@ -69,7 +75,12 @@ pub(crate) type Outer<'a> = Option<&'a Scope<'a>>;
 
 impl<'a> Flattener<'a> {
     pub fn new(players: EndogenousTables<'a>, as_atom: AsAtom) -> Self {
-        Self { program: Program::default(), players, as_atom }
+        Self {
+            program: Program::default(),
+            players,
+            as_atom,
+            identities: Identities::new(players.numbered),
+        }
     }
 
     /// The rules of `plan`. A part that no player affects is one atom, if its rules would need
@@ -83,7 +94,13 @@ impl<'a> Flattener<'a> {
         let makes_symbols = match plan {
             LogicalPlan::Join(join) => join.join_type != JoinType::Inner,
             LogicalPlan::Distinct(_) => copies == Copies::Count,
-            node => matches!(node, LogicalPlan::Aggregate(_)),
+            node => matches!(
+                node,
+                LogicalPlan::Aggregate(_)
+                    | LogicalPlan::Window(_)
+                    | LogicalPlan::Limit(_)
+                    | LogicalPlan::Unnest(_)
+            ),
         };
         if !(makes_symbols && is_fixed() && !has_own_subquery(plan)) {
             match stacker::maybe_grow(1 << 20, 8 << 20, || self.node(plan, outer, copies)) {
@@ -96,7 +113,17 @@ impl<'a> Flattener<'a> {
 
     /// The rules of the root of `plan`, from those of its inputs.
     pub fn node(&mut self, plan: &LogicalPlan, outer: Outer, copies: Copies) -> Result<Vec<Rule>> {
+        let needs_players = match plan {
+            LogicalPlan::Aggregate(node) => has_grouping_sets(node),
+            LogicalPlan::Join(join) => is_lateral(&join.right),
+            node => matches!(
+                node,
+                LogicalPlan::Window(_) | LogicalPlan::Limit(_) | LogicalPlan::Unnest(_)
+            ),
+        };
         match plan {
+            // Without players DataFusion does these better.
+            _ if needs_players && self.players.tables.is_empty() => opaque("this operator"),
             LogicalPlan::TableScan(scan) => Ok(vec![self.scan(scan)?]),
             LogicalPlan::Values(_) if !has_outer_reference(plan) && !has_subquery(plan) => {
                 Ok(vec![self.program.atom("values", plan.clone())?])
@@ -117,19 +144,18 @@ impl<'a> Flattener<'a> {
                 let inputs = union.inputs.iter().map(|input| self.plan(input, outer, copies));
                 Ok(inputs.collect::<Result<Vec<_>>>()?.concat())
             }
-            LogicalPlan::Join(join) if is_lateral(&join.right) => opaque("LATERAL"),
+
             LogicalPlan::Join(join) => self.join(join, outer, copies),
             LogicalPlan::Distinct(Distinct::All(input)) => {
                 let aggregate = Aggregate::try_new(input.clone(), columns(input), Vec::new())?;
                 self.aggregate(&aggregate, outer, copies)
             }
             LogicalPlan::Aggregate(aggregate) => self.aggregate(aggregate, outer, copies),
-            LogicalPlan::Distinct(Distinct::On(_)) => opaque("DISTINCT ON"),
-            LogicalPlan::Window(_) => opaque("a window function"),
-            LogicalPlan::Limit(_) | LogicalPlan::Sort(_) => opaque("an inner LIMIT or OFFSET"),
+            LogicalPlan::Window(window) => self.window(window, outer),
+            LogicalPlan::Limit(limit) => self.limit(limit, outer),
             LogicalPlan::RecursiveQuery(_) => opaque("a recursive CTE"),
-            LogicalPlan::Unnest(_) => opaque("UNNEST"),
-            LogicalPlan::Subquery(_) => opaque("LATERAL"),
+            LogicalPlan::Unnest(unnest) => self.unnest(unnest, outer, copies),
+            LogicalPlan::Subquery(lateral) => self.plan(&lateral.subquery, outer, copies),
             other => opaque(format!("the operator `{}`", other.display())),
         }
     }
@@ -144,6 +170,7 @@ impl<'a> Flattener<'a> {
         rule.atoms[0].is_table = true;
         let Some(table) = table else { return Ok(rule) };
         rule.atoms[0].player = rule.head.pop().map(|player| (table, player));
+        rule.atoms[0].row_id = rule.head.last().cloned();
         rule.head.truncate(scan.source.schema().fields().len());
         if let Some(projection) = &scan.projection {
             rule.head = projection.iter().map(|&column| rule.head[column].clone()).collect();

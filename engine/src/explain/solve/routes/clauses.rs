@@ -11,7 +11,7 @@ use super::joined_rows::{answers_and_rows, for_each_row};
 use crate::columns::Groups;
 use crate::error::Outcome;
 use crate::explain::players::NOBODY;
-use crate::explain::solve::{Run, Solved};
+use crate::explain::solve::{Run, Solved, Solving};
 
 pub(super) async fn run(run: &Run<'_>, rows: &JoinedRows) -> Outcome<Solved> {
     let (answers, plan) = answers_and_rows(run, rows).await?;
@@ -35,8 +35,9 @@ pub(super) async fn run(run: &Run<'_>, rows: &JoinedRows) -> Outcome<Solved> {
     let solve = move || {
         let rows = batches.iter().flatten().flat_map(|flat| flat.chunks_exact(width));
         let mut clauses = Groups::new(games, rows.map(|row| (row[0], &row[1..])));
-        let solve = |clauses: &mut [&[u32]]| {
-            clauses.par_sort();
+        clauses.lists_mut().into_par_iter().for_each(|own| own.par_sort());
+        let solve = |solving: &Solving, game: usize| {
+            let clauses = clauses.get(game as u32);
             let mut formula = Formula::new();
             let clause = |copies: &[&[u32]]| {
                 formula.and(copies[0].iter().filter(|&&p| p != NOBODY).map(|&p| Node::variable(p)))
@@ -46,7 +47,7 @@ pub(super) async fn run(run: &Run<'_>, rows: &JoinedRows) -> Outcome<Solved> {
             let root = if nodes.is_empty() { Node::TRUE } else { formula.or(nodes) };
             solving.lineage(&formula, root)
         };
-        clauses.lists_mut().into_par_iter().map(solve).collect()
+        solving.each(games, solve)
     };
     Ok((answers, run.runtime.compute(solve).await?))
 }

@@ -1,5 +1,5 @@
 //! Sums over plain joins. A row counts when all of its k players are present, so each gets 1/k of
-//! its amount, or as a Banzhaf value 1/2^(k-1).
+//! its amount, or as a Banzhaf value 1/2^(k-1). Its influence is all of it.
 
 use std::sync::{Arc, Mutex, PoisonError};
 
@@ -65,7 +65,7 @@ pub(super) async fn run(run: &Run<'_>, rows: &JoinedRows) -> Outcome<Solved> {
     let (answers, plan) = answers_and_rows(run, rows).await?;
     let (own, numbering, tables) =
         (Arc::clone(&answers), Arc::clone(&run.numbering), rows.tables.clone());
-    let is_shapley = run.solving.settings.kind == Kind::Shapley;
+    let kind = run.solving.settings.kind;
     let (room, sizes) = (2 * run.numbering.count() as usize, vec![0.0; answers.game_count()]);
     let ledger = Arc::new(Mutex::new(Ledger {
         listed: Vec::new(),
@@ -80,7 +80,11 @@ pub(super) async fn run(run: &Run<'_>, rows: &JoinedRows) -> Outcome<Solved> {
         for_each_row(&batch, (&own, &numbering, &tables), |row, game, players| {
             let (amount, count) = (amounts.value(row), players.len());
             if amounts.is_valid(row) && amount != 0.0 {
-                let parts = if is_shapley { count as f64 } else { 2f64.powi(count as i32 - 1) };
+                let parts = match kind {
+                    Kind::Shapley => count as f64,
+                    Kind::Banzhaf => 2f64.powi(count as i32 - 1),
+                    _ => 1.0,
+                };
                 shares.extend(players.iter().map(|&player| Share {
                     game,
                     player,
@@ -121,7 +125,6 @@ pub(super) async fn run(run: &Run<'_>, rows: &JoinedRows) -> Outcome<Solved> {
                 );
             }
             own.check_worth(game, worth, size)?;
-            solving.progress.solved_one();
             Ok(rank(shares, &solving))
         };
         games.lists_mut().into_par_iter().enumerate().map(solve).collect()
@@ -133,17 +136,10 @@ pub(super) async fn run(run: &Run<'_>, rows: &JoinedRows) -> Outcome<Solved> {
 fn rank(shares: &mut [Share], solving: &Solving) -> Solution {
     shares.par_sort_unstable_by_key(|share| (share.player, share.value.to_bits()));
     let players = shares.chunk_by(|a, b| a.player == b.player).map(|own| (own[0].player, sum(own)));
-    let mut players: Vec<(u32, f64)> =
-        players.filter(|&(player, value)| player != NOBODY && value != 0.0).collect();
-    let top = solving.settings.top;
-    let outline = solving.outline(players.iter().map(|&(player, value)| (player, value, 0.0)));
-    let order = |&(player, value): &(u32, f64)| (std::cmp::Reverse(value.abs().to_bits()), player);
-    if top < players.len() {
-        players.select_nth_unstable_by_key(top, order);
-        players.truncate(top);
-    }
-    players.par_sort_unstable_by_key(order);
-    Solution::of_doubles(players.into_iter(), "closed_form", outline)
+    solving.ranked(
+        players.filter(|&(player, value)| player != NOBODY && value != 0.0).collect(),
+        "closed_form",
+    )
 }
 
 fn sum(shares: &[Share]) -> f64 {

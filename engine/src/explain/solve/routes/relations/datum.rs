@@ -3,8 +3,6 @@
 use datafusion::logical_expr::Operator;
 use shapql_lineage::Node;
 use shapql_lineage::game::{Games, Number, Operation, Term};
-use shapql_planner::{Aggregate, Function};
-
 /// A truth value: NULL where it is neither.
 #[derive(Debug, Clone, Copy)]
 pub(super) struct Truth {
@@ -23,6 +21,23 @@ pub(super) struct Amount {
 pub(super) enum Datum {
     Truth(Truth),
     Amount(Amount),
+}
+
+impl Amount {
+    /// One that is never NULL.
+    pub fn of(term: Term) -> Self {
+        Self { known: Node::TRUE, term }
+    }
+
+    /// A division by 0 gives NULL.
+    pub fn with(self, games: &mut Games, operation: Operation, other: Self) -> Self {
+        let mut known = games.and([self.known, other.known]);
+        if operation == Operation::Divide {
+            let is_zero = games.equal(other.term, Term::ZERO);
+            known = games.and([known, !is_zero]);
+        }
+        Self { known, term: games.binary(operation, self.term, other.term) }
+    }
 }
 
 impl Datum {
@@ -57,7 +72,13 @@ impl Datum {
         let (a, b) = (then.amount(games), otherwise.amount(games));
         let cases = [games.and([condition, a.known]), games.and([!condition, b.known])];
         let known = if a.known == b.known { a.known } else { games.or(cases) };
-        Self::Amount(Amount { known, term: games.choice(condition, a.term, b.term) })
+        // The term of a NULL means nothing, so the other side's serves for both.
+        let term = match (a.known, b.known) {
+            (Node::FALSE, _) => b.term,
+            (_, Node::FALSE) => a.term,
+            _ => games.choice(condition, a.term, b.term),
+        };
+        Self::Amount(Amount { known, term })
     }
 
     pub fn binary(games: &mut Games, left: Self, op: Operator, right: Self) -> Self {
@@ -72,19 +93,13 @@ impl Datum {
         }
         let (left, right) = (left.amount(games), right.amount(games));
         let (known, a, b) = (games.and([left.known, right.known]), left.term, right.term);
-        let mut arithmetic =
-            |operation, known| Self::Amount(Amount { known, term: games.binary(operation, a, b) });
+        let mut arithmetic = |operation| Self::Amount(left.with(games, operation, right));
         let holds = match op {
-            Operator::Plus => return arithmetic(Operation::Add, known),
-            Operator::Minus => return arithmetic(Operation::Subtract, known),
-            Operator::Multiply => return arithmetic(Operation::Multiply, known),
-            Operator::Divide => {
-                let is_zero = games.equal(b, Term::ZERO);
-                return Self::Amount(Amount {
-                    known: games.and([known, !is_zero]),
-                    term: games.binary(Operation::Divide, a, b),
-                });
-            }
+            Operator::Plus => return arithmetic(Operation::Add),
+            Operator::Minus => return arithmetic(Operation::Subtract),
+            Operator::Multiply => return arithmetic(Operation::Multiply),
+            Operator::Divide => return arithmetic(Operation::Divide),
+            _ if known == Node::FALSE => Node::FALSE,
             Operator::Lt => games.less(a, b),
             Operator::Gt => games.less(b, a),
             Operator::LtEq => !games.less(b, a),
@@ -130,48 +145,4 @@ impl Truth {
     fn within(games: &mut Games, known: Node, holds: Node) -> Self {
         Self { yes: games.and([known, holds]), no: games.and([known, !holds]) }
     }
-}
-
-/// Rows with the same value as one row, which is present if any of them is.
-pub(super) fn merge<T: Copy + Ord>(games: &mut Games, mut rows: Vec<(Node, T)>) -> Vec<(Node, T)> {
-    rows.sort_by_key(|row| row.1);
-    rows.chunk_by(|a, b| a.1 == b.1)
-        .map(|alike| (games.or(alike.iter().map(|row| row.0)), alike[0].1))
-        .collect()
-}
-
-/// An aggregate of `rows`, each with the condition for its presence. For [`Function::Only`] no two
-/// of them may be present together.
-pub(super) fn aggregate(
-    games: &mut Games,
-    Aggregate { function, distinct }: Aggregate,
-    rows: Vec<(Node, Amount)>,
-) -> Amount {
-    let rows =
-        rows.into_iter().map(|(present, value)| (games.and([present, value.known]), value.term));
-    let mut rows: Vec<(Node, Term)> = rows.filter(|row| row.0 != Node::FALSE).collect();
-    let known = if function == Function::Count {
-        Node::TRUE
-    } else {
-        games.or(rows.iter().map(|row| row.0))
-    };
-    if distinct {
-        rows = merge(games, rows);
-    }
-    let ones = rows.iter().map(|row| (row.0, Term::ONE));
-    let term = match function {
-        Function::Count => games.sum(ones),
-        Function::Sum => games.sum(rows),
-        Function::Average => {
-            let (count, sum) = (games.sum(ones), games.sum(rows));
-            games.binary(Operation::Divide, sum, count)
-        }
-        Function::Min => games.min(rows),
-        Function::Max => games.max(rows),
-        Function::Only => {
-            let last = rows.pop().map_or(Term::ZERO, |row| row.1);
-            rows.iter().fold(last, |otherwise, row| games.choice(row.0, row.1, otherwise))
-        }
-    };
-    Amount { known, term }
 }

@@ -1,6 +1,7 @@
 //! The general route: every possible row is loaded, and each answer's game is built from the rows
 //! that it reaches.
 
+mod aggregates;
 mod datum;
 mod loaded;
 
@@ -9,18 +10,27 @@ use std::sync::Arc;
 use datafusion::arrow::array::{ArrayRef, RecordBatch, UInt32Array};
 use rayon::prelude::*;
 use shapql_lineage::Node;
-use shapql_lineage::game::{Games, Term as Number};
+use shapql_lineage::game::{Games, Number, Term};
 use shapql_planner::Relations;
-use shapql_sql::Kind;
+use shapql_sql::{Baseline, Kind};
 
 use crate::ErrorKind;
 use crate::error::{Outcome, fail};
-use crate::explain::solve::{Answers, Run, Solution, Solved, Solving};
+use crate::explain::solve::{Answers, Details, Run, Solution, Solved, Solving};
 use datum::Amount;
 use loaded::{Builder, load};
 
 /// How much the numbers that cancel in a difference count toward its size.
 const ROUNDING: f64 = 1e-7;
+
+/// The worth of one answer.
+struct Worth {
+    /// As the query has it, with 0 for NULL, and with the baseline.
+    shown: Term,
+    term: Term,
+    /// For `DETAILS`, the players with the numbers of their rows.
+    rows: Vec<(u32, u32)>,
+}
 
 pub(super) async fn run(run: &Run<'_>, route: &Relations) -> Outcome<Solved> {
     let &Relations { ref top, divides_decimals } = route;
@@ -34,34 +44,42 @@ pub(super) async fn run(run: &Run<'_>, route: &Relations) -> Outcome<Solved> {
     let (own, solving, players) =
         (Arc::clone(&answers), Arc::clone(&run.solving), run.numbering.count());
     let solve = move || {
-        let mut texts = Vec::new();
-        top.gather_texts(&mut texts);
-        texts.par_sort_unstable();
-        texts.dedup();
-        let texts = texts.into_iter().map(str::to_owned).collect();
-        let mut builder =
-            Builder { games: Games::new(players)?, texts, options: solving.options.clone() };
-        let mut terms = Vec::new();
+        let (mut builder, mut worths) =
+            (Builder::new(Games::new(players)?, &top, solving.options.clone()), Vec::new());
         for code in top.index.find(&[numbers])? {
             let Amount { known, term } = top.aggregate(&mut builder, code, 0)?;
-            terms.push(builder.games.choice(known, term, Number::ZERO));
+            let games = &mut builder.games;
+            let shown = games.choice(known, term, Term::ZERO);
+            let baseline = solving.settings.baseline.and_then(|own| match own {
+                Baseline::All => Some(games.number_of_all(shown)),
+                Baseline::Number(number) => Number::written(number),
+            });
+            let baseline = baseline.map_or(Term::ZERO, |own| games.constant(own));
+            let rows = if solving.settings.details { top.bearing(code) } else { Vec::new() };
+            worths.push(Worth { shown, term: games.choice(known, term, baseline), rows });
         }
         drop(top);
         match solving.settings.kind {
-            Kind::Lineage => lineages(builder.games, &terms, &solving),
-            _ => values(builder.games, &terms, &solving, &own, divides_decimals),
+            Kind::Lineage => lineages(builder.games, &worths, &solving),
+            _ => values(builder.games, &worths, &solving, &own, divides_decimals),
         }
     };
     Ok((answers, run.runtime.compute(solve).await?))
 }
 
-fn lineages(mut games: Games, terms: &[Number], solving: &Solving) -> Outcome<Vec<Solution>> {
-    let roots: Vec<Node> = terms.iter().map(|&term| games.less(Number::ZERO, term)).collect();
+/// Where a presence game is won, with ranks as Boolean functions if they can be.
+fn root(games: &mut Games, worth: &Worth) -> Node {
+    let root = games.less(Term::ZERO, worth.term);
+    games.expanded(root).unwrap_or(root)
+}
+
+fn lineages(mut games: Games, worths: &[Worth], solving: &Solving) -> Outcome<Vec<Solution>> {
+    let roots: Vec<Node> = worths.iter().map(|worth| root(&mut games, worth)).collect();
     let write = |&root: &Node| match games.lineage(root) {
         Some(formula) => solving.lineage(formula, root),
         None => fail(
             ErrorKind::Unsupported,
-            "a condition on a sum, a count or an average has no Boolean lineage",
+            "a condition on a sum, a count, an average or a window has no Boolean lineage",
         ),
     };
     roots.par_iter().map(write).collect()
@@ -69,30 +87,48 @@ fn lineages(mut games: Games, terms: &[Number], solving: &Solving) -> Outcome<Ve
 
 fn values(
     mut games: Games,
-    terms: &[Number],
+    worths: &[Worth],
     solving: &Solving,
     answers: &Answers,
     divides_decimals: bool,
 ) -> Outcome<Vec<Solution>> {
-    let prepared: Vec<_> =
-        terms.iter().map(|&term| solving.solver.prepare(&mut games, term)).collect();
+    let is_solved = solving.settings.kind != Kind::Influence;
+    let prepared: Vec<_> = worths
+        .iter()
+        .filter(|_| is_solved)
+        .map(|own| solving.solver.prepare(&mut games, own.term))
+        .collect();
     let is_drawn = solving.settings.outlines && !answers.are_values();
     let roots: Vec<Node> =
-        terms.iter().filter(|_| is_drawn).map(|&term| games.less(Number::ZERO, term)).collect();
-    let solve = |(at, game)| {
-        let values = solving.solver.solve_game(&games, game)?;
+        worths.iter().filter(|_| is_drawn).map(|own| root(&mut games, own)).collect();
+    solving.each(worths.len(), |solving, at| {
+        let Worth { shown, term, ref rows } = worths[at];
+        let gains = |with_all| solving.solver.gains(&games, term, with_all);
+        let values = prepared
+            .get(at)
+            .map_or_else(|| gains(true), |game| solving.solver.solve_game(&games, game))?;
+        let mut solution = solving.solution(values);
         if !(divides_decimals && answers.are_values()) {
-            let size = values.iter().map(|(_, value)| value.value.abs()).sum();
-            let check = |size| answers.check_worth(at, games.worth_of_all(terms[at]), size);
-            check(size).or_else(|_| check(size + ROUNDING * games.size_of_all(terms[at])))?;
+            let check = |size| answers.check_worth(at, games.worth_of_all(shown), size);
+            check(solution.size)
+                .or_else(|_| check(solution.size + ROUNDING * games.size_of_all(shown)))?;
         }
-        let mut solution = solving.solution(&values);
+        if solving.settings.details {
+            let (alone, influence, none) = (gains(false)?, gains(true)?, games.worth_of_none(term));
+            solution.add_details(|player| Details {
+                rows: rows.binary_search_by_key(&player, |own| own.0).map_or(0, |at| rows[at].1),
+                alone: shapql_lineage::game::total([
+                    none,
+                    alone.get(player).map_or(0.0, |own| own.value),
+                ]),
+                influence: influence.get(player).map_or(0.0, |own| own.value),
+            });
+        }
         if let Some(&root) = roots.get(at)
             && let Some(formula) = games.lineage(root)
         {
             solving.draw(&mut solution, formula, root);
         }
         Ok(solution)
-    };
-    prepared.par_iter().enumerate().map(solve).collect()
+    })
 }

@@ -60,9 +60,10 @@ fn solve(formula: Formula, roots: &[Node], solving: &Solving) -> Outcome<Vec<Sol
     let read_once = ReadOnce::new(formula);
     let solve = |&root: &Node| {
         let values = solving.solver.solve_read_once(&read_once, root)?;
-        let mut solution: Solution = solving.solution(&values);
+        let method = values.method();
+        let mut solution: Solution = solving.solution(values);
         solving.draw(&mut solution, read_once.formula(), root);
-        if values.method() == Method::Compile {
+        if method == Method::Compile {
             solution.method = "safe_plan".into();
         }
         Ok(solution)

@@ -1,0 +1,171 @@
+//! SQL's aggregates, as functions of the players present.
+
+use shapql_lineage::Node;
+use shapql_lineage::game::{Games, Number, Operation, Term};
+use shapql_planner::{Aggregate, Function};
+
+use super::datum::{Amount, Datum};
+
+/// A row as an aggregate sees it.
+#[derive(Debug, Clone, Copy)]
+pub(super) struct Member {
+    /// Whether it is present and passes the filter, and its first argument is not NULL.
+    pub counts: Node,
+    pub first: Term,
+    /// The second argument, or else the first again.
+    pub second: Amount,
+}
+
+impl Member {
+    pub const ABSENT: Self = Self {
+        counts: Node::FALSE,
+        first: Term::ZERO,
+        second: Amount { known: Node::FALSE, term: Term::ZERO },
+    };
+
+    pub fn new(games: &mut Games, present: Node, value: Amount) -> Self {
+        Self { counts: games.and([present, value.known]), first: value.term, second: value }
+    }
+}
+
+/// Rows with the same value as one row, which is present if any of them is.
+pub(super) fn merge<T: Copy + Ord>(games: &mut Games, mut rows: Vec<(Node, T)>) -> Vec<(Node, T)> {
+    rows.sort_by_key(|row| row.1);
+    rows.chunk_by(|a, b| a.1 == b.1)
+        .map(|alike| (games.or(alike.iter().map(|row| row.0)), alike[0].1))
+        .collect()
+}
+
+fn count(games: &mut Games, conditions: impl IntoIterator<Item = Node>) -> Term {
+    games.sum_of_numbers(conditions.into_iter().map(|own| (own, Number::decimal(1, 0))))
+}
+
+pub(super) fn mean(
+    games: &mut Games,
+    sum: Term,
+    conditions: impl IntoIterator<Item = Node>,
+) -> Term {
+    let count = count(games, conditions);
+    games.binary(Operation::Divide, sum, count)
+}
+
+/// An aggregate of some rows. For [`Function::Only`] no two of them may be present together.
+pub(super) fn of(
+    games: &mut Games,
+    Aggregate { function, distinct }: Aggregate,
+    mut members: Vec<Member>,
+) -> Amount {
+    use Function::{
+        AtExtreme, Correlation, Covariance, Determination, Deviation, Intercept, Slope,
+    };
+    members.retain(|own| own.counts != Node::FALSE);
+    if distinct && function != Function::Only {
+        let rows = members.iter().map(|own| (own.counts, (own.first, own.second))).collect();
+        members = merge(games, rows)
+            .into_iter()
+            .map(|(counts, (first, second))| Member { counts, first, second })
+            .collect();
+    }
+    let conditions = || members.iter().map(|own| own.counts);
+    let rows = || members.iter().map(|own| (own.counts, own.first));
+    let term = match function {
+        Function::Count => return Amount::of(count(games, conditions())),
+        AtExtreme(is_max) => return at_extreme(games, members, is_max),
+        Covariance(_) | Deviation(_) | Correlation | Slope | Intercept | Determination => {
+            return of_pairs(games, function, &members);
+        }
+        Function::Sum => games.sum(rows()),
+        Function::Average => {
+            let sum = games.sum(rows());
+            mean(games, sum, conditions())
+        }
+        Function::Min | Function::Max if let [only] = members[..] => only.first,
+        Function::Min => games.min(rows()),
+        Function::Max => games.max(rows()),
+        Function::Quantile => {
+            let fraction = members.first().and_then(|own| games.value(own.second.term).cloned());
+            games.quantile(fraction.unwrap_or(Number::decimal(5, -1)), rows())
+        }
+        Function::Only => {
+            let mut rows = rows();
+            let last = rows.next_back().map_or(Term::ZERO, |row| row.1);
+            rows.fold(last, |otherwise, row| games.choice(row.0, row.1, otherwise))
+        }
+    };
+    Amount { known: games.or(conditions()), term }
+}
+
+/// The second argument where the first is largest or smallest. Most functions keep the order, and their
+/// result is then an extreme itself.
+fn at_extreme(games: &mut Games, members: Vec<Member>, is_max: bool) -> Amount {
+    let rows = members.iter().map(|own| (own.counts, (own.first, own.second))).collect();
+    let mut rows = merge(games, rows);
+    rows.sort_by(|a, b| games.value(a.1.0).cmp(&games.value(b.1.0)));
+    if !is_max {
+        rows.reverse();
+    }
+    let results: Vec<_> = rows
+        .iter()
+        .map(|row| games.value(row.1.1.term).filter(|_| row.1.1.known == Node::TRUE).cloned())
+        .collect();
+    let function = match () {
+        () if results.contains(&None) => None,
+        () if results.is_sorted() => Some(Function::Max),
+        () => results.iter().rev().is_sorted().then_some(Function::Min),
+    };
+    if let Some(function) = function {
+        let members =
+            members.into_iter().map(|own| Member { first: own.second.term, ..own }).collect();
+        return of(games, Aggregate { function, distinct: false }, members);
+    }
+    let chosen = rows.into_iter().fold(Datum::NULL, |otherwise, row| {
+        Datum::choose(games, row.0, Datum::Amount(row.1.1), otherwise)
+    });
+    chosen.amount(games)
+}
+
+/// The statistics of pairs (y, x) in which neither is NULL.
+fn of_pairs(games: &mut Games, function: Function, members: &[Member]) -> Amount {
+    use Operation::{Divide, Multiply, Power, Subtract};
+    let counted =
+        |own: &Member| (games.and([own.counts, own.second.known]), [own.first, own.second.term]);
+    let mut pairs: Vec<(Node, [Term; 2])> = members.iter().map(counted).collect();
+    pairs.retain(|pair| pair.0 != Node::FALSE);
+    let conditions = || pairs.iter().map(|pair| pair.0);
+    let covariance = |games: &mut Games, sides: [usize; 2], is_sample: bool| {
+        let rows: Vec<_> =
+            pairs.iter().map(|pair| (pair.0, sides.map(|side| pair.1[side]))).collect();
+        let (count, term) = (count(games, conditions()), games.covariance(&rows, is_sample));
+        Amount { known: games.less(if is_sample { Term::ONE } else { Term::ZERO }, count), term }
+    };
+    let half = Amount::of(games.constant(Number::decimal(5, -1)));
+    let is_sample = matches!(function, Function::Covariance(true) | Function::Deviation(true));
+    let both = covariance(games, [0, 1], is_sample);
+    match function {
+        Function::Covariance(_) => both,
+        Function::Deviation(_) => both.with(games, Power, half),
+        Function::Correlation | Function::Determination => {
+            let [y, x] = [0, 1].map(|side| covariance(games, [side; 2], false));
+            let spread = y.with(games, Multiply, x).with(games, Power, half);
+            let correlation = both.with(games, Divide, spread);
+            if function == Function::Correlation {
+                correlation
+            } else {
+                correlation.with(games, Multiply, correlation)
+            }
+        }
+        _ => {
+            let x = covariance(games, [1, 1], false);
+            let slope = both.with(games, Divide, x);
+            if function == Function::Slope {
+                return slope;
+            }
+            let [y, x] = [0, 1].map(|side| {
+                let sum = games.sum(pairs.iter().map(|pair| (pair.0, pair.1[side])));
+                Amount::of(mean(games, sum, conditions()))
+            });
+            let rise = slope.with(games, Multiply, x);
+            y.with(games, Subtract, rise)
+        }
+    }
+}

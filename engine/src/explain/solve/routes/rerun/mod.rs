@@ -1,0 +1,213 @@
+//! The last resort: the query is run on every set of players, or where they are many on a sample.
+
+mod database;
+mod present;
+
+use std::sync::{Arc, Mutex, PoisonError};
+
+use rayon::prelude::*;
+use shapql_lineage::game::{Games, Number, Operation, Oracle, Term};
+use shapql_lineage::{Attribution, Node};
+use shapql_planner::Rerun;
+use shapql_sql::{Baseline, Kind, Method};
+
+use crate::ErrorKind;
+use crate::error::{Failure, Outcome, fail};
+use crate::explain::solve::{Answers, Details, Run, Solution, Solved, Solving};
+use crate::runtime;
+use database::Query;
+
+/// All sets are run up to this many players, and if it must be exact up to the second number.
+const MAX_PLAYERS: [usize; 2] = [14, 20];
+/// The most numbers that are held: one for each answer and set of players, or answer and player.
+const MAX_WORTHS: usize = 1 << 25;
+/// Sampling takes at least this many runs for each player, whatever the steps allow.
+const LEAST_RUNS: u64 = 10;
+
+struct Asking {
+    query: Query,
+    answers: Arc<Answers>,
+    players: Vec<u32>,
+    /// Each game's worth where it has no row, or NULL.
+    baselines: Vec<Number>,
+    /// An oracle cannot carry our errors.
+    failure: Mutex<Option<Failure>>,
+}
+
+pub(super) async fn run(run: &Run<'_>, Rerun { query, construct }: &Rerun) -> Outcome<Solved> {
+    let rows = match runtime::rows(&database::serial(run), &run.plan.answers).await {
+        Err(Failure(error)) if error.kind() == ErrorKind::Unsupported => {
+            return fail(
+                error.kind(),
+                format!(
+                    "{construct} has no lineage, and DataFusion cannot run this query: {error}"
+                ),
+            );
+        }
+        rows => rows?,
+    };
+    let answers = run.answers_in(&rows)?;
+    let (query, players, rows) = Query::load(run, query).await?;
+    let (own, solving, construct) =
+        (Arc::clone(&answers), Arc::clone(&run.solving), construct.clone());
+    let solve = move || {
+        let baselines = vec![Number::decimal(0, 0); own.game_count()];
+        let mut asking =
+            Asking { query, answers: own, players, baselines, failure: Mutex::default() };
+        let (all, steps) = asking.worths(&vec![true; asking.players.len()])?;
+        all.iter()
+            .enumerate()
+            .try_for_each(|(game, own)| asking.answers.check_worth(game, own.to_f64(), 0.0))?;
+        match solving.settings.baseline {
+            Some(Baseline::All) => asking.baselines = all,
+            Some(Baseline::Number(own)) => {
+                asking.baselines.fill(Number::written(own).unwrap_or(Number::decimal(0, 0)))
+            }
+            None => {}
+        }
+        asking.solve(&solving, steps, &construct, &rows)
+    };
+    Ok((answers, run.runtime.compute(solve).await?))
+}
+
+impl Asking {
+    /// The worth of each game on one set of players, and the steps that it took.
+    fn worths(&self, present: &[bool]) -> Outcome<(Vec<Number>, u64)> {
+        let (worths, steps) = self.query.run(present, &self.answers)?;
+        Ok((
+            worths
+                .into_iter()
+                .zip(&self.baselines)
+                .map(|(own, baseline)| own.unwrap_or(baseline.clone()))
+                .collect(),
+            steps,
+        ))
+    }
+
+    /// The same for each of `count` sets, given whether a set has a player.
+    fn table(
+        &self,
+        count: usize,
+        has: impl Fn(usize, usize) -> bool + Sync,
+    ) -> Outcome<Vec<Vec<Number>>> {
+        let ask = |set| {
+            Ok(self.worths(&(0..self.players.len()).map(|at| has(set, at)).collect::<Vec<_>>())?.0)
+        };
+        (0..count).into_par_iter().map(ask).collect()
+    }
+
+    fn solve(
+        &self,
+        solving: &Solving,
+        steps: u64,
+        construct: &str,
+        rows: &[u32],
+    ) -> Outcome<Vec<Solution>> {
+        let (settings, n, games) = (&solving.settings, self.players.len(), self.baselines.len());
+        let too_many = |what: String| {
+            let ways = "make fewer players with BY or a narrower ENDOGENOUS";
+            fail(
+                ErrorKind::Limit,
+                format!(
+                    "{construct} has no lineage, so the query must run again for each set of players, and {what}; {ways}"
+                ),
+            )
+        };
+        let must_be_exact = settings.exact || settings.method == Method::Enumerate;
+        let limit = MAX_PLAYERS[usize::from(must_be_exact)];
+        let enumerates =
+            n <= limit && games << n <= MAX_WORTHS && settings.method != Method::Sample;
+        let runs = n as u64 * if settings.kind == Kind::Influence { 1 } else { LEAST_RUNS };
+        // Most sets are small, and so quicker than the full one.
+        let needed = runs.saturating_mul(steps / 4);
+        if games == 0 {
+            return Ok(Vec::new());
+        } else if settings.kind != Kind::Influence && must_be_exact && !enumerates {
+            return too_many(format!(
+                "{n} players and {games} answers are too many for all sets, whose limit is {limit} players"
+            ));
+        } else if games * n > MAX_WORTHS / 8 {
+            return too_many(format!("{games} answers with {n} players each are too many"));
+        } else if !enumerates
+            && needed > 2 * settings.max_steps.max(shapql_lineage::Options::MAX_STEPS)
+        {
+            return too_many(format!(
+                "the least that its {n} players take is MAX_STEPS {needed:.0e}"
+            ));
+        }
+
+        // Each player left out of all, and by itself. The last set has nobody in its place.
+        let around = |with_all: bool| self.table(n + 1, |set, at| (set == at) != with_all);
+        let without = if settings.details || settings.kind == Kind::Influence {
+            around(true)?
+        } else {
+            Vec::new()
+        };
+        let values: Vec<Attribution> = if settings.kind == Kind::Influence {
+            (0..games).map(|game| influences(solving, &without, game)).collect::<Outcome<_>>()?
+        } else if enumerates {
+            let worths = self.table(1 << n, |set, at| set >> at & 1 == 1)?;
+            let solve = |game: usize| {
+                solving
+                    .solver
+                    .solve_table(&worths.iter().map(|own| own[game].clone()).collect::<Vec<_>>())
+            };
+            (0..games).into_par_iter().map(solve).collect::<Result<_, _>>()?
+        } else {
+            let values = solving.solver.sample_oracle(self);
+            self.failure
+                .lock()
+                .unwrap_or_else(PoisonError::into_inner)
+                .take()
+                .map_or(Ok(()), Err)?;
+            values?
+        };
+        let alone = if settings.details { around(false)? } else { Vec::new() };
+        let solution = |(game, values): (usize, Attribution)| {
+            let mut solution = solving.solution_over(values, |at| self.players[at as usize]);
+            if settings.details {
+                solution.add_details(|player| {
+                    let at = self.players.partition_point(|&own| own < player);
+                    let influence = shapql_lineage::game::total([
+                        without[n][game].to_f64(),
+                        -without[at][game].to_f64(),
+                    ]);
+                    Details { rows: rows[at], alone: alone[at][game].to_f64(), influence }
+                });
+            }
+            solution
+        };
+        Ok(values.into_iter().enumerate().map(solution).collect())
+    }
+}
+
+/// The influences are the values in the game that adds them up.
+fn influences(solving: &Solving, without: &[Vec<Number>], game: usize) -> Outcome<Attribution> {
+    let mut games = Games::new(without.len() as u32)?;
+    let worths: Vec<Term> = without.iter().map(|own| games.constant(own[game].clone())).collect();
+    let gain = |(at, &own)| {
+        (Node::variable(at), games.binary(Operation::Subtract, worths[worths.len() - 1], own))
+    };
+    let gains: Vec<_> = (0..).zip(&worths).map(gain).collect();
+    let sum = games.sum(gains);
+    Ok(solving.solver.gains(&games, sum, true)?)
+}
+
+impl Oracle for Asking {
+    fn players(&self) -> u32 {
+        self.players.len() as u32
+    }
+
+    fn games(&self) -> usize {
+        self.baselines.len()
+    }
+
+    fn ask(&self, present: &[bool], worths: &mut [f64]) -> shapql_lineage::Result<u64> {
+        let (found, steps) = self.worths(present).map_err(|failure| {
+            self.failure.lock().unwrap_or_else(PoisonError::into_inner).get_or_insert(failure);
+            shapql_lineage::Error::Interrupted
+        })?;
+        worths.iter_mut().zip(found).for_each(|(worth, own)| *worth = own.to_f64());
+        Ok(steps)
+    }
+}

@@ -1,0 +1,246 @@
+//! From a game's values to its [`Solution`], under the statement's settings.
+
+use std::cmp::Reverse;
+use std::sync::Arc;
+
+use rayon::prelude::*;
+use serde::{Deserialize, Serialize};
+use shapql_lineage::{
+    Attribution, BigInt, Error, Formula, Measure, Method, Node, Options, Solver, Value,
+};
+use shapql_sql::{Baseline, Explain, Kind, Method as Asked};
+
+use super::solution::Class;
+use super::{Outline, Solution};
+use crate::ErrorKind;
+use crate::error::{Outcome, fail};
+use crate::explain::players::Numbering;
+use crate::runtime::{Reporter, Runtime};
+
+/// What the statement asks of each game.
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) struct Settings {
+    pub kind: Kind,
+    pub top: usize,
+    pub outlines: bool,
+    pub method: Asked,
+    pub exact: bool,
+    pub tuples: bool,
+    /// Whether the statement gave TOP.
+    pub has_top: bool,
+    pub baseline: Option<Baseline>,
+    pub details: bool,
+    /// For all games together.
+    pub max_steps: u64,
+    /// Their number, where only some of them are solved here.
+    pub games: Option<usize>,
+    models: bool,
+    max_nodes: Option<u64>,
+    tolerance: Option<f64>,
+    precision: Option<f64>,
+    seed: Option<u64>,
+}
+
+impl Settings {
+    pub fn new(explain: &Explain) -> Self {
+        Self {
+            kind: explain.kind,
+            top: explain.top.and_then(|top| top.try_into().ok()).unwrap_or(usize::MAX),
+            outlines: false,
+            method: explain.method,
+            exact: explain.exact,
+            tuples: explain.tuples,
+            has_top: explain.top.is_some(),
+            baseline: explain.baseline,
+            details: explain.details,
+            max_steps: explain.max_steps.unwrap_or(Options::MAX_STEPS),
+            games: None,
+            models: explain.models,
+            max_nodes: explain.max_nodes,
+            tolerance: explain.tolerance,
+            precision: explain.precision,
+            seed: explain.seed,
+        }
+    }
+}
+
+/// A solver with those settings.
+pub(crate) struct Solving {
+    pub solver: Solver,
+    pub options: Options,
+    pub settings: Settings,
+    pub progress: Arc<Reporter>,
+    numbering: Arc<Numbering>,
+}
+
+impl Solving {
+    pub fn new(settings: &Settings, runtime: &Runtime, numbering: Arc<Numbering>) -> Self {
+        let measure =
+            if settings.kind == Kind::Banzhaf { Measure::Banzhaf } else { Measure::Shapley };
+        let options = Options::default()
+            .measure(measure)
+            .exact(settings.exact)
+            .max_steps(settings.max_steps)
+            .interrupt(Arc::clone(&runtime.interrupt));
+        let method = match settings.method {
+            Asked::Auto | Asked::SafePlan => None,
+            Asked::Stretch => Some(Method::Stretch),
+            Asked::Compile => Some(Method::Compile),
+            Asked::Enumerate => Some(Method::Enumerate),
+            Asked::Sample => Some(Method::Sample),
+        };
+        let options = method.into_iter().fold(options, Options::method);
+        let options = settings.max_nodes.into_iter().fold(options, Options::max_nodes);
+        let options = settings.tolerance.into_iter().fold(options, Options::tolerance);
+        let options = settings.precision.into_iter().fold(options, Options::precision);
+        let options = settings.seed.into_iter().fold(options, Options::seed);
+        let (solver, progress) = (Solver::new(options.clone()), Arc::clone(&runtime.progress));
+        Self { solver, options, settings: settings.clone(), progress, numbering }
+    }
+
+    /// Solves the games `0..count`. Each may take an equal part of the steps. Those that run out then
+    /// share all steps among themselves and start again, if that gives them far more.
+    pub fn each(
+        &self,
+        count: usize,
+        solve: impl Fn(&Self, usize) -> Outcome<Solution> + Sync,
+    ) -> Outcome<Vec<Solution>> {
+        let among = |games: usize, progress| {
+            let options =
+                self.options.clone().max_steps(self.settings.max_steps / games.max(1) as u64);
+            let (settings, numbering) = (self.settings.clone(), Arc::clone(&self.numbering));
+            Self { solver: Solver::new(options.clone()), options, settings, progress, numbering }
+        };
+        let games = self.settings.games.unwrap_or(count);
+        let first = among(games, Arc::clone(&self.progress));
+        let mut solutions: Vec<Solution> =
+            (0..count).into_par_iter().map(|at| solve(&first, at)).collect::<Outcome<_>>()?;
+        let short =
+            solutions.iter().filter(|own| own.shortfall.is_some_and(f64::is_finite)).count();
+        if short > 0 && 2 * short <= count {
+            let second = among(short * games / count, Arc::new(Reporter::new(None)));
+            let again = solutions
+                .par_iter_mut()
+                .enumerate()
+                .filter(|own| own.1.shortfall.is_some_and(f64::is_finite));
+            again.try_for_each(|(at, own)| solve(&second, at).map(|better| *own = better))?;
+        }
+        Ok(solutions)
+    }
+
+    /// As [`Outline::new`], if a report is wanted.
+    fn outline(&self, players: impl Iterator<Item = (u32, f64, f64)>) -> Option<Box<Outline>> {
+        self.settings.outlines.then(|| Outline::new(players, &self.numbering).into())
+    }
+
+    pub fn draw(&self, solution: &mut Solution, formula: &Formula, root: Node) {
+        solution
+            .outline
+            .iter_mut()
+            .for_each(|outline| outline.draw(formula, root, &self.numbering));
+    }
+
+    pub fn solution(&self, attribution: Attribution) -> Solution {
+        self.solution_over(attribution, |variable| variable)
+    }
+
+    /// Of exact values other than 0, in ascending order of their players.
+    pub fn ranked(&self, mut players: Vec<(u32, f64)>, method: &'static str) -> Solution {
+        self.progress.solved_one();
+        let outline = self.outline(players.iter().map(|&(player, value)| (player, value, 0.0)));
+        let size = players.iter().map(|own| own.1.abs()).sum();
+        let order = |&(player, value): &(u32, f64)| (Reverse(value.abs().to_bits()), player);
+        if self.settings.top < players.len() {
+            players.select_nth_unstable_by_key(self.settings.top, order);
+            players.truncate(self.settings.top);
+        }
+        players.par_sort_unstable_by_key(order);
+        let (players, values) = players.into_iter().unzip();
+        Solution { players, values, method: method.into(), size, outline, ..Solution::default() }
+    }
+
+    /// For variables that stand for other players, in the same order.
+    pub fn solution_over(&self, attribution: Attribution, player: impl Fn(u32) -> u32) -> Solution {
+        let method = attribution.method();
+        let attribution = match attribution.into_doubles() {
+            Ok(mut doubles) => {
+                doubles.iter_mut().for_each(|own| own.0 = player(own.0));
+                return self.ranked(doubles, method.name());
+            }
+            Err(attribution) => attribution,
+        };
+        self.progress.solved_one();
+        let (ranked, all) = (attribution.ranked(self.settings.top), attribution.classes());
+        let classes = (self.settings.exact || method == Method::Sample).then(|| {
+            let (mut places, mut classes) = (vec![None; all.len()], Vec::new());
+            let place = |&(_, class): &(u32, u32)| {
+                *places[class as usize].get_or_insert_with(|| {
+                    let Value { fraction, error, .. } = &all[class as usize];
+                    classes.push(Class {
+                        fraction: fraction.as_ref().map(ToString::to_string),
+                        error: *error,
+                    });
+                    classes.len() as u32 - 1
+                })
+            };
+            (ranked.iter().map(place).collect(), classes)
+        });
+        let largest = |part: fn(&Value) -> f64| all.iter().map(part).fold(0.0, f64::max);
+        let mut outline = self.outline(
+            attribution.iter().map(|(own, value)| (player(own), value.value, value.error)),
+        );
+        if let Some(outline) = outline.as_mut().filter(|_| method == Method::Sample) {
+            outline.settle(attribution.iter().map(|own| (own.1.value, own.1.error)).collect());
+        }
+        let (players, values) =
+            ranked.iter().map(|&(own, class)| (player(own), all[class as usize].value)).unzip();
+        Solution {
+            players,
+            values,
+            method: method.name().into(),
+            size: attribution.iter().map(|own| own.1.value.abs()).sum(),
+            shortfall: attribution
+                .is_cut_short()
+                .then(|| largest(|own| own.error) / largest(|own| own.value.abs())),
+            outline,
+            classes,
+            ..Solution::default()
+        }
+    }
+
+    /// The values of a lineage, or for EXPLAIN LINEAGE its text.
+    pub fn lineage(&self, formula: &Formula, root: Node) -> Outcome<Solution> {
+        if self.settings.kind != Kind::Lineage {
+            let mut solution = self.solution(self.solver.solve(formula, root)?);
+            self.draw(&mut solution, formula, root);
+            return Ok(solution);
+        }
+        let counts = match self
+            .settings
+            .models
+            .then(|| self.solver.count_by_size(formula, root))
+            .transpose()
+        {
+            Err(Error::Limit(cause)) => {
+                return fail(
+                    ErrorKind::Limit,
+                    format!("{cause}; use EXPLAIN SHAPLEY or BANZHAF, or leave out MODELS"),
+                );
+            }
+            counts => counts?,
+        };
+        let mut texts =
+            vec![formula.to_expression(root, |variable| self.numbering.name(variable))?];
+        if let Some(counts) = counts {
+            let by_size: Vec<String> = counts.iter().map(ToString::to_string).collect();
+            let models = counts.iter().sum::<BigInt>();
+            texts.extend([
+                (counts.len() - 1).to_string(),
+                models.to_string(),
+                format!("[{}]", by_size.join(", ")),
+            ]);
+        }
+        self.progress.solved_one();
+        Ok(Solution { texts, ..Solution::default() })
+    }
+}

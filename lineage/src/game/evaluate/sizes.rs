@@ -1,0 +1,89 @@
+//! At which sizes of the set the sampler looks.
+//!
+//! A value is a mean of gains over random sets, whose size is uniform from 0 to n for a Shapley value
+//! and binomial for a Banzhaf value. But the gains are not spread evenly. In an average each halving
+//! of the size holds as much as the last, and under a threshold a narrow band holds all. So sizes
+//! are visited as often as their gains have been large, and weighted to make up for it.
+
+use crate::Measure;
+use crate::game::kinds::company;
+
+/// Strata are at most this share of all sizes wide, and at most half of their distance from an end.
+const WIDEST: usize = 48;
+/// The part of the visits that is spread without regard to what was seen.
+const CAUTION: f64 = 0.2;
+
+pub(super) struct Sizes {
+    /// The chance of each size.
+    chances: Vec<f64>,
+    /// The first size of each stratum, and then n. The sizes 0 and n are in none.
+    starts: Vec<usize>,
+    /// For each stratum, the chance of its sizes, and that chance with more for the ends.
+    masses: Vec<[f64; 2]>,
+    /// For each size, the chance that a replicate visits it, summed up to and with it.
+    reached: Vec<f64>,
+}
+
+/// A size to look at.
+pub(super) struct Visit {
+    pub size: usize,
+    pub stratum: usize,
+    pub weight: f64,
+}
+
+impl Sizes {
+    pub fn new(players: usize, measure: Measure) -> Self {
+        let chances = company::<f64>(players + 1, measure);
+        let mut starts = vec![1];
+        while let Some(&last) = starts.last().filter(|&&last| last < players) {
+            starts.push(last + (last.min(players - last) / 2).min(players / WIDEST).max(1));
+        }
+        let mass = |ends: &[usize]| {
+            let mass: f64 = chances[ends[0]..ends[1]].iter().sum();
+            [mass, mass / ends[0].min(players + 1 - ends[1]) as f64]
+        };
+        let masses = starts.windows(2).map(mass).collect();
+        Self { chances, starts, masses, reached: Vec::new() }
+    }
+
+    pub fn strata(&self) -> usize {
+        self.masses.len()
+    }
+
+    pub fn chance(&self, size: usize) -> f64 {
+        self.chances[size]
+    }
+
+    /// Has a replicate make about `visits` visits, given each stratum's typical gain.
+    pub fn plan(&mut self, visits: f64, gains: &[f64]) {
+        let seen = |at: usize| self.masses[at][0] * gains[at];
+        let total = |part: &dyn Fn(usize) -> f64| (0..self.strata()).map(part).sum::<f64>();
+        let totals =
+            [total(&|at| self.masses[at][0]), total(&|at| self.masses[at][1]), total(&seen)];
+        let mut reached = vec![0.0];
+        for (at, &[mass, at_ends]) in self.masses.iter().enumerate() {
+            let blind = (mass / totals[0] + at_ends / totals[1]) / 2.0;
+            let share = if totals[2] > 0.0 {
+                CAUTION * blind + (1.0 - CAUTION) * seen(at) / totals[2]
+            } else {
+                blind
+            };
+            for chance in &self.chances[self.starts[at]..self.starts[at + 1]] {
+                let rate = if mass > 0.0 { visits * share * chance / mass } else { 0.0 };
+                reached.push(reached[reached.len() - 1] + rate.min(1.0));
+            }
+        }
+        self.reached = reached;
+    }
+
+    /// The visits of one replicate, ascending and evenly spaced. `start` is uniform from 0 to 1.
+    pub fn visits(&self, start: f64) -> impl Iterator<Item = Visit> {
+        let sizes =
+            (0..).map(move |at| self.reached.partition_point(|&own| own <= start + f64::from(at)));
+        sizes.take_while(|&size| size < self.reached.len()).map(|size| Visit {
+            size,
+            stratum: self.starts.partition_point(|&first| first <= size) - 1,
+            weight: self.chances[size] / (self.reached[size] - self.reached[size - 1]),
+        })
+    }
+}
