@@ -51,25 +51,31 @@ class Formula:
         *,
         exact: bool = False,
         method: Method = "auto",
-        tolerance: float = 1e-3,
+        tolerance: float | None = None,
+        precision: float | None = None,
+        max_steps: int | None = None,
         seed: int = 0,
     ) -> dict[str, Value]:
         """Every variable's Shapley value.
 
-        `exact` adds fractions and never samples. Sampling stops when no error is above `tolerance`.
+        `exact` adds fractions and never samples. Sampling goes on until no error is above
+        `tolerance`, or `precision` times the largest value; with neither they are 0.001 and 0.05.
+        It stops after `max_steps` of work, by default about a minute's.
         """
-        return self._values(False, exact, method, tolerance, seed)
+        return self._values(False, exact, method, (tolerance, precision, max_steps), seed)
 
     def banzhaf(
         self,
         *,
         exact: bool = False,
         method: Method = "auto",
-        tolerance: float = 1e-3,
+        tolerance: float | None = None,
+        precision: float | None = None,
+        max_steps: int | None = None,
         seed: int = 0,
     ) -> dict[str, Value]:
         """Every variable's Banzhaf value, with the arguments of `shapley`."""
-        return self._values(True, exact, method, tolerance, seed)
+        return self._values(True, exact, method, (tolerance, precision, max_steps), seed)
 
     def count(self) -> int:
         """The number of models."""
@@ -88,11 +94,20 @@ class Formula:
         return self._native.to_dot()
 
     def _values(
-        self, is_banzhaf: bool, exact: bool, method: Method, tolerance: float, seed: int
+        self,
+        is_banzhaf: bool,
+        exact: bool,
+        method: Method,
+        sampling: tuple[float | None, float | None, int | None],
+        seed: int,
     ) -> dict[str, Value]:
-        if not 0 < tolerance < math.inf:
-            raise ValueError("tolerance is a number above 0")
-        route, entries = self._native.values(is_banzhaf, exact, method, tolerance, seed)
+        for name, bound in zip(("tolerance", "precision", "max_steps"), sampling, strict=True):
+            if bound is not None and not 0 < bound < math.inf:
+                raise ValueError(f"{name} is a number above 0")
+        route, is_short, entries = self._native.values(is_banzhaf, exact, method, sampling, seed)
+        if is_short:
+            message = "the errors are larger than was asked for; raise max_steps"
+            warnings.warn(message, Warning, stacklevel=3)
         if route == "sample":
             meaning = "`error` is the half-width of a 95% confidence interval"
             warnings.warn(f"the values were sampled; {meaning}", Warning, stacklevel=3)

@@ -73,19 +73,22 @@ impl Formula {
         (0..self.function.variable_count()).map(|variable| self.function.name(variable)).collect()
     }
 
-    /// The route taken, and each variable's entry.
+    /// The route taken, whether the steps ran out, and each variable's entry.
     fn values(
         &self,
         py: Python<'_>,
         is_banzhaf: bool,
         exact: bool,
         method: &str,
-        tolerance: f64,
+        (tolerance, precision, max_steps): (Option<f64>, Option<f64>, Option<u64>),
         seed: u64,
-    ) -> PyResult<(&'static str, Vec<Entry>)> {
+    ) -> PyResult<(&'static str, bool, Vec<Entry>)> {
         let measure = if is_banzhaf { Measure::Banzhaf } else { Measure::Shapley };
         let options =
-            self.options.clone().measure(measure).exact(exact).tolerance(tolerance).seed(seed);
+            self.options.clone().measure(measure).exact(exact).seed(seed);
+        let options = tolerance.into_iter().fold(options, Options::tolerance);
+        let options = precision.into_iter().fold(options, Options::precision);
+        let options = max_steps.into_iter().fold(options, Options::max_steps);
         let routes = [Method::Compile, Method::Enumerate, Method::Stretch, Method::Sample];
         let options = match routes.into_iter().find(|route| route.name() == method) {
             Some(route) => options.method(route),
@@ -109,7 +112,7 @@ impl Formula {
                     fraction.map(|own| (hexadecimal(own.numer()), hexadecimal(own.denom()))),
                 )
             };
-            Ok((values.method().name(), (0..function.variable_count()).map(entry).collect()))
+            Ok((values.method().name(), values.is_cut_short(), (0..function.variable_count()).map(entry).collect()))
         })
     }
 

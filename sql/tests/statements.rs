@@ -43,7 +43,8 @@ fn other_statements_are_left_alone() {
 #[test]
 fn every_option_is_read() {
     let options = "ENDOGENOUS (a WHERE x IN (1, 2) BY lower(v), s.b), OF total, METHOD Safe_Plan, \
-        EXACT, MAX_NODES 5, TOLERANCE 1e-2, SEED 7, TUPLES false, PLAN true";
+        EXACT, MAX_NODES 5, TOLERANCE 1e-2, SEED 7, TUPLES false, PLAN true, PRECISION 0.1, \
+        MAX_STEPS 2e9, DETAILS";
     let explain = lower(&format!("EXPLAIN SHAPLEY ({options}) SELECT 1")).unwrap().1.remove(0);
     let Players::Only(tables) = &explain.players else { panic!("{explain:?}") };
     assert_eq!(tables[0].condition.as_ref().unwrap().to_string(), "x IN (1, 2)");
@@ -57,7 +58,8 @@ fn every_option_is_read() {
         (explain.max_nodes, explain.tolerance, explain.seed),
         (Some(5), Some(0.01), Some(7))
     );
-    assert!(explain.exact && explain.plan && !explain.tuples);
+    assert_eq!((explain.precision, explain.max_steps), (Some(0.1), Some(2_000_000_000)));
+    assert!(explain.exact && explain.plan && explain.details && !explain.tuples);
 }
 
 #[test]

@@ -7,12 +7,16 @@ from pathlib import Path
 import cluster
 import files
 import lineages
+import metrics
 import peers
+import suites
 import tpch
 import workload
 from measure import Bench
 
-PARTS = ["workload", "aggregates", "tpch", "csv", "kernel", "cluster", "lineages", "provsql"]
+PARTS = ["workload", "aggregates", "metrics", "tpch", "csv", "kernel", "cluster"]
+# These run only if their inputs are given.
+PARTS += ["suites", "lineages", "provsql"]
 
 
 def main() -> None:
@@ -24,6 +28,9 @@ def main() -> None:
     parser.add_argument("--data", type=Path, help="where to keep the generated tables")
     parser.add_argument(
         "--lineages", type=Path, help="a folder of NAME.dnf, with NAME.csv to check"
+    )
+    parser.add_argument(
+        "--suites", nargs="+", type=Path, default=[], help="folders of tables and NAME.sql"
     )
     parser.add_argument("--max-nodes", type=int, help="for the lineages")
     parser.add_argument("--lexashap", type=Path, help="a checkout of LExaShap, for the lineages")
@@ -37,6 +44,8 @@ def main() -> None:
             workload.report(bench, args.scales)
         if "aggregates" in args.only:
             tpch.report_aggregates(bench)
+        if "metrics" in args.only:
+            metrics.report(bench)
         if "tpch" in args.only:
             tpch.report_all(bench)
         if "csv" in args.only:
@@ -45,6 +54,8 @@ def main() -> None:
             lineages.report_kernel(bench)
         if "cluster" in args.only:
             cluster.report(bench, args.scales)
+        for folder in args.suites if "suites" in args.only else []:
+            suites.report(bench, folder)
         if "lineages" in args.only and args.lineages:
             ours = lineages.report_folder(bench, args.lineages, args.max_nodes)
             if args.lexashap:

@@ -17,6 +17,10 @@ class Cost:
     seconds: float
     mebibytes: float
 
+    @property
+    def cells(self) -> list[str]:
+        return [f"{self.seconds:.3f}", f"{self.mebibytes:.0f}"]
+
 
 def median(costs: Sequence[Cost]) -> Cost:
     """The median time, and the highest peak of memory."""
@@ -65,9 +69,11 @@ class Bench:
             subprocess.run([self.binaries / "shapql", *command], check=True, capture_output=True)
         return folder
 
+    def connect(self) -> duckdb.DuckDBPyConnection:
+        return duckdb.connect().execute("SET enable_progress_bar = false")
+
     def duckdb(self, scale: float, *, numbered: bool = False) -> duckdb.DuckDBPyConnection:
-        connection = duckdb.connect()
-        connection.execute("SET enable_progress_bar = false")
+        connection = self.connect()
         for path in self.tables(scale).glob("*.parquet"):
             scan = f"read_parquet({literal(path)}, file_row_number = {numbered})"
             connection.execute(f"CREATE VIEW {path.stem} AS SELECT * FROM {scan}")

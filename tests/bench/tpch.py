@@ -37,16 +37,32 @@ def check_sums(bench: Bench, scale: float, number: int, setup: str, query: str) 
 
 def summary(bench: Bench) -> tuple[int, str]:
     methods = "string_agg(DISTINCT method, ', ' ORDER BY method)"
-    with bench.duckdb(0.01) as connection:
+    with bench.connect() as connection:
         return one_row(connection, f"SELECT count(row_id), {methods} FROM {literal(bench.result)}")
 
 
+def answer_columns(bench: Bench) -> str:
+    with bench.connect() as connection:
+        names = connection.sql(f"FROM {literal(bench.result)}").columns
+    return ", ".join(f'"{name}"' for name in names[: names.index("table_name")])
+
+
+def precision(bench: Bench) -> str:
+    """The largest error over the largest value, in the answer where that is worst."""
+    each = f"SELECT max(error) / max(abs(shapley)) AS own FROM {literal(bench.result)}"
+    answers = f"{each} GROUP BY {answer_columns(bench)} HAVING max(error) > 0"
+    with bench.connect() as connection:
+        (worst,) = one_row(connection, f"SELECT max(own) FROM ({answers})")
+    return f"{worst:.3f}" if worst else "exact"
+
+
 def report_all(bench: Bench) -> None:
-    header("TPC-H at scale 0.01, one run each", "query", "values", "method", "s", "MiB")
+    columns = ["query", "values", "method", "precision", "s", "MiB"]
+    header("TPC-H at scale 0.1, one run each", *columns)
     for number, (setup, query) in queries(bench).items():
-        cost = bench.shapql(0.01, f"{setup} EXPLAIN SHAPLEY {query}")
-        check_sums(bench, 0.01, number, setup, query)
-        line(f"Q{number}", *summary(bench), f"{cost.seconds:.2f}", f"{cost.mebibytes:.0f}")
+        cost = bench.shapql(0.1, f"{setup} EXPLAIN SHAPLEY {query}")
+        check_sums(bench, 0.1, number, setup, query)
+        line(f"Q{number}", *summary(bench), precision(bench), *cost.cells)
 
 
 def check_top(bench: Bench, number: int, query: str) -> None:
@@ -55,9 +71,7 @@ def check_top(bench: Bench, number: int, query: str) -> None:
     bench.shapql(1, f"EXPLAIN SHAPLEY (TUPLES false) {query}")
     check_sums(bench, 1, number, "", query)
     with bench.duckdb(1) as connection:
-        names = connection.sql(f"FROM {literal(bench.result)}").columns
-        keys = ", ".join(f'"{name}"' for name in names[: names.index("table_name")])
-        order = "abs(shapley) DESC, table_name, row_id"
+        keys, order = answer_columns(bench), "abs(shapley) DESC, table_name, row_id"
         ranks = f"QUALIFY row_number() OVER (PARTITION BY {keys} ORDER BY {order}) <= 10"
         full = f"SELECT table_name, row_id, shapley FROM {literal(bench.result)} {ranks}"
         head = f"SELECT table_name, row_id, shapley FROM {literal(top)}"
@@ -76,5 +90,4 @@ def report_aggregates(bench: Bench) -> None:
             explained.append(bench.shapql(1, f"EXPLAIN SHAPLEY (TOP 10) {query}"))
         cost, base, method = median(explained), median(plain).seconds, summary(bench)[1]
         check_top(bench, number, query)
-        figures = [f"{cost.seconds:.3f}", f"{cost.mebibytes:.0f}", f"{base:.3f}"]
-        line(f"Q{number}", method, *figures, f"{cost.seconds / base:.2f}")
+        line(f"Q{number}", method, *cost.cells, f"{base:.3f}", f"{cost.seconds / base:.2f}")

@@ -40,13 +40,13 @@ def queries() -> dict[str, Query]:
     return {p.stem: Query(p.stem, re.sub(r"--.*", "", p.read_text()).strip()) for p in paths}
 
 
-def baseline(bench: Bench, scale: float, query: Query) -> float:
+def baseline(bench: Bench, scale: float, joined_rows: str) -> float:
     """Timed within this process, so DuckDB's start does not count."""
     target = bench.scratch / "baseline.parquet"
     target.unlink(missing_ok=True)
     with bench.duckdb(scale, numbered=True) as connection:
         start = time.perf_counter()
-        connection.execute(f"COPY ({query.joined_rows}) TO {literal(target)}")
+        connection.execute(f"COPY ({joined_rows}) TO {literal(target)}")
         return time.perf_counter() - start
 
 
@@ -91,7 +91,7 @@ def report(bench: Bench, scales: list[float]) -> None:
             ours, theirs = [], []
             for _ in range(bench.runs):
                 if scale <= LARGEST_BASELINE.get(name, scale):
-                    theirs.append(baseline(bench, scale, query))
+                    theirs.append(baseline(bench, scale, query.joined_rows))
                 ours.append(bench.shapql(scale, f"EXPLAIN SHAPLEY (TUPLES false) {query.text}"))
             cost, versus, growth = median(ours), ["", ""], ""
             if theirs:
@@ -100,5 +100,4 @@ def report(bench: Bench, scales: list[float]) -> None:
             if last := before.get(name):
                 growth = f"{cost.seconds / last.seconds:.1f}, {cost.mebibytes / last.mebibytes:.1f}"
             before[name] = cost
-            figures = [f"{cost.seconds:.3f}", f"{cost.mebibytes:.0f}"]
-            line(name, *check(bench, scale, query), *figures, *versus, growth)
+            line(name, *check(bench, scale, query), *cost.cells, *versus, growth)

@@ -8,7 +8,9 @@ use datafusion::arrow::datatypes::{DataType, SchemaRef};
 use datafusion::catalog::TableProvider;
 use datafusion::datasource::TableType;
 use datafusion::datasource::memory::MemorySourceConfig;
-use datafusion::logical_expr::{Expr, Volatility, create_udf};
+use datafusion::functions_aggregate::min_max::MaxAccumulator;
+use datafusion::logical_expr::function::AccumulatorArgs;
+use datafusion::logical_expr::{Expr, Volatility, create_udaf, create_udf};
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion::prelude::SessionContext;
 use shapql::{Canceller, ErrorKind, Explain, Method, Phase, Players, Session, Statement, blocking};
@@ -46,6 +48,15 @@ fn typed_options_are_those_of_the_text() {
             r#"LINEAGE (EXOGENOUS ("a""), t"), OF EXISTS, MODELS, MAX_NODES 9)"#,
         ),
         (Explain::shapley(query).plan(true), "SHAPLEY (PLAN)"),
+        (
+            Explain::influence(query).endogenous(Players::of(table).by_each(&["g", "(g, x)"])),
+            r#"INFLUENCE (ENDOGENOUS ("a""), t" BY EACH (g, (g, x))))"#,
+        ),
+        (Explain::shapley(query).baseline(-1.5).details(true), "SHAPLEY (BASELINE -1.5, DETAILS)"),
+        (
+            Explain::shapley(query).method(Method::Sample).precision(0.2).max_steps(99).baseline_all(),
+            "SHAPLEY (METHOD sample, PRECISION 0.2, MAX_STEPS 99, BASELINE ALL)",
+        ),
     ] {
         assert_eq!(
             batches(session.execute(&typed.statement().unwrap())),
@@ -159,6 +170,23 @@ fn an_apps_tables_and_functions_are_explained_even_without_a_stable_order() {
         database.show("x joined shapley tuple", query),
         r#"0 0 1.0 {"x":0}, 1 1 1.0 {"x":1}, 2 2 1.0 {"x":2}"#
     );
+}
+
+#[test]
+fn an_apps_aggregate_is_explained_past_what_can_be_enumerated() {
+    let (context, mut database) = (SessionContext::new(), Database::with_threads(2));
+    let accumulator = Arc::new(|_: AccumulatorArgs| {
+        Ok(Box::new(MaxAccumulator::try_new(&DataType::Int64)?) as _)
+    });
+    let (number, numbers) = (Arc::new(DataType::Int64), vec![DataType::Int64]);
+    let state = Arc::new(numbers.clone());
+    context.register_udaf(create_udaf("peak", numbers, number, Volatility::Immutable, accumulator, state));
+    database.session = Session::builder().build_on(&context);
+    database.rows("CREATE TABLE t AS SELECT value * value AS x FROM range(1, 17)");
+    let query = "SELECT COUNT(*) AS n, SUM(CAST(ABS(own.shapley - known.shapley) <= own.error AS INT)) >= 15 AS covers
+                 FROM (EXPLAIN SHAPLEY (PRECISION 0.05) SELECT peak(x) FROM t) own
+                 JOIN (EXPLAIN SHAPLEY SELECT MAX(x) FROM t) known USING (row_id) WHERE own.method = 'sample'";
+    assert_eq!(database.show("n covers", query), "16 true");
 }
 
 #[test]

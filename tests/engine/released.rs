@@ -307,3 +307,55 @@ fn numeric_games() {
     let _: fn(&Solver, &Games, &Game) -> Result<Attribution> = Solver::solve_game;
     let _: fn(&Solver, &[Number]) -> Result<Attribution> = Solver::solve_table;
 }
+
+#[test]
+fn metrics_and_their_options() {
+    use shapql::{Explain, Phase, Players};
+    use shapql_lineage::game::{Fold, Games, Number, Operation, Oracle, Rounding, Term};
+    use shapql_lineage::{Attribution, Node, Options, Result, Solver};
+
+    let _ = Phase::Waiting;
+    let _: fn(String) -> Explain = Explain::influence;
+    let _: [fn(Explain, f64) -> Explain; 2] = [Explain::precision, Explain::baseline];
+    let _: fn(Explain, u64) -> Explain = Explain::max_steps;
+    let _: fn(Explain) -> Explain = Explain::baseline_all;
+    let _: fn(Explain, bool) -> Explain = Explain::details;
+    let _: fn(Players, &[&str]) -> Players = Players::by_each;
+
+    let _: fn(Options, f64) -> Options = Options::precision;
+    let _: (u64, fn(Options, u64) -> Options) = (Options::MAX_STEPS, Options::max_steps);
+    let _: fn(&Attribution) -> bool = Attribution::is_cut_short;
+    let _: fn(Attribution) -> Result<Vec<(u32, f64)>, Attribution> = Attribution::into_doubles;
+
+    type Rows = Vec<(Node, Term)>;
+    type Computed = fn(&Number, &Number) -> Option<Number>;
+    type IsPeer = fn(usize) -> bool;
+    type Pair = (Node, [Term; 2]);
+    let _ = (Fold::Sum, Fold::Last, Operation::Power, Operation::Logarithm, Rounding::Floor);
+    let _: fn(f64) -> Option<Number> = Number::of_double;
+    let _: fn(&Number) -> f64 = Number::to_nearest_f64;
+    let _: fn(&Games, Term) -> Option<&Number> = Games::value;
+    let _: fn(&mut Games, Term, Term, &Computed) -> Option<Term> = Games::computed;
+    let _: fn(&mut Games, Vec<(Node, Number)>) -> Term = Games::sum_of_numbers;
+    let _: fn(&mut Games, &[Pair], bool) -> Term = Games::covariance;
+    let _: fn(&mut Games, Number, Rows) -> Term = Games::quantile;
+    let _: fn(&mut Games, Fold, Term, Rows, IsPeer) -> Vec<Term> = Games::running;
+    let _: fn(&mut Games, Node) -> Option<Node> = Games::expanded;
+    let _: [fn(&Games, Term) -> f64; 2] = [Games::size_of_all, Games::worth_of_none];
+    let _: fn(&Games, Term) -> Number = Games::number_of_all;
+    let _: fn(&Solver, &Games, Term, bool) -> Result<Attribution> = Solver::gains;
+
+    struct Nobody;
+    impl Oracle for Nobody {
+        fn players(&self) -> u32 {
+            0
+        }
+        fn games(&self) -> usize {
+            2
+        }
+        fn ask(&self, _: &[bool], _: &mut [f64]) -> Result<u64> {
+            Ok(1)
+        }
+    }
+    assert_eq!(Solver::new(Options::default()).sample_oracle(&Nobody).unwrap().len(), 2);
+}

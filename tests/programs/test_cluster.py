@@ -78,11 +78,7 @@ def test_both_executors_solve_and_no_answer_is_solved_twice(cluster, tpch):
 @pytest.mark.parametrize("case", CASES, ids=lambda case: case["name"])
 def test_the_cases(cluster, case):
     sql = f"EXPLAIN SHAPLEY ({', '.join(filter(None, [case['options'], 'EXACT']))}) {case['query']}"
-    if case["needs"] == "rerun":
-        refusal = run("-d", COMPANY, "-c", sql, "--cluster", cluster.address, status=1).stderr
-        assert "has no lineage, and cannot be explained on a cluster" in refusal
-    else:
-        assert_same(cluster, COMPANY, sql)
+    assert_same(cluster, COMPANY, sql)
 
 
 @pytest.mark.parametrize(

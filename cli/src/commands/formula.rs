@@ -67,9 +67,15 @@ pub struct Values {
     /// The route to the values
     #[arg(long, value_name = "M", default_value = "auto")]
     method: Route,
-    /// Sampling stops when no error is larger than this [default: 0.001]
-    #[arg(long, value_name = "E", value_parser = tolerance)]
+    /// Sampling goes on until no error is larger than this [default: 0.001, unless --precision is given]
+    #[arg(long, value_name = "E", value_parser = bound)]
     tolerance: Option<f64>,
+    /// Or than this times the largest value [default: 0.05, unless --tolerance is given]
+    #[arg(long, value_name = "R", value_parser = bound)]
+    precision: Option<f64>,
+    /// The work after which sampling stops, whatever its errors [default: about a minute's]
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u64).range(1..))]
+    max_steps: Option<u64>,
     /// Seeds sampling [default: 0]
     #[arg(long, value_name = "N")]
     seed: Option<u64>,
@@ -98,7 +104,7 @@ pub enum Via {
 
 type Columns = Vec<(&'static str, ArrayRef)>;
 
-fn tolerance(text: &str) -> Result<f64, String> {
+fn bound(text: &str) -> Result<f64, String> {
     text.parse()
         .ok()
         .filter(|&e: &f64| e > 0.0 && e.is_finite())
@@ -195,12 +201,17 @@ fn values(
     };
     let options = method.into_iter().fold(options.exact(asked.exact), Options::method);
     let options = asked.tolerance.into_iter().fold(options, Options::tolerance);
+    let options = asked.precision.into_iter().fold(options, Options::precision);
+    let options = asked.max_steps.into_iter().fold(options, Options::max_steps);
     let values = function.values(&asked.seed.into_iter().fold(options, Options::seed))?;
     if values.method() == Method::Sample {
         note(
             "warning",
             "the values were sampled; `error` is the half-width of a 95% confidence interval",
         );
+    }
+    if values.is_cut_short() {
+        note("warning", "the errors are larger than was asked for; raise --max-steps");
     }
     let (variables, zero) = (0..function.variable_count(), Value::default());
     let each = || variables.clone().map(|variable| values.get(variable as u32).unwrap_or(&zero));
