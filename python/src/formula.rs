@@ -80,12 +80,12 @@ impl Formula {
         is_banzhaf: bool,
         exact: bool,
         method: &str,
-        (tolerance, precision, max_steps): (Option<f64>, Option<f64>, Option<u64>),
+        sampling: (Option<f64>, Option<f64>, Option<u64>),
         seed: u64,
     ) -> PyResult<(&'static str, bool, Vec<Entry>)> {
+        let (tolerance, precision, max_steps) = sampling;
         let measure = if is_banzhaf { Measure::Banzhaf } else { Measure::Shapley };
-        let options =
-            self.options.clone().measure(measure).exact(exact).seed(seed);
+        let options = self.options.clone().measure(measure).exact(exact).seed(seed);
         let options = tolerance.into_iter().fold(options, Options::tolerance);
         let options = precision.into_iter().fold(options, Options::precision);
         let options = max_steps.into_iter().fold(options, Options::max_steps);
@@ -112,7 +112,11 @@ impl Formula {
                     fraction.map(|own| (hexadecimal(own.numer()), hexadecimal(own.denom()))),
                 )
             };
-            Ok((values.method().name(), values.is_cut_short(), (0..function.variable_count()).map(entry).collect()))
+            Ok((
+                values.method().name(),
+                values.is_cut_short(),
+                (0..function.variable_count()).map(entry).collect(),
+            ))
         })
     }
 

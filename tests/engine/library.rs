@@ -54,7 +54,11 @@ fn typed_options_are_those_of_the_text() {
         ),
         (Explain::shapley(query).baseline(-1.5).details(true), "SHAPLEY (BASELINE -1.5, DETAILS)"),
         (
-            Explain::shapley(query).method(Method::Sample).precision(0.2).max_steps(99).baseline_all(),
+            Explain::shapley(query)
+                .method(Method::Sample)
+                .precision(0.2)
+                .max_steps(99)
+                .baseline_all(),
             "SHAPLEY (METHOD sample, PRECISION 0.2, MAX_STEPS 99, BASELINE ALL)",
         ),
     ] {
@@ -175,12 +179,20 @@ fn an_apps_tables_and_functions_are_explained_even_without_a_stable_order() {
 #[test]
 fn an_apps_aggregate_is_explained_past_what_can_be_enumerated() {
     let (context, mut database) = (SessionContext::new(), Database::with_threads(2));
-    let accumulator = Arc::new(|_: AccumulatorArgs| {
-        Ok(Box::new(MaxAccumulator::try_new(&DataType::Int64)?) as _)
-    });
+    let accumulator =
+        Arc::new(
+            |_: AccumulatorArgs| Ok(Box::new(MaxAccumulator::try_new(&DataType::Int64)?) as _),
+        );
     let (number, numbers) = (Arc::new(DataType::Int64), vec![DataType::Int64]);
     let state = Arc::new(numbers.clone());
-    context.register_udaf(create_udaf("peak", numbers, number, Volatility::Immutable, accumulator, state));
+    context.register_udaf(create_udaf(
+        "peak",
+        numbers,
+        number,
+        Volatility::Immutable,
+        accumulator,
+        state,
+    ));
     database.session = Session::builder().build_on(&context);
     database.rows("CREATE TABLE t AS SELECT value * value AS x FROM range(1, 17)");
     let query = "SELECT COUNT(*) AS n, SUM(CAST(ABS(own.shapley - known.shapley) <= own.error AS INT)) >= 15 AS covers

@@ -85,13 +85,19 @@ fn joins_views_and_ctes_all_mean_the_same() {
 fn the_merged_column_of_an_outer_join_is_right_or_refused() {
     let database = Database::company();
     let explain = |query: &str| format!("EXPLAIN SHAPLEY (EXACT) SELECT {query}");
-    for query in [
-        "source FROM emp FULL JOIN dept USING (source)",
-        "source FROM emp RIGHT JOIN dept USING (source)",
-        "* FROM emp NATURAL FULL JOIN dept",
-    ] {
-        database.assert_fails(&explain(query), "the merged column `source`");
+    for join in ["FULL", "RIGHT"] {
+        let tables = format!("FROM emp e {join} JOIN dept d");
+        let merged =
+            format!("COALESCE(e.source, d.source) AS source {tables} ON e.source = d.source");
+        assert_eq!(
+            database.rows(&explain(&format!("source {tables} USING (source)"))),
+            database.rows(&explain(&merged))
+        );
     }
+    database.assert_fails(
+        &explain("emp.* FROM emp NATURAL FULL JOIN dept"),
+        "`source` of an outer join",
+    );
     for (select, join) in [
         ("city", "FULL"),
         ("COALESCE(e.source, d.source)", "FULL"),

@@ -109,11 +109,17 @@ impl Relations {
                 let placed = |failure: Failure| failure.0.at(name.span().start);
                 (self.with_row_id(&arguments.args).map_err(placed)?, alias.take())
             }
-            TableFactor::Table { name, alias, .. } => {
+            TableFactor::Table { name, alias, args, .. } => {
                 let last = name.0.last().and_then(|part| part.as_ident());
                 self.named().extend(last.map(|word| word.value.to_lowercase()));
                 let alias = alias.take();
-                let plan = self.pass(relation, context)?;
+                let name = context
+                    .object_name_to_table_reference(name.clone())
+                    .ok()
+                    .filter(|_| args.is_none());
+                let plan = self
+                    .pass(relation, context)
+                    .or_else(|failure| self.scan(name).ok_or(failure))?;
                 check_size(&plan)?;
                 (self.spelling.rename(false_keys::as_written(plan)?)?, alias)
             }
@@ -139,6 +145,16 @@ impl Relations {
     fn pass(&self, relation: TableFactor, context: Context) -> Outcome<LogicalPlan> {
         self.is_passing.store(true, Ordering::Relaxed);
         Ok(context.plan(relation)?)
+    }
+
+    /// DataFusion has not seen the options, and so does not know the tables that only they name.
+    fn scan(&self, name: Option<TableReference>) -> Option<LogicalPlan> {
+        let name = name?;
+        let (_, table) = self.catalog.tables.iter().find(|own| own.0.resolved_eq(&name))?;
+        LogicalPlanBuilder::scan(name, provider_as_source(Arc::clone(table)), None)
+            .ok()?
+            .build()
+            .ok()
     }
 
     fn explanation(
