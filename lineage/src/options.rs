@@ -85,7 +85,7 @@ const PRECISION: f64 = 0.05;
 
 impl Options {
     /// The default of [`Self::max_steps`]: about a minute on two cores.
-    pub const MAX_STEPS: u64 = 25_000_000_000;
+    pub const MAX_STEPS: u64 = 10_000_000_000;
 
     /// Chooses between Shapley and Banzhaf values.
     #[must_use]

@@ -2,6 +2,8 @@
 //! its traits. A program that was written against a release must go on compiling, so this file is only
 //! ever added to.
 
+#![expect(clippy::type_complexity, reason = "each type spells out a released signature")]
+
 use std::fmt::{Debug, Display};
 use std::hash::Hash;
 use std::num::NonZeroUsize;

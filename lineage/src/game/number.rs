@@ -28,8 +28,9 @@ impl Number {
         let mut exponent = if digits == 0 { 0 } else { i32::from(exponent) };
         // Dividing 128 bits is slow.
         let tenth = |digits: i128| match i64::try_from(digits) {
-            Ok(short) => (short != 0 && short % 10 == 0).then(|| (short / 10).into()),
-            Err(_) => (digits & 1 == 0 && digits % 5 == 0).then(|| digits / 10),
+            Ok(short) => (short != 0 && short % 10 == 0).then_some((short / 10).into()),
+            Err(_) if digits & 1 == 0 && digits % 5 == 0 => Some(digits / 10),
+            Err(_) => None,
         };
         while let Some(shorter) = tenth(digits) {
             (digits, exponent) = (shorter, exponent + 1);

@@ -3,7 +3,7 @@
 use num_rational::BigRational;
 use rayon::prelude::*;
 
-use super::evaluate::{Asking, Flipping, Follower, Machine, sample, table};
+use super::evaluate::{Asking, Flipping, Follower, Machine, Sums, sample, table};
 use super::kinds::{Part, Shares, Splitter};
 use super::real::Real;
 use super::{Game, Games, Number, Oracle, Term};
@@ -153,6 +153,8 @@ impl Solver {
             exact(known, Method::ClosedForm)
         } else if machine.needs_fractions {
             self.followed(machine, Flipping::<BigRational>::new(machine), known)
+        } else if let Some(sums) = Sums::of(machine) {
+            self.followed(machine, sums, known)
         } else {
             self.followed(machine, Flipping::<f64>::new(machine), known)
         }

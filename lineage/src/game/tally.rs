@@ -33,7 +33,19 @@ pub(super) type Linear = Vec<(Arc<Tally>, Number)>;
 
 impl Tally {
     fn new(mut conditions: Vec<Node>, mut units: Vec<i128>, exponent: i16) -> Self {
-        if !conditions.is_sorted() {
+        let is_player = |own: &Node| own.is_variable() && !own.is_negated();
+        let players = || {
+            conditions
+                .iter()
+                .map(|own| is_player(own).then(|| own.index() + 1))
+                .try_fold(0, |most, own| Some(own?.max(most)))
+        };
+        if conditions.is_sorted() {
+        } else if let Some(players) = players().filter(|&players| players <= 2 * units.len()) {
+            let mut sums = vec![0; players];
+            conditions.iter().zip(&units).for_each(|(own, units)| sums[own.index()] += units);
+            (conditions, units) = ((0..players as u32).map(Node::variable).collect(), sums);
+        } else {
             let mut rows: Vec<_> = conditions.into_iter().zip(units).collect();
             rows.sort_unstable_by_key(|row| row.0);
             (conditions, units) = rows.into_iter().unzip();

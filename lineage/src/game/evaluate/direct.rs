@@ -116,7 +116,13 @@ impl<'a, R: Real> Direct<'a, R> {
     }
 
     fn present(&mut self, rows: &[(Node, Term)]) -> Vec<R> {
-        rows.iter().filter_map(|row| self.holds(row.0).then(|| self.number(row.1))).collect()
+        let mut numbers = Vec::new();
+        for &(condition, term) in rows {
+            if self.holds(condition) {
+                numbers.push(self.number(term));
+            }
+        }
+        numbers
     }
 
     fn compound(&mut self, definition: &Definition) -> R {

@@ -1,21 +1,32 @@
 //! What the sampler asks of a game: to let players in, and to tell what each would add.
 
 use super::machine::{Machine, State};
-use crate::Result;
 use crate::formula::Lists;
 use crate::game::real::Real;
+use crate::{Options, Result};
+
+/// A player that alone comes, or goes if it is present.
+#[derive(Clone, Copy)]
+pub(in crate::game) struct Flip {
+    pub player: u32,
+    pub is_present: bool,
+}
 
 /// Games over the same players, for one set of them. It starts with the empty set.
 pub(in crate::game) trait Follower: Clone + Send + Sync {
     /// For each class of players who are alike, its members.
     fn classes(&self) -> &Lists<u32>;
     fn games(&self) -> usize;
-    fn put(&mut self, player: u32, present: bool);
-    /// Goes back to `empty`, which saves the work of taking so many players out; or gives false.
-    fn reset_to(&mut self, _empty: &Self, _present: usize) -> bool {
-        false
+    fn admit(&mut self, player: u32);
+    /// Goes back to `empty`, from a set with the players that are `present`.
+    fn reset_to(&mut self, empty: &Self, present: &mut dyn ExactSizeIterator<Item = u32>);
+    /// The only players that may have a gain, if those are known.
+    fn holders(&self) -> Option<&[u32]> {
+        None
     }
     fn worths(&mut self, worths: &mut [f64]) -> Result<()>;
+    /// The same for each flip, one after the other.
+    fn flipped(&mut self, flips: &[Flip], worths: &mut [f64], options: &Options) -> Result<()>;
     /// The work since this was last asked.
     fn take_steps(&mut self) -> u64;
 }
@@ -48,16 +59,26 @@ impl<R: Real> Follower for Flipping<'_, R> {
     }
 
     #[inline]
-    fn put(&mut self, player: u32, present: bool) {
-        self.state.put(player as usize, present);
+    fn admit(&mut self, player: u32) {
+        self.state.put(player as usize, true);
     }
 
-    fn reset_to(&mut self, empty: &Self, present: usize) -> bool {
-        let is_quicker = 16 * present > self.classes.items().len() || 16 * present > self.cells;
-        if is_quicker {
+    fn reset_to(&mut self, empty: &Self, present: &mut dyn ExactSizeIterator<Item = u32>) {
+        if 16 * present.len() > self.classes.items().len().min(self.cells) {
             self.state.reset_to(&empty.state);
+        } else {
+            present.for_each(|player| self.state.put(player as usize, false));
         }
-        is_quicker
+    }
+
+    fn flipped(&mut self, flips: &[Flip], worths: &mut [f64], options: &Options) -> Result<()> {
+        for (flip, worth) in flips.iter().zip(worths.chunks_mut(1)) {
+            options.check_interrupt()?;
+            self.state.put(flip.player as usize, !flip.is_present);
+            self.worths(worth)?;
+            self.state.put(flip.player as usize, flip.is_present);
+        }
+        Ok(())
     }
 
     #[inline]
@@ -108,8 +129,22 @@ impl Follower for Asking<'_> {
         self.oracle.games()
     }
 
-    fn put(&mut self, player: u32, present: bool) {
-        self.present[player as usize] = present;
+    fn admit(&mut self, player: u32) {
+        self.present[player as usize] = true;
+    }
+
+    fn reset_to(&mut self, _: &Self, _: &mut dyn ExactSizeIterator<Item = u32>) {
+        self.present.fill(false);
+    }
+
+    fn flipped(&mut self, flips: &[Flip], worths: &mut [f64], options: &Options) -> Result<()> {
+        for (flip, worths) in flips.iter().zip(worths.chunks_mut(self.games())) {
+            options.check_interrupt()?;
+            self.present[flip.player as usize] = !flip.is_present;
+            self.worths(worths)?;
+            self.present[flip.player as usize] = flip.is_present;
+        }
+        Ok(())
     }
 
     fn worths(&mut self, worths: &mut [f64]) -> Result<()> {

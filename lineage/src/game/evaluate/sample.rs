@@ -10,6 +10,7 @@ use rand_xoshiro::Xoshiro256PlusPlus;
 use rayon::prelude::*;
 
 use super::followers::Follower;
+use super::probe::{Open, Probe};
 use super::sizes::Sizes;
 use crate::formula::mix;
 use crate::{Error, Measure, Options, Result, Value};
@@ -27,6 +28,8 @@ const UNSEEN: f64 = 3.0;
 const MARGIN: f64 = 0.8;
 /// The visits of a replicate. There are more than the least where letting players in is most of the work.
 const VISITS: [f64; 2] = [8.0, 4096.0];
+/// Where few players have gains, visits of one order tell much the same, and new orders are cheap.
+const SPARSE_VISITS: f64 = 3.0;
 
 /// The estimates of one game.
 pub(in crate::game) struct Estimates {
@@ -51,65 +54,12 @@ struct Findings {
     sums: Vec<[f64; 2]>,
     /// By game: the most that one visit added to an estimate, and the largest absolute worth.
     largest: Vec<[f64; 2]>,
-    /// By stratum: the visits, and the sum of their mean squared gains over the squared bounds.
-    strata: Vec<[f64; 2]>,
+    /// By stratum: the visits, the sum of their mean squared gains over the squared bounds, and their steps.
+    strata: Vec<[f64; 3]>,
+    /// The players that were let in.
+    entered: u64,
     /// The steps for letting players in, and for measuring.
     steps: [u64; 2],
-}
-
-/// A follower with what it takes to measure it.
-#[derive(Clone)]
-struct Probe<F> {
-    follower: F,
-    /// How many members of each class are present. They are its first ones.
-    present: Vec<u32>,
-    usual: Vec<f64>,
-    changed: Vec<f64>,
-}
-
-impl<F: Follower> Probe<F> {
-    fn admit(&mut self, class: usize) {
-        self.follower.put(self.follower.classes()[class][self.present[class] as usize], true);
-        self.present[class] += 1;
-    }
-
-    /// Calls `found` with a place in `open`, a game, a gain, and the share of the class that has it.
-    /// Notes the worths in `largest`.
-    fn measure(
-        &mut self,
-        open: &[u32],
-        largest: &mut [[f64; 2]],
-        options: &Options,
-        mut found: impl FnMut(usize, usize, f64, f64),
-    ) -> Result<()> {
-        self.follower.worths(&mut self.usual)?;
-        for (place, &class) in open.iter().enumerate() {
-            options.check_interrupt()?;
-            let (size, present) = (
-                self.follower.classes()[class as usize].len(),
-                self.present[class as usize] as usize,
-            );
-            for (count, is_present) in [(present, true), (size - present, false)] {
-                if count > 0 {
-                    let player =
-                        self.follower.classes()[class as usize][present - usize::from(is_present)];
-                    self.follower.put(player, !is_present);
-                    self.follower.worths(&mut self.changed)?;
-                    self.follower.put(player, is_present);
-                    for (game, (&usual, &changed)) in
-                        self.usual.iter().zip(&self.changed).enumerate()
-                    {
-                        if changed != usual {
-                            let gain = if is_present { usual - changed } else { changed - usual };
-                            largest[game][1] = largest[game][1].max(changed.abs()).max(usual.abs());
-                            found(place, game, gain, count as f64 / size as f64);
-                        }
-                    }
-                }
-            }
-        }
-        Ok(())
-    }
 }
 
 struct Sampler<'a, F> {
@@ -117,8 +67,7 @@ struct Sampler<'a, F> {
     options: &'a Options,
     sizes: Sizes,
     games: usize,
-    /// The classes that are still measured.
-    open: Vec<u32>,
+    open: Open,
     /// By game: the largest error that is allowed, as far as is known.
     bounds: Vec<f64>,
 }
@@ -131,31 +80,30 @@ pub(in crate::game) fn estimate<F: Follower>(
     options: &Options,
 ) -> Result<Vec<Estimates>> {
     let (classes, games) = (follower.classes().clone(), follower.games());
-    let (usual, changed) = (vec![0.0; games], vec![0.0; games]);
     let mut sampler = Sampler {
-        empty: Probe { follower, present: vec![0; classes.len()], usual, changed },
+        empty: Probe::new(follower),
         sizes: Sizes::new(classes.items().len(), options.measure),
-        open: (0..classes.len() as u32).collect(),
+        open: Open::new(classes.len(), |_| true),
         bounds: vec![1.0; games],
         options,
         games,
     };
     let Ends { parts, totals, mut largest, steps } = sampler.ends()?;
     let mut moments = vec![Moments::default(); parts.len()];
-    let mut strata = vec![[0.0; 2]; sampler.sizes.strata()];
+    let mut strata = vec![[0.0; 3]; sampler.sizes.strata()];
     // One visit costs about as much as one end did.
     let affordable = options.max_steps as f64 / (TASKS * steps.max(1)) as f64;
     let (mut visits, mut each) =
         (affordable.clamp(1.0, VISITS[0]), if affordable < 4.0 { 1 } else { 2 });
-    let (mut done, mut spent) = (0, steps);
+    let (mut done, mut spent, mut entry) = (0, steps, 0.0);
+    let mut reaches = vec![0.0; games];
     for round in 0.. {
-        let gains: Vec<f64> =
-            strata.iter().map(|own: &[f64; 2]| (own[1] / own[0].max(1.0)).sqrt()).collect();
-        sampler.sizes.plan(visits, &gains);
+        sampler.sizes.plan(visits, &strata, entry);
         let found = sampler.round(round, each)?;
         let (count, steps) = (each * TASKS, found.steps[0] + found.steps[1]);
         (done, spent) = (done + count, spent + steps);
-        for (&class, sums) in sampler.open.iter().zip(found.sums.chunks(games)) {
+        entry = found.steps[0] as f64 / found.entered.max(1) as f64;
+        for (&class, sums) in sampler.open.classes.iter().zip(found.sums.chunks(games)) {
             for (own, [sum, squares]) in moments[class as usize * games..].iter_mut().zip(sums) {
                 *own = Moments {
                     count: own.count + count as f64,
@@ -167,13 +115,13 @@ pub(in crate::game) fn estimate<F: Follower>(
         if !moments.iter().zip(&parts).all(|(own, part)| (own.squares + part).is_finite()) {
             return Err(Error::overflow());
         }
-        for (own, new) in largest.iter_mut().zip(&found.largest) {
-            // The first round visits blindly, and so weighs some sizes far more than later ones do.
-            let earlier = if round == 1 && new[0] > 0.0 { 0.0 } else { own[0] };
-            *own = [earlier.max(new[0]), own[1].max(new[1])];
+        for ((own, new), last) in largest.iter_mut().zip(&found.largest).zip(&mut reaches) {
+            // Early rounds visit blindly, and so weigh some sizes far more than later ones do.
+            let reach = new[0].max(std::mem::replace(last, if round > 0 { new[0] } else { 0.0 }));
+            *own = [if reach > 0.0 { reach } else { own[0] }, own[1].max(new[1])];
         }
         for (own, new) in strata.iter_mut().zip(&found.strata) {
-            *own = [0.7 * own[0] + new[0], 0.7 * own[1] + new[1]];
+            *own = [0, 1, 2].map(|at| 0.7 * own[at] + new[at]);
         }
 
         let mut is_open = vec![false; classes.len()];
@@ -207,19 +155,20 @@ pub(in crate::game) fn estimate<F: Follower>(
         }
 
         // The next round: a half more, with as much work in measuring as in letting players in.
-        let was_open = sampler.open.len();
+        let was_open = sampler.open.classes.len();
         sampler.bounds = verdicts.iter().map(|own| own.0).collect();
-        sampler.open = (0..classes.len() as u32)
-            .filter(|&at| is_open[at as usize] || done < MIN_REPLICATES)
-            .collect();
+        sampler.open = Open::new(classes.len(), |at| is_open[at] || done < MIN_REPLICATES);
         let made: f64 = found.strata.iter().map(|own| own[0]).sum();
         let entering = found.steps[0] as f64 / count as f64;
-        let one_visit = (found.steps[1] as f64 / made.max(1.0) * sampler.open.len() as f64
+        let one_visit = (found.steps[1] as f64 / made.max(1.0) * sampler.open.classes.len() as f64
             / was_open as f64)
             .max(1.0);
         let affordable = left as f64 / TASKS as f64;
         visits =
             (entering / one_visit).clamp(VISITS[0], VISITS[1].min(4.0 * visits).max(VISITS[0]));
+        if sampler.empty.follower.holders().is_some() {
+            visits = SPARSE_VISITS;
+        }
         visits = visits.min(affordable / one_visit).max(1.0);
         each = (done / TASKS / 2)
             .max(2)
@@ -261,12 +210,11 @@ struct Ends {
 impl<F: Follower> Sampler<'_, F> {
     fn ends(&self) -> Result<Ends> {
         let (mut probe, games) = (self.empty.clone(), self.games);
-        let (mut parts, mut largest) = (vec![0.0; self.open.len() * games], vec![[0.0; 2]; games]);
+        let (mut parts, mut largest) =
+            (vec![0.0; self.open.classes.len() * games], vec![[0.0; 2]; games]);
         let mut totals = vec![0.0; games];
         for size in [0, probe.follower.classes().items().len()] {
-            for class in (0..self.open.len()).filter(|_| size > 0) {
-                (0..probe.follower.classes()[class].len()).for_each(|_| probe.admit(class));
-            }
+            self.empty.class_of()[..size].iter().for_each(|&class| probe.admit(class));
             let chance = self.sizes.chance(size);
             let add = |class: usize, game: usize, gain: f64, _| {
                 parts[class * games + game] += chance * gain
@@ -286,9 +234,15 @@ impl<F: Follower> Sampler<'_, F> {
         let tasks: Vec<Findings> =
             tasks.map(|task| self.task(seed(task.into()), replicates)).collect::<Result<_>>()?;
         let merged = tasks.into_iter().reduce(|mut all, one| {
-            let pairs =
-                all.sums.iter_mut().zip(one.sums).chain(all.strata.iter_mut().zip(one.strata));
-            pairs.for_each(|(all, one)| *all = [all[0] + one[0], all[1] + one[1]]);
+            all.sums
+                .iter_mut()
+                .zip(one.sums)
+                .for_each(|(all, one)| *all = [0, 1].map(|at| all[at] + one[at]));
+            all.strata
+                .iter_mut()
+                .zip(one.strata)
+                .for_each(|(all, one)| *all = [0, 1, 2].map(|at| all[at] + one[at]));
+            all.entered += one.entered;
             all.largest
                 .iter_mut()
                 .zip(one.largest)
@@ -300,18 +254,17 @@ impl<F: Follower> Sampler<'_, F> {
 
     fn task(&self, seed: u64, replicates: u64) -> Result<Findings> {
         let (mut random, mut probe) = (Xoshiro256PlusPlus::seed_from_u64(seed), self.empty.clone());
-        let (classes, games) = (self.empty.follower.classes(), self.games);
-        let members =
-            (0..).zip(classes.iter()).flat_map(|(class, own)| own.iter().map(move |_| class));
-        let mut order: Vec<u32> = members.collect();
-        let mut estimates = vec![0.0; self.open.len() * games];
+        let (mut order, games) = (self.empty.class_of().to_vec(), self.games);
+        // A replicate's estimates, and the places of those that are not 0.
+        let (mut estimates, mut touched) = (vec![0.0; self.open.classes.len() * games], Vec::new());
         let mut found = Findings {
             sums: vec![[0.0; 2]; estimates.len()],
             largest: vec![[0.0; 2]; games],
-            strata: vec![[0.0; 2]; self.sizes.strata()],
-            steps: [0; 2],
+            strata: vec![[0.0; 3]; self.sizes.strata()],
+            ..Findings::default()
         };
-        let mut reaches = vec![0f64; games];
+        let (mut reaches, scales): (_, Vec<f64>) =
+            (vec![0f64; games], self.bounds.iter().map(|own| 1.0 / own).collect());
         probe.follower.take_steps();
         for _ in 0..replicates {
             let mut size = 0;
@@ -319,36 +272,37 @@ impl<F: Follower> Sampler<'_, F> {
                 for at in size..visit.size {
                     let other = random.random_range(at as u32..order.len() as u32);
                     order.swap(at, other as usize);
-                    probe.admit(order[at] as usize);
+                    probe.admit(order[at]);
                 }
-                found.steps[0] += probe.follower.take_steps() + 2 * (visit.size - size) as u64;
+                found.steps[0] += probe.follower.take_steps() + 3 * (visit.size - size) as u64;
                 size = visit.size;
                 let mut squares = 0.0;
                 let add = |place: usize, game: usize, gain: f64, share: f64| {
-                    let part = visit.weight * share * gain;
-                    estimates[place * games + game] += part;
-                    reaches[game] = reaches[game].max(part.abs());
-                    squares += (share * gain / self.bounds[game]).powi(2);
+                    let (part, at) = (visit.weight * share * gain, place * games + game);
+                    if estimates[at] == 0.0 {
+                        touched.push(at);
+                    }
+                    estimates[at] += part;
+                    if part.abs() > reaches[game] {
+                        reaches[game] = part.abs();
+                    }
+                    squares += (share * gain * scales[game]).powi(2);
                 };
-                probe.measure(&self.open, &mut found.largest, self.options, add)?;
-                found.steps[1] += probe.follower.take_steps() + 2 * self.open.len() as u64;
-                let stratum = &mut found.strata[visit.stratum];
-                *stratum = [stratum[0] + 1.0, stratum[1] + squares / self.open.len() as f64];
+                let looked_at = probe.measure(&self.open, &mut found.largest, self.options, add)?;
+                let steps = probe.follower.take_steps() + 2 * looked_at as u64 + 10;
+                let (stratum, new) = (
+                    &mut found.strata[visit.stratum],
+                    [1.0, squares / self.open.classes.len() as f64, steps as f64],
+                );
+                *stratum = [0, 1, 2].map(|at| stratum[at] + new[at]);
+                found.steps[1] += steps;
             }
-            for (sums, estimate) in found.sums.iter_mut().zip(&mut estimates) {
-                let estimate = std::mem::take(estimate);
+            for at in touched.drain(..) {
+                let (estimate, sums) = (std::mem::take(&mut estimates[at]), &mut found.sums[at]);
                 *sums = [sums[0] + estimate, sums[1] + estimate * estimate];
             }
-            let is_reset = probe.follower.reset_to(&self.empty.follower, size);
-            for &class in &order[..size] {
-                probe.present[class as usize] -= 1;
-                if !is_reset {
-                    probe.follower.put(
-                        classes[class as usize][probe.present[class as usize] as usize],
-                        false,
-                    );
-                }
-            }
+            probe.reset_to(&self.empty);
+            found.entered += size as u64;
             found.steps[0] += 10;
         }
         found.largest.iter_mut().zip(reaches).for_each(|(own, reach)| own[0] = reach);

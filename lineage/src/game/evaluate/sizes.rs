@@ -3,7 +3,7 @@
 //! A value is a mean of gains over random sets, whose size is uniform from 0 to n for a Shapley value
 //! and binomial for a Banzhaf value. But the gains are not spread evenly. In an average each halving
 //! of the size holds as much as the last, and under a threshold a narrow band holds all. So sizes
-//! are visited as often as their gains have been large, and weighted to make up for it.
+//! are visited as often as their gains have been large and cheap to find, and weighted to make up for it.
 
 use crate::Measure;
 use crate::game::kinds::company;
@@ -12,6 +12,9 @@ use crate::game::kinds::company;
 const WIDEST: usize = 48;
 /// The part of the visits that is spread without regard to what was seen.
 const CAUTION: f64 = 0.2;
+
+/// A stratum is taken to have at least this part of the gains of the next.
+const FADING: f64 = 0.6;
 
 pub(super) struct Sizes {
     /// The chance of each size.
@@ -54,17 +57,28 @@ impl Sizes {
         self.chances[size]
     }
 
-    /// Has a replicate make about `visits` visits, given each stratum's typical gain.
-    pub fn plan(&mut self, visits: f64, gains: &[f64]) {
-        let seen = |at: usize| self.masses[at][0] * gains[at];
-        let total = |part: &dyn Fn(usize) -> f64| (0..self.strata()).map(part).sum::<f64>();
-        let totals =
-            [total(&|at| self.masses[at][0]), total(&|at| self.masses[at][1]), total(&seen)];
+    /// Has a replicate make about `visits` visits. For each stratum `seen` has the visits so far, and
+    /// the sums of their squared gains and of their steps. Letting one player in takes `entry` steps.
+    pub fn plan(&mut self, visits: f64, seen: &[[f64; 3]], entry: f64) {
+        // The error for a given work is least where visits fall with the root of their cost.
+        let (mut measuring, mut parts) = (1.0, Vec::new());
+        let mut gains: Vec<f64> =
+            seen.iter().map(|own| (own[1] / own[0].max(1.0)).sqrt()).collect();
+        // Where gains are rare they are soon missed, but they fade slowly toward the small sets.
+        (1..gains.len()).rev().for_each(|at| gains[at - 1] = gains[at - 1].max(FADING * gains[at]));
+        for (((&[count, _, steps], &[mass, at_ends]), &start), gain) in
+            seen.iter().zip(&self.masses).zip(&self.starts).zip(gains)
+        {
+            measuring = if count > 0.0 { steps / count } else { measuring };
+            let thrift = 1.0 / (measuring + entry * start as f64).sqrt();
+            parts.push([mass * thrift, at_ends, mass * gain].map(|own| own * thrift));
+        }
+        let totals = [0, 1, 2].map(|at| parts.iter().map(|own| own[at]).sum::<f64>());
         let mut reached = vec![0.0];
-        for (at, &[mass, at_ends]) in self.masses.iter().enumerate() {
-            let blind = (mass / totals[0] + at_ends / totals[1]) / 2.0;
+        for (at, (&[mass, _], part)) in self.masses.iter().zip(parts).enumerate() {
+            let blind = (part[0] / totals[0] + part[1] / totals[1]) / 2.0;
             let share = if totals[2] > 0.0 {
-                CAUTION * blind + (1.0 - CAUTION) * seen(at) / totals[2]
+                CAUTION * blind + (1.0 - CAUTION) * part[2] / totals[2]
             } else {
                 blind
             };

@@ -125,7 +125,7 @@ fn summed<R: Real>(chances: &[R], fraction: &R, lows: &[usize]) -> Vec<R> {
     };
     for further in 0..if *fraction == R::one() / R::whole(2) { 1 } else { 2 } {
         let (mut likely, mut low) = (vec![R::one(); lows.len()], 0);
-        for size in 1..=others {
+        for (size, chance) in chances.iter().enumerate().skip(1) {
             let place = fraction.clone() * R::whole(size - 1);
             let wanted = place.rounded(Rounding::Floor).double() as usize + 1 + further;
             // The others get one more row, of this side, which had so many.
@@ -138,7 +138,7 @@ fn summed<R: Real>(chances: &[R], fraction: &R, lows: &[usize]) -> Vec<R> {
             } else {
                 R::zero()
             };
-            let (had, weight) = (R::whole(had), gain * chances[size].clone());
+            let (had, weight) = (R::whole(had), gain * chance.clone());
             for ((likely, value), count) in likely.iter_mut().zip(&mut values).zip(&sides[side]) {
                 *likely = likely.clone() * ((count.clone() - had.clone()) * step.clone());
                 *value = value.clone() + likely.clone() * weight.clone();

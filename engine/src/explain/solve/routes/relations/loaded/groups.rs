@@ -17,8 +17,10 @@ use crate::explain::solve::Retreat;
 impl Branch {
     pub(super) fn presence(&mut self, builder: &mut Builder, row: usize) -> Outcome<Node> {
         let players = self.players.iter().map(|own| present(own.1[row]));
-        if self.conditions.is_empty() {
-            return Ok(builder.games.and(players));
+        match &self.players[..] {
+            _ if !self.conditions.is_empty() => {}
+            [only] => return Ok(present(only.1[row])),
+            _ => return Ok(builder.games.and(players)),
         }
         let mut needs: smallvec::SmallVec<[Node; 8]> = players.collect();
         for condition in &self.conditions {
@@ -94,17 +96,19 @@ impl Loaded {
 
     fn build(&mut self, builder: &mut Builder, code: u32) -> Outcome<(Node, Vec<Amount>)> {
         let mut rows = Vec::with_capacity(self.rows.get(code).len());
-        for (branch, row) in self.in_order(code) {
+        // Sums of lone players are exact, and make nothing that would remember an order.
+        let is_lone = |own: &Branch| own.players.len() == 1 && own.conditions.is_empty();
+        let is_free = self.branches.iter().all(is_lone)
+            && (0..self.aggregates.len()).all(|at| self.is_plain_sum(at));
+        for (branch, row) in
+            if is_free { self.rows.get(code).to_vec() } else { self.in_order(code) }
+        {
             let presence = self.branches[branch as usize].presence(builder, row as usize)?;
             rows.extend((presence != Node::FALSE).then_some((presence, (branch, row))));
         }
         let (exists, mut values) = (builder.games.or(rows.iter().map(|row| row.0)), Vec::new());
         for (at, &aggregate) in self.aggregates.iter().enumerate() {
-            let adds =
-                matches!(aggregate.function, Function::Count | Function::Sum | Function::Average);
-            let is_plain =
-                |own: &Branch| own.scope.is_plain(&own.arguments[at].0[0], &own.arguments[at].1);
-            if adds && !aggregate.distinct && self.branches.iter().all(is_plain) {
+            if self.is_plain_sum(at) {
                 values.push(self.plain_sum(builder, at, &rows, exists)?);
                 continue;
             }
@@ -123,6 +127,15 @@ impl Loaded {
             values.push(aggregates::of(&mut builder.games, aggregate, members));
         }
         Ok((exists, values))
+    }
+
+    fn is_plain_sum(&self, at: usize) -> bool {
+        let Aggregate { function, distinct } = self.aggregates[at];
+        let is_plain =
+            |own: &Branch| own.scope.is_plain(&own.arguments[at].0[0], &own.arguments[at].1);
+        matches!(function, Function::Count | Function::Sum | Function::Average)
+            && !distinct
+            && self.branches.iter().all(is_plain)
     }
 
     /// A sum, count or average of a column, without a term for each of its numbers.

@@ -68,9 +68,19 @@ impl Loaded {
         let mut rows = self.in_order(code);
         let number = |&(branch, row): &Place| self.branches[branch as usize].first + row as usize;
         let key = |place: &Place| order.keys.as_ref().map(|keys| keys.row(number(place)));
-        rows.par_sort_by(|a, b| key(a).cmp(&key(b)));
+        // The first bytes are sorted along with the rows, which spares most looks at the others.
+        let start = |place: &Place| {
+            let (mut first, bytes) = ([0; 24], key(place).map_or(&[][..], |own| own.data()));
+            first.iter_mut().zip(bytes).for_each(|(first, own)| *first = *own);
+            let words = first.as_chunks().0;
+            ([0, 1, 2].map(|at| u64::from_be_bytes(words[at])), *place)
+        };
+        let mut sorted: Vec<([u64; 3], Place)> =
+            rows.par_iter().with_min_len(4096).map(start).collect();
+        sorted.par_sort_by(|a, b| a.0.cmp(&b.0).then_with(|| key(&a.1).cmp(&key(&b.1))));
+        rows.iter_mut().zip(&sorted).for_each(|(row, own)| *row = own.1);
         let mut peers = Vec::with_capacity(rows.len());
-        for alike in rows.chunk_by(|a, b| key(a) == key(b)) {
+        for alike in sorted.chunk_by(|a, b| a.0 == b.0 && key(&a.1) == key(&b.1)) {
             let start = peers.len() as u32;
             peers.resize(peers.len() + alike.len(), start..start + alike.len() as u32);
         }
