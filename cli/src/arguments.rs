@@ -121,7 +121,7 @@ fn table(text: &str) -> Result<(String, PathBuf), String> {
     let named = text
         .split_once('=')
         .filter(|(name, _)| !name.contains(['/', '\\']) && !Path::new(text).exists());
-    let stem = shapql_datasets::table_name(text.as_ref());
+    let stem = shapql_datasets::table_name(if text == "-" { "stdin" } else { text }.as_ref());
     match (named, stem) {
         (Some((name, path)), _) if !name.is_empty() && !path.is_empty() => {
             Ok((name.into(), path.into()))

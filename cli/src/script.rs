@@ -11,6 +11,13 @@ use crate::{Result, progress, terminal};
 
 pub async fn run(session: Session, arguments: &Arguments, mut scripts: Vec<Script>) -> Result<()> {
     if scripts.is_empty() {
+        if arguments
+            .tables
+            .iter()
+            .any(|own| ["-", "/dev/stdin"].iter().any(|name| own.1.as_os_str() == *name))
+        {
+            return Err("standard input is a table, so give the statements with -c or -f".into());
+        }
         let text = tokio::task::spawn_blocking(|| read_script(std::io::stdin())).await?;
         scripts.push(Script::Text(text.map_err(|error| format!("standard input: {error}"))?));
     }

@@ -54,6 +54,14 @@ impl Folder {
 }
 
 #[test]
+fn a_table_can_come_on_standard_input() {
+    let folder = Folder::new();
+    let sum = folder.run(&["-t", "t=-", "-c", "SELECT SUM(x) AS n FROM t"], "x\n1\n2\n");
+    assert_eq!(sum, (0, "n\n3\n".into(), String::new()));
+    assert!(folder.run(&["-t", "-"], "x\n1\n").2.contains("give the statements with -c"));
+}
+
+#[test]
 fn statements_come_from_flags_files_or_standard_input() {
     let folder = Folder::new();
     let expected = "city,table_name,row_id,shapley,fraction,error,method

@@ -4,11 +4,12 @@
 //! column `row_id`: the row's position from 1, whatever the filters, threads and partitions.
 //!
 //! A path becomes `files`, those a table by their `formats`, and any table can be `numbered`.
-//! `outputs` are written so that they spoil nothing.
+//! Each guess leaves one of the `notes`. `outputs` are written so that they spoil nothing.
 //! This crate serves the `shapql` crate; programs should use that one.
 
 mod files;
 mod formats;
+mod notes;
 mod numbered;
 mod outputs;
 pub mod portable;
@@ -22,8 +23,9 @@ use datafusion::error::{DataFusionError, Result};
 
 pub use files::remote::{Stores, is_remote};
 pub use files::{Files, is_data_file, table_name, tables_at, tables_in};
-pub use formats::csv::CsvOptions;
+pub use formats::csv::{CsvOptions, Reading, as_written, respelled, typed};
 pub use formats::parquet::pinned::Pins;
+pub use notes::{Note, Weight};
 pub use numbered::{Snapshots, numbered, numbered_rows, row_count, unnumbered};
 pub use outputs::{Addition, Replacement, literal_url, resolved, with_distinct_names};
 

@@ -26,8 +26,10 @@ fn read_as(
     database.session = builder.build();
     fs::write(folder.path().join(name), bytes).unwrap();
     database.register("t", &folder.path().join(name)).map_err(|error| error.to_string())?;
-    let warnings = database.runtime.block_on(database.session.sql("SELECT 1")).unwrap().warnings();
-    Ok((database.rows("SELECT * FROM with_row_id('t') ORDER BY row_id"), warnings.join("\n")))
+    let all = "SELECT * FROM with_row_id('t') ORDER BY row_id";
+    let first = database.runtime.block_on(database.session.sql(all));
+    let warnings = first.map_err(|error| error.to_string())?.warnings();
+    Ok((database.rows(all), warnings.join("\n")))
 }
 
 fn read(bytes: impl AsRef<[u8]>, options: &[&str]) -> Result<(Vec<Row>, String), String> {
@@ -86,6 +88,18 @@ fn every_form_gives_the_rows_of_the_clean_file() {
         (dates("2024/03/04", "25-Dec-2024").into(), ""),
         (dates("4 March 2024", "\"Dec 25, 2024\"").into(), ""),
         (CLEAN.replace("3,,,", "3,NULL,n/a,NA").into(), "null="),
+        (
+            CLEAN.replace("1234.5", "\" $1,234.50 \"").replace("-20.25", "($20.25)").into(),
+            "decimal=",
+        ),
+        (european.replace("234,5", "234,5\u{a0}€").replace(",25", ",25 €").into(), "decimal="),
+        (CLEAN.replace("1234.5", "123450%").replace("-20.25", "-2025 %").into(), ""),
+        (dates("3/4/24", "12/25/24").into(), "dates="),
+        (dates("04.03.24", "25.12.24").into(), "dates="),
+        (dates("4-Mar-24", "25-Dec-24").into(), "dates="),
+        (CLEAN.replace("\"\"B\"\"", "\\\"B\\\"").into(), "escape="),
+        (CLEAN.replace("day\n", "day,\n").into(), ""),
+        (CLEAN.replace('\n', ",\n").replacen(",\n", "\n", 1).into(), ""),
     ];
     for (bytes, option) in forms {
         let shown = String::from_utf8_lossy(&bytes).into_owned();
@@ -217,7 +231,6 @@ fn a_broken_file_is_named_with_its_line() {
         (b"a,b\n1,\"open\n2,3\n", "t.csv: line 2: a quote is never closed"),
         (b"a,b\n1,\"open\n2,\"x\"\n", "t.csv: line 2: text follows a closing quote"),
         (b"a,b\n\xc3\xa9\xc3\xa9,x\n1,\xe9\n", "t.csv: line 3: the text is not UTF-8"),
-        (b"a,a\n1,2\n", "t.csv: the header has `a` twice"),
         (b"\x1f\x8b\x08\x00\x00", "t.csv: "),
         (b"", "t.csv: it is empty"),
     ] {

@@ -1,63 +1,90 @@
-//! From a path or a glob to the [`Files`] of a table, here or in an object store. No content is
-//! parsed, and this folder imports no other.
+//! From a path or a glob to the [`Files`] that are there, here or in an object store, and from those
+//! to the `parts` of a table. No row is parsed, and this folder imports only `notes`.
 
 mod names;
 mod packed;
 mod partitions;
+mod parts;
 pub(crate) mod remote;
+mod text;
 mod version;
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::io;
 use std::path::{Path, PathBuf};
 
-use datafusion::error::Result;
+use datafusion::error::{DataFusionError, Result};
 use datafusion::execution::runtime_env::RuntimeEnv;
 
-pub(crate) use names::Format;
+pub(crate) use names::{Format, delimiter};
 pub use names::{is_data_file, table_name};
-pub(crate) use packed::{decompressed, is_compressed};
+pub(crate) use packed::{decompressed, is_compressed, temporary_copy};
 pub(crate) use partitions::{NO_PARTITION, Partition};
+pub(crate) use parts::{Part, Parts};
+pub(crate) use text::Source;
 pub(crate) use version::Version;
 
 use crate::file_error;
-use names::{KNOWN, ending, format, is_hidden, named_format};
+use names::{KNOWN, format, inner_ending, is_hidden, is_marker, last_name, log_of};
 
-/// A table's files as they are now, in the order of their paths, which is the order of its rows.
+/// The files at a path as they are now, in the order of their paths, which is the order of their rows.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Files {
     /// The path that the user gave.
-    pub(crate) origin: PathBuf,
-    pub(crate) format: Format,
-    pub(crate) paths: Vec<PathBuf>,
-    pub(crate) versions: Vec<Version>,
+    origin: PathBuf,
+    files: Vec<(PathBuf, Version)>,
 }
 
-/// The entries of a folder in order, but for hidden ones.
+/// The entries of a folder in order.
 fn entries(folder: &Path) -> Result<Vec<PathBuf>> {
     let listing = folder.read_dir().and_then(Iterator::collect::<io::Result<Vec<_>>>);
-    let mut paths: Vec<PathBuf> = listing
-        .map_err(|error| file_error(folder, error))?
-        .iter()
-        .map(|entry| entry.path())
-        .collect();
-    paths.retain(|path| !is_hidden(path));
+    let listing = listing.map_err(|error| file_error(folder, error))?;
+    let mut paths: Vec<PathBuf> = listing.iter().map(|entry| entry.path()).collect();
     paths.sort();
     Ok(paths)
 }
 
-/// The data files at or under `path`.
-fn data_files(path: &Path) -> Result<Vec<PathBuf>> {
-    let (mut pending, mut files) = (vec![path.to_owned()], Vec::new());
-    let mut seen = std::collections::HashSet::new();
-    while let Some(path) = pending.pop() {
-        if !path.is_dir() {
-            files.extend(format(&path).map(|_| path));
-        } else if seen.insert(path.canonicalize().map_err(|error| file_error(&path, error))?) {
-            pending.extend(entries(&path)?);
+/// The files at or under `path`. A hidden folder stands for all that is in it.
+fn files_under(path: &Path) -> Result<Vec<PathBuf>> {
+    let (mut pending, mut files, mut seen) = (vec![path.to_owned()], Vec::new(), HashSet::new());
+    while let Some(next) = pending.pop() {
+        if !next.is_dir() || next != path && is_hidden(&next) {
+            files.push(next);
+        } else if seen.insert(next.canonicalize().map_err(|error| file_error(&next, error))?) {
+            pending.extend(entries(&next)?.into_iter().filter(|own| !is_marker(&last_name(own))));
         }
     }
     Ok(files)
+}
+
+fn not_loose(origin: &Path, kind: &str) -> DataFusionError {
+    let cause = "its files include rows that were deleted or replaced; export the table first";
+    file_error(origin, format!("it is part of {kind} table, which cannot be read: {cause}"))
+}
+
+/// Fails if one of `folders`, or a folder above it, has a log.
+fn check_is_loose<'a>(origin: &Path, folders: impl Iterator<Item = &'a Path>) -> Result<()> {
+    let folders: HashSet<_> = folders.collect();
+    let whole: Vec<_> =
+        folders.iter().flat_map(|own| Path::new(".").join(own).canonicalize()).collect();
+    for folder in whole.iter().flat_map(|own| own.ancestors()).collect::<HashSet<_>>() {
+        let logs = ["_delta_log", ".hoodie"].map(|name| folder.join(name));
+        let logs = logs.into_iter().filter(|own| own.is_dir());
+        let mut logs = logs.chain(entries(&folder.join("metadata")).unwrap_or_default());
+        if let Some(kind) = logs.find_map(|own| log_of(&own)) {
+            return Err(not_loose(origin, kind));
+        }
+    }
+    Ok(())
+}
+
+fn is_standard_input(path: &Path) -> bool {
+    path == Path::new("/dev/stdin") || path == Path::new("-") && !path.exists()
+}
+
+/// Whether what is at a path can be read only once.
+fn is_pipe(path: &Path) -> bool {
+    is_standard_input(path) || path.metadata().is_ok_and(|own| !own.is_file() && !own.is_dir())
 }
 
 impl Files {
@@ -76,102 +103,126 @@ impl Files {
                     glob::glob_with(pattern, options).map_err(|error| file_error(origin, error))?;
                 matched.collect::<Result<_, _>>().map_err(|error| file_error(origin, error))?
             }
+            None if is_pipe(origin) => {
+                return Ok(Self::of(origin, vec![(origin.into(), Version::NONE)]));
+            }
             None if origin.try_exists().map_err(|error| file_error(origin, error))? => {
                 vec![origin.to_owned()]
             }
             None => return Err(file_error(origin, "no such file or folder")),
         };
-        let mut paths = Vec::new();
-        for path in matched {
-            let is_asked_for =
-                path.is_file() && ending(origin) == ending(&path) && is_data_file(&path);
-            paths.extend(if is_asked_for { vec![path] } else { data_files(&path)? });
+        let mut files = Vec::new();
+        for path in matched.iter().map(|own| files_under(own)).collect::<Result<Vec<_>>>()?.concat()
+        {
+            // A broken link is an error only if its name is that of a part.
+            match Version::of(&path) {
+                Err(error) if format(&path).is_some() => return Err(file_error(&path, error)),
+                version => files.push((path, version.unwrap_or(Version::NONE))),
+            }
         }
-        let version = |path: PathBuf| match Version::of(&path) {
-            Ok(version) => Ok((path, version)),
-            Err(error) => Err(file_error(&path, error)),
-        };
-        Self::of(origin, paths.into_iter().map(version).collect::<Result<_>>()?)
+        if !origin.is_file() {
+            check_is_loose(origin, files.iter().filter_map(|file| file.0.parent()))?;
+        }
+        Ok(Self::of(origin, files))
     }
 
     /// As [`Self::find`], in an object store too.
     pub async fn locate(origin: &Path, runtime: &RuntimeEnv) -> Result<Self> {
-        if !remote::is_remote(origin) {
-            return Self::find(origin);
+        match remote::is_remote(origin) {
+            true => Ok(Self::of(origin, remote::list(origin, runtime).await?)),
+            false => Self::find(origin),
         }
-        let mut files = remote::list(origin, runtime).await?;
-        files.retain(|(path, _)| {
-            format(path).is_some() || ending(origin) == ending(path) && is_data_file(path)
-        });
-        Self::of(origin, files)
     }
 
-    fn of(origin: &Path, mut files: Vec<(PathBuf, Version)>) -> Result<Self> {
+    fn of(origin: &Path, mut files: Vec<(PathBuf, Version)>) -> Self {
         files.sort_by(|a, b| a.0.as_os_str().cmp(b.0.as_os_str()));
         files.dedup();
-        let (paths, versions): (Vec<_>, _) = files.into_iter().unzip();
-        let Some(format) = paths.first().and_then(|path| named_format(path)) else {
-            let cause =
-                if origin.is_file() { "the name does not end in" } else { "no file ends in" };
-            return Err(file_error(origin, format!("{cause} {KNOWN}")));
-        };
-        if let Some(other) = paths.iter().find(|path| named_format(path) != Some(format)) {
-            return Err(file_error(
-                other,
-                format!("its format differs from that of {}", paths[0].display()),
-            ));
-        }
-        Ok(Self { origin: origin.to_owned(), format, versions, paths })
+        Self { origin: origin.to_owned(), files }
     }
 
     /// The files of the same origin, if one of these has been rewritten or removed and others are there.
     /// Local CSV files are left to their scan, which fails rather than guess their types again.
     pub async fn rewritten(&self, runtime: &RuntimeEnv) -> Option<Self> {
-        if matches!(self.format, Format::Delimited(_)) && !remote::is_remote(&self.origin) {
+        let is_text = |own: &Path| {
+            format(own) == Some(Format::Delimited) || inner_ending(own).as_deref() == Some("txt")
+        };
+        if self.paths().all(is_text) && !remote::is_remote(&self.origin) {
             return None;
         }
         let now = Self::locate(&self.origin, runtime).await.ok()?;
-        let versions: HashMap<_, _> = now.paths.iter().zip(&now.versions).collect();
-        let is_same =
-            self.paths.iter().zip(&self.versions).all(|own| versions.get(own.0) == Some(&own.1));
-        (!is_same).then_some(now)
+        let versions: HashMap<_, _> = now.files.iter().map(|own| (&*own.0, own.1)).collect();
+        let is_same = self.likely_parts().all(|own| versions.get(&*own.0) == Some(&own.1));
+        (!is_same && now.paths().next().is_some()).then_some(now)
     }
 
-    /// The files.
-    pub fn paths(&self) -> &[PathBuf] {
-        &self.paths
+    /// The path that they were found by.
+    pub fn origin(&self) -> &Path {
+        &self.origin
     }
+
+    /// The files that may be read, as far as their names tell.
+    pub fn paths(&self) -> impl Iterator<Item = &Path> {
+        self.likely_parts().map(|own| &*own.0)
+    }
+
+    fn likely_parts(&self) -> impl Iterator<Item = &(PathBuf, Version)> {
+        let claims = parts::claims(&self.origin, self.files.iter().map(|own| &*own.0));
+        self.files.iter().zip(claims).filter(|own| own.1.is_some()).map(|own| own.0)
+    }
+}
+
+/// The tables among the entries of a folder. A zip, or a file that has no ending, yields its name to any other.
+fn tables_among(
+    folder: &Path,
+    entries: impl IntoIterator<Item = (PathBuf, bool)>,
+) -> Result<Vec<(String, PathBuf)>> {
+    let named = entries
+        .into_iter()
+        .filter_map(|(path, is_plain)| Some((table_name(&path)?, path, is_plain)));
+    let (mut tables, others): (Vec<_>, Vec<_>) = named.partition(|own| own.2);
+    let mut taken: HashSet<_> = tables.iter().map(|own| own.0.clone()).collect();
+    tables.extend(others.into_iter().filter(|own| taken.insert(own.0.clone())));
+    tables.sort();
+    tables.dedup();
+    if tables.is_empty() {
+        return Err(file_error(folder, format!("no file ends in {KNOWN}")));
+    }
+    Ok(tables.into_iter().map(|own| (own.0, own.1)).collect())
+}
+
+fn is_plain(path: &Path) -> bool {
+    format(path).is_some() && !matches!(names::ending(path).as_deref(), Some("bz2" | "xz" | "parq"))
 }
 
 /// The data files of a folder, and its folders that hold any, each with its name as a table.
 pub fn tables_in(folder: &Path) -> Result<Vec<(String, PathBuf)>> {
-    let mut tables = Vec::new();
-    for path in entries(folder)? {
-        if let Some(name) = table_name(&path)
-            && !data_files(&path)?.is_empty()
-        {
-            tables.push((name, path));
+    check_is_loose(folder, [folder].into_iter())?;
+    let mut found = Vec::new();
+    for path in entries(folder)?.into_iter().filter(|own| !is_hidden(own)) {
+        let mut files = files_under(&path)?;
+        files.retain(|own| !is_hidden(own));
+        let is_data = |own: &PathBuf| match inner_ending(own) {
+            Some(ending) => ending == "zip" || format(own).is_some(),
+            None => own.is_file() && parts::is_columnar(own),
+        };
+        if files.iter().any(is_data) {
+            found.push((path, files.iter().any(|own| is_plain(own))));
         }
     }
-    if tables.is_empty() {
-        return Err(file_error(folder, format!("no file ends in {KNOWN}")));
-    }
-    Ok(tables)
+    tables_among(folder, found)
 }
 
 /// As [`tables_in`], for a folder in an object store.
 pub async fn tables_at(folder: &Path, runtime: &RuntimeEnv) -> Result<Vec<(String, PathBuf)>> {
-    let files = remote::list(folder, runtime).await?;
-    let data = files.iter().filter(|file| format(&file.0).is_some());
-    let entries =
-        data.filter_map(|file| file.0.ancestors().find(|own| own.parent() == Some(folder)));
-    let mut tables: Vec<_> =
-        entries.filter_map(|path| Some((table_name(path)?, path.to_owned()))).collect();
-    tables.sort();
-    tables.dedup();
-    if tables.is_empty() {
-        Err(file_error(folder, format!("no file ends in {KNOWN}")))
-    } else {
-        Ok(tables)
+    let mut found = Vec::new();
+    for (path, _) in remote::list(folder, runtime).await? {
+        let below: Vec<_> = path.ancestors().take_while(|own| *own != folder).collect();
+        let Some(&entry) = below.last() else { continue };
+        if let Some(kind) = log_of(&path).filter(|_| below.len() == 2) {
+            return Err(not_loose(folder, kind));
+        } else if format(&path).is_some() && !below.iter().any(|own| is_hidden(own)) {
+            found.push((entry.to_owned(), is_plain(&path)));
+        }
     }
+    tables_among(folder, found)
 }

@@ -8,9 +8,9 @@ pub(super) const KNOWN: &str = ".csv, .tsv, .parquet, .arrow or .jsonl";
 pub(crate) enum Format {
     Parquet,
     Arrow,
-    JsonLines,
-    /// With the delimiter that the name suggests.
-    Delimited(u8),
+    Json,
+    Delimited,
+    Zip,
 }
 
 pub(super) fn ending(path: &Path) -> Option<String> {
@@ -18,42 +18,77 @@ pub(super) fn ending(path: &Path) -> Option<String> {
 }
 
 /// `path` without an ending such as `.gz`.
-fn uncompressed_name(path: &Path) -> PathBuf {
-    let is_packed =
-        ending(path).is_some_and(|ending| matches!(&ending[..], "gz" | "gzip" | "zst" | "zstd"));
-    if is_packed { path.with_extension("") } else { path.to_owned() }
+fn unpacked_name(path: &Path) -> PathBuf {
+    let is_packed = |own: String| matches!(&own[..], "gz" | "gzip" | "zst" | "zstd" | "bz2" | "xz");
+    if ending(path).is_some_and(is_packed) { path.with_extension("") } else { path.to_owned() }
+}
+
+pub(super) fn inner_ending(path: &Path) -> Option<String> {
+    ending(&unpacked_name(path))
 }
 
 pub(super) fn format(path: &Path) -> Option<Format> {
-    match ending(&uncompressed_name(path))?.as_str() {
-        "parquet" | "pq" => Some(Format::Parquet),
+    match inner_ending(path)?.as_str() {
+        "parquet" | "parq" | "pq" => Some(Format::Parquet),
         "arrow" | "arrows" | "ipc" | "feather" => Some(Format::Arrow),
-        "jsonl" | "ndjson" | "json" => Some(Format::JsonLines),
-        "csv" => Some(Format::Delimited(b',')),
-        "tsv" | "tab" => Some(Format::Delimited(b'\t')),
-        "psv" => Some(Format::Delimited(b'|')),
+        "jsonl" | "ndjson" | "json" => Some(Format::Json),
+        "csv" | "tsv" | "tab" | "psv" => Some(Format::Delimited),
         _ => None,
     }
 }
 
-/// A `.txt` file is a table only if it is asked for by name: in a folder it is more likely a note.
-pub(super) fn named_format(path: &Path) -> Option<Format> {
-    format(path)
-        .or((ending(&uncompressed_name(path))? == "txt").then_some(Format::Delimited(b'\t')))
+/// The delimiter that a name suggests.
+pub(crate) fn delimiter(path: &Path) -> u8 {
+    match inner_ending(path).as_deref() {
+        Some("tsv" | "tab" | "txt") => b'\t',
+        Some("psv") => b'|',
+        _ => b',',
+    }
 }
 
 /// Whether the name is that of a file that can be a table.
 pub fn is_data_file(path: &Path) -> bool {
-    named_format(path).is_some()
+    format(path).is_some() || matches!(inner_ending(path).as_deref(), Some("txt" | "zip"))
 }
 
 /// The name that a file or folder has as a table: `sales` for `data/sales.csv.gz`.
 pub fn table_name(path: &Path) -> Option<String> {
-    Some(uncompressed_name(path).file_stem()?.to_string_lossy().into_owned())
+    let name = match ending(path).as_deref() {
+        Some("zip") if format(&path.with_extension("")).is_some() => path.with_extension(""),
+        _ => unpacked_name(path),
+    };
+    Some(name.file_stem()?.to_string_lossy().into_owned())
 }
 
-/// Whether the last name in a path is hidden or a writer's own, such as `_delta_log`.
-pub(crate) fn is_hidden(path: &Path) -> bool {
-    let name = path.file_name().unwrap_or_default().to_string_lossy();
+pub(super) fn last_name(path: &Path) -> String {
+    path.file_name().unwrap_or_default().to_string_lossy().into_owned()
+}
+
+/// Whether the last name in a path is hidden, or likely a writer's own.
+pub(super) fn is_hidden(path: &Path) -> bool {
+    let name = last_name(path);
     name.starts_with('.') || name.starts_with('_') && !name.contains('=') && format(path).is_none()
+}
+
+/// Whether a name is one of those that Spark, Hive and macOS put beside the data.
+pub(super) fn is_marker(name: &str) -> bool {
+    let whole = ["_SUCCESS", "_metadata", "_common_metadata", "_spark_metadata", "__MACOSX"];
+    let starts =
+        ["_temporary", "_committed", "_started", "_tmp", ".hive-staging", ".spark-staging"];
+    whole.contains(&name)
+        || starts.iter().any(|start| name.starts_with(start)) && format(name.as_ref()).is_none()
+        || name.starts_with('.') && name.ends_with(".crc")
+        || name.ends_with("_$folder$")
+}
+
+/// The kind of table to whose log a path belongs. Only the log tells which of its files count.
+pub(super) fn log_of(path: &Path) -> Option<&'static str> {
+    match path.iter().find(|&part| part == "_delta_log" || part == ".hoodie") {
+        Some(part) => Some(if part == ".hoodie" { "a Hudi" } else { "a Delta Lake" }),
+        None => {
+            let name = last_name(&unpacked_name(path));
+            (name.ends_with(".metadata.json") && last_name(path.parent()?) == "metadata")
+                .then_some("an Iceberg")
+        }
+    }
 }

@@ -1,12 +1,10 @@
 //! The columns that folders named `key=value` give.
 
-use std::path::PathBuf;
-
-use datafusion::arrow::datatypes::{Field, Schema};
+use datafusion::arrow::datatypes::Field;
 use datafusion::common::ScalarValue;
 use datafusion::error::Result;
 
-use super::Files;
+use super::parts::{Part, Parts, below};
 use crate::file_error;
 
 /// Hive's name for a NULL partition.
@@ -19,18 +17,12 @@ pub(crate) struct Partition {
     pub values: Vec<ScalarValue>,
 }
 
-impl Files {
-    /// The columns that folders below the origin name, unless the files have them. They hold
-    /// integers if every value is written as one, and else text.
-    pub(crate) fn partitions(&self, own: &Schema) -> Result<Vec<Partition>> {
-        let shared = self
-            .origin
-            .components()
-            .take_while(|part| !part.as_os_str().to_string_lossy().contains(['*', '?', '[']));
-        let shared = shared.filter(|part| *part != std::path::Component::CurDir).count();
-        let pairs = |path: &PathBuf| -> Vec<(String, Option<String>)> {
-            let folders =
-                path.parent().into_iter().flatten().filter(|part| *part != ".").skip(shared);
+impl Parts {
+    /// The columns that folders below the origin name, but for those that `is_stored` in every file.
+    /// They hold integers if every value is written as one, and else text.
+    pub fn partitions(&self, is_stored: impl Fn(&str) -> bool) -> Result<Vec<Partition>> {
+        let pairs = |part: &Part| -> Vec<(String, Option<String>)> {
+            let folders = part.path.parent().into_iter().flat_map(|own| below(&self.origin, own));
             let decode =
                 |text| percent_encoding::percent_decode_str(text).decode_utf8_lossy().into_owned();
             folders
@@ -40,13 +32,16 @@ impl Files {
                 })
                 .collect()
         };
-        let all: Vec<_> = self.paths.iter().map(pairs).collect();
+        let all: Vec<_> = self.all.iter().map(pairs).collect();
         if let Some(at) = all.iter().position(|pairs| {
             !pairs.iter().map(|pair| &pair.0).eq(all[0].iter().map(|pair| &pair.0))
         }) {
             return Err(file_error(
-                &self.paths[at],
-                format!("its key=value folders differ from those of {}", self.paths[0].display()),
+                &self.all[at].path,
+                format!(
+                    "its key=value folders differ from those of {}",
+                    self.all[0].path.display()
+                ),
             ));
         }
         let column = |(at, (key, _)): (usize, &(String, Option<String>))| {
@@ -60,11 +55,6 @@ impl Files {
                 };
             Partition { field: Field::new(key, values[0].data_type(), true), values }
         };
-        Ok(all[0]
-            .iter()
-            .enumerate()
-            .filter(|(_, pair)| own.index_of(&pair.0).is_err())
-            .map(column)
-            .collect())
+        Ok(all[0].iter().enumerate().filter(|(_, pair)| !is_stored(&pair.0)).map(column).collect())
     }
 }

@@ -16,7 +16,7 @@ use object_store::{GetOptions, ObjectStore, ObjectStoreExt};
 use tempfile::{NamedTempFile, TempPath};
 use url::Url;
 
-use super::names::is_hidden;
+use super::names::log_of;
 use super::version::Version;
 use crate::file_error;
 
@@ -113,10 +113,9 @@ pub(crate) async fn list(origin: &Path, runtime: &RuntimeEnv) -> Result<Vec<(Pat
     let prefix = Key::parse(folder).map_err(|error| file_error(origin, error))?;
     let objects: Vec<_> = store.list(Some(&prefix)).try_collect().await.map_err(failed)?;
     let is_wanted = |key: &Path| {
-        let below = key.strip_prefix(folder).unwrap_or(key);
-        !below.iter().any(|name| is_hidden(name.as_ref()))
-            && (wildcard.is_none()
-                || key.ancestors().any(|own| pattern.matches_path_with(own, options)))
+        wildcard.is_none()
+            || log_of(key).is_some()
+            || key.ancestors().any(|own| pattern.matches_path_with(own, options))
     };
     let objects = objects.iter().filter(|object| is_wanted(Path::new(object.location.as_ref())));
     let found: Vec<_> = objects

@@ -13,6 +13,9 @@ pub(crate) struct Version {
 }
 
 impl Version {
+    /// That of what is no file.
+    pub const NONE: Self = Self { length: 0, modified: None, tag: 0 };
+
     /// To the second, since a store's listing can be more precise than its headers.
     pub fn of_object(object: &object_store::ObjectMeta) -> Self {
         let modified = Duration::from_secs(object.last_modified.timestamp().unsigned_abs());

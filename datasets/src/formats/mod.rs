@@ -1,9 +1,11 @@
-//! From [`Files`] to a table: one file or folder for each format. This folder imports `files`.
+//! From [`Files`] to a table: one file or folder for each format. This folder imports `files` and `notes`.
 
 pub(crate) mod csv;
+mod json;
 mod loaded;
 pub(crate) mod parquet;
 mod selection;
+mod union;
 
 use std::sync::Arc;
 
@@ -12,34 +14,32 @@ use datafusion::error::{DataFusionError, Result};
 
 pub(crate) use selection::{Selection, SelfNumbering};
 
-use crate::files::remote::{self, is_remote};
-use crate::files::{Files, Format};
+use crate::files::{Files, Format, Part, is_compressed};
+use crate::notes::Note;
 use csv::{CsvOptions, CsvTable};
 use parquet::ParquetTable;
 
 impl Files {
-    /// The table in these files, and a note for each guess that was made in reading them.
+    /// The table in these files, and what there is to tell of how they were read.
     pub async fn open(
         self,
         session: &dyn Session,
         options: CsvOptions,
-    ) -> Result<(Arc<dyn TableProvider>, Vec<String>)> {
+    ) -> Result<(Arc<dyn TableProvider>, Vec<Note>)> {
         let (threads, mut notes) = (session.config().target_partitions(), Vec::new());
-        if self.format == Format::Parquet {
-            return Ok((Arc::new(ParquetTable::open(&self, session).await?), notes));
+        let mut parts = self.parts(options.has_limit(), session.runtime_env(), &mut notes).await?;
+        let is_stored =
+            |own: &Part| own.copy.is_none() && !is_compressed(&own.path).unwrap_or(false);
+        if parts.format == Format::Parquet && parts.all.iter().all(is_stored) {
+            return Ok((Arc::new(ParquetTable::open(&parts, session, &mut notes).await?), notes));
         }
-        let mut copies = Vec::new();
-        for (path, &version) in
-            self.paths.iter().zip(&self.versions).filter(|file| is_remote(file.0))
-        {
-            copies.push(remote::download(path, version, None, session.runtime_env()).await?);
+        for part in &mut parts.all {
+            part.fetch(session.runtime_env()).await?;
         }
         let read = move || {
-            let table: Arc<dyn TableProvider> = match self.format {
-                Format::Delimited(delimiter) => {
-                    Arc::new(csv::open(&self, &copies, delimiter, &options, threads, &mut notes)?)
-                }
-                _ => Arc::new(loaded::open(&self, &copies)?),
+            let table: Arc<dyn TableProvider> = match parts.format {
+                Format::Delimited => Arc::new(csv::open(&parts, &options, threads, &mut notes)?),
+                _ => Arc::new(loaded::open(&parts, &options, &mut notes)?),
             };
             Ok((table, notes))
         };

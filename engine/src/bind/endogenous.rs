@@ -6,13 +6,16 @@ use datafusion::arrow::datatypes::{DataType, TimeUnit};
 use datafusion::catalog::TableProvider;
 use datafusion::datasource::source_as_provider;
 use datafusion::logical_expr::planner::RelationPlannerContext;
-use datafusion::logical_expr::{Expr, ExprSchemable, LogicalPlan, LogicalPlanBuilder, cast, when};
+use datafusion::logical_expr::{
+    Expr, ExprSchemable, LogicalPlan, LogicalPlanBuilder, cast, ident, when,
+};
 use datafusion::sql::sqlparser::ast::{self, Spanned};
 use shapql_planner::{PlayerRows, combined_name, corrections, player_name, player_rows, scans};
 use shapql_sql::Players;
 
 use super::catalog::{Catalog, check_has_rows};
 use super::spelling::Spelling;
+use super::written::Written;
 use crate::ErrorKind;
 use crate::error::{Failure, Outcome, fail};
 use crate::explain::Explanation;
@@ -73,12 +76,33 @@ fn shared_type(own: &DataType, all: &[DataType]) -> DataType {
     }
 }
 
+/// `rows` with the columns as the statement has them, and the way back to those of `rows`.
+fn with_values(
+    rows: LogicalPlan,
+    table: &Arc<dyn TableProvider>,
+    written: &Written,
+) -> Outcome<(LogicalPlan, Vec<Expr>)> {
+    let mut back: Vec<Expr> = rows.schema().iter().map(Expr::from).collect();
+    let mut columns = written.columns(&rows, table, &[]);
+    for (at, (qualifier, field)) in rows.schema().iter().enumerate() {
+        if columns[at] != back[at] {
+            let name = format!("__cells_{at}");
+            let cells = ident(&name).alias_qualified(qualifier.cloned(), field.name());
+            columns.push(std::mem::replace(&mut back[at], cells).alias(name));
+        }
+    }
+    match columns.len() == back.len() {
+        true => Ok((rows, back)),
+        false => Ok((LogicalPlanBuilder::from(rows).project(columns)?.build()?, back)),
+    }
+}
+
 /// The endogenous tables that `query` reads, in the order of their names.
 pub(super) fn endogenous(
     query: &LogicalPlan,
     players: &Players,
     catalog: &Catalog,
-    spelling: &Spelling,
+    (spelling, written): (&Spelling, &Written),
     context: &mut dyn RelationPlannerContext,
 ) -> Outcome<Vec<Endogenous>> {
     let (Players::Only(listed) | Players::AllBut(listed)) = players;
@@ -99,7 +123,7 @@ pub(super) fn endogenous(
     for (name, table) in tables_read(query)? {
         let entry = named.iter().position(|other| Arc::ptr_eq(other, &table)).map(|at| &listed[at]);
         if entry.is_some() == matches!(players, Players::Only(_)) {
-            let rows = spelling.numbered(&name, &table)?;
+            let (rows, columns) = with_values(spelling.numbered(&name, &table)?, &table, written)?;
             let condition = entry.and_then(|entry| entry.condition.as_ref());
             let condition = condition.map(|own| bind(own, &rows, context)).transpose()?;
             let group = entry.and_then(|entry| entry.group.as_ref()).map_or(&[][..], parts);
@@ -111,13 +135,12 @@ pub(super) fn endogenous(
                     .map(|own| own.get_type(rows.schema()))
                     .collect::<Result<Vec<_>, _>>()?,
             );
-            bound.push((name, table, rows, condition, group));
+            bound.push((name, table, rows, columns, condition, group));
         }
     }
 
     let mut tables = Vec::new();
-    for (name, table, rows, condition, group) in bound {
-        let mut columns: Vec<Expr> = rows.schema().iter().map(Expr::from).collect();
+    for (name, table, rows, mut columns, condition, group) in bound {
         let grouped = !group.is_empty();
         let named = |(at, part): (usize, &Expr)| {
             let alike: Vec<_> = types

@@ -1,13 +1,17 @@
 //! The second stage: from a statement's tokens to a logical plan, in which each explanation is a table.
 //!
 //! Names get their [`spelling`] from the [`catalog`], DataFusion parses and binds the statement, and
-//! [`relations`] steps in at each explanation, whose players [`endogenous`] finds. This folder imports
-//! `open` and `explain`.
+//! [`relations`] steps in at each explanation, whose players [`endogenous`] finds. The [`roles`] of a CSV
+//! column decide whether it comes as [`written`], and what is [`used`] which notes are told. This folder
+//! imports `open` and `explain`.
 
 mod catalog;
 mod endogenous;
 mod relations;
+mod roles;
 mod spelling;
+mod used;
+mod written;
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
@@ -20,14 +24,18 @@ use datafusion::logical_expr::LogicalPlan;
 use datafusion::sql::parser::{self, DFParserBuilder};
 use datafusion::sql::sqlparser::tokenizer::{Location, TokenWithSpan};
 use shapql_planner::corrections::{self, false_keys};
+use shapql_planner::scans;
 use shapql_sql::{Explain, Statement, SyntaxError};
 
 use crate::ErrorKind;
 use crate::error::{Failure, Outcome, fail};
-use crate::open::Unopened;
+use crate::explain::players::stored;
+use crate::open::{Unopened, Usage};
 use catalog::{Catalog, with_near_table};
 use relations::Relations;
 use spelling::Spelling;
+use used::Used;
+use written::Written;
 
 /// Far above what the limits on a statement's text allow, which therefore speak first.
 const PARSER_DEPTH: usize = 1000;
@@ -53,10 +61,12 @@ pub(crate) struct Bound {
     pub may_overflow: bool,
 }
 
+/// Fills in `usage` as far as it gets.
 pub(crate) async fn plan(
     mut state: SessionState,
     mut statement: Statement,
     unopened: Unopened,
+    usage: &mut Usage,
 ) -> Outcome<Bound> {
     let catalog = Catalog::named_in(&state, &statement, unopened).await?;
     let spelling = Spelling::apply(&catalog, &mut statement);
@@ -69,6 +79,21 @@ pub(crate) async fn plan(
             .find_map(|query| parse(&lowered.tokens[query.clone()], end).err())
             .unwrap_or(failure)
     })?;
+    // Until there is a plan, any word may be a column of any table.
+    usage.columns = statement.words();
+    for (_, table) in &catalog.tables {
+        let below = table.get_logical_plan().map(|own| scans(&own)).unwrap_or_default();
+        usage.tables.extend(below.iter().filter_map(stored).chain([Arc::clone(table)]));
+    }
+    let joins_by_name = ["using", "natural"].iter().any(|&own| usage.columns.contains(own));
+    let written = Written::apply(
+        &mut parsed,
+        &mut lowered.explanations,
+        &catalog,
+        joins_by_name,
+        &mut state,
+    )?;
+    [usage.as_values, usage.as_text] = written.names();
     corrections::statement(&mut parsed, &state)?;
     for expr in lowered.explanations.iter_mut().flat_map(Explain::expressions_mut) {
         corrections::syntax(expr, &state)?;
@@ -79,9 +104,10 @@ pub(crate) async fn plan(
     options.collect_spans = true;
     // To DataFusion an explained query is a subquery, whose ORDER BY it would drop.
     options.enable_subquery_sort_elimination &= lowered.explanations.is_empty();
-    let relations = Arc::new(Relations::new(lowered.explanations, catalog, spelling));
+    let relations = Arc::new(Relations::new(lowered.explanations, catalog, spelling, written));
     state.register_relation_planner(Arc::clone(&relations) as _)?;
     let plan = state.statement_to_plan(parsed.clone()).await;
+    usage.sorted_as_text = relations.written.sorted_as_text();
     let mut plan = plan.map_err(|error| with_near_table(error.into(), &relations.catalog.names))?;
     if relations.has_shown_keys.load(Ordering::Relaxed) {
         relations.hides_keys.store(true, Ordering::Relaxed);
@@ -90,6 +116,11 @@ pub(crate) async fn plan(
             // The statement selects a column that it does not group by, which only a key allows.
             Err(_) => false_keys::as_written(plan)?,
         };
+    }
+    (usage.tables, usage.columns) = Default::default();
+    for plan in relations.explained().iter().chain([&plan]) {
+        usage.tables.extend(scans(plan).iter().filter_map(stored));
+        usage.columns.extend(Used::all(plan)?);
     }
     let may_overflow = relations.may_overflow.load(Ordering::Relaxed)
         || corrections::may_overflow(&plan, state.config_options());

@@ -21,6 +21,7 @@ use shapql_sql::{Explain, marked_explanation};
 use super::catalog::{Catalog, check_has_rows};
 use super::endogenous::endogenous;
 use super::spelling::Spelling;
+use super::written::Written;
 use crate::ErrorKind;
 use crate::error::{Failure, Outcome, fail};
 use crate::explain::Explanation;
@@ -34,6 +35,9 @@ pub(super) struct Relations {
     explanations: Vec<Explain>,
     pub catalog: Catalog,
     spelling: Spelling,
+    pub written: Written,
+    /// The queries that are explained, and the expressions that choose their players.
+    explained: Mutex<Vec<LogicalPlan>>,
     /// Set while a table is handed back to DataFusion, which offers it here first again.
     is_passing: AtomicBool,
     /// Set within an explained query.
@@ -60,13 +64,20 @@ impl RelationPlanner for Relations {
 }
 
 impl Relations {
-    pub fn new(explanations: Vec<Explain>, catalog: Catalog, spelling: Spelling) -> Self {
+    pub fn new(
+        explanations: Vec<Explain>,
+        catalog: Catalog,
+        spelling: Spelling,
+        written: Written,
+    ) -> Self {
         let (is_passing, is_explaining, has_shown_keys, hides_keys, may_overflow, named) =
             Default::default();
         Self {
             explanations,
             catalog,
             spelling,
+            written,
+            explained: Mutex::default(),
             is_passing,
             is_explaining,
             has_shown_keys,
@@ -78,6 +89,10 @@ impl Relations {
 
     fn named(&self) -> MutexGuard<'_, HashSet<String>> {
         self.named.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub fn explained(&self) -> MutexGuard<'_, Vec<LogicalPlan>> {
+        self.explained.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     pub fn tables_read(&self) -> Vec<(TableReference, Arc<dyn TableProvider>)> {
@@ -121,7 +136,7 @@ impl Relations {
                     .pass(relation, context)
                     .or_else(|failure| self.scan(name).ok_or(failure))?;
                 check_size(&plan)?;
-                (self.spelling.rename(false_keys::as_written(plan)?)?, alias)
+                (self.spelling.rename(false_keys::as_written(self.written.adapt(plan)?)?)?, alias)
             }
             TableFactor::Derived { alias, .. } => {
                 let alias = alias.take();
@@ -166,8 +181,26 @@ impl Relations {
         let may_overflow = corrections::may_overflow(&query, context.context_provider().options());
         self.may_overflow.fetch_or(may_overflow, Ordering::Relaxed);
         let config = context.context_provider().options().clone();
+        self.explained().push(query.clone());
         let players = |query: &LogicalPlan, players: &_| {
-            endogenous(query, players, &self.catalog, &self.spelling, context)
+            let tables = endogenous(
+                query,
+                players,
+                &self.catalog,
+                (&self.spelling, &self.written),
+                context,
+            )?;
+            for rows in tables.iter().map(|own| &own.players.rows) {
+                let player = rows
+                    .schema()
+                    .columns()
+                    .pop()
+                    .into_iter()
+                    .map(datafusion::logical_expr::Expr::from);
+                self.explained()
+                    .push(LogicalPlanBuilder::from(Arc::clone(rows)).project(player)?.build()?);
+            }
+            Ok(tables)
         };
         let table =
             provider_as_source(Arc::new(Explanation::new(query, explain, players, &config)?));
@@ -190,7 +223,12 @@ impl Relations {
         let (name, table) = self.catalog.get(&TableReference::bare(&*text))?;
         check_has_rows(name, table)?;
         self.named().insert(name.table().to_lowercase());
-        self.spelling.numbered(name.table(), table)
+        let rows = self.spelling.numbered(name.table(), table)?;
+        if shapql_datasets::respelled(table).is_empty() {
+            return Ok(rows);
+        }
+        let columns = self.written.columns(&rows, table, &[]);
+        Ok(LogicalPlanBuilder::from(rows).project(columns)?.build()?)
     }
 }
 

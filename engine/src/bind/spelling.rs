@@ -69,9 +69,10 @@ impl Spelling {
         Self(rivals)
     }
 
-    /// A scan of `table` with its row ids, and its columns as the statement spells them.
+    /// A scan of `table` as written, with its row ids, and its columns as the statement spells them.
     pub fn numbered(&self, name: &str, table: &Arc<dyn TableProvider>) -> Outcome<LogicalPlan> {
-        let source = provider_as_source(shapql_datasets::numbered(table));
+        let source =
+            provider_as_source(shapql_datasets::numbered(&shapql_datasets::as_written(table)));
         self.rename(LogicalPlanBuilder::scan(TableReference::bare(name), source, None)?.build()?)
     }
 

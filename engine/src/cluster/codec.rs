@@ -102,7 +102,7 @@ impl PhysicalExtensionCodec for Codec {
     }
 
     fn try_decode_udf(&self, name: &str, bytes: &[u8]) -> Result<Arc<ScalarUDF>> {
-        match corrections::function(name) {
+        match own_function(name) {
             Some(function) => Ok(function.into()),
             None => Ok(Arc::new(Lookup::decode(name, bytes)?.into())),
         }
@@ -112,7 +112,7 @@ impl PhysicalExtensionCodec for Codec {
         let name = function.name();
         match function.inner().downcast_ref::<Lookup>() {
             Some(lookup) => bytes.extend(lookup.encode()),
-            None if corrections::function(name).as_ref() == Some(function) => {}
+            None if own_function(name).as_ref() == Some(function) => {}
             None => check(name, function, self.functions.scalar_functions.get(name))?,
         }
         Ok(())
@@ -181,4 +181,9 @@ impl PhysicalProtoConverterExtension for Sealing {
     ) -> Result<Arc<dyn PhysicalExpr>> {
         self.default_proto_to_physical_expr(message, schema, context)
     }
+}
+
+/// A function that shapql's plans call, and that its name alone tells.
+fn own_function(name: &str) -> Option<ScalarUDF> {
+    corrections::function(name).or_else(|| Some(shapql_datasets::Reading::named(name)?.function()))
 }

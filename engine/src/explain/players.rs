@@ -33,7 +33,9 @@ pub(crate) struct Endogenous {
 
 /// The stored table that a scan reads. The rows of a table function or of a recursion have no ids.
 pub(crate) fn stored(scan: &TableScan) -> Option<Arc<dyn TableProvider>> {
-    let table = shapql_datasets::unnumbered(&source_as_provider(&scan.source).ok()?);
+    let table = shapql_datasets::typed(&shapql_datasets::unnumbered(
+        &source_as_provider(&scan.source).ok()?,
+    ));
     (table.table_type() == TableType::Base && !scan.table_name.table().ends_with("()"))
         .then_some(table)
 }

@@ -53,7 +53,11 @@ fn planned(
     let players = EndogenousTables {
         tables: &sources,
         identify: &|scan| Endogenous::identify(tables, scan),
-        numbered: &|scan| Some(provider_as_source(shapql_datasets::numbered(&stored(scan)?))),
+        numbered: &|scan| {
+            Some(provider_as_source(shapql_datasets::numbered(&shapql_datasets::as_written(
+                &stored(scan)?,
+            ))))
+        },
     };
     Ok(Arc::new(shapql_planner::plan(query.clone(), explain, players, config, opaque)?))
 }

@@ -39,10 +39,12 @@ pub(crate) fn redirect(
         }
         LogicalPlan::Ddl(DdlStatement::CreateExternalTable(table)) => {
             for location in &table.locations {
-                let files = Files::find(location.as_ref());
-                sources.add_inputs(
-                    files.map_or(vec![location.into()], |files| files.paths().to_vec()),
-                );
+                match Files::find(location.as_ref()) {
+                    Ok(files) if files.paths().next().is_some() => {
+                        sources.add_inputs(files.paths())
+                    }
+                    _ => sources.add_inputs([location]),
+                }
             }
             Ok(None)
         }

@@ -1,8 +1,9 @@
 //! The first stage: the files behind a session's tables.
 //!
 //! A statement's tokens go in, and the tables that they may name are registered with DataFusion.
-//! What comes out is the list of those that were not. This folder imports no other.
+//! What comes out is the list of those that were not, and later the `notes` on those that it reads. This folder imports no other.
 
+mod notes;
 mod quoted_paths;
 
 use std::collections::{BTreeMap, HashMap, HashSet};
@@ -17,6 +18,8 @@ use shapql_sql::Statement;
 
 use crate::error::{Outcome, fail};
 use crate::{Error, ErrorKind};
+use notes::Notes;
+pub(crate) use notes::{Told, Usage};
 use quoted_paths::quoted_paths;
 
 /// An option for one table's CSV files, or for those of all.
@@ -50,8 +53,8 @@ struct Known {
     quoted: HashMap<String, Files>,
     /// The files and folders that are read, with their links resolved.
     inputs: HashSet<PathBuf>,
-    /// Guesses that no result has reported yet.
-    notes: Vec<String>,
+    /// On each table that was opened. A view may keep one that has lost its name.
+    notes: Vec<(Weak<dyn TableProvider>, Notes)>,
 }
 
 /// The tables that a session has but has not opened: some with the reason why it could not.
@@ -106,7 +109,7 @@ impl Sources {
 
     /// Makes `files` the table `name`, in place of any other.
     pub async fn open(&self, context: &SessionContext, name: &str, files: Files) -> Outcome<()> {
-        let (mut options, paths) = (CsvOptions::default(), files.paths().to_vec());
+        let mut options = CsvOptions::default();
         let own = self.options.iter().filter(|option| {
             option.table.as_ref().is_some_and(|table| table.to_lowercase() == name.to_lowercase())
         });
@@ -116,10 +119,12 @@ impl Sources {
                 .map_err(|cause| Error::new(ErrorKind::Query, cause))?;
         }
         let (table, notes) = files.clone().open(&context.state(), options).await?;
-        self.put(context, name, Arc::clone(&table))?;
-        self.known().opened.insert(name.to_owned(), (files, Arc::downgrade(&table)));
-        self.add_inputs(paths);
-        self.known().notes.extend(notes);
+        let (own, notes) = (Arc::downgrade(&table), Notes::new(files.origin().into(), notes));
+        self.known().notes.retain(|own| own.0.strong_count() > 0);
+        self.known().notes.push((own.clone(), notes));
+        self.put(context, name, table)?;
+        self.add_inputs(files.paths());
+        self.known().opened.insert(name.to_owned(), (files, own));
         Ok(())
     }
 
@@ -156,12 +161,15 @@ impl Sources {
         Ok(())
     }
 
-    pub fn take_notes(&self) -> Vec<String> {
-        std::mem::take(&mut self.known().notes)
-    }
-
-    pub fn give_back_notes(&self, notes: Vec<String>) {
-        self.known().notes.extend(notes);
+    pub fn tell(&self, usage: &Usage) -> Told {
+        let mut told = Told::default();
+        for (own, notes) in &self.known().notes {
+            if let Some(table) = usage.tables.iter().find(|table| Arc::downgrade(table).ptr_eq(own))
+            {
+                notes.tell(table, usage, &mut told);
+            }
+        }
+        told
     }
 
     /// Opens those tables among `words` again whose files were rewritten.

@@ -34,8 +34,10 @@ pub(super) fn quoted_paths(statement: &Statement) -> Vec<String> {
             || *pair[0] == Token::Comma && in_from.last() == Some(&true);
         let is_folder = text.contains('/')
             && (text.contains('*') || is_remote(text.as_ref()) || Path::new(text).is_dir());
-        paths
-            .extend((is_table && (is_folder || is_data_file(text.as_ref()))).then(|| text.clone()));
+        // `FROM 'a'` also occurs in TRIM and EXTRACT, so a bare word is never a path.
+        let is_file =
+            is_data_file(text.as_ref()) || text.contains(['/', '.']) && Path::new(text).is_file();
+        paths.extend((is_table && (is_folder || is_file)).then(|| text.clone()));
     }
     paths
 }

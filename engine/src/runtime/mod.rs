@@ -59,11 +59,13 @@ pub(crate) struct Partitions(pub usize);
 #[derive(Default)]
 pub(crate) struct Warnings {
     all: Mutex<Vec<String>>,
-    /// Those that are about how a file was read.
-    guesses: Mutex<Vec<String>>,
+    /// The marks on the guesses about files that are among them.
+    marks: Mutex<Vec<Arc<AtomicBool>>>,
+    /// The names of types, each with why a column has it.
+    causes: Mutex<Vec<(String, String)>>,
 }
 
-fn locked(list: &Mutex<Vec<String>>) -> MutexGuard<'_, Vec<String>> {
+fn locked<T>(list: &Mutex<T>) -> MutexGuard<'_, T> {
     list.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
@@ -77,13 +79,24 @@ impl Warnings {
         }
     }
 
-    pub fn add_guesses(&self, guesses: &[String]) {
-        self.add(guesses.iter().cloned());
-        locked(&self.guesses).extend_from_slice(guesses);
+    pub fn keep_for_failure(&self, marks: Vec<Arc<AtomicBool>>, causes: Vec<(String, String)>) {
+        locked(&self.marks).extend(marks);
+        *locked(&self.causes) = causes;
     }
 
-    pub fn take_guesses(&self) -> Vec<String> {
-        std::mem::take(&mut locked(&self.guesses))
+    /// Why the columns have the types that an error names.
+    pub fn causes(&self, error: &Error) -> Vec<String> {
+        let (message, causes) = (error.message(), locked(&self.causes));
+        let is_named =
+            |own: &str| message.contains(own) || own == "Utf8" && message.contains("cast string");
+        causes.iter().filter(|own| is_named(&own.0)).map(|own| own.1.clone()).collect()
+    }
+
+    /// The warnings of a statement that fails are not read, so the next is told its guesses.
+    pub fn failed(&self, error: Error) -> Error {
+        locked(&self.marks).drain(..).for_each(|mark| mark.store(false, Ordering::Relaxed));
+        let causes = self.causes(&error);
+        error.noting(&causes)
     }
 
     pub fn all(&self) -> Vec<String> {

@@ -72,8 +72,8 @@ impl Session {
     }
 
     /// Makes a table of a file, of a folder of files, or of a glob, also as `s3://bucket/key` with the
-    /// feature `s3`. The ending tells the format: CSV, TSV, Parquet, Arrow IPC or JSON Lines. Whatever
-    /// had to be guessed is among the warnings of the next statement.
+    /// feature `s3`. The format is CSV, TSV, Parquet, Arrow IPC or JSON, also packed or in a zip, and `-`
+    /// is standard input. A guess about a column is a warning of the first statement that uses it.
     pub async fn register_path(&self, name: &str, path: impl AsRef<Path>) -> Result<()> {
         let open = async {
             self.sources.check_is_new(&self.context, name)?;

@@ -3,7 +3,7 @@
 use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
 
-use datafusion::execution::{SendableRecordBatchStream, SessionState};
+use datafusion::execution::SessionState;
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use futures::{FutureExt, TryStreamExt};
 use shapql_datasets::{Pins, Snapshots};
@@ -15,6 +15,7 @@ use crate::bind::Bound;
 use crate::error::{Failure, Outcome};
 use crate::explain::output::SummaryRequest;
 use crate::explain::solve::Running;
+use crate::open::Usage;
 use crate::runtime::Warnings;
 use crate::{Error, Result, bind, execute, guard};
 
@@ -41,8 +42,7 @@ impl Session {
             Some(Err(panic)) => Error::of_panic(&*panic),
             None => Error::cancelled(),
         };
-        self.sources.give_back_notes(warnings.take_guesses());
-        Err(error)
+        Err(warnings.failed(error))
     }
 
     async fn run_stages(
@@ -72,8 +72,10 @@ impl Session {
         }
 
         let batches = output.into_iter().fold(batches, guard::committing);
-        let rows =
-            Rows::new(self.keeping_guesses(batches, warnings), Arc::clone(warnings), canceller);
+        let (own, schema) = (Arc::clone(warnings), batches.schema());
+        let batches = batches.map_err(move |error| own.failed(Failure::from(error).0).wrapped());
+        let batches = Box::pin(RecordBatchStreamAdapter::new(schema, batches));
+        let rows = Rows::new(batches, Arc::clone(warnings), canceller);
         Ok(if *wanted == Wanted::Rows {
             rows
         } else {
@@ -85,9 +87,12 @@ impl Session {
         &self,
         tokens: &shapql_sql::Statement,
         state: &SessionState,
+        usage: &mut Usage,
     ) -> Outcome<Bound> {
         let unopened = self.sources.open_for(&self.context, tokens, !self.is_restricted).await?;
-        self.sources.with_tables_still(bind::plan(state.clone(), tokens.clone(), unopened)).await
+        self.sources
+            .with_tables_still(bind::plan(state.clone(), tokens.clone(), unopened, usage))
+            .await
     }
 
     /// The session's state, with what the statement's scans and explanations share.
@@ -105,18 +110,5 @@ impl Session {
         config.set_extension(Arc::<Pins>::default());
         self.listener.iter().for_each(|listener| config.set_extension(Arc::clone(listener)));
         Ok(state)
-    }
-
-    /// The warnings of a result that fails are not read, so its guesses go to the next.
-    fn keeping_guesses(
-        &self,
-        batches: SendableRecordBatchStream,
-        warnings: &Arc<Warnings>,
-    ) -> SendableRecordBatchStream {
-        let (sources, warnings, schema) =
-            (Arc::clone(&self.sources), Arc::clone(warnings), batches.schema());
-        let batches =
-            batches.inspect_err(move |_| sources.give_back_notes(warnings.take_guesses()));
-        Box::pin(RecordBatchStreamAdapter::new(schema, batches))
     }
 }

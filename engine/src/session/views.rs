@@ -14,7 +14,8 @@ use shapql_sql::Statement;
 
 use super::Session;
 use crate::bind::Bound;
-use crate::error::{Outcome, fail};
+use crate::error::{Failure, Outcome, fail};
+use crate::open::{Told, Usage};
 use crate::runtime::Warnings;
 use crate::{Error, ErrorKind, execute};
 
@@ -96,11 +97,19 @@ impl Session {
             }
             broken.extend(cause.map(|cause| (view.own.0.clone(), cause)));
         }
-        let bound = self.open_and_bind(tokens, state).await;
-        let notes = self.sources.take_notes();
-        warnings.add_guesses(&notes);
+        let mut usage = Usage::default();
+        let bound = self.open_and_bind(tokens, state, &mut usage).await;
+        let Told { warnings: notes, marks, causes, refusal } = self.sources.tell(&usage);
+        warnings.keep_for_failure(marks, causes);
+        if let Some(refusal) = refusal {
+            return fail(ErrorKind::Data, refusal);
+        }
         // A guess about a file may be why a column is missing.
-        let bound = bound.map_err(|failure| failure.0.noting(&notes))?;
+        let bound = bound.map_err(|Failure(error)| match warnings.causes(&error)[..] {
+            [] => error.noting(&notes),
+            _ => error,
+        })?;
+        warnings.add(notes);
         match bound.reads.iter().find_map(|read| broken.remove(&read.0)) {
             Some(cause) => Err(cause.into()),
             None => Ok(bound),
@@ -127,7 +136,7 @@ impl Session {
                 );
                 return fail(ErrorKind::Query, cause);
             };
-            let mut bound = self.open_and_bind(statement, state).await?;
+            let mut bound = self.open_and_bind(statement, state, &mut Usage::default()).await?;
             if let LogicalPlan::Ddl(DdlStatement::CreateView(create)) = &mut bound.plan {
                 (create.name, create.or_replace) = (view.own.0.clone(), true);
             }

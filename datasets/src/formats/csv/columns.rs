@@ -3,64 +3,77 @@
 use std::sync::Arc;
 
 use datafusion::arrow::array::{
-    ArrayRef, BinaryBuilder, BooleanArray, PrimitiveArray, StringArray,
+    ArrayRef, BinaryBuilder, BooleanArray, Decimal128Array, PrimitiveArray, StringArray,
 };
+use datafusion::arrow::compute::kernels::cast_utils::parse_decimal;
 use datafusion::arrow::datatypes::{
-    ArrowPrimitiveType, Date32Type, Float64Type, Int64Type, TimestampMicrosecondType,
+    ArrowPrimitiveType, Date32Type, Decimal128Type, Float64Type, Int64Type, Time64MicrosecondType,
+    TimestampMicrosecondType,
 };
 use datafusion::error::Result;
 
 use super::kind::Kind;
-use super::records::Field;
+use super::records::{Field, Syntax};
 use super::spellings;
 
-/// A typed field that cannot be parsed is one of the words for a missing value.
 pub(super) fn array(
     fields: &[Field],
     kind: Kind,
-    trim: bool,
+    syntax: Syntax,
     nulls: Option<&[String]>,
 ) -> Result<ArrayRef> {
     let is_listed = |text: &[u8]| {
         nulls.is_some_and(|nulls| nulls.iter().any(|null| null.as_bytes() == text.trim_ascii()))
     };
-    let texts = fields.iter().map(|field| {
-        Some(field.raw.trim_ascii()).filter(|text| !text.is_empty() && !is_listed(text))
-    });
-    Ok(match kind {
-        Kind::Boolean => {
-            Arc::new(BooleanArray::from_iter(texts.map(|text| spellings::truth(text?))))
+    if kind != Kind::Text {
+        let texts = fields.iter().map(|field| {
+            Some(field.raw.trim_ascii()).filter(|text| !text.is_empty() && !is_listed(text))
+        });
+        return Ok(of_texts(texts, kind));
+    }
+    let mut texts = BinaryBuilder::with_capacity(
+        fields.len(),
+        fields.iter().map(|field| field.raw.len()).sum(),
+    );
+    for field in fields {
+        let text = field.text(syntax);
+        let is_word = nulls.is_none() && !field.is_quoted && spellings::is_null(text.trim_ascii());
+        texts.append_option((!text.is_empty() && !is_word && !is_listed(&text)).then_some(text));
+    }
+    Ok(Arc::new(StringArray::try_from_binary(texts.finish())?))
+}
+
+/// What cannot be parsed is one of the words for a missing value.
+pub(super) fn of_texts<'a>(texts: impl Iterator<Item = Option<&'a [u8]>>, kind: Kind) -> ArrayRef {
+    let text = |own| str::from_utf8(own).ok();
+    match kind {
+        Kind::Boolean => Arc::new(BooleanArray::from_iter(texts.map(|own| spellings::truth(own?)))),
+        Kind::Integer(comma) => primitives::<Int64Type>(texts, |own| number(own, comma)),
+        Kind::Double(comma) => primitives::<Float64Type>(texts, |own| number(own, comma)),
+        Kind::Decimal(comma, places) => {
+            let parse = |own| {
+                parse_decimal::<Decimal128Type>(&spellings::number(text(own)?, comma)?, 38, places)
+                    .ok()
+            };
+            Arc::new(
+                Decimal128Array::from_iter(texts.map(|own| parse(own?)))
+                    .with_data_type(kind.data_type()),
+            )
         }
-        Kind::Integer(comma) => primitives::<Int64Type>(texts, |text| number(text, comma)),
-        Kind::Double(comma) => primitives::<Float64Type>(texts, |text| number(text, comma)),
-        Kind::Date(day_first) => primitives::<Date32Type>(texts, |text| {
-            spellings::iso_date(text)
-                .or_else(|| spellings::date(str::from_utf8(text).ok()?, day_first))
+        Kind::Date(order) => primitives::<Date32Type>(texts, |own| {
+            spellings::iso_date(own).or_else(|| Some(spellings::date(text(own)?, order)?.0))
         }),
-        Kind::Timestamp(day_first) => primitives::<TimestampMicrosecondType>(texts, |text| {
-            spellings::timestamp(str::from_utf8(text).ok()?, day_first)
+        Kind::Timestamp(order) => primitives::<TimestampMicrosecondType>(texts, |own| {
+            Some(spellings::timestamp(text(own)?, order)?.0)
         }),
-        Kind::Text => {
-            let mut texts = BinaryBuilder::with_capacity(
-                fields.len(),
-                fields.iter().map(|field| field.raw.len()).sum(),
-            );
-            for field in fields {
-                let text = field.text(trim);
-                let is_word =
-                    nulls.is_none() && !field.is_quoted && spellings::is_null(text.trim_ascii());
-                texts.append_option(
-                    (!text.is_empty() && !is_word && !is_listed(&text)).then_some(text),
-                );
-            }
-            Arc::new(StringArray::try_from_binary(texts.finish())?)
-        }
-    })
+        Kind::Time => primitives::<Time64MicrosecondType>(texts, |own| spellings::time(text(own)?)),
+        Kind::Text => Arc::new(StringArray::from_iter(texts.map(|own| text(own?)))),
+    }
 }
 
 fn primitives<'a, T: ArrowPrimitiveType>(
     texts: impl Iterator<Item = Option<&'a [u8]>>,
-    parse: impl Fn(&[u8]) -> Option<T::Native>,
+    parse: impl Fn(&'a [u8]) -> Option<T::Native>,
 ) -> ArrayRef {
     Arc::new(PrimitiveArray::<T>::from_iter(texts.map(|text| parse(text?))))
 }

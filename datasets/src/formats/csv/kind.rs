@@ -1,30 +1,29 @@
-//! The type of a column, from all of its fields. Each field rules some readings out.
+//! The type of a column, from its evidence.
 
 use datafusion::arrow::datatypes::{DataType, TimeUnit};
+use datafusion::arrow::util::display::array_value_to_string;
 
-use super::{CsvOptions, spellings};
+use super::cell::{
+    BOOLEAN, CODE, DATE, DOUBLE, FLOAT, INTEGER, LONG, NUMBER, PADDED, PLACES, RESPELLED, Readings,
+    TELLING, TIME, TIMESTAMP,
+};
+use super::evidence::{Evidence, Example};
+use super::spellings::Order;
+use super::{CsvOptions, columns};
+use crate::files::Parts;
+use crate::notes::{Note, Weight, part_name, quoted};
 
-/// Whole numbers of up to this many digits are doubles without loss.
-const DIGITS_OF_DOUBLE: usize = 15;
-
-/// A set of readings. Numbers and dates have two each: a decimal point or comma, and the month or
-/// the day first. The second is the next higher bit.
-type Readings = u16;
-const INTEGER: Readings = 1;
-const DOUBLE: Readings = 1 << 2;
-const DATE: Readings = 1 << 4;
-const TIMESTAMP: Readings = 1 << 6;
-const BOOLEAN: Readings = 1 << 8;
-const BOTH: Readings = 3;
-
-/// How a column is read. The flag is for a decimal comma, or for the day first.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+/// How a column is read. A flag is for a decimal comma.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, serde::Serialize, serde::Deserialize)]
 pub(super) enum Kind {
     Boolean,
     Integer(bool),
     Double(bool),
-    Date(bool),
-    Timestamp(bool),
+    /// With its places.
+    Decimal(bool, i8),
+    Date(Order),
+    Timestamp(Order),
+    Time,
     Text,
 }
 
@@ -34,224 +33,232 @@ impl Kind {
             Self::Boolean => DataType::Boolean,
             Self::Integer(_) => DataType::Int64,
             Self::Double(_) => DataType::Float64,
+            Self::Decimal(_, places) => DataType::Decimal128(38, places),
             Self::Date(_) => DataType::Date32,
             Self::Timestamp(_) => DataType::Timestamp(TimeUnit::Microsecond, None),
+            Self::Time => DataType::Time64(TimeUnit::Microsecond),
             Self::Text => DataType::Utf8,
         }
     }
 }
 
-/// The readings of a trimmed field, and whether two of them would differ in value.
-#[inline(always)]
-pub(super) fn readings(text: &[u8]) -> (Readings, bool) {
-    if spellings::is_iso_date(text) {
-        return (BOTH * (DATE | TIMESTAMP), false);
-    }
-    let unsigned = text.strip_prefix(b"-").unwrap_or(text);
-    let digits = unsigned.iter().take_while(|byte| byte.is_ascii_digit()).count();
-    if (1..=DIGITS_OF_DOUBLE).contains(&digits) && (digits == 1 || unsigned[0] != b'0') {
-        match &unsigned[digits..] {
-            [] => return (BOTH * (INTEGER | DOUBLE), false),
-            [b'.', places @ ..] if places.iter().all(u8::is_ascii_digit) => {
-                let may_be_grouped = places.len() == 3 && digits <= 3 && unsigned[0] != b'0';
-                return (
-                    if may_be_grouped { (BOTH * DOUBLE) | (INTEGER << 1) } else { DOUBLE },
-                    true,
-                );
-            }
-
-            _ => {}
-        }
-    }
-    str::from_utf8(text).map_or((0, false), rare_readings)
+/// Whether a statement can have a column as text in place of its kind.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Choice {
+    Never,
+    /// If it uses the column as text.
+    OnDemand,
+    /// Unless it computes with the column.
+    ByDefault,
 }
 
-#[inline(never)]
-fn rare_readings(text: &str) -> (Readings, bool) {
-    if spellings::truth(text.as_bytes()).is_some() {
-        return (BOOLEAN, false);
-    }
-    let numbers = [false, true].map(|comma| spellings::number(text, comma));
-    let times = [false, true].map(|day_first| spellings::timestamp(text, day_first));
-    let mut readings = 0;
-    for (shift, (number, time)) in numbers.iter().zip(times).enumerate() {
-        if let Some(number) = number {
-            let is_whole = !number.contains(|c: char| c != '-' && !c.is_ascii_digit());
-            readings |= if number.parse::<i64>().is_ok() { INTEGER << shift } else { 0 };
-            readings |= if is_whole && number.trim_start_matches('-').len() > DIGITS_OF_DOUBLE {
-                0
-            } else {
-                DOUBLE << shift
-            };
-        }
-        if time.is_some() {
-            readings |= if text.contains(':') { TIMESTAMP } else { DATE | TIMESTAMP } << shift;
-        }
-    }
-    (
-        readings,
-        numbers[0] != numbers[1]
-            || numbers[0].is_some() && text.contains(' ')
-            || times[0] != times[1],
-    )
+/// What the columns of one table are judged with.
+pub(super) struct Judge<'a> {
+    pub all: &'a [Evidence],
+    pub parts: &'a Parts,
+    pub delimiter: u8,
+    pub options: &'a CsvOptions,
 }
 
-/// What a column's fields have shown.
-#[derive(Debug, Clone)]
-pub(super) struct Evidence {
-    readings: Readings,
-    values: usize,
-    /// A field whose value depends on the reading.
-    telling: Option<String>,
-    /// The field that made the column text, after others that were not.
-    spoiler: Option<String>,
-    has_placeholder: bool,
-    pub has_null_word: bool,
-    pub is_empty: bool,
+/// The readings of a family that are left, by their shifts.
+fn left(column: &Evidence, family: Readings) -> Vec<usize> {
+    let mut left: Vec<_> =
+        (0..3).filter(|shift| column.readings() & family << shift != 0).collect();
+    // Only with hyphens is a year of two digits commonly first.
+    let is_like_iso = |own: &Example| {
+        own.text
+            .split(' ')
+            .next()
+            .is_some_and(|own| own.contains('-') && !own.contains(char::is_alphabetic))
+    };
+    if left.len() > 1 && !column.example(TELLING).is_some_and(is_like_iso) {
+        left.retain(|&shift| shift != Order::Year as usize);
+    }
+    left
 }
 
-impl Default for Evidence {
-    fn default() -> Self {
-        let (telling, spoiler) = (None, None);
-        Self {
-            readings: Readings::MAX,
-            values: 0,
-            telling,
-            spoiler,
-            has_placeholder: false,
-            has_null_word: false,
-            is_empty: true,
-        }
-    }
+/// Whether two spellings of one number, such as `1.1` and `1.10`, are possible in a column.
+fn may_have_twins(column: &Evidence) -> bool {
+    column.traits & PADDED != 0 && (column.traits >> (PLACES + 1)).count_ones() > 1
 }
 
-impl Evidence {
-    #[inline]
-    pub fn add(&mut self, text: &[u8], is_quoted: bool, nulls: Option<&[String]>) {
-        // Nearly every field says what an earlier one did.
-        if self.readings == 0 && !matches!(text.first(), Some(b'N' | b'\\' | b'#' | b' ')) {
-            return;
-        }
-        if self.values > 0 && self.readings != 0 && nulls.is_none() && !text.is_empty() {
-            let (own, is_telling) = readings(text);
-            if own & self.readings == self.readings && (!is_telling || self.telling.is_some()) {
-                self.values += 1;
-                return;
-            }
-        }
-        self.add_news(text, is_quoted, nulls);
+impl Judge<'_> {
+    fn about(
+        &self,
+        weight: Weight,
+        name: &str,
+        cell: &Example,
+        text: impl Fn(String) -> String,
+    ) -> Note {
+        let note = weight.on(name, text(format!("row {} has {}", cell.row, quoted(&cell.text))));
+        Note { part: part_name(&self.parts.all[cell.part].path, &self.parts.origin), ..note }
     }
 
-    #[inline(never)]
-    fn add_news(&mut self, text: &[u8], is_quoted: bool, nulls: Option<&[String]>) {
-        let text = text.trim_ascii();
-        if text.is_empty()
-            || nulls.is_some_and(|nulls| nulls.iter().any(|null| null.as_bytes() == text))
-        {
-            return;
-        }
-        self.is_empty = false;
-        if self.readings == 0 {
-            self.has_null_word |= nulls.is_none() && !is_quoted && spellings::is_null(text);
-            return;
-        }
-        let (own, is_telling) = readings(text);
-        if own == 0 && nulls.is_none() && spellings::is_placeholder(text) {
-            self.has_placeholder = true;
-            self.has_null_word |= !is_quoted && spellings::is_null(text);
-            return;
-        }
-        self.readings &= own;
-        if self.readings == 0 {
-            self.spoiler = Some(String::from_utf8_lossy(text).chars().take(40).collect());
-            return;
-        }
-        self.values += 1;
-        if is_telling && self.telling.is_none() {
-            self.telling = Some(String::from_utf8_lossy(text).into());
-        }
-    }
-
-    /// Adds the evidence of the rows that follow.
-    pub fn merge(&mut self, later: Self) {
-        self.values += if self.readings == 0 { 0 } else { later.values };
-        self.readings &= later.readings;
-        self.telling = self.telling.take().or(later.telling);
-        self.spoiler = self.spoiler.take().or(later.spoiler);
-        self.has_placeholder |= later.has_placeholder;
-        self.has_null_word |= later.has_null_word;
-        self.is_empty &= later.is_empty;
-    }
-
-    /// Which of the two readings of `family` the column has, if it matters and just one is left.
-    fn shows(&self, family: Readings) -> Option<bool> {
-        let (first, second) = (self.readings & family != 0, self.readings & family << 1 != 0);
-        (self.telling.is_some() && first != second).then_some(second)
-    }
-
-    /// The kind of this column among `all`. Guesses are added to `notes`; an ambiguity is an error.
-    pub fn kind(
+    /// `twins` finds two spellings of one number.
+    pub fn column(
         &self,
         name: &str,
-        all: &[Self],
-        delimiter: u8,
-        options: &CsvOptions,
-        notes: &mut Vec<String>,
-    ) -> Result<Kind, String> {
-        if options.text_columns.iter().any(|text| text == "*" || *text == name.to_lowercase()) {
-            return Ok(Kind::Text);
-        }
-        if self.readings == 0 || self.values == 0 {
-            if let Some(spoiler) = self.spoiler.as_ref().filter(|_| self.values >= 2) {
-                notes.push(format!("`{name}` is text, since it has `{spoiler}` after other kinds of value (CSV options text={name}, null=…)"));
+        column: &Evidence,
+        twins: impl FnOnce() -> Option<[String; 2]>,
+        notes: &mut Vec<Note>,
+    ) -> (Kind, Choice) {
+        let is_asked =
+            self.options.text_columns.iter().any(|own| own == "*" || *own == name.to_lowercase());
+        let kind = match &column.first {
+            _ if is_asked => Kind::Text,
+            _ if column.readings() == 0 => self.text(name, column, notes),
+            Some(first) if column.values > 0 => self.value(name, column, first, notes),
+            // Words such as `NA` alone may be meant.
+            Some(_) if !column.has_null_word => Kind::Text,
+            _ => {
+                return (
+                    Kind::Double(false),
+                    if column.first.is_none() { Choice::OnDemand } else { Choice::ByDefault },
+                );
             }
-            return Ok(Kind::Text);
-        }
-        if self.has_placeholder {
-            notes.push(format!(
-                "`{name}` has words such as NA, which were read as NULL (CSV option null=…)"
-            ));
-        }
-        if self.readings & BOOLEAN != 0 {
-            return Ok(Kind::Boolean);
-        }
-        let is_number = self.readings & (BOTH * (INTEGER | DOUBLE)) != 0;
-        let (narrow, wide, given) = if is_number {
-            (INTEGER, DOUBLE, options.decimal_comma)
-        } else {
-            (DATE, TIMESTAMP, options.day_first)
         };
-        let telling = self.telling.as_deref();
-        let shown: Vec<bool> =
-            all.iter().filter_map(|column| column.shows(narrow | wide)).collect();
-        let by_others =
-            shown.first().copied().filter(|first| shown.iter().all(|other| other == first));
-        // Only files with semicolons commonly have points between their thousands.
-        let is_usual =
-            telling.is_none_or(|text| is_number && !text.contains(',') && delimiter != b';');
-        let second =
-            given.or(self.shows(narrow | wide)).or(by_others).or(is_usual.then_some(false));
-        let (what, choices) = match is_number {
-            true => ("a decimal or a thousands separator", "decimal=point or decimal=comma"),
-            false => ("the day or the month first", "dates=dmy or dates=mdy"),
-        };
-        let telling = telling.unwrap_or_default();
-        let second = second.ok_or(format!("`{telling}` in the column `{name}` can have {what}; set the CSV option {choices}, or text={name}"))?;
-        if given.is_none()
-            && is_number
-            && (telling.contains([',', ' ']) || second && !telling.is_empty())
+        if kind == Kind::Text {
+            let text = "words such as NULL or N/A were read as NULL (CSV option null=…)";
+            notes.extend(column.has_null_word.then(|| Weight::Guess.on(name, text)));
+            return (kind, Choice::Never);
+        }
+        let text = "words such as NA were read as NULL (CSV option null=…)";
+        notes.extend(column.has_placeholder.then(|| Weight::Guess.on(name, text)));
+        let is_number = column.readings() & NUMBER != 0;
+        let code = column.example(CODE).map(|own| format!("{} may be a code", quoted(&own.text)));
+        let twins =
+            || twins().map(|own| format!("{} stands beside {}", quoted(&own[0]), quoted(&own[1])));
+        if let Some(sign) =
+            code.or_else(|| (is_number && may_have_twins(column)).then(twins).flatten())
         {
-            let plain = spellings::number(telling, second).unwrap_or_default();
-            notes.push(format!("in `{name}`, `{telling}` was read as the number {plain} (CSV options decimal=…, text={name})"));
+            let text = format!(
+                "{sign}, so it is text unless a statement computes with it (CSV option text=…)"
+            );
+            notes.push(Weight::Guess.on(name, text));
+            return (kind, Choice::ByDefault);
         }
-        Ok(match (is_number, self.readings >> u8::from(second)) {
-            (true, left) if left & narrow != 0 => Kind::Integer(second),
-            (true, left) if left & wide != 0 => Kind::Double(second),
-            (false, left) if left & narrow != 0 => Kind::Date(second),
-            (false, left) if left & wide != 0 => Kind::Timestamp(second),
+        (kind, if column.traits & RESPELLED != 0 { Choice::OnDemand } else { Choice::Never })
+    }
+
+    fn text(&self, name: &str, column: &Evidence, notes: &mut Vec<Note>) -> Kind {
+        let first = column.first.as_ref().map_or(String::new(), |own| quoted(&own.text));
+        let Some(cell) = column.word.as_ref().or(column.misfit.as_ref()) else { return Kind::Text };
+        // Codes such as `007` are text by right.
+        let is_code =
+            cell.text.bytes().all(|own| own.is_ascii_digit()) && cell.text.starts_with('0');
+        notes.push(match column.values >= column.words {
+            false => self.about(Weight::Cause, name, cell, |own| format!("text, since {own}")),
+            true => self.about(if is_code { Weight::Guess } else { Weight::Doubt }, name, cell, |own| {
+                format!("{own} among values such as {first}, so it sorts and compares as text (CSV options null=…, text=…)")
+            }),
+        });
+        Kind::Text
+    }
+
+    fn value(&self, name: &str, column: &Evidence, first: &Example, notes: &mut Vec<Note>) -> Kind {
+        let kind = match self.kind(name, column) {
+            Ok(kind) => kind,
+            Err(doubt) => {
+                notes.push(match column.traits & RESPELLED {
+                    0 => Weight::Refusal.on(name, doubt),
+                    _ => Weight::Doubt
+                        .on(name, format!("it sorts and compares as text, since {doubt}")),
+                });
+                return Kind::Text;
+            }
+        };
+        notes.push(
+            self.about(Weight::Cause, name, first, |own| {
+                format!("{}, since {own}", kind.data_type())
+            }),
+        );
+        let is_guess = |own: &&Example| match kind {
+            Kind::Integer(comma) | Kind::Double(comma) | Kind::Decimal(comma, _) => {
+                self.options.decimal_comma.is_none() && (comma || own.text.contains([',', ' ']))
+            }
+            _ => self.options.order.is_none() && column.traits & RESPELLED != 0,
+        };
+        if let Some(cell) = column.example(TELLING).filter(is_guess) {
+            let value = columns::of_texts([Some(cell.text.as_bytes())].into_iter(), kind);
+            let option = if kind.data_type().is_numeric() { "decimal" } else { "dates" };
+            let (cell, value) =
+                (quoted(&cell.text), array_value_to_string(&value, 0).unwrap_or_default());
+            notes.push(
+                Weight::Guess.on(
+                    name,
+                    format!("{cell} was read as {value} (CSV options {option}=…, text=…)"),
+                ),
+            );
+        }
+        if let Some(cell) = column.example(LONG).filter(|_| matches!(kind, Kind::Double(_))) {
+            notes.push(self.about(Weight::Guess, name, cell, |own| {
+                format!("{own}, which a double rounds (CSV option text=…)")
+            }));
+        }
+        kind
+    }
+
+    /// Or why the column is ambiguous.
+    fn kind(&self, name: &str, column: &Evidence) -> Result<Kind, String> {
+        let (readings, options) = (column.readings(), self.options);
+        let is_number = readings & NUMBER != 0;
+        let (narrow, wide, given) = match is_number {
+            _ if readings & BOOLEAN != 0 => return Ok(Kind::Boolean),
+            _ if readings & TIME != 0 => return Ok(Kind::Time),
+            true => (INTEGER, DOUBLE, options.decimal_comma.map(usize::from)),
+            false => (DATE, TIMESTAMP, options.order.map(|own| own as usize)),
+        };
+        let (own, telling) =
+            (left(column, narrow | wide), column.example(TELLING).map(|own| &*own.text));
+        let shown = |column: &Evidence| match left(column, narrow | wide)[..] {
+            [only] if column.traits & TELLING != 0 => Some(only),
+            _ => None,
+        };
+        // A column that may stay text settles nothing for one that may not.
+        let others =
+            self.all.iter().filter(|other| other.traits & RESPELLED <= column.traits & RESPELLED);
+        let others: Vec<usize> = others.filter_map(shown).collect();
+        let by_others = others
+            .first()
+            .filter(|first| own.contains(first) && others.iter().all(|other| other == *first));
+        let is_usual = telling.is_none_or(|text| match is_number {
+            // Only files with semicolons commonly have points between their thousands.
+            true => {
+                (!text.contains(',') || ["$", "£", "¥", "₹"].contains(&&*column.unit))
+                    && self.delimiter != b';'
+            }
+            // With points, or with the month's name, those two orders agree.
+            false => {
+                own == [0, 1]
+                    && text.split(' ').next().is_some_and(|own| {
+                        !own.contains(['/', '-']) || own.contains(char::is_alphabetic)
+                    })
+            }
+        });
+        let given =
+            given.filter(|&own| own != Order::Year as usize || column.traits & RESPELLED != 0);
+        let shift = given.or(shown(column)).or(by_others.copied()).or(is_usual.then_some(0));
+        let choices = match is_number {
+            true => "decimal=point or decimal=comma",
+            false if own.contains(&(Order::Year as usize)) => "dates=dmy, dates=mdy or dates=ymd",
+            false => "dates=dmy or dates=mdy",
+        };
+        let cell = quoted(telling.unwrap_or_default());
+        let shift = shift.ok_or(format!(
+            "{cell} can be read in two ways; set the CSV option {choices}, or text={name}"
+        ))?;
+        let places = (column.traits >> PLACES).checked_ilog2().unwrap_or(0) as i8;
+        Ok(match (is_number, readings >> shift) {
+            (true, left) if left & narrow != 0 => Kind::Integer(shift == 1),
+            (true, left) if left & wide != 0 && column.traits & (LONG | FLOAT) == LONG => {
+                Kind::Decimal(shift == 1, places)
+            }
+            (true, left) if left & wide != 0 => Kind::Double(shift == 1),
+            (false, left) if left & narrow != 0 => Kind::Date(Order::ALL[shift]),
+            (false, left) if left & wide != 0 => Kind::Timestamp(Order::ALL[shift]),
             _ => {
                 return Err(format!(
-                    "the column `{name}`, with values such as `{telling}`, does not fit the option given; set the other of {choices}"
+                    "{cell} does not fit the option given; set another of {choices}"
                 ));
             }
         })

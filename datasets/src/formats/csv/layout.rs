@@ -2,14 +2,18 @@
 
 use std::io;
 
+use super::CsvOptions;
+use super::cell::{Cell, DATE, INTEGER, NUMBER, RESPELLED, TIME, TIMESTAMP};
 use super::records::{Field, MAX_RECORD, Records, Stop, Syntax};
-use super::source::Source;
-use super::{CsvOptions, kind};
+use crate::files::Source;
+use crate::notes::{Note, Weight};
 
 const SAMPLE_BYTES: u64 = 1 << 18;
 const SAMPLE_RECORDS: usize = 100;
 /// The most lines above the header that are found without the option `skip`.
 const MAX_TITLE: usize = 30;
+pub(super) const EMPTY: &str = "it is empty, and a header line is needed";
+const TOTALS: &str = "total,totals,grand total,subtotal,sum,all total,overall total,gesamt,summe,totaal,totale,totalt,合计,总计,合計,итого";
 pub(super) const TOO_LONG: &str =
     "the row is longer than the limit of 16 MiB; is a quote left open?";
 
@@ -42,7 +46,62 @@ fn filled(line: &Line) -> usize {
 }
 
 fn is_typed(field: &Field) -> bool {
-    kind::readings(field.raw.trim_ascii()).0 != 0
+    let cell = Cell::of(field.raw.trim_ascii());
+    cell.readings != 0 && cell.traits & RESPELLED == 0
+}
+
+/// Whether a first line is like the rows below it: perhaps, or surely. Years and sizes can be names too.
+fn is_data(line: &Line, below: &[Line]) -> Option<bool> {
+    let of = |field: &Field| Cell::of(field.raw.trim_ascii()).readings;
+    let (mut numbers, mut is_sure) = (Vec::new(), false);
+    for (at, field) in line.1.iter().enumerate().filter(|own| !own.1.is_blank()) {
+        let column: Vec<_> =
+            below.iter().filter_map(|row| row.1.get(at)).map(of).filter(|&own| own != 0).collect();
+        match (of(field), 2 * column.len() > below.len()) {
+            (0, false) => {}
+            (own, _) if column.iter().any(|other| own & other != 0) && own & NUMBER != 0 => {
+                numbers.push((
+                    String::from_utf8_lossy(field.raw).trim().parse::<f64>().ok(),
+                    own & INTEGER != 0,
+                ));
+            }
+            (own, _) if column.iter().any(|other| own & other != 0) => {
+                is_sure |= own & ((3 * (DATE | TIMESTAMP)) | TIME) != 0
+            }
+            _ => return None,
+        }
+    }
+    let is_scale = numbers.len() > 1 && numbers.is_sorted_by(|a, b| a.0 < b.0);
+    let are_years =
+        numbers.iter().all(|own| own.0.is_some_and(|own| (1900.0..2100.0).contains(&own)));
+    is_sure |= !is_scale && numbers.iter().any(|own| !own.1);
+    (is_sure || !are_years).then_some(is_sure)
+}
+
+/// Brings the names to the width of the rows, where all of those differ from it for a known reason.
+fn fit_names(names: &mut Vec<String>, header: &Line, rows: &[Line], syntax: Syntax) {
+    let rows: Vec<_> = rows
+        .iter()
+        .map(|own| &own.1)
+        .filter(|own| !matches!(own[..], [only] if only.is_blank()))
+        .collect();
+    let Some(width) = rows
+        .first()
+        .map(|own| own.len())
+        .filter(|&width| rows.iter().all(|own| own.len() == width))
+    else {
+        return;
+    };
+    let are_blank = |row: &[Field], from: usize| row.iter().skip(from).all(|own| own.is_blank());
+    let firsts: std::collections::HashSet<_> = rows.iter().map(|own| own[0].raw).collect();
+    // Among commas, one more field is more likely a decimal comma.
+    let is_from_r = syntax.delimiter != b','
+        || header.1.iter().chain(rows.iter().map(|own| &own[0])).all(|own| own.is_quoted);
+    if are_blank(&header.1, width) && rows.iter().all(|own| are_blank(own, names.len())) {
+        names.resize(width, String::new());
+    } else if width == names.len() + 1 && firsts.len() == rows.len() && is_from_r {
+        names.insert(0, "row_name".into());
+    }
 }
 
 /// The index of the header: the first line, unless what is above a later one is clearly no table.
@@ -78,7 +137,7 @@ impl Layout {
         source: &Source,
         by_name: u8,
         options: &CsvOptions,
-        notes: &mut Vec<String>,
+        notes: &mut Vec<Note>,
     ) -> io::Result<Self> {
         let mut start = if source.read(0..3)? == b"\xef\xbb\xbf" { 3 } else { 0 };
         let (mut delimiter, first) = (options.delimiter, source.read(start..start + 8)?);
@@ -97,15 +156,24 @@ impl Layout {
         let is_whole = start + bytes.len() as u64 == source.length;
         let finds_header = options.skip.is_none() && options.header != Some(false);
         let attempt = |delimiter| {
-            let syntax = Syntax { delimiter, quotes: !options.no_quotes, trim: false };
+            let syntax = Syntax {
+                delimiter,
+                quotes: options.quotes != Some(false),
+                backslashes: options.backslashes == Some(true),
+                trim: false,
+            };
             let (lines, stop) = lines(&bytes, is_whole, syntax);
             (syntax, if finds_header { find_header(&lines) } else { 0 }, lines, stop)
         };
         // The delimiter is the one under which the most rows are as wide as the header.
-        let candidates = delimiter
-            .map_or(vec![b'|', b'\t', b';', b','], |known| vec![known])
-            .into_iter()
-            .map(attempt);
+        let mut usual = vec![b'|', b'\t', b';', b','];
+        // R writes names in quotes, with spaces between them.
+        let first_line = bytes.split(|&own| own == b'\n').next().unwrap_or_default();
+        usual.extend(
+            (first_line.starts_with(b"\"") && memchr::memmem::find(first_line, b"\" \"").is_some())
+                .then_some(b' '),
+        );
+        let candidates = delimiter.map_or(usual, |known| vec![known]).into_iter().map(attempt);
         let best = candidates.max_by_key(|(syntax, header, lines, _)| {
             let width = lines.get(*header).map_or(0, |line| line.1.len());
             let fitting = lines
@@ -122,32 +190,53 @@ impl Layout {
             return Err(match stop {
                 Some((at, Stop::Malformed(cause))) => source.error_at(start + at as u64, cause),
                 Some((at, Stop::Cut)) => source.error_at(start + at as u64, TOO_LONG),
-                None => io::Error::other("it is empty, and a header line is needed"),
+                None => io::Error::other(EMPTY),
             });
         };
+        let below = &lines[header + 1..];
+        let is_data = is_data(line, below)
+            .or(line.1.iter().all(is_typed).then_some(false))
+            .filter(|_| options.header.is_none());
+        let mut note = |weight: Weight, text: &str| notes.push(weight.note(text));
         if lines[..header].iter().any(|line| filled(line) > 0) {
-            notes.push(format!(
-                "the {header} lines above the header `{}`… were skipped (CSV option skip=N)",
-                line.1[0].lossy()
-            ));
-        }
-        if options.header.is_none() && line.1.iter().all(is_typed) {
-            notes.push("the first line was taken as the header, but looks like data (CSV option header=false)".into());
-        } else if options.skip.is_none()
-            && lines.get(header + 1).is_some_and(|next| filled(next) >= filled(line) + 2)
-        {
-            notes.push(
-                "the header leaves columns unnamed; is the real one below it? (CSV option skip=N)"
-                    .into(),
+            let first = line.1[0].lossy(syntax);
+            note(
+                Weight::Guess,
+                &format!(
+                    "the {header} lines above the header `{first}`… were skipped (CSV option skip=N)"
+                ),
             );
+        }
+        match is_data {
+            Some(true) => note(
+                Weight::Guess,
+                "the first line is data, so there is no header, and the columns are column_1 and so on (CSV option header=true)",
+            ),
+            Some(false) => note(
+                Weight::Doubt,
+                "the first line was taken as the header, but looks like data (CSV option header=false or header=true)",
+            ),
+            None if options.skip.is_none()
+                && below.first().is_some_and(|next| filled(next) >= filled(line) + 2) =>
+            {
+                note(
+                    Weight::Guess,
+                    "the header leaves columns unnamed; is the real one below it? (CSV option skip=N)",
+                );
+            }
+            None => {}
         }
         let is_padded =
             line.1.len() > 1 && line.1[1..].iter().all(|field| field.raw.starts_with(b" "));
         syntax.trim = options.trim.unwrap_or(is_padded);
-        let (names, data) = match options.header {
-            Some(false) => (vec![String::new(); line.1.len()], line.0),
-            _ => (line.1.iter().map(|field| field.lossy()).collect(), line.2),
+        let has_header = options.header.unwrap_or(is_data != Some(true));
+        let (mut names, data) = match has_header {
+            false => (vec![String::new(); line.1.len()], line.0),
+            true => (line.1.iter().map(|field| field.lossy(syntax)).collect(), line.2),
         };
+        if has_header {
+            fit_names(&mut names, line, below, syntax);
+        }
         let start = start + data as u64;
         Ok(Self {
             end: find_end(source, start, syntax, names.len(), options, notes)?,
@@ -177,7 +266,7 @@ fn find_end(
     syntax: Syntax,
     width: usize,
     options: &CsvOptions,
-    notes: &mut Vec<String>,
+    notes: &mut Vec<Note>,
 ) -> io::Result<u64> {
     let from = start.max(source.length.saturating_sub(SAMPLE_BYTES));
     let bytes = source.read(from..source.length)?;
@@ -192,25 +281,32 @@ fn find_end(
     for _ in 0..options.footer.unwrap_or(0) {
         end = without_last(end).ok_or(io::Error::other("its footer is not that long"))?;
     }
-    while let Some(last) = without_last(end).filter(|_| options.footer.is_none() && width > 2) {
+    while let Some(last) = without_last(end).filter(|_| options.footer.is_none()) {
         let line = &bytes[last..end];
         if !line.iter().all(|&byte| byte == syntax.delimiter || byte.is_ascii_whitespace()) {
-            let first = line.split(|&byte| byte == syntax.delimiter).next().unwrap_or_default();
-            let first = String::from_utf8_lossy(first).trim_matches([' ', '"', ':']).to_lowercase();
-            if matches!(&first[..], "total" | "totals" | "grand total" | "sum") {
-                notes.push(
-                    "the last row looks like a total, and is read as data (CSV option footer=1)"
-                        .into(),
-                );
+            if width > 1 && is_total(line, syntax) {
+                notes.push(Weight::Doubt.note("the last row looks like a total, and is read as data (CSV option footer=1 or footer=0)"));
             }
             break;
         }
         (end, dropped) = (last, dropped + usize::from(line.contains(&syntax.delimiter)));
     }
-    if dropped > 0 {
-        notes.push(format!(
-            "{dropped} rows without values at the end were skipped (CSV option footer=0)"
-        ));
+    if width > 2 && dropped > 0 {
+        let text =
+            format!("{dropped} rows without values at the end were skipped (CSV option footer=0)");
+        notes.push(Weight::Guess.note(text));
     }
-    Ok(from + end as u64)
+    Ok(from + if width > 2 || options.footer.is_some() { end } else { bytes.len() } as u64)
+}
+
+/// Whether some field is a word for a total, or starts with one in a row that has gaps.
+fn is_total(line: &[u8], syntax: Syntax) -> bool {
+    let text = String::from_utf8_lossy(line).to_lowercase();
+    let mut fields = text
+        .split(char::from(syntax.delimiter))
+        .map(|own| own.trim_matches([' ', '"', ':', '*', '\r', '\n']));
+    let has_gaps = fields.clone().any(str::is_empty);
+    fields.any(|own| {
+        TOTALS.split(',').any(|word| own == word || has_gaps && own.split(' ').next() == Some(word))
+    })
 }

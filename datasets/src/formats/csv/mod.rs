@@ -1,117 +1,181 @@
 //! Delimited text as a table.
 //!
-//! Each file becomes UTF-8 (`source`), its header and delimiter are found (`layout`), and one pass
-//! (`survey`) settles the columns' types (`kind`) and cuts it into chunks of whole rows. Scans then
-//! read the chunks in parallel (`table`). Every guess is noted, and has an option (`options`).
+//! A file's header and delimiter are found (`layout`), and one pass (`survey`) cuts it into chunks of
+//! whole rows, and gathers from each `cell` the `evidence` for its column's `kind`. Scans then read the
+//! chunks in parallel (`table`). Every guess is noted, and has an option (`options`).
 
+mod cell;
 mod columns;
+mod evidence;
 mod kind;
 mod layout;
 mod options;
 mod pieces;
 mod records;
-mod source;
 mod spellings;
 mod survey;
 mod table;
+mod written;
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 use std::io;
-use std::path::Path;
 use std::sync::Arc;
 
+use datafusion::arrow::array::AsArray;
 use datafusion::arrow::datatypes::{Field, Schema};
 use datafusion::error::Result;
-use tempfile::TempPath;
 
 pub use options::CsvOptions;
 pub use pieces::Piece;
 pub(crate) use table::CsvTable;
+pub use written::{Reading, as_written, respelled, typed};
 
+use super::Selection;
+use super::union::Union;
 use crate::file_error;
-use crate::files::{Files, Version};
-use kind::{Evidence, Kind};
-use layout::Layout;
-use source::Source;
+use crate::files::{Part, Parts, Source, delimiter};
+use crate::notes::{Note, Weight, part_name};
+use evidence::Evidence;
+use kind::{Choice, Judge, Kind};
+use layout::{EMPTY, Layout};
 use survey::{Block, Fault, Survey};
 use table::{Chunk, Text};
 
-fn survey(
-    path: &Path,
-    copy: Option<(&Path, Version)>,
-    delimiter: u8,
-    options: &CsvOptions,
-    threads: usize,
-    notes: &mut Vec<String>,
-) -> io::Result<(Source, Layout, Vec<Block>)> {
-    let (source, mut own_notes) = (Source::open(path, copy, options.encoding)?, Vec::new());
-    let layout = Layout::find(&source, delimiter, options, &mut own_notes)?;
+/// The most numbers of a column among which two spellings of one are looked for.
+const MAX_SPELLINGS: usize = 100_000;
+
+/// A file after the first pass.
+struct Surveyed {
+    source: Source,
+    layout: Layout,
+    blocks: Vec<Block>,
+    notes: Vec<Note>,
+}
+
+/// A fault can show that the encoding or the escape is another than the usual one.
+fn survey(part: &Part, options: &CsvOptions, threads: usize) -> io::Result<Surveyed> {
+    let (source, mut notes) =
+        (Source::open(part, options.encoding, options.has_limit())?, Vec::new());
+    let layout = Layout::find(&source, delimiter(&part.path), options, &mut notes)?;
+    let again = |options: CsvOptions, note: String| {
+        let mut found = survey(part, &options, threads)?;
+        found.notes.push(Weight::Guess.note(note));
+        Ok(found)
+    };
     match (Survey { source: &source, layout: &layout, options }).blocks(threads) {
-        Ok(blocks) => {
-            notes.extend(own_notes);
-            Ok((source, layout, blocks))
-        }
+        Ok(blocks) => Ok(Surveyed { source, layout, blocks, notes }),
         Err(Fault::Io(error)) => Err(error),
-        Err(Fault::Row(offset, cause)) => Err(source.error_at(offset, &cause)),
+        Err(Fault::Row(offset, cause)) => {
+            let near = source.read(offset.saturating_sub(1 << 16)..offset + (1 << 16))?;
+            let has_escape =
+                options.backslashes.is_none() && memchr::memmem::find(&near, b"\\\"").is_some();
+            let note = "a backslash was read as the escape of a quote (CSV option escape=quote)";
+            let escaped = has_escape.then(|| {
+                again(CsvOptions { backslashes: Some(true), ..options.clone() }, note.into())
+            });
+            escaped.and_then(io::Result::ok).ok_or_else(|| source.error_at(offset, &cause))
+        }
         Err(Fault::Encoding(offset)) => {
-            match source.guess_encoding(offset)?.filter(|_| options.encoding.is_none()) {
-                Some(encoding) => {
-                    notes.push(format!(
-                        "it is not UTF-8, and was read as {} (CSV option encoding=…)",
-                        encoding.name()
-                    ));
-                    survey(
-                        path,
-                        copy,
-                        delimiter,
-                        &CsvOptions { encoding: Some(encoding), ..options.clone() },
-                        threads,
-                        notes,
-                    )
-                }
-                None => {
-                    Err(source
-                        .error_at(offset, "the text is not UTF-8; set the CSV option encoding=…"))
-                }
-            }
+            let Some(encoding) =
+                source.guess_encoding(offset)?.filter(|_| options.encoding.is_none())
+            else {
+                return Err(
+                    source.error_at(offset, "the text is not UTF-8; set the CSV option encoding=…")
+                );
+            };
+            let note = format!(
+                "it is not UTF-8, and was read as {} (CSV option encoding=…)",
+                encoding.name()
+            );
+            again(CsvOptions { encoding: Some(encoding), ..options.clone() }, note)
         }
     }
 }
 
-/// The table in `files`, or if they are remote in their `copies`. What was guessed is added to `notes`.
+impl Surveyed {
+    /// Each column's own name. A separator at the end of every line makes no column.
+    fn names(&mut self, options: &CsvOptions) -> Vec<String> {
+        let mut names = self.layout.names.clone();
+        let is_empty = |at: usize| {
+            self.blocks
+                .iter()
+                .all(|own| own.columns[at].first.is_none() && own.columns[at].words == 0)
+        };
+        while options.header != Some(false)
+            && names.len() > 1
+            && names[names.len() - 1].is_empty()
+            && is_empty(names.len() - 1)
+        {
+            names.pop();
+        }
+        let (given, mut seen): (HashSet<_>, _) = (names.iter().cloned().collect(), HashSet::new());
+        for (at, name) in names.iter_mut().enumerate() {
+            let wanted = if name.is_empty() { format!("column_{}", at + 1) } else { name.clone() };
+            let mut others = (1..).map(|count| format!("{wanted}_{count}"));
+            *name = match seen.contains(&wanted) {
+                true => others
+                    .find(|own| !given.contains(own) && !seen.contains(own))
+                    .unwrap_or_default(),
+                false => wanted.clone(),
+            };
+            seen.insert(name.clone());
+            if *name != wanted {
+                self.notes.push(
+                    Weight::Guess.on(
+                        &wanted,
+                        format!("the header has it again, and that column is `{name}`"),
+                    ),
+                );
+            }
+        }
+        names
+    }
+}
+
 pub(crate) fn open(
-    files: &Files,
-    copies: &[TempPath],
-    delimiter: u8,
+    parts: &Parts,
     options: &CsvOptions,
     threads: usize,
-    notes: &mut Vec<String>,
+    notes: &mut Vec<Note>,
 ) -> Result<CsvTable> {
-    let (mut names, mut columns) = (Vec::<String>::new(), Vec::<Evidence>::new());
-    let (mut chunks, mut before, mut found) = (Vec::new(), 0, delimiter);
-    for (number, path) in files.paths.iter().enumerate() {
-        let mut own_notes = Vec::new();
-        let copy = copies.get(number).map(|copy| (&**copy, files.versions[number]));
-        let surveyed = survey(path, copy, delimiter, options, threads, &mut own_notes);
-        let (source, layout, blocks) = surveyed.map_err(|error| file_error(path, error))?;
-        notes.extend(own_notes.iter().map(|note| format!("{}: {note}", path.display())));
-        if number == 0 {
-            (names, found) = (layout.names.clone(), layout.syntax.delimiter);
-            columns.resize(names.len(), Evidence::default());
-        } else if !names
-            .iter()
-            .map(|name| name.to_lowercase())
-            .eq(layout.names.iter().map(|name| name.to_lowercase()))
+    let (mut files, mut headers) = (Vec::new(), Vec::new());
+    for (number, part) in parts.all.iter().enumerate() {
+        let is_needed = files.is_empty() && number + 1 == parts.all.len();
+        match survey(part, options, threads) {
+            Err(error) if error.to_string() == EMPTY && !is_needed => headers.push(Vec::new()),
+            found => {
+                let mut file = found.map_err(|error| file_error(&part.path, error))?;
+                headers.push(file.names(options));
+                files.push((number, file));
+            }
+        }
+    }
+    let headers: Vec<Vec<&str>> =
+        headers.iter().map(|own| own.iter().map(String::as_str).collect()).collect();
+    let union = Union::of(parts, &headers, notes)?;
+    let (first, delimiter) = (files[0].0, files[0].1.layout.syntax.delimiter);
+    let (mut columns, mut chunks, mut before) =
+        (vec![Evidence::default(); union.names.len()], Vec::new(), 0);
+    for (number, Surveyed { source, layout, blocks, notes: mut own_notes }) in files {
+        let (places, start) = (&union.places[number], before);
+        if number != first
+            && !places.iter().zip(&union.places[first]).any(|(a, b)| a.and(*b).is_some())
         {
-            let (own, first) = (layout.names.join(", "), names.join(", "));
+            let (own, theirs) = (headers[number].join(", "), headers[first].join(", "));
             return Err(file_error(
-                path,
-                format!("its columns ({own}) are not the first file's ({first})"),
+                &source.path,
+                format!("its columns ({own}) are not the first file's ({theirs})"),
             ));
         }
-        let text = Arc::new(Text { source, syntax: layout.syntax, width: names.len(), number });
-        for block in blocks {
-            columns.iter_mut().zip(block.columns).for_each(|(all, own)| all.merge(own));
+        let (syntax, width, mut swallower) = (layout.syntax, layout.names.len(), None);
+        let text = Arc::new(Text { source, syntax, width, places: places.clone(), number });
+        for mut block in blocks {
+            for (all, at) in
+                columns.iter_mut().zip(places).filter_map(|(all, at)| Some((all, (*at)?)))
+            {
+                all.merge(std::mem::take(&mut block.columns[at]), number, before - start);
+            }
+            swallower = swallower.or(block.swallower.map(|row| before - start + row));
             chunks.extend((block.rows > 0).then(|| Chunk {
                 text: Arc::clone(&text),
                 bytes: block.bytes,
@@ -120,41 +184,56 @@ pub(crate) fn open(
             }));
             before += block.rows;
         }
+        own_notes.extend(swallower.filter(|_| options.quotes.is_none()).map(|row| {
+            Weight::Doubt.note(format!("the quotes in row {row} join lines that each look like a row (CSV option quotes=false or quotes=true)"))
+        }));
+        let part = part_name(&text.source.path, &parts.origin);
+        notes.extend(own_notes.into_iter().map(|own| Note { part: part.clone(), ..own }));
     }
 
-    // A separator at the end of every line makes no column.
-    while options.header != Some(false)
-        && names.len() > 1
-        && names[names.len() - 1].is_empty()
-        && columns[names.len() - 1].is_empty
-    {
-        names.pop();
-    }
-    let (mut fields, mut kinds, mut own_notes, mut seen) =
-        (Vec::new(), Vec::new(), Vec::new(), HashSet::new());
-    for (at, (name, column)) in names.into_iter().zip(&columns).enumerate() {
-        let name = if name.is_empty() { format!("column_{}", at + 1) } else { name };
-        if !seen.insert(name.clone()) {
-            return Err(file_error(&files.origin, format!("the header has `{name}` twice")));
-        }
-        let kind = column
-            .kind(&name, &columns, found, options, &mut own_notes)
-            .map_err(|cause| file_error(&files.origin, cause))?;
-        if kind == Kind::Text && column.has_null_word {
-            own_notes.push(format!("`{name}` has words such as NULL or N/A, which were read as NULL (CSV option null=…)"));
-        }
-        fields.push(Field::new(name, kind.data_type(), true));
-        kinds.push(kind);
-    }
-    notes.extend(own_notes.iter().map(|note| format!("{}: {note}", files.origin.display())));
-    let partitions = files.partitions(&Schema::new(fields.clone()))?;
-    fields.extend(partitions.iter().map(|column| column.field.clone()));
-    let (schema, nulls) = (Arc::new(Schema::new(fields)), options.nulls.clone().map(Arc::from));
-    Ok(CsvTable {
-        schema,
-        kinds: kinds.into(),
-        nulls,
-        partitions: partitions.into(),
+    let schema = |kinds: &[Kind]| {
+        let fields = union
+            .names
+            .iter()
+            .zip(kinds)
+            .map(|(name, kind)| Field::new(name, kind.data_type(), true));
+        union.schema(&Schema::new(fields.collect::<Vec<_>>()))
+    };
+    let (mut kinds, mut choices) = (vec![Kind::Text; columns.len()], Vec::new());
+    let texts = CsvTable {
+        schema: schema(&kinds),
+        kinds: kinds.clone().into(),
+        choices: Arc::default(),
+        typed: None,
+        nulls: options.nulls.clone().map(Arc::from),
+        partitions: union.partitions.clone().into(),
         chunks: chunks.into(),
-    })
+    };
+    let judge = Judge { all: &columns, parts, delimiter, options };
+    for (at, (name, column)) in union.names.iter().zip(&columns).enumerate() {
+        let (kind, choice) = judge.column(name, column, || twins(&texts, at), notes);
+        kinds[at] = if choice == Choice::ByDefault { Kind::Text } else { kind };
+        choices.extend((choice != Choice::Never).then_some((at, kind, choice)));
+    }
+    Ok(CsvTable { schema: schema(&kinds), kinds: kinds.into(), choices: choices.into(), ..texts })
+}
+
+/// Two cells of a column that differ only in the zeros after their last place, as `1.1` and `1.10` do.
+fn twins(texts: &CsvTable, at: usize) -> Option<[String; 2]> {
+    let selection =
+        Selection::new(&texts.schema, texts.schema.fields().len(), Some(&vec![at])).ok()?;
+    let mut seen: HashMap<String, String> = HashMap::new();
+    for chunk in texts.chunks.iter() {
+        let batch = texts.read(chunk, &selection).ok().filter(|_| seen.len() < MAX_SPELLINGS)?;
+        for cell in batch.column(0).as_string::<i32>().iter().flatten().map(str::trim) {
+            let short = cell.trim_end_matches('0');
+            if cell.contains('.') && !short.ends_with('.') {
+                let first = seen.entry(short.into()).or_insert_with(|| cell.into());
+                if first != cell {
+                    return Some([first.clone(), cell.into()]);
+                }
+            }
+        }
+    }
+    None
 }

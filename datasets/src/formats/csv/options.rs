@@ -2,26 +2,34 @@
 
 use encoding_rs::Encoding;
 
+use super::spellings::Order;
+
 /// How to read delimited text. Whatever is not set is worked out from the file.
 #[derive(Debug, Clone, Default)]
 pub struct CsvOptions {
     pub(super) encoding: Option<&'static Encoding>,
     pub(super) delimiter: Option<u8>,
-    pub(super) no_quotes: bool,
+    pub(super) quotes: Option<bool>,
+    pub(super) backslashes: Option<bool>,
     pub(super) skip: Option<usize>,
     pub(super) header: Option<bool>,
     pub(super) footer: Option<usize>,
     pub(super) trim: Option<bool>,
     pub(super) decimal_comma: Option<bool>,
-    pub(super) day_first: Option<bool>,
+    pub(super) order: Option<Order>,
     pub(super) nulls: Option<Vec<String>>,
     pub(super) text_columns: Vec<String>,
+    pub(super) unpacks_all: bool,
 }
 
-const KEYS: &str =
-    "encoding, delimiter, quotes, skip, header, footer, trim, decimal, dates, null and text";
+const KEYS: &str = "encoding, delimiter, quotes, escape, skip, header, footer, trim, decimal, dates, null, text and unpack";
 
 impl CsvOptions {
+    /// Whether a packed file of any format is refused once it unpacks too far.
+    pub(crate) fn has_limit(&self) -> bool {
+        !self.unpacks_all
+    }
+
     /// Sets one option, or says what is wrong with it. `null` and `text` add to a list.
     pub fn set(&mut self, key: &str, value: &str) -> Result<(), String> {
         let wrong =
@@ -42,13 +50,19 @@ impl CsvOptions {
                 &[byte] if !b"\"\r\n".contains(&byte) => self.delimiter = Some(byte),
                 _ => return Err(wrong("one character, or tab")),
             },
-            "quotes" => self.no_quotes = !either("false", "true")?,
+            "quotes" => self.quotes = Some(either("false", "true")?),
             "skip" => self.skip = Some(count()?),
             "header" => self.header = Some(either("false", "true")?),
             "footer" => self.footer = Some(count()?),
             "trim" => self.trim = Some(either("false", "true")?),
             "decimal" => self.decimal_comma = Some(either("point", "comma")?),
-            "dates" => self.day_first = Some(either("mdy", "dmy")?),
+            "dates" => {
+                let order =
+                    Order::ALL.into_iter().find(|own| own.name().eq_ignore_ascii_case(value));
+                self.order = Some(order.ok_or_else(|| wrong("mdy, dmy or ymd"))?);
+            }
+            "escape" => self.backslashes = Some(either("quote", "backslash")?),
+            "unpack" => self.unpacks_all = either("limited", "all")?,
             "null" => self.nulls.get_or_insert_default().push(value.to_owned()),
             "text" => self.text_columns.push(value.to_lowercase()),
             _ => return Err(format!("no CSV option `{key}`; the options are {KEYS}")),

@@ -15,10 +15,9 @@ use serde::{Deserialize, Serialize};
 use super::CsvTable;
 use super::kind::Kind;
 use super::records::Syntax;
-use super::source::Source;
 use super::table::{Chunk, Text};
 use crate::file_error;
-use crate::files::{Partition, Version, remote};
+use crate::files::{Part, Partition, Source, Version, remote};
 use crate::formats::Selection;
 
 /// Some columns of a run of rows in one CSV file.
@@ -30,6 +29,7 @@ pub struct Piece {
     is_converted: bool,
     syntax: Syntax,
     width: usize,
+    stored: Vec<Option<usize>>,
     kinds: Vec<Kind>,
     nulls: Option<Vec<String>>,
     /// The file's value in each column that its folders give.
@@ -51,10 +51,18 @@ impl CsvTable {
     pub fn pieces(&self, selection: &Selection, count: usize) -> Result<Vec<Piece>> {
         let mut pieces = Vec::new();
         for file in self.chunks.chunk_by(|a, b| Arc::ptr_eq(&a.text, &b.text)) {
-            let Text { source, syntax, width, number } = &*file[0].text;
+            let Text { source, syntax, width, places, number } = &*file[0].text;
             let path = match remote::is_remote(&source.path) {
                 true => source.path.clone(),
-                false => std::path::absolute(&source.path)?,
+                false if source.path.is_file() && source.version.length > 0 => {
+                    std::path::absolute(&source.path)?
+                }
+                false => {
+                    return Err(file_error(
+                        &source.path,
+                        "executors cannot read a pipe or a zip; unpack it first",
+                    ));
+                }
             };
             let constant = |column: &Partition| match &column.values[*number] {
                 ScalarValue::Int64(integer) => Constant::Integer(*integer),
@@ -71,6 +79,7 @@ impl CsvTable {
                     is_converted: source.is_converted,
                     syntax: *syntax,
                     width: *width,
+                    stored: places.clone(),
                     kinds: self.kinds.to_vec(),
                     nulls: self.nulls.as_deref().map(<[_]>::to_vec),
                     constants: self.partitions.iter().map(constant).collect(),
@@ -102,7 +111,8 @@ impl Piece {
             false => None,
         };
         let encoding = Encoding::for_label(self.encoding.as_bytes());
-        let source = Source::open(&path, copy.as_deref().map(|copy| (copy, version)), encoding);
+        // The client has seen how far it unpacks.
+        let source = Source::open(&Part { path: path.clone(), version, copy }, encoding, false);
         let source = source.map_err(|error| file_error(&path, error))?;
         if source.version != version {
             return Err(file_error(
@@ -123,11 +133,13 @@ impl Piece {
         let table = CsvTable {
             schema: Arc::clone(&schema),
             kinds: self.kinds.into(),
+            choices: Arc::default(),
+            typed: None,
             nulls: self.nulls.map(Arc::from),
             partitions: self.constants.into_iter().map(partition).collect(),
             chunks: Arc::default(),
         };
-        let text = Arc::new(Text { source, syntax, width, number: 0 });
+        let text = Arc::new(Text { source, syntax, width, places: self.stored, number: 0 });
         let selection = Selection { schema, read, places, wanted: None, filters: Vec::new() };
         Ok(self.chunks.into_iter().map(move |(bytes, before, rows)| {
             table.read(&Chunk { text: Arc::clone(&text), bytes, before, rows }, &selection)

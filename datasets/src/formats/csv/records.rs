@@ -13,41 +13,45 @@ const MAX_FIELDS: usize = 16_384;
 pub(super) struct Syntax {
     pub delimiter: u8,
     pub quotes: bool,
+    /// Whether a quote or a backslash within quotes has a backslash before it.
+    pub backslashes: bool,
     /// Whether spaces around an unquoted text are dropped.
     pub trim: bool,
 }
 
 #[derive(Debug, Clone, Copy)]
 pub(super) struct Field<'a> {
-    /// Without the quotes around it, but with those within it still doubled.
+    /// Without the quotes around it, but with those within it still escaped.
     pub raw: &'a [u8],
     pub is_quoted: bool,
 }
 
 impl<'a> Field<'a> {
     #[inline]
-    pub fn text(self, trim: bool) -> Cow<'a, [u8]> {
+    pub fn text(self, syntax: Syntax) -> Cow<'a, [u8]> {
         if !self.is_quoted {
-            return if trim { self.raw.trim_ascii() } else { self.raw }.into();
+            return if syntax.trim { self.raw.trim_ascii() } else { self.raw }.into();
         }
-        if memchr::memchr(b'"', self.raw).is_none() {
+        let escape = if syntax.backslashes { b'\\' } else { b'"' };
+        if memchr::memchr2(b'"', escape, self.raw).is_none() {
             return self.raw.into();
         }
-        let mut is_second = false;
-        let is_kept = |&byte: &u8| {
-            let is_kept = !is_second;
-            is_second = byte == b'"' && is_kept;
-            is_kept
-        };
-        self.raw.iter().copied().filter(is_kept).collect()
+        let (mut text, mut rest) = (Vec::new(), self.raw);
+        while let [first, after @ ..] = rest {
+            let is_escape = [b'"', escape].contains(first)
+                && after.first().is_some_and(|own| [b'"', escape].contains(own));
+            text.push(rest[usize::from(is_escape)]);
+            rest = &after[usize::from(is_escape)..];
+        }
+        text.into()
     }
 
     pub fn is_blank(self) -> bool {
         !self.is_quoted && self.raw.trim_ascii().is_empty()
     }
 
-    pub fn lossy(self) -> String {
-        String::from_utf8_lossy(&self.text(true)).trim().to_owned()
+    pub fn lossy(self, syntax: Syntax) -> String {
+        String::from_utf8_lossy(&self.text(syntax)).trim().to_owned()
     }
 }
 
@@ -66,6 +70,8 @@ pub(super) struct Records<'a> {
     /// Where the next record starts.
     pub at: usize,
     pub fields: Vec<Field<'a>>,
+    /// Whether one of them has a line end.
+    pub has_breaks: bool,
     /// The start of a window of 64 bytes, and a bit for each delimiter, line end or quote in it
     /// that has not been passed.
     window: (usize, u64),
@@ -74,7 +80,7 @@ pub(super) struct Records<'a> {
 impl<'a> Records<'a> {
     pub fn new(bytes: &'a [u8], is_whole: bool, syntax: Syntax) -> Self {
         let window = (0, marks(bytes, syntax.delimiter));
-        Self { bytes, is_whole, syntax, at: 0, fields: Vec::new(), window }
+        Self { bytes, is_whole, syntax, at: 0, fields: Vec::new(), has_breaks: false, window }
     }
 
     pub fn is_done(&self) -> bool {
@@ -92,6 +98,7 @@ impl<'a> Records<'a> {
         let (bytes, delimiter, mut at) = (self.bytes, self.syntax.delimiter, self.at);
         let (mut base, mut bits) = self.window;
         self.fields.clear();
+        self.has_breaks = false;
         loop {
             while bits == 0 && base + 64 < bytes.len() {
                 base += 64;
@@ -135,9 +142,9 @@ impl<'a> Records<'a> {
     }
 
     /// The field that starts at `start` and has a quote, and the place after it.
-    fn field(&self, start: usize) -> Result<(Field<'a>, usize), Stop> {
-        let bytes = self.bytes;
-        let is_padding = |at: usize| bytes.get(at) == Some(&b' ') && self.syntax.delimiter != b' ';
+    fn field(&mut self, start: usize) -> Result<(Field<'a>, usize), Stop> {
+        let (bytes, delimiter) = (self.bytes, self.syntax.delimiter);
+        let is_padding = |at: usize| bytes.get(at) == Some(&b' ') && delimiter != b' ';
         let mut open = start;
         while is_padding(open) {
             open += 1;
@@ -151,11 +158,14 @@ impl<'a> Records<'a> {
         loop {
             let unclosed =
                 if self.is_whole { Stop::Malformed("a quote is never closed") } else { Stop::Cut };
-            end += memchr::memchr(b'"', &bytes[end..]).ok_or(unclosed)? + 1;
-            if bytes.get(end) != Some(&b'"') {
-                break;
+            let escape = if self.syntax.backslashes { b'\\' } else { b'"' };
+            let rest = bytes.get(end..).unwrap_or_default();
+            end += memchr::memchr3(b'"', b'\n', escape, rest).ok_or(unclosed)? + 1;
+            match bytes[end - 1] {
+                b'\n' => self.has_breaks = true,
+                b'"' if bytes.get(end) != Some(&b'"') => break,
+                _ => end += 1,
             }
-            end += 1;
         }
         let field = Field { raw: &bytes[open + 1..end - 1], is_quoted: true };
         while is_padding(end) {

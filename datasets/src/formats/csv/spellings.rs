@@ -19,8 +19,32 @@ const MONTHS: [&str; 12] = [
     "november",
     "december",
 ];
+const CURRENCY_SIGNS: [char; 14] =
+    ['$', '€', '£', '¥', '₹', '₩', '₽', '₺', '₪', '₫', '฿', '₴', '₦', '₱'];
+/// These must be set off by a space, or they would be the start of a code.
+const CURRENCY_WORDS: &str = "USD EUR GBP JPY CHF CAD AUD NZD CNY HKD SGD INR KRW SEK NOK DKK PLN CZK HUF \
+                              RON TRY BRL MXN ZAR AED kr kr. zł Kč Ft Rs Rs. Fr.";
+/// A year of two digits is of this century if it is below this, as in POSIX.
+const PIVOT: u32 = 69;
 const DAYS_BEFORE_1970: i32 = 719_163;
 const MICROSECONDS_A_DAY: i64 = 86_400_000_000;
+
+/// Which part of a date such as `03/04/05` comes first.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, serde::Serialize, serde::Deserialize)]
+pub(super) enum Order {
+    Month,
+    Day,
+    /// A year of four digits shows by itself where it is, and is never read in this order.
+    Year,
+}
+
+impl Order {
+    pub const ALL: [Self; 3] = [Self::Month, Self::Day, Self::Year];
+
+    pub fn name(self) -> &'static str {
+        ["mdy", "dmy", "ymd"][self as usize]
+    }
+}
 
 /// Missing in any column.
 pub(super) fn is_null(text: &[u8]) -> bool {
@@ -41,15 +65,56 @@ pub(super) fn truth(text: &[u8]) -> Option<bool> {
         .map(|at| at == 1)
 }
 
-/// A number as Rust reads it: with a plain minus, a decimal point and no thousands separators.
+/// An amount without its currency or percent sign, and that sign: `($5)` is `(5)` and `$`.
+pub(super) fn without_unit(text: &str) -> (Cow<'_, str>, &str) {
+    let inner = text.trim_start_matches(['-', '−', '+', '(']).trim_end_matches(')');
+    let is_amount =
+        |own: char| own.is_ascii_digit() || own.is_whitespace() || "-−+(),".contains(own);
+    let first = &inner[..inner.find(is_amount).unwrap_or(inner.len())];
+    let last = inner.rsplit(is_amount).next().unwrap_or_default();
+    // As in `US$` and `R$`.
+    let is_sign = |own: &str| {
+        let country = own.strip_suffix(CURRENCY_SIGNS);
+        country.is_some_and(|own| own.len() <= 2 && own.bytes().all(|own| own.is_ascii_uppercase()))
+    };
+    let is_word = |own: &str| {
+        inner.contains(char::is_whitespace) && CURRENCY_WORDS.split(' ').any(|word| word == own)
+    };
+    let unit = [first, last].into_iter().find(|own| is_sign(own) || is_word(own));
+    let Some(unit) = unit.or((last == "%").then_some(last)) else { return (text.into(), "") };
+    let (before, after) = text.split_once(unit).unwrap_or_default();
+    match format!("{}{}", before.trim_end(), after.trim_start()) {
+        // Accountants write a zero so.
+        rest if rest == "-" && unit != "%" => ("0".into(), unit),
+        rest => (rest.into(), unit),
+    }
+}
+
+/// A number as Rust reads it: with a plain minus, a decimal point, and no thousands separators or unit.
+pub(super) fn number(text: &str, decimal_comma: bool) -> Option<String> {
+    match without_unit(text) {
+        (rest, "%") => bare_number(&rest, decimal_comma)
+            .map(|own| own + "e-2")
+            .filter(|own| own.parse::<f64>().is_ok()),
+        (rest, _) => bare_number(&rest, decimal_comma),
+    }
+}
+
+/// Whether the digits are grouped as in India: `1,25,000`.
+pub(super) fn has_lakhs(text: &str) -> bool {
+    let groups: Vec<_> = text.split('.').next().unwrap_or_default().split(',').collect();
+    matches!(&groups[..], [first, pairs @ .., last] if (1..=2).contains(&first.len())
+        && !pairs.is_empty() && pairs.iter().all(|own| own.len() == 2) && last.len() == 3)
+}
+
 /// One with leading zeros is a code, and not a number.
-pub(super) fn number(text: &str, decimal_comma: bool) -> Option<Cow<'_, str>> {
+fn bare_number(text: &str, decimal_comma: bool) -> Option<String> {
     let bracketed = || text.strip_prefix('(')?.strip_suffix(')');
     let negative =
         text.strip_prefix(['-', '−']).or_else(bracketed).or_else(|| text.strip_suffix('-'));
     let unsigned = negative.unwrap_or(text.strip_prefix('+').unwrap_or(text));
     if matches!(unsigned, "NaN" | "nan" | "inf" | "Inf" | "Infinity" | "infinity") {
-        return text.ends_with(unsigned).then(|| text.replace('−', "-").into());
+        return text.ends_with(unsigned).then(|| text.replace('−', "-"));
     }
     let (mark, separator) = if decimal_comma { (',', '.') } else { ('.', ',') };
     let (mantissa, exponent) =
@@ -57,8 +122,9 @@ pub(super) fn number(text: &str, decimal_comma: bool) -> Option<Cow<'_, str>> {
     let (whole, places) =
         mantissa.split_once(mark).map_or((mantissa, None), |(whole, places)| (whole, Some(places)));
     let groups: Vec<&str> = whole.split([separator, ' ', '\u{a0}', '\u{202f}', '\'']).collect();
-    let is_grouped =
-        (1..=3).contains(&groups[0].len()) && groups[1..].iter().all(|group| group.len() == 3);
+    let is_grouped = (1..=3).contains(&groups[0].len())
+        && groups[1..].iter().all(|group| group.len() == 3)
+        || !decimal_comma && has_lakhs(whole);
     let digits = groups.concat();
     let are_digits = |text: &str| text.bytes().all(|byte| byte.is_ascii_digit());
     if (groups.len() > 1 && !is_grouped)
@@ -70,7 +136,7 @@ pub(super) fn number(text: &str, decimal_comma: bool) -> Option<Cow<'_, str>> {
     let (sign, point) =
         (if negative.is_some() { "-" } else { "" }, if places.is_some() { "." } else { "" });
     let plain = format!("{sign}{digits}{point}{}{exponent}", places.unwrap_or(""));
-    plain.parse::<f64>().is_ok_and(f64::is_finite).then(|| plain.into())
+    plain.parse::<f64>().is_ok_and(f64::is_finite).then_some(plain)
 }
 
 /// The days since 1970 of `2024-01-31`, the spelling of nearly all dates.
@@ -102,8 +168,8 @@ fn days(year: u32, month: u32, day: u32) -> Option<i32> {
     Some(NaiveDate::from_ymd_opt(year as i32, month, day)?.num_days_from_ce() - DAYS_BEFORE_1970)
 }
 
-/// The days since 1970 of a date with a year of four digits.
-pub(super) fn date(text: &str, day_first: bool) -> Option<i32> {
+/// The days since 1970 of a date, and whether its year has two digits.
+pub(super) fn date(text: &str, order: Order) -> Option<(i32, bool)> {
     let mut parts = text.split(['-', '/', '.', ' ', ',']).filter(|part| !part.is_empty());
     let (a, b, c) = (parts.next()?, parts.next()?, parts.next()?);
     let number =
@@ -115,38 +181,62 @@ pub(super) fn date(text: &str, day_first: bool) -> Option<i32> {
     };
     // Three bare numbers with spaces are more likely a telephone number.
     let is_spaced = text.contains([' ', ',']) && !text.contains('.');
+    let is_short = a.len() != 4 && c.len() == 2;
+    let is_padded = a.len() == 2 && b.len() == 2;
     let (year, month, day) = match (named(a), named(b)) {
         _ if parts.next().is_some() || !text.starts_with(a) || !text.ends_with(c) => return None,
+        _ if order == Order::Year && !is_short => return None,
         (Some(month), _) => (c, month, b),
-        (_, Some(month)) if a.len() == 4 => (a, month, c),
+        (_, Some(month)) if a.len() == 4 || order == Order::Year => (a, month, c),
         (_, Some(month)) => (c, month, a),
-        _ if is_spaced => return None,
-        _ if a.len() == 4 => (a, number(b)?, c),
+        // And `1.2.10` is more likely a version.
+        _ if is_spaced || is_short && !is_padded && !text.contains('/') => return None,
+        _ if a.len() == 4 || order == Order::Year => (a, number(b)?, c),
         // With points the day always comes first.
-        _ if day_first || text.contains('.') => (c, number(b)?, a),
+        _ if order == Order::Day || text.contains('.') => (c, number(b)?, a),
         _ => (c, number(a)?, b),
     };
-    days(number(year).filter(|_| year.len() == 4)?, month, number(day).filter(|_| day.len() <= 2)?)
+    let year = match (year.len(), number(year)?) {
+        (4, year) => year,
+        (2, year) if is_short => year + if year < PIVOT { 2000 } else { 1900 },
+        _ => return None,
+    };
+    Some((days(year, month, number(day).filter(|_| day.len() <= 2)?)?, is_short))
 }
 
-/// The microseconds since 1970 of a date, perhaps with a time. An offset is converted to UTC.
-pub(super) fn timestamp(text: &str, day_first: bool) -> Option<i64> {
-    let Some(colon) = text.find(':') else {
-        return Some(i64::from(date(text, day_first)?) * MICROSECONDS_A_DAY);
-    };
-    if text.as_bytes().get(..10).and_then(iso_date).is_some()
+/// The microseconds since midnight. Finer digits would be lost.
+pub(super) fn time(text: &str) -> Option<i64> {
+    // `3:1` is a score.
+    text.split_once(':').filter(|own| own.1.bytes().take_while(u8::is_ascii_digit).count() == 2)?;
+    clock(text)
+}
+
+fn clock(text: &str) -> Option<i64> {
+    let formats = ["%H:%M:%S%.f", "%H:%M", "%I:%M:%S %p", "%I:%M %p"];
+    let time = formats.iter().find_map(|format| NaiveTime::parse_from_str(text, format).ok())?;
+    (time - NaiveTime::MIN)
+        .num_nanoseconds()
+        .filter(|nanos| nanos % 1000 == 0)
+        .map(|nanos| nanos / 1000)
+}
+
+/// As [`date`], in microseconds and perhaps with a time. An offset is converted to UTC.
+pub(super) fn timestamp(text: &str, order: Order) -> Option<(i64, bool)> {
+    if text.contains(':')
+        && order != Order::Year
+        && text.as_bytes().get(..10).and_then(iso_date).is_some()
         && let Ok(moment) = string_to_datetime(&chrono::Utc, text)
     {
-        // Finer digits would be lost.
-        return (moment.timestamp_subsec_nanos() % 1000 == 0).then(|| moment.timestamp_micros());
+        return (moment.timestamp_subsec_nanos() % 1000 == 0)
+            .then(|| (moment.timestamp_micros(), false));
     }
-    let (day, time) = text.split_at(text[..colon].rfind([' ', 'T'])? + 1);
-    let formats = ["%H:%M:%S%.f", "%H:%M", "%I:%M:%S %p", "%I:%M %p"];
-    let time = formats.iter().find_map(|format| NaiveTime::parse_from_str(time, format).ok())?;
-    let since_midnight =
-        (time - NaiveTime::MIN).num_nanoseconds().filter(|nanos| nanos % 1000 == 0)? / 1000;
-    Some(
-        i64::from(date(day.trim_end_matches([' ', ',', 'T']), day_first)?) * MICROSECONDS_A_DAY
-            + since_midnight,
-    )
+    let (day, since_midnight) = match text.find(':') {
+        None => (text, 0),
+        Some(colon) => {
+            let (day, time) = text.split_at(text[..colon].rfind([' ', 'T'])? + 1);
+            (day.trim_end_matches([' ', ',', 'T']), clock(time)?)
+        }
+    };
+    let (days, is_short) = date(day, order)?;
+    Some((i64::from(days) * MICROSECONDS_A_DAY + since_midnight, is_short))
 }

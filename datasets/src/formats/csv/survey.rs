@@ -9,10 +9,10 @@ use std::ops::Range;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use super::CsvOptions;
-use super::kind::Evidence;
+use super::evidence::Evidence;
 use super::layout::{Layout, TOO_LONG};
 use super::records::{MAX_RECORD, Records, Stop};
-use super::source::Source;
+use crate::files::Source;
 
 const BLOCK: u64 = 1 << 20;
 /// How far past its end a block is read at first, for the rest of its last record.
@@ -36,6 +36,8 @@ pub(super) struct Block {
     pub bytes: Range<u64>,
     pub rows: usize,
     pub columns: Vec<Evidence>,
+    /// The first row whose lines would each be a row, were it not for its quotes.
+    pub swallower: Option<usize>,
 }
 
 pub(super) struct Survey<'a> {
@@ -94,8 +96,12 @@ impl Survey<'_> {
     /// The records that start from `start` and before `limit`, the last within `reach` of that.
     fn block(&self, start: u64, limit: u64, reach: u64) -> Result<Block, Fault> {
         let Layout { syntax, ref names, end, .. } = *self.layout;
-        let mut block =
-            Block { bytes: start..start, rows: 0, columns: vec![Evidence::default(); names.len()] };
+        let mut block = Block {
+            bytes: start..start,
+            rows: 0,
+            columns: vec![Evidence::default(); names.len()],
+            swallower: None,
+        };
         let mut until = limit + OVERHANG;
         while block.bytes.end < limit {
             let from = block.bytes.end;
@@ -122,8 +128,21 @@ impl Survey<'_> {
                         break;
                     }
                 }
+                if records.has_breaks && block.swallower.is_none() && names.len() > 1 {
+                    let mut lines = bytes[(at - from) as usize..records.at]
+                        .split_inclusive(|&own| own == b'\n');
+                    let is_row = |own: &[u8]| {
+                        memchr::memchr_iter(syntax.delimiter, own).count() + 1 == names.len()
+                    };
+                    block.swallower = lines.all(is_row).then_some(block.rows);
+                }
                 for (column, field) in block.columns.iter_mut().zip(&records.fields) {
-                    column.add(field.raw, field.is_quoted, self.options.nulls.as_deref());
+                    column.add(
+                        field.raw,
+                        field.is_quoted,
+                        block.rows,
+                        self.options.nulls.as_deref(),
+                    );
                 }
             }
             str::from_utf8(&bytes[..records.at])

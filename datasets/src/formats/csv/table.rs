@@ -4,7 +4,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use async_trait::async_trait;
-use datafusion::arrow::array::RecordBatch;
+use datafusion::arrow::array::{RecordBatch, new_null_array};
 use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::catalog::{Session, TableProvider};
 use datafusion::datasource::TableType;
@@ -18,11 +18,10 @@ use futures::future::BoxFuture;
 use futures::{StreamExt, stream};
 
 use super::columns;
-use super::kind::Kind;
+use super::kind::{Choice, Kind};
 use super::records::{Records, Syntax};
-use super::source::Source;
 use crate::file_error;
-use crate::files::Partition;
+use crate::files::{Partition, Source};
 use crate::formats::{Selection, SelfNumbering};
 
 /// One of a table's files.
@@ -31,6 +30,8 @@ pub(super) struct Text {
     pub source: Source,
     pub syntax: Syntax,
     pub width: usize,
+    /// Where it has each of the table's columns.
+    pub places: Vec<Option<usize>>,
     /// Its place among the files.
     pub number: usize,
 }
@@ -50,6 +51,10 @@ pub(crate) struct CsvTable {
     /// The files' columns, and then the partitions'.
     pub(super) schema: SchemaRef,
     pub(super) kinds: Arc<[Kind]>,
+    /// The columns that a statement can have both ways, with the kind of their values.
+    pub(super) choices: Arc<[(usize, Kind, Choice)]>,
+    /// The table that this one is, but for having those as text.
+    pub(super) typed: Option<Arc<dyn TableProvider>>,
     pub(super) nulls: Option<Arc<[String]>>,
     pub(super) partitions: Arc<[Partition]>,
     pub(super) chunks: Arc<[Chunk]>,
@@ -71,7 +76,7 @@ impl CsvTable {
     }
 
     pub(super) fn read(&self, chunk: &Chunk, selection: &Selection) -> Result<RecordBatch> {
-        let Text { source, syntax, width, number } = &*chunk.text;
+        let Text { source, syntax, width, places, number } = &*chunk.text;
         if selection
             .wanted(chunk.before, chunk.rows)
             .is_some_and(|wanted| wanted.count_set_bits() == 0)
@@ -83,20 +88,22 @@ impl CsvTable {
         let needed = if own.is_empty() { 0..0 } else { chunk.bytes.clone() };
         let bytes = source.read(needed).map_err(|error| file_error(&source.path, error))?;
         let mut records = Records::new(&bytes, true, *syntax);
-        let mut fields: Vec<Vec<_>> = own.iter().map(|_| Vec::with_capacity(chunk.rows)).collect();
+        let stored = own.iter().filter_map(|&at| places[at]);
+        let mut fields: Vec<_> = stored.map(|at| (at, Vec::with_capacity(chunk.rows))).collect();
         while !records.is_done() && records.advance().is_ok() {
             if records.fields.len() == *width {
-                fields
-                    .iter_mut()
-                    .zip(own)
-                    .for_each(|(column, &at)| column.push(records.fields[at]));
+                fields.iter_mut().for_each(|(at, column)| column.push(records.fields[*at]));
             }
         }
-        if fields.iter().any(|column| column.len() != chunk.rows) {
+        if fields.iter().any(|column| column.1.len() != chunk.rows) {
             return Err(file_error(&source.path, "it changed while it was read"));
         }
-        let parsed = fields.iter().zip(own).map(|(column, &at)| {
-            columns::array(column, self.kinds[at], syntax.trim, self.nulls.as_deref())
+        let mut fields = fields.iter();
+        let parsed = own.iter().map(|&at| match places[at].and_then(|_| fields.next()) {
+            Some(column) => {
+                columns::array(&column.1, self.kinds[at], *syntax, self.nulls.as_deref())
+            }
+            None => Ok(new_null_array(&self.kinds[at].data_type(), chunk.rows)),
         });
         let constant = constant.iter().map(|at| {
             self.partitions[at - self.kinds.len()].values[*number].to_array_of_size(chunk.rows)

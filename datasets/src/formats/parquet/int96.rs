@@ -18,8 +18,14 @@ pub(super) fn columns(footers: &[Footer], schema: &Schema) -> Vec<usize> {
     let leaves =
         footers.iter().flat_map(|own| own.metadata.file_metadata().schema_descr().columns());
     let times = leaves.filter(|leaf| leaf.physical_type() == Type::INT96);
-    let mut found: Vec<_> =
-        times.filter_map(|leaf| schema.index_of(&leaf.path().parts()[0]).ok()).collect();
+    let mut found: Vec<_> = times
+        .flat_map(|leaf| {
+            let is_named = |at: &usize| {
+                schema.field(*at).name().to_lowercase() == leaf.path().parts()[0].to_lowercase()
+            };
+            (0..schema.fields().len()).filter(is_named)
+        })
+        .collect();
     found.sort_unstable();
     found.dedup();
     found

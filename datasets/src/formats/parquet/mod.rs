@@ -7,6 +7,7 @@ mod int96;
 pub(crate) mod pinned;
 mod pruning;
 
+use std::ops::Range;
 use std::path::PathBuf;
 use std::sync::Arc;
 
@@ -35,12 +36,15 @@ use datafusion::physical_expr::PhysicalExpr;
 use datafusion::physical_expr::expressions::{BinaryExpr, Column};
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::projection::ProjectionExec;
+use datafusion::physical_plan::union::UnionExec;
 use futures::future::BoxFuture;
 
 use crate::file_error;
 use crate::files::remote::address;
-use crate::files::{Files, Partition};
+use crate::files::{Partition, Parts};
+use crate::formats::union::Union;
 use crate::formats::{Selection, SelfNumbering};
+use crate::notes::Note;
 
 const FIRST_ID: &str = "__shapql_first_row_id";
 const PLACE: &str = "__shapql_place_in_file";
@@ -48,8 +52,11 @@ const PLACE: &str = "__shapql_place_in_file";
 #[derive(Debug)]
 pub(crate) struct ParquetTable {
     paths: Vec<PathBuf>,
-    /// The files' columns, and with those the partitions'.
-    own: SchemaRef,
+    /// Runs of files that spell their columns alike, each with the table's own columns in that spelling.
+    runs: Vec<(Range<usize>, SchemaRef)>,
+    /// The columns that some file stores under another name or type.
+    uneven: Vec<String>,
+    /// The files' columns, and then the partitions'.
     schema: SchemaRef,
     partitions: Vec<Partition>,
     format: ParquetFormat,
@@ -66,62 +73,59 @@ pub(crate) fn place_in_file() -> Field {
 }
 
 impl ParquetTable {
-    pub async fn open(files: &Files, session: &dyn Session) -> Result<Self> {
+    pub async fn open(parts: &Parts, session: &dyn Session, notes: &mut Vec<Note>) -> Result<Self> {
         // The cache tells versions apart by size and second, which a file can keep.
         let cache = session.runtime_env().cache_manager.get_file_metadata_cache();
-        for path in &files.paths {
-            cache.remove(&address(path)?.1);
+        for part in &parts.all {
+            cache.remove(&address(&part.path)?.1);
         }
-        let table = Self::with_int96_in(None, files, session).await?;
-        let columns = int96::columns(&table.footers(session).await?, &table.own);
+        let table = Self::with_int96_in(None, parts, session, notes).await?;
+        let columns = int96::columns(&table.footers(session).await?, &table.schema);
         if columns.is_empty() {
             return Ok(table);
         }
-        let coarse = Self::with_int96_in(Some("us"), files, session).await?;
+        let coarse = Self::with_int96_in(Some("us"), parts, session, &mut Vec::new()).await?;
         let times = coarse.scan(session, Some(&columns), &[], None).await?;
         Ok(if int96::fit_nanoseconds(times, session).await? { table } else { coarse })
     }
 
     async fn with_int96_in(
         unit: Option<&str>,
-        files: &Files,
+        parts: &Parts,
         session: &dyn Session,
+        notes: &mut Vec<Note>,
     ) -> Result<Self> {
-        let store = session.runtime_env().object_store(address(&files.paths[0])?.0)?;
+        let paths: Vec<_> = parts.all.iter().map(|own| own.path.clone()).collect();
+        let store = session.runtime_env().object_store(address(&paths[0])?.0)?;
         let mut options = session.default_table_options().parquet;
         options.global.coerce_int96 = unit.map(str::to_owned).or(options.global.coerce_int96);
         options.global.bloom_filter_on_read = false;
-        let format = ParquetFormat::new().with_options(options);
-        let mut schemas: Vec<Schema> = Vec::new();
-        for path in &files.paths {
-            let file = [pinned::object(path, session).await?];
-            let own = format.infer_schema(session, &store, &file).await;
-            let own = own.map_err(|e| file_error(path, format!("not a Parquet file: {e}")))?;
-            let mut merged = Schema::try_merge(
-                schemas.iter().cloned().chain([Schema::clone(&own)]),
-            )
-            .map_err(|e| file_error(path, format!("its columns differ from earlier files: {e}")))?;
-            if let Some(before) = schemas.pop() {
-                // A column that some file lacks is NULL there.
-                let lacks = |schema: &Schema, field: &Field| schema.index_of(field.name()).is_err();
-                let fields = merged.fields().iter().map(|field| {
-                    let nullable =
-                        field.is_nullable() || lacks(&before, field) || lacks(&own, field);
-                    Field::clone(field).with_nullable(nullable)
-                });
-                merged = Schema::new(fields.collect::<Vec<_>>());
-            }
-            schemas.push(merged);
+        let (format, mut schemas) = (ParquetFormat::new().with_options(options), Vec::new());
+        for path in &paths {
+            let own =
+                format.infer_schema(session, &store, &[pinned::object(path, session).await?]).await;
+            schemas.push(own.map_err(|e| file_error(path, format!("not a Parquet file: {e}")))?);
         }
-        let own = Arc::new(schemas.pop().unwrap_or_else(Schema::empty));
-        let partitions = files.partitions(&own)?;
-        let fields = own
-            .fields()
-            .iter()
-            .cloned()
-            .chain(partitions.iter().map(|column| column.field.clone().into()));
-        let schema = Arc::new(Schema::new(fields.collect::<Vec<_>>()));
-        Ok(Self { paths: files.paths.clone(), own, schema, partitions, format })
+        let (union, own) = Union::typed(parts, &schemas, notes)?;
+        let (mut runs, mut uneven) = (Vec::<(Range<usize>, SchemaRef)>::new(), Vec::new());
+        for (at, (stored, places)) in schemas.iter().zip(&union.places).enumerate() {
+            let spelled = own.fields().iter().zip(places).map(|(field, place)| {
+                let stored = place.map_or(&**field, |at| stored.field(at));
+                let is_even =
+                    (stored.name(), stored.data_type()) == (field.name(), field.data_type());
+                uneven.extend(
+                    (!is_even && !uneven.contains(field.name())).then(|| field.name().clone()),
+                );
+                Field::clone(field).with_name(stored.name())
+            });
+            let spelled = Schema::new(spelled.collect::<Vec<_>>());
+            match runs.last_mut().filter(|last| *last.1 == spelled) {
+                Some(last) => last.0.end += 1,
+                None => runs.push((at..at + 1, spelled.into())),
+            }
+        }
+        let schema = union.schema(&own);
+        Ok(Self { paths, runs, uneven, schema, partitions: union.partitions, format })
     }
 
     /// They are read for every scan, through DataFusion's cache, since a file may have been replaced.
@@ -148,17 +152,17 @@ impl ParquetTable {
     }
 
     /// Estimates for choosing the sides of joins.
-    fn estimates(&self, footers: &[Footer], width: usize) -> Result<Statistics> {
+    fn estimates(footers: &[Footer], own: &SchemaRef, width: usize) -> Statistics {
         let of_file = |footer: &Footer| {
-            let own =
-                DFParquetMetadata::statistics_from_parquet_metadata(&footer.metadata, &self.own);
-            own.unwrap_or_else(|_| Statistics::new_unknown(&self.own))
+            let found = DFParquetMetadata::statistics_from_parquet_metadata(&footer.metadata, own);
+            found.unwrap_or_else(|_| Statistics::new_unknown(own))
         };
         let each: Vec<_> = footers.iter().map(of_file).collect();
-        let mut all = Statistics::try_merge_iter(&each, &self.own)?.to_inexact();
+        let all = Statistics::try_merge_iter(&each, own);
+        let mut all = all.unwrap_or_else(|_| Statistics::new_unknown(own)).to_inexact();
         all.num_rows = Precision::Inexact(footers.iter().map(|footer| footer.rows).sum());
         all.column_statistics.resize(width, Default::default());
-        Ok(all)
+        all
     }
 
     /// Each file with its partitions' values, the id of its first row, and the rows that are wanted.
@@ -185,14 +189,31 @@ impl ParquetTable {
     async fn scan_of(
         &self,
         session: &dyn Session,
-        selection: Selection,
+        mut selection: Selection,
     ) -> Result<Arc<dyn ExecutionPlan>> {
         let footers = self.footers(session).await?;
+        let files = self.files(&footers, &selection);
+        selection
+            .filters
+            .retain(|own| own.column_refs().iter().all(|own| !self.uneven.contains(&own.name)));
+        let scan = |(run, own): &(Range<usize>, SchemaRef)| {
+            self.scan_of_run(session, &selection, own, &footers[run.clone()], &files[run.clone()])
+        };
+        UnionExec::try_new(self.runs.iter().map(scan).collect::<Result<_>>()?)
+    }
+
+    fn scan_of_run(
+        &self,
+        session: &dyn Session,
+        selection: &Selection,
+        own: &SchemaRef,
+        footers: &[Footer],
+        files: &[PartitionedFile],
+    ) -> Result<Arc<dyn ExecutionPlan>> {
         let constants = self.partitions.iter().map(|column| column.field.clone());
         let constants: Vec<_> =
             constants.chain([Field::new(FIRST_ID, DataType::Int64, false)]).collect();
-        let mut layout =
-            TableSchema::builder(Arc::clone(&self.own)).with_table_partition_cols(constants);
+        let mut layout = TableSchema::builder(Arc::clone(own)).with_table_partition_cols(constants);
         let (width, mut read) = (self.schema.fields().len(), selection.read.clone());
         if selection.places.contains(&None) {
             layout = layout.with_virtual_columns(vec![place_in_file()]);
@@ -200,16 +221,16 @@ impl ParquetTable {
         }
         let layout = layout.build();
         let (store, _) = address(&self.paths[0])?;
-        let statistics = self.estimates(&footers, layout.table_schema().fields().len())?;
+        let statistics = Self::estimates(footers, own, layout.table_schema().fields().len());
         let mut source = ParquetSource::new(layout)
             .with_table_parquet_options(self.format.options().clone())
             .with_parquet_file_reader_factory(pinned::readers(session.runtime_env(), &store)?);
         if let Some(predicate) =
-            pruning::predicate(&selection.filters, &self.schema, &footers, session)?
+            pruning::predicate(&selection.filters, &self.schema, footers, session)?
         {
             source = source.with_predicate(predicate);
         }
-        let files = FileGroup::new(self.files(&footers, &selection));
+        let files = FileGroup::new(files.to_vec());
         let config = FileScanConfigBuilder::new(store, Arc::new(source))
             .with_file_groups(files.split_files(session.config().target_partitions()))
             .with_statistics(statistics)

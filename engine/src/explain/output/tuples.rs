@@ -4,17 +4,19 @@ use std::sync::Arc;
 
 use datafusion::arrow::array::{
     ArrayRef, AsArray, BooleanArray, BooleanBufferBuilder, RecordBatch, StringArray, StructArray,
+    new_null_array,
 };
 use datafusion::arrow::buffer::{BooleanBuffer, OffsetBuffer};
 use datafusion::arrow::compute::{filter_record_batch, interleave};
-use datafusion::arrow::datatypes::{DataType, Field, Fields, Int64Type};
+use datafusion::arrow::datatypes::{DataType, Field, FieldRef, Fields, Int64Type};
 use datafusion::arrow::json::writer::{EncoderOptions, make_encoder};
+use datafusion::arrow::util::display::{ArrayFormatter, FormatOptions};
 use datafusion::datasource::provider_as_source;
 use datafusion::logical_expr::LogicalPlanBuilder;
 use futures::future::try_join_all;
 
 use crate::ErrorKind;
-use crate::error::{Outcome, fail};
+use crate::error::{Failure, Outcome, fail};
 use crate::explain::players::{Endogenous, Numbering, Player};
 use crate::explain::solve::Running;
 use crate::runtime::Runtime;
@@ -120,20 +122,72 @@ fn keep(batch: &RecordBatch, wanted: &BooleanBuffer) -> Outcome<RecordBatch> {
 }
 
 impl Table {
-    async fn fetch(runtime: &Runtime, source: &Endogenous, wanted: BooleanBuffer) -> Outcome<Self> {
-        let numbered =
-            provider_as_source(shapql_datasets::numbered_rows(&source.table, wanted.clone()));
-        let scan = LogicalPlanBuilder::scan("tuples", numbered, None)?;
-        let scan = Running::of(runtime).narrow(scan, &wanted)?.build()?;
+    /// The rows with the columns at `kept`, and their ids.
+    async fn read(
+        runtime: &Runtime,
+        source: &Endogenous,
+        wanted: &BooleanBuffer,
+        kept: &[usize],
+    ) -> Outcome<Vec<RecordBatch>> {
+        let numbered = shapql_datasets::numbered_rows(&source.table, wanted.clone());
+        let columns = kept.iter().copied().chain([numbered.schema().fields().len() - 1]).collect();
+        let scan = LogicalPlanBuilder::scan("tuples", provider_as_source(numbered), Some(columns))?;
+        let (scan, wanted) = (Running::of(runtime).narrow(scan, wanted)?.build()?, wanted.clone());
         let batches = runtime.map(&scan, move |batch| keep(&batch, &wanted)).await?;
-        let batches: Vec<RecordBatch> =
-            batches.into_iter().flatten().filter(|batch| batch.num_rows() > 0).collect();
+        Ok(batches.into_iter().flatten().filter(|batch| batch.num_rows() > 0).collect())
+    }
+
+    /// A column that cannot be read is NULL, since the query did not need it.
+    async fn fetch(runtime: &Runtime, source: &Endogenous, wanted: BooleanBuffer) -> Outcome<Self> {
+        let schema = source.table.schema();
+        let mut kept: Vec<usize> = (0..schema.fields().len()).collect();
+        let mut batches = Self::read(runtime, source, &wanted, &kept).await;
+        if batches.as_ref().is_err_and(|own| {
+            !matches!(own.0.kind(), ErrorKind::Limit | ErrorKind::Cancelled | ErrorKind::Cluster)
+        }) {
+            let mut faults = Vec::new();
+            for at in std::mem::take(&mut kept) {
+                match Self::read(runtime, source, &wanted, &[at]).await {
+                    Ok(_) => kept.push(at),
+                    Err(Failure(error)) => {
+                        faults.push(format!("`{}` ({})", schema.field(at).name(), error.message()))
+                    }
+                }
+            }
+            if !kept.is_empty() && !faults.is_empty() {
+                runtime.warn(format!(
+                    "the tuples of `{}` have NULL for what cannot be read: {}",
+                    source.name,
+                    faults.join(", ")
+                ));
+                let padded = |batch: RecordBatch| {
+                    let column = |(at, field): (usize, &FieldRef)| match kept.binary_search(&at) {
+                        Ok(place) => Arc::clone(batch.column(place)),
+                        Err(_) => new_null_array(field.data_type(), batch.num_rows()),
+                    };
+                    let columns = schema
+                        .fields()
+                        .iter()
+                        .enumerate()
+                        .map(column)
+                        .chain([Arc::clone(batch.column(kept.len()))]);
+                    Ok(RecordBatch::try_from_iter(columns.map(|own| ("", own)))?)
+                };
+                batches = Self::read(runtime, source, &wanted, &kept)
+                    .await?
+                    .into_iter()
+                    .map(padded)
+                    .collect();
+            }
+        }
+        let batches = batches?;
         let mut places = Vec::new();
         for (at, batch) in (0..).zip(&batches) {
             places.extend(ids(batch).iter().zip(0..).map(|(&id, row)| [id as u32, at, row]));
         }
         places.sort();
-        Ok(Self { fields: source.table.schema().fields().clone(), batches, places })
+        let fields = schema.fields().iter().map(|own| Field::clone(own).with_nullable(true));
+        Ok(Self { fields: fields.collect(), batches, places })
     }
 
     fn place(&self, id: u32) -> Option<(usize, usize)> {
@@ -155,7 +209,21 @@ impl Table {
                 &places,
             )
         };
-        let columns = (0..self.fields.len()).map(column).collect::<Result<_, _>>()?;
-        Ok(StructArray::try_new_with_length(self.fields.clone(), columns, None, rows.len())?)
+        let columns = (0..self.fields.len()).map(|at| as_json(&self.fields[at], column(at)?));
+        let (fields, columns): (Vec<_>, _) =
+            columns.collect::<Outcome<Vec<_>>>()?.into_iter().unzip();
+        Ok(StructArray::try_new_with_length(fields.into(), columns, None, rows.len())?)
     }
+}
+
+/// What JSON has no form for, such as a map with numbers as keys, becomes text.
+fn as_json(field: &FieldRef, column: ArrayRef) -> Outcome<(FieldRef, ArrayRef)> {
+    if make_encoder(field, &column, &EncoderOptions::default()).is_ok() {
+        return Ok((Arc::clone(field), column));
+    }
+    let texts = ArrayFormatter::try_new(&column, &FormatOptions::new().with_null("NULL")).ok();
+    let text =
+        |row| texts.as_ref().filter(|_| column.is_valid(row)).map(|own| own.value(row).to_string());
+    let texts: StringArray = (0..column.len()).map(text).collect();
+    Ok((Field::new(field.name(), DataType::Utf8, true).into(), Arc::new(texts)))
 }

@@ -206,7 +206,7 @@ impl Partition {
                 let (counts, totals) = (sums(|_| Term::ONE), sums(|own| own.first));
                 let result = |(at, (count, total))| {
                     let is_known = function == Function::Count
-                        || with_peers && self.members[at as usize].counts == presences[at];
+                        || with_peers && self.members[at].counts == presences[at];
                     let known = if is_known { Node::TRUE } else { games.less(Term::ZERO, count) };
                     let term = match function {
                         Function::Count => count,

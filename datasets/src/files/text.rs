@@ -4,16 +4,17 @@
 use std::fs::File;
 use std::io::{self, BufWriter, Read, Seek, SeekFrom, Write};
 use std::ops::Range;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::sync::{Mutex, PoisonError};
 
 use chardetng::EncodingDetector;
 use encoding_rs::{DecoderResult, Encoding, UTF_8, UTF_16BE, UTF_16LE};
 
-use crate::files::{Version, decompressed, is_compressed};
+use super::packed::{decompressed, is_compressed, start_of};
+use super::{Part, Version};
 
 #[derive(Debug)]
-pub(super) struct Source {
+pub(crate) struct Source {
     pub path: PathBuf,
     pub length: u64,
     pub version: Version,
@@ -24,23 +25,15 @@ pub(super) struct Source {
     temporary: Option<Mutex<File>>,
 }
 
-fn start_of(path: &Path, length: u64) -> io::Result<Vec<u8>> {
-    let mut start = Vec::new();
-    decompressed(path)?.take(length).read_to_end(&mut start)?;
-    Ok(start)
-}
-
 impl Source {
     /// Without an encoding, it is the one that the file marks, and else UTF-8.
-    /// A remote file is read from its `copy`, which is of the version given.
     pub fn open(
-        origin: &Path,
-        copy: Option<(&Path, Version)>,
+        part: &Part,
         encoding: Option<&'static Encoding>,
+        has_limit: bool,
     ) -> io::Result<Self> {
-        let (path, version) =
-            copy.map_or_else(|| Version::of(origin).map(|version| (origin, version)), Ok)?;
-        let start = start_of(path, 4096)?;
+        let (path, start) = (part.local(), start_of(part.local())?);
+        let version = if part.copy.is_some() { part.version } else { Version::of(path)? };
         // In UTF-16 nearly every other byte of a header is zero.
         let zeros =
             |parity| start.iter().skip(parity).step_by(2).filter(|&&byte| byte == 0).count();
@@ -50,14 +43,15 @@ impl Source {
         let marked = Encoding::for_bom(&start).map(|found| found.0);
         let encoding = encoding.or(marked).or(unmarked.map(|found| found.0)).unwrap_or(UTF_8);
         let is_converted = encoding != UTF_8 || is_compressed(path)?;
-        let (length, temporary) = if is_converted {
-            let file = convert(path, encoding)?;
-            (file.metadata()?.len(), Some(file))
-        } else {
-            (version.length, copy.map(|_| File::open(path)).transpose()?)
+        let temporary = match is_converted {
+            true => Some(convert(decompressed(path, has_limit)?, encoding)?),
+            false => part.copy.as_ref().map(File::open).transpose()?,
         };
-        let temporary = temporary.map(Mutex::new);
-        Ok(Self { path: origin.to_owned(), length, version, encoding, is_converted, temporary })
+        let length = temporary
+            .as_ref()
+            .map_or(Ok(version.length), |own| own.metadata().map(|own| own.len()))?;
+        let (path, temporary) = (part.path.clone(), temporary.map(Mutex::new));
+        Ok(Self { path, length, version, encoding, is_converted, temporary })
     }
 
     /// The bytes of `range` that are within the file.
@@ -105,8 +99,8 @@ impl Source {
     }
 }
 
-fn convert(path: &Path, encoding: &'static Encoding) -> io::Result<File> {
-    let (mut input, mut output) = (decompressed(path)?, BufWriter::new(tempfile::tempfile()?));
+fn convert(mut input: impl Read, encoding: &'static Encoding) -> io::Result<File> {
+    let mut output = BufWriter::with_capacity(1 << 16, tempfile::tempfile()?);
     if encoding == UTF_8 {
         io::copy(&mut input, &mut output)?;
         return Ok(output.into_inner()?);

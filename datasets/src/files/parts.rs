@@ -1,0 +1,258 @@
+//! Which of the files at a path make its table, and in which format.
+//!
+//! Those with a known ending do. A backup or a note beside them does not, and is named in a warning.
+//! Only where no ending is known does the content alone decide.
+
+use std::fs::File;
+use std::io;
+use std::path::{Component, Path, PathBuf};
+
+use datafusion::error::Result;
+use datafusion::execution::runtime_env::RuntimeEnv;
+use tempfile::TempPath;
+
+use super::names::{self, Format, KNOWN, inner_ending, is_hidden, is_marker, last_name, log_of};
+use super::packed::{members, start_of, temporary_copy};
+use super::{Files, Version, is_pipe, is_standard_input, not_loose, remote};
+use crate::file_error;
+use crate::notes::{Note, Weight, part_name};
+
+/// One file of a table.
+#[derive(Debug)]
+pub(crate) struct Part {
+    /// In a zip, the zip's path and then its own.
+    pub path: PathBuf,
+    pub version: Version,
+    /// What is read in its place, if it is remote, a pipe or in a zip.
+    pub copy: Option<TempPath>,
+}
+
+#[derive(Debug)]
+pub(crate) struct Parts {
+    pub origin: PathBuf,
+    pub format: Format,
+    /// There is at least one.
+    pub all: Vec<Part>,
+}
+
+/// How strongly its name says that a file is a part.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Claim {
+    /// It is one if its content is in the format of the others.
+    Weak,
+    Strong,
+}
+
+/// The names in a path that lie below the folders that the origin spells out.
+pub(super) fn below<'a>(origin: &Path, path: &'a Path) -> impl Iterator<Item = &'a Path> + use<'a> {
+    let parts = |own: &Component| *own != Component::CurDir;
+    let is_plain = |own: &Component| !own.as_os_str().to_string_lossy().contains(['*', '?', '[']);
+    let shared = origin.components().filter(parts).take_while(is_plain).count();
+    path.components().filter(parts).skip(shared).map(|own| Path::new(own.as_os_str()))
+}
+
+pub(super) fn claims<'a>(
+    origin: &Path,
+    paths: impl Iterator<Item = &'a Path> + Clone,
+) -> Vec<Option<Claim>> {
+    // A glob such as `*.txt` asks for that ending.
+    let asked = inner_ending(origin).filter(|_| !origin.is_dir());
+    let is_shown = |path: &&Path| !below(origin, path).any(is_hidden);
+    let is_named = |path: &Path| {
+        *path == *origin
+            || names::format(path).is_some()
+            || asked.is_some() && inner_ending(path) == asked
+    };
+    let is_plain = |path: &Path| !last_name(path).starts_with('_');
+    let has_named = paths.clone().filter(is_shown).any(|path| is_named(path) && is_plain(path));
+    let claim = |path: &Path| match inner_ending(path).as_deref() {
+        _ if !is_shown(&path) => None,
+        _ if is_named(path) && is_plain(path) => Some(Claim::Strong),
+        _ if is_named(path) => Some(Claim::Weak),
+        _ if ["README", "LICENSE"]
+            .iter()
+            .any(|own| last_name(path).to_uppercase().starts_with(own)) =>
+        {
+            None
+        }
+        None if has_named => Some(Claim::Weak),
+        None | Some("txt" | "dat" | "zip") if !has_named => Some(Claim::Strong),
+        _ => None,
+    };
+    paths.map(claim).collect()
+}
+
+/// The format that the first bytes of a file prove.
+fn proven(start: &[u8]) -> Option<Format> {
+    match start {
+        [b'P', b'A', b'R', b'1', next, ..] if !next.is_ascii_graphic() => Some(Format::Parquet),
+        [b'A', b'R', b'R', b'O', b'W', b'1', 0, ..] | [0xff, 0xff, 0xff, 0xff, ..] => {
+            Some(Format::Arrow)
+        }
+        [b'P', b'K', 3, 4, ..] => Some(Format::Zip),
+        _ => None,
+    }
+}
+
+pub(super) fn is_columnar(path: &Path) -> bool {
+    start_of(path).is_ok_and(|own| matches!(proven(&own), Some(Format::Parquet | Format::Arrow)))
+}
+
+/// The format of text, which may be in UTF-16.
+fn guessed(start: &[u8]) -> Option<Format> {
+    let is_binary = |byte: &&u8| matches!(byte, 1..=7 | 14..=26 | 28..=30);
+    let is_marked = matches!(start, [0xff, 0xfe, ..] | [0xfe, 0xff, ..]);
+    if !is_marked && 50 * start.iter().filter(is_binary).count() > start.len() {
+        return None;
+    }
+    let mut marks = start.iter().filter(|byte| byte.is_ascii_graphic());
+    Some(match (marks.next(), marks.next()) {
+        (Some(b'{'), Some(b'"' | b'}')) | (Some(b'['), Some(b'{' | b']')) => Format::Json,
+        _ => Format::Delimited,
+    })
+}
+
+impl Part {
+    pub fn local(&self) -> &Path {
+        self.copy.as_deref().unwrap_or(&self.path)
+    }
+
+    /// Makes it a file that can be read here, and more than once.
+    pub async fn fetch(&mut self, runtime: &RuntimeEnv) -> Result<()> {
+        if self.copy.is_none() && remote::is_remote(&self.path) {
+            self.copy = Some(remote::download(&self.path, self.version, None, runtime).await?);
+        } else if self.copy.is_none() && is_pipe(&self.path) {
+            let path = self.path.clone();
+            let copy = move || match is_standard_input(&path) {
+                true => temporary_copy(io::stdin().lock()),
+                false => temporary_copy(File::open(path)?),
+            };
+            let copy = tokio::task::spawn_blocking(copy).await.map_err(io::Error::other)?;
+            self.copy = Some(copy.map_err(|error| file_error(&self.path, error))?);
+        }
+        Ok(())
+    }
+
+    /// Its first bytes, unpacked. Those of a remote file with a known ending are not worth a request.
+    async fn start(&mut self, runtime: &RuntimeEnv) -> Result<Option<Vec<u8>>> {
+        let is_remote = self.copy.is_none() && remote::is_remote(&self.path);
+        let start = match self.version.length {
+            0 if is_remote => Ok(Vec::new()),
+            _ if is_remote && names::format(&self.path).is_some() => return Ok(None),
+            length if is_remote => {
+                let range = Some(0..length.min(1 << 20));
+                start_of(&remote::download(&self.path, self.version, range, runtime).await?)
+            }
+            _ => self.fetch(runtime).await.map(|()| start_of(self.local()))?,
+        };
+        start.map(Some).map_err(|error| file_error(&self.path, error))
+    }
+}
+
+#[derive(Default)]
+struct Choice {
+    found: Vec<(Part, Format, Claim)>,
+    left_out: Vec<PathBuf>,
+    zips: Vec<Part>,
+}
+
+impl Choice {
+    async fn add(
+        &mut self,
+        origin: &Path,
+        mut parts: Vec<Part>,
+        runtime: &RuntimeEnv,
+    ) -> Result<()> {
+        if let Some(kind) =
+            parts.iter().filter(|own| own.path != origin).find_map(|own| log_of(&own.path))
+        {
+            return Err(not_loose(origin, kind));
+        }
+        parts.retain(|part| !below(origin, &part.path).any(|own| is_marker(&last_name(own))));
+        let claims = claims(origin, parts.iter().map(|own| &*own.path));
+        for (mut part, claim) in parts.into_iter().zip(claims) {
+            let Some(claim) = claim.filter(|_| part.path == origin || !is_pipe(&part.path)) else {
+                self.left_out.push(part.path);
+                continue;
+            };
+            let start = match part.start(runtime).await {
+                Ok(Some(start)) if start.is_empty() => continue,
+                Err(_) if claim == Claim::Weak => Vec::new(),
+                start => start?.unwrap_or_default(),
+            };
+            let guess = || guessed(&start).filter(|_| claim == Claim::Strong);
+            match proven(&start).or(names::format(&part.path)).or_else(guess) {
+                Some(Format::Zip) if claim == Claim::Strong => self.zips.push(part),
+                Some(format) => self.found.push((part, format, claim)),
+                None if part.path == origin => {
+                    return Err(file_error(origin, "it is not CSV, JSON, Parquet, Arrow or a zip"));
+                }
+                None => self.left_out.push(part.path),
+            }
+        }
+        Ok(())
+    }
+}
+
+impl Files {
+    pub(crate) async fn parts(
+        &self,
+        has_limit: bool,
+        runtime: &RuntimeEnv,
+        notes: &mut Vec<Note>,
+    ) -> Result<Parts> {
+        let (origin, mut choice) = (&self.origin, Choice::default());
+        let part = |(path, version): &(PathBuf, Version)| Part {
+            path: path.clone(),
+            version: *version,
+            copy: None,
+        };
+        choice.add(origin, self.files.iter().map(part).collect(), runtime).await?;
+        for mut zip in std::mem::take(&mut choice.zips) {
+            zip.fetch(runtime).await?;
+            let unpack = move || Ok::<_, io::Error>((members(zip.local(), has_limit), zip.path));
+            let (members, path) =
+                tokio::task::spawn_blocking(unpack).await.map_err(io::Error::other)??;
+            let member = |(name, copy): (PathBuf, TempPath)| {
+                Ok(Part { path: path.join(name), version: Version::of(&copy)?, copy: Some(copy) })
+            };
+            let members = members.and_then(|own| own.into_iter().map(member).collect());
+            choice
+                .add(&path.join("*"), members.map_err(|error| file_error(&path, error))?, runtime)
+                .await?;
+        }
+        let Choice { mut found, mut left_out, zips } = choice;
+        found.sort_by(|a, b| a.0.path.as_os_str().cmp(b.0.path.as_os_str()));
+        left_out.extend(zips.into_iter().map(|own| own.path));
+        let Some((first, format, _)) =
+            found.iter().find(|own| own.2 == Claim::Strong).or(found.first())
+        else {
+            return Err(match left_out.is_empty() && !self.files.is_empty() {
+                true => file_error(origin, "it is empty"),
+                false => file_error(origin, format!("no file ends in {KNOWN}")),
+            });
+        };
+        let (first, format, mut all) = (first.path.clone(), *format, Vec::new());
+        for (part, own, claim) in found {
+            match claim {
+                _ if own == format => all.push(part),
+                Claim::Weak => left_out.push(part.path),
+                Claim::Strong => {
+                    let cause = format!(
+                        "its format differs from that of {}; choose with a glob",
+                        first.display()
+                    );
+                    return Err(file_error(&part.path, cause));
+                }
+            }
+        }
+        if !left_out.is_empty() {
+            let names: Vec<_> = left_out.iter().filter_map(|own| part_name(own, origin)).collect();
+            notes.push(
+                Weight::Guess
+                    .note(format!("left out for their names or formats: {}", names.join(", "))),
+            );
+        }
+        Ok(Parts { origin: origin.clone(), format, all })
+    }
+}

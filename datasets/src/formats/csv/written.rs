@@ -1,0 +1,146 @@
+//! Columns that a statement can have as values or as they are written, such as `$1,200.50`.
+//!
+//! A statement scans the table [`as_written`], and applies a [`Reading`] to those that it wants as
+//! values. So two views that choose differently still read the same rows of the same table.
+
+use std::sync::Arc;
+
+use datafusion::arrow::array::{Array, ArrayRef, AsArray};
+use datafusion::arrow::compute::cast;
+use datafusion::arrow::datatypes::{DataType, Field, Schema};
+use datafusion::catalog::TableProvider;
+use datafusion::common::exec_err;
+use datafusion::error::Result;
+use datafusion::logical_expr::{
+    ColumnarValue, ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl, Signature, Volatility,
+};
+
+use super::kind::{Choice, Kind};
+use super::spellings::{self, Order};
+use super::{CsvTable, columns};
+use crate::notes::quoted;
+
+/// The way from a column's cells to its values.
+#[derive(Debug, Clone, Copy)]
+pub struct Reading {
+    kind: Kind,
+    /// Whether the cells are more likely codes than numbers.
+    pub prefers_text: bool,
+}
+
+impl Reading {
+    /// The reading whose function has this name.
+    pub fn named(name: &str) -> Option<Self> {
+        name.starts_with("read_").then_some(())?;
+        let numbers = [false, true].into_iter().flat_map(|comma| {
+            (0..=18)
+                .map(move |places| Kind::Decimal(comma, places))
+                .chain([Kind::Integer(comma), Kind::Double(comma)])
+        });
+        let dates = Order::ALL.into_iter().flat_map(|own| [Kind::Date(own), Kind::Timestamp(own)]);
+        let mut all =
+            numbers.chain(dates).chain([Kind::Time]).map(|kind| Self { kind, prefers_text: false });
+        all.find(|own| own.name() == name)
+    }
+
+    fn name(self) -> String {
+        let kind = format!("{:?}", self.kind)
+            .to_lowercase()
+            .replace("false", "point")
+            .replace("true", "comma");
+        format!("read_{}", kind.replace(['(', ','], "_").replace([' ', ')'], ""))
+    }
+
+    /// The type of the values.
+    pub fn data_type(self) -> DataType {
+        self.kind.data_type()
+    }
+
+    /// Whether a text is written as the cells are.
+    pub fn reads(self, text: &str) -> bool {
+        columns::of_texts([Some(text.trim_ascii().as_bytes())].into_iter(), self.kind).is_valid(0)
+    }
+
+    fn values(self, cells: &ArrayRef) -> Result<ArrayRef> {
+        let cells = cast(cells, &DataType::Utf8)?;
+        let texts = cells.as_string::<i32>().iter().map(|own| own.map(str::trim_ascii));
+        let values = columns::of_texts(texts.clone().map(|own| own.map(str::as_bytes)), self.kind);
+        let is_lost = |&(row, own): &(usize, Option<&str>)| {
+            values.is_null(row)
+                && own.is_some_and(|own| {
+                    !own.is_empty() && !spellings::is_placeholder(own.as_bytes())
+                })
+        };
+        match texts.enumerate().find(is_lost) {
+            Some((_, own)) => exec_err!(
+                "{} cannot be read as {}",
+                quoted(own.unwrap_or_default()),
+                self.data_type()
+            ),
+            None => Ok(values),
+        }
+    }
+
+    /// It takes the cells, and gives the values.
+    pub fn function(self) -> ScalarUDF {
+        let signature = Signature::uniform(1, vec![DataType::Utf8], Volatility::Immutable);
+        Read { name: self.name(), kind: self.kind, signature }.into()
+    }
+}
+
+#[derive(Debug, PartialEq, Eq, Hash)]
+struct Read {
+    name: String,
+    kind: Kind,
+    signature: Signature,
+}
+
+impl ScalarUDFImpl for Read {
+    fn name(&self) -> &str {
+        &self.name
+    }
+
+    fn signature(&self) -> &Signature {
+        &self.signature
+    }
+
+    fn return_type(&self, _: &[DataType]) -> Result<DataType> {
+        Ok(self.kind.data_type())
+    }
+
+    fn invoke_with_args(&self, call: ScalarFunctionArgs) -> Result<ColumnarValue> {
+        let cells = call.args[0].to_array(call.number_rows)?;
+        Reading { kind: self.kind, prefers_text: false }.values(&cells).map(ColumnarValue::Array)
+    }
+}
+
+/// The names of a table's columns that can be had both ways.
+pub fn respelled(table: &Arc<dyn TableProvider>) -> Vec<(String, Reading)> {
+    let Some(table) = table.downcast_ref::<CsvTable>() else { return Vec::new() };
+    let own = table.choices.iter().map(|&(at, kind, choice)| {
+        (
+            table.schema.field(at).name().clone(),
+            Reading { kind, prefers_text: choice == Choice::ByDefault },
+        )
+    });
+    own.collect()
+}
+
+/// The table with those columns as text. Any other table stays.
+pub fn as_written(table: &Arc<dyn TableProvider>) -> Arc<dyn TableProvider> {
+    let Some(own) = table.downcast_ref::<CsvTable>().filter(|own| !own.choices.is_empty()) else {
+        return Arc::clone(table);
+    };
+    let (mut fields, mut kinds) = (own.schema.fields().to_vec(), own.kinds.to_vec());
+    for &(at, ..) in &*own.choices {
+        (fields[at], kinds[at]) =
+            (Field::new(fields[at].name(), DataType::Utf8, true).into(), Kind::Text);
+    }
+    let (schema, typed) = (Arc::new(Schema::new(fields)), Some(typed(table)));
+    Arc::new(CsvTable { schema, kinds: kinds.into(), typed, ..own.clone() })
+}
+
+/// The table that [`as_written`] was given, or `table` itself if it is not a result of that.
+pub fn typed(table: &Arc<dyn TableProvider>) -> Arc<dyn TableProvider> {
+    Arc::clone(table.downcast_ref::<CsvTable>().and_then(|own| own.typed.as_ref()).unwrap_or(table))
+}

@@ -1,0 +1,81 @@
+//! JSON as a table. One pass over the `objects` of all files settles their `shape`, and Arrow reads
+//! them in a second.
+
+mod objects;
+mod shape;
+
+use std::io;
+use std::sync::Arc;
+
+use datafusion::arrow::datatypes::Schema;
+use datafusion::arrow::json::ReaderBuilder;
+use datafusion::error::Result;
+use serde::de::IgnoredAny;
+use serde_json::{Map, Value};
+
+use super::loaded::Loaded;
+use crate::file_error;
+use crate::files::{Parts, Source};
+use crate::notes::{Note, part_name};
+use objects::each_object;
+use shape::Columns;
+
+pub(super) fn load(parts: &Parts, has_limit: bool, notes: &mut Vec<Note>) -> Result<Vec<Loaded>> {
+    let (mut columns, mut seen) = (Columns::default(), Vec::new());
+    for part in &parts.all {
+        let name = part_name(&part.path, &parts.origin);
+        let mut survey = || {
+            let (source, mut own) = (Source::open(part, None, has_limit)?, Vec::new());
+            each_object(&source, |line, text| {
+                let fields: Map<String, Value> = serde_json::from_slice(text)?;
+                columns.add(&fields, (&name, line), &mut own);
+                Ok(())
+            })?;
+            Ok::<_, io::Error>((source, own))
+        };
+        seen.push(survey().map_err(|error| file_error(&part.path, error))?);
+    }
+    notes.extend(columns.notes());
+    let read = |(source, own): &(Source, Vec<bool>)| {
+        let schema = Arc::new(Schema::new(columns.fields(own)));
+        let builder = ReaderBuilder::new(Arc::clone(&schema)).with_coerce_primitive(true);
+        let mut decoder =
+            builder.with_batch_size(8192).build_decoder().map_err(io::Error::other)?;
+        let (mixed, mut batches) = (columns.mixed(), Vec::new());
+        each_object(source, |_, text| {
+            let plain =
+                (!mixed.is_empty()).then(|| with_fields_as_text(text, &mixed)).transpose()?;
+            decoder.decode(plain.as_deref().unwrap_or(text)).map_err(io::Error::other)?;
+            if decoder.len() == 8192 {
+                batches.extend(decoder.flush().map_err(io::Error::other)?);
+            }
+            Ok(())
+        })?;
+        batches.extend(decoder.flush().map_err(io::Error::other)?);
+        Ok::<_, io::Error>((schema, batches))
+    };
+    seen.iter().map(|own| read(own).map_err(|error| file_error(&own.0.path, error))).collect()
+}
+
+/// An object in which the lists and objects of the fields `names` have become their own text.
+/// All else is copied, so that no number is rounded.
+fn with_fields_as_text(object: &[u8], names: &[&str]) -> io::Result<Vec<u8>> {
+    let (mut plain, mut rest, mut is_named) = (Vec::new(), object, false);
+    // Each name or value follows a mark.
+    while let [mark, after @ ..] = rest.trim_ascii_start() {
+        plain.push(*mark);
+        let after = after.trim_ascii_start();
+        let mut values = serde_json::Deserializer::from_slice(after).into_iter::<IgnoredAny>();
+        let length = values.next().and_then(Result::ok).map_or(0, |_| values.byte_offset());
+        let value = &after[..length];
+        match mark {
+            b':' if is_named && matches!(value, [b'[' | b'{', ..]) => {
+                serde_json::to_writer(&mut plain, &String::from_utf8_lossy(value))?;
+            }
+            _ => plain.extend(value),
+        }
+        is_named = serde_json::from_slice::<String>(value).is_ok_and(|own| names.contains(&&*own));
+        rest = &after[length..];
+    }
+    Ok(plain)
+}

@@ -1,0 +1,156 @@
+//! The types that hold for every object.
+
+use std::collections::HashMap;
+
+use datafusion::arrow::datatypes::{DataType, Field};
+use serde_json::{Map, Value};
+
+use super::objects::NOT_FINITE;
+use crate::notes::{Note, Weight, quoted};
+
+#[derive(Default, PartialEq)]
+enum Shape {
+    #[default]
+    Null,
+    Boolean,
+    Integer,
+    Double,
+    Text,
+    List(Box<Shape>),
+    Object(Vec<(String, Shape)>),
+}
+
+impl Shape {
+    /// Widens it to hold `value`. Only a list or an object beside something else does not fit.
+    fn widen(&mut self, value: &Value) -> bool {
+        let own = match value {
+            Value::Null => return true,
+            Value::Bool(_) => Self::Boolean,
+            Value::Number(own) if own.is_i64() => Self::Integer,
+            // An identifier too long for an integer is text, since a double would round it.
+            Value::Number(own)
+                if own.as_f64().is_some_and(|own| (9e18..1e25).contains(&own.abs())) =>
+            {
+                Self::Text
+            }
+            Value::Number(_) => Self::Double,
+            Value::String(own) if NOT_FINITE.contains(&&**own) => Self::Double,
+            Value::String(_) => Self::Text,
+            Value::Array(_) => Self::List(Box::default()),
+            Value::Object(_) => Self::Object(Vec::new()),
+        };
+        let own = if *self == Self::Null { std::mem::replace(self, own) } else { own };
+        match (&mut *self, value) {
+            (Self::List(item), Value::Array(items)) => {
+                return items.iter().all(|own| item.widen(own));
+            }
+            (Self::Object(known), Value::Object(fields)) => {
+                return fields.iter().all(|(name, value)| {
+                    let at = known.iter().position(|own| own.0 == *name).unwrap_or(known.len());
+                    known.extend((at == known.len()).then(|| (name.clone(), Self::Null)));
+                    known[at].1.widen(value)
+                });
+            }
+            (Self::List(_) | Self::Object(_), _) | (_, Value::Array(_) | Value::Object(_)) => {
+                return false;
+            }
+            (known, _) if own == Self::Null || *known == own => {}
+            (Self::Integer | Self::Double, _) if matches!(own, Self::Integer | Self::Double) => {
+                *self = Self::Double
+            }
+            _ => *self = Self::Text,
+        }
+        true
+    }
+
+    fn data_type(&self) -> DataType {
+        match self {
+            Self::Null => DataType::Null,
+            Self::Boolean => DataType::Boolean,
+            Self::Integer => DataType::Int64,
+            Self::Double => DataType::Float64,
+            Self::Text => DataType::Utf8,
+            Self::List(item) => DataType::new_list(item.data_type(), true),
+            Self::Object(fields) => DataType::Struct(
+                fields.iter().map(|own| Field::new(&own.0, own.1.data_type(), true)).collect(),
+            ),
+        }
+    }
+}
+
+#[derive(Default)]
+struct Column {
+    name: String,
+    shape: Shape,
+    /// Whether no shape holds its values, so that they are read as their JSON.
+    is_mixed: bool,
+    numbers: usize,
+    others: usize,
+    /// The first of those others, with its part and line.
+    other: Option<(String, Option<String>, usize)>,
+}
+
+#[derive(Default)]
+pub(super) struct Columns {
+    all: Vec<Column>,
+    places: HashMap<String, usize>,
+}
+
+impl Columns {
+    /// Marks in `seen` the columns that the object has.
+    pub fn add(
+        &mut self,
+        fields: &Map<String, Value>,
+        (part, line): (&Option<String>, usize),
+        seen: &mut Vec<bool>,
+    ) {
+        for (name, value) in fields {
+            let at = self.places.get(name).copied().unwrap_or_else(|| {
+                self.places.insert(name.clone(), self.all.len());
+                self.all.push(Column { name: name.clone(), ..Column::default() });
+                self.all.len() - 1
+            });
+            seen.resize(seen.len().max(at + 1), false);
+            seen[at] = true;
+            let column = &mut self.all[at];
+            column.is_mixed = column.is_mixed || !column.shape.widen(value);
+            column.numbers += usize::from(value.is_number());
+            if !value.is_number() && !value.is_null() {
+                column.others += 1;
+                column
+                    .other
+                    .get_or_insert_with(|| (quoted(&value.to_string()), part.clone(), line));
+            }
+        }
+    }
+
+    pub fn fields(&self, seen: &[bool]) -> Vec<Field> {
+        let field = |own: &Column| {
+            Field::new(
+                &own.name,
+                if own.is_mixed { DataType::Utf8 } else { own.shape.data_type() },
+                true,
+            )
+        };
+        self.all.iter().zip(seen).filter(|own| *own.1).map(|own| field(own.0)).collect()
+    }
+
+    pub fn mixed(&self) -> Vec<&str> {
+        self.all.iter().filter(|own| own.is_mixed).map(|own| &*own.name).collect()
+    }
+
+    pub fn notes(&self) -> impl Iterator<Item = Note> {
+        self.all.iter().filter(|own| own.is_mixed || own.shape == Shape::Text).filter_map(|own| {
+            let (cell, part, line) = own.other.as_ref()?;
+            let (weight, text) = match own.numbers {
+                _ if own.is_mixed => (Weight::Guess, "its type varies, so it is text, with lists and objects as JSON".into()),
+                0 => (Weight::Cause, format!("text, since line {line} has {cell}")),
+                numbers => (
+                    if numbers >= own.others { Weight::Doubt } else { Weight::Guess },
+                    format!("line {line} has {cell} among numbers, so it sorts and compares as text (TRY_CAST makes numbers)"),
+                ),
+            };
+            Some(Note { part: part.clone().filter(|_| !own.is_mixed), ..weight.on(&own.name, text) })
+        })
+    }
+}

@@ -1,0 +1,82 @@
+//! The columns that a plan uses, by their names in lower case. Passing one on is no use.
+
+use std::collections::HashSet;
+
+use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
+use datafusion::logical_expr::{Expr, LogicalPlan};
+
+use crate::error::Outcome;
+
+#[derive(Default)]
+pub(super) struct Used {
+    pub columns: HashSet<String>,
+    /// Columns that are passed on under another name, with that name.
+    pub renamed: Vec<(String, String)>,
+}
+
+pub(super) fn names(plan: &LogicalPlan) -> impl Iterator<Item = String> {
+    plan.schema().fields().iter().map(|own| own.name().to_lowercase())
+}
+
+impl Used {
+    pub fn within(plan: &LogicalPlan) -> Outcome<Self> {
+        use LogicalPlan::{
+            Aggregate, Filter, Join, Limit, Projection, Sort, SubqueryAlias, Window,
+        };
+        let mut used = Self::default();
+        plan.apply_with_subqueries(|node| {
+            if !matches!(
+                node,
+                Projection(_)
+                    | Filter(_)
+                    | SubqueryAlias(_)
+                    | Join(_)
+                    | Aggregate(_)
+                    | Window(_)
+                    | Sort(_)
+                    | Limit(_)
+            ) {
+                used.columns.extend(node.inputs().into_iter().flat_map(names));
+            }
+            node.apply_expressions(|expr| {
+                match (node, expr) {
+                    (Projection(_), Expr::Column(_)) => {}
+                    (Projection(_), Expr::Alias(own))
+                        if let Some(column) = read_column(&own.expr) =>
+                    {
+                        used.renamed.push((column.to_lowercase(), own.name.to_lowercase()));
+                    }
+                    _ => {
+                        expr.apply(|part| {
+                            if let Expr::Column(own) | Expr::OuterReferenceColumn(_, own) = part {
+                                used.columns.insert(own.name.to_lowercase());
+                            }
+                            Ok(TreeNodeRecursion::Continue)
+                        })?;
+                    }
+                }
+                Ok(TreeNodeRecursion::Continue)
+            })
+        })?;
+        Ok(used)
+    }
+
+    /// All that the result of `plan` rests on.
+    pub fn all(plan: &LogicalPlan) -> Outcome<HashSet<String>> {
+        let Self { mut columns, renamed } = Self::within(plan)?;
+        columns.extend(
+            names(plan).chain(renamed.into_iter().filter(|own| own.0 != own.1).map(|own| own.0)),
+        );
+        Ok(columns)
+    }
+}
+
+/// The column that an expression is, or whose cells it reads.
+fn read_column(expr: &Expr) -> Option<&str> {
+    match expr {
+        Expr::ScalarFunction(call) if shapql_datasets::Reading::named(call.name()).is_some() => {
+            read_column(&call.args[0])
+        }
+        other => Some(&other.try_as_col()?.name),
+    }
+}

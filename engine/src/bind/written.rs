@@ -1,0 +1,307 @@
+//! Whether a statement gets a CSV column such as `$1,200.50` as values, or as it is written.
+//!
+//! It is text where the statement uses it so, as `replace(price, '$', '')` and `share = '9%'` do. If the
+//! statement also computes with it, it is read in those places:
+//!
+//! ```text
+//! SELECT SUM(price) FROM t WHERE price LIKE '$1%'   →   SELECT SUM(read(price)) FROM t WHERE price LIKE '$1%'
+//! ```
+//!
+//! Binding needs the types, so this goes by the names in the text.
+
+use std::collections::{BTreeSet, HashMap, HashSet};
+use std::sync::{Arc, Mutex, PoisonError};
+
+use datafusion::arrow::datatypes::FieldRef;
+use datafusion::catalog::TableProvider;
+use datafusion::common::tree_node::Transformed;
+use datafusion::common::{ScalarValue, TableReference};
+use datafusion::datasource::{provider_as_source, source_as_provider};
+use datafusion::execution::{FunctionRegistry, SessionState};
+use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder};
+use datafusion::sql::parser::Statement;
+use datafusion::sql::sqlparser::ast::{self, BinaryOperator, Value};
+use datafusion::sql::sqlparser::dialect::GenericDialect;
+use datafusion::sql::sqlparser::parser::Parser;
+use shapql_datasets::{Reading, as_written, respelled, typed, unnumbered};
+use shapql_sql::Explain;
+
+use super::catalog::Catalog;
+use super::roles::{self, Role};
+use super::used::Used;
+use crate::error::Outcome;
+
+#[derive(Debug, Clone, PartialEq, Eq, Hash)]
+enum Use {
+    Text,
+    /// It is compared with this text.
+    Beside(String),
+    Number,
+    Sorted,
+    Named(String),
+}
+
+#[derive(Debug, Default)]
+pub(super) struct Written {
+    uses: HashMap<String, HashSet<Use>>,
+    /// The columns that are read wherever they are sorted or computed with.
+    mended: HashSet<String>,
+    sorted_as_text: Mutex<BTreeSet<String>>,
+}
+
+fn literal(expr: &ast::Expr) -> Option<&Value> {
+    if let ast::Expr::Value(own) = expr { Some(&own.value) } else { None }
+}
+
+fn is_cast(text: &str, reading: Reading) -> bool {
+    ScalarValue::from(text).cast_to(&reading.data_type()).is_ok()
+}
+
+/// What an operand makes of those that it is compared with. `texts` are the columns of text.
+fn use_beside(operand: &ast::Expr, texts: &HashSet<String>, state: &SessionState) -> Option<Use> {
+    use ast::Expr::{BinaryOp, Cast, Function, Substring, Trim, TypedString};
+    match operand {
+        _ if let Some(Value::SingleQuotedString(text)) = literal(operand) => {
+            Some(Use::Beside(text.clone()))
+        }
+        _ if matches!(literal(operand), Some(Value::Number(..))) => Some(Use::Number),
+        TypedString(_) => Some(Use::Number),
+        Substring { .. } | Trim { .. } | BinaryOp { op: BinaryOperator::StringConcat, .. } => {
+            Some(Use::Text)
+        }
+        Cast { data_type, .. } => roles::is_text_type(data_type).then_some(Use::Text),
+        Function(call) => {
+            let own = state.scalar_functions().get(&call.name.to_string().to_lowercase())?;
+            let gives_text = [
+                "replace",
+                "concat",
+                "lower",
+                "upper",
+                "btrim",
+                "to_char",
+                "split_part",
+                "left",
+                "right",
+            ];
+            gives_text.contains(&own.name()).then_some(Use::Text)
+        }
+        other => texts.contains(&roles::column(other)?).then_some(Use::Text),
+    }
+}
+
+impl Written {
+    /// Finds the uses, and has the cells read where a statement needs both them and the values.
+    pub fn apply(
+        parsed: &mut Statement,
+        explanations: &mut [Explain],
+        catalog: &Catalog,
+        joins_by_name: bool,
+        state: &mut SessionState,
+    ) -> Outcome<Self> {
+        let (mut texts, mut readings, mut counts) =
+            (HashSet::new(), HashMap::new(), HashMap::new());
+        for (_, table) in &catalog.tables {
+            let own: HashMap<_, _> = respelled(table).into_iter().collect();
+            for field in table.schema().fields() {
+                let name = field.name().to_lowercase();
+                *counts.entry(name.clone()).or_insert(0) += 1;
+                match own.get(field.name()) {
+                    Some(&reading) => readings.extend([(name, reading)]),
+                    None => texts.extend(field.data_type().is_string().then_some(name)),
+                }
+            }
+        }
+        let (mut found, mut aliases) = (Self::default(), HashSet::new());
+        for name in texts.iter().filter(|&own| joins_by_name && readings.contains_key(own)) {
+            found.uses.entry(name.clone()).or_default().insert(Use::Text);
+        }
+        roles::each(parsed, explanations, state, &mut |role, operands| {
+            let beside = operands.iter().filter_map(|own| use_beside(own, &texts, state));
+            let uses: Vec<Use> = match role {
+                Role::Text => vec![Use::Text],
+                Role::Number | Role::Extreme => vec![Use::Number],
+                Role::Order if operands.len() == 1 => vec![Use::Sorted],
+                Role::Order => beside.chain([Use::Sorted]).collect(),
+                Role::Alike => beside.collect(),
+                Role::Named(ref alias) => vec![Use::Named(alias.clone())],
+            };
+            match &role {
+                Role::Named(alias) if roles::column(operands[0]).as_ref() != Some(alias) => {
+                    drop(aliases.insert(alias.clone()))
+                }
+                Role::Extreme => {
+                    aliases.extend(operands.iter().filter_map(|own| roles::column(own)))
+                }
+                _ => {}
+            }
+            for name in operands.into_iter().flat_map(roles::passed_on) {
+                found.uses.entry(name).or_default().extend(uses.iter().cloned());
+            }
+        });
+        // Where a name may mean something else, it is left alone.
+        readings.retain(|name, &mut reading| {
+            found.is_text(name, reading, &[]) && counts[name] == 1 && !aliases.contains(name)
+        });
+        for reading in readings.values() {
+            state.register_udf(reading.function().into())?;
+        }
+        found.mended = readings.keys().cloned().collect();
+        roles::each(parsed, explanations, state, &mut |role, mut operands| {
+            for name in
+                operands.iter_mut().flat_map(|own| roles::passed_on(own)).collect::<Vec<_>>()
+            {
+                if let (Role::Number | Role::Order, Some(&reading)) = (&role, readings.get(&name))
+                    && read_in_place(&mut operands, &name, reading).is_none()
+                {
+                    found.mended.remove(&name);
+                }
+            }
+        });
+        Ok(found)
+    }
+
+    /// The uses of a column, also under the names that the statement or a view gives it.
+    fn of<'a>(&'a self, name: &'a str, renamed: &'a [(String, String)]) -> Vec<(&'a str, &'a Use)> {
+        let (mut pending, mut seen, mut uses) = (vec![name], HashSet::new(), Vec::new());
+        while let Some(name) = pending.pop() {
+            if seen.insert(name) {
+                pending.extend(renamed.iter().filter(|own| own.0 == name).map(|own| &*own.1));
+                for own in self.uses.get(name).into_iter().flatten() {
+                    if let Use::Named(alias) = own {
+                        pending.push(alias)
+                    } else {
+                        uses.push((name, own))
+                    }
+                }
+            }
+        }
+        uses
+    }
+
+    fn is_text(&self, name: &str, reading: Reading, renamed: &[(String, String)]) -> bool {
+        let uses = self.of(name, renamed);
+        let needs_text = |own: &(&str, &Use)| match own.1 {
+            Use::Beside(text) => !is_cast(text, reading),
+            other => *other == Use::Text,
+        };
+        uses.iter().any(needs_text)
+            || reading.prefers_text && uses.iter().all(|own| *own.1 != Use::Number)
+    }
+
+    /// The names that are computed with, and those that are used as text.
+    pub fn names(&self) -> [HashSet<String>; 2] {
+        let with = |wanted: Use| {
+            let is_used = |name: &&String| self.of(name, &[]).iter().any(|own| *own.1 == wanted);
+            self.uses.keys().filter(is_used).cloned().collect()
+        };
+        [Use::Number, Use::Text].map(with)
+    }
+
+    pub fn sorted_as_text(&self) -> BTreeSet<String> {
+        self.sorted_as_text.lock().unwrap_or_else(PoisonError::into_inner).clone()
+    }
+
+    /// The columns of `rows`, which are those of `table` as written, as the statement gets them.
+    pub fn columns(
+        &self,
+        rows: &LogicalPlan,
+        table: &Arc<dyn TableProvider>,
+        renamed: &[(String, String)],
+    ) -> Vec<Expr> {
+        let readings: HashMap<_, _> =
+            respelled(table).into_iter().map(|own| (own.0.to_lowercase(), own.1)).collect();
+        let column = |(qualifier, field): (Option<&TableReference>, &FieldRef)| {
+            let (cells, name) = (Expr::from((qualifier, field)), field.name().to_lowercase());
+            let Some(&reading) = readings.get(&name).filter(|_| field.data_type().is_string())
+            else {
+                return cells;
+            };
+            if !self.is_text(&name, reading, renamed) {
+                return reading
+                    .function()
+                    .call(vec![cells])
+                    .alias_qualified(qualifier.cloned(), field.name());
+            }
+            let is_misled = |own: &(&str, &Use)| {
+                matches!(own.1, Use::Number | Use::Sorted) && !self.mended.contains(own.0)
+            };
+            if self.of(&name, renamed).iter().any(is_misled) {
+                self.sorted_as_text.lock().unwrap_or_else(PoisonError::into_inner).insert(name);
+            }
+            cells
+        };
+        rows.schema().iter().map(column).collect()
+    }
+
+    /// A table or a view, in which each such table is scanned as written and then read. What a view
+    /// does more with than pass on stays as the view has it.
+    pub fn adapt(&self, plan: LogicalPlan) -> Outcome<LogicalPlan> {
+        let table_of = |node: &LogicalPlan| match node {
+            LogicalPlan::TableScan(scan) if scan.projection.is_none() => {
+                Some(unnumbered(&source_as_provider(&scan.source).ok()?))
+                    .filter(|own| !respelled(own).is_empty())
+            }
+            _ => None,
+        };
+        if shapql_planner::scans(&plan)
+            .into_iter()
+            .all(|own| table_of(&LogicalPlan::TableScan(own)).is_none())
+        {
+            return Ok(plan);
+        }
+        let used = Used::within(&plan)?;
+        let adapted = plan.transform_up_with_subqueries(|node| {
+            let input = node.inputs().first().and_then(|own| table_of(own));
+            let (rows, columns) = match (&node, table_of(&node), input) {
+                (LogicalPlan::TableScan(scan), Some(table), _)
+                    if Arc::ptr_eq(&typed(&table), &table) =>
+                {
+                    let source = provider_as_source(as_written(&table));
+                    let rows =
+                        LogicalPlanBuilder::scan(scan.table_name.clone(), source, None)?.build()?;
+                    let columns = self.columns(&rows, &table, &used.renamed);
+                    (rows, columns)
+                }
+                (LogicalPlan::Projection(own), _, Some(table)) => {
+                    let wanted =
+                        self.columns(&own.input, &table, &used.renamed).into_iter().zip(&own.expr);
+                    let choose = |((wanted, had), name): ((Expr, &Expr), String)| {
+                        if used.columns.contains(&name) { had.clone() } else { wanted }
+                    };
+                    (
+                        LogicalPlan::clone(&own.input),
+                        wanted.zip(super::used::names(&own.input)).map(choose).collect(),
+                    )
+                }
+                _ => return node.recompute_schema().map(Transformed::yes),
+            };
+            LogicalPlanBuilder::from(rows).project(columns)?.build().map(Transformed::yes)
+        });
+        Ok(adapted?.data)
+    }
+}
+
+/// Reads the column `name` among `operands`, and the texts beside it that are written like its cells.
+fn read_in_place(operands: &mut [&mut ast::Expr], name: &str, reading: Reading) -> Option<()> {
+    let mut places = Vec::new();
+    for (at, operand) in operands.iter_mut().enumerate() {
+        match literal(operand) {
+            Some(Value::SingleQuotedString(text)) if !is_cast(text, reading) => {
+                places.push(reading.reads(text).then_some(at)?)
+            }
+            _ if roles::column(operand).as_deref() == Some(name) => places.push(at),
+            _ => roles::passed_on(operand).iter().all(|own| own != name).then_some(())?,
+        }
+    }
+    for at in places {
+        let call = format!("{}(NULL)", reading.function().name());
+        let mut call = Parser::new(&GenericDialect)
+            .try_with_sql(&call)
+            .and_then(|mut own| own.parse_expr())
+            .ok()?;
+        let ast::Expr::Function(own) = &mut call else { return None };
+        std::mem::swap(roles::arguments(&mut own.args).pop()?, operands[at]);
+        *operands[at] = call;
+    }
+    Some(())
+}
