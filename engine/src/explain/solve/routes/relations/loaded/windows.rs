@@ -204,7 +204,7 @@ impl Partition {
                     sums
                 };
                 let (counts, totals) = (sums(|_| Term::ONE), sums(|own| own.first));
-                let result = |(at, (count, total))| {
+                let result = |(at, (count, total)): (usize, _)| {
                     let is_known = function == Function::Count
                         || with_peers && self.members[at].counts == presences[at];
                     let known = if is_known { Node::TRUE } else { games.less(Term::ZERO, count) };
