@@ -38,7 +38,7 @@ def test_statistics_never_stand_in_for_the_data(session):
             assert values(session, f"SELECT {sql.format(table)}") == [expected], sql
 
 
-def test_a_footer_that_miscounts_is_an_error(session, tmp_path):
+def test_a_footer_that_miscounts_loses_no_row(session, tmp_path):
     pq.write_table(pa.table({"x": [0] * 37}), "t.parquet")
     data = (tmp_path / "t.parquet").read_bytes()
     footer = len(data) - 8 - struct.unpack("<I", data[-8:-4])[0]
@@ -46,8 +46,10 @@ def test_a_footer_that_miscounts_is_an_error(session, tmp_path):
     (tmp_path / "t.parquet").write_bytes(
         data[:footer] + data[footer:].replace(bytes([0x16, 2 * 37]), bytes([0x16, 0]), 1)
     )
-    with pytest.raises(shapql.Error, match="t.parquet: its footer counts 0 rows, but .* have 37"):
-        session.sql("SELECT COUNT(*) FROM 't.parquet'")
+    sql = "SELECT COUNT(*), SUM(x + 1), MAX(row_id) FROM with_row_id('t')"
+    session.register("t", "t.parquet")
+    assert values(session, sql) == [37, 37, 37]
+    assert values(session, "SELECT COUNT(*) FROM t") == [37]
 
 
 @pytest.mark.parametrize("year, unit", [(2024, "ns"), (9999, "us"), (1, "us")])

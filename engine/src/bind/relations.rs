@@ -136,7 +136,8 @@ impl Relations {
                     .pass(relation, context)
                     .or_else(|failure| self.scan(name).ok_or(failure))?;
                 check_size(&plan)?;
-                (self.spelling.rename(false_keys::as_written(self.written.adapt(plan)?)?)?, alias)
+                let plan = self.written.with_empty_numbers(self.written.adapt(plan)?)?;
+                (self.spelling.rename(false_keys::as_written(plan)?)?, alias)
             }
             TableFactor::Derived { alias, .. } => {
                 let alias = alias.take();

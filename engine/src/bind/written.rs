@@ -12,13 +12,13 @@
 use std::collections::{BTreeSet, HashMap, HashSet};
 use std::sync::{Arc, Mutex, PoisonError};
 
-use datafusion::arrow::datatypes::FieldRef;
+use datafusion::arrow::datatypes::{DataType, FieldRef};
 use datafusion::catalog::TableProvider;
 use datafusion::common::tree_node::Transformed;
 use datafusion::common::{ScalarValue, TableReference};
 use datafusion::datasource::{provider_as_source, source_as_provider};
 use datafusion::execution::{FunctionRegistry, SessionState};
-use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder};
+use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder, cast};
 use datafusion::sql::parser::Statement;
 use datafusion::sql::sqlparser::ast::{self, BinaryOperator, Value};
 use datafusion::sql::sqlparser::dialect::GenericDialect;
@@ -127,7 +127,7 @@ impl Written {
             };
             match &role {
                 Role::Named(alias) if roles::column(operands[0]).as_ref() != Some(alias) => {
-                    drop(aliases.insert(alias.clone()))
+                    aliases.extend([alias.clone()])
                 }
                 Role::Extreme => {
                     aliases.extend(operands.iter().filter_map(|own| roles::column(own)))
@@ -225,12 +225,35 @@ impl Written {
             let is_misled = |own: &(&str, &Use)| {
                 matches!(own.1, Use::Number | Use::Sorted) && !self.mended.contains(own.0)
             };
-            if self.of(&name, renamed).iter().any(is_misled) {
+            if !reading.is_empty && self.of(&name, renamed).iter().any(is_misled) {
                 self.sorted_as_text.lock().unwrap_or_else(PoisonError::into_inner).insert(name);
             }
             cells
         };
         rows.schema().iter().map(column).collect()
+    }
+
+    /// A column that has only NULLs and no type is made a number if the statement computes with it.
+    pub fn with_empty_numbers(&self, plan: LogicalPlan) -> Outcome<LogicalPlan> {
+        let is_summed = |field: &FieldRef| {
+            field.data_type().is_null()
+                && self
+                    .of(&field.name().to_lowercase(), &[])
+                    .iter()
+                    .any(|own| *own.1 == Use::Number)
+        };
+        if !plan.schema().fields().iter().any(is_summed) {
+            return Ok(plan);
+        }
+        let columns =
+            plan.schema().iter().map(|(qualifier, field)| match Expr::from((qualifier, field)) {
+                own if is_summed(field) => {
+                    cast(own, DataType::Float64).alias_qualified(qualifier.cloned(), field.name())
+                }
+                own => own,
+            });
+        let columns: Vec<Expr> = columns.collect();
+        Ok(LogicalPlanBuilder::from(plan).project(columns)?.build()?)
     }
 
     /// A table or a view, in which each such table is scanned as written and then read. What a view

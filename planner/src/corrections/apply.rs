@@ -142,18 +142,18 @@ impl AnalyzerRule for Analyzer {
     }
 
     fn analyze(&self, plan: LogicalPlan, config: &ConfigOptions) -> Result<LogicalPlan> {
-        let plan = typed(plan, config, self.0)?.transform_up_with_subqueries(|mut node| {
-            for correction in self.0 {
-                if let Correction::Analyzed(correct) = correction {
-                    node = correct(node)?;
-                }
+        // Each has a pass of its own, since it may make several operators of one.
+        let mut plan = typed(plan, config, self.0)?;
+        for correction in self.0 {
+            if let Correction::Analyzed(correct) = correction {
+                let each = |node| correct(node)?.recompute_schema().map(Transformed::yes);
+                plan = plan.transform_up_with_subqueries(each)?.data;
             }
-            node.recompute_schema().map(Transformed::yes)
-        });
+        }
         // All that is left to DataFusion's own is this setting.
         match config.optimizer.expand_views_at_output {
-            true => TypeCoercion::new().analyze(plan?.data, config),
-            false => Ok(plan?.data),
+            true => TypeCoercion::new().analyze(plan, config),
+            false => Ok(plan),
         }
     }
 }

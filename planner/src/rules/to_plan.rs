@@ -27,8 +27,8 @@ pub(crate) fn keys(block: &Block) -> Vec<Expr> {
 /// The combinations of rows that meet a rule's plain conditions: all that any set of players can
 /// make present. Its `parameters` are among the columns.
 ///
-/// A parameter that the rule equates with its own columns is computed from them. The others take
-/// each value that they have in `caller`, the possible rows of the enclosing rule.
+/// If the rule equates each parameter with its own columns, they are computed from those. Else they
+/// take each combination of values that they have in `caller`, the possible rows of the enclosing rule.
 pub(crate) fn possible_rows(
     program: &Program,
     rule: &Rule,
@@ -42,28 +42,30 @@ pub(crate) fn possible_rows(
         .cloned()
         .collect();
     let mut inputs: Vec<LogicalPlan> = rule.atoms.iter().map(|atom| atom.plan.clone()).collect();
-    let (mut computed, mut unbound) = (Vec::new(), Vec::new());
+    let (mut computed, mut own_conditions) = (Vec::new(), conditions.clone());
     for name in parameters {
         let parameter = ident(name);
         let data_type = program.data_type(&parameter)?;
-        let binding = conditions.iter().enumerate().find_map(|(at, condition)| {
+        let binding = own_conditions.iter().enumerate().find_map(|(at, condition)| {
             let (own, op) = equated(condition, &parameter)?;
             let fits = rule.covers(own) && program.data_type(own).ok()? == data_type;
             // A float can equal a parameter without being it: 0 and -0.
             (fits && !data_type.is_floating() && data_type != DataType::Null)
                 .then(|| (at, own.clone(), op))
         });
-        let Some((at, own, op)) = binding else {
-            unbound.push(parameter);
-            continue;
-        };
-        conditions[at] = if op == Operator::Eq { own.clone().is_not_null() } else { lit(true) };
-        computed.push(own.alias(name));
+        if let Some((at, own, op)) = binding {
+            own_conditions[at] =
+                if op == Operator::Eq { own.clone().is_not_null() } else { lit(true) };
+            computed.push(own.alias(name));
+        }
     }
-    if let Some(caller) = caller.filter(|_| !unbound.is_empty()) {
-        inputs
-            .push(LogicalPlanBuilder::from(caller.clone()).project(unbound)?.distinct()?.build()?);
+    if let Some(caller) = caller.filter(|_| computed.len() < parameters.len()) {
+        let values =
+            LogicalPlanBuilder::from(caller.clone()).project(parameters.iter().map(ident))?;
+        inputs.push(values.distinct()?.build()?);
+        return product(inputs, conditions);
     }
+    conditions = own_conditions;
     if computed.is_empty() {
         return product(inputs, conditions);
     }

@@ -50,6 +50,8 @@ pub(super) enum Choice {
     OnDemand,
     /// Unless it computes with the column.
     ByDefault,
+    /// As on demand, for a column without a value.
+    Empty,
 }
 
 /// What the columns of one table are judged with.
@@ -113,7 +115,7 @@ impl Judge<'_> {
             _ => {
                 return (
                     Kind::Double(false),
-                    if column.first.is_none() { Choice::OnDemand } else { Choice::ByDefault },
+                    if column.first.is_none() { Choice::Empty } else { Choice::ByDefault },
                 );
             }
         };

@@ -26,6 +26,8 @@ pub struct Reading {
     kind: Kind,
     /// Whether the cells are more likely codes than numbers.
     pub prefers_text: bool,
+    /// Whether the column has no value at all.
+    pub is_empty: bool,
 }
 
 impl Reading {
@@ -38,8 +40,11 @@ impl Reading {
                 .chain([Kind::Integer(comma), Kind::Double(comma)])
         });
         let dates = Order::ALL.into_iter().flat_map(|own| [Kind::Date(own), Kind::Timestamp(own)]);
-        let mut all =
-            numbers.chain(dates).chain([Kind::Time]).map(|kind| Self { kind, prefers_text: false });
+        let mut all = numbers.chain(dates).chain([Kind::Time]).map(|kind| Self {
+            kind,
+            prefers_text: false,
+            is_empty: false,
+        });
         all.find(|own| own.name() == name)
     }
 
@@ -110,7 +115,9 @@ impl ScalarUDFImpl for Read {
 
     fn invoke_with_args(&self, call: ScalarFunctionArgs) -> Result<ColumnarValue> {
         let cells = call.args[0].to_array(call.number_rows)?;
-        Reading { kind: self.kind, prefers_text: false }.values(&cells).map(ColumnarValue::Array)
+        Reading { kind: self.kind, prefers_text: false, is_empty: false }
+            .values(&cells)
+            .map(ColumnarValue::Array)
     }
 }
 
@@ -120,7 +127,11 @@ pub fn respelled(table: &Arc<dyn TableProvider>) -> Vec<(String, Reading)> {
     let own = table.choices.iter().map(|&(at, kind, choice)| {
         (
             table.schema.field(at).name().clone(),
-            Reading { kind, prefers_text: choice == Choice::ByDefault },
+            Reading {
+                kind,
+                prefers_text: choice == Choice::ByDefault,
+                is_empty: choice == Choice::Empty,
+            },
         )
     });
     own.collect()

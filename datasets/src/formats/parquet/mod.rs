@@ -140,12 +140,6 @@ impl ParquetTable {
             let metadata =
                 reader.fetch_metadata().await.map_err(|error| file_error(path, error))?;
             let rows: i64 = metadata.row_groups().iter().map(|group| group.num_rows()).sum();
-            let stated = metadata.file_metadata().num_rows();
-            if stated != rows {
-                let cause =
-                    format!("its footer counts {stated} rows, but its row groups have {rows}");
-                return Err(file_error(path, cause));
-            }
             footers.push(Footer { object, metadata, rows: rows as usize });
         }
         Ok(footers)

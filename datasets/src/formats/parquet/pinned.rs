@@ -17,8 +17,9 @@ use datafusion::execution::runtime_env::RuntimeEnv;
 use datafusion::parquet::arrow::arrow_reader::ArrowReaderOptions;
 use datafusion::parquet::arrow::async_reader::AsyncFileReader;
 use datafusion::parquet::errors::{ParquetError, Result as Read};
-use datafusion::parquet::file::metadata::ParquetMetaData;
+use datafusion::parquet::file::metadata::{FileMetaData, ParquetMetaData};
 use datafusion::physical_plan::metrics::ExecutionPlanMetricsSet;
+use futures::TryFutureExt;
 use futures::future::BoxFuture;
 use object_store::{ObjectMeta, ObjectStore, ObjectStoreExt};
 use tokio::sync::Mutex;
@@ -115,6 +116,26 @@ impl AsyncFileReader for Reader {
         &'a mut self,
         options: Option<&'a ArrowReaderOptions>,
     ) -> BoxFuture<'a, Read<Arc<ParquetMetaData>>> {
-        Box::pin(self.1.after(self.0.get_metadata(options)))
+        Box::pin(self.1.after(self.0.get_metadata(options)).map_ok(recounted))
     }
+}
+
+/// The reader would stop at the footer's count of rows, which some writers leave at 0.
+fn recounted(metadata: Arc<ParquetMetaData>) -> Arc<ParquetMetaData> {
+    let (file, groups) = (metadata.file_metadata(), metadata.row_groups());
+    let rows = groups.iter().map(|group| group.num_rows()).sum();
+    if file.num_rows() == rows {
+        return metadata;
+    }
+    let (writer, pairs) =
+        (file.created_by().map(str::to_owned), file.key_value_metadata().cloned());
+    let file = FileMetaData::new(
+        file.version(),
+        rows,
+        writer,
+        pairs,
+        file.schema_descr_ptr(),
+        file.column_orders().cloned(),
+    );
+    ParquetMetaData::new(file, groups.to_vec()).into()
 }

@@ -156,6 +156,10 @@ impl<'a> Sums<'a> {
         let shape = Shape::of(machine)?;
         let (players, cells) =
             (if shape.teams.len() > 0 { machine.players.len() } else { 0 }, shape.top.len());
+        let constant = |cell: u32| match &machine.cells[cell as usize] {
+            Cell::Constant(value) => value.to(),
+            _ => 0.0,
+        };
         Some(Self {
             totals: shape.sums.iter().map(|&cell| machine.counters[cell as usize]).collect(),
             wanting: shape.wanting.clone(),
@@ -164,7 +168,7 @@ impl<'a> Sums<'a> {
             is_holder: vec![false; players],
             entered: Vec::new(),
             counters: vec![[0; BATCH]; cells],
-            numbers: vec![[0.0; BATCH]; cells],
+            numbers: shape.top.iter().map(|&cell| [constant(cell); BATCH]).collect(),
             truths: vec![[false; BATCH]; cells],
             steps: 0,
             shape: shape.into(),
@@ -207,7 +211,7 @@ impl<'a> Sums<'a> {
                 Cell::Test(a, is, b) => {
                     fill_from(truth, number(a), number(b), |a, b| a.compare(b) == is)
                 }
-                Cell::Constant(ref value) => own.fill(value.to()),
+                Cell::Constant(_) => {}
                 Cell::Tally(unit) => fill(own, |lane| f64::of_decimal(counter[lane], unit)),
                 Cell::Choice(Wire { cell, negated }, a, b) => {
                     let (holds, a, b) = (&truths[place(cell)], number(a), number(b));

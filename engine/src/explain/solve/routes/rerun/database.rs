@@ -26,7 +26,7 @@ use crate::explain::solve::{Answers, Retreat, Run};
 use crate::runtime;
 
 /// What starting an operator counts as.
-const STEPS_PER_OPERATOR: u64 = 4000;
+const STEPS_PER_OPERATOR: u64 = 600;
 /// A plan gathers metrics as it runs, so after this many runs a new one is made.
 const RUNS_PER_PLAN: usize = 1000;
 

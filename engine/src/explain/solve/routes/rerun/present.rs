@@ -19,8 +19,8 @@ use datafusion::physical_plan::streaming::{PartitionStream, StreamingTableExec};
 use futures::stream;
 
 /// What a scan counts as, and each row that it gives. Recursion scans again and again.
-const STEPS_PER_SCAN: u64 = 10_000;
-const STEPS_PER_ROW: u64 = 10;
+const STEPS_PER_SCAN: u64 = 1500;
+const STEPS_PER_ROW: u64 = 3;
 
 /// An extension of a run's configuration.
 pub(super) struct Set {
@@ -72,7 +72,7 @@ impl Present {
             )?,
         };
         let steps =
-            STEPS_PER_SCAN + STEPS_PER_ROW * rows.num_rows() as u64 + self.places.len() as u64 / 3;
+            STEPS_PER_SCAN + STEPS_PER_ROW * rows.num_rows() as u64 + self.places.len() as u64 / 8;
         set.steps.fetch_add(steps, Ordering::Relaxed);
         Ok(rows)
     }
