@@ -157,8 +157,10 @@ fn plainly(kind: ErrorKind, message: &str) -> Error {
     let start = message.rfind("No function matches the given name").unwrap_or(0);
     let lines = message[start..].lines().filter(|line| !line.starts_with("This issue was likely"));
     let text = lines.collect::<Vec<_>>().join("\n").replace("\n\t", "\n  ");
-    let text =
-        text.replace("Internal error: ", "").replace("is too large to store in", "overflows");
+    let text = text
+        .replace("Internal error: ", "")
+        .replace("is too large to store in", "overflows")
+        .replace("is too small to store in", "overflows");
     let is_mistake = kind == ErrorKind::Internal && (start > 0 || text.contains("coerce"));
     Error::new(if is_mistake { ErrorKind::Query } else { kind }, text)
 }

@@ -1,4 +1,4 @@
-"""Money, percentages, dates and codes in CSV: their values, their text, and what is told of them."""
+"""Money, percentages, dates and codes in CSV: their values, their text, and their warnings."""
 
 from datetime import date, time
 from decimal import Decimal

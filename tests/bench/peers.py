@@ -102,7 +102,7 @@ def report_provsql(bench: Bench) -> None:
             query = workload.queries()[name]
             sql = f"EXPLAIN SHAPLEY (TUPLES false) {query.text}"
             cost = median([bench.shapql(PROVSQL_SCALE, sql) for _ in range(bench.runs)])
-            workload.baseline(bench, PROVSQL_SCALE, query)
+            workload.baseline(bench, PROVSQL_SCALE, query.joined_rows)
             workload.check(bench, PROVSQL_SCALE, query)
             theirs = [time_provsql(query.text, kind) for kind in ["semiring", "boolean"]]
             line(name, f"{cost.seconds:.3f}", *theirs)

@@ -21,7 +21,7 @@ use crate::file_error;
 use crate::files::{Format, Part, Parts, decompressed, is_compressed, temporary_copy};
 use crate::notes::{Note, Weight};
 
-pub(super) type Loaded = (SchemaRef, Vec<RecordBatch>);
+type Loaded = (SchemaRef, Vec<RecordBatch>);
 
 pub(crate) fn open(parts: &Parts, options: &CsvOptions, notes: &mut Vec<Note>) -> Result<MemTable> {
     let each = |part: &Part| columnar(part, options).map_err(|error| file_error(&part.path, error));

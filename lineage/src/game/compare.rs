@@ -4,17 +4,9 @@
 use rustc_hash::FxHashMap;
 
 use super::tally::Linear;
-use super::{Definition, Games, Number, Operation, Term, evaluate};
+use super::{Definition, Games, Number, Operation, Term, Test, evaluate};
 use crate::formula::deeper;
 use crate::{Node, Result};
-
-/// A comparison that must be evaluated.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
-pub(super) struct Test {
-    pub left: Term,
-    pub is: std::cmp::Ordering,
-    pub right: Term,
-}
 
 /// What comparisons with constants need to know of a sum or a maximum of constants.
 #[derive(Debug, Clone)]

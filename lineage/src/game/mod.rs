@@ -21,6 +21,7 @@
 //! for their values, and what is left is given to `evaluate`, on all sets of players or on a sample.
 //! `solve` adds the parts up. This folder may import every other.
 
+mod chances;
 mod compare;
 mod conditions;
 mod evaluate;
@@ -44,7 +45,7 @@ pub use series::Fold;
 
 use crate::formula::deeper;
 use crate::{Error, Formula, Node, Result};
-use compare::{Outline, Test};
+use compare::Outline;
 use series::Series;
 use statistics::Covariance;
 use tally::Tally;
@@ -309,4 +310,12 @@ impl Games {
     pub fn worth_of_none(&self, term: Term) -> f64 {
         evaluate::worth(self, term, false)
     }
+}
+
+/// A comparison that must be evaluated.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+struct Test {
+    left: Term,
+    is: std::cmp::Ordering,
+    right: Term,
 }

@@ -8,7 +8,7 @@ use num_bigint::BigInt;
 use num_rational::BigRational;
 use num_traits::{ToPrimitive, Zero};
 
-use super::real::Real;
+use super::real::{Real, shortest_decimal};
 use super::{Operation, Rounding};
 
 /// A rational number.
@@ -41,11 +41,7 @@ impl Number {
     /// The shortest decimal that reads back as `value`, which is how it was most likely written.
     /// There is none for NaN and the infinities.
     pub fn written(value: impl std::fmt::LowerExp) -> Option<Self> {
-        let text = format!("{value:e}");
-        let (mantissa, exponent) = text.split_once('e')?;
-        let (whole, places) = mantissa.split_once('.').unwrap_or((mantissa, ""));
-        let digits = format!("{whole}{places}").parse().ok()?;
-        Some(Self::decimal(digits, exponent.parse::<i16>().ok()?.checked_sub(places.len() as i16)?))
+        shortest_decimal(value).map(|(digits, exponent)| Self::decimal(digits, exponent))
     }
 
     /// As [`Self::written`], and far quicker for a double of few digits.

@@ -6,7 +6,7 @@ use num_bigint::BigInt;
 use num_rational::BigRational;
 use num_traits::{Signed, ToPrimitive, Zero};
 
-use super::{Number, Operation, Rounding};
+use super::{Operation, Rounding};
 use crate::Value;
 
 /// Doubles this close, relative to their size, are taken to be one number that was rounded in two
@@ -189,8 +189,9 @@ impl Real for BigRational {
             Operation::Divide => self / other,
             Operation::Power | Operation::Logarithm => {
                 // An overflow stays too large for a double, and so is found in the values.
-                let result = Number::written(self.double().apply(operation, &other.double()));
-                result.map_or_else(|| Self::of_decimal(1, 400), |own| own.to_fraction())
+                let result = shortest_decimal(self.double().apply(operation, &other.double()));
+                let (digits, exponent) = result.unwrap_or((1, 400));
+                Self::of_decimal(digits, exponent.into())
             }
         }
     }
@@ -222,4 +223,13 @@ impl Real for BigRational {
         };
         terms.into_iter().map(add).collect()
     }
+}
+
+/// The digits and the power of ten with which a float is printed, if it is finite.
+pub(super) fn shortest_decimal(value: impl std::fmt::LowerExp) -> Option<(i128, i16)> {
+    let text = format!("{value:e}");
+    let (mantissa, exponent) = text.split_once('e')?;
+    let (whole, places) = mantissa.split_once('.').unwrap_or((mantissa, ""));
+    let digits = format!("{whole}{places}").parse().ok()?;
+    Some((digits, exponent.parse::<i16>().ok()?.checked_sub(places.len() as i16)?))
 }

@@ -1,12 +1,13 @@
 //! Delimited text as a table.
 //!
 //! A file's header and delimiter are found (`layout`), and one pass (`survey`) cuts it into chunks of
-//! whole rows, and gathers from each `cell` the `evidence` for its column's `kind`. Scans then read the
-//! chunks in parallel (`table`). Every guess is noted, and has an option (`options`).
+//! whole rows, and gathers from each `cell` the `evidence` by which to `judge` its column's `kind`. Scans
+//! then read the chunks in parallel (`table`). Every guess is noted, and has an option (`options`).
 
 mod cell;
 mod columns;
 mod evidence;
+mod judge;
 mod kind;
 mod layout;
 mod options;
@@ -36,7 +37,8 @@ use crate::file_error;
 use crate::files::{Part, Parts, Source, delimiter};
 use crate::notes::{Note, Weight, part_name};
 use evidence::Evidence;
-use kind::{Choice, Judge, Kind};
+use judge::Judge;
+use kind::{Choice, Kind};
 use layout::{EMPTY, Layout};
 use survey::{Block, Fault, Survey};
 use table::{Chunk, Text};

@@ -7,20 +7,24 @@ mod shape;
 use std::io;
 use std::sync::Arc;
 
-use datafusion::arrow::datatypes::Schema;
+use datafusion::arrow::array::RecordBatch;
+use datafusion::arrow::datatypes::{Schema, SchemaRef};
 use datafusion::arrow::json::ReaderBuilder;
 use datafusion::error::Result;
 use serde::de::IgnoredAny;
 use serde_json::{Map, Value};
 
-use super::loaded::Loaded;
 use crate::file_error;
 use crate::files::{Parts, Source};
 use crate::notes::{Note, part_name};
 use objects::each_object;
 use shape::Columns;
 
-pub(super) fn load(parts: &Parts, has_limit: bool, notes: &mut Vec<Note>) -> Result<Vec<Loaded>> {
+pub(super) fn load(
+    parts: &Parts,
+    has_limit: bool,
+    notes: &mut Vec<Note>,
+) -> Result<Vec<(SchemaRef, Vec<RecordBatch>)>> {
     let (mut columns, mut seen) = (Columns::default(), Vec::new());
     for part in &parts.all {
         let name = part_name(&part.path, &parts.origin);

@@ -11,12 +11,10 @@
 
 use rustc_hash::FxHashMap;
 
-use super::machine::{Cell, Machine, Reader, Wire};
-use super::ordered::Chain;
+use super::machine::{Cell, Chain, Machine, Reader, Wire};
 use crate::Node;
 use crate::formula::{Lists, deeper};
-use crate::game::compare::Test;
-use crate::game::{Definition, Games, Number, Operation, Tally, Term};
+use crate::game::{Definition, Games, Number, Operation, Tally, Term, Test};
 
 impl Machine {
     pub fn new(games: &Games, term: Term) -> Self {

@@ -14,7 +14,7 @@ use std::cmp::Ordering;
 
 use rustc_hash::FxHashMap;
 
-use super::ordered::{Chain, Counts, Links, between, covariance};
+use super::ordered::{Counts, Links, between, covariance};
 use crate::formula::Lists;
 use crate::game::real::Real;
 use crate::game::{Fold, Number, Operation, Rounding};
@@ -59,6 +59,18 @@ pub(super) enum Cell {
 pub(super) struct Reader {
     pub cell: u32,
     pub weight: i128,
+}
+
+/// A series as cells. Its rows' cells come first, then its own, and then one for each result.
+#[derive(Debug)]
+pub(super) struct Chain {
+    pub fold: Fold,
+    pub start: u32,
+    pub rows: Vec<(Wire, u32)>,
+    pub cuts: Vec<u32>,
+    pub cell: u32,
+    /// If it counts rows only to compare them with constants: a count beyond which nothing changes.
+    pub cap: Option<f64>,
 }
 
 pub(in crate::game) struct Machine {

@@ -2,9 +2,8 @@
 
 use std::collections::BTreeSet;
 
-use super::machine::Wire;
 use crate::game::real::Real;
-use crate::game::{Fold, Operation, Rounding};
+use crate::game::{Operation, Rounding};
 
 /// The covariance from the sums of the products, of each side and of ones.
 pub(super) fn covariance<R: Real>([products, left, right, count]: [&R; 4], is_sample: bool) -> R {
@@ -60,18 +59,6 @@ impl Counts {
         }
         at
     }
-}
-
-/// A series as cells. Its rows' cells come first, then its own, and then one for each result.
-#[derive(Debug)]
-pub(super) struct Chain {
-    pub fold: Fold,
-    pub start: u32,
-    pub rows: Vec<(Wire, u32)>,
-    pub cuts: Vec<u32>,
-    pub cell: u32,
-    /// If it counts rows only to compare them with constants: a count beyond which nothing changes.
-    pub cap: Option<f64>,
 }
 
 /// A chain for one set of players.

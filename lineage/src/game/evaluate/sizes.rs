@@ -6,7 +6,7 @@
 //! are visited as often as their gains have been large and cheap to find, and weighted to make up for it.
 
 use crate::Measure;
-use crate::game::kinds::company;
+use crate::game::chances::company;
 
 /// Strata are at most this share of all sizes wide, and at most half of their distance from an end.
 const WIDEST: usize = 48;

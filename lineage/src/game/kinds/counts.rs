@@ -2,31 +2,9 @@
 
 use super::Shares;
 use crate::game::Games;
+use crate::game::chances::{company, equal_share};
 use crate::game::real::Real;
 use crate::{Measure, Node};
-
-/// The value of each of `players` in their AND, and also in their OR.
-pub(in crate::game) fn equal_share<R: Real>(players: usize, measure: Measure) -> R {
-    match measure {
-        Measure::Shapley => R::one() / R::whole(players),
-        Measure::Banzhaf => num_traits::pow(R::one() / R::whole(2), players - 1),
-    }
-}
-
-/// The chance that a player finds 0, 1, … of the `n - 1` others present.
-pub(in crate::game) fn company<R: Real>(n: usize, measure: Measure) -> Vec<R> {
-    if measure == Measure::Shapley {
-        return vec![R::one() / R::whole(n.max(1)); n];
-    }
-    // Binomial coefficients, from the middle outward, where they cannot overflow.
-    let mut odds = vec![R::one(); n];
-    for k in n / 2 + 1..n {
-        odds[k] = odds[k - 1].clone() * R::whole(n - k) / R::whole(k);
-        odds[n - 1 - k] = odds[k].clone();
-    }
-    let total = R::total(odds.iter().cloned());
-    odds.into_iter().map(|odds| odds / total.clone()).collect()
-}
 
 /// The game that is won when all of a team are present, and fewer than `limit` of some voters are.
 /// Gives the value of a member, and of a voter.

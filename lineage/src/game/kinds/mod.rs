@@ -21,8 +21,7 @@ use std::panic::{RefUnwindSafe, UnwindSafe};
 use num_rational::BigRational;
 use rustc_hash::FxHashMap;
 
-pub(super) use counts::{company, equal_share};
-
+use super::chances::{company, equal_share};
 use super::real::Real;
 use super::statistics::offset;
 use super::{Games, Number, Operation, Term};
