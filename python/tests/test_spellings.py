@@ -81,6 +81,12 @@ def test_what_a_value_would_misread_stays_text(cells, told):
     assert values == cells and told in warnings and bool(warnings) == bool(told)
 
 
+@pytest.mark.parametrize("odd", ["01", "00.5", "1.2.", "1:", "1/", "é", "1.x", ":9"])
+def test_one_odd_cell_after_plain_numbers_makes_text(odd):
+    cells = ["1", "2.50", "3.1", "10", odd, "4"]
+    assert run("x\n" + "\n".join(cells) + "\n" + "5\n" * 9, "SELECT x FROM t LIMIT 6")[0] == cells
+
+
 def test_codes_are_numbers_where_a_statement_computes():
     text = column("9.5", "9.50", "10.25")
     assert run(text, "SELECT SUM(x), MAX(x) FROM t")[0] == [29.25, 10.25]

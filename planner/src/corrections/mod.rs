@@ -15,6 +15,7 @@ mod dropped_zones;
 pub mod edits_of_all_rows;
 pub mod false_keys;
 pub mod far_dates;
+mod frozen_lists;
 mod ignored_clauses;
 mod inexact_literals;
 mod inner_offsets;
@@ -71,6 +72,7 @@ const CORRECTIONS: &[Correction] = &[
     Operands(lossy_common_types::widen),
     Analyzed(date_patterns::translate),
     Analyzed(far_dates::truncate_in_range),
+    Analyzed(frozen_lists::thaw),
     Analyzed(inner_offsets::by_row_number),
     Analyzed(zeros_and_nans::make_canonical),
     Analyzed(wrapped_integers::check),
@@ -85,6 +87,7 @@ static FUNCTIONS: &[&[&Function]] = &[
     &[&AT_MOST_ONE, &COMBINED_NAME, &PLAYER_NAME],
     date_patterns::FUNCTIONS,
     far_dates::FUNCTIONS,
+    frozen_lists::FUNCTIONS,
     inexact_literals::FUNCTIONS,
     null_partition_keys::FUNCTIONS,
     similar_to::FUNCTIONS,

@@ -116,6 +116,22 @@ impl<'a> Cell<'a> {
     }
 }
 
+/// The places of a number such as `12` or `0.25`, if it has at most eight bytes and so is the start
+/// of `word`. This takes no branch for each digit, which would cost more than all else in a survey.
+#[inline(always)]
+pub(super) fn plain_places(word: [u8; 8], length: usize) -> Option<u32> {
+    const EACH: u64 = u64::from_le_bytes([1; 8]);
+    let length = u32::try_from(length).ok().filter(|own| (1..=8).contains(own))?;
+    let digits = u64::from_le_bytes(word) ^ (u64::from(b'0') * EACH);
+    let others =
+        (((digits & (0x7f * EACH)) + 0x76 * EACH) | digits) & ((0x80 * EACH) >> (64 - 8 * length));
+    let whole = length.min(others.trailing_zeros() / 8);
+    let places = (length - whole).saturating_sub(1);
+    let has_point =
+        others.is_power_of_two() & (word[whole as usize % 8] == b'.') & (whole > 0) & (places > 0);
+    (((others == 0) | has_point) & ((whole == 1) | (word[0] != b'0'))).then_some(places)
+}
+
 /// Whether a double keeps a number with a point, or the number is likely the print of one.
 #[inline(always)]
 fn is_short(unsigned: &[u8], places: usize) -> bool {

@@ -1,6 +1,10 @@
 //! What a column's fields have shown. Each field rules some readings out.
 
-use super::cell::{BARE, CODE, Cell, LONG, RESPELLED, Readings, TELLING, Traits};
+use super::cell::{
+    BARE, CODE, Cell, DOUBLE, LONG, NUMBER, PADDED, PLACES, RESPELLED, Readings, TELLING, Traits,
+    plain_places,
+};
+use super::records::Field;
 use super::spellings;
 
 /// The traits of which the first field is kept.
@@ -36,6 +40,8 @@ pub(super) struct Evidence {
     pub has_null_word: bool,
     /// Those checks in vain, less those that were not.
     misses: isize,
+    /// A bit for each number of places with which a plain number says nothing new.
+    usual: u32,
 }
 
 impl Evidence {
@@ -53,9 +59,23 @@ impl Evidence {
         self.word.is_some() && (self.misses > PATIENCE || first.is_ascii_alphabetic())
     }
 
+    /// `rest` is the text and all that follows it.
     #[inline]
-    pub fn add(&mut self, text: &[u8], is_quoted: bool, row: usize, nulls: Option<&[String]>) {
+    pub fn add(
+        &mut self,
+        Field { raw: text, is_quoted }: Field,
+        rest: &[u8],
+        row: usize,
+        nulls: Option<&[String]>,
+    ) {
         // Nearly every field says what an earlier one did.
+        if self.usual != 0
+            && let Some(places) =
+                rest.first_chunk().and_then(|&word| plain_places(word, text.len()))
+            && self.usual >> places & 1 == 1
+        {
+            return self.values += 1;
+        }
         match text {
             [] => return,
             [b'N' | b'\\' | b'#' | b' ', ..] if self.word.is_some() => {}
@@ -74,6 +94,18 @@ impl Evidence {
             _ => {}
         }
         self.add_news(text.trim_ascii(), is_quoted, row, nulls);
+        let is_known = |readings: Readings, traits: Traits| {
+            nulls.is_none()
+                && self.word.is_none()
+                && readings | self.excluded == Readings::MAX
+                && traits & !self.traits == 0
+        };
+        let with_places = if is_known(DOUBLE, TELLING | BARE | PADDED) {
+            (self.traits >> PLACES) & !1
+        } else {
+            0
+        };
+        self.usual = with_places | u32::from(is_known(NUMBER, BARE));
     }
 
     #[inline(never)]

@@ -137,12 +137,8 @@ impl Survey<'_> {
                     block.swallower = lines.all(is_row).then_some(block.rows);
                 }
                 for (column, field) in block.columns.iter_mut().zip(&records.fields) {
-                    column.add(
-                        field.raw,
-                        field.is_quoted,
-                        block.rows,
-                        self.options.nulls.as_deref(),
-                    );
+                    let rest = &bytes[field.raw.as_ptr().addr() - bytes.as_ptr().addr()..];
+                    column.add(*field, rest, block.rows, self.options.nulls.as_deref());
                 }
             }
             str::from_utf8(&bytes[..records.at])

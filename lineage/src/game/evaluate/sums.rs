@@ -155,7 +155,7 @@ impl<'a> Sums<'a> {
     pub fn of(machine: &'a Machine) -> Option<Self> {
         let shape = Shape::of(machine)?;
         let (players, cells) =
-            (if shape.teams.len() > 0 { machine.players.len() } else { 0 }, shape.top.len());
+            (if shape.teams.is_empty() { 0 } else { machine.players.len() }, shape.top.len());
         let constant = |cell: u32| match &machine.cells[cell as usize] {
             Cell::Constant(value) => value.to(),
             _ => 0.0,
