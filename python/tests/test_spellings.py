@@ -152,6 +152,7 @@ def test_a_statement_is_told_once_and_only_of_its_columns():
     values, warnings = run(text, "SELECT SUM(a + b) FROM (SELECT * FROM t)")
     assert values == [3] and warnings.startswith("t.csv: `a`, `b`: words such as NA")
     assert run(text, "EXPLAIN SHAPLEY SELECT COUNT(*) FROM t")[1] == ""
+    assert run(SALES, "EXPLAIN SHAPLEY SELECT SUM(share) FROM t")[1] == ""
     with pytest.raises(shapql.Error, match="`d`: `03/04/2025`.*dates=dmy"):
         run(text, "SELECT d FROM t")
 

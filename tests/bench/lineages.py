@@ -107,7 +107,9 @@ def report_kernel(bench: Bench) -> None:
     path.write_text(read_once(1000))
     exact, query = solve(bench, path, "--exact"), workload.queries()["all-orders"]
     require(are_close(exact, solve(bench, path)), "fractions and doubles differ")
-    base = statistics.median(workload.baseline(bench, 1, query.joined_rows) for _ in range(bench.runs))
+    base = statistics.median(
+        workload.baseline(bench, 1, query.joined_rows) for _ in range(bench.runs)
+    )
     figures = [exact.seconds, base, exact.seconds / base]
     line("read-once, 1,000 players", *(f"{figure:.2f}" for figure in figures))
 

@@ -15,6 +15,7 @@ use shapql_sql::Players;
 
 use super::catalog::{Catalog, check_has_rows};
 use super::spelling::Spelling;
+use super::used::CELLS;
 use super::written::Written;
 use crate::ErrorKind;
 use crate::error::{Failure, Outcome, fail};
@@ -86,7 +87,7 @@ fn with_values(
     let mut columns = written.columns(&rows, table, &[]);
     for (at, (qualifier, field)) in rows.schema().iter().enumerate() {
         if columns[at] != back[at] {
-            let name = format!("__cells_{at}");
+            let name = format!("{CELLS}{at}");
             let cells = ident(&name).alias_qualified(qualifier.cloned(), field.name());
             columns.push(std::mem::replace(&mut back[at], cells).alias(name));
         }

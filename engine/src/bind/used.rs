@@ -7,6 +7,9 @@ use datafusion::logical_expr::{Expr, LogicalPlan};
 
 use crate::error::Outcome;
 
+/// How the name starts under which a column's cells are kept beside its values.
+pub(super) const CELLS: &str = "__cells_";
+
 #[derive(Default)]
 pub(super) struct Used {
     pub columns: HashSet<String>,
@@ -65,7 +68,12 @@ impl Used {
     pub fn all(plan: &LogicalPlan) -> Outcome<HashSet<String>> {
         let Self { mut columns, renamed } = Self::within(plan)?;
         columns.extend(
-            names(plan).chain(renamed.into_iter().filter(|own| own.0 != own.1).map(|own| own.0)),
+            names(plan).chain(
+                renamed
+                    .into_iter()
+                    .filter(|own| own.0 != own.1 && !own.1.starts_with(CELLS))
+                    .map(|own| own.0),
+            ),
         );
         Ok(columns)
     }

@@ -118,6 +118,12 @@ class Pair:
                     values[(*key, player + 1)] += gain / math.factorial(PLAYERS)
         return values, max([1, *(abs(own) for table in worths.values() for own in table.values())])
 
+    def is_run_again(self, explanation):
+        plan = "SELECT * FROM" + explanation.split("FROM", 1)[1].replace(
+            "SHAPLEY (", "SHAPLEY (PLAN, "
+        )
+        return "run the query" in self.session.sql(plan).to_dicts()[-1]["value"]
+
     def explanation(self, text):
         ours, theirs = dialects(text)
         columns = "k, row_id, shapley" if " AS k" in ours else "row_id, shapley"
@@ -127,7 +133,9 @@ class Pair:
         def agree(rows, expected):
             (values, scale), found = expected, {row[:-1]: row[-1] for row in rows}
             errors = (abs(found.get(key, 0) - values[key]) for key in {*found, *values})
-            return all(error <= 1e-9 * scale for error in errors)
+            # A query that is run again cuts an average of decimals short, and DuckDB's is a double.
+            cut = 1e-6 if "AVG(" in ours and self.is_run_again(ours) else 0
+            return all(error <= 1e-9 * scale + cut for error in errors)
 
         return self.compare(ours, lambda: self.by_definition(theirs), agree)
 

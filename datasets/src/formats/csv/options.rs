@@ -59,7 +59,8 @@ impl CsvOptions {
             "dates" => {
                 let order =
                     Order::ALL.into_iter().find(|own| own.name().eq_ignore_ascii_case(value));
-                self.order = Some(order.ok_or_else(|| wrong("mdy, dmy or ymd"))?);
+                self.order =
+                    Some(order.ok_or_else(|| wrong("mdy or dmy, or ymd for years of two digits"))?);
             }
             "escape" => self.backslashes = Some(either("quote", "backslash")?),
             "unpack" => self.unpacks_all = either("limited", "all")?,
