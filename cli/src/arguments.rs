@@ -1,32 +1,16 @@
-//! The command line.
+//! The flags of a run over tables.
 
 use std::num::NonZeroUsize;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use clap::{CommandFactory, FromArgMatches, Parser, ValueHint};
+use clap::{ArgMatches, ValueHint};
 
-use crate::commands::{Command, cluster};
+use crate::commands::cluster;
 use crate::output::{Destination, Format, OutputFile};
 use crate::quantities::{seconds, size, threads};
 
-const EXAMPLES: &str = "\
-Examples:
-  A first look, with built-in data:
-    shapql demo
-  A shell over the files of a folder:
-    shapql -d data/
-  The five rows that matter most to each answer:
-    shapql -t sales.csv -c \"EXPLAIN SHAPLEY (TOP 5) SELECT shop, MAX(amount) FROM sales GROUP BY shop\"
-  A report to read, and every value for other programs:
-    shapql -d data/ -f question.sql -o report.html
-    shapql -d data/ -f question.sql -o values.parquet
-  A Boolean function:
-    shapql formula shapley -e 'x1 & (x2 | !x3)' --exact";
-
-/// Tells which input rows a SQL answer owes its existence or its value to, and how much.
-#[derive(Debug, Parser)]
-#[command(name = "shapql", version, after_help = EXAMPLES, args_conflicts_with_subcommands = true)]
+#[derive(Debug, Clone, clap::Args)]
 pub struct Arguments {
     /// Makes a table of a CSV, TSV, Parquet, Arrow or JSON Lines file, a folder of them, or a glob
     #[arg(short, long = "table", value_name = "[NAME=]PATH", value_parser = table, value_hint = ValueHint::AnyPath)]
@@ -76,9 +60,6 @@ pub struct Arguments {
     /// Runs the statements on the cluster of this scheduler
     #[arg(long, value_name = "df://HOST:PORT", value_parser = cluster::address)]
     pub cluster: Option<String>,
-
-    #[command(subcommand)]
-    pub command: Option<Command>,
 }
 
 pub enum Script {
@@ -91,28 +72,15 @@ impl Arguments {
         Destination { file: self.output.clone(), format: self.format, verbatim: self.verbatim }
     }
 
-    pub fn completions(shell: clap_complete::Shell) -> Vec<u8> {
-        let mut script = Vec::new();
-        clap_complete::generate(
-            shell,
-            &mut <Self as CommandFactory>::command(),
-            "shapql",
-            &mut script,
-        );
-        script
-    }
-
-    /// The process's arguments, and its scripts in the order given. Bad usage ends the process.
-    pub fn read() -> (Self, Vec<Script>) {
-        let matches = <Self as CommandFactory>::command().get_matches();
-        let arguments = Self::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
+    /// The scripts in the order given.
+    pub fn scripts(&self, matches: &ArgMatches) -> Vec<Script> {
         let places = |id| matches.indices_of(id).into_iter().flatten();
-        let texts = places("commands").zip(arguments.commands.iter().cloned().map(Script::Text));
+        let texts = places("commands").zip(self.commands.iter().cloned().map(Script::Text));
         let mut scripts: Vec<_> = texts
-            .chain(places("files").zip(arguments.files.iter().cloned().map(Script::File)))
+            .chain(places("files").zip(self.files.iter().cloned().map(Script::File)))
             .collect();
         scripts.sort_by_key(|script| script.0);
-        (arguments, scripts.into_iter().map(|script| script.1).collect())
+        scripts.into_iter().map(|script| script.1).collect()
     }
 }
 

@@ -25,16 +25,7 @@ pub async fn run(session: Session, arguments: &Arguments, mut scripts: Vec<Scrip
     // Every script is read before any statement runs, so that a missing one changes nothing.
     let (mut parsed, mut left) = (Vec::new(), 0);
     for script in &scripts {
-        let (text, file) = match script {
-            Script::Text(text) => (text.clone(), None),
-            Script::File(path) => (
-                File::open(path)
-                    .and_then(read_script)
-                    .map_err(|error| format!("{}: {error}", path.display()))?,
-                Some(path),
-            ),
-        };
-        let origin = file.map_or(String::new(), |path| format!("{}: ", path.display()));
+        let (text, origin) = text_of(script)?;
         let placed = move |error: &shapql::Error, text: &str| {
             format!("{origin}{}", terminal::pointed(error, text))
         };
@@ -56,6 +47,20 @@ pub async fn run(session: Session, arguments: &Arguments, mut scripts: Vec<Scrip
         }
     }
     Ok(())
+}
+
+/// A script's text, and what to put before an error in it.
+pub fn text_of(script: &Script) -> Result<(String, String)> {
+    match script {
+        Script::Text(text) => Ok((text.clone(), String::new())),
+        Script::File(path) => {
+            let origin = format!("{}: ", path.display());
+            let text = File::open(path)
+                .and_then(read_script)
+                .map_err(|error| format!("{origin}{error}"))?;
+            Ok((text, origin))
+        }
+    }
 }
 
 pub async fn session(arguments: &Arguments) -> Result<Session> {

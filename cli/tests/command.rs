@@ -262,7 +262,11 @@ fn a_closed_pipe_is_no_error_and_an_interrupt_is_130() {
 #[test]
 fn the_demo_and_the_generator_need_no_files() {
     let folder = Folder::new();
-    assert!(folder.output(&["demo"]).contains("| Oslo | shops      | 1      | 0.367 "));
+    assert!(folder.output(&["demo"]).contains("486.2 → 325, 3 players"));
+    folder.output(&["generate", "example", "shop"]);
+    folder.write("shop/today/sales.csv", "mine");
+    assert_eq!(folder.run(&["generate", "example", "shop"], "").0, 1);
+    assert_eq!(folder.read("shop/today/sales.csv"), "mine");
     folder.output(&["generate", "tpch", "--scale", "0.001", "tpch"]);
     let counts = "SELECT (SELECT COUNT(*) FROM orders) AS o, (SELECT COUNT(*) FROM nation) AS n";
     assert_eq!(folder.output(&["-d", "tpch", "-c", counts]), "o,n\n1500,25\n");

@@ -25,6 +25,7 @@ pub use files::remote::{Stores, is_remote};
 pub use files::{Files, is_data_file, table_name, tables_at, tables_in};
 pub use formats::csv::{CsvOptions, Reading, as_written, respelled, typed};
 pub use formats::parquet::pinned::Pins;
+pub use formats::union::widened;
 pub use notes::{Note, Weight};
 pub use numbered::{Snapshots, numbered, numbered_rows, row_count, unnumbered};
 pub use outputs::{Addition, Replacement, literal_url, resolved, with_distinct_names};
@@ -41,4 +42,9 @@ pub async fn open(path: &Path, session: &dyn Session) -> Result<Arc<dyn TablePro
 /// An error that names the file at fault.
 fn file_error(path: &Path, cause: impl std::fmt::Display) -> DataFusionError {
     std::io::Error::other(format!("{}: {cause}", path.display())).into()
+}
+
+/// A path as a message shows it.
+pub fn shown(path: &Path) -> String {
+    path.display().to_string()
 }

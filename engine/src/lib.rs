@@ -53,4 +53,6 @@ pub use datafusion::arrow;
 pub use error::{Error, ErrorKind, Position, Result};
 pub use report::Report;
 pub use runtime::{Phase, Progress};
-pub use session::{Canceller, Explain, Method, Players, Rows, Session, SessionBuilder, Statement};
+pub use session::{
+    Canceller, Change, Explain, Method, Players, Rows, Session, SessionBuilder, Statement,
+};

@@ -25,12 +25,14 @@ mod rules;
 pub use buckets::Deal;
 pub use error::Error;
 use error::{Result, opaque, refuse};
-pub use plans::feed::{fill, fill_from};
+pub use plans::feed::{fill, fill_from, scan as feed};
 pub use plans::inspect::scans;
 pub use plans::wire;
 pub use routes::relations::{
     Aggregate, Branch, Function, Lookup, Relation, Relations, Term, Window,
 };
 pub use routes::safe_plan::{Input, Key, SafePlan, Step};
-pub use routes::{JoinedRows, Plan, Rerun, Route, plan, player_rows};
-pub use rules::{EndogenousTables, Frame, PlayerRows, combined_name, player_name};
+pub use routes::{JoinedRows, Parts, Plan, Rerun, Route, as_run, parts, plan, player_rows};
+pub use rules::{
+    EndogenousTables, Frame, Played, PlayerRows, changed_name, combined_name, player_name,
+};

@@ -72,13 +72,22 @@ pub enum Game {
 /// Which tables' rows are players.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum Players {
-    /// `ENDOGENOUS (…)`.
+    /// `ENDOGENOUS (…)`, or `CHANGE (…)`.
     Only(Vec<PlayerTable>),
     /// `EXOGENOUS (…)`, or with no table the default. None has a condition or a group.
     AllBut(Vec<PlayerTable>),
 }
 
-/// `table [WHERE condition] [BY group | BY EACH (group, …)]`.
+/// A table's state before, and after.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum Change {
+    /// `FROM condition TO condition`.
+    Between(Box<[Expr; 2]>),
+    /// `SINCE table`.
+    Since(ObjectName),
+}
+
+/// `table [WHERE condition | change [KEY (column, …)]] [BY group | BY EACH (group, …)]`.
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct PlayerTable {
@@ -90,6 +99,18 @@ pub struct PlayerTable {
     pub group: Option<Expr>,
     /// In place of that, a grouping for each of several explanations, with its text.
     pub each: Vec<(String, Expr)>,
+    /// Under `CHANGE`, where the players are the rows that leave and arrive.
+    pub change: Option<Change>,
+    /// The columns that make one player of a leaving and an arriving row.
+    pub key: Vec<Expr>,
+}
+
+impl Players {
+    /// The tables that are named.
+    pub fn listed(&self) -> &[PlayerTable] {
+        let (Self::Only(tables) | Self::AllBut(tables)) = self;
+        tables
+    }
 }
 
 /// One explanation, but for its query.
@@ -100,7 +121,7 @@ pub struct Explain {
     pub location: Location,
     /// What it returns.
     pub kind: Kind,
-    /// `ENDOGENOUS` or `EXOGENOUS`.
+    /// `ENDOGENOUS`, `EXOGENOUS` or `CHANGE`.
     pub players: Players,
     /// `OF`.
     pub game: Option<Game>,
@@ -133,22 +154,33 @@ pub struct Explain {
 }
 
 impl Explain {
+    /// Whether it has `CHANGE`.
+    pub fn is_change(&self) -> bool {
+        self.players.listed().iter().any(|table| table.change.is_some())
+    }
+
     /// The SQL expressions among the options.
     pub fn expressions_mut(&mut self) -> impl Iterator<Item = &mut Expr> {
         let (Players::Only(tables) | Players::AllBut(tables)) = &mut self.players;
         tables.iter_mut().flat_map(|table| {
             let each = table.each.iter_mut().map(|own| &mut own.1);
-            table.condition.iter_mut().chain(&mut table.group).chain(each)
+            let states = match &mut table.change {
+                Some(Change::Between(both)) => &mut both[..],
+                _ => &mut [],
+            };
+            table.condition.iter_mut().chain(states).chain(&mut table.group).chain(each)
         })
     }
 
     /// The explanations that this stands for: under `BY EACH` one for each item, with the item's text.
     pub fn dimensions(&self) -> Vec<(Option<String>, Self)> {
-        let (Players::Only(tables) | Players::AllBut(tables)) = &self.players;
-        let Some(first) = tables.iter().find(|table| !table.each.is_empty()) else {
-            return vec![(None, self.clone())];
-        };
+        let tables = self.players.listed();
+        let lists = || tables.iter().map(|table| &table.each).filter(|own| !own.is_empty());
+        let Some(first) = lists().next() else { return vec![(None, self.clone())] };
         let dimension = |(at, item): (usize, &(String, Expr))| {
+            // A constant only keeps a table's place in the list.
+            let mut items = lists().map(|own| &own[at]);
+            let item = items.find(|own| !matches!(own.1, Expr::Value(_))).unwrap_or(item);
             let table = |own: &PlayerTable| PlayerTable {
                 group: own.each.get(at).map(|item| item.1.clone()).or(own.group.clone()),
                 each: Vec::new(),
@@ -159,7 +191,7 @@ impl Explain {
                 Self { players: Players::Only(tables.iter().map(table).collect()), ..self.clone() },
             )
         };
-        first.each.iter().enumerate().map(dimension).collect()
+        first.iter().enumerate().map(dimension).collect()
     }
 
     pub(crate) fn new(kind: Kind, location: Location) -> Self {

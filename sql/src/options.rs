@@ -1,15 +1,19 @@
 //! Parsing an explanation's option list.
 
+use sqlparser::ast::Expr;
 use sqlparser::dialect::GenericDialect;
 use sqlparser::keywords::Keyword;
 use sqlparser::parser::{Parser, ParserError};
 use sqlparser::tokenizer::{Location, Token, TokenWithSpan};
 
-use crate::{Baseline, Explain, Game, Kind, Method, PlayerTable, Players, SyntaxError, suggestion};
+use crate::{
+    Baseline, Change, Explain, Game, Kind, Method, PlayerTable, Players, SyntaxError, suggestion,
+};
 
-const NAMES: [&str; 16] = [
+const NAMES: [&str; 17] = [
     "ENDOGENOUS",
     "EXOGENOUS",
+    "CHANGE",
     "OF",
     "TOP",
     "EXACT",
@@ -51,6 +55,9 @@ pub(crate) fn parse(tokens: &[TokenWithSpan], explain: &mut Explain) -> Result<(
         if seen.contains(&"ENDOGENOUS") && seen.contains(&"EXOGENOUS") {
             return fail("give either ENDOGENOUS or EXOGENOUS, not both".into());
         }
+        if seen.contains(&"CHANGE") && seen.iter().any(|own| own.ends_with("GENOUS")) {
+            return fail("CHANGE takes the place of ENDOGENOUS and EXOGENOUS".into());
+        }
         match explain.kind {
             Kind::Lineage if !FOR_LINEAGE.contains(&name) => {
                 fail(format!("{name} does not apply to EXPLAIN LINEAGE"))
@@ -61,7 +68,7 @@ pub(crate) fn parse(tokens: &[TokenWithSpan], explain: &mut Explain) -> Result<(
             _ => reader.option(name, explain),
         }
     })?;
-    let (Players::Only(tables) | Players::AllBut(tables)) = &explain.players;
+    let tables = explain.players.listed();
     let mut lengths = tables.iter().map(|table| table.each.len()).filter(|&length| length > 0);
     let conflict = if explain.exact && explain.method == Method::Sample {
         "METHOD sample cannot give EXACT values"
@@ -85,6 +92,7 @@ impl Reader {
         match name {
             "ENDOGENOUS" => explain.players = Players::Only(self.list(Self::player_table)?),
             "EXOGENOUS" => explain.players = Players::AllBut(self.list(Self::table)?),
+            "CHANGE" => explain.players = Players::Only(self.list(Self::changing_table)?),
             "OF" if self.parser.parse_keyword(Keyword::EXISTS) => explain.game = Some(Game::Exists),
             "OF" => explain.game = Some(Game::Column(self.sql(Parser::parse_identifier)?)),
             "TOP" => explain.top = Some(self.number("a whole number from 1", |&k: &u64| k > 0)?),
@@ -121,15 +129,21 @@ impl Reader {
 
     fn table(&mut self) -> Result<PlayerTable> {
         let name = self.sql(|parser| parser.parse_object_name(false))?;
-        Ok(PlayerTable { name, condition: None, group: None, each: Vec::new() })
+        let (condition, group, each, change, key) = Default::default();
+        Ok(PlayerTable { name, condition, group, each, change, key })
+    }
+
+    fn after(&mut self, keyword: Keyword) -> Result<Option<Expr>> {
+        self.parser.parse_keyword(keyword).then(|| self.sql(Parser::parse_expr)).transpose()
     }
 
     fn player_table(&mut self) -> Result<PlayerTable> {
         let table = self.table()?;
-        let after = |reader: &mut Self, keyword| {
-            reader.parser.parse_keyword(keyword).then(|| reader.sql(Parser::parse_expr)).transpose()
-        };
-        let condition = after(self, Keyword::WHERE)?;
+        let condition = self.after(Keyword::WHERE)?;
+        self.groups(PlayerTable { condition, ..table })
+    }
+
+    fn groups(&mut self, table: PlayerTable) -> Result<PlayerTable> {
         // Without a list, `each` is the name of a column.
         if self.parser.peek_nth_token_ref(2).token == Token::LParen
             && self.parser.parse_keywords(&[Keyword::BY, Keyword::EACH])
@@ -137,9 +151,68 @@ impl Reader {
             let each = self.list(|reader| {
                 reader.sql(Parser::parse_expr).map(|item| (item.to_string(), item))
             })?;
-            return Ok(PlayerTable { condition, each, ..table });
+            return Ok(PlayerTable { each, ..table });
         }
-        Ok(PlayerTable { condition, group: after(self, Keyword::BY)?, ..table })
+        Ok(PlayerTable { group: self.after(Keyword::BY)?, ..table })
+    }
+
+    fn changing_table(&mut self) -> Result<PlayerTable> {
+        let mut table = self.table()?;
+        table.change = Some(if self.parser.parse_keyword(Keyword::FROM) {
+            Change::Between([self.until_to()?, self.sql(Parser::parse_expr)?].into())
+        } else if self.take_word("SINCE") {
+            Change::Since(self.table()?.name)
+        } else {
+            return Err(self.expected("FROM condition TO condition, or SINCE table"));
+        });
+        if self.parser.parse_keyword(Keyword::KEY) {
+            table.key = self.list(|own| own.sql(Parser::parse_identifier).map(Expr::Identifier))?;
+        }
+        let (location, table) = (self.location(), self.groups(table)?);
+        let is_grouped = table.group.is_some() || !table.each.is_empty();
+        if is_grouped && (!table.key.is_empty() || self.take_word("KEY")) {
+            return Err(SyntaxError::new(location, "give a table either KEY or BY, not both"));
+        }
+        Ok(table)
+    }
+
+    /// The condition before TO, which is taken too. It is parsed by itself, since an interval at
+    /// its end would take that word.
+    fn until_to(&mut self) -> Result<Expr> {
+        let (mut tokens, mut depth) = (Vec::<TokenWithSpan>::new(), 0);
+        let is = |own: &TokenWithSpan, keyword| matches!(&own.token, Token::Word(word) if word.keyword == keyword);
+        loop {
+            let next = self.parser.peek_token();
+            let is_pattern = tokens.last().is_some_and(|last| is(last, Keyword::SIMILAR));
+            match next.token {
+                _ if depth == 0 && is(&next, Keyword::TO) && !is_pattern => break,
+                Token::LParen | Token::LBracket => depth += 1,
+                Token::RParen | Token::RBracket if depth > 0 => depth -= 1,
+                Token::RParen | Token::EOF => {
+                    return Err(self.expected("TO and a second condition"));
+                }
+                _ => {}
+            }
+            tokens.push(self.parser.next_token());
+        }
+        tokens.push(TokenWithSpan::new(Token::Comma, self.parser.next_token().span));
+        let parser = Parser::new(&GenericDialect).with_tokens_with_locations(tokens);
+        let mut inner = Self { parser, end: self.location() };
+        if inner.parser.peek_nth_token_ref(1).token == Token::EOF {
+            return Err(SyntaxError::new(inner.location(), "expected a condition before TO"));
+        }
+        let condition = inner.sql(Parser::parse_expr)?;
+        match inner.parser.peek_nth_token_ref(1).token {
+            Token::EOF => Ok(condition),
+            _ => Err(inner.expected("TO")),
+        }
+    }
+
+    /// Takes a word that the parser may not know as a keyword.
+    fn take_word(&mut self, wanted: &str) -> bool {
+        let next = &self.parser.peek_token_ref().token;
+        let is_next = matches!(next, Token::Word(own) if own.quote_style.is_none() && own.value.eq_ignore_ascii_case(wanted));
+        is_next.then(|| self.parser.advance_token()).is_some()
     }
 
     fn bound(&mut self) -> Result<f64> {

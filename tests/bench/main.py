@@ -4,6 +4,7 @@ import argparse
 import tempfile
 from pathlib import Path
 
+import changes
 import cluster
 import files
 import lineages
@@ -14,7 +15,7 @@ import tpch
 import workload
 from measure import Bench
 
-PARTS = ["workload", "aggregates", "metrics", "tpch", "csv", "kernel", "cluster"]
+PARTS = ["workload", "aggregates", "metrics", "changes", "tpch", "csv", "kernel", "cluster"]
 # These run only if their inputs are given.
 PARTS += ["suites", "lineages", "provsql"]
 
@@ -46,6 +47,8 @@ def main() -> None:
             tpch.report_aggregates(bench)
         if "metrics" in args.only:
             metrics.report(bench)
+        if "changes" in args.only:
+            changes.report(bench)
         if "tpch" in args.only:
             tpch.report_all(bench)
         if "csv" in args.only:

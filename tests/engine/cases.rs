@@ -29,6 +29,9 @@ fn check(database: &Database, case: &Value, measure: &str, exact: bool) {
         let own: Vec<&Row> = rows.iter().filter(is_own).collect();
         assert!(!own.is_empty(), "{sql}\nlacks {}", expected["answer"]);
         seen += own.len();
+        for end in ["before", "after"].into_iter().filter(|&end| !expected[end].is_null()) {
+            assert_eq!(own[0][end], fraction(expected[end].as_str().unwrap()), "{sql}");
+        }
         let found: BTreeMap<String, &Row> =
             own.iter().filter_map(|&row| Some((player(row)?, row))).collect();
         let wanted = expected[measure].as_object().unwrap();
@@ -55,6 +58,16 @@ fn every_case_gives_its_fractions_and_doubles() {
             [("shapley", true), ("shapley", false), ("banzhaf", true), ("banzhaf", false)]
         {
             check(&database, &case, measure, exact);
+        }
+    }
+}
+
+#[test]
+fn every_change_gives_its_fractions_and_doubles() {
+    let database = Database::company();
+    for line in include_str!("../cases/change.jsonl").lines() {
+        for exact in [true, false] {
+            check(&database, &serde_json::from_str(line).unwrap(), "shapley", exact);
         }
     }
 }

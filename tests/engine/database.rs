@@ -50,10 +50,10 @@ impl Database {
         database
     }
 
-    /// The tables `dept`, `emp` and `project`.
+    /// The tables `dept`, `emp` and `project`, and `old_dept` and `old_emp`.
     pub fn company() -> Self {
         let database = Self::with_threads(2);
-        for name in ["dept", "emp", "project"] {
+        for name in ["dept", "emp", "project", "old_dept", "old_emp"] {
             let path = Path::new(env!("CARGO_MANIFEST_DIR")).join(format!("cases/{name}.csv"));
             database.register(name, &path).unwrap();
         }
@@ -99,10 +99,12 @@ pub fn text(value: &Value) -> String {
     value.as_str().map_or_else(|| value.to_string(), str::to_owned)
 }
 
-/// `table:row`, or the name of a group.
+/// `table:row`, in a change `table:old>new`, or the name of a group.
 pub fn player(row: &Row) -> Option<String> {
     let group = row.get("player").and_then(Value::as_str).map(str::to_owned);
-    group.or_else(|| Some(format!("{}:{}", row["table_name"].as_str()?, row["row_id"])))
+    let id = |id: &Value| id.as_i64().map_or(String::new(), |id| id.to_string());
+    let old = row.get("old_row_id").map_or(String::new(), |own| id(own) + ">");
+    group.or_else(|| Some(format!("{}:{old}{}", row["table_name"].as_str()?, id(&row["row_id"]))))
 }
 
 pub fn fraction(text: &str) -> f64 {

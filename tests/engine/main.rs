@@ -2,6 +2,7 @@
 
 mod aggregates;
 mod cases;
+mod changes;
 mod constructs;
 mod corrections;
 mod csv;

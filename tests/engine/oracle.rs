@@ -6,6 +6,8 @@ use rusqlite::Connection;
 use rusqlite::functions::{Aggregate, Context, FunctionFlags};
 
 pub const TABLES: [&str; 3] = ["r", "s", "t"];
+/// Their earlier versions.
+pub const OLD: [&str; 3] = ["old_r", "old_s", "old_t"];
 
 /// A row of one of the tables, which all have the columns `a` and `b`.
 #[derive(Debug, Clone)]
@@ -14,6 +16,8 @@ pub struct Fact {
     pub values: [Option<i64>; 2],
     /// None if the row is exogenous.
     pub player: Option<String>,
+    /// Whether it is there without its player, and not with it.
+    pub leaves: bool,
 }
 
 pub type Key = Vec<Option<i64>>;
@@ -26,6 +30,7 @@ pub struct Values {
     pub alone: BTreeMap<String, f64>,
     /// v(all) - v(none).
     pub total: f64,
+    pub before: f64,
 }
 
 /// An aggregate that SQLite lacks, of the first and last arguments of the rows without a NULL.
@@ -116,8 +121,17 @@ pub fn rows(facts: &[Fact], query: &str) -> Vec<Vec<Option<f64>>> {
     rows.unwrap().map(Result::unwrap).collect()
 }
 
-/// The values for each answer. If `has_value`, the last column is the game's worth.
+/// The values for each answer, and in a change for each one before it too. If `has_value`, the last column is the game's worth.
 pub fn explain(facts: &[Fact], query: &str, has_value: bool) -> BTreeMap<Key, Values> {
+    explain_from(facts, query, has_value, false)
+}
+
+pub fn explain_from(
+    facts: &[Fact],
+    query: &str,
+    has_value: bool,
+    is_change: bool,
+) -> BTreeMap<Key, Values> {
     let sqlite = empty_tables();
     let mut statement = sqlite.prepare(query).unwrap_or_else(|error| panic!("{query}\n{error}"));
     let width = statement.column_count() - usize::from(has_value);
@@ -130,7 +144,10 @@ pub fn explain(facts: &[Fact], query: &str, has_value: bool) -> BTreeMap<Key, Va
         sqlite.execute_batch("DELETE FROM r; DELETE FROM s; DELETE FROM t").unwrap();
         let is_present =
             |name: &String| set >> players.iter().position(|own| *own == name).unwrap() & 1 == 1;
-        for fact in facts.iter().filter(|fact| fact.player.as_ref().is_none_or(is_present)) {
+        for fact in facts
+            .iter()
+            .filter(|fact| fact.player.as_ref().is_none_or(|own| is_present(own) != fact.leaves))
+        {
             insert(&sqlite, fact);
         }
         let rows = statement.query_map([], |row| {
@@ -144,7 +161,11 @@ pub fn explain(facts: &[Fact], query: &str, has_value: bool) -> BTreeMap<Key, Va
     let factorial = |k: usize| (1..=k).product::<usize>() as f64;
     let values = |key: &Key| {
         let worth = |set: usize| results[set].get(key).copied().unwrap_or(0.0);
-        let mut values = Values { total: worth(results.len() - 1) - worth(0), ..Values::default() };
+        let mut values = Values {
+            total: worth(results.len() - 1) - worth(0),
+            before: worth(0),
+            ..Values::default()
+        };
         for (at, &name) in players.iter().enumerate() {
             values
                 .influence
@@ -159,5 +180,9 @@ pub fn explain(facts: &[Fact], query: &str, has_value: bool) -> BTreeMap<Key, Va
         }
         (key.clone(), values)
     };
-    results[results.len() - 1].keys().map(values).collect()
+    results[results.len() - 1]
+        .keys()
+        .chain(results[0].keys().filter(|_| is_change))
+        .map(values)
+        .collect()
 }

@@ -8,20 +8,19 @@ use shapql::ErrorKind;
 
 use crate::constructs::CONSTRUCTS;
 use crate::database::{Database, Row, fraction, player, text};
-use crate::oracle::{self, Fact, Key, TABLES, Values};
+use crate::oracle::{self, Fact, Key, OLD, TABLES, Values};
 use crate::queries::{Generator, Level};
 
-fn seeds(count: u64) -> Range<u64> {
+pub fn seeds(count: u64) -> Range<u64> {
     let given = std::env::var("SHAPQL_SEEDS").ok();
     let range = given.as_ref().and_then(|range| range.split_once(".."));
     range.map_or(0..count, |(from, to)| from.parse().unwrap()..to.parse().unwrap())
 }
 
-fn script(facts: &[Fact]) -> String {
-    let mut script = TABLES
-        .map(|table| format!("CREATE OR REPLACE TABLE {table} (a BIGINT, b BIGINT);"))
-        .concat();
-    for table in TABLES {
+pub fn script(facts: &[Fact]) -> String {
+    let mut script = String::new();
+    for table in TABLES.into_iter().chain(OLD) {
+        script += &format!("CREATE OR REPLACE TABLE {table} (a BIGINT, b BIGINT);");
         let own = facts.iter().filter(|fact| fact.table == table);
         let rows = own.map(|fact| {
             format!(
@@ -38,7 +37,11 @@ fn script(facts: &[Fact]) -> String {
 }
 
 /// Why `rows` are not the oracle's values, if they are not.
-fn compare(rows: &[Row], expected: &BTreeMap<Key, Values>, measure: &str) -> Result<(), String> {
+pub fn compare(
+    rows: &[Row],
+    expected: &BTreeMap<Key, Values>,
+    measure: &str,
+) -> Result<(), String> {
     let key = |row: &Row| -> Key {
         (0..).map_while(|at| row.get(&format!("k{at}"))).map(|value| value.as_i64()).collect()
     };
@@ -65,7 +68,9 @@ fn compare(rows: &[Row], expected: &BTreeMap<Key, Values>, measure: &str) -> Res
                 row.and_then(|row| row.get("fraction")).map(|written| fraction(&text(written)));
             let found = row.map_or(0.0, |row| number(row));
             let is_null_listed = row.is_some_and(|row| row["error"] == 0.0 && wanted.abs() < 1e-12);
-            let alone = row.and_then(|row| row.get("alone")?.as_f64());
+            let alone = row
+                .filter(|row| !row.contains_key("change"))
+                .and_then(|row| row.get("alone")?.as_f64());
             if alone.is_some_and(|own| (own - values.alone[name]).abs() > 1e-9) {
                 return Err(format!("{name} has {alone:?} alone, not {}", values.alone[name]));
             }
@@ -191,7 +196,7 @@ fn queries_that_are_not_explained() {
 /// Each row is a file, so that scans have several partitions.
 #[cfg(feature = "cluster")]
 fn register_files(database: &Database, facts: &[Fact], folder: &std::path::Path) {
-    for table in TABLES {
+    for table in TABLES.into_iter().chain(OLD) {
         let rows = facts.iter().filter(|fact| fact.table == table).map(|fact| (fact.values, 1));
         for (at, (values, count)) in rows.chain([([None; 2], 0)]).enumerate() {
             let [a, b] = values.map(|value| value.map_or("NULL".into(), |v| v.to_string()));
@@ -223,6 +228,11 @@ fn all_levels_on_a_cluster() {
             failures.push(format!("seed {seed}: {cause}\n{}\n{sql}\n", script(&facts)));
         }
         answers += expected.len();
+    }
+    for seed in seeds(9) {
+        let (case, folder) = (crate::changes::Case::new(seed), tempfile::tempdir().unwrap());
+        register_files(&database, &case.stored, folder.path());
+        failures.extend(case.check(&database, "shapley", "DETAILS").err());
     }
     assert!(failures.is_empty(), "{} failures\n{}", failures.len(), failures.join("\n"));
     assert!(answers > 0, "no query has an answer");

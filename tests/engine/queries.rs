@@ -64,7 +64,7 @@ impl Generator {
         self.random.random_range(0..bound)
     }
 
-    fn pick<T: Clone>(&mut self, items: &[T]) -> T {
+    pub fn pick<T: Clone>(&mut self, items: &[T]) -> T {
         items.choose(&mut self.random).unwrap().clone()
     }
 
@@ -92,7 +92,7 @@ impl Generator {
                     2 => values[1].map(|group| group.to_string()),
                     _ => None,
                 };
-                facts.push(Fact { table, values, player });
+                facts.push(Fact { table, values, player, leaves: false });
             }
         }
         (facts, format!("ENDOGENOUS ({})", listed.join(", ")))

@@ -361,3 +361,25 @@ fn metrics_and_their_options() {
     }
     assert_eq!(Solver::new(Options::default()).sample_oracle(&Nobody).unwrap().len(), 2);
 }
+
+#[test]
+fn changes() {
+    use shapql::{Change, Explain, blocking::Session};
+
+    let session = Session::new().unwrap();
+    session.sql("CREATE TABLE t (k INT, x INT) AS VALUES (1, 5), (2, 7); CREATE TABLE u AS SELECT k, 6 AS x FROM t").unwrap();
+    let (between, since) = (Change::between("t", "k = 1", "k = 2"), Change::since("t", "u"));
+    for (change, players) in [
+        (between.clone(), 2),
+        (between.by("k > 0"), 1),
+        (since.clone().key(&["k"]), 2),
+        (since.by_each(&["k", "x"]), 5),
+    ] {
+        let statement =
+            Explain::shapley("SELECT SUM(x) FROM t").change(change).statement().unwrap();
+        assert_eq!(
+            session.execute(&statement).unwrap().map(|own| own.unwrap().num_rows()).sum::<usize>(),
+            players
+        );
+    }
+}

@@ -1,65 +1,67 @@
 //! `shapql demo`.
 
-use std::io::Write;
+use std::io::{Cursor, Write};
+use std::sync::Arc;
 
-use datafusion::arrow::util::pretty::pretty_format_batches;
-use shapql::Session;
+use datafusion::arrow::csv::reader::{Format, ReaderBuilder};
+use shapql::{Session, Statement};
 
-use crate::Result;
+use super::example::TABLES;
+use crate::{Result, terminal};
 
-const TABLES: &str = "
-    CREATE TABLE shops (shop TEXT, city TEXT) AS VALUES
-        ('Harbour', 'Oslo'), ('Station', 'Oslo'), ('Plaza', 'Lima');
-    CREATE TABLE sales (shop TEXT, product TEXT, amount INT) AS VALUES
-        ('Harbour', 'kayak', 900), ('Harbour', 'kayak', 700), ('Station', 'kayak', 800),
-        ('Station', 'paddle', 60), ('Plaza', 'paddle', 40)";
+/// What is said before each statement.
+const STEPS: [(&str, &str); 3] = [
+    (
+        "A chain of four shops has a table `sales (id, month, shop, product, amount)`.
 
-const PRESENCE: &str = "\
-EXPLAIN SHAPLEY
-SELECT DISTINCT city FROM shops JOIN sales USING (shop) WHERE product = 'kayak'";
+1. The average sale fell from June to July. Why?",
+        "EXPLAIN SHAPLEY (CHANGE (sales FROM month = 6 TO month = 7 BY product))
+SELECT AVG(amount) AS average FROM sales",
+    ),
+    (
+        "The values add up to the change. Most of it is that more paddles were sold, which
+are cheap. Kayaks were sold for less, too.
 
-const VALUE: &str = "\
-EXPLAIN SHAPLEY (EXOGENOUS (shops))
-SELECT city, SUM(amount) AS revenue FROM shops JOIN sales USING (shop) GROUP BY city";
+2. Which sales make up each city's revenue from kayaks in July?",
+        "EXPLAIN SHAPLEY (EXOGENOUS (shops))
+SELECT city, SUM(amount) AS revenue FROM shops JOIN sales USING (shop)
+WHERE product = 'kayak' AND month = 7 GROUP BY city",
+    ),
+    (
+        "3. And which rows does it rest on that kayaks were sold in Oslo at all?",
+        "EXPLAIN SHAPLEY
+SELECT DISTINCT city FROM shops JOIN sales USING (shop)
+WHERE product = 'kayak' AND month = 7",
+    ),
+];
+
+const LAST: &str = "\
+These are shares of the credit, and add up to 1. The Harbour shop gets the most:
+two sales rest on it. Those get the least, since each can stand in for the other.
+
+`shapql generate example shop` writes these tables. For your own files:
+
+  shapql -t sales.csv -c \"EXPLAIN SHAPLEY (TOP 5) SELECT ...\"
+  shapql diff yesterday.csv today.csv -c \"SELECT ...\"
+";
 
 pub async fn run() -> Result<()> {
-    let session = Session::new();
-    session.sql(TABLES).await?;
-    let show = async |query: &str| -> Result<String> {
-        Ok(pretty_format_batches(&session.sql(query).await?.collect().await?)?.to_string())
-    };
-    let explain = async |columns: &str, statement: &str| {
-        let own = "table_name, row_id, round(shapley, 3) AS shapley, tuple";
-        let query = format!("SELECT {columns}, {own} FROM ({statement})");
-        show(&query).await.map(|rows| format!("{statement}\n\n{rows}"))
-    };
-    let (shops, sales) = (show("SELECT * FROM shops").await?, show("SELECT * FROM sales").await?);
-    let (presence, value) =
-        (explain("city", PRESENCE).await?, explain("city, revenue", VALUE).await?);
-    let text = format!(
-        "A chain has three shops, and has made five sales.
-
-{shops}
-{sales}
-
-1. Kayaks were sold in Oslo. Which rows does that answer rest on?
-
-{presence}
-
-The values are shares of the credit, and add up to 1. The Harbour shop gets the most: it sold two
-kayaks, and neither sale counts without it. Those two sales get the least, since each can stand in
-for the other. The paddles play no part, so they are not listed.
-
-2. Which sales make up each city's revenue? The shops are taken as given this time.
-
-{value}
-
-Now the values add up to the city's revenue.
-
-Try it on your own CSV or Parquet files:
-
-  shapql -t shops.csv -t sales.csv -c \"EXPLAIN SHAPLEY (TOP 5) SELECT ...\"
-"
-    );
-    Ok(std::io::stdout().write_all(text.as_bytes())?)
+    let (session, mut text) = (Session::new(), String::new());
+    for [_, name, csv] in TABLES.into_iter().filter(|own| own[0] == "today") {
+        let format = Format::default().with_header(true);
+        let schema = Arc::new(format.infer_schema(csv.as_bytes(), None)?.0);
+        let batches =
+            ReaderBuilder::new(Arc::clone(&schema)).with_format(format).build(Cursor::new(csv))?;
+        session.register_batches(name, schema, batches.collect::<Result<Vec<_>, _>>()?)?;
+    }
+    for (words, statement) in STEPS {
+        let mut rows =
+            session.execute(&Statement::split(statement)?.remove(0).report_only()).await?;
+        while rows.next_batch().await?.is_some() {}
+        let chart = rows
+            .report()
+            .map(|own| own.to_text(terminal::width().max(100), terminal::is_coloured()));
+        text += &format!("{words}\n\n{statement}\n\n{}\n", chart.unwrap_or_default());
+    }
+    Ok(std::io::stdout().write_all((text + LAST).as_bytes())?)
 }

@@ -2,6 +2,7 @@
 
 pub mod cluster;
 pub mod demo;
+mod example;
 pub mod formula;
 pub mod generate;
 
@@ -9,7 +10,7 @@ use clap::Subcommand;
 
 #[derive(Debug, Subcommand)]
 pub enum Command {
-    /// Explains two questions over a small built-in database
+    /// Explains three questions over a small built-in database
     Demo,
     /// Values, model counts and circuits of a Boolean function
     #[command(subcommand)]

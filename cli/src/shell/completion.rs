@@ -10,33 +10,14 @@ use rustyline::{Context, Helper};
 use shapql_sql::printable;
 
 use super::catalog::Catalog;
+use crate::names::{KEYWORDS, is_word, written};
 
 pub const COMMANDS: [&str; 6] = [".format", ".help", ".once", ".quit", ".tables", ".timer"];
-const KEYWORDS: &str = "\
-    ALL AND ANY AS ASC AVG BANZHAF BASELINE BETWEEN BY CASE CAST COPY COUNT CREATE CROSS DESC \
-    DESCRIBE DETAILS DISTINCT DROP EACH ELSE END ENDOGENOUS EXACT EXCEPT EXISTS EXOGENOUS EXPLAIN \
-    FILTER FROM FULL GROUP HAVING IN INFLUENCE INNER INSERT INTERSECT INTO IS JOIN LEFT LIKE LIMIT \
-    LINEAGE MAX MAX_NODES MAX_STEPS METHOD MIN MODELS NOT NULL OF OFFSET ON OR ORDER OVER \
-    PARTITION PLAN PRECISION QUALIFY RIGHT SEED SELECT SHAPLEY SUM TABLE THEN TOLERANCE TOP TUPLES \
-    UNION USING VALUES VIEW WHEN WHERE WITH";
 
 pub struct Completion(pub Rc<Catalog>);
 
-fn is_word(character: char) -> bool {
-    character.is_alphanumeric() || character == '_'
-}
-
 fn last_word(text: &str) -> &str {
     &text[text.trim_end_matches(is_word).len()..]
-}
-
-/// A name as a statement must write it.
-fn written(name: &str) -> String {
-    let is_keyword = KEYWORDS.split(' ').any(|keyword| keyword.eq_ignore_ascii_case(name));
-    match name.chars().all(is_word) && !name.starts_with(char::is_numeric) && !is_keyword {
-        true => name.to_owned(),
-        false => format!("\"{}\"", name.replace('"', "\"\"")),
-    }
 }
 
 impl Completer for Completion {

@@ -31,6 +31,7 @@ End a statement with `;`. Put one of these before a query:
   EXPLAIN INFLUENCE what each answer loses without that one row
   EXPLAIN LINEAGE   which combinations of rows give each answer
 Options go in brackets: EXPLAIN SHAPLEY (TOP 5, EXOGENOUS (t)) SELECT ...
+To ask why an answer changed: EXPLAIN SHAPLEY (CHANGE (t FROM month = 6 TO month = 7 BY shop)) ...
 
   .tables [NAME]    the tables with their columns, or one with their types
   .once FILE        the next result to a file, such as report.html or all.csv

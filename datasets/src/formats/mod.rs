@@ -5,7 +5,7 @@ mod json;
 mod loaded;
 pub(crate) mod parquet;
 mod selection;
-mod union;
+pub(crate) mod union;
 
 use std::sync::Arc;
 

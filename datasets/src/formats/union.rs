@@ -134,7 +134,7 @@ fn digits(own: &DataType) -> Option<(i16, i16)> {
 }
 
 /// The type that holds the values of both.
-fn widened(a: &DataType, b: &DataType) -> Option<DataType> {
+pub fn widened(a: &DataType, b: &DataType) -> Option<DataType> {
     use DataType::*;
     let is_binary =
         |own: &DataType| matches!(own, Binary | LargeBinary | BinaryView | FixedSizeBinary(_));

@@ -4,23 +4,51 @@ use std::sync::Arc;
 
 use datafusion::arrow::datatypes::{DataType, TimeUnit};
 use datafusion::catalog::TableProvider;
+use datafusion::common::tree_node::TreeNode;
 use datafusion::datasource::source_as_provider;
+use datafusion::functions::expr_fn::nullif;
 use datafusion::logical_expr::planner::RelationPlannerContext;
 use datafusion::logical_expr::{
-    Expr, ExprSchemable, LogicalPlan, LogicalPlanBuilder, cast, ident, when,
+    Expr, ExprSchemable, LogicalPlan, LogicalPlanBuilder, cast, ident, lit, when,
 };
 use datafusion::sql::sqlparser::ast::{self, Spanned};
-use shapql_planner::{PlayerRows, combined_name, corrections, player_name, player_rows, scans};
-use shapql_sql::Players;
+use shapql_planner::{
+    PlayerRows, changed_name, combined_name, corrections, player_name, player_rows, scans,
+};
+use shapql_sql::{PlayerTable, Players};
 
 use super::catalog::{Catalog, check_has_rows};
 use super::spelling::Spelling;
-use super::used::CELLS;
+use super::used::{CELLS, Used};
+use super::versions::{CHANGE, Versions};
 use super::written::Written;
 use crate::ErrorKind;
 use crate::error::{Failure, Outcome, fail};
 use crate::explain::Explanation;
-use crate::explain::players::{Endogenous, stored};
+use crate::explain::players::{Change, Endogenous, Source, States, stored};
+
+/// What the options of one explanation are bound with.
+pub(super) struct Binder<'a> {
+    pub catalog: &'a Catalog,
+    pub spelling: &'a Spelling,
+    pub written: &'a Written,
+    pub versions: &'a [Arc<Versions>],
+    pub context: &'a mut dyn RelationPlannerContext,
+}
+
+/// A table whose options are bound.
+struct Table {
+    own: Source,
+    /// With the columns as the statement has them.
+    rows: LogicalPlan,
+    /// The table's columns as the query scans them, and the row id.
+    columns: Vec<Expr>,
+    /// Which rows are players.
+    condition: Option<Expr>,
+    /// The parts of its BY in each dimension.
+    groups: Vec<Vec<Expr>>,
+    change: Option<Change>,
+}
 
 /// The stored tables that a query reads, by name. A table function's rows are always there.
 fn tables_read(query: &LogicalPlan) -> Outcome<Vec<(String, Arc<dyn TableProvider>)>> {
@@ -40,15 +68,6 @@ fn tables_read(query: &LogicalPlan) -> Outcome<Vec<(String, Arc<dyn TableProvide
     }
     tables.sort_by(|a, b| a.0.cmp(&b.0));
     Ok(tables)
-}
-
-fn bind(
-    expr: &ast::Expr,
-    rows: &LogicalPlan,
-    context: &mut dyn RelationPlannerContext,
-) -> Outcome<Expr> {
-    let placed = |error| Failure::from(error).0.at(expr.span().start);
-    Ok(context.sql_to_expr(expr.clone(), rows.schema()).map_err(placed)?)
 }
 
 /// The parts of `BY (a, b)`, or else the one expression.
@@ -98,80 +117,233 @@ fn with_values(
     }
 }
 
-/// The endogenous tables that `query` reads, in the order of their names.
-pub(super) fn endogenous(
-    query: &LogicalPlan,
-    players: &Players,
-    catalog: &Catalog,
-    (spelling, written): (&Spelling, &Written),
-    context: &mut dyn RelationPlannerContext,
-) -> Outcome<Vec<Endogenous>> {
-    let (Players::Only(listed) | Players::AllBut(listed)) = players;
-    let mut named: Vec<&Arc<dyn TableProvider>> = Vec::new();
-    for entry in listed {
-        let name = context.object_name_to_table_reference(entry.name.clone())?;
-        let found = catalog.get(&name).and_then(|(name, table)| {
-            check_has_rows(name, table)?;
-            match named.iter().any(|other| Arc::ptr_eq(other, table)) {
-                true => fail(ErrorKind::Query, format!("`{}` is listed twice", name.table())),
-                false => Ok(table),
+/// Whether an expression, or a subquery in it, reads a column of this name in lower case.
+fn reads(expr: &Expr, name: &str) -> bool {
+    let found = expr.exists(|part| {
+        let outer = match part {
+            Expr::Column(own) | Expr::OuterReferenceColumn(_, own) => {
+                return Ok(own.name.to_lowercase() == name);
             }
-        });
-        named.push(found.map_err(|failure| failure.0.at(entry.name.span().start))?);
+            Expr::ScalarSubquery(own) => own,
+            Expr::Exists(own) => &own.subquery,
+            Expr::InSubquery(own) => &own.subquery,
+            _ => return Ok(false),
+        };
+        Ok(outer.outer_ref_columns.iter().any(|own| reads(own, name)))
+    });
+    matches!(found, Ok(true))
+}
+
+impl Binder<'_> {
+    /// The endogenous tables that `query` reads, in the order of their names. Under `BY EACH` they have
+    /// a player for each item.
+    pub fn endogenous(
+        &mut self,
+        query: &LogicalPlan,
+        players: &Players,
+    ) -> Outcome<Vec<Endogenous>> {
+        let (listed, named) = (players.listed(), self.named(players)?);
+        let dimensions = listed.iter().map(|own| own.each.len()).fold(1, usize::max);
+        let mut tables = Vec::new();
+        for (name, table) in tables_read(query)? {
+            let entry =
+                named.iter().position(|other| Arc::ptr_eq(other, &table)).map(|at| &listed[at]);
+            if entry.is_some() == matches!(players, Players::Only(_)) {
+                tables.push(self.table(query, Source { name, table }, entry, dimensions)?);
+            }
+        }
+        let mut types = vec![Vec::new(); dimensions];
+        for table in &tables {
+            for (all, parts) in types.iter_mut().zip(&table.groups) {
+                let own = parts.iter().map(|own| own.get_type(table.rows.schema()));
+                all.push(own.collect::<Result<Vec<_>, _>>()?);
+            }
+        }
+        tables.into_iter().map(|table| self.with_players(query, table, &types)).collect()
     }
 
-    let (mut bound, mut types) = (Vec::new(), Vec::new());
-    for (name, table) in tables_read(query)? {
-        let entry = named.iter().position(|other| Arc::ptr_eq(other, &table)).map(|at| &listed[at]);
-        if entry.is_some() == matches!(players, Players::Only(_)) {
-            let (rows, columns) = with_values(spelling.numbered(&name, &table)?, &table, written)?;
-            let condition = entry.and_then(|entry| entry.condition.as_ref());
-            let condition = condition.map(|own| bind(own, &rows, context)).transpose()?;
-            let group = entry.and_then(|entry| entry.group.as_ref()).map_or(&[][..], parts);
-            let group =
-                group.iter().map(|own| bind(own, &rows, context)).collect::<Outcome<Vec<_>>>()?;
-            types.push(
-                group
+    /// The table that the query reads for each one that is listed.
+    fn named(&self, players: &Players) -> Outcome<Vec<Arc<dyn TableProvider>>> {
+        let mut named: Vec<Arc<dyn TableProvider>> = Vec::new();
+        for entry in players.listed() {
+            let name = self.context.object_name_to_table_reference(entry.name.clone())?;
+            let found = self.catalog.get(&name).and_then(|(name, table)| {
+                check_has_rows(name, table)?;
+                let versions =
+                    self.versions.iter().find(|own| Arc::ptr_eq(&own.sources[0].table, table));
+                let table = versions.map_or(table, |own| &own.stand_in);
+                match named.iter().any(|other| Arc::ptr_eq(other, table)) {
+                    true => fail(ErrorKind::Query, format!("`{}` is listed twice", name.table())),
+                    false => Ok(Arc::clone(table)),
+                }
+            });
+            named.push(found.map_err(|failure| failure.0.at(entry.name.span().start))?);
+        }
+        Ok(named)
+    }
+
+    fn bind(&mut self, expr: &ast::Expr, rows: &LogicalPlan) -> Outcome<Expr> {
+        let placed = |error| Failure::from(error).0.at(expr.span().start);
+        Ok(self.context.sql_to_expr(expr.clone(), rows.schema()).map_err(placed)?)
+    }
+
+    fn bind_all(&mut self, exprs: &[ast::Expr], rows: &LogicalPlan) -> Outcome<Vec<Expr>> {
+        exprs.iter().map(|own| self.bind(own, rows)).collect()
+    }
+
+    /// `what` names the condition in an error.
+    fn condition(&mut self, expr: &ast::Expr, rows: &LogicalPlan, what: String) -> Outcome<Expr> {
+        let condition = self.bind(expr, rows)?;
+        match condition.get_type(rows.schema())? {
+            DataType::Boolean => Ok(condition),
+            DataType::Null => Ok(cast(condition, DataType::Boolean)),
+            other => {
+                fail(ErrorKind::Query, format!("the {what} must be true or false, not {other}"))
+            }
+        }
+    }
+
+    fn runnable(&self, rows: LogicalPlanBuilder) -> Outcome<LogicalPlan> {
+        Ok(player_rows(rows.build()?, self.context.context_provider().options())?)
+    }
+
+    fn table(
+        &mut self,
+        query: &LogicalPlan,
+        own: Source,
+        entry: Option<&PlayerTable>,
+        dimensions: usize,
+    ) -> Outcome<Table> {
+        let (mut rows, mut columns) =
+            with_values(self.spelling.numbered(&own.name, &own.table)?, &own.table, self.written)?;
+        let Some(entry) = entry else {
+            return Ok(Table {
+                own,
+                rows,
+                columns,
+                condition: None,
+                groups: vec![Vec::new(); dimensions],
+                change: None,
+            });
+        };
+        let versions = self.versions.iter().find(|other| Arc::ptr_eq(&other.stand_in, &own.table));
+        let states = match (&entry.change, versions) {
+            (Some(shapql_sql::Change::Between(both)), _) => {
+                Some(self.between(&own, both, &mut rows)?)
+            }
+            (_, Some(versions)) => {
+                rows = versions.rows(&rows)?;
+                columns = rows.schema().iter().take(columns.len()).map(Expr::from).collect();
+                Some(States::Since(versions.compared()?))
+            }
+            _ => None,
+        };
+        let condition = entry
+            .condition
+            .as_ref()
+            .map(|expr| self.condition(expr, &rows, format!("WHERE of `{}`", own.name)));
+        let item = |at: usize| entry.each.get(at).map(|own| &own.1).or(entry.group.as_ref());
+        let groups = (0..dimensions).map(|at| self.bind_all(item(at).map_or(&[], parts), &rows));
+        let (groups, key) =
+            (groups.collect::<Outcome<Vec<_>>>()?, self.bind_all(&entry.key, &rows)?);
+        if let Some(versions) = versions {
+            let used = Used::of_table(query, &own.table)?;
+            let options = || groups.iter().flatten().chain(&key);
+            versions
+                .check_has(|name| used.contains(name) || options().any(|own| reads(own, name)))?;
+        }
+        let change = states.map(|states| {
+            let named =
+                key.iter().enumerate().map(|(at, own)| own.clone().alias(format!("__key_{at}")));
+            let changed =
+                LogicalPlanBuilder::from(rows.clone()).filter(ident(CHANGE).is_not_null())?;
+            Ok::<_, Failure>(Change {
+                sources: versions
+                    .map_or_else(|| [own.clone(), own.clone()], |own| own.sources.clone()),
+                states,
+                changed: self.runnable(changed.project(named.chain([ident(CHANGE)]))?)?,
+                key: key
                     .iter()
-                    .map(|own| own.get_type(rows.schema()))
-                    .collect::<Result<Vec<_>, _>>()?,
-            );
-            bound.push((name, table, rows, columns, condition, group));
-        }
+                    .map(|own| {
+                        own.try_as_col().map_or_else(|| own.to_string(), |own| own.name.clone())
+                    })
+                    .collect(),
+                found: Arc::default(),
+            })
+        });
+        Ok(Table {
+            change: change.transpose()?,
+            condition: condition.transpose()?,
+            own,
+            rows,
+            columns,
+            groups,
+        })
     }
 
-    let mut tables = Vec::new();
-    for (name, table, rows, mut columns, condition, group) in bound {
-        let grouped = !group.is_empty();
-        let named = |(at, part): (usize, &Expr)| {
-            let alike: Vec<_> = types
-                .iter()
-                .filter(|own| own.len() == group.len())
-                .map(|own| own[at].clone())
-                .collect();
-            let shared = shared_type(&part.get_type(rows.schema())?, &alike);
-            Ok(player_name(cast(part.clone(), shared.clone()), &shared))
+    /// Narrows `rows` to those of either state, and adds the column [`CHANGE`].
+    fn between(
+        &mut self,
+        own: &Source,
+        both: &[ast::Expr; 2],
+        rows: &mut LogicalPlan,
+    ) -> Outcome<States> {
+        let mut state = |word: &str, expr: &ast::Expr| -> Outcome<_> {
+            let condition = self.condition(expr, rows, format!("{word} of `{}`", own.name))?;
+            let picked = LogicalPlanBuilder::from(rows.clone()).filter(condition.clone())?;
+            Ok((
+                condition,
+                (format!("{word} {expr}"), self.runnable(picked.project([lit(true)])?)?),
+            ))
         };
-        let mut names = group.iter().enumerate().map(named).collect::<Outcome<Vec<_>>>()?;
-        let mut player = match names.len() {
-            0 => columns[columns.len() - 1].clone(),
-            1 => names.swap_remove(0),
-            _ => combined_name(names),
-        };
-        if let Some(condition) = condition {
-            let data_type = condition.get_type(rows.schema())?;
-            if !matches!(data_type, DataType::Boolean | DataType::Null) {
-                return fail(
-                    ErrorKind::Query,
-                    format!("the WHERE of `{name}` must be true or false, not {data_type}"),
-                );
-            }
-            player = when(condition, player).end()?;
-        }
-        columns.push(player.alias("__player"));
-        let rows = LogicalPlanBuilder::from(rows).project(columns)?.build()?;
-        let rows = Arc::new(player_rows(rows, context.context_provider().options())?);
-        tables.push(Endogenous { name, table, players: PlayerRows { rows, grouped } });
+        let ((from, before), (to, after)) = (state("FROM", &both[0])?, state("TO", &both[1])?);
+        let mut columns: Vec<Expr> = rows.schema().iter().map(Expr::from).collect();
+        let id = columns[own.table.schema().fields().len()].clone();
+        let [is_after, is_before] =
+            [&to, &from].map(|own| cast(own.clone().is_true(), DataType::Int64));
+        columns.push(nullif((is_after - is_before) * id, lit(0i64)).alias(CHANGE));
+        *rows = LogicalPlanBuilder::from(rows.clone())
+            .filter(from.or(to))?
+            .project(columns)?
+            .build()?;
+        Ok(States::Between([after, before]))
     }
-    Ok(tables)
+
+    /// `types` has, for each dimension, the types of the parts of every table's BY.
+    fn with_players(
+        &self,
+        query: &LogicalPlan,
+        table: Table,
+        types: &[Vec<Vec<DataType>>],
+    ) -> Outcome<Endogenous> {
+        let Table { own: Source { name, table }, rows, mut columns, condition, groups, change } =
+            table;
+        let id = columns[columns.len() - 1].clone();
+        for (dimension, (group, types)) in groups.iter().zip(types).enumerate() {
+            let named = |(at, part): (usize, &Expr)| {
+                let alike =
+                    types.iter().filter(|own| own.len() == group.len()).map(|own| own[at].clone());
+                let shared =
+                    shared_type(&part.get_type(rows.schema())?, &alike.collect::<Vec<_>>());
+                Ok(player_name(cast(part.clone(), shared.clone()), &shared))
+            };
+            let mut names = group.iter().enumerate().map(named).collect::<Outcome<Vec<_>>>()?;
+            let name = if names.len() > 1 { Some(combined_name(names)) } else { names.pop() };
+            let player = match (name, &change, &condition) {
+                (Some(name), Some(_), _) => changed_name(ident(CHANGE), name),
+                (None, Some(_), _) => ident(CHANGE),
+                (name, None, Some(condition)) => {
+                    when(condition.clone(), name.unwrap_or(id.clone())).end()?
+                }
+                (name, None, None) => name.unwrap_or(id.clone()),
+            };
+            columns.push(player.alias(format!("__player_{dimension}")));
+        }
+        let rows = Arc::new(self.runnable(LogicalPlanBuilder::from(rows).project(columns)?)?);
+        let players = PlayerRows { rows, grouped: !groups[0].is_empty(), dimensions: groups.len() };
+        let (used, schema) = (Used::of_table(query, &table)?, table.schema());
+        let used = (0..schema.fields().len())
+            .filter(|&at| used.contains(&schema.field(at).name().to_lowercase()));
+        Ok(Endogenous { used: used.collect(), name, table, players, change })
+    }
 }

@@ -1,7 +1,8 @@
 //! The second stage: from a statement's tokens to a logical plan, in which each explanation is a table.
 //!
 //! Names get their [`spelling`] from the [`catalog`], DataFusion parses and binds the statement, and
-//! [`relations`] steps in at each explanation, whose players [`endogenous`] finds. The [`roles`] of a CSV
+//! [`relations`] steps in at each explanation, whose players [`endogenous`] finds, and under `SINCE`
+//! at each table that has two [`versions`]. The [`roles`] of a CSV
 //! column decide whether it comes as [`written`], and what is [`used`] which notes are told. This folder
 //! imports `open` and `explain`.
 
@@ -11,6 +12,7 @@ mod relations;
 mod roles;
 mod spelling;
 mod used;
+mod versions;
 mod written;
 
 use std::sync::Arc;

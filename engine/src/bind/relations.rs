@@ -16,15 +16,17 @@ use datafusion::sql::sqlparser::ast::{
     Expr, FunctionArg, FunctionArgExpr, ObjectName, Spanned, TableFactor,
 };
 use shapql_planner::corrections::{self, false_keys};
-use shapql_sql::{Explain, marked_explanation};
+use shapql_sql::{Change, Explain, marked_explanation};
 
 use super::catalog::{Catalog, check_has_rows};
-use super::endogenous::endogenous;
+use super::endogenous::Binder;
 use super::spelling::Spelling;
+use super::versions::{Versions, as_table};
 use super::written::Written;
 use crate::ErrorKind;
 use crate::error::{Failure, Outcome, fail};
 use crate::explain::Explanation;
+use crate::explain::players::Source;
 
 /// A view or CTE is copied wherever it is named, so a short text can double a plan again and again.
 const MAX_OPERATORS: usize = 20_000;
@@ -42,6 +44,8 @@ pub(super) struct Relations {
     is_passing: AtomicBool,
     /// Set within an explained query.
     is_explaining: AtomicBool,
+    /// There, the tables that are under `SINCE`.
+    versions: Mutex<Vec<Arc<Versions>>>,
     /// Set once DataFusion has seen a relation's keys.
     pub has_shown_keys: AtomicBool,
     pub hides_keys: AtomicBool,
@@ -78,6 +82,7 @@ impl Relations {
             spelling,
             written,
             explained: Mutex::default(),
+            versions: Mutex::default(),
             is_passing,
             is_explaining,
             has_shown_keys,
@@ -89,6 +94,10 @@ impl Relations {
 
     fn named(&self) -> MutexGuard<'_, HashSet<String>> {
         self.named.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn versions(&self) -> MutexGuard<'_, Vec<Arc<Versions>>> {
+        self.versions.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     pub fn explained(&self) -> MutexGuard<'_, Vec<LogicalPlan>> {
@@ -111,12 +120,15 @@ impl Relations {
                     alias.as_ref().and_then(|alias| marked_explanation(&alias.name)) =>
             {
                 *alias = None;
-                self.is_explaining.store(true, Ordering::Relaxed);
-                let query = self.pass(relation, context)?;
-                self.is_explaining.store(is_explained, Ordering::Relaxed);
                 let explain = &self.explanations[number];
                 let placed = |failure: Failure| failure.0.at(explain.location);
-                (self.explanation(query, explain, context).map_err(placed)?, None)
+                let own = self.versions_in(explain, context).map_err(placed)?;
+                let around = std::mem::replace(&mut *self.versions(), own);
+                self.is_explaining.store(true, Ordering::Relaxed);
+                let query = self.pass(relation, context);
+                self.is_explaining.store(is_explained, Ordering::Relaxed);
+                let own = std::mem::replace(&mut *self.versions(), around);
+                (self.explanation(query?, explain, &own, context).map_err(placed)?, None)
             }
             TableFactor::Table { name, args: Some(arguments), alias, .. }
                 if is_with_row_id(name) =>
@@ -136,7 +148,9 @@ impl Relations {
                     .pass(relation, context)
                     .or_else(|failure| self.scan(name).ok_or(failure))?;
                 check_size(&plan)?;
-                let plan = self.written.with_empty_numbers(self.written.adapt(plan)?)?;
+                let plan = self.written.adapt(plan)?;
+                let plan = self.versions().iter().try_fold(plan, |plan, own| own.put_in(plan))?;
+                let plan = self.written.with_empty_numbers(plan)?;
                 (self.spelling.rename(false_keys::as_written(plan)?)?, alias)
             }
             TableFactor::Derived { alias, .. } => {
@@ -173,24 +187,56 @@ impl Relations {
             .ok()
     }
 
+    fn versions_in(&self, explain: &Explain, context: Context) -> Outcome<Vec<Arc<Versions>>> {
+        let source = |name: &ObjectName, may_be_view: bool| {
+            let found = self
+                .catalog
+                .get(&context.object_name_to_table_reference(name.clone())?)
+                .and_then(|(name, table)| {
+                    self.named().insert(name.table().to_lowercase());
+                    if !may_be_view {
+                        check_has_rows(name, table)?;
+                    }
+                    Ok(Source { name: name.table().into(), table: Arc::clone(table) })
+                });
+            Ok::<_, Failure>(found.map_err(|failure| failure.0.at(name.span().start))?)
+        };
+        let mut all = Vec::new();
+        for entry in explain.players.listed() {
+            if let Some(Change::Since(old)) = &entry.change {
+                let old = as_table(
+                    source(old, true)?,
+                    &self.written,
+                    context.context_provider().options(),
+                )?;
+                all.push(
+                    Versions::new(
+                        [source(&entry.name, false)?, old],
+                        &self.spelling,
+                        &self.written,
+                    )?
+                    .into(),
+                );
+            }
+        }
+        Ok(all)
+    }
+
     fn explanation(
         &self,
         query: LogicalPlan,
         explain: &Explain,
+        versions: &[Arc<Versions>],
         context: Context,
     ) -> Outcome<LogicalPlan> {
         let may_overflow = corrections::may_overflow(&query, context.context_provider().options());
         self.may_overflow.fetch_or(may_overflow, Ordering::Relaxed);
         let config = context.context_provider().options().clone();
         self.explained().push(query.clone());
+        let (catalog, spelling, written) = (&self.catalog, &self.spelling, &self.written);
+        let mut binder = Binder { catalog, spelling, written, versions, context };
         let players = |query: &LogicalPlan, players: &_| {
-            let tables = endogenous(
-                query,
-                players,
-                &self.catalog,
-                (&self.spelling, &self.written),
-                context,
-            )?;
+            let tables = binder.endogenous(query, players)?;
             for rows in tables.iter().map(|own| &own.players.rows) {
                 let player = rows
                     .schema()
@@ -223,6 +269,11 @@ impl Relations {
         };
         let (name, table) = self.catalog.get(&TableReference::bare(&*text))?;
         check_has_rows(name, table)?;
+        if let Some(own) =
+            self.versions().iter().find(|own| Arc::ptr_eq(&own.sources[0].table, table))
+        {
+            return own.refuse_row_ids();
+        }
         self.named().insert(name.table().to_lowercase());
         let rows = self.spelling.numbered(name.table(), table)?;
         if shapql_datasets::respelled(table).is_empty() {

@@ -1,11 +1,17 @@
 //! The columns that a plan uses, by their names in lower case. Passing one on is no use.
 
 use std::collections::HashSet;
+use std::sync::Arc;
 
+use datafusion::catalog::TableProvider;
 use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
-use datafusion::logical_expr::{Expr, LogicalPlan};
+use datafusion::logical_expr::{Expr, LogicalPlan, TableScan};
+use datafusion::optimizer::optimize_projections::OptimizeProjections;
+use datafusion::optimizer::{OptimizerContext, OptimizerRule};
+use shapql_planner::scans;
 
 use crate::error::Outcome;
+use crate::explain::players::stored;
 
 /// How the name starts under which a column's cells are kept beside its values.
 pub(super) const CELLS: &str = "__cells_";
@@ -76,6 +82,28 @@ impl Used {
             ),
         );
         Ok(columns)
+    }
+
+    /// Those of them that `plan` reads of one table. Where it has a subquery, they go by name alone.
+    pub fn of_table(
+        plan: &LogicalPlan,
+        table: &Arc<dyn TableProvider>,
+    ) -> Outcome<HashSet<String>> {
+        let (mut named, mut has_subquery) = (Self::all(plan)?, false);
+        plan.apply_with_subqueries(|node| {
+            has_subquery |= matches!(node, LogicalPlan::Subquery(_));
+            Ok(TreeNodeRecursion::Continue)
+        })?;
+        let narrow = || OptimizeProjections::new().rewrite(plan.clone(), &OptimizerContext::new());
+        if let Some(Ok(narrow)) = (!has_subquery).then(narrow) {
+            let is_own =
+                |scan: &TableScan| stored(scan).is_some_and(|own| Arc::ptr_eq(&own, table));
+            let scans = scans(&narrow.data).into_iter().filter(is_own).map(LogicalPlan::TableScan);
+            let read: HashSet<String> =
+                scans.flat_map(|own| names(&own).collect::<Vec<_>>()).collect();
+            named.retain(|own| read.contains(own));
+        }
+        Ok(named)
     }
 }
 

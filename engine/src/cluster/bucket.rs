@@ -9,7 +9,7 @@ use datafusion::arrow::compute::kernels::cmp::eq;
 use datafusion::arrow::compute::{
     concat_batches, filter_record_batch, sort_to_indices, take_record_batch,
 };
-use datafusion::arrow::datatypes::{DataType, Field, Schema, SchemaRef, UInt32Type};
+use datafusion::arrow::datatypes::{DataType, Field, Float64Type, Schema, SchemaRef, UInt32Type};
 use datafusion::datasource::{MemTable, provider_as_source};
 use datafusion::execution::SessionStateBuilder;
 use datafusion::logical_expr::{LogicalPlan, LogicalPlanBuilder};
@@ -19,7 +19,7 @@ use shapql_planner::{Plan, Route};
 
 use crate::error::Outcome;
 use crate::explain::players::Numbering;
-use crate::explain::solve::{Local, Run, Runner, Settings, Solution};
+use crate::explain::solve::{Answers, Local, Run, Runner, Settings, Solution};
 use crate::runtime::{Runtime, Threads};
 use crate::{Error, ErrorKind};
 
@@ -121,7 +121,7 @@ async fn solve(
     mut inputs: HashMap<usize, Vec<RecordBatch>>,
     worker: &Worker,
 ) -> Outcome<Vec<(u32, Solution)>> {
-    let (settings, numbering, mut route, shown): (Settings, Numbering, Route, Option<String>) =
+    let (settings, numbering, mut route, value): (Settings, Numbering, Route, Option<String>) =
         postcard::from_bytes(work)?;
     let games = concat_batches(&schemas[0], &inputs.remove(&0).unwrap_or_default())?;
     let games = take_record_batch(&games, &sort_to_indices(games.column(0), None, None)?)?;
@@ -129,29 +129,21 @@ async fn solve(
     for (at, plan) in (1..).zip(route.plans_mut()) {
         *plan = table(Arc::clone(&schemas[at]), inputs.remove(&at).unwrap_or_default())?;
     }
-    // The query's only column here is the worth, in a value game, and it comes before the key.
-    let mut columns = games.columns()[1..].to_vec();
-    columns.rotate_right(usize::from(shown.is_some()));
-    let plan = Arc::new(Plan {
-        value: shown.is_some().then_some(0),
-        columns: shown
-            .into_iter()
-            .map(|name| Field::new(name, DataType::Float64, true).into())
-            .collect(),
-        answers: table_of(columns)?,
-        route,
-        properties: Vec::new(),
-        left_out: Vec::new(),
-        is_sum: false,
-    });
-    // The answers must keep their order.
+    let (keys, worths) = games.columns()[1..].split_at(games.num_columns() - 3);
+    let [none, all] = [0, 1].map(|end| worths[end].as_primitive::<Float64Type>());
+    let answers =
+        Answers::of_games(keys.to_vec(), value, none.iter().zip(all).map(Into::into).collect())?;
+    let plan = Arc::new(Plan::of_route(route));
     let mut config =
         SessionConfig::new().with_round_robin_repartition(false).with_repartition_file_scans(false);
     config.set_extension(Arc::clone(&worker.threads));
     let runtime = Runtime::new(
         SessionStateBuilder::new().with_default_features().with_config(config).build(),
     );
-    let run = Run::new(&runtime, &plan, &[], &settings, numbering.into());
+    let run = Run {
+        known: Some(answers.into()),
+        ..Run::new(&runtime, &plan, &[], &settings, numbering.into())
+    };
     let (_, solutions) = Local.solve(&run).await?;
     Ok(games
         .column(0)

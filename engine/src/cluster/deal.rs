@@ -43,7 +43,7 @@ fn labels(buckets: usize) -> Outcome<Vec<u32>> {
 
 pub(super) async fn run(run: &Run<'_>, jobs: &Jobs) -> Outcome<Solved> {
     let (state, route) = (&run.runtime.state, &run.plan.route);
-    let answers = run.answers_in(&run.runtime.rows(&run.plan.whole_answers()?).await?)?;
+    let answers = run.answers_from(state, &run.plan.whole_answers()?).await?;
     let (games, width) = (answers.game_count() as u32, answers.keys.len());
     if games == 0 {
         return Ok((answers, Vec::new()));
@@ -62,9 +62,10 @@ pub(super) async fn run(run: &Run<'_>, jobs: &Jobs) -> Outcome<Solved> {
     let numbered = || [numbers(0..games)].into_iter().chain(answers.keys.iter().cloned());
     let deal = Deal { buckets, bucket_of: &bucket_of, games: &table_of(numbered())? };
 
-    // The first input has each game's number, key, worth and bucket.
-    let shown = answers.shown.as_ref();
-    let worths = shown.map(|shown| Arc::new(Float64Array::from(shown.1.clone())) as ArrayRef);
+    // The first input has each game's number, key, two worths and bucket.
+    let worths = [0, 1].map(|end| {
+        Arc::new(Float64Array::from_iter(answers.worths.iter().map(|own| own[end]))) as ArrayRef
+    });
     let mut plans = vec![table_of(
         numbered().chain(worths).chain([numbers(hand_of_game.iter().map(|hand| hand % buckets))]),
     )?];
@@ -88,8 +89,7 @@ pub(super) async fn run(run: &Run<'_>, jobs: &Jobs) -> Outcome<Solved> {
     }
     let mut settings = run.solving.settings.clone();
     settings.games = Some(games as usize);
-    let work =
-        postcard::to_stdvec(&(settings, &*run.numbering, route, shown.map(|shown| &shown.0)))?;
+    let work = postcard::to_stdvec(&(settings, &*run.numbering, route, &answers.value))?;
     let operator = Operator::new(Kind::Attribute(work), inputs, reply_schema());
     let solutions = collect(run, &answers, submit(jobs, state, Arc::new(operator)).await?).await?;
     Ok((answers, solutions))

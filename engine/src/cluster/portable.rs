@@ -9,7 +9,9 @@ use datafusion::catalog::{Session, TableProvider};
 use datafusion::common::not_impl_err;
 use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::datasource::memory::MemorySourceConfig;
-use datafusion::datasource::{MemTable, TableType, provider_as_source, source_as_provider};
+use datafusion::datasource::{
+    MemTable, TableType, ViewTable, provider_as_source, source_as_provider,
+};
 use datafusion::error::Result;
 use datafusion::logical_expr::{Expr, LogicalPlan, TableScan};
 use datafusion::physical_plan::coalesce_partitions::CoalescePartitionsExec;
@@ -49,6 +51,7 @@ pub(super) fn origin(scan: &TableScan) -> Result<Origin> {
     Ok(if is_files(&table) {
         Origin::Files
     } else if shapql_datasets::unnumbered(&table).is::<MemTable>()
+        || shapql_datasets::unnumbered(&table).is::<ViewTable>()
         || scan.table_name.table().ends_with("()")
     {
         Origin::Memory

@@ -45,6 +45,10 @@ impl Runner for Jobs {
         })
     }
 
+    fn holds_parts(&self) -> bool {
+        false
+    }
+
     fn solve<'a>(&'a self, run: &'a Run<'a>) -> BoxFuture<'a, Outcome<Solved>> {
         // A query that is run again thousands of times is far quicker in memory.
         if let Route::Rerun(_) = run.plan.route {

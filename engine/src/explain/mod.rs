@@ -1,9 +1,10 @@
 //! An explanation, from its plan to its rows.
 //!
-//! `bind` makes an [`Explanation`], which to DataFusion is a [`table`]. Scanning it numbers the
-//! [`players`], has [`solve`] find each answer's values, and has [`output`] stream them as batches.
-//! This folder imports `runtime` and `columns`.
+//! `bind` makes an [`Explanation`], which to DataFusion is a [`table`]. Scanning it reads what its
+//! [`dimensions`] share. For each it numbers the [`players`], has [`solve`] find each answer's values, and
+//! has [`output`] stream them as batches. This folder imports `runtime` and `columns`.
 
+mod dimensions;
 pub(crate) mod output;
 pub(crate) mod players;
 pub(crate) mod solve;

@@ -161,6 +161,11 @@ impl Sources {
         Ok(())
     }
 
+    /// The paths by which the tables were found.
+    pub fn origins(&self) -> Vec<PathBuf> {
+        self.known().notes.iter().map(|own| own.1.origin.clone()).collect()
+    }
+
     pub fn tell(&self, usage: &Usage) -> Told {
         let mut told = Told::default();
         for (own, notes) in &self.known().notes {

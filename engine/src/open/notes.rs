@@ -35,7 +35,7 @@ pub(crate) struct Told {
 
 /// One table's notes, each with whether it has been told.
 pub(super) struct Notes {
-    origin: PathBuf,
+    pub origin: PathBuf,
     all: Vec<(Note, Arc<AtomicBool>)>,
 }
 

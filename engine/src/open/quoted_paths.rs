@@ -31,6 +31,7 @@ pub(super) fn quoted_paths(statement: &Statement) -> Vec<String> {
             _ => continue,
         };
         let is_table = matches!(keyword, Keyword::FROM | Keyword::JOIN)
+            || matches!(pair[0], Token::Word(word) if word.value.eq_ignore_ascii_case("since"))
             || *pair[0] == Token::Comma && in_from.last() == Some(&true);
         let is_folder = text.contains('/')
             && (text.contains('*') || is_remote(text.as_ref()) || Path::new(text).is_dir());

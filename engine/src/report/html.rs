@@ -1,45 +1,67 @@
 //! The report as one web page. An explanation goes in as JSON, which `page.js` turns into text nodes.
 
-use serde_json::{Value, json};
+use std::collections::BTreeSet;
+
+use serde_json::{Map, Value, json};
 
 use super::Report;
-use super::text::html;
-use super::words::{details, doubt, hints, measure, verdict};
-use crate::explain::output::summary::{Answer, Leader, Summary};
+use super::chart::{is_waterfall, views};
+use super::folders::ShortNames;
+use super::labels::{id, of_row, remark};
+use super::text::{counted, html};
+use super::words::{doubt, ends, hints, measure, verdict, whole};
+use crate::explain::output::summary::{Answer, Leader, Summary, View};
+use crate::explain::players::Row;
 use crate::explain::solve::SAMPLED;
 
 /// Nothing is loaded from outside, whatever the data holds.
 const POLICY: &str = "default-src 'none'; style-src 'unsafe-inline'; script-src 'unsafe-inline'";
 
+/// The warnings, folded. The verdict tells of sampling already.
+fn warnings(report: &Report, names: &ShortNames) -> String {
+    let all =
+        report.warnings.iter().filter(|text| report.summary.is_none() || !text.ends_with(SAMPLED));
+    let all: Vec<_> = all
+        .map(|text| format!("<p class=\"warning\">{}</p>\n", html(&names.within(text))))
+        .collect();
+    match all.len() {
+        0 => String::new(),
+        count => format!(
+            "<details id=\"warnings\">\n<summary>{}</summary>\n{}</details>\n",
+            counted(count, "warning"),
+            all.concat()
+        ),
+    }
+}
+
 pub(super) fn page(report: &Report) -> String {
-    // The verdict tells of sampling already.
-    let warnings = report
-        .warnings
-        .iter()
-        .filter(|text| report.summary.is_none() || !text.ends_with(SAMPLED))
-        .map(|text| format!("<p class=\"warning\">{}</p>\n", html(text)));
-    let (title, lead, body) = match &report.summary {
+    let names = ShortNames::new(&report.paths);
+    let (title, main, notes, script) = match &report.summary {
         Some(summary) => (
-            "Which rows matter?",
+            if summary.is_change { "Why did it change?" } else { "Which rows matter?" },
+            include_str!("page.html").to_owned(),
             hints(summary).iter().fold(
-                format!("<p id=\"verdict\">{}</p>", html(&verdict(summary))),
-                |lead, hint| format!("{lead}\n<p class=\"note\">{}</p>", html(hint)),
+                format!("<p id=\"verdict\">{}</p>\n", html(&verdict(summary))),
+                |notes, hint| {
+                    format!("{notes}<p class=\"note\">{}</p>\n", html(&names.within(hint)))
+                },
             ),
             format!(
-                "{}<script type=\"application/json\" id=\"data\">{}</script>\n<script>\n{}</script>",
-                include_str!("page.html"),
+                "<script type=\"application/json\" id=\"data\">{}</script>\n<script>\n{}\n{}</script>",
                 // Without `<`, no text can end the element or open a comment in it.
-                data(summary).to_string().replace('<', "\\u003c"),
+                Page { summary, names: &names }.data().to_string().replace('<', "\\u003c"),
+                include_str!("chart.js"),
                 include_str!("page.js"),
             ),
         ),
         None => (
             "Result",
-            String::new(),
             format!(
                 "<main class=\"scroll plain\" tabindex=\"0\">{}</main>",
                 report.table.to_html(usize::MAX)
             ),
+            String::new(),
+            String::new(),
         ),
     };
     format!(
@@ -55,16 +77,18 @@ pub(super) fn page(report: &Report) -> String {
 <body>
 <header>
 <h1>{title}</h1>
-<pre id=\"statement\" tabindex=\"0\" aria-label=\"The statement\">{statement}</pre>
-{lead}
 {warnings}</header>
-{body}
+{main}
+<footer>
+{notes}<pre id=\"statement\" tabindex=\"0\" aria-label=\"The statement\">{statement}</pre>
+</footer>
+{script}
 </body>
 </html>
 ",
         style = include_str!("page.css"),
-        statement = html(&report.statement),
-        warnings = warnings.collect::<String>(),
+        statement = html(&names.within(&report.statement)),
+        warnings = warnings(report, &names),
     )
 }
 
@@ -77,54 +101,107 @@ fn short(value: f64) -> Value {
     }
 }
 
-/// `[table, row id or name, value, error, fraction, details]`, without the last if they say nothing.
-fn leader(leader: &Leader) -> Value {
-    let mut parts = match &leader.player {
-        Ok((table, row)) => vec![json!(table), json!(row), short(leader.value)],
-        Err(name) => vec![Value::Null, json!(name), short(leader.value)],
-    };
-    if leader.error > 0.0 || leader.fraction.is_some() || leader.details.is_some() {
-        parts.extend([short(leader.error), json!(leader.fraction)]);
-    }
-    parts.extend(leader.details.iter().map(|own| json!(details(own))));
-    parts.into()
+struct Page<'a> {
+    summary: &'a Summary,
+    names: &'a ShortNames,
 }
 
-fn data(summary: &Summary) -> Value {
-    let methods: Vec<_> = summary.methods.keys().cloned().collect();
-    // `[cells, method, total, totals by table, leading players, lineage, doubt]`.
-    let answer = |Answer { cells, method, outline, leading }: &Answer| {
+impl Page<'_> {
+    /// `[id or [name], value, error, fraction, remark]`, without the last if they say nothing.
+    fn leader(&self, answer: &Answer, leader: &Leader) -> Value {
+        let player = match &leader.player {
+            Ok(row) => json!(self.names.within(&id(self.summary, *row))),
+            Err(name) => json!([name]),
+        };
+        let (mut parts, remark) =
+            (vec![player, short(leader.value)], remark(self.summary, answer, leader));
+        if leader.error > 0.0 || leader.fraction.is_some() || remark.is_some() {
+            parts.extend([short(leader.error), json!(leader.fraction)]);
+        }
+        parts.extend(remark.map(Value::from));
+        parts.into()
+    }
+
+    /// `[method, total, totals by table, leading players, what else there is]`.
+    fn view(&self, answer: &Answer, view: &View) -> Value {
+        let View { dimension, method, outline, leading } = view;
         let totals = outline
             .totals
             .iter()
             .map(|own| json!([own.table, own.players, short(outline.rounded(own.sum))]));
         let mut parts = vec![
-            json!(cells),
-            json!(methods.binary_search(method).ok()),
+            json!(self.summary.methods.keys().position(|own| own == method)),
             short(outline.sum()),
             totals.collect(),
-            leading.iter().map(leader).collect(),
+            leading.iter().map(|own| self.leader(answer, own)).collect(),
         ];
-        let lineage =
-            outline.lineage.as_ref().and_then(|text| serde_json::from_str::<Value>(text).ok());
-        match doubt(outline) {
-            Some(doubt) => parts.extend([json!(lineage), json!(doubt)]),
-            None => parts.extend(lineage),
-        }
-        Value::from(parts)
-    };
-    let mut rows: Vec<_> = summary.rows.iter().collect();
-    rows.sort_unstable();
-    json!({
-        "measure": measure(summary.kind),
-        "columns": summary.columns,
-        "value": summary.value,
-        "properties": summary.properties,
-        "tables": summary.tables,
-        "methods": methods,
-        "answerCount": summary.answer_count,
-        "hasTuples": summary.has_tuples,
-        "answers": summary.answers.iter().map(answer).collect::<Value>(),
-        "rows": rows,
-    })
+        let lineage = outline
+            .lineage
+            .as_ref()
+            .and_then(|own| serde_json::from_str(&self.names.within(own)).ok());
+        let more = [
+            ("lineage", lineage),
+            ("doubt", doubt(outline).map(Value::from)),
+            ("dimension", dimension.clone().map(Value::from)),
+            ("ends", self.summary.is_change.then(|| json!(ends(answer)))),
+            (
+                "shareless",
+                (whole(self.summary, view) != outline.sum()).then_some(Value::Bool(true)),
+            ),
+        ];
+        let more: Map<_, _> =
+            more.into_iter().filter_map(|own| Some((own.0.to_owned(), own.1?))).collect();
+        parts.extend((!more.is_empty()).then(|| more.into()));
+        parts.into()
+    }
+
+    /// `[id, name, contents, [source, row id, cells]…]`, if there is more to tell than the id.
+    fn row(&self, row: Row) -> Option<Value> {
+        let (summary, label) = (self.summary, of_row(self.summary, row));
+        let places = row.places().into_iter().flatten();
+        let cells = places.filter_map(|own| Some(json!([own.0, own.1, summary.rows.get(&own)?])));
+        let name = (label.name != label.id).then_some(&label.name);
+        let parts: Vec<_> =
+            [json!(self.names.within(&label.id)), json!(name), json!(label.contents)]
+                .into_iter()
+                .chain(cells)
+                .collect();
+        (parts.len() > 3 || summary.is_change).then(|| parts.into())
+    }
+
+    fn data(&self) -> Value {
+        let summary = self.summary;
+        let answer = |own: &Answer| -> Value {
+            [json!(own.cells)]
+                .into_iter()
+                .chain(views(own).into_iter().map(|view| self.view(own, view)))
+                .collect()
+        };
+        let rows: BTreeSet<Row> =
+            summary.leaders().filter_map(|own| own.player.clone().ok()).collect();
+        let sources = summary.sources.iter().map(|own| {
+            json!([
+                self.names.within(&own.name),
+                own.columns.iter().map(|own| &*own.name).collect::<Value>()
+            ])
+        });
+        let properties = summary
+            .properties
+            .iter()
+            .map(|own| json!([own.0, own.1.as_ref().map(|own| self.names.within(own))]));
+        json!({
+            "measure": measure(summary.kind),
+            "isChange": summary.is_change,
+            "isWaterfall": is_waterfall(summary),
+            "columns": summary.columns,
+            "value": summary.value,
+            "properties": properties.collect::<Value>(),
+            "sources": sources.collect::<Value>(),
+            "methods": summary.methods.keys().collect::<Vec<_>>(),
+            "answerCount": summary.answer_count,
+            "hasTuples": summary.has_tuples,
+            "answers": summary.answers.iter().map(answer).collect::<Value>(),
+            "rows": rows.into_iter().filter_map(|own| self.row(own)).collect::<Value>(),
+        })
+    }
 }

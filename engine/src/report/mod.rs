@@ -1,14 +1,18 @@
 //! A result in the form that a person reads.
 //!
-//! An explanation's `Summary` goes in, and `terminal` or `html` lays it out. Any other result is
-//! shown as a `table` of its first rows. This folder only reads results: `session` alone imports it.
+//! An explanation's `Summary` goes in, and `terminal` or `html` lays it out, as a `chart` of players
+//! with their `labels`. Any other result is shown as a `table` of its first rows. This folder only reads results: `session` alone imports it.
 
+mod chart;
+mod folders;
 mod html;
+mod labels;
 mod table;
 mod terminal;
 mod text;
 mod words;
 
+use std::path::PathBuf;
 use std::sync::Arc;
 
 pub(crate) use table::Table;
@@ -34,6 +38,8 @@ use crate::explain::output::Summary;
 pub struct Report {
     pub(crate) statement: String,
     pub(crate) warnings: Vec<String>,
+    /// The paths of the session's files.
+    pub(crate) paths: Vec<PathBuf>,
     pub(crate) summary: Option<Arc<Summary>>,
     pub(crate) table: Table,
 }
@@ -51,6 +57,19 @@ impl Report {
     /// A whole web page, which loads nothing from outside.
     pub fn to_html(&self) -> String {
         html::page(self)
+    }
+
+    /// For the Python package: the charts of the first `count` answers and the lines below them, as JSON.
+    #[doc(hidden)]
+    pub fn to_charts(&self, count: usize) -> Option<String> {
+        let summary = self.summary.as_ref()?;
+        let each = summary.answers.first().map_or(1, |own| own.views.len());
+        let notes = [vec![words::verdict(summary)], words::hints(summary)].concat();
+        let answers = chart::Chart::first(summary, count.saturating_mul(each));
+        Some(
+            serde_json::json!({"answers": answers, "count": summary.answer_count, "notes": notes})
+                .to_string(),
+        )
     }
 
     /// The result's first `rows` rows, up to 1,000, as an HTML table for a notebook or a page.

@@ -1,15 +1,14 @@
 //! An explanation on a terminal, grouped by answer.
 
-use shapql_sql::{Kind, printable};
+use shapql_sql::printable;
 use unicode_width::UnicodeWidthStr;
 
-use super::text::{counted, fitted, number, padded, share, wrapped};
-use super::words::{details, doubt, hints, verdict};
-use crate::explain::output::summary::{Answer, Leader, Summary};
+use super::chart::{Chart, Line, Mark};
+use super::text::{counted, fitted, padded, wrapped};
+use super::words::{hints, verdict};
+use crate::explain::output::Summary;
 
-const MAX_ANSWERS: usize = 25;
-/// Unless TOP asks for a number.
-const LEADING: usize = 10;
+const MAX_CHARTS: usize = 25;
 const BOLD: &str = "1";
 const DIM: &str = "2";
 const RED: &str = "31";
@@ -42,48 +41,6 @@ impl Screen {
     }
 }
 
-/// One line under an answer: a player, or the rest together.
-struct Entry {
-    name: String,
-    value: f64,
-    figure: String,
-    /// None for the rest, which has no bar.
-    contents: Option<String>,
-}
-
-fn pairs(names: &[String], cells: &[String], equals: &str) -> String {
-    let pairs = names.iter().zip(cells).map(|(name, cell)| format!("{name}{equals}{cell}"));
-    printable(&pairs.collect::<Vec<_>>().join(", "))
-}
-
-fn entries(summary: &Summary, answer: &Answer) -> Vec<Entry> {
-    let all = answer.outline.players();
-    // A last player takes no more room than a line for the rest.
-    let count = if summary.has_top || all <= LEADING + 1 { all } else { LEADING };
-    let entry = |leader: &Leader| {
-        let figure = match (number(leader.value), &leader.fraction) {
-            (value, _) if leader.error > 0.0 => format!("{value} ±{}", number(leader.error)),
-            (_, Some(fraction)) if fraction.len() <= 16 => fraction.clone(),
-            (value, _) => value,
-        };
-        let row = leader.player.as_ref().ok().and_then(|place| {
-            Some(pairs(&summary.tables[place.0].1, summary.rows.get(place)?, "="))
-        });
-        let name = printable(&summary.name(leader));
-        let parts: Vec<String> = leader.details.iter().map(details).chain(row).collect();
-        Entry { name, value: leader.value, figure, contents: Some(parts.join("; ")) }
-    };
-    let mut entries: Vec<Entry> = answer.leading.iter().take(count).map(entry).collect();
-    if entries.len() < all {
-        let listed: f64 = entries.iter().map(|entry| entry.value).sum();
-        let value = answer.outline.rounded(answer.outline.sum() - listed);
-        let name = counted(all - entries.len(), "other");
-        let figure = if summary.kind == Kind::Influence { String::new() } else { number(value) };
-        entries.push(Entry { name, value, figure, contents: None });
-    }
-    entries
-}
-
 /// A bar of `part` times `width` columns. A negative one is shaded, to differ without colour too.
 fn bar(part: f64, width: usize) -> String {
     let eighths = ((part.abs() * 8.0 * width as f64).round() as usize).clamp(1, 8 * width);
@@ -93,55 +50,79 @@ fn bar(part: f64, width: usize) -> String {
     "█".repeat(eighths / 8) + ["", "▏", "▎", "▍", "▌", "▋", "▊", "▉"][eighths % 8]
 }
 
-fn show(screen: &mut Screen, summary: &Summary, answer: &Answer) {
-    // Influences do not add up to anything.
-    let adds_up = summary.kind != Kind::Influence;
-    let (total, players) =
-        (if adds_up { answer.outline.sum() } else { 0.0 }, answer.outline.players());
-    let about = match players {
-        0 => "  (no player affects it)".to_owned(),
-        _ if !adds_up => format!("  ({})", counted(players, "player")),
-        _ => format!("  ({}, total {})", counted(players, "player"), number(total)),
+/// A waterfall's step, or a mark at its level, on an axis from 0 to 1.
+fn step(span: [f64; 2], mark: Mark, width: usize) -> String {
+    let [start, end] = span.map(|own| (own * width as f64).round() as usize);
+    let first = start.min(end).min(width - 1);
+    let sign = match mark {
+        Mark::Level => "┃",
+        _ if span[1] < span[0] => "▒",
+        _ => "█",
     };
-    let title = pairs(&summary.columns, &answer.cells, " = ");
+    " ".repeat(first) + &sign.repeat(start.abs_diff(end).max(1))
+}
+
+fn show(screen: &mut Screen, Chart { title, about, lines, doubt }: &Chart) {
+    let (title, about) = (printable(title), format!("  ({about})"));
     if title.width() + about.width() <= screen.width {
         screen.line(&[(BOLD, &title), (DIM, &about)]);
     } else {
         screen.line(&[(BOLD, &title)]);
         screen.line(&[(DIM, &about)]);
     }
-    let entries = entries(summary, answer);
-    let widest = |part: &dyn Fn(&Entry) -> usize| entries.iter().map(part).max().unwrap_or(0);
-    let (figures, shares) =
-        (widest(&|e| e.figure.width()), widest(&|e| share(e.value, total).len()));
-    let bars = (screen.width / 8).clamp(3, 16);
+    let widest = |part: fn(&Line) -> &String| {
+        lines.iter().map(|own| printable(part(own)).width()).max().unwrap_or(0)
+    };
+    let (figures, shares, ids) =
+        (widest(|own| &own.figure), widest(|own| &own.share), widest(|own| &own.id));
+    let is_waterfall = lines.iter().any(|own| own.mark == Mark::Level);
+    let bars = (screen.width / if is_waterfall { 6 } else { 8 }).clamp(3, 20);
     let spare = screen.width.saturating_sub(figures + shares + bars + 7);
-    let names = widest(&|entry| entry.name.width()).min(spare.max(6));
-    let largest = entries.first().map_or(1.0, |entry| entry.value.abs());
-    for Entry { name, value, figure, contents } in &entries {
-        let drawn = contents.as_ref().map(|_| bar(value / largest, bars)).unwrap_or_default();
+    let names = widest(|own| &own.name).min(
+        if ids > 0 { spare.saturating_sub(ids + 2).min(screen.width / 3) } else { spare }.max(6),
+    );
+    let levels = || lines.iter().flat_map(|own| own.span).flatten();
+    let (low, high) = (levels().fold(f64::MAX, f64::min), levels().fold(f64::MIN, f64::max));
+    for Line { mark, name, id, contents, span, figure, share, .. } in lines {
+        let drawn = span.map_or(String::new(), |span| match is_waterfall {
+            true => step(span.map(|own| (own - low) / (high - low)), *mark, bars),
+            false => bar(span[1] / high.max(-low), bars),
+        });
+        let style = match span {
+            _ if *mark == Mark::Level => BOLD,
+            Some([start, end]) if end < start => RED,
+            _ => BLUE,
+        };
+        let id = if ids > 0 { format!("  {}", padded(&printable(id), ids)) } else { String::new() };
         // Two or three letters of a row would tell nothing.
-        let contents = contents.as_ref().filter(|_| spare >= names + 8);
+        let contents =
+            if spare >= names + id.width() + 8 { printable(contents) } else { String::new() };
         screen.line(&[
-            ("", &format!("  {} ", padded(name, names))),
-            (if *value < 0.0 { RED } else { BLUE }, &padded(&drawn, bars)),
-            ("", format!(" {figure:>figures$}  {:>shares$}  ", share(*value, total)).trim_end()),
-            (DIM, &contents.map_or(String::new(), |contents| format!("  {contents}"))),
+            ("", &format!("  {} ", padded(&printable(name), names))),
+            (style, &padded(&drawn, bars)),
+            (
+                "",
+                &format!(
+                    " {figure:>figures$}{}{share:>shares$}",
+                    if shares > 0 { "  " } else { "" }
+                ),
+            ),
+            (DIM, format!("{id}  {contents}").trim_end()),
         ]);
     }
-    doubt(&answer.outline).iter().for_each(|text| screen.paragraph(DIM, text));
+    doubt.iter().for_each(|text| screen.paragraph(DIM, text));
     screen.line(&[]);
 }
 
 pub(super) fn lay_out(summary: &Summary, width: usize, is_coloured: bool) -> String {
     let mut screen = Screen { text: String::new(), width, is_coloured };
-    let shown = &summary.answers[..summary.answers.len().min(MAX_ANSWERS)];
-    shown.iter().for_each(|answer| show(&mut screen, summary, answer));
+    let shown = Chart::first(summary, MAX_CHARTS);
+    shown.iter().flatten().for_each(|chart| show(&mut screen, chart));
     if shown.len() < summary.answer_count {
         let rest = counted(summary.answer_count - shown.len(), "more answer");
         screen.paragraph("", &format!("… and {rest}. A file or a pipe gets them all."));
     }
     screen.paragraph(DIM, &printable(&verdict(summary)));
-    hints(summary).iter().for_each(|hint| screen.paragraph(DIM, hint));
+    hints(summary).iter().for_each(|hint| screen.paragraph(DIM, &printable(hint)));
     screen.text
 }

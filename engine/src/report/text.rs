@@ -45,13 +45,23 @@ pub(super) fn counted(count: usize, noun: &str) -> String {
 
 /// Four digits or more: all those before the point.
 pub(super) fn number(value: f64) -> String {
+    number_beside(value, value)
+}
+
+/// The same, with enough places to show two digits of a `step` too.
+pub(super) fn number_beside(value: f64, step: f64) -> String {
     let size = value.abs();
+    let places = |own: f64, digits: f64| {
+        if own == 0.0 { 0.0 } else { digits - 1.0 - own.abs().log10().floor() }
+    };
+    let places = places(size, 4.0).max(places(step, 2.0).min(places(size, 15.0)));
     if size == 0.0 {
         return "0".into();
     } else if !(1e-4..1e13).contains(&size) {
-        return format!("{value:.2e}");
+        let digits = if step == value { 2.0 } else { places + size.log10().floor() };
+        return format!("{value:.*e}", digits as usize);
     }
-    let text = format!("{size:.*}", (3.0 - size.log10().floor()).max(0.0) as usize);
+    let text = format!("{size:.*}", places.max(0.0) as usize);
     let (whole, places) = text.split_once('.').unwrap_or((&text, ""));
     let (sign, places) = (if value < 0.0 { "-" } else { "" }, places.trim_end_matches('0'));
     format!("{sign}{}{}{places}", grouped(whole), if places.is_empty() { "" } else { "." })

@@ -2,8 +2,8 @@
 
 use shapql_sql::Kind;
 
-use super::text::{counted, number};
-use crate::explain::output::Summary;
+use super::text::{counted, number, number_beside};
+use crate::explain::output::summary::{Answer, Summary, View};
 use crate::explain::solve::{Details, Outline};
 
 pub(super) fn measure(kind: Kind) -> &'static str {
@@ -16,7 +16,12 @@ pub(super) fn measure(kind: Kind) -> &'static str {
 
 /// The number of answers, the routes, and whether the values are exact.
 pub(super) fn verdict(summary: &Summary) -> String {
-    let of = summary.value.map_or(String::new(), |at| format!(" of {}", summary.columns[at]));
+    let of = match (summary.value.map(|at| &summary.columns[at]), summary.is_change) {
+        (Some(name), true) => format!(" of the change in {name}"),
+        (Some(name), false) => format!(" of {name}"),
+        (None, true) => " of the change in presence (1 is returned, 0 is not)".into(),
+        (None, false) => String::new(),
+    };
     let start = format!(
         "{} values{of} for {}",
         measure(summary.kind),
@@ -48,10 +53,44 @@ pub(super) fn hints(summary: &Summary) -> Vec<String> {
         }
     };
     let presence = "This value is no sum, so each group gets a part just for being there. To see who pulls it \
-                    up or down, add the option BASELINE ALL, or use EXPLAIN INFLUENCE.";
+                    up or down, add the option BASELINE ALL, or use EXPLAIN INFLUENCE. To compare two periods, use CHANGE.";
     let hints =
         summary.left_out.iter().map(hint).chain(summary.rewards_presence.then_some(presence));
-    hints.filter(|_| summary.answer_count > 0).map(str::to_owned).collect()
+    hints.filter(|_| summary.answer_count > 0).map(str::to_owned).chain(lookup(summary)).collect()
+}
+
+/// Where a few rows of one table take as much credit as the many that they are joined to.
+fn lookup(summary: &Summary) -> Option<String> {
+    (summary.kind == Kind::Shapley && !summary.is_change).then_some(())?;
+    let views = summary.answers.iter().take(25).flat_map(|answer| &answer.views);
+    views.map(|view| &view.outline).find_map(|outline| {
+        let most = outline.totals.iter().map(|own| own.players).max()?;
+        let is_few = |players: usize| players == 1 && most > 1 || 10 * players <= most;
+        let total = outline.totals.iter().find(|own| is_few(own.players) && own.sum.abs() >= 0.3 * outline.size)?;
+        let (name, percent) = (&summary.sources[2 * total.table?].name, 100.0 * total.sum.abs() / outline.size);
+        let is_plain = name.chars().all(|own| own.is_alphanumeric() || own == '_');
+        let quoted = if is_plain { name.clone() } else { format!("\"{}\"", name.replace('"', "\"\"")) };
+        let (rows, verb) = (counted(total.players, "row"), if total.players == 1 { "takes" } else { "take" });
+        Some(format!(
+            "In an answer, {rows} of {name} {verb} {percent:.0}% of the credit. If that table only looks things up, \
+             take it as given with the option EXOGENOUS ({quoted})."
+        ))
+    })
+}
+
+/// What the players have shares of, or 0 if shares would mislead.
+pub(super) fn whole(summary: &Summary, view: &View) -> f64 {
+    let sum = view.outline.sum();
+    let is_whole = match summary.is_change {
+        true => summary.kind == Kind::Shapley && 10.0 * sum.abs() >= view.outline.size,
+        false => summary.kind != Kind::Influence,
+    };
+    if is_whole { sum } else { 0.0 }
+}
+
+/// The worth before a change and after, with enough digits to tell them apart.
+pub(super) fn ends(answer: &Answer) -> [String; 2] {
+    answer.ends.map(|own| number_beside(own, answer.ends[1] - answer.ends[0]))
 }
 
 /// How far the order of sampled values can be trusted, if not all the way.
@@ -63,11 +102,38 @@ pub(super) fn doubt(outline: &Outline) -> Option<String> {
     })
 }
 
-pub(super) fn details(own: &Details) -> String {
-    format!(
-        "{}, alone {}, influence {}",
-        counted(own.rows as usize, "row"),
-        number(own.alone),
-        number(own.influence)
-    )
+/// Whether a group moved an average by its size, which counts as far as its rate is from the others', or
+/// by that rate, which counts by its size.
+fn mover(answer: &Answer, own: &Details) -> &'static str {
+    let [before, after] = [own.old_rows, own.rows].map(f64::from);
+    let distance = (own.old_alone + own.alone - answer.ends[0] - answer.ends[1]) / 2.0;
+    let (size, rate) = (
+        ((after - before) * distance).abs(),
+        ((before + after) / 2.0 * (own.alone - own.old_alone)).abs(),
+    );
+    match () {
+        () if rate >= 3.0 * size => "its rate moved",
+        () if size >= 3.0 * rate => "its size moved",
+        () => "rate and size moved",
+    }
+}
+
+pub(super) fn details(summary: &Summary, answer: &Answer, own: &Details) -> String {
+    let (rows, alone) = (counted(own.rows as usize, "row"), number(own.alone));
+    if !summary.is_change {
+        return format!("{rows}, alone {alone}, influence {}", number(own.influence));
+    }
+    let old_rows = counted(own.old_rows as usize, "row");
+    let [old_alone, alone] =
+        [own.old_alone, own.alone].map(|end| number_beside(end, own.alone - own.old_alone));
+    let both = format!(
+        "{old_alone} → {alone}, {} → {rows}",
+        old_rows.split(' ').next().unwrap_or_default()
+    );
+    match (own.old_rows, own.rows) {
+        (0, _) => format!("new: {alone}, {rows}"),
+        (_, 0) => format!("gone: {old_alone}, {old_rows}"),
+        _ if summary.is_rate => format!("{}: {both}", mover(answer, own)),
+        _ => both,
+    }
 }

@@ -21,7 +21,7 @@ use datafusion::prelude::SessionContext;
 use shapql_datasets::Files;
 
 pub use builder::SessionBuilder;
-pub use options::{Explain, Method, Players};
+pub use options::{Change, Explain, Method, Players};
 pub use rows::Rows;
 pub use statement::{Canceller, Statement};
 

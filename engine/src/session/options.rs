@@ -33,6 +33,20 @@ pub struct Players {
     group: String,
 }
 
+/// One table's part in a change, for [`Explain::change`].
+///
+/// ```
+/// use shapql::{Change, Explain};
+///
+/// let statement = Explain::shapley("SELECT AVG(delay) FROM flights")
+///     .change(Change::between("flights", "month = 6", "month = 7").by("carrier"))
+///     .statement()?;
+/// # Ok::<(), shapql::Error>(())
+/// ```
+#[derive(Debug, Clone)]
+#[must_use]
+pub struct Change(Players);
+
 /// A route that can be forced.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
@@ -78,6 +92,37 @@ impl Players {
     }
 }
 
+impl Change {
+    /// From the rows that meet one condition to those that meet another. Both are SQL.
+    pub fn between(table: &str, before: &str, after: &str) -> Self {
+        Self(Players {
+            condition: format!(" FROM ({before}\n) TO ({after}\n)"),
+            ..Players::of(table)
+        })
+    }
+
+    /// From the table or view `old` to `table`. Any text is taken as a name, and never as SQL.
+    pub fn since(table: &str, old: &str) -> Self {
+        Self(Players { condition: format!(" SINCE {}", quoted(old)), ..Players::of(table) })
+    }
+
+    /// Makes one player of a row that leaves and one that arrives, if they agree in these columns.
+    pub fn key(self, columns: &[&str]) -> Self {
+        let names: Vec<String> = columns.iter().map(|own| quoted(own)).collect();
+        Self(Players { group: format!(" KEY ({})", names.join(", ")), ..self.0 })
+    }
+
+    /// In place of a key, as [`Players::by`].
+    pub fn by(self, expression: &str) -> Self {
+        Self(self.0.by(expression))
+    }
+
+    /// In place of a key, as [`Players::by_each`].
+    pub fn by_each(self, expressions: &[&str]) -> Self {
+        Self(self.0.by_each(expressions))
+    }
+}
+
 impl Explain {
     fn new(kind: &'static str, query: String) -> Self {
         Self { kind, query, options: BTreeMap::new(), tables: BTreeMap::new() }
@@ -116,6 +161,11 @@ impl Explain {
     /// Adds a table's players. Once this is used, the tables that are not added are exogenous.
     pub fn endogenous(self, Players { table, condition, group }: Players) -> Self {
         self.with_table("ENDOGENOUS", format!("{table}{condition}{group}"))
+    }
+
+    /// Adds a table that changes. Once this is used, what is explained is how the answers changed.
+    pub fn change(self, Change(Players { table, condition, group }): Change) -> Self {
+        self.with_table("CHANGE", format!("{table}{condition}{group}"))
     }
 
     /// Takes a table's rows as given.

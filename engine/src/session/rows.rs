@@ -1,6 +1,7 @@
 //! A statement's result.
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::path::PathBuf;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll};
@@ -30,6 +31,7 @@ pub struct Rows {
 /// A report under way.
 struct Gathering {
     statement: String,
+    paths: Vec<PathBuf>,
     request: Arc<SummaryRequest>,
     table: Table,
     has_ended: bool,
@@ -49,9 +51,17 @@ impl Rows {
         }
     }
 
-    pub(crate) fn reporting(self, statement: String, request: Arc<SummaryRequest>) -> Self {
+    pub(crate) fn reporting(
+        self,
+        statement: String,
+        paths: Vec<PathBuf>,
+        request: Arc<SummaryRequest>,
+    ) -> Self {
         let table = Table::new(self.schema());
-        Self { gathering: Some(Gathering { statement, request, table, has_ended: false }), ..self }
+        Self {
+            gathering: Some(Gathering { statement, paths, request, table, has_ended: false }),
+            ..self
+        }
     }
 
     /// The result's columns. A statement such as CREATE VIEW has none.
@@ -81,6 +91,7 @@ impl Rows {
         Some(Report {
             statement: gathering.statement.clone(),
             warnings: self.warnings(),
+            paths: gathering.paths.clone(),
             summary: gathering.request.summary(),
             table: gathering.table.clone(),
         })

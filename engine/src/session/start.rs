@@ -79,7 +79,7 @@ impl Session {
         Ok(if *wanted == Wanted::Rows {
             rows
         } else {
-            rows.reporting(tokens.text().into(), request)
+            rows.reporting(tokens.text().into(), self.sources.origins(), request)
         })
     }
 

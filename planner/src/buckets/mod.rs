@@ -31,6 +31,13 @@ pub struct Deal<'a> {
 }
 
 impl Plan {
+    /// The plan of a bucket, which is given its games.
+    pub fn of_route(route: Route) -> Self {
+        let (columns, value, answers, before, properties, left_out, is_sum, is_rate) =
+            Default::default();
+        Self { columns, value, answers, before, route, properties, left_out, is_sum, is_rate }
+    }
+
     /// The plan of the answers, with no feed left to fill.
     pub fn whole_answers(&self) -> Result<LogicalPlan> {
         let feed = match &self.route {

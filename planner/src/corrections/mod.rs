@@ -47,7 +47,7 @@ pub use zeros_and_nans::canonical;
 
 use crate::Result;
 use crate::plans::function::Function;
-use crate::rules::{AT_MOST_ONE, COMBINED_NAME, PLAYER_NAME};
+use crate::rules::{AT_MOST_ONE, CHANGED_NAME, COMBINED_NAME, PLAYER_NAME};
 use stages::Correction::{self, Analyzed, Operands, Optimizer, Plan, Query, Syntax, Warning};
 
 /// Those of one stage act in this order.
@@ -84,7 +84,7 @@ const CORRECTIONS: &[Correction] = &[
 
 /// The functions that corrected plans call.
 static FUNCTIONS: &[&[&Function]] = &[
-    &[&AT_MOST_ONE, &COMBINED_NAME, &PLAYER_NAME],
+    &[&AT_MOST_ONE, &CHANGED_NAME, &COMBINED_NAME, &PLAYER_NAME],
     date_patterns::FUNCTIONS,
     far_dates::FUNCTIONS,
     frozen_lists::FUNCTIONS,

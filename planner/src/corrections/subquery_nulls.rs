@@ -110,10 +110,7 @@ fn with_joins(plan: &LogicalPlan) -> Result<LogicalPlan> {
     if is_correlated(plan) {
         return guarded(plan);
     }
-    let mut flattener = Flattener::new(
-        EndogenousTables { tables: &[], identify: &|_| None, numbered: &|_| None },
-        runnable,
-    );
+    let mut flattener = Flattener::new(EndogenousTables::NONE, runnable);
     let rules = flattener.node(plan, None, Copies::Count);
     let rows = |rules: Vec<Rule>| {
         union(rules.iter().map(|rule| evaluate(&flattener.program, rule, &[], None)))

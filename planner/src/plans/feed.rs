@@ -15,7 +15,7 @@ use datafusion::logical_expr::{
 use super::build::columns;
 
 /// A scan of the feed, whose columns have these types.
-pub(crate) fn scan(types: impl IntoIterator<Item = DataType>) -> Result<LogicalPlan> {
+pub fn scan(types: impl IntoIterator<Item = DataType>) -> Result<LogicalPlan> {
     let field = |(at, data_type)| Field::new(format!("feed_{at}"), data_type, true);
     let schema = Schema::new(types.into_iter().enumerate().map(field).collect::<Vec<_>>());
     LogicalPlanBuilder::scan("feed", Arc::new(LogicalTableSource::new(schema.into())), None)?

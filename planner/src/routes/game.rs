@@ -7,7 +7,7 @@ use shapql_sql::{Explain, Kind};
 use crate::corrections::runnable;
 use crate::plans::build::{columns, select_like};
 use crate::question::Question;
-use crate::rules::{Copies, Description, EndogenousTables, Flattener, Rule};
+use crate::rules::{Copies, Description, EndogenousTables, Flattener, Rule, State};
 use crate::{Error, Result};
 
 pub(super) struct Game<'a> {
@@ -82,9 +82,9 @@ impl<'a> Game<'a> {
         })
     }
 
-    /// Whether players must be tried alone or left out, which only a game's term allows.
+    /// Whether players must be tried alone or left out, or take rows away. Only a term allows that.
     pub fn needs_terms(&self) -> bool {
-        self.explain.details || self.explain.kind == Kind::Influence
+        self.explain.details || self.explain.kind == Kind::Influence || self.explain.is_change()
     }
 
     fn describe(&mut self, rules: &[Rule]) {
@@ -93,7 +93,13 @@ impl<'a> Game<'a> {
 
     /// The answers, from running the query.
     pub fn answers(&self) -> Result<LogicalPlan> {
-        self.question.answers(runnable(&self.question.core)?, false)
+        self.answers_in(self.explain.is_change().then_some(State::After))
+    }
+
+    pub fn answers_in(&self, state: Option<State>) -> Result<LogicalPlan> {
+        let core = &self.question.core;
+        let chosen = state.map(|own| self.flattener.players.in_state(core, own)).transpose()?;
+        self.question.answers(runnable(chosen.as_ref().unwrap_or(core))?, false)
     }
 
     /// The answers of a positive game, from the heads of its rules where those are enough.

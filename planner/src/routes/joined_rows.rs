@@ -31,7 +31,7 @@ pub(super) fn join(
         let nobody =
             if source.grouped { ScalarValue::Utf8(None) } else { ScalarValue::Int64(None) };
         let own = |rule: &Rule| -> Vec<Expr> {
-            let players = rule.atoms.iter().flat_map(|atom| &atom.player);
+            let players = rule.atoms.iter().flat_map(|atom| &atom.players);
             players.filter(|player| player.0 == table).map(|player| player.1.clone()).collect()
         };
         let most = rules.iter().map(|rule| own(rule).len()).max().unwrap_or(0);

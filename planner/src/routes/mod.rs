@@ -1,31 +1,35 @@
 //! The choice of a route: how the rows that DataFusion reads become each answer's game.
 //!
 //! A bound query goes into [`plan`], and a [`Plan`] comes out. The query's game is written as rules
-//! (`game`), and each of the [`ROUTES`] is offered it in turn. This folder may import all but
+//! (`game`), and each of the [`ROUTES`] is offered it in turn. Its `parts` may be read
+//! beforehand. This folder may import all but
 //! `buckets`.
 
 mod clauses;
 mod division_by_zero;
 mod game;
 mod joined_rows;
+mod parts;
 pub(crate) mod relations;
 mod rerun;
 pub(crate) mod safe_plan;
 mod shares;
 
 use datafusion::arrow::datatypes::FieldRef;
+use datafusion::common::Column;
 use datafusion::config::ConfigOptions;
-use datafusion::logical_expr::{Expr, LogicalPlan, Volatility};
+use datafusion::logical_expr::{Aggregate, Expr, LogicalPlan, Operator, Volatility};
 use serde::{Deserialize, Serialize};
 use shapql_sql::Explain;
 
 pub use joined_rows::JoinedRows;
+pub use parts::Parts;
 pub use rerun::Rerun;
 
 use crate::plans::identity::Identities;
-use crate::plans::inspect::{find_expr, has_subquery};
+use crate::plans::inspect::{call, find_expr, find_in, has_subquery};
 use crate::question::Question;
-use crate::rules::{Description, EndogenousTables};
+use crate::rules::{Description, EndogenousTables, State};
 use crate::{Error, Result, corrections, refuse};
 use game::{Form, Game};
 use relations::Relations;
@@ -47,6 +51,8 @@ pub struct Plan {
     pub value: Option<usize>,
     /// The answers in order, perhaps repeated: `columns`, then the key of each one's game.
     pub answers: LogicalPlan,
+    /// In a change, where those are the answers after it: the ones before.
+    pub before: Option<LogicalPlan>,
     /// The way from there to the games.
     pub route: Route,
     /// The rows of the PLAN option.
@@ -55,6 +61,8 @@ pub struct Plan {
     pub left_out: Vec<&'static str>,
     /// Whether the value is a multiple of one sum or count.
     pub is_sum: bool,
+    /// Whether it is an average, or has an aggregate as a divisor.
+    pub is_rate: bool,
 }
 
 /// What the engine needs to run each route.
@@ -84,11 +92,33 @@ struct Routed {
 /// The rows of an endogenous table, whose last column names their players, fit to be run.
 pub fn player_rows(rows: LogicalPlan, config: &ConfigOptions) -> Result<LogicalPlan> {
     check_explainable(&rows)?;
-    if has_subquery(&rows) {
-        corrections::runnable(&corrections::explained(rows, config)?)
-    } else {
-        Ok(rows)
-    }
+    if has_subquery(&rows) { as_run(rows, config) } else { Ok(rows) }
+}
+
+/// A bound query with the corrections that a whole statement gets.
+pub fn as_run(query: LogicalPlan, config: &ConfigOptions) -> Result<LogicalPlan> {
+    corrections::runnable(&corrections::explained(query, config)?)
+}
+
+fn question(
+    query: LogicalPlan,
+    explain: &Explain,
+    tables: EndogenousTables,
+    config: &ConfigOptions,
+) -> Result<Question> {
+    check_explainable(&query)?;
+    let query = corrections::explained(query, config)?;
+    Question::new(&query, explain, &Identities::new(tables.numbered))
+}
+
+/// The parts of a query, if it is an aggregate over plain joins.
+pub fn parts(
+    query: LogicalPlan,
+    explain: &Explain,
+    tables: EndogenousTables,
+    config: &ConfigOptions,
+) -> Result<Option<Parts>> {
+    Parts::of(&mut Game::new(&question(query, explain, tables, config)?, explain, tables)?)
 }
 
 /// Plans the explanation of a bound query. `opaque` names what proved too large for a lineage.
@@ -99,12 +129,17 @@ pub fn plan(
     config: &ConfigOptions,
     opaque: Option<String>,
 ) -> Result<Plan> {
-    check_explainable(&query)?;
-    let query = corrections::explained(query, config)?;
-    let question = Question::new(&query, explain, &Identities::new(tables.numbered))?;
+    let mut question = question(query, explain, tables, config)?;
+    let value = question.aggregate.as_ref();
+    let is_sum = value.is_some_and(|own| matches!(shares::amount(&own.0, &own.1), Ok(Some(_))));
+    let is_rate = value.is_some_and(|own| is_rate(&own.0, &own.1));
+    if let Some(played) = tables.parts {
+        parts::put_in_place(&mut question, &played.rows)?;
+    }
     let mut game = Game::new(&question, explain, tables)?;
     game.form = opaque.map_or(game.form, Form::Opaque);
     let Routed { route, answers, method, steps } = choose(&mut game)?;
+    let before = explain.is_change().then(|| game.answers_in(Some(State::Before))).transpose()?;
 
     let Description { query, hierarchical, self_join_free, witness, stretched } = game.description;
     let properties = vec![
@@ -121,14 +156,28 @@ pub fn plan(
         columns: question.fields.clone(),
         value: question.value,
         left_out: left_out.iter().filter(|own| own.1).map(|own| own.0).collect(),
-        is_sum: question
-            .aggregate
-            .as_ref()
-            .is_some_and(|(node, value)| matches!(shares::amount(node, value), Ok(Some(_)))),
+        is_sum,
+        is_rate,
         answers,
+        before,
         route,
         properties,
     })
+}
+
+fn is_rate(node: &Aggregate, value: &Expr) -> bool {
+    let is_average = |own: &Column| {
+        let at = node.schema.maybe_index_of_column(own)?.checked_sub(node.group_expr.len())?;
+        Some(call(&node.aggr_expr[at]).ok()?.func.name() == "avg")
+    };
+    let found = find_in(value, |part| match part {
+        Expr::Column(own) => is_average(own).filter(|&own| own),
+        Expr::BinaryExpr(own) if own.op == Operator::Divide => {
+            own.right.any_column_refs().then_some(true)
+        }
+        _ => None,
+    });
+    found.is_some()
 }
 
 fn choose(game: &mut Game) -> Result<Routed> {

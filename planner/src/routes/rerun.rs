@@ -22,7 +22,9 @@ pub struct Rerun {
 }
 
 pub(super) fn plan(game: &mut Game) -> Result<Option<Routed>> {
-    let Form::Opaque(construct) = game.form.clone() else { return Ok(None) };
+    let (Form::Opaque(construct), None) = (game.form.clone(), game.flattener.players.parts) else {
+        return Ok(None);
+    };
     if game.explain.kind == Kind::Lineage {
         return refuse(format!("{construct} has no lineage"));
     }

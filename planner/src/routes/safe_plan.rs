@@ -80,7 +80,7 @@ pub(super) fn plan(game: &mut Game) -> Result<Option<Routed>> {
             Err("it explains the presence of an answer, and this game is about a value".into())
         }
         Form::Positive(_) if game.needs_terms() && method != Method::Stretch => {
-            Err("it gives no DETAILS".into())
+            Err("it gives no DETAILS, and knows no CHANGE".into())
         }
         Form::Positive(_) if game.needs_terms() => return Ok(None),
         Form::Positive(rules) => safe_query(game, rules),
@@ -116,7 +116,7 @@ fn safe_query<'r>(game: &Game, rules: &'r [Rule]) -> Result<Conjunctive<'r>, Str
     let [rule] = rules else { return Err("the query is a union".into()) };
     let query = Conjunctive::new(&game.flattener.program, rule);
     let mut seen = BTreeSet::new();
-    let mut endogenous = rule.atoms.iter().filter_map(|atom| Some((atom, atom.player.as_ref()?.0)));
+    let mut endogenous = rule.atoms.iter().filter_map(|atom| Some((atom, atom.players.first()?.0)));
     if let Some(witness) = query.witness_text() {
         Err(format!("the query is not hierarchical ({witness})"))
     } else if let Some((atom, _)) = endogenous.find(|(_, table)| !seen.insert(*table)) {
@@ -177,7 +177,7 @@ impl Conjunctive<'_> {
             }
         }
         let atom = &self.rule.atoms[atom];
-        let (table, player) = atom.player.clone().unzip();
+        let (table, player) = atom.players.first().cloned().unzip();
         exprs.push(player.unwrap_or(lit(ScalarValue::Null)));
         Ok(Input {
             plan: select(product([atom.plan.clone()], conditions)?, exprs)?,

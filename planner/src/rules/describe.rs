@@ -103,7 +103,7 @@ impl Conjunctive<'_> {
         };
         let own = (0..self.variables.len())
             .filter(|&variable| self.variables[variable].atoms.contains(&at));
-        let fresh = (stretch && atom.player.is_some()).then(|| format!("z{}", at + 1));
+        let fresh = (stretch && !atom.players.is_empty()).then(|| format!("z{}", at + 1));
         format!(
             "{}({})",
             atom.name,

@@ -1,6 +1,6 @@
 //! A query as rules: `head` for each combination of the atoms' rows that meets some conditions.
 //!
-//! A bound plan goes into [`flatten`], and comes out as the rules of a [`program`]. [`hierarchy`]
+//! A bound plan and its [`players`] go into [`flatten`], and comes out as the rules of a [`program`]. [`hierarchy`]
 //! classifies a rule and [`describe`] writes it. [`to_plan`] gives the rows that it could have, and
 //! [`evaluate`] those that it has on the whole database. This folder imports `plans` alone.
 
@@ -9,16 +9,18 @@ mod evaluate;
 mod flatten;
 mod hierarchy;
 mod player_names;
+mod players;
 mod program;
 mod to_plan;
 
 pub(crate) use describe::{Description, show};
 pub(crate) use evaluate::{AT_MOST_ONE, evaluate};
 pub(crate) use flatten::{Copies, Flattener, Scope};
-pub use flatten::{EndogenousTables, PlayerRows};
 pub(crate) use hierarchy::{Conjunctive, uncast};
-pub(crate) use player_names::{COMBINED_NAME, PLAYER_NAME};
-pub use player_names::{combined_name, player_name};
+pub(crate) use player_names::{CHANGED_NAME, COMBINED_NAME, PLAYER_NAME};
+pub use player_names::{changed_name, combined_name, player_name};
+pub(crate) use players::State;
+pub use players::{EndogenousTables, Played, PlayerRows};
 pub use program::Frame;
 pub(crate) use program::{Block, Meaning, Program, Rule, Window};
 pub(crate) use to_plan::{keys, plain_rule, possible_rows};

@@ -28,10 +28,10 @@ pub(crate) struct Atom {
     pub name: String,
     pub is_table: bool,
     pub plan: LogicalPlan,
-    /// The index of its endogenous table, and the column with each row's player.
-    pub player: Option<(usize, Expr)>,
-    /// If it has players, the column with each row's id.
-    pub row_id: Option<Expr>,
+    /// The columns with each row's players, each with the index of its endogenous table.
+    pub players: Vec<(usize, Expr)>,
+    /// The columns with the ids of their rows.
+    pub row_ids: Vec<Expr>,
     /// Whether a row of its table may be several of its own.
     pub repeats: bool,
 }
@@ -188,8 +188,8 @@ impl Program {
             name: name.to_owned(),
             is_table: false,
             plan,
-            player: None,
-            row_id: None,
+            players: Vec::new(),
+            row_ids: Vec::new(),
             repeats: false,
         }];
         Ok(Rule { atoms, conditions: Vec::new(), head })

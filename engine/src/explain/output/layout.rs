@@ -3,13 +3,16 @@
 use std::sync::Arc;
 
 use datafusion::arrow::datatypes::{DataType, Field, FieldRef, Schema, SchemaRef};
-use shapql_sql::{Explain, Kind, Players};
+use shapql_sql::{Explain, Kind};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) enum Column {
     Answer(usize),
+    /// The worth before a change, or after.
+    End(usize),
     TableName,
-    RowId,
+    /// With 1, of the row that leaves.
+    RowId(usize),
     Dimension,
     Player,
     Value,
@@ -19,7 +22,10 @@ pub(super) enum Column {
     Rows,
     Alone,
     Influence,
-    Tuple,
+    OldRows,
+    OldAlone,
+    Tuple(usize),
+    Change,
     /// One of the texts of a lineage.
     Text(usize),
 }
@@ -33,7 +39,7 @@ pub(crate) struct Layout {
 impl Layout {
     pub fn new(answer: &[FieldRef], explain: &Explain) -> Self {
         use DataType::{Float64, Int64, Utf8};
-        let (Players::Only(tables) | Players::AllBut(tables)) = &explain.players;
+        let (tables, is_change) = (explain.players.listed(), explain.is_change());
         let has_dimensions = tables.iter().any(|table| !table.each.is_empty());
         let has_groups = has_dimensions || tables.iter().any(|table| table.group.is_some());
         let mut own = match explain.kind {
@@ -45,8 +51,10 @@ impl Layout {
                 (explain.models, "models_by_size", Utf8, Column::Text(3)),
             ],
             kind => vec![
+                (is_change, "before", Float64, Column::End(0)),
+                (is_change, "after", Float64, Column::End(1)),
                 (true, "table_name", Utf8, Column::TableName),
-                (true, "row_id", Int64, Column::RowId),
+                (true, "row_id", Int64, Column::RowId(0)),
                 (has_dimensions, "dimension", Utf8, Column::Dimension),
                 (has_groups, "player", Utf8, Column::Player),
                 (
@@ -62,15 +70,20 @@ impl Layout {
                 (explain.exact, "fraction", Utf8, Column::Fraction),
                 (true, "error", Float64, Column::Error),
                 (true, "method", Utf8, Column::Method),
+                (explain.details && is_change, "old_rows", Int64, Column::OldRows),
                 (explain.details, "rows", Int64, Column::Rows),
+                (explain.details && is_change, "old_alone", Float64, Column::OldAlone),
                 (explain.details, "alone", Float64, Column::Alone),
                 (
-                    explain.details && kind != Kind::Influence,
+                    explain.details && kind != Kind::Influence && !is_change,
                     "influence",
                     Float64,
                     Column::Influence,
                 ),
-                (explain.tuples, "tuple", Utf8, Column::Tuple),
+                (explain.tuples, "tuple", Utf8, Column::Tuple(0)),
+                (is_change, "change", Utf8, Column::Change),
+                (is_change, "old_row_id", Int64, Column::RowId(1)),
+                (is_change && explain.tuples, "old_tuple", Utf8, Column::Tuple(1)),
             ],
         };
         own.retain(|column| column.0);

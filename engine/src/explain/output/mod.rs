@@ -20,8 +20,8 @@ use futures::{Stream, StreamExt, stream};
 pub(crate) use layout::Layout;
 pub(crate) use summary::{Summary, SummaryRequest};
 
-use super::players::{NOBODY, Player};
-use super::solve::{Explained, Solution};
+use super::players::{NOBODY, Player, Row};
+use super::solve::{Details, Explained, Solution};
 use crate::error::Outcome;
 use crate::runtime::{Runtime, joined};
 use layout::Column;
@@ -50,7 +50,7 @@ pub(crate) async fn batches(
         request.as_ref().map(|_| Summary::new(&explained, dimension.as_deref())).transpose()?;
     let keeps_rows = request.as_ref().is_none_or(|request| request.keeps_rows);
     let mut tuples = Tuples::default();
-    if layout.columns.contains(&Column::Tuple) {
+    if layout.columns.iter().any(|own| matches!(own, Column::Tuple(_))) {
         let mut all =
             explained.solutions.iter().flat_map(|solution| solution.players.iter().copied());
         let mut leading = summary.iter().flat_map(Summary::players);
@@ -100,9 +100,19 @@ impl Writer {
                 .map(|&variable| (variable != NOBODY).then(|| numbering.player(variable)))
         };
         let row_players = || {
-            players().map(|player| {
-                if let Some(Player::Row(table, row)) = player { Some((table, row)) } else { None }
-            })
+            players().map(
+                |player| {
+                    if let Some(Player::Row(row)) = player { Some(row) } else { None }
+                },
+            )
+        };
+
+        let row_places = |side: usize| row_players().map(move |row| row?.places()[side]);
+        let counts = |part: fn(&Details) -> u32| -> ArrayRef {
+            Arc::new(Int64Array::from_iter(details().map(|own| own.map(part).map(i64::from))))
+        };
+        let worths = |part: fn(&Details) -> f64| -> ArrayRef {
+            Arc::new(Float64Array::from_iter(details().map(|own| own.map(part))))
         };
 
         let column = |(column, field): (&Column, &FieldRef)| -> Outcome<ArrayRef> {
@@ -112,11 +122,13 @@ impl Writer {
                     cast(&take(&answers.columns[at], &indices, None)?, field.data_type())?
                 }
                 Column::TableName => {
-                    text(row_players().map(|row| row.map(|row| numbering.table_name(row.0))))
+                    text(row_players().map(|row| row.map(|row| numbering.table_name(row.table))))
                 }
-                Column::RowId => Arc::new(Int64Array::from_iter(
-                    row_players().map(|row| row.map(|row| i64::from(row.1))),
+                Column::RowId(side) => Arc::new(Int64Array::from_iter(
+                    row_places(side).map(|own| own.map(|own| i64::from(own.1))),
                 )),
+                Column::End(end) => doubles(each().map(|(solution, _)| solution.ends[end])),
+                Column::Change => text(row_players().map(|row| row.map(Row::change))),
                 Column::Player => text(players().map(|player| {
                     if let Some(Player::Group(name)) = player { Some(name) } else { None }
                 })),
@@ -124,21 +136,17 @@ impl Writer {
                     each().map(|(solution, at)| solution.values.get(at).copied().unwrap_or(0.0)),
                 ),
                 Column::Dimension => text(each().map(|_| self.dimension.as_ref())),
-                Column::Rows => Arc::new(Int64Array::from_iter(
-                    details().map(|own| own.map(|own| i64::from(own.rows))),
-                )),
-                Column::Alone => {
-                    Arc::new(Float64Array::from_iter(details().map(|own| own.map(|own| own.alone))))
-                }
-                Column::Influence => Arc::new(Float64Array::from_iter(
-                    details().map(|own| own.map(|own| own.influence)),
-                )),
+                Column::Rows => counts(|own| own.rows),
+                Column::OldRows => counts(|own| own.old_rows),
+                Column::Alone => worths(|own| own.alone),
+                Column::OldAlone => worths(|own| own.old_alone),
+                Column::Influence => worths(|own| own.influence),
                 Column::Fraction => text(each().map(|(solution, at)| Some(solution.fraction(at)))),
                 Column::Error => doubles(each().map(|(solution, at)| solution.error(at))),
                 Column::Method => Arc::new(StringArray::from_iter_values(
                     each().map(|(solution, _)| &solution.method),
                 )),
-                Column::Tuple => self.tuples.json(row_players())?,
+                Column::Tuple(side) => self.tuples.json(row_places(side))?,
                 Column::Text(at) => text(each().map(|(solution, _)| solution.texts.get(at))),
             })
         };

@@ -4,13 +4,14 @@ use std::borrow::Cow;
 use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex, PoisonError};
 
+use datafusion::arrow::datatypes::{DataType, FieldRef};
 use rustc_hash::FxHashMap;
 use shapql_sql::Kind;
 
 use super::tuples::Tuples;
 use crate::columns::{Cells, shortened};
 use crate::error::Outcome;
-use crate::explain::players::{Endogenous, Player};
+use crate::explain::players::{Endogenous, Place, Player, Row};
 use crate::explain::solve::{Details, Explained, Outline, Settings};
 
 /// The players that one answer can list.
@@ -41,12 +42,14 @@ impl SummaryRequest {
         self.summary.lock().unwrap_or_else(PoisonError::into_inner).clone().map(Arc::new)
     }
 
-    /// Each item of `BY EACH` adds its answers.
+    /// Each item of `BY EACH` adds its view of the same answers.
     pub(super) fn add(&self, more: Summary) {
         match &mut *self.summary.lock().unwrap_or_else(PoisonError::into_inner) {
             Some(all) => {
-                all.answers.extend(more.answers);
-                all.answer_count += more.answer_count;
+                all.answers
+                    .iter_mut()
+                    .zip(more.answers)
+                    .for_each(|(own, more)| own.views.extend(more.views));
                 more.methods
                     .into_iter()
                     .for_each(|(method, count)| *all.methods.entry(method).or_default() += count);
@@ -73,12 +76,14 @@ pub(crate) struct Summary {
     pub left_out: Vec<&'static str>,
     /// Whether groups share a value that is no sum, from 0. Each then gets a part just for being there.
     pub rewards_presence: bool,
+    pub is_change: bool,
+    pub is_rate: bool,
     pub columns: Vec<String>,
     /// In a value game, the column that is shared out.
     pub value: Option<usize>,
     pub properties: Vec<(&'static str, Option<String>)>,
-    /// The endogenous tables, with their columns.
-    pub tables: Vec<(String, Vec<String>)>,
+    /// The two sources of each endogenous table.
+    pub sources: Vec<Table>,
     pub answers: Vec<Answer>,
     pub answer_count: usize,
     /// How many of all answers took each route.
@@ -86,13 +91,58 @@ pub(crate) struct Summary {
     pub largest_error: f64,
     pub has_top: bool,
     pub has_tuples: bool,
-    /// The contents of players that are rows, by table and row id.
-    pub rows: FxHashMap<(usize, u32), Vec<String>>,
+    /// The contents of players that are rows.
+    pub rows: FxHashMap<Place, Vec<String>>,
+}
+
+#[derive(Debug, Clone)]
+pub(crate) struct Table {
+    pub name: String,
+    pub columns: Vec<Column>,
+}
+
+#[derive(Debug, Clone)]
+pub(crate) struct Column {
+    pub name: String,
+    pub is_text: bool,
+    /// By the query.
+    pub is_used: bool,
+    pub is_key: bool,
+}
+
+impl Table {
+    fn both_of(table: &Endogenous) -> [Self; 2] {
+        let (schema, key) =
+            (table.table.schema(), table.change.as_ref().map_or(&[][..], |own| &own.key));
+        let column = |field: &FieldRef| {
+            let is_own = |name: &String| name.to_lowercase() == field.name().to_lowercase();
+            Column {
+                name: field.name().clone(),
+                is_text: field.data_type().is_string()
+                    || matches!(field.data_type(), DataType::Dictionary(..)),
+                is_used: table.used.iter().any(|&at| is_own(schema.field(at).name())),
+                is_key: key.iter().any(is_own),
+            }
+        };
+        table.sources().map(|own| Self {
+            columns: own.table.schema().fields().iter().map(column).collect(),
+            name: own.name,
+        })
+    }
 }
 
 #[derive(Debug, Clone)]
 pub(crate) struct Answer {
     pub cells: Vec<String>,
+    /// In a change, the worth before and after.
+    pub ends: [f64; 2],
+    pub views: Vec<View>,
+}
+
+/// An answer's players in one dimension.
+#[derive(Debug, Clone)]
+pub(crate) struct View {
+    pub dimension: Option<String>,
     pub method: Cow<'static, str>,
     pub outline: Outline,
     pub leading: Vec<Leader>,
@@ -101,8 +151,8 @@ pub(crate) struct Answer {
 #[derive(Debug, Clone)]
 pub(crate) struct Leader {
     variable: u32,
-    /// A table and a row id, or else the name that `BY` gave.
-    pub player: Result<(usize, u32), String>,
+    /// A row, or else the name that `BY` gave.
+    pub player: Result<Row, String>,
     pub value: f64,
     pub error: f64,
     pub fraction: Option<String>,
@@ -122,10 +172,6 @@ fn bytes(cells: &[String]) -> usize {
 impl Summary {
     pub fn new(explained: &Explained, dimension: Option<&str>) -> Outcome<Self> {
         let Explained { plan, tables, settings, numbering, answers, solutions } = explained;
-        let table = |table: &Endogenous| {
-            let schema = table.table.schema();
-            (table.name.clone(), schema.fields().iter().map(|f| f.name().clone()).collect())
-        };
         let mut summary = Self {
             kind: settings.kind,
             left_out: plan.left_out.clone(),
@@ -133,16 +179,14 @@ impl Summary {
                 && !plan.is_sum
                 && numbering.group_count() > 0
                 && settings.baseline.is_none()
+                && !settings.is_change
                 && settings.kind != Kind::Influence,
-            columns: plan
-                .columns
-                .iter()
-                .map(|field| field.name().clone())
-                .chain(dimension.map(|_| "dimension".into()))
-                .collect(),
+            is_change: settings.is_change,
+            is_rate: plan.is_rate,
+            columns: plan.columns.iter().map(|field| field.name().clone()).collect(),
             value: plan.value,
             properties: plan.properties.clone(),
-            tables: tables.iter().map(table).collect(),
+            sources: tables.iter().flat_map(Table::both_of).collect(),
             answers: Vec::new(),
             answer_count: answers.games.len(),
             methods: BTreeMap::new(),
@@ -164,7 +208,7 @@ impl Summary {
             let leader = |(at, &variable): (usize, &u32)| Leader {
                 variable,
                 player: match numbering.player(variable) {
-                    Player::Row(table, row) => Ok((table, row)),
+                    Player::Row(row) => Ok(row),
                     Player::Group(name) => Err(shortened(name)),
                 },
                 value: solution.values[at],
@@ -177,48 +221,47 @@ impl Summary {
             let count = if players > 0 { MAX_LEADING } else { FEW_LEADING };
             let leading: Vec<_> =
                 solution.players.iter().enumerate().take(count).map(leader).collect();
-            let (mut cells, mut outline) = (texts.row(at), outline.clone());
-            cells.extend(dimension.map(shortened));
+            let (cells, mut outline) = (texts.row(at), outline.clone());
             let names = leading.iter().filter_map(|leader| leader.player.as_ref().err());
             spend(&mut room, bytes(&cells) + names.map(String::len).sum::<usize>());
             spend(&mut players, leading.len());
             outline.lineage.take_if(|lineage| !spend(&mut lineages, lineage.len()));
-            summary.answers.push(Answer {
-                cells,
+            let view = View {
+                dimension: dimension.map(shortened),
                 method: solution.method.clone(),
                 outline,
                 leading,
-            });
+            };
+            summary.answers.push(Answer { cells, ends: solution.ends, views: vec![view] });
         }
         Ok(summary)
     }
 
+    pub fn leaders(&self) -> impl Iterator<Item = &Leader> {
+        self.answers.iter().flat_map(|answer| &answer.views).flat_map(|view| &view.leading)
+    }
+
     /// The variables of the players that are listed.
     pub fn players(&self) -> impl Iterator<Item = u32> {
-        self.answers.iter().flat_map(|answer| &answer.leading).map(|leader| leader.variable)
+        self.leaders().map(|leader| leader.variable)
     }
 
     pub(super) fn add_rows(&mut self, tuples: &Tuples) -> Outcome<()> {
-        let mut room = ROW_BYTES;
-        for leader in self.answers.iter().flat_map(|answer| &answer.leading) {
-            if let Ok(place) = leader.player
-                && !self.rows.contains_key(&place)
+        let (mut room, mut rows) = (ROW_BYTES, FxHashMap::default());
+        let players = self.leaders().filter_map(|leader| leader.player.as_ref().ok());
+        for place in players.flat_map(|row| row.places()).flatten() {
+            if !rows.contains_key(&place)
                 && let Some((columns, row)) = tuples.get(place)
             {
                 let cells = Cells::new(columns)?.row(row);
-                if !spend(&mut room, bytes(&cells) + 16) {
+                // Its label may repeat it.
+                if !spend(&mut room, 2 * bytes(&cells) + 32) {
                     break;
                 }
-                self.rows.insert(place, cells);
+                rows.insert(place, cells);
             }
         }
+        self.rows = rows;
         Ok(())
-    }
-
-    pub fn name(&self, leader: &Leader) -> String {
-        match &leader.player {
-            Ok((table, row)) => format!("{}:{row}", self.tables[*table].0),
-            Err(name) => name.clone(),
-        }
     }
 }

@@ -17,11 +17,11 @@ use futures::future::try_join_all;
 
 use crate::ErrorKind;
 use crate::error::{Failure, Outcome, fail};
-use crate::explain::players::{Endogenous, Numbering, Player};
+use crate::explain::players::{Endogenous, Numbering, Place, Player, Source};
 use crate::explain::solve::Running;
 use crate::runtime::Runtime;
 
-/// For each endogenous table, the rows that were asked for.
+/// For each source of the endogenous tables, the rows that were asked for.
 #[derive(Default)]
 pub(crate) struct Tuples(Vec<Table>);
 
@@ -41,16 +41,18 @@ fn ids(batch: &RecordBatch) -> &[i64] {
 impl Tuples {
     pub async fn fetch(
         runtime: &Runtime,
-        sources: &[Endogenous],
+        tables: &[Endogenous],
         numbering: &Numbering,
         players: &mut (dyn Iterator<Item = u32> + Send),
     ) -> Outcome<Self> {
+        let sources: Vec<Source> = tables.iter().flat_map(Endogenous::sources).collect();
         let mut wanted: Vec<Option<BooleanBufferBuilder>> = sources.iter().map(|_| None).collect();
         for player in players {
-            if let Player::Row(table, row) = numbering.player(player) {
-                let rows = wanted[table].get_or_insert_with(|| BooleanBufferBuilder::new(0));
-                rows.resize(numbering.row_count(table));
-                rows.set_bit(row as usize - 1, true);
+            let Player::Row(row) = numbering.player(player) else { continue };
+            for (source, id) in row.places().into_iter().flatten() {
+                let rows = wanted[source].get_or_insert_with(|| BooleanBufferBuilder::new(0));
+                rows.resize(numbering.row_count(source));
+                rows.set_bit(id as usize - 1, true);
             }
         }
         let fetch = |(source, wanted): (_, Option<BooleanBufferBuilder>)| async move {
@@ -64,21 +66,18 @@ impl Tuples {
     }
 
     /// The columns that hold a table's row, and its place in them, if it was fetched.
-    pub fn get(&self, (table, id): (usize, u32)) -> Option<(&[ArrayRef], usize)> {
+    pub fn get(&self, (table, id): Place) -> Option<(&[ArrayRef], usize)> {
         let table = self.0.get(table)?;
         let (batch, row) = table.place(id)?;
         Some((&table.batches[batch].columns()[..table.fields.len()], row))
     }
 
-    /// An object for each of `rows`, which are tables with row ids.
-    pub fn json(
-        &self,
-        rows: impl Iterator<Item = Option<(usize, u32)>> + Clone,
-    ) -> Outcome<ArrayRef> {
+    /// An object for each of `rows`.
+    pub fn json(&self, rows: impl Iterator<Item = Option<Place>> + Clone) -> Outcome<ArrayRef> {
         let mut gathered = Vec::new();
         for (at, table) in self.0.iter().enumerate() {
-            let own: Vec<u32> =
-                rows.clone().flatten().filter(|row| row.0 == at).map(|row| row.1).collect();
+            let all = rows.clone().take_while(|_| !table.fields.is_empty()).flatten();
+            let own: Vec<u32> = all.filter(|row| row.0 == at).map(|row| row.1).collect();
             let structs = table.gather(&own)?;
             gathered.push((
                 Arc::new(Field::new("", DataType::Struct(structs.fields().clone()), false)),
@@ -125,7 +124,7 @@ impl Table {
     /// The rows with the columns at `kept`, and their ids.
     async fn read(
         runtime: &Runtime,
-        source: &Endogenous,
+        source: &Source,
         wanted: &BooleanBuffer,
         kept: &[usize],
     ) -> Outcome<Vec<RecordBatch>> {
@@ -138,7 +137,7 @@ impl Table {
     }
 
     /// A column that cannot be read is NULL, since the query did not need it.
-    async fn fetch(runtime: &Runtime, source: &Endogenous, wanted: BooleanBuffer) -> Outcome<Self> {
+    async fn fetch(runtime: &Runtime, source: &Source, wanted: BooleanBuffer) -> Outcome<Self> {
         let schema = source.table.schema();
         let mut kept: Vec<usize> = (0..schema.fields().len()).collect();
         let mut batches = Self::read(runtime, source, &wanted, &kept).await;

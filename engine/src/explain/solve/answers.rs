@@ -1,13 +1,13 @@
-//! The answers on the whole database, and their games.
+//! The answers on the whole database, or on both sides of a change, and their games.
 
 use datafusion::arrow::array::{ArrayRef, AsArray, RecordBatch, UInt32Array};
-use datafusion::arrow::compute::{cast, take_arrays};
+use datafusion::arrow::compute::{cast, concat, take_arrays};
 use datafusion::arrow::datatypes::{DataType, Float64Type};
 use shapql_planner::Plan;
 
 use super::Retreat;
 use crate::ErrorKind;
-use crate::columns::Dictionary;
+use crate::columns::{Dictionary, MISSING};
 use crate::error::{Outcome, fail};
 
 /// The query sums in its own order and precision, which may be a float's.
@@ -22,8 +22,16 @@ pub(crate) struct Answers {
     pub(super) index: Dictionary,
     /// The key of each game.
     pub keys: Vec<ArrayRef>,
-    /// In a value game: the column's name, and each game's worth as the query gives it.
-    pub shown: Option<(String, Vec<f64>)>,
+    /// In a value game, the column's name.
+    pub value: Option<String>,
+    /// Each game's worth with no player and with all, where the query gives it.
+    pub worths: Vec<[Option<f64>; 2]>,
+}
+
+/// The rows of `first`, and then those of `second` at `kept`.
+fn followed(first: &[ArrayRef], second: &[ArrayRef], kept: &[u32]) -> Outcome<Vec<ArrayRef>> {
+    let second = take_arrays(second, &UInt32Array::from(kept.to_vec()), None)?;
+    first.iter().zip(second).map(|(a, b)| Ok(concat(&[a, &cast(&b, a.data_type())?])?)).collect()
 }
 
 impl Answers {
@@ -41,7 +49,7 @@ impl Answers {
             games = distinct.firsts.iter().map(|&row| games[row as usize]).collect();
         }
         columns.truncate(plan.columns.len());
-        let mut shown = None;
+        let (mut value, mut shown) = (None, vec![1.0; index.len()]);
         if let Some(at) = plan.value {
             if games.len() != index.len() {
                 return Retreat::Presence.fail();
@@ -59,38 +67,74 @@ impl Answers {
                     format!("`{name}` is {worth}, and NaN or infinity cannot be shared out"),
                 );
             }
-            shown = Some((name, worths));
+            (value, shown) = (Some(name), worths);
         }
-        Ok(Self { keys, columns, games, index, shown })
+        let worths = shown.into_iter().map(|own| [None, Some(own)]).collect();
+        Ok(Self { keys, columns, games, index, value, worths })
+    }
+
+    /// Games whose answers are known elsewhere.
+    pub fn of_games(
+        keys: Vec<ArrayRef>,
+        value: Option<String>,
+        worths: Vec<[Option<f64>; 2]>,
+    ) -> Outcome<Self> {
+        let (index, games) = Dictionary::new(&keys)?;
+        Ok(Self { columns: Vec::new(), games, index, keys, value, worths })
+    }
+
+    /// These answers, and then those that there were only `before`.
+    pub(super) fn since(mut self, before: Self) -> Outcome<Self> {
+        let (mut games, mut gone) = (self.index.find(&before.keys)?, Vec::new());
+        for ((own, game), worths) in (0..).zip(&mut games).zip(&before.worths) {
+            if *game == MISSING {
+                *game = self.worths.len() as u32;
+                self.worths.push([None; 2]);
+                gone.push(own);
+            }
+            self.worths[*game as usize][0] = worths[1];
+        }
+        let rows = (0..).zip(before.games.iter().map(|&own| games[own as usize]));
+        let (rows, more): (Vec<u32>, Vec<u32>) =
+            rows.filter(|row| row.1 as usize >= self.index.len()).unzip();
+        Ok(Self {
+            columns: followed(&self.columns, &before.columns, &rows)?,
+            games: [self.games, more].concat(),
+            ..Self::of_games(followed(&self.keys, &before.keys, &gone)?, self.value, self.worths)?
+        })
     }
 
     pub fn game_count(&self) -> usize {
         self.index.len()
     }
 
-    /// Fails unless a game's worth with all players is what the query gave. `size` is that of the
-    /// numbers that went into it.
-    pub(super) fn check_worth(&self, game: usize, worth: f64, size: f64) -> Outcome<()> {
-        match &self.shown {
-            None if worth == 1.0 => Ok(()),
+    /// Fails unless a game's worth with all players, or with none, is what the query gave. `size` is
+    /// that of the numbers that went into it.
+    pub(super) fn check_worth(
+        &self,
+        game: usize,
+        with_all: bool,
+        worth: f64,
+        size: f64,
+    ) -> Outcome<()> {
+        let Some(shown) = self.worths[game][usize::from(with_all)] else { return Ok(()) };
+        match &self.value {
+            None if worth == shown => Ok(()),
             None => fail(
                 ErrorKind::Unsupported,
                 "an answer depends on how the query rounds an aggregate, so it cannot be explained; round the aggregate yourself",
             ),
-            Some((_, shown)) if (shown[game] - worth).abs() <= AGREEMENT * (worth.abs() + size) => {
-                Ok(())
-            }
-            Some((name, shown)) => fail(
+            Some(_) if (shown - worth).abs() <= AGREEMENT * (worth.abs() + size) => Ok(()),
+            Some(name) => fail(
                 ErrorKind::Data,
                 format!(
-                    "the query gives {} for `{name}`, but its rows come to {worth}: the query loses digits; cast to a wider type",
-                    shown[game]
+                    "the query gives {shown} for `{name}`, but its rows come to {worth}: the query loses digits; cast to a wider type"
                 ),
             ),
         }
     }
 
     pub(super) fn are_values(&self) -> bool {
-        self.shown.is_some()
+        self.value.is_some()
     }
 }

@@ -48,12 +48,18 @@ pub(crate) async fn solve(
     runtime: &Runtime,
     plan: Arc<Plan>,
     tables: Vec<Endogenous>,
-    settings: &Settings,
+    numbering: Numbering,
+    settings: Settings,
 ) -> Outcome<Explained> {
-    runtime.progress.enter(Phase::Reading);
-    let numbering = Arc::new(Numbering::new(runtime, &tables).await?);
-    let run = Run::new(runtime, &plan, &tables, settings, Arc::clone(&numbering));
-    let (answers, solutions) = Running::of(runtime).solve(&run).await?;
+    let numbering = Arc::new(numbering);
+    let run = Run::new(runtime, &plan, &tables, &settings, Arc::clone(&numbering));
+    let (answers, mut solutions) = Running::of(runtime).solve(&run).await?;
+    if settings.details && settings.is_change {
+        let mut apart = Run::new(runtime, &plan, &tables, &settings, numbering.apart().into());
+        apart.known = Some(Arc::clone(&answers));
+        let (_, sides) = Running::of(runtime).solve(&apart).await?;
+        solutions.iter_mut().zip(sides).for_each(|(own, sides)| own.add_sides(&sides));
+    }
     runtime.progress.enter(Phase::Writing);
     let sampled = solutions.iter().filter(|solution| solution.method == "sample").count();
     if sampled > 0 {
@@ -75,5 +81,5 @@ pub(crate) async fn solve(
             solutions.len()
         ));
     }
-    Ok(Explained { plan, tables, settings: settings.clone(), numbering, answers, solutions })
+    Ok(Explained { plan, tables, settings, numbering, answers, solutions })
 }

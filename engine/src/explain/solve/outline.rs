@@ -36,7 +36,7 @@ impl Outline {
         let mut outline = Self::default();
         for (player, value, error) in players {
             let table = match numbering.player(player) {
-                Player::Row(table, _) => Some(table),
+                Player::Row(row) => Some(row.table),
                 Player::Group(_) => None,
             };
             match outline.totals.last_mut().filter(|last| last.table == table) {

@@ -3,12 +3,14 @@
 use std::sync::Arc;
 
 use datafusion::arrow::array::RecordBatch;
+use datafusion::execution::SessionState;
+use datafusion::logical_expr::LogicalPlan;
 use shapql_planner::{Plan, fill};
 
 use super::{Answers, Settings, Solution, Solving};
 use crate::error::Outcome;
 use crate::explain::players::{Endogenous, Numbering};
-use crate::runtime::Runtime;
+use crate::runtime::{Runtime, rows};
 
 pub(crate) struct Run<'a> {
     pub runtime: &'a Runtime,
@@ -16,6 +18,8 @@ pub(crate) struct Run<'a> {
     pub tables: &'a [Endogenous],
     pub numbering: Arc<Numbering>,
     pub solving: Arc<Solving>,
+    /// The answers, if they were found already.
+    pub known: Option<Arc<Answers>>,
 }
 
 /// The answers, and the solutions in the order of their games.
@@ -30,18 +34,28 @@ impl<'a> Run<'a> {
         numbering: Arc<Numbering>,
     ) -> Self {
         let solving = Arc::new(Solving::new(settings, runtime, Arc::clone(&numbering)));
-        Self { runtime, plan, tables, numbering, solving }
+        Self { runtime, plan, tables, numbering, solving, known: None }
     }
 
     /// Runs the plan of the answers, with `feed` as the rows that it reads from memory.
     pub async fn answers(&self, feed: &[Vec<RecordBatch>]) -> Outcome<Arc<Answers>> {
-        let rows = self.runtime.rows(&fill(&self.plan.answers, feed)?).await?;
-        self.answers_in(&rows)
+        self.answers_from(&self.runtime.state, &fill(&self.plan.answers, feed)?).await
     }
 
-    pub fn answers_in(&self, rows: &RecordBatch) -> Outcome<Arc<Answers>> {
-        let answers = Answers::new(rows, self.plan)?;
+    pub async fn answers_from(
+        &self,
+        state: &SessionState,
+        plan: &LogicalPlan,
+    ) -> Outcome<Arc<Answers>> {
+        let answers = match (&self.known, &self.plan.before) {
+            (Some(known), _) => Arc::clone(known),
+            (None, None) => Answers::new(&rows(state, plan).await?, self.plan)?.into(),
+            (None, Some(before)) => {
+                let (after, before) = futures::try_join!(rows(state, plan), rows(state, before))?;
+                Answers::new(&after, self.plan)?.since(Answers::new(&before, self.plan)?)?.into()
+            }
+        };
         self.runtime.progress.found_answers(answers.game_count());
-        Ok(Arc::new(answers))
+        Ok(answers)
     }
 }

@@ -27,6 +27,11 @@ pub(crate) trait Runner: Debug + Send + Sync {
         Box::pin(async { Ok(state) })
     }
 
+    /// Whether a query's joined rows may be gathered in this process.
+    fn holds_parts(&self) -> bool {
+        true
+    }
+
     /// Takes the route of a plan.
     fn solve<'a>(&'a self, run: &'a Run<'a>) -> BoxFuture<'a, Outcome<Solved>> {
         Box::pin(routes::run(run))

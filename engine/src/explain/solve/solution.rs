@@ -14,6 +14,8 @@ pub(crate) struct Solution {
     pub method: Cow<'static, str>,
     /// The sum of all absolute values, listed or not.
     pub size: f64,
+    /// In a change, the worth before and after.
+    pub ends: [f64; 2],
     /// If sampling ran out of steps: the largest error, over the largest value.
     pub shortfall: Option<f64>,
     /// For EXPLAIN LINEAGE, which lists no players: the columns after the query's.
@@ -33,14 +35,37 @@ pub(super) struct Class {
 }
 
 /// The columns of `DETAILS`.
-#[derive(Debug, Clone, Copy, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, Default, Serialize, Deserialize)]
 pub(crate) struct Details {
     pub rows: u32,
     pub alone: f64,
     pub influence: f64,
+    pub old_rows: u32,
+    pub old_alone: f64,
 }
 
 impl Solution {
+    /// The outcome for a [`Numbering::apart`](crate::explain::players::Numbering::apart): the worth of no
+    /// row, and the players in ascending order, each with its rows and its worth alone.
+    pub(super) fn of_sides(none: f64, sides: impl Iterator<Item = (u32, u32, f64)>) -> Self {
+        let (players, details) = sides
+            .map(|(own, rows, alone)| (own, Details { rows, alone, ..Details::default() }))
+            .unzip();
+        Self { players, details, ends: [none; 2], ..Self::default() }
+    }
+
+    /// Takes the details of a change from such a one.
+    pub(super) fn add_sides(&mut self, sides: &Self) {
+        let side = |own: u32| match sides.players.binary_search(&own) {
+            Ok(at) => (sides.details[at].rows, sides.details[at].alone),
+            Err(_) => (0, sides.ends[0]),
+        };
+        self.add_details(|player| {
+            let ((rows, alone), (old_rows, old_alone)) = (side(2 * player), side(2 * player + 1));
+            Details { rows, alone, old_rows, old_alone, influence: 0.0 }
+        });
+    }
+
     fn class(&self, at: usize) -> Option<&Class> {
         let (places, classes) = self.classes.as_ref()?;
         Some(&classes[*places.get(at)? as usize])

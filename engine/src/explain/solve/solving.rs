@@ -30,6 +30,7 @@ pub(crate) struct Settings {
     pub has_top: bool,
     pub baseline: Option<Baseline>,
     pub details: bool,
+    pub is_change: bool,
     /// For all games together.
     pub max_steps: u64,
     /// Their number, where only some of them are solved here.
@@ -53,6 +54,7 @@ impl Settings {
             has_top: explain.top.is_some(),
             baseline: explain.baseline,
             details: explain.details,
+            is_change: explain.is_change(),
             max_steps: explain.max_steps.unwrap_or(Options::MAX_STEPS),
             games: None,
             models: explain.models,
@@ -70,7 +72,7 @@ pub(crate) struct Solving {
     pub options: Options,
     pub settings: Settings,
     pub progress: Arc<Reporter>,
-    numbering: Arc<Numbering>,
+    pub numbering: Arc<Numbering>,
 }
 
 impl Solving {

@@ -201,11 +201,11 @@ impl<'a> Loader<'a> {
             Terms::new(program, key.collect::<Result<_, _>>()?, self.exact, blocks.values());
 
         // The rest as terms, whose plain parts become columns.
-        let players = rule.atoms.iter().flat_map(|atom| &atom.player);
+        let players = rule.atoms.iter().flat_map(|atom| &atom.players);
         let players = players
             .map(|(table, player)| Ok((*table, terms.column(player)?)))
             .collect::<Result<_>>()?;
-        let row_ids = rule.atoms.iter().flat_map(|atom| &atom.row_id).filter(|_| self.counts_rows);
+        let row_ids = rule.atoms.iter().flat_map(|atom| &atom.row_ids).filter(|_| self.counts_rows);
         let row_ids = row_ids.map(|id| terms.column(id)).collect::<Result<_>>()?;
         let conditions =
             symbolic.iter().map(|condition| terms.term(condition)).collect::<Result<_>>()?;

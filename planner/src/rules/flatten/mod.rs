@@ -16,42 +16,20 @@ mod joins;
 mod lists;
 mod windows;
 
-use std::sync::Arc;
-
 use datafusion::common::DFSchema;
 use datafusion::logical_expr::utils::split_conjunction_owned;
 use datafusion::logical_expr::{Aggregate, Distinct, Expr, JoinType, LogicalPlan, TableScan};
 
 pub(crate) use expressions::Scope;
 
+use super::players::{EndogenousTables, Played};
 use super::program::{Program, Rule, check_count};
 use crate::plans::build::columns;
-use crate::plans::identity::{Identities, Numbered};
+use crate::plans::identity::Identities;
 use crate::plans::inspect::{
     has_grouping_sets, has_outer_reference, has_own_subquery, has_subquery, is_lateral, scans,
 };
 use crate::{Error, Result, opaque};
-
-/// An endogenous table.
-#[derive(Debug, Clone)]
-pub struct PlayerRows {
-    /// The table's columns, then its row id, then the player: a row id, or text if `grouped`, and
-    /// NULL for an exogenous row.
-    pub rows: Arc<LogicalPlan>,
-    /// Whether `BY` makes one player of several rows.
-    pub grouped: bool,
-}
-
-/// The endogenous tables of a query.
-#[derive(Clone, Copy)]
-pub struct EndogenousTables<'a> {
-    /// The tables. Plans refer to them by index.
-    pub tables: &'a [PlayerRows],
-    /// The index of the table that a scan reads, if it is endogenous.
-    pub identify: &'a dyn Fn(&TableScan) -> Option<usize>,
-    /// The table that a scan reads with its row ids, if it has any.
-    pub numbered: Numbered<'a>,
-}
 
 /// Whether the number of copies of a row matters to its reader.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -162,15 +140,15 @@ impl<'a> Flattener<'a> {
 
     /// One atom. That of an endogenous table has a column with each row's player.
     fn scan(&mut self, scan: &TableScan) -> Result<Rule> {
-        let name = scan.table_name.table();
-        let table = (self.players.identify)(scan);
-        let rows = table.map(|table| (*self.players.tables[table].rows).clone());
-        let mut rule =
-            self.program.atom(name, rows.unwrap_or(LogicalPlan::TableScan(scan.clone())))?;
+        let played = self.players.played(scan);
+        let rows = played.as_ref().map(|own| own.rows.clone());
+        let rows = rows.unwrap_or(LogicalPlan::TableScan(scan.clone()));
+        let mut rule = self.program.atom(scan.table_name.table(), rows)?;
         rule.atoms[0].is_table = true;
-        let Some(table) = table else { return Ok(rule) };
-        rule.atoms[0].player = rule.head.pop().map(|player| (table, player));
-        rule.atoms[0].row_id = rule.head.last().cloned();
+        let Some(Played { players, row_ids, .. }) = played else { return Ok(rule) };
+        let column = |at: usize| rule.head[at].clone();
+        rule.atoms[0].players = players.into_iter().map(|own| (own.0, column(own.1))).collect();
+        rule.atoms[0].row_ids = row_ids.into_iter().map(column).collect();
         rule.head.truncate(scan.source.schema().fields().len());
         if let Some(projection) = &scan.projection {
             rule.head = projection.iter().map(|&column| rule.head[column].clone()).collect();

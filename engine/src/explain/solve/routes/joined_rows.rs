@@ -34,8 +34,11 @@ pub(super) async fn answers_and_rows(
     };
     match run.runtime.map(joined, keep).await {
         Err(_) if seen.load(Ordering::Relaxed) > MAX_KEPT_ROWS => {
-            let answers = run.runtime.rows(&fill_from(&run.plan.answers, joined)?).await?;
-            Ok((run.answers_in(&answers)?, fill_from(&rows.plan, joined)?))
+            let answers = fill_from(&run.plan.answers, joined)?;
+            Ok((
+                run.answers_from(&run.runtime.state, &answers).await?,
+                fill_from(&rows.plan, joined)?,
+            ))
         }
         Err(failure) => Err(failure),
         Ok(feed) => Ok((run.answers(&feed).await?, fill(&rows.plan, &feed)?)),

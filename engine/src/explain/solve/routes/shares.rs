@@ -124,7 +124,7 @@ pub(super) async fn run(run: &Run<'_>, rows: &JoinedRows) -> Outcome<Solved> {
                     "a row's amount is NaN or infinity, or the amounts overflow a double",
                 );
             }
-            own.check_worth(game, worth, size)?;
+            own.check_worth(game, true, worth, size)?;
             Ok(rank(shares, &solving))
         };
         games.lists_mut().into_par_iter().enumerate().map(solve).collect()

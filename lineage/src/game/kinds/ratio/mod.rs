@@ -2,7 +2,7 @@
 //!
 //! For B > 0, A/B is the integral of A·e^(-sB) over all s > 0, and e^(-sB) has a factor for each row
 //! that is present. So its mean is a product, which `trees` computes where the players form a forest,
-//! and a circuit elsewhere. `points` says at which s and t.
+//! also for the `swaps` of a change, and a circuit elsewhere. `points` says at which s and t.
 //!
 //! First the overall ratio μ is taken out, so that what is integrated is small:
 //!
@@ -14,6 +14,7 @@
 
 mod leaves;
 mod points;
+mod swaps;
 mod trees;
 
 use super::paths::Paths;
@@ -136,6 +137,9 @@ impl Part for Ratio {
             Paths::of(games, self.conditions.iter().copied()).filter(|_| self.gate == Node::TRUE);
         let (mut values, expected) = match paths {
             Some(paths) => self.over_forest(paths, options)?,
+            None if let Some(swaps) = swaps::Swaps::of(games, self) => {
+                swaps.values(self.any.1, options)?
+            }
             None => self.over_circuit(games, options)?,
         };
         let size = total(values.iter().map(|own| own.1.abs())) + self.any.1.abs();

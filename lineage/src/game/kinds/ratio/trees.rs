@@ -37,6 +37,8 @@ pub(super) struct Forest {
 /// Its first node stands for the root.
 #[derive(Default)]
 struct Grove {
+    /// Whether its rows are present when their players are not.
+    falls: bool,
     nodes: Vec<Inner>,
     bunches: Vec<Bunch>,
     /// For each bunch, its place among the distinct pairs of b and count.
@@ -96,9 +98,8 @@ struct Factor {
 }
 
 impl Factor {
-    fn new([b, count]: [f64; 2], points: &Points) -> Self {
-        let (t, own) =
-            (points.present, Mean::of_logarithm(points.rates.map(|s| -s * b), [0.0; LANES]));
+    fn new([b, count]: [f64; 2], t: f64, points: &Points) -> Self {
+        let own = Mean::of_logarithm(points.rates.map(|s| -s * b), [0.0; LANES]);
         let over = lanes!(|at| 1.0 / (1.0 - t + t * own.kept[at]));
         let one = lanes!(|at| t * own.lost[at]);
         let logarithm = lanes!(|at| count * (-one[at]).ln_1p());
@@ -179,6 +180,20 @@ impl Forest {
         Self { groves, fixed }
     }
 
+    /// Of leaves that are present with their players, and of leaves that are without.
+    pub fn flat(leaves: [Vec<Leaf>; 2], fixed: [f64; 2]) -> Self {
+        let grove = |(mut leaves, falls): (Vec<Leaf>, bool)| {
+            let mut bunches = Vec::new();
+            leaves::gather(&mut leaves, &mut bunches);
+            let end = bunches.len() as u32;
+            let root = Inner { player: NONE, parent: 0, own: [0.0; 2], end, is_crowded: true };
+            let mut grove = Grove { falls, nodes: vec![root], bunches, leaves, ..Grove::default() };
+            grove.sort_bunches();
+            grove
+        };
+        Self { groves: leaves.into_iter().zip([false, true]).map(grove).collect(), fixed }
+    }
+
     /// `any` is the weight of the lineage "B is not 0".
     pub fn values(&self, points: &[Points], any: f64, options: &Options) -> Result<Shares<f64>> {
         let at_root = |grove: &Grove| {
@@ -216,7 +231,7 @@ impl Forest {
                 let by_factor = lanes!(
                     |at| by_amount[at] * root.amount[at] + root.kept[at] * any * own.of_any[at]
                 );
-                backward(grove, own.present, [by_amount, by_factor], &mut sweep);
+                backward(grove, grove.presence(own), [by_amount, by_factor], &mut sweep);
             }
             let inner = grove.nodes.iter().map(|node| node.player).zip(sweep.of_nodes).skip(1);
             let mut values: Shares<f64> = inner.collect();
@@ -227,6 +242,7 @@ impl Forest {
                     .with_min_len(GROVE)
                     .map(|own| (own.player, own.value(&grove.bunches, &sweep.of_bunches))),
             );
+            values.iter_mut().filter(|_| grove.falls).for_each(|own| own.1 = -own.1);
             Ok(values)
         };
         let mut values = self.groves.par_iter().map(values).collect::<Result<Vec<_>>>()?;
@@ -235,6 +251,11 @@ impl Forest {
 }
 
 impl Grove {
+    #[inline(always)]
+    fn presence(&self, points: &Points) -> f64 {
+        if self.falls { 1.0 - points.present } else { points.present }
+    }
+
     fn sort_bunches(&mut self) {
         let mut known = FxHashMap::default();
         for own in self.bunches.iter().map(|bunch| [bunch.b, bunch.count]) {
@@ -278,9 +299,9 @@ struct Sweep {
 /// Gives the grove's part of the root.
 #[multiversion(targets("x86_64+avx512f+avx512dq+avx512vl", "x86_64+avx2"))]
 fn forward(grove: &Grove, points: &Points, sweep: &mut Sweep) -> Mean {
-    let (t, Sweep { factors, means, .. }) = (points.present, sweep);
+    let (t, Sweep { factors, means, .. }) = (grove.presence(points), sweep);
     factors.clear();
-    factors.extend(grove.distinct.iter().map(|&kind| Factor::new(kind, points)));
+    factors.extend(grove.distinct.iter().map(|&kind| Factor::new(kind, t, points)));
     means.clear();
     means.resize(grove.nodes.len(), Mean::EMPTY);
     for (at, node) in grove.nodes.iter().enumerate().rev() {

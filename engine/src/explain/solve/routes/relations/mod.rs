@@ -10,7 +10,7 @@ use std::sync::Arc;
 use datafusion::arrow::array::{ArrayRef, RecordBatch, UInt32Array};
 use rayon::prelude::*;
 use shapql_lineage::Node;
-use shapql_lineage::game::{Games, Number, Term};
+use shapql_lineage::game::{Games, Number, Term, total};
 use shapql_planner::Relations;
 use shapql_sql::{Baseline, Kind};
 
@@ -46,20 +46,28 @@ pub(super) async fn run(run: &Run<'_>, route: &Relations) -> Outcome<Solved> {
     let solve = move || {
         let (mut builder, mut worths) =
             (Builder::new(Games::new(players)?, &top, solving.options.clone()), Vec::new());
-        for code in top.index.find(&[numbers])? {
+        let own_worths = &own.worths;
+        builder.allows_clashes = solving.numbering.is_apart();
+        let counts_rows =
+            solving.settings.details && solving.settings.is_change == solving.numbering.is_apart();
+        for (game, code) in top.index.find(&[numbers])?.into_iter().enumerate() {
             let Amount { known, term } = top.aggregate(&mut builder, code, 0)?;
             let games = &mut builder.games;
             let shown = games.choice(known, term, Term::ZERO);
             let baseline = solving.settings.baseline.and_then(|own| match own {
+                Baseline::All if solving.numbering.is_apart() => {
+                    Number::written(own_worths[game][1].unwrap_or(0.0))
+                }
                 Baseline::All => Some(games.number_of_all(shown)),
                 Baseline::Number(number) => Number::written(number),
             });
             let baseline = baseline.map_or(Term::ZERO, |own| games.constant(own));
-            let rows = if solving.settings.details { top.bearing(code) } else { Vec::new() };
+            let rows = if counts_rows { top.bearing(code) } else { Vec::new() };
             worths.push(Worth { shown, term: games.choice(known, term, baseline), rows });
         }
         drop(top);
         match solving.settings.kind {
+            _ if solving.numbering.is_apart() => sides(&builder.games, &worths, &solving),
             Kind::Lineage => lineages(builder.games, &worths, &solving),
             _ => values(builder.games, &worths, &solving, &own, divides_decimals),
         }
@@ -85,6 +93,24 @@ fn lineages(mut games: Games, worths: &[Worth], solving: &Solving) -> Outcome<Ve
     roots.par_iter().map(write).collect()
 }
 
+/// The worth of each player by itself, given the worth of none.
+fn alone(games: &Games, term: Term, solving: &Solving, none: f64) -> Outcome<impl Fn(u32) -> f64> {
+    let gains = solving.solver.gains(games, term, false)?;
+    Ok(move |player| total([none, gains.get(player).map_or(0.0, |own| own.value)]))
+}
+
+fn sides(games: &Games, worths: &[Worth], solving: &Solving) -> Outcome<Vec<Solution>> {
+    let solve = |Worth { term, rows, .. }: &Worth| {
+        let none = games.worth_of_none(*term);
+        let alone = alone(games, *term, solving, none)?;
+        Ok(Solution::of_sides(
+            none,
+            rows.iter().map(|&(player, rows)| (player, rows, alone(player))),
+        ))
+    };
+    worths.par_iter().map(solve).collect()
+}
+
 fn values(
     mut games: Games,
     worths: &[Worth],
@@ -98,30 +124,40 @@ fn values(
         .filter(|_| is_solved)
         .map(|own| solving.solver.prepare(&mut games, own.term))
         .collect();
-    let is_drawn = solving.settings.outlines && !answers.are_values();
+    let is_change = solving.settings.is_change;
+    let is_drawn = solving.settings.outlines && !answers.are_values() && !is_change;
     let roots: Vec<Node> =
         worths.iter().filter(|_| is_drawn).map(|own| root(&mut games, own)).collect();
     solving.each(worths.len(), |solving, at| {
         let Worth { shown, term, ref rows } = worths[at];
-        let gains = |with_all| solving.solver.gains(&games, term, with_all);
+        let influences = || solving.solver.gains(&games, term, true);
         let values = prepared
             .get(at)
-            .map_or_else(|| gains(true), |game| solving.solver.solve_game(&games, game))?;
+            .map_or_else(influences, |game| solving.solver.solve_game(&games, game))?;
         let mut solution = solving.solution(values);
         if !(divides_decimals && answers.are_values()) {
-            let check = |size| answers.check_worth(at, games.worth_of_all(shown), size);
+            let (none, all) = (
+                if is_change { games.worth_of_none(shown) } else { 0.0 },
+                games.worth_of_all(shown),
+            );
+            let check = |size| {
+                answers
+                    .check_worth(at, true, all, size)
+                    .and(answers.check_worth(at, false, none, size))
+            };
             check(solution.size)
                 .or_else(|_| check(solution.size + ROUNDING * games.size_of_all(shown)))?;
         }
-        if solving.settings.details {
-            let (alone, influence, none) = (gains(false)?, gains(true)?, games.worth_of_none(term));
+        if is_change {
+            solution.ends = [games.worth_of_none(term), games.worth_of_all(term)];
+        } else if solving.settings.details {
+            let (alone, influence) =
+                (alone(&games, term, solving, games.worth_of_none(term))?, influences()?);
             solution.add_details(|player| Details {
                 rows: rows.binary_search_by_key(&player, |own| own.0).map_or(0, |at| rows[at].1),
-                alone: shapql_lineage::game::total([
-                    none,
-                    alone.get(player).map_or(0.0, |own| own.value),
-                ]),
+                alone: alone(player),
                 influence: influence.get(player).map_or(0.0, |own| own.value),
+                ..Details::default()
             });
         }
         if let Some(&root) = roots.get(at)

@@ -21,7 +21,7 @@ use tokio::runtime::Handle;
 use super::present::{Present, Set};
 use crate::columns::{MISSING, Values};
 use crate::error::Outcome;
-use crate::explain::players::{Endogenous, NOBODY};
+use crate::explain::players::{Endogenous, LEAVES, NOBODY};
 use crate::explain::solve::{Answers, Retreat, Run};
 use crate::runtime;
 
@@ -109,7 +109,8 @@ impl Query {
         let (mut tables, mut owned) = (Vec::new(), Vec::new());
         for (scan, conditions) in scans {
             let (rows, players, ids) = read(run, &state, &scan, conditions).await?;
-            owned.extend(players.iter().copied().zip(ids).filter(|own| own.0 != NOBODY));
+            let all = players.iter().copied().zip(ids).filter(|own| own.0 != NOBODY);
+            owned.extend(all.map(|(player, id)| (player % LEAVES, id)));
             tables.push((rows, players));
         }
         owned.sort_unstable();
@@ -123,9 +124,10 @@ impl Query {
                 if filtered_scan(&node).is_some()
                     && let Some((rows, own)) = tables.next() =>
             {
-                let places = own
-                    .iter()
-                    .map(|player| players.binary_search(player).map_or(NOBODY, |at| at as u32));
+                let place = |own: &u32| {
+                    Some(players.binary_search(&(own % LEAVES)).ok()? as u32 | own & LEAVES)
+                };
+                let places = own.iter().map(|player| place(player).unwrap_or(NOBODY));
                 let source = provider_as_source(Arc::new(Present::new(
                     rows,
                     places.collect(),

@@ -14,7 +14,6 @@ use shapql_sql::{Baseline, Kind, Method};
 use crate::ErrorKind;
 use crate::error::{Failure, Outcome, fail};
 use crate::explain::solve::{Answers, Details, Run, Solution, Solved, Solving};
-use crate::runtime;
 use database::Query;
 
 /// All sets are run up to this many players, and if it must be exact up to the second number.
@@ -35,7 +34,7 @@ struct Asking {
 }
 
 pub(super) async fn run(run: &Run<'_>, Rerun { query, construct }: &Rerun) -> Outcome<Solved> {
-    let rows = match runtime::rows(&database::serial(run), &run.plan.answers).await {
+    let answers = match run.answers_from(&database::serial(run), &run.plan.answers).await {
         Err(Failure(error)) if error.kind() == ErrorKind::Unsupported => {
             return fail(
                 error.kind(),
@@ -44,9 +43,8 @@ pub(super) async fn run(run: &Run<'_>, Rerun { query, construct }: &Rerun) -> Ou
                 ),
             );
         }
-        rows => rows?,
+        answers => answers?,
     };
-    let answers = run.answers_in(&rows)?;
     let (query, players, rows) = Query::load(run, query).await?;
     let (own, solving, construct) =
         (Arc::clone(&answers), Arc::clone(&run.solving), construct.clone());
@@ -54,10 +52,25 @@ pub(super) async fn run(run: &Run<'_>, Rerun { query, construct }: &Rerun) -> Ou
         let baselines = vec![Number::decimal(0, 0); own.game_count()];
         let mut asking =
             Asking { query, answers: own, players, baselines, failure: Mutex::default() };
-        let (all, steps) = asking.worths(&vec![true; asking.players.len()])?;
-        all.iter()
-            .enumerate()
-            .try_for_each(|(game, own)| asking.answers.check_worth(game, own.to_f64(), 0.0))?;
+        let (is_apart, is_change) = (solving.numbering.is_apart(), solving.settings.is_change);
+        let (mut all, mut steps) = (Vec::new(), 0);
+        for with_all in
+            [false, true].into_iter().filter(|&with_all| !is_apart && (with_all || is_change))
+        {
+            (all, steps) = asking.worths(&vec![with_all; asking.players.len()])?;
+            let check = |(game, own): (usize, &Number)| {
+                asking.answers.check_worth(game, with_all, own.to_f64(), 0.0)
+            };
+            all.iter().enumerate().try_for_each(check)?;
+        }
+        if is_apart {
+            all = asking
+                .answers
+                .worths
+                .iter()
+                .filter_map(|own| Number::written(own[1].unwrap_or(0.0)))
+                .collect();
+        }
         match solving.settings.baseline {
             Some(Baseline::All) => asking.baselines = all,
             Some(Baseline::Number(own)) => {
@@ -65,7 +78,18 @@ pub(super) async fn run(run: &Run<'_>, Rerun { query, construct }: &Rerun) -> Ou
             }
             None => {}
         }
-        asking.solve(&solving, steps, &construct, &rows)
+        if is_apart {
+            return asking.sides(&rows);
+        }
+        let mut solutions = asking.solve(&solving, steps, &construct, &rows)?;
+        let ends = asking.table(if is_change { 2 } else { 0 }, |set, _| set == 1)?;
+        for (end, worths) in ends.iter().enumerate() {
+            solutions
+                .iter_mut()
+                .zip(worths)
+                .for_each(|(own, worth)| own.ends[end] = worth.to_f64());
+        }
+        Ok(solutions)
     };
     Ok((answers, run.runtime.compute(solve).await?))
 }
@@ -94,6 +118,16 @@ impl Asking {
             Ok(self.worths(&(0..self.players.len()).map(|at| has(set, at)).collect::<Vec<_>>())?.0)
         };
         (0..count).into_par_iter().map(ask).collect()
+    }
+
+    fn sides(&self, rows: &[u32]) -> Outcome<Vec<Solution>> {
+        let (n, alone) =
+            (self.players.len(), self.table(self.players.len() + 1, |set, at| set == at)?);
+        let solution = |game: usize| {
+            let sides = (0..n).map(|at| (self.players[at], rows[at], alone[at][game].to_f64()));
+            Solution::of_sides(alone[n][game].to_f64(), sides)
+        };
+        Ok((0..self.baselines.len()).map(solution).collect())
     }
 
     fn solve(
@@ -138,7 +172,8 @@ impl Asking {
 
         // Each player left out of all, and by itself. The last set has nobody in its place.
         let around = |with_all: bool| self.table(n + 1, |set, at| (set == at) != with_all);
-        let without = if settings.details || settings.kind == Kind::Influence {
+        let has_details = settings.details && !settings.is_change;
+        let without = if has_details || settings.kind == Kind::Influence {
             around(true)?
         } else {
             Vec::new()
@@ -162,17 +197,22 @@ impl Asking {
                 .map_or(Ok(()), Err)?;
             values?
         };
-        let alone = if settings.details { around(false)? } else { Vec::new() };
+        let alone = if has_details { around(false)? } else { Vec::new() };
         let solution = |(game, values): (usize, Attribution)| {
             let mut solution = solving.solution_over(values, |at| self.players[at as usize]);
-            if settings.details {
+            if has_details {
                 solution.add_details(|player| {
                     let at = self.players.partition_point(|&own| own < player);
                     let influence = shapql_lineage::game::total([
                         without[n][game].to_f64(),
                         -without[at][game].to_f64(),
                     ]);
-                    Details { rows: rows[at], alone: alone[at][game].to_f64(), influence }
+                    Details {
+                        rows: rows[at],
+                        alone: alone[at][game].to_f64(),
+                        influence,
+                        ..Details::default()
+                    }
                 });
             }
             solution

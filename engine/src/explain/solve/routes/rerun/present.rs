@@ -18,6 +18,8 @@ use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::physical_plan::streaming::{PartitionStream, StreamingTableExec};
 use futures::stream;
 
+use crate::explain::players::LEAVES;
+
 /// What a scan counts as, and each row that it gives. Recursion scans again and again.
 const STEPS_PER_SCAN: u64 = 1500;
 const STEPS_PER_ROW: u64 = 3;
@@ -41,7 +43,7 @@ impl Set {
 #[derive(Debug, Clone)]
 pub(super) struct Present {
     rows: RecordBatch,
-    /// For each row its player's place in a set, or none at all if the table has no players.
+    /// For each row its player's place in a set, perhaps with [`LEAVES`], or none at all if the table has no players.
     places: Arc<[u32]>,
 }
 
@@ -62,8 +64,10 @@ impl Present {
     }
 
     fn rows_in(&self, set: &Set) -> Result<RecordBatch> {
-        let is_present =
-            |row: usize| set.present.get(self.places[row] as usize).is_none_or(|&own| own);
+        let is_present = |row: usize| {
+            let place = self.places[row];
+            set.present.get((place % LEAVES) as usize).is_none_or(|&own| own == (place < LEAVES))
+        };
         let rows = match self.places.len() {
             0 => self.rows.clone(),
             count => filter_record_batch(

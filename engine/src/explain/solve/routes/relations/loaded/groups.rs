@@ -186,6 +186,9 @@ impl Builder {
         if copies {
             rows = aggregates::merge(&mut self.games, rows);
         }
+        if self.allows_clashes {
+            return Ok(rows);
+        }
         let (mut earlier, mut clashes) = (Node::FALSE, Vec::new());
         for &(present, _) in &rows {
             clashes.push(self.games.and([earlier, present]));

@@ -74,6 +74,8 @@ struct Order {
 
 pub(super) struct Builder {
     pub games: Games,
+    /// Whether rows that stand for one value may be present together. No such set is then asked for.
+    pub allows_clashes: bool,
     /// Text is only ever compared, so it is its place among all texts.
     texts: Vec<String>,
     literals: FxHashMap<ScalarValue, Datum>,
@@ -89,7 +91,14 @@ impl Builder {
         rayon::slice::ParallelSliceMut::par_sort_unstable(&mut texts[..]);
         texts.dedup();
         let texts = texts.into_iter().map(str::to_owned).collect();
-        Self { games, texts, literals: FxHashMap::default(), options, room: windows::MAX_PAIRS }
+        Self {
+            games,
+            allows_clashes: false,
+            texts,
+            literals: FxHashMap::default(),
+            options,
+            room: windows::MAX_PAIRS,
+        }
     }
 }
 

@@ -1,0 +1,233 @@
+//! An explanation has one dimension, or under `BY EACH` one for each item. They share the changes that
+//! are found, and where the query has [`Parts`] one pass over the tables.
+
+use std::sync::Arc;
+
+use datafusion::arrow::array::{ArrayRef, AsArray, RecordBatch};
+use datafusion::arrow::datatypes::Int64Type;
+use datafusion::config::ConfigOptions;
+use datafusion::datasource::provider_as_source;
+use datafusion::logical_expr::LogicalPlan;
+use shapql_planner::{EndogenousTables, Parts, Plan, Played, Route, fill};
+use shapql_sql::{Explain, Game, Players};
+
+use super::output::SummaryRequest;
+use super::players::{Endogenous, Numbering, stored};
+use super::solve::{self, Explained, Retreat, Running, Settings};
+use crate::Phase;
+use crate::error::Outcome;
+use crate::runtime::Runtime;
+
+#[derive(Debug, Clone)]
+pub(super) struct Dimensions {
+    query: LogicalPlan,
+    pub explain: Explain,
+    /// With their players in all dimensions.
+    tables: Vec<Endogenous>,
+    pub all: Vec<Dimension>,
+}
+
+#[derive(Debug, Clone)]
+pub(super) struct Dimension {
+    pub name: Option<String>,
+    explain: Explain,
+    tables: Vec<Endogenous>,
+    pub plan: Arc<Plan>,
+}
+
+/// Dimensions whose changes are found, with the rows of their parts.
+pub(super) struct Ready {
+    pub dimensions: Dimensions,
+    parts: Option<(Parts, Vec<Vec<RecordBatch>>)>,
+}
+
+fn with_tables<T>(
+    tables: &[Endogenous],
+    parts: Option<&Played>,
+    plan: impl FnOnce(EndogenousTables) -> T,
+) -> T {
+    let numbered =
+        |table| provider_as_source(shapql_datasets::numbered(&shapql_datasets::as_written(&table)));
+    plan(EndogenousTables {
+        tables: &tables.iter().map(|table| table.players.clone()).collect::<Vec<_>>(),
+        identify: &|scan| Endogenous::identify(tables, scan),
+        numbered: &|scan| stored(scan).map(numbered),
+        parts,
+    })
+}
+
+fn planned(
+    query: &LogicalPlan,
+    explain: &Explain,
+    (tables, parts): (&[Endogenous], Option<&Played>),
+    config: &ConfigOptions,
+    opaque: Option<String>,
+) -> Outcome<Arc<Plan>> {
+    let plan = |tables: EndogenousTables| {
+        shapql_planner::plan(query.clone(), explain, tables, config, opaque)
+    };
+    Ok(Arc::new(with_tables(tables, parts, plan)?))
+}
+
+/// Whether a column of a change's players has a row that arrives, or with `leaves` one that leaves.
+fn has_side(players: &ArrayRef, leaves: bool) -> bool {
+    match players.as_primitive_opt::<Int64Type>() {
+        Some(ids) => ids.iter().flatten().any(|id| (id < 0) == leaves),
+        None => {
+            players.as_string::<i32>().iter().flatten().any(|own| own.starts_with('-') == leaves)
+        }
+    }
+}
+
+impl Dimensions {
+    /// `endogenous` finds the players that some options name.
+    pub fn new(
+        query: LogicalPlan,
+        explain: &Explain,
+        mut endogenous: impl FnMut(&LogicalPlan, &Players) -> Outcome<Vec<Endogenous>>,
+        config: &ConfigOptions,
+    ) -> Outcome<Self> {
+        let tables = endogenous(&query, &explain.players)?;
+        let dimension = |(name, explain): (Option<String>, Explain)| {
+            let tables =
+                if name.is_some() { endogenous(&query, &explain.players)? } else { tables.clone() };
+            let plan = planned(&query, &explain, (&tables, None), config, None)?;
+            Ok(Dimension { name, explain, tables, plan })
+        };
+        let all = explain.dimensions().into_iter().map(dimension).collect::<Outcome<_>>()?;
+        Ok(Self { query, explain: explain.clone(), tables, all })
+    }
+
+    pub async fn ready(mut self, runtime: &Runtime, is_for_report: bool) -> Outcome<Ready> {
+        runtime.progress.enter(Phase::Reading);
+        for at in 0..self.tables.len() {
+            let Some(change) = &self.tables[at].change else { continue };
+            let found = change.find(runtime).await?;
+            for table in
+                self.all.iter_mut().map(|own| &mut own.tables[at]).chain([&mut self.tables[at]])
+            {
+                table.players.rows = found.filled(&table.players.rows)?.into();
+                table.change.iter_mut().for_each(|own| own.found = Arc::clone(&found));
+            }
+        }
+        // A report shows these of groups.
+        let is_grouped = |table: &Endogenous| table.players.grouped;
+        self.explain.details |= is_for_report && self.tables.iter().any(is_grouped);
+
+        let has_one_pass = match self.all[0].plan.route {
+            Route::Relations(_) | Route::Shares(_) if Running::of(runtime).holds_parts() => {
+                self.explain.is_change() || self.tables.iter().all(is_grouped)
+            }
+            _ => false,
+        };
+        let config = runtime.state.config_options();
+        let plan = |tables: EndogenousTables| {
+            shapql_planner::parts(self.query.clone(), &self.explain, tables, config)
+        };
+        let parts = if has_one_pass { with_tables(&self.tables, None, plan)? } else { None };
+        let saves_passes = self.explain.is_change() || self.all.len() > 1;
+        let parts = match parts.filter(|own| own.are_merged() || saves_passes) {
+            Some(parts) => Some(runtime.map(&parts.plan, Ok).await.map(|rows| (parts, rows))?),
+            None => None,
+        };
+        Ok(Ready { dimensions: self, parts })
+    }
+}
+
+impl Ready {
+    /// A dimension's parts, and their columns of players with the tables of those.
+    async fn parts(
+        &self,
+        runtime: &Runtime,
+        at: usize,
+    ) -> Outcome<Option<(Played, Vec<(usize, ArrayRef)>)>> {
+        let Some((parts, all)) = &self.parts else { return Ok(None) };
+        let plan = parts.of_dimension(at)?;
+        let rows = runtime.map(&fill(&plan, all)?, Ok).await?;
+        let played = parts.played(&plan, &rows)?;
+        let of_batch = |batch: &RecordBatch| {
+            played
+                .players
+                .iter()
+                .map(|own| (own.0, Arc::clone(batch.column(own.1))))
+                .collect::<Vec<_>>()
+        };
+        let columns = rows.iter().flatten().flat_map(of_batch).collect();
+        Ok(Some((played, columns)))
+    }
+
+    async fn check_changes(&self, runtime: &Runtime, seen: &[(usize, ArrayRef)]) -> Outcome<()> {
+        let (tables, mut is_changed) = (&self.dimensions.tables, false);
+        for (at, change) in
+            tables.iter().enumerate().filter_map(|own| Some((own.0, own.1.change.as_ref()?)))
+        {
+            let sides = [false, true]
+                .map(|leaves| seen.iter().any(|own| own.0 == at && has_side(&own.1, leaves)));
+            is_changed |= change.check(runtime, sides).await?;
+        }
+        if !is_changed {
+            runtime.warn(match tables.is_empty() {
+                true => {
+                    "nothing changed: the query reads none of the tables that CHANGE names".into()
+                }
+                false => "nothing changed: the rows before and after are the same".into(),
+            });
+        }
+        Ok(())
+    }
+
+    /// Plans anew where the data asks for it.
+    pub async fn solve(
+        &self,
+        runtime: &Runtime,
+        at: usize,
+        request: Option<&SummaryRequest>,
+    ) -> Outcome<Explained> {
+        let Dimensions { query, explain: whole, all, .. } = &self.dimensions;
+        let Dimension { mut explain, tables, mut plan, .. } = all[at].clone();
+        let (config, mut opaque, mut parts) =
+            (runtime.state.config_options(), None, self.parts(runtime, at).await?);
+        if whole.is_change() && at == 0 {
+            self.check_changes(runtime, parts.as_ref().map_or(&[], |own| &own.1)).await?;
+        }
+        let mut is_stale = whole.is_change() || whole.details != explain.details || parts.is_some();
+        explain.details = whole.details;
+        loop {
+            if is_stale {
+                plan = planned(
+                    query,
+                    &explain,
+                    (&tables, parts.as_ref().map(|own| &own.0)),
+                    config,
+                    opaque.clone(),
+                )?;
+            }
+            let mut settings = Settings::new(&explain);
+            settings.max_steps /= all.len() as u64;
+            let settings = request.iter().fold(settings, |settings, own| own.adjust(settings));
+            runtime.progress.enter(Phase::Reading);
+            let numbering =
+                Numbering::new(runtime, &tables, parts.as_ref().map(|own| &own.1[..])).await?;
+            let failure =
+                match solve::solve(runtime, Arc::clone(&plan), tables.clone(), numbering, settings)
+                    .await
+                {
+                    Ok(explained) => return Ok(explained),
+                    Err(failure) => failure,
+                };
+            match (Retreat::of(&failure), plan.value) {
+                (Some(Retreat::Presence), Some(at))
+                    if explain.game.is_none() && explain.baseline.is_none() =>
+                {
+                    runtime.warn(Retreat::warning(plan.columns[at].name()));
+                    explain.game = Some(Game::Exists);
+                }
+                (Some(Retreat::Rerun(construct)), _) if opaque.is_none() => {
+                    opaque = Some(construct)
+                }
+                _ => return Err(failure),
+            }
+            (is_stale, parts) = (true, None);
+        }
+    }
+}

@@ -1,0 +1,169 @@
+//! Which rows of a table leave and arrive, and which two of them a key makes one update.
+
+use std::sync::Arc;
+
+use datafusion::arrow::array::{AsArray, Int64Array, RecordBatch};
+use datafusion::arrow::compute::cast;
+use datafusion::arrow::datatypes::{DataType, Int64Type};
+use datafusion::arrow::row::{RowConverter, SortField};
+use datafusion::logical_expr::{LogicalPlan, LogicalPlanBuilder};
+use rayon::slice::ParallelSliceMut;
+use shapql_planner::corrections::canonical;
+use shapql_planner::fill;
+use xxhash_rust::xxh3::xxh3_128;
+
+use super::Source;
+use crate::ErrorKind;
+use crate::columns::{Cells, Dictionary};
+use crate::error::{Outcome, fail};
+use crate::runtime::Runtime;
+
+/// Pairs have the state after the change first.
+#[derive(Debug, Clone)]
+pub(crate) struct Change {
+    pub sources: [Source; 2],
+    pub states: States,
+    /// The changed rows: their key if there is one, and their ids, negated for those that leave.
+    pub changed: LogicalPlan,
+    /// The names of the key's columns.
+    pub key: Vec<String>,
+    pub found: Arc<Found>,
+}
+
+#[derive(Debug, Clone)]
+pub(crate) enum States {
+    /// Each condition as it was written, with the rows that it picks.
+    Between([(String, LogicalPlan); 2]),
+    /// The shared columns of each version, and its row ids.
+    Since([LogicalPlan; 2]),
+}
+
+/// What only the data can tell.
+#[derive(Debug, Default)]
+pub(crate) struct Found {
+    /// Under `SINCE`, the number of rows of each version, and the feed with the ids of those that changed.
+    pub counts: Option<[usize; 2]>,
+    feed: Vec<RecordBatch>,
+    /// The id that each updated row had and the one that it has, ascending.
+    pub updates: Vec<(u32, u32)>,
+}
+
+/// A row's hash of 128 bits, and its id. Among 10⁹ rows, two that differ share one with a chance of 10⁻²⁰.
+type Hashed = ([u64; 2], u32);
+
+fn ids(batch: &RecordBatch) -> &[i64] {
+    batch.column(batch.num_columns() - 1).as_primitive::<Int64Type>().values()
+}
+
+async fn hashed(runtime: &Runtime, rows: &LogicalPlan) -> Outcome<Vec<Hashed>> {
+    let mut types: Vec<DataType> =
+        rows.schema().fields().iter().map(|own| own.data_type().clone()).collect();
+    types.pop();
+    let converter = RowConverter::new(types.iter().cloned().map(SortField::new).collect())?;
+    let hash = move |batch: RecordBatch| {
+        let columns =
+            batch.columns().iter().zip(&types).map(|(own, to)| Ok(canonical(&cast(own, to)?)?));
+        let bytes = converter.convert_columns(&columns.collect::<Outcome<Vec<_>>>()?)?;
+        let hashes = bytes
+            .iter()
+            .map(|row| xxh3_128(row.data()))
+            .map(|own| [(own >> 64) as u64, own as u64]);
+        Ok(hashes.zip(ids(&batch).iter().map(|&id| id as u32)).collect::<Vec<Hashed>>())
+    };
+    Ok(runtime.map(rows, hash).await?.into_iter().flatten().flatten().collect())
+}
+
+/// The ids of the rows that have no equal on the other side. Copies cancel from the lowest id up.
+fn differing([mut after, mut before]: [Vec<Hashed>; 2]) -> Vec<i64> {
+    rayon::join(|| after.par_sort_unstable(), || before.par_sort_unstable());
+    let (mut changed, mut before) = (Vec::new(), before.into_iter().peekable());
+    for (hash, id) in after {
+        while let Some(gone) = before.next_if(|own| own.0 < hash) {
+            changed.push(-i64::from(gone.1));
+        }
+        changed.extend(before.next_if(|own| own.0 == hash).is_none().then_some(i64::from(id)));
+    }
+    changed.extend(before.map(|gone| -i64::from(gone.1)));
+    changed
+}
+
+async fn has_row(runtime: &Runtime, rows: &LogicalPlan) -> Outcome<bool> {
+    let first = LogicalPlanBuilder::from(rows.clone()).limit(0, Some(1))?.build()?;
+    Ok(runtime.rows(&first).await?.num_rows() > 0)
+}
+
+impl Change {
+    pub async fn find(&self, runtime: &Runtime) -> Outcome<Arc<Found>> {
+        let mut found = Found::default();
+        if let States::Since([after, before]) = &self.states {
+            let both = <[_; 2]>::from(futures::try_join!(
+                hashed(runtime, after),
+                hashed(runtime, before)
+            )?);
+            found.counts = Some(both.each_ref().map(Vec::len));
+            let changed = Int64Array::from(runtime.compute(|| Ok(differing(both))).await?);
+            found.feed = vec![RecordBatch::try_from_iter([("change", Arc::new(changed) as _)])?];
+        }
+        if !self.key.is_empty() {
+            found.updates = self.updates(&runtime.rows(&found.filled(&self.changed)?).await?)?;
+        }
+        Ok(found.into())
+    }
+
+    fn updates(&self, changed: &RecordBatch) -> Outcome<Vec<(u32, u32)>> {
+        let keys = &changed.columns()[..self.key.len()];
+        let (dictionary, codes) = Dictionary::new(keys)?;
+        let mut rows: Vec<_> = ids(changed).iter().zip(codes).enumerate().collect();
+        rows.sort_unstable_by_key(|own| own.1.0.abs());
+        let mut pairs = vec![[0; 2]; dictionary.len()];
+        for (row, (&id, code)) in rows {
+            let (side, id) = (usize::from(id < 0), id.unsigned_abs() as u32);
+            let first = std::mem::replace(&mut pairs[code as usize][side], id);
+            if first != 0 {
+                let shown = self
+                    .key
+                    .iter()
+                    .zip(Cells::new(keys)?.row(row))
+                    .map(|(name, cell)| format!("{name} = {cell}"));
+                let cause = format!(
+                    "the KEY {} occurs twice among the rows that {}: rows {first} and {id} of `{}`; add a column to the KEY, or use BY",
+                    shown.collect::<Vec<_>>().join(", "),
+                    ["arrive", "leave"][side],
+                    self.sources[side].name
+                );
+                return fail(ErrorKind::Data, cause);
+            }
+        }
+        let mut updates: Vec<_> = pairs
+            .into_iter()
+            .filter(|own| !own.contains(&0))
+            .map(|[new, old]| (old, new))
+            .collect();
+        updates.sort_unstable();
+        Ok(updates)
+    }
+
+    /// Warns of a condition that picks no row, and tells whether any row changes. `seen` says if a row
+    /// is known to arrive, and if one is known to leave.
+    pub async fn check(&self, runtime: &Runtime, seen: [bool; 2]) -> Outcome<bool> {
+        let States::Between(both) = &self.states else {
+            return Ok(self.found.feed.iter().any(|own| own.num_rows() > 0));
+        };
+        for (((condition, rows), seen), state) in
+            both.iter().zip(seen).zip(["after", "before"]).rev()
+        {
+            if !seen && !has_row(runtime, rows).await? {
+                let name = &self.sources[0].name;
+                runtime.warn(format!("{condition} picks no row of `{name}`, so that table is empty {state} the change"));
+            }
+        }
+        Ok(seen.contains(&true) || has_row(runtime, &self.changed).await?)
+    }
+}
+
+impl Found {
+    /// A plan over the table's rows, fit to be run.
+    pub fn filled(&self, rows: &LogicalPlan) -> Outcome<LogicalPlan> {
+        Ok(fill(rows, std::slice::from_ref(&self.feed))?)
+    }
+}

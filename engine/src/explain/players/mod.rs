@@ -1,0 +1,58 @@
+//! The endogenous tables, and their players.
+//!
+//! `bind` gives the tables. Where they have `changes`, those are found first. Then `numbering` makes a
+//! variable of each player. This folder imports `runtime` and `columns`.
+
+mod changes;
+mod numbering;
+
+use std::sync::Arc;
+
+use datafusion::catalog::TableProvider;
+use datafusion::datasource::{TableType, source_as_provider};
+use datafusion::logical_expr::TableScan;
+use shapql_planner::PlayerRows;
+
+pub(crate) use changes::{Change, States};
+pub(crate) use numbering::{LEAVES, NOBODY, Numbering, Place, Player, Row, present};
+
+/// A table with its name.
+#[derive(Debug, Clone)]
+pub(crate) struct Source {
+    pub name: String,
+    pub table: Arc<dyn TableProvider>,
+}
+
+#[derive(Debug, Clone)]
+pub(crate) struct Endogenous {
+    pub name: String,
+    /// What the query scans.
+    pub table: Arc<dyn TableProvider>,
+    pub players: PlayerRows,
+    /// The columns that the query uses.
+    pub used: Vec<usize>,
+    pub change: Option<Change>,
+}
+
+/// The stored table that a scan reads. The rows of a table function or of a recursion have no ids.
+pub(crate) fn stored(scan: &TableScan) -> Option<Arc<dyn TableProvider>> {
+    let table = shapql_datasets::typed(&shapql_datasets::unnumbered(
+        &source_as_provider(&scan.source).ok()?,
+    ));
+    (table.table_type() == TableType::Base && !scan.table_name.table().ends_with("()"))
+        .then_some(table)
+}
+
+impl Endogenous {
+    /// Which of `tables` a scan reads.
+    pub fn identify(tables: &[Self], scan: &TableScan) -> Option<usize> {
+        let table = stored(scan)?;
+        tables.iter().position(|own| Arc::ptr_eq(&own.table, &table))
+    }
+
+    /// Where its rows are stored, and where those are that leave in a change.
+    pub fn sources(&self) -> [Source; 2] {
+        let own = || Source { name: self.name.clone(), table: Arc::clone(&self.table) };
+        self.change.as_ref().map_or_else(|| [own(), own()], |change| change.sources.clone())
+    }
+}

@@ -1,0 +1,251 @@
+//! Players as the variables of lineages.
+//!
+//! Rows are numbered table after table in the order of the tables' names, and `BY` players after
+//! them in the order of theirs. That is also the order in which ties are listed. In a change, a table's
+//! rows are followed by those that it had before.
+
+use datafusion::arrow::array::{ArrayRef, AsArray};
+use datafusion::arrow::compute::{cast, max, min};
+use datafusion::arrow::datatypes::{DataType, Int64Type};
+use datafusion::datasource::provider_as_source;
+use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder};
+use rustc_hash::{FxHashMap, FxHashSet};
+use serde::{Deserialize, Serialize};
+use shapql_lineage::Node;
+
+use super::{Endogenous, Source};
+use crate::ErrorKind;
+use crate::error::{Outcome, fail};
+use crate::runtime::Runtime;
+
+/// The player of an exogenous row.
+pub(crate) const NOBODY: u32 = u32::MAX;
+/// Set in the player of a row that is there until that player comes.
+pub(crate) const LEAVES: u32 = 1 << 30;
+const MAX_PLAYERS: usize = 1_000_000_000;
+
+/// One of [`Endogenous::sources`], counted through all tables, and a row id.
+pub(crate) type Place = (usize, u32);
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) struct Row {
+    pub table: usize,
+    /// The id of the row that comes with the player, and of the one that goes. Either may be 0, for none.
+    ids: [u32; 2],
+}
+
+impl Row {
+    pub fn places(self) -> [Option<Place>; 2] {
+        [0, 1].map(|side| (self.ids[side] != 0).then_some((2 * self.table + side, self.ids[side])))
+    }
+
+    /// What the player of a change did to the row.
+    pub fn change(self) -> &'static str {
+        match self.ids {
+            [_, 0] => "added",
+            [0, _] => "removed",
+            _ => "updated",
+        }
+    }
+}
+
+pub(crate) enum Player<'a> {
+    Row(Row),
+    Group(&'a str),
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+struct Table {
+    /// Those of its sources.
+    names: [String; 2],
+    counts: [u32; 2],
+    grouped: bool,
+    changes: bool,
+    /// For updated rows: the id that each has by the one that it had, and the other way round.
+    updates: [FxHashMap<u32, u32>; 2],
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) struct Numbering {
+    tables: Vec<Table>,
+    /// The variable of each table's first row, and then of the first group.
+    firsts: Vec<u32>,
+    groups: Vec<String>,
+    by_name: FxHashMap<String, u32>,
+    is_apart: bool,
+}
+
+/// The condition that a row is there, given its player.
+#[inline]
+pub(crate) fn present(player: u32) -> Node {
+    match player {
+        ..LEAVES => Node::variable(player),
+        NOBODY => Node::TRUE,
+        _ => !Node::variable(player - LEAVES),
+    }
+}
+
+/// A column with the names of a table's players.
+async fn names(runtime: &Runtime, table: &Endogenous) -> Outcome<ArrayRef> {
+    let rows = LogicalPlan::clone(&table.players.rows);
+    let player = Expr::from(rows.schema().qualified_field(rows.schema().fields().len() - 1));
+    let distinct = LogicalPlanBuilder::from(rows).project([player])?.distinct()?.build()?;
+    Ok(runtime.rows(&distinct).await?.column(0).clone())
+}
+
+async fn count(runtime: &Runtime, Source { table, .. }: &Source) -> Outcome<usize> {
+    if let Some(count) = shapql_datasets::row_count(table, &runtime.state).await? {
+        return Ok(count);
+    }
+    let rows = provider_as_source(shapql_datasets::numbered(table));
+    runtime.count(LogicalPlanBuilder::scan("rows", rows, None)?.build()?).await
+}
+
+impl Numbering {
+    /// `seen` has columns of players with their tables, if all players that matter are in those.
+    pub async fn new(
+        runtime: &Runtime,
+        sources: &[Endogenous],
+        seen: Option<&[(usize, ArrayRef)]>,
+    ) -> Outcome<Self> {
+        let (mut tables, mut firsts, mut groups, mut rows) = (Vec::new(), vec![0], Vec::new(), 0);
+        for (at, table) in sources.iter().enumerate() {
+            let (found, grouped) =
+                (table.change.as_ref().map(|own| &*own.found), table.players.grouped);
+            let counts = match found.map(|own| own.counts) {
+                _ if grouped => [0; 2],
+                Some(Some(counts)) => counts,
+                Some(None) => [count(runtime, &table.sources()[0]).await?; 2],
+                None => [count(runtime, &table.sources()[0]).await?, 0],
+            };
+            let columns = match seen {
+                _ if !grouped => Vec::new(),
+                Some(seen) => {
+                    seen.iter().filter(|own| own.0 == at).map(|own| own.1.clone()).collect()
+                }
+                None => vec![names(runtime, table).await?],
+            };
+            let all = columns.iter().flat_map(|own| own.as_string::<i32>()).flatten();
+            let unsigned: FxHashSet<&str> =
+                all.map(|own| &own[usize::from(found.is_some())..]).collect();
+            groups.extend(unsigned.into_iter().map(str::to_owned));
+            rows += counts[0] + counts[1];
+            if rows + groups.len() > MAX_PLAYERS {
+                let cause = format!(
+                    "the endogenous tables have more than {MAX_PLAYERS} rows; use BY or EXOGENOUS"
+                );
+                return fail(ErrorKind::Limit, cause);
+            }
+            firsts.push(rows as u32);
+            let updates = || found.into_iter().flat_map(|own| own.updates.iter().copied());
+            tables.push(Table {
+                names: table.sources().map(|own| own.name),
+                counts: counts.map(|own| own as u32),
+                grouped,
+                changes: found.is_some(),
+                updates: [updates().collect(), updates().map(|own| (own.1, own.0)).collect()],
+            });
+        }
+        groups.sort_unstable();
+        groups.dedup();
+        let by_name = groups.iter().cloned().zip(rows as u32..).collect();
+        Ok(Self { tables, firsts, groups, by_name, is_apart: false })
+    }
+
+    /// A numbering in which the rows that player p brings are the player 2p, and those that it takes away
+    /// the player 2p + 1. One more has the rows that do not change. It cannot name its players.
+    pub fn apart(&self) -> Self {
+        Self { is_apart: true, ..self.clone() }
+    }
+
+    pub fn is_apart(&self) -> bool {
+        self.is_apart
+    }
+
+    fn players(&self) -> u32 {
+        self.firsts[self.tables.len()] + self.groups.len() as u32
+    }
+
+    pub fn count(&self) -> u32 {
+        if self.is_apart { 2 * self.players() + 1 } else { self.players() }
+    }
+
+    pub fn table_name(&self, table: usize) -> &str {
+        &self.tables[table].names[0]
+    }
+
+    pub fn group_count(&self) -> usize {
+        self.groups.len()
+    }
+
+    /// Of a source, if its rows are players.
+    pub fn row_count(&self, source: usize) -> usize {
+        self.tables[source / 2].counts[source % 2] as usize
+    }
+
+    /// The variables for a column of a table's players, with [`LEAVES`] where that applies.
+    pub fn variables(&self, at: usize, players: &ArrayRef) -> Outcome<Vec<u32>> {
+        let table = &self.tables[at];
+        let variables: Option<Vec<u32>> = if table.grouped {
+            let variable = |name: Option<&str>| match name {
+                Some(name) if table.changes => Some(
+                    self.by_name.get(&name[1..])? + if name.starts_with('-') { LEAVES } else { 0 },
+                ),
+                Some(name) => self.by_name.get(name).copied(),
+                None => Some(NOBODY),
+            };
+            cast(players, &DataType::Utf8)?.as_string::<i32>().iter().map(variable).collect()
+        } else {
+            let (ids, first, [after, before]) =
+                (cast(players, &DataType::Int64)?, self.firsts[at], table.counts);
+            let ids = ids.as_primitive::<Int64Type>();
+            let variable = |id: i64| match id.unsigned_abs() as u32 {
+                own if id > 0 => first + own - 1,
+                old => {
+                    first + table.updates[0].get(&old).copied().unwrap_or(after + old) - 1 + LEAVES
+                }
+            };
+            let is_known = max(ids).is_none_or(|id| id <= after.into())
+                && (!table.changes || min(ids).is_none_or(|id| -id <= before.into()));
+            is_known.then(|| ids.iter().map(|id| id.map_or(NOBODY, variable)).collect())
+        };
+        let Some(mut variables) = variables else {
+            return fail(
+                ErrorKind::Data,
+                format!("`{}` changed while it was read", table.names[0]),
+            );
+        };
+        for own in variables.iter_mut().take_while(|_| self.is_apart) {
+            *own =
+                if *own == NOBODY { 2 * self.players() } else { *own % LEAVES * 2 + *own / LEAVES };
+        }
+        Ok(variables)
+    }
+
+    #[inline]
+    pub fn player(&self, variable: u32) -> Player<'_> {
+        let table = self.firsts.partition_point(|&first| first <= variable) - 1;
+        let place = variable - self.firsts[table];
+        let Some(own) = self.tables.get(table) else {
+            return Player::Group(&self.groups[place as usize]);
+        };
+        let ids = match place.checked_sub(own.counts[0]) {
+            Some(old) => [0, old + 1],
+            None => [place + 1, own.updates[1].get(&(place + 1)).copied().unwrap_or(0)],
+        };
+        Player::Row(Row { table, ids })
+    }
+
+    /// A variable as a lineage writes it.
+    pub fn name(&self, variable: u32) -> String {
+        match self.player(variable) {
+            Player::Row(row) => {
+                let name = |(source, id): Place| {
+                    format!("{}:{id}", self.tables[source / 2].names[source % 2])
+                };
+                row.places().into_iter().flatten().next().map(name).unwrap_or_default()
+            }
+            Player::Group(name) => name.to_owned(),
+        }
+    }
+}

@@ -1,0 +1,97 @@
+//! The rows that a scan stands for, with their players.
+//!
+//! A player's column is NULL for a row that is always there. Else it has a row id, or under `BY` a name.
+//! In a change it has a sign too: `3` and `+Oslo` come with their player, `-3` and `-Oslo` go with it.
+
+use std::sync::Arc;
+
+use datafusion::logical_expr::{Expr, LogicalPlan, TableScan, lit};
+
+use crate::Result;
+use crate::plans::build::{columns, product, select_like};
+use crate::plans::identity::Numbered;
+use crate::plans::rewrite;
+
+/// An endogenous table.
+#[derive(Debug, Clone)]
+pub struct PlayerRows {
+    /// The table's columns, then its row id, then the player in each dimension.
+    pub rows: Arc<LogicalPlan>,
+    /// Whether `BY` makes one player of several rows.
+    pub grouped: bool,
+    /// One, but for the [`Parts`](crate::Parts) of `BY EACH`.
+    pub dimensions: usize,
+}
+
+/// Rows, and which of their columns tell of players.
+#[derive(Debug, Clone)]
+pub struct Played {
+    pub(crate) rows: LogicalPlan,
+    /// Endogenous tables, each with a column of its players.
+    pub players: Vec<(usize, usize)>,
+    pub(crate) row_ids: Vec<usize>,
+}
+
+/// The endogenous tables of a query.
+#[derive(Clone, Copy)]
+pub struct EndogenousTables<'a> {
+    /// The tables. Plans refer to them by index.
+    pub tables: &'a [PlayerRows],
+    /// The index of the table that a scan reads, if it is endogenous.
+    pub identify: &'a dyn Fn(&TableScan) -> Option<usize>,
+    /// The table that a scan reads with its row ids, if it has any.
+    pub numbered: Numbered<'a>,
+    /// The query's [`Parts`](crate::Parts), if they are to be read in place of its tables.
+    pub parts: Option<&'a Played>,
+}
+
+/// One end of a change.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum State {
+    Before,
+    After,
+}
+
+impl EndogenousTables<'_> {
+    pub(crate) const NONE: Self =
+        Self { tables: &[], identify: &|_| None, numbered: &|_| None, parts: None };
+
+    pub(crate) fn played(&self, scan: &TableScan) -> Option<Played> {
+        let is_read = |parts: &&Played| matches!(&parts.rows, LogicalPlan::TableScan(own) if Arc::ptr_eq(&own.source, &scan.source));
+        if let Some(parts) = self.parts.filter(is_read) {
+            return Some(parts.clone());
+        }
+        let table = (self.identify)(scan)?;
+        let PlayerRows { rows, dimensions, .. } = &self.tables[table];
+        let first = rows.schema().fields().len() - dimensions;
+        Some(Played {
+            rows: LogicalPlan::clone(rows),
+            players: (first..first + dimensions).map(|at| (table, at)).collect(),
+            row_ids: vec![first - 1],
+        })
+    }
+
+    /// `plan` over the rows that are there in one state.
+    pub(crate) fn in_state(&self, plan: &LogicalPlan, state: State) -> Result<LogicalPlan> {
+        rewrite::nodes_upward(plan.clone(), |node| {
+            let LogicalPlan::TableScan(scan) = node else { return None };
+            let Played { rows, players, .. } = self.played(scan)?;
+            let all = columns(&rows);
+            let is_there = |&(table, at): &(usize, usize)| {
+                let (own, is_after): (&Expr, _) = (&all[at], state == State::After);
+                // `+` sorts before `-`.
+                let arrives = match self.tables[table].grouped {
+                    true => own.clone().lt(lit("-")),
+                    false => own.clone().gt(lit(0i64)),
+                };
+                if is_after { arrives.is_not_false() } else { arrives.is_not_true() }
+            };
+            let kept = match &scan.projection {
+                Some(kept) => kept.iter().map(|&at| all[at].clone()).collect(),
+                None => all.clone(),
+            };
+            let rows = product([rows], players.iter().map(is_there));
+            Some(rows.and_then(|rows| select_like(rows, kept, &scan.projected_schema)))
+        })
+    }
+}
