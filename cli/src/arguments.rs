@@ -12,11 +12,13 @@ use crate::quantities::{seconds, size, threads};
 
 #[derive(Debug, Clone, clap::Args)]
 pub struct Arguments {
-    /// Makes a table of a CSV, TSV, Parquet, Arrow or JSON Lines file, a folder of them, or a glob
+    /// Makes a table of a CSV, Parquet, Arrow or JSON file, a folder of them or a glob; of book.xlsx[#SHEET],
+    /// shop.db#TABLE or postgresql://…#TABLE; or of a Delta Lake FOLDER[#VERSION]
     #[arg(short, long = "table", value_name = "[NAME=]PATH", value_parser = table, value_hint = ValueHint::AnyPath)]
     pub tables: Vec<(String, PathBuf)>,
 
-    /// Makes a table of every file or folder in DIR, named by its stem
+    /// Makes a table of every file or folder in DIR, named by its stem; or of every sheet of a workbook, or
+    /// every table of an SQLite file or of postgresql://…
     #[arg(short, long = "dir", value_name = "DIR")]
     pub dirs: Vec<PathBuf>,
 
@@ -95,6 +97,9 @@ fn table(text: &str) -> Result<(String, PathBuf), String> {
             Ok((name.into(), path.into()))
         }
         (None, Some(stem)) if !stem.contains(['*', '?']) => Ok((stem, text.into())),
+        _ if shapql_datasets::is_database(text.as_ref()) => {
+            Err("name a table after a `#`, or give the database with -d".into())
+        }
         _ => Err("give the table a name, as in NAME=PATH".into()),
     }
 }

@@ -4,15 +4,17 @@ use std::collections::BTreeSet;
 use std::fs::File;
 use std::io::{BufRead, BufReader};
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use clap::ValueHint;
+use datafusion::execution::runtime_env::RuntimeEnv;
 use datafusion::sql::parser::DFParser;
 use datafusion::sql::resolve::resolve_table_references;
 use datafusion::sql::sqlparser::dialect::GenericDialect;
 use datafusion::sql::sqlparser::parser::Parser;
 use datafusion::sql::sqlparser::tokenizer::Token;
 use shapql::Session;
-use shapql_datasets::{shown, table_name};
+use shapql_datasets::{Stores, is_database, shown, table_name};
 
 use crate::arguments::{Arguments, Script};
 use crate::names::written;
@@ -60,6 +62,17 @@ fn are_equal(a: &Path, b: &Path) -> std::io::Result<bool> {
         }
         a.consume(length);
         b.consume(length);
+    }
+}
+
+/// The tables at a path, or none if it is one table.
+async fn tables_at(path: &Path) -> Result<Vec<(String, PathBuf)>> {
+    let runtime =
+        RuntimeEnv { object_store_registry: Arc::<Stores>::default(), ..RuntimeEnv::default() };
+    match shapql_datasets::tables_at(path, &runtime).await {
+        _ if is_database(path) && table_name(path).is_some() => Ok(Vec::new()),
+        Err(error) if is_database(path) => Err(error.message().into()),
+        tables => Ok(tables.unwrap_or_default().into_iter().filter(|own| own.1 != path).collect()),
     }
 }
 
@@ -136,9 +149,8 @@ impl Diff {
     async fn pairs(&self, session: &Session, script: &str) -> Result<Vec<Pair>> {
         let (named, mut pairs) = (tables_named(script), Vec::new());
         let is_named = |name: &String| named.contains(&name.to_lowercase());
-        let in_folder = |folder: &Path| shapql_datasets::tables_in(folder).unwrap_or_default();
-        let (new, old) = (in_folder(&self.new), in_folder(&self.old));
-        for (name, path) in new.into_iter().filter(|own| is_named(&own.0)) {
+        let (new, old) = (tables_at(&self.new).await?, tables_at(&self.old).await?);
+        for (name, path) in new.into_iter().filter(|own| is_named(&own.0) && !old.is_empty()) {
             session.register_path(&name, &path).await?;
             match old.iter().find(|own| own.0.to_lowercase() == name.to_lowercase()) {
                 Some((_, old)) => pairs.push(Pair { name, old: old.clone(), new: path }),

@@ -3,6 +3,7 @@
 use std::ffi::OsString;
 
 use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
+use shapql_datasets::without_passwords;
 
 use crate::arguments::{Arguments, Script};
 use crate::commands::Command;
@@ -51,7 +52,14 @@ impl Line {
 
     /// The line, and its scripts in the order given. Bad usage ends the process.
     pub fn read(words: Vec<OsString>) -> (Self, Vec<Script>) {
-        let matches = Self::command().get_matches_from(words);
+        let matches = Self::command().try_get_matches_from(words).unwrap_or_else(|error| {
+            let (text, shown) = (error.to_string(), without_passwords(&error.to_string()));
+            if text == shown {
+                error.exit()
+            }
+            eprint!("{shown}");
+            std::process::exit(error.exit_code())
+        });
         let mut line = Self::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
         if let Some(Task::Diff(diff)) = &line.task {
             line.arguments = diff.arguments.clone();

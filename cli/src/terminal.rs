@@ -3,6 +3,7 @@
 use std::io::{IsTerminal, Write};
 
 use shapql::Position;
+use shapql_datasets::without_passwords;
 use shapql_sql::printable;
 use unicode_width::UnicodeWidthStr;
 
@@ -36,7 +37,8 @@ pub fn harmless_json(text: &str) -> String {
 /// A message on standard error, which may be closed.
 pub fn note(label: &str, message: impl std::fmt::Display) {
     progress::end();
-    writeln!(std::io::stderr(), "{label}: {}", harmless(&message.to_string())).ok();
+    writeln!(std::io::stderr(), "{label}: {}", harmless(&without_passwords(&message.to_string())))
+        .ok();
 }
 
 /// The error, and on a terminal the line of `script` that it is about, with a mark at the place.
@@ -68,6 +70,8 @@ pub fn pointed(error: &shapql::Error, script: &str) -> String {
         }
         Some(format!("\n  {before}{after}\n  {}^", " ".repeat(before.width())))
     };
-    let place = error.position().filter(|_| std::io::stderr().is_terminal());
+    let place = error
+        .position()
+        .filter(|_| std::io::stderr().is_terminal() && without_passwords(script) == script);
     format!("{error}{}", place.and_then(excerpt).unwrap_or_default())
 }

@@ -262,7 +262,7 @@ fn a_closed_pipe_is_no_error_and_an_interrupt_is_130() {
 #[test]
 fn the_demo_and_the_generator_need_no_files() {
     let folder = Folder::new();
-    assert!(folder.output(&["demo"]).contains("486.2 → 325, 3 players"));
+    assert!(folder.output(&["demo"]).contains("486.2 → 300, 3 players"));
     folder.output(&["generate", "example", "shop"]);
     folder.write("shop/today/sales.csv", "mine");
     assert_eq!(folder.run(&["generate", "example", "shop"], "").0, 1);

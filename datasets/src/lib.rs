@@ -1,4 +1,4 @@
-//! Files and record batches as DataFusion tables whose rows have stable numbers.
+//! Files, databases and record batches as DataFusion tables whose rows have stable numbers.
 //!
 //! [`Files::open`] makes a table of a file, a folder or a glob. [`numbered`] gives any table a last
 //! column `row_id`: the row's position from 1, whatever the filters, threads and partitions.
@@ -21,10 +21,14 @@ use std::sync::Arc;
 use datafusion::catalog::{Session, TableProvider};
 use datafusion::error::{DataFusionError, Result};
 
+pub use files::address::{is_database, shown, without_passwords};
 pub use files::remote::{Stores, is_remote};
-pub use files::{Files, is_data_file, table_name, tables_at, tables_in};
+pub use files::{Files, is_data_file, is_yielding, table_name};
+pub use formats::contents::{tables_at, tables_in};
 pub use formats::csv::{CsvOptions, Reading, as_written, respelled, typed};
 pub use formats::parquet::pinned::Pins;
+pub use formats::postgres::Connections;
+pub use formats::streamed::editable;
 pub use formats::union::widened;
 pub use notes::{Note, Weight};
 pub use numbered::{Snapshots, numbered, numbered_rows, row_count, unnumbered};
@@ -41,10 +45,5 @@ pub async fn open(path: &Path, session: &dyn Session) -> Result<Arc<dyn TablePro
 
 /// An error that names the file at fault.
 fn file_error(path: &Path, cause: impl std::fmt::Display) -> DataFusionError {
-    std::io::Error::other(format!("{}: {cause}", path.display())).into()
-}
-
-/// A path as a message shows it.
-pub fn shown(path: &Path) -> String {
-    path.display().to_string()
+    std::io::Error::other(format!("{}: {cause}", shown(path))).into()
 }

@@ -13,13 +13,19 @@ use datafusion::physical_plan::ExecutionPlan;
 
 use crate::formats::csv::CsvTable;
 pub use crate::formats::csv::Piece;
-use crate::formats::parquet::{pinned, place_in_file};
+use crate::formats::parquet::{ParquetTable, pinned, place_in_file};
 use crate::formats::{Selection, self_numbering};
 use crate::unnumbered;
 
-/// Whether a table, numbered or not, reads its files for each scan.
+/// Whether a table, numbered or not, reads files that another process can read too.
 pub fn is_files(table: &Arc<dyn TableProvider>) -> bool {
-    self_numbering(&unnumbered(table)).is_some()
+    let own = unnumbered(table);
+    own.is::<ParquetTable>() || own.downcast_ref::<CsvTable>().is_some_and(|own| !own.is_private)
+}
+
+/// Whether it is any other of this crate's tables. This process must read those, and send their rows.
+pub fn is_read_here(table: &Arc<dyn TableProvider>) -> bool {
+    self_numbering(&unnumbered(table)).is_some() && !is_files(table)
 }
 
 /// Whether those are CSV files.

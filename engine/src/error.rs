@@ -53,7 +53,7 @@ pub struct Position {
 
 impl Error {
     pub(crate) fn new(kind: ErrorKind, message: impl Into<String>) -> Self {
-        Self { kind, message: message.into(), position: None }
+        Self { kind, message: shapql_datasets::without_passwords(&message.into()), position: None }
     }
 
     /// Places the error, unless it has a place.

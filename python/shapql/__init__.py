@@ -1,16 +1,26 @@
 """Which input rows does a SQL answer owe its existence or its value to, and how much?
 
 >>> import polars, shapql
->>> session = shapql.Session()
->>> session.register("bids", polars.DataFrame({"price": [120, 90]}))
->>> session.sql("EXPLAIN SHAPLEY SELECT MAX(price) FROM bids").to_polars()["shapley"].to_list()
+>>> bids = polars.DataFrame({"price": [120, 90]})
+>>> shapql.explain("SELECT MAX(price) FROM bids", bids=bids).to_polars()["shapley"].to_list()
 [75.0, 45.0]
 """
 
 from ._errors import Error, Warning
+from ._explain import explain, sql
 from ._formula import Formula, Value
 from ._native import __version__
 from ._result import Result
 from ._session import Session
 
-__all__ = ["Error", "Formula", "Result", "Session", "Value", "Warning", "__version__"]
+__all__ = [
+    "Error",
+    "Formula",
+    "Result",
+    "Session",
+    "Value",
+    "Warning",
+    "__version__",
+    "explain",
+    "sql",
+]

@@ -1,32 +1,41 @@
 """A statement's result, and the forms that it can take."""
 
+import json
 import os
 import secrets
 import shutil
+from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
-from . import _native
+from . import _native, _notebook, _plot
 from ._errors import Error
 
 if TYPE_CHECKING:
     import pandas
     import polars
     import pyarrow
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 _NOTEBOOK_ROWS = 30
+_ANSWERS = 6
+_MEASURES = ("shapley", "banzhaf", "influence")
+
+_Rows = Callable[[str, bool], tuple[_native.Table, _native.Table | None]]
 
 
 class Result:
     """What `Session.sql` returns. It can be converted any number of times.
 
-    Printed, an explanation shows the leading players of each answer. In a notebook it is a table.
+    Printed or in a notebook, an explanation shows the leading players of each answer as bars.
     """
 
     __module__ = "shapql"
 
-    def __init__(self, table: _native.Table) -> None:
+    def __init__(self, table: _native.Table, rows: _Rows | None = None) -> None:
         self._table = table
+        self._rows = rows
 
     @property
     def columns(self) -> list[str]:
@@ -48,23 +57,88 @@ class Result:
         return self._table.text(shutil.get_terminal_size().columns) if self.columns else "Done."
 
     def _repr_html_(self) -> str:
-        return self._table.html_table(_NOTEBOOK_ROWS) if self.columns else "Done."
+        table = self._table.html_table(_NOTEBOOK_ROWS) if self.columns else "Done."
+        charts = self._charts(_ANSWERS)
+        if not charts or not charts["answers"]:
+            return table
+        shown, count = len(charts["answers"]), charts["count"]
+        more = [f"The first {shown} of {count:,} answers are drawn."] if shown < count else []
+        bars = "".join(_notebook.bars(chart) for own in charts["answers"] for chart in own)
+        below = _notebook.notes([*more, *charts["notes"]])
+        # Without the classes, a notebook reads text between two dollar signs as a formula.
+        start = '<div class="tex2jax_ignore mathjax_ignore">'
+        return f"{start}{bars}{below}<details><summary>Rows</summary>{table}</details></div>"
 
-    def to_polars(self) -> "polars.DataFrame":
-        """The rows as a Polars frame. It needs only Polars."""
+    def _charts(self, answers: int) -> dict[str, Any] | None:
+        charts: dict[str, Any] | None = json.loads(self._table.charts(answers) or "null")
+        return charts
+
+    def plot(self, answer: int | None = None, *, ax: "Axes | None" = None) -> "Figure":
+        """Bars for the leading players, or a waterfall for a change. It needs matplotlib.
+
+        Args:
+            answer: The one answer to draw, from 0. By default the first six are drawn.
+            ax: Where to draw one chart: that of `answer`, for its leading dimension.
+        """
+        charts = self._charts(_ANSWERS if answer is None else max(answer, 0) + 1)
+        if not charts or not charts["answers"]:
+            raise Error("only an explanation that has an answer can be plotted", "query")
+        answers, count = charts["answers"], charts["count"]
+        if answer is not None and not 0 <= answer < len(answers):
+            raise IndexError(f"answer {answer} of {count:,} cannot be drawn")
+        drawn = [chart for own in answers for chart in own] if answer is None else answers[answer]
+        try:
+            from matplotlib import pyplot
+        except ImportError as cause:
+            raise ImportError("plot needs matplotlib: pip install 'shapql[plot]'") from cause
+        if ax is None:
+            heights = [1.2 + 0.35 * len(own["lines"]) for own in drawn]
+            figure = pyplot.figure(figsize=(9, sum(heights)), layout="constrained")
+            places = figure.subplots(len(drawn), squeeze=False, height_ratios=heights)[:, 0]
+            if answer is None and len(answers) < count:
+                figure.suptitle(f"The first {len(answers)} of {count:,} answers")
+        else:
+            figure, places = cast("Figure", ax.get_figure()), [ax]
+        for chart, place in zip(drawn, places, strict=False):
+            _plot.draw(chart, charts["measure"], "player" not in self.columns, place)
+        return figure
+
+    def _beside(self, name: str | None) -> "Result":
+        if name is None:
+            return self
+        charts, columns = self._charts(1), self.columns
+        if not charts or not self._rows:
+            raise Error("only an explanation gives values to a table's rows", "query")
+        if {"player", "old_row_id"} & set(columns[charts["columns"] :]):
+            raise Error("these values are for groups or changes, and not for rows", "query")
+        asked = {
+            "name": name,
+            "measure": next(own for own in columns[charts["columns"] :] if own in _MEASURES),
+            "columns": charts["columns"],
+            "is_whole": not charts["hasTop"],
+        }
+        return Result(self._table.beside(*self._rows(name, "tuple" in columns), asked))
+
+    def to_polars(self, rows: str | None = None) -> "polars.DataFrame":
+        """The result as a Polars frame. It needs only Polars.
+
+        With `rows`, it is that table's own rows in their order, and their values as a last column:
+        0 for a row that plays no part, or with TOP null for one that is not listed. If a row has
+        a value in several answers it is repeated, and the answers' columns are added.
+        """
         import polars
 
-        return polars.DataFrame(self)
+        return polars.DataFrame(self._beside(rows))
 
-    def to_arrow(self) -> "pyarrow.Table":
-        """The rows as a PyArrow table."""
+    def to_arrow(self, rows: str | None = None) -> "pyarrow.Table":
+        """The same as a PyArrow table."""
         import pyarrow
 
-        return pyarrow.table(self)
+        return pyarrow.table(self._beside(rows))
 
-    def to_pandas(self) -> "pandas.DataFrame":
-        """The rows as a pandas frame. It needs PyArrow too."""
-        frame: pandas.DataFrame = self.to_arrow().to_pandas()
+    def to_pandas(self, rows: str | None = None) -> "pandas.DataFrame":
+        """The same as a pandas frame. It needs PyArrow too."""
+        frame: pandas.DataFrame = self.to_arrow(rows).to_pandas()
         return frame
 
     def to_dicts(self) -> list[dict[str, Any]]:

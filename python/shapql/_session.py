@@ -1,17 +1,20 @@
 """Tables, and the statements that are run on them."""
 
+import functools
 import os
 import re
 import sys
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
-from . import _native
+from . import _native, _notebook
 from ._errors import Error, Warning
+from ._literals import Parameters, Params, identifier, literal, quoted
 from ._result import Result
 
 _MAX_THREADS = 1024
+_MAY_EDIT = re.compile(r"\b(insert|update|delete|truncate|create|drop|copy|execute)\b", re.I)
 
 
 def _bytes(size: int | str) -> int:
@@ -74,14 +77,18 @@ class Session:
         entries = [(key.rpartition("."), value) for key, value in (csv or {}).items()]
         options = [(table or None, key, value) for (table, _, key), value in entries]
         self._native = _native.Session(threads, limit, restricted, options)
+        # How often a table may have changed.
+        self._edits = 0
 
     def register(self, name: str, source: object) -> None:
         """Makes a table, in place of any other of that name.
 
-        `source` is the path of a file or a folder, a glob, or a frame of Polars, pandas, PyArrow,
-        DuckDB or anything else with `__arrow_c_stream__`. A frame's row ids are positions from 1.
-        A pandas index becomes columns only if it has a name.
+        `source` is the path of a file or a folder, a glob, a part such as "book.xlsx#Q3" or
+        "postgresql://host/db#orders", or a frame of Polars, pandas, PyArrow, DuckDB or anything
+        else with `__arrow_c_stream__`. A frame's row ids are positions from 1. A pandas index
+        becomes columns only if it has a name.
         """
+        self._edits += 1
         if isinstance(source, str | os.PathLike):
             return self._native.register_path(name, os.path.expanduser(source))
         if not hasattr(type(source), "__arrow_c_stream__") and not hasattr(
@@ -95,12 +102,45 @@ class Session:
             raise Error(f"the frame cannot be read: {cause}", "data") from cause
         self._native.register_stream(name, capsule)
 
-    def sql(self, script: str) -> Result:
+    def register_folder(self, source: str | os.PathLike[str]) -> None:
+        """Makes a table of each file in a folder, sheet in a workbook, or table in a database."""
+        self._edits += 1
+        self._native.register_folder(os.path.expanduser(source))
+
+    def sql(self, script: str, params: Params | None = None) -> Result:
         """Runs statements, and returns the whole result of the last.
 
-        Other threads run meanwhile, and Ctrl-C stops it. Sampling gives a `shapql.Warning`.
+        `params` has the values for `?` and `$1` as a list, or for `$name` as a dict. Other threads
+        run meanwhile, and Ctrl-C stops it. Sampling gives a `shapql.Warning`.
         """
-        table = self._native.sql(script)
+        return self._result(script, params)
+
+    def _result(self, script: str, params: Params | None, query_start: int = 0) -> Result:
+        if isinstance(params, Sequence) and "?" in script[:query_start]:
+            raise ValueError("with parameters in the options, give a dict and write $name")
+        self._edits += bool(_MAY_EDIT.search(script))
+        with _notebook.progress() as tick:
+            table = self._native.sql(script, None if params is None else Parameters(params), tick)
         for message in table.warnings:
-            warnings.warn(message, Warning, stacklevel=2)
-        return Result(table)
+            warnings.warn(message, Warning, stacklevel=3)
+        return Result(table, functools.partial(self._rows, self._edits))
+
+    def _columns(self, script: str, params: Params | None) -> list[str]:
+        """Spare parameters are passed over."""
+        if isinstance(params, Sequence):
+            params = {str(place): value for place, value in enumerate(params, 1)}
+        return self._native.sql(script, Parameters(params or {}), None).columns()
+
+    def _rows(
+        self, edits: int, name: str, has_tuples: bool
+    ) -> tuple[_native.Table, _native.Table | None]:
+        """A table in the order of its row ids, and each row as an explanation's `tuple`."""
+        if edits != self._edits and not has_tuples:
+            raise Error(f"`{name}` may have changed since it was explained", "data")
+        table, numbered = identifier(name), f"with_row_id({literal(name)}) AS t"
+        own, there = (self._columns(f"SELECT * FROM {t} LIMIT 0", None) for t in (table, numbered))
+        pairs = (f"{quoted(a)} AS {quoted(b)}" for a, b in zip(there, own, strict=False))
+        rows = f"SELECT {', '.join(pairs)} FROM {numbered} ORDER BY t.row_id"
+        tuples = f"SELECT tuple FROM (EXPLAIN SHAPLEY SELECT COUNT(*) FROM {table}) ORDER BY row_id"
+        run = self._native.sql
+        return run(rows, None, None), run(tuples, None, None) if has_tuples else None

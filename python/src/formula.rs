@@ -36,15 +36,17 @@ fn run<T: Send + 'static>(
     std::thread::Builder::new()
         .stack_size(STACK_BYTES)
         .spawn(move || drop(sender.send(work(&options))))?;
-    wait(py, receiver).inspect_err(|_| interrupt.store(true, Ordering::Relaxed))?.map_err(|error| {
-        use shapql_lineage::Error::{Limit, Syntax, TooManyNodes};
-        let (kind, line) = match error {
-            Syntax { line, .. } => ("syntax", Some(line)),
-            TooManyNodes { .. } | Limit(_) => ("limit", None),
-            _ => ("unsupported", None),
-        };
-        Error::new_err((error.to_string(), kind, line))
-    })
+    wait(py, receiver, || Ok(()))
+        .inspect_err(|_| interrupt.store(true, Ordering::Relaxed))?
+        .map_err(|error| {
+            use shapql_lineage::Error::{Limit, Syntax, TooManyNodes};
+            let (kind, line) = match error {
+                Syntax { line, .. } => ("syntax", Some(line)),
+                TooManyNodes { .. } | Limit(_) => ("limit", None),
+                _ => ("unsupported", None),
+            };
+            Error::new_err((error.to_string(), kind, line))
+        })
 }
 
 impl Formula {

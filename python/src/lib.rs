@@ -2,12 +2,18 @@
 
 mod formula;
 mod result;
+mod rows;
 mod session;
 mod stream;
 
+use std::ffi::OsString;
+use std::ops::ControlFlow;
 use std::sync::mpsc::{Receiver, RecvTimeoutError};
 use std::time::Duration;
 
+use datafusion::sql::sqlparser::ast::visit_relations;
+use datafusion::sql::sqlparser::dialect::GenericDialect;
+use datafusion::sql::sqlparser::parser::Parser;
 use pyo3::prelude::*;
 
 pyo3::import_exception!(shapql._errors, Error);
@@ -24,13 +30,17 @@ fn bad_data(cause: impl ToString) -> PyErr {
     Error::new_err((cause.to_string(), "data"))
 }
 
-/// What another thread sends. Meanwhile the GIL is free, and a signal's handler can raise.
-fn wait<T: Send>(py: Python<'_>, mut result: Receiver<T>) -> PyResult<T> {
+/// What another thread sends. Meanwhile the GIL is free, and a signal's handler or `tick` can raise.
+fn wait<T: Send>(
+    py: Python<'_>,
+    mut result: Receiver<T>,
+    tick: impl Fn() -> PyResult<()>,
+) -> PyResult<T> {
     loop {
         let waiting = &mut result;
         match py.detach(move || waiting.recv_timeout(PATIENCE)) {
             Ok(result) => return Ok(result),
-            Err(RecvTimeoutError::Timeout) => py.check_signals()?,
+            Err(RecvTimeoutError::Timeout) => py.check_signals().and_then(|()| tick())?,
             Err(RecvTimeoutError::Disconnected) => {
                 return Err(Error::new_err(("the work ended in a panic", "internal")));
             }
@@ -38,9 +48,31 @@ fn wait<T: Send>(py: Python<'_>, mut result: Receiver<T>) -> PyResult<T> {
     }
 }
 
+/// The `shapql` command.
+#[pyfunction]
+fn main(py: Python<'_>, words: Vec<OsString>) -> u8 {
+    py.detach(|| shapql_cli::main(words))
+}
+
+/// What a query reads from, each once and as it is written. None if it does not parse.
+#[pyfunction]
+fn tables_of(query: &str) -> Vec<String> {
+    let mut names: Vec<String> = Vec::new();
+    let _ =
+        visit_relations(&Parser::parse_sql(&GenericDialect, query).unwrap_or_default(), |name| {
+            if !names.iter().any(|own| own.eq_ignore_ascii_case(&name.to_string())) {
+                names.push(name.to_string());
+            }
+            ControlFlow::<()>::Continue(())
+        });
+    names
+}
+
 #[pymodule]
 fn _native(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add("__version__", env!("CARGO_PKG_VERSION"))?;
+    module.add_function(wrap_pyfunction!(main, module)?)?;
+    module.add_function(wrap_pyfunction!(tables_of, module)?)?;
     module.add_class::<formula::Formula>()?;
     module.add_class::<result::Table>()?;
     module.add_class::<session::Session>()

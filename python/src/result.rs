@@ -3,13 +3,14 @@
 use arrow_array::cast::AsArray;
 use arrow_array::types::{Float64Type, Int64Type, UInt64Type};
 use arrow_array::{ArrayRef, RecordBatch};
-use datafusion::arrow::compute::cast;
+use datafusion::arrow::compute::{cast, concat_batches};
 use datafusion::arrow::datatypes::{DataType, SchemaRef};
 use datafusion::arrow::util::display::{ArrayFormatter, FormatOptions};
 use pyo3::prelude::*;
 use pyo3::types::{PyCapsule, PyList};
 use shapql::{Report, Rows};
 
+use crate::rows::{self, Asked};
 use crate::{bad_data, stream};
 
 #[pyclass(frozen, module = "shapql._native")]
@@ -94,6 +95,36 @@ impl Table {
 
     fn html_table(&self, rows: usize) -> String {
         self.shown(|report| report.to_html_table(rows))
+    }
+
+    fn charts(&self, count: usize) -> Option<String> {
+        self.report.as_ref()?.to_charts(count)
+    }
+
+    /// See [`rows::with_values`].
+    fn beside(
+        &self,
+        py: Python<'_>,
+        table: &Self,
+        tuples: Option<&Self>,
+        asked: Asked,
+    ) -> PyResult<Self> {
+        let batch = py.detach(|| {
+            let whole = |own: &Self| concat_batches(&own.schema, &own.batches);
+            rows::with_values(
+                &whole(self)?,
+                &whole(table)?,
+                tuples.map(whole).transpose()?.as_ref(),
+                &asked,
+            )
+        });
+        let batch = batch.map_err(bad_data)?;
+        Ok(Self {
+            schema: batch.schema(),
+            batches: vec![batch],
+            report: None,
+            warnings: Vec::new(),
+        })
     }
 
     fn html_page(&self, py: Python<'_>) -> String {

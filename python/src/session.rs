@@ -2,10 +2,11 @@
 
 use std::num::NonZeroUsize;
 use std::path::PathBuf;
+use std::sync::{Arc, Mutex, PoisonError};
 
 use pyo3::prelude::*;
 use pyo3::types::PyCapsule;
-use shapql::{SessionBuilder, Statement};
+use shapql::{Progress, SessionBuilder, Statement};
 use tokio::runtime::{Builder, Runtime};
 
 use crate::result::Table;
@@ -21,6 +22,8 @@ pub struct Session {
     runtime: Option<Runtime>,
     /// The process that has the threads.
     process: u32,
+    /// The latest of any statement.
+    progress: Arc<Mutex<Option<Progress>>>,
 }
 
 impl Session {
@@ -28,6 +31,7 @@ impl Session {
         &self,
         py: Python<'_>,
         work: impl Future<Output = shapql::Result<T>> + Send + 'static,
+        tick: impl Fn() -> PyResult<()>,
     ) -> PyResult<T> {
         let Some(runtime) = self.runtime.as_ref().filter(|_| self.process == std::process::id())
         else {
@@ -38,7 +42,7 @@ impl Session {
         };
         let (sender, receiver) = std::sync::mpsc::channel();
         let task = runtime.spawn(async move { drop(sender.send(work.await)) });
-        wait(py, receiver).inspect_err(|_| task.abort())?.map_err(failure)
+        wait(py, receiver, tick).inspect_err(|_| task.abort())?.map_err(failure)
     }
 }
 
@@ -62,12 +66,23 @@ impl Session {
             runtime.worker_threads(threads.get());
         }
         let runtime = runtime.thread_stack_size(STACK_BYTES).enable_all().build()?;
-        Ok(Self { inner: builder.build(), runtime: Some(runtime), process: std::process::id() })
+        let progress = Arc::<Mutex<_>>::default();
+        let latest = Arc::clone(&progress);
+        let inner = builder
+            .on_progress(move |own| {
+                *latest.lock().unwrap_or_else(PoisonError::into_inner) = Some(own)
+            })
+            .build();
+        Ok(Self { inner, runtime: Some(runtime), process: std::process::id(), progress })
     }
 
     fn register_path(&self, py: Python<'_>, name: String, path: PathBuf) -> PyResult<()> {
         let session = self.inner.clone();
-        self.run(py, async move { session.register_path(&name, path).await })
+        self.run(py, async move { session.register_path(&name, path).await }, || Ok(()))
+    }
+
+    fn register_folder(&self, py: Python<'_>, path: PathBuf) -> PyResult<()> {
+        py.detach(|| self.inner.register_folder(path)).map_err(failure)
     }
 
     fn register_stream(&self, name: &str, capsule: &Bound<'_, PyCapsule>) -> PyResult<()> {
@@ -75,14 +90,40 @@ impl Session {
         self.inner.register_batches(name, schema, batches).map_err(failure)
     }
 
-    fn sql(&self, py: Python<'_>, script: String) -> PyResult<Table> {
-        let session = self.inner.clone();
-        self.run(py, async move {
-            let mut statements = Statement::split(&script)?;
-            let last = statements.pop().map(Statement::with_report);
-            statements.extend(last);
-            Table::collect(session.execute_all(&statements).await?).await
-        })
+    /// `literal` gives the SQL for a parameter's name, and `tick` is told the phase and the answers solved.
+    fn sql(
+        &self,
+        py: Python<'_>,
+        script: &str,
+        literal: Option<Bound<PyAny>>,
+        tick: Option<Bound<PyAny>>,
+    ) -> PyResult<Table> {
+        let (session, mut statements) =
+            (self.inner.clone(), Statement::split(script).map_err(failure)?);
+        if let Some(literal) = literal {
+            let of = |name: &str| literal.call1((name,)).ok()?.extract().ok();
+            statements = statements
+                .into_iter()
+                .map(|own| own.with_literals(of))
+                .collect::<Result<_, _>>()
+                .map_err(failure)?;
+            literal.call_method0("finish")?;
+        }
+        let last = statements.pop().map(Statement::with_report);
+        statements.extend(last);
+        let latest = || self.progress.lock().unwrap_or_else(PoisonError::into_inner);
+        latest().take();
+        let tell = || {
+            let now = latest().map_or(("Reading".into(), 0, 0), |own| {
+                (format!("{:?}", own.phase), own.done, own.total)
+            });
+            tick.as_ref().map_or(Ok(()), |tick| tick.call1(now).map(drop))
+        };
+        self.run(
+            py,
+            async move { Table::collect(session.execute_all(&statements).await?).await },
+            tell,
+        )
     }
 }
 

@@ -131,6 +131,37 @@ impl Statement {
         self.tokens.iter_mut().map(|token| &mut token.token)
     }
 
+    /// Puts a literal in the place of each of `?`, `$1` and `$name`. `literal` is given what follows the
+    /// `$`, or nothing. Its text is read by itself, and so cannot reach into the statement's.
+    pub fn fill(
+        &mut self,
+        mut literal: impl FnMut(&str) -> Option<String>,
+    ) -> Result<(), SyntaxError> {
+        let mut filled: Vec<TokenWithSpan> = Vec::new();
+        for token in std::mem::take(&mut self.tokens) {
+            let Token::Placeholder(name) = &token.token else {
+                filled.push(token);
+                continue;
+            };
+            let fault = |cause: String| SyntaxError::new(token.span.start, cause);
+            let text = literal(&name[1..])
+                .ok_or_else(|| fault(format!("no value is given for the parameter {name}")))?;
+            // There a text would name a table or a file.
+            let names_table = |own: &TokenWithSpan| {
+                ["FROM", "JOIN", "SINCE", "TO"].contains(&&*own.token.to_string().to_uppercase())
+            };
+            let is_exposed = text.starts_with('\'')
+                && filled.iter().rfind(|own| counts(own)).is_some_and(names_table);
+            let text = if is_exposed { format!("CAST({text} AS TEXT)") } else { text };
+            let tokens = Tokenizer::new(&GenericDialect, &text)
+                .tokenize()
+                .map_err(|error| fault(error.message))?;
+            filled.extend(tokens.into_iter().map(|own| TokenWithSpan::new(own, token.span)));
+        }
+        self.tokens = filled;
+        Ok(())
+    }
+
     /// Parses the explanations' options, and leaves the rest to a parser of ordinary SQL.
     pub fn lower(&self) -> Result<Lowered, SyntaxError> {
         limits::check(&self.tokens)?;

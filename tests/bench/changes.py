@@ -6,7 +6,9 @@ from dataclasses import dataclass
 
 from measure import Bench, header, line, literal, median, one_row, require
 
-YEARS = [f"o_orderdate >= '{own}-01-01' AND o_orderdate < '{own + 1}-01-01'" for own in (1995, 1996)]
+YEARS = [
+    f"o_orderdate >= '{own}-01-01' AND o_orderdate < '{own + 1}-01-01'" for own in (1995, 1996)
+]
 BETWEEN = f"orders FROM {YEARS[0]} TO {YEARS[1]}"
 REVENUE = """SELECT n_name, SUM(l_extendedprice * (1 - l_discount)) AS v
     FROM nation JOIN customer ON n_nationkey = c_nationkey JOIN {orders} ON c_custkey = o_custkey
@@ -51,7 +53,9 @@ def report(bench: Bench) -> None:
         connection.execute(f"COPY ({EARLIER}) TO {old}")
         for own in questions(old):
             plain = [own.query.format(orders=state) for state in own.states]
-            statement = f"EXPLAIN SHAPLEY (CHANGE ({own.change})) {own.query.format(orders='orders')}"
+            statement = (
+                f"EXPLAIN SHAPLEY (CHANGE ({own.change})) {own.query.format(orders='orders')}"
+            )
             ours, theirs = [], []
             for _ in range(bench.runs):
                 start = time.perf_counter()
@@ -61,7 +65,9 @@ def report(bench: Bench) -> None:
                 ours.append(bench.shapql(1, statement))
             before, after = (one_row(connection, f"SELECT sum(v) FROM ({q})")[0] for q in plain)
             figures = "count(*), string_agg(DISTINCT method), fsum(shapley)"
-            count, method, total = one_row(connection, f"SELECT {figures} FROM {literal(bench.result)}")
+            count, method, total = one_row(
+                connection, f"SELECT {figures} FROM {literal(bench.result)}"
+            )
             wanted = own.dimensions * float(after - before)
             require(abs(total / wanted - 1) <= 1e-9, f"{own.name}: {total}, not {wanted}")
             cost, base = median(ours), statistics.median(theirs)

@@ -10,12 +10,14 @@ import files
 import lineages
 import metrics
 import peers
+import sources
 import suites
 import tpch
 import workload
 from measure import Bench
 
-PARTS = ["workload", "aggregates", "metrics", "changes", "tpch", "csv", "kernel", "cluster"]
+PARTS = ["workload", "aggregates", "metrics", "changes", "tpch", "csv", "sources"]
+PARTS += ["kernel", "cluster"]
 # These run only if their inputs are given.
 PARTS += ["suites", "lineages", "provsql"]
 
@@ -53,6 +55,8 @@ def main() -> None:
             tpch.report_all(bench)
         if "csv" in args.only:
             files.report(bench)
+        if "sources" in args.only:
+            sources.report(bench)
         if "kernel" in args.only:
             lineages.report_kernel(bench)
         if "cluster" in args.only:

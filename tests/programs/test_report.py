@@ -1,15 +1,12 @@
-"""The report in headless Chromium, and the tutorial that leads to one."""
+"""The report in headless Chromium."""
 
-import os
-import re
 import shutil
-import subprocess
 from pathlib import Path
 
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
-from conftest import BINARY, ROOT, run
+from conftest import run
 
 JOIN = "FROM shops JOIN sales USING (shop)"
 REVENUE = (
@@ -140,18 +137,37 @@ def test_no_answers(visit):
     expect(page.locator("#verdict")).to_contain_text("no answers")
 
 
-def test_the_tutorial(visit):
-    for path in Path().glob("*.csv"):
-        path.unlink()
-    text = (ROOT / "docs/tutorial.md").read_text()
-    env = os.environ | {"PATH": f"{BINARY.parent}{os.pathsep}{os.environ['PATH']}"}
-    subprocess.run(
-        ["sh", "-ec", "".join(re.findall(r"```sh\n(.*?)```", text, re.S))], env=env, check=True
+def test_a_waterfall_leads_from_before_to_after(visit):
+    rows = [
+        "6,kayak,a,600",
+        "6,,a,100",
+        "6,tent,b,300",
+        "7,kayak,a,200",
+        "7,,b,160",
+        "7,tent,b,400",
+    ]
+    Path("t.csv").write_text("\n".join(["month,product,shop,amount", *rows]))
+    change = "CHANGE (t FROM month = 6 TO month = 7 BY EACH (shop, product))"
+    page = visit(f"EXPLAIN SHAPLEY ({change}) SELECT SUM(amount) FROM t")
+    expect(page.get_by_role("tab")).to_have_text(["product", "shop"])
+
+    def figures():
+        return [own.split()[:2] for own in lines(page, "#players")]
+
+    steps = [["kayak", "-400"], ["tent", "+100"], ["(null)", "+60"]]
+    assert figures() == [["before", "1,000"], *steps, ["after", "760"]]
+    kayak, tent, null = (own.bounding_box() for own in page.locator("#players .bar").all())
+    before, after = (own.bounding_box()["x"] for own in page.locator("#players .mark").all())
+    unit = kayak["width"] / 400
+    places = [before, tent["x"], null["x"], null["x"] + null["width"], after]
+    assert [own - kayak["x"] for own in places] == pytest.approx(
+        [own * unit for own in (400, 0, 100, 160, 160)], abs=3
     )
-    page = visit()
-    shown = re.findall(r"^  (\w+:\d+) \S+ +(\S+) +(\S+%)", text, re.M)
-    found = []
-    for option in page.get_by_role("option").all():
-        option.click()
-        found += [tuple(line.split()[:3]) for line in lines(page, "#players")]
-    assert found and shown[-len(found) :] == found
+    page.get_by_role("tab", name="shop").click()
+    assert figures() == [["before", "1,000"], ["a", "-500"], ["b", "+260"], ["after", "760"]]
+
+
+def test_files_go_by_their_names(visit, folder):
+    page = visit(f"EXPLAIN SHAPLEY SELECT SUM(amount) FROM '{folder}/sales.csv'")
+    assert "sales.csv" in page.locator("#statement").inner_text()
+    assert folder.name not in Path("report.html").read_text()

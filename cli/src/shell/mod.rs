@@ -92,7 +92,7 @@ pub fn run(supervisor: Supervisor, arguments: Arc<Arguments>) -> Result<()> {
             continue;
         }
         let entry = std::mem::take(&mut text);
-        if editor.add_history_entry(&entry)?
+        if editor.add_history_entry(shapql_datasets::without_passwords(&entry))?
             && let Some(Err(error)) = history.as_ref().map(|path| editor.append_history(path))
         {
             note(

@@ -1,6 +1,7 @@
 //! From a path or a glob to the [`Files`] that are there, here or in an object store, and from those
 //! to the `parts` of a table. No row is parsed, and this folder imports only `notes`.
 
+pub(crate) mod address;
 mod names;
 mod packed;
 mod partitions;
@@ -16,23 +17,41 @@ use std::path::{Path, PathBuf};
 use datafusion::error::{DataFusionError, Result};
 use datafusion::execution::runtime_env::RuntimeEnv;
 
-pub(crate) use names::{Format, delimiter};
-pub use names::{is_data_file, table_name};
-pub(crate) use packed::{decompressed, is_compressed, temporary_copy};
+pub(crate) use names::{Format, delimiter, is_delta};
+pub use names::{is_data_file, is_yielding, table_name};
+pub(crate) use packed::{decompressed, is_compressed, members, start_of, temporary_copy};
 pub(crate) use partitions::{NO_PARTITION, Partition};
-pub(crate) use parts::{Part, Parts};
+pub(crate) use parts::{Part, Parts, format_of};
 pub(crate) use text::Source;
 pub(crate) use version::Version;
 
 use crate::file_error;
-use names::{KNOWN, format, inner_ending, is_hidden, is_marker, last_name, log_of};
+use address::{is_database, table_of_database};
+use names::{
+    DELTA_LOG, KNOWN, container, format, inner_ending, is_hidden, is_marker, last_name, log_of,
+};
 
 /// The files at a path as they are now, in the order of their paths, which is the order of their rows.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Files {
     /// The path that the user gave.
     origin: PathBuf,
+    /// The same, taken apart at its `#`.
+    pub(crate) path: PathBuf,
+    pub(crate) inside: Option<String>,
+    pub(crate) kind: Kind,
     files: Vec<(PathBuf, Version)>,
+}
+
+/// What stands at a path, with what else tells that it has changed.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub(crate) enum Kind {
+    /// Files that are the table's parts. SQLite may have a log beside its own.
+    Loose(Option<Version>),
+    /// The files are those of a Delta Lake table's log.
+    Delta,
+    /// There are no files. It has a description of the columns, once it has been asked.
+    Database(String),
 }
 
 /// The entries of a folder in order.
@@ -58,8 +77,17 @@ fn files_under(path: &Path) -> Result<Vec<PathBuf>> {
 }
 
 fn not_loose(origin: &Path, kind: &str) -> DataFusionError {
-    let cause = "its files include rows that were deleted or replaced; export the table first";
-    file_error(origin, format!("it is part of {kind} table, which cannot be read: {cause}"))
+    let way = if kind.contains("Delta") {
+        "give the table's own folder"
+    } else {
+        "export the table first"
+    };
+    file_error(
+        origin,
+        format!(
+            "it has files of {kind} table, which include rows that were deleted or replaced; {way}"
+        ),
+    )
 }
 
 /// Fails if one of `folders`, or a folder above it, has a log.
@@ -68,7 +96,7 @@ fn check_is_loose<'a>(origin: &Path, folders: impl Iterator<Item = &'a Path>) ->
     let whole: Vec<_> =
         folders.iter().flat_map(|own| Path::new(".").join(own).canonicalize()).collect();
     for folder in whole.iter().flat_map(|own| own.ancestors()).collect::<HashSet<_>>() {
-        let logs = ["_delta_log", ".hoodie"].map(|name| folder.join(name));
+        let logs = [DELTA_LOG, ".hoodie"].map(|name| folder.join(name));
         let logs = logs.into_iter().filter(|own| own.is_dir());
         let mut logs = logs.chain(entries(&folder.join("metadata")).unwrap_or_default());
         if let Some(kind) = logs.find_map(|own| log_of(&own)) {
@@ -88,8 +116,29 @@ fn is_pipe(path: &Path) -> bool {
 }
 
 impl Files {
-    /// The file itself, the files of a folder, or those that a glob matches.
-    pub fn find(origin: &Path) -> Result<Self> {
+    /// What is at a local path: a file, the files of a folder, or those that a glob matches.
+    pub fn find(given: &Path) -> Result<Self> {
+        let (path, inside) = address::split(given);
+        let mut found = match is_delta(&path) {
+            true => {
+                let version = |own: PathBuf| (Version::of(&own).unwrap_or(Version::NONE), own);
+                let log = entries(&path.join(DELTA_LOG))?.into_iter().map(version);
+                Self {
+                    kind: Kind::Delta,
+                    ..Self::of(&path, log.map(|own| (own.1, own.0)).collect())
+                }
+            }
+            false => Self::loose(&path)?,
+        };
+        if let Kind::Loose(log) = &mut found.kind {
+            let mut name = path.into_os_string();
+            name.push("-wal");
+            *log = Version::of(name.as_ref()).ok().filter(|own| own.length > 0);
+        }
+        Ok(Self { origin: given.into(), inside, ..found })
+    }
+
+    fn loose(origin: &Path) -> Result<Self> {
         let pattern =
             origin.to_str().filter(|text| text.contains(['*', '?', '[']) && !origin.exists());
         let matched = match pattern {
@@ -126,33 +175,68 @@ impl Files {
         Ok(Self::of(origin, files))
     }
 
-    /// As [`Self::find`], in an object store too.
-    pub async fn locate(origin: &Path, runtime: &RuntimeEnv) -> Result<Self> {
-        match remote::is_remote(origin) {
-            true => Ok(Self::of(origin, remote::list(origin, runtime).await?)),
-            false => Self::find(origin),
+    /// The file itself, the files of a folder, or those that a glob matches, here or in an object store.
+    pub(crate) async fn list(origin: &Path, runtime: &RuntimeEnv) -> Result<Self> {
+        let text = origin.to_str().unwrap_or_default();
+        if is_database(origin) {
+            let (path, inside) = table_of_database(text);
+            let kind = Kind::Database(String::new());
+            return Ok(Self {
+                origin: origin.into(),
+                inside: inside.map(Into::into),
+                kind,
+                ..Self::of(path.as_ref(), Vec::new())
+            });
+        } else if !remote::is_remote(origin) {
+            return Self::find(origin);
         }
+        let (mut path, mut inside, mut listed) =
+            (origin, None, remote::list(origin, runtime).await);
+        if let Some((start, end)) = text.rsplit_once('#').filter(|_| listed.is_err()) {
+            (path, inside, listed) =
+                (start.as_ref(), Some(end.into()), remote::list(start.as_ref(), runtime).await);
+        }
+        let (mut found, log) = (
+            Self { origin: origin.into(), inside, ..Self::of(path, listed?) },
+            path.join(DELTA_LOG),
+        );
+        if found.files.iter().any(|own| own.0.starts_with(&log)) {
+            found.files.retain(|own| own.0.starts_with(&log));
+            found.kind = Kind::Delta;
+        }
+        Ok(found)
     }
 
     fn of(origin: &Path, mut files: Vec<(PathBuf, Version)>) -> Self {
         files.sort_by(|a, b| a.0.as_os_str().cmp(b.0.as_os_str()));
         files.dedup();
-        Self { origin: origin.to_owned(), files }
+        Self {
+            origin: origin.into(),
+            path: origin.into(),
+            inside: None,
+            kind: Kind::Loose(None),
+            files,
+        }
     }
 
-    /// The files of the same origin, if one of these has been rewritten or removed and others are there.
     /// Local CSV files are left to their scan, which fails rather than guess their types again.
-    pub async fn rewritten(&self, runtime: &RuntimeEnv) -> Option<Self> {
+    pub(crate) fn may_be_read_anew(&self) -> bool {
         let is_text = |own: &Path| {
             format(own) == Some(Format::Delimited) || inner_ending(own).as_deref() == Some("txt")
         };
-        if self.paths().all(is_text) && !remote::is_remote(&self.origin) {
-            return None;
+        !matches!(self.kind, Kind::Loose(_))
+            || !self.paths().all(is_text)
+            || remote::is_remote(&self.origin)
+    }
+
+    /// Whether `now` has other rows: one of these files has been rewritten or removed, and others are there.
+    pub(crate) fn are_outdated_by(&self, now: &Self) -> bool {
+        if !matches!(self.kind, Kind::Loose(_)) || self.kind != now.kind {
+            return self != now;
         }
-        let now = Self::locate(&self.origin, runtime).await.ok()?;
         let versions: HashMap<_, _> = now.files.iter().map(|own| (&*own.0, own.1)).collect();
-        let is_same = self.likely_parts().all(|own| versions.get(&*own.0) == Some(&own.1));
-        (!is_same && now.paths().next().is_some()).then_some(now)
+        !self.likely_parts().all(|own| versions.get(&*own.0) == Some(&own.1))
+            && now.paths().next().is_some()
     }
 
     /// The path that they were found by.
@@ -162,16 +246,18 @@ impl Files {
 
     /// The files that may be read, as far as their names tell.
     pub fn paths(&self) -> impl Iterator<Item = &Path> {
-        self.likely_parts().map(|own| &*own.0)
+        self.likely_parts()
+            .map(|own| &*own.0)
+            .chain((self.kind == Kind::Delta).then_some(&*self.path))
     }
 
     fn likely_parts(&self) -> impl Iterator<Item = &(PathBuf, Version)> {
-        let claims = parts::claims(&self.origin, self.files.iter().map(|own| &*own.0));
+        let claims = parts::claims(&self.path, self.files.iter().map(|own| &*own.0));
         self.files.iter().zip(claims).filter(|own| own.1.is_some()).map(|own| own.0)
     }
 }
 
-/// The tables among the entries of a folder. A zip, or a file that has no ending, yields its name to any other.
+/// The tables among the entries of a folder. A zip, a workbook, a database or a file that has no ending yields its name to any other.
 fn tables_among(
     folder: &Path,
     entries: impl IntoIterator<Item = (PathBuf, bool)>,
@@ -195,17 +281,21 @@ fn is_plain(path: &Path) -> bool {
 }
 
 /// The data files of a folder, and its folders that hold any, each with its name as a table.
-pub fn tables_in(folder: &Path) -> Result<Vec<(String, PathBuf)>> {
+pub(crate) fn tables_in(folder: &Path) -> Result<Vec<(String, PathBuf)>> {
     check_is_loose(folder, [folder].into_iter())?;
     let mut found = Vec::new();
     for path in entries(folder)?.into_iter().filter(|own| !is_hidden(own)) {
         let mut files = files_under(&path)?;
         files.retain(|own| !is_hidden(own));
         let is_data = |own: &PathBuf| match inner_ending(own) {
-            Some(ending) => ending == "zip" || format(own).is_some(),
-            None => own.is_file() && parts::is_columnar(own),
+            Some(ending) => {
+                ending == "zip"
+                    || format(own).is_some()
+                    || container(own).is_some() && container(own) == format_of(own)
+            }
+            None => matches!(format_of(own), Some(Format::Parquet | Format::Arrow)),
         };
-        if files.iter().any(is_data) {
+        if files.iter().any(is_data) || is_delta(&path) {
             found.push((path, files.iter().any(|own| is_plain(own))));
         }
     }
@@ -213,14 +303,21 @@ pub fn tables_in(folder: &Path) -> Result<Vec<(String, PathBuf)>> {
 }
 
 /// As [`tables_in`], for a folder in an object store.
-pub async fn tables_at(folder: &Path, runtime: &RuntimeEnv) -> Result<Vec<(String, PathBuf)>> {
+pub(crate) async fn tables_at(
+    folder: &Path,
+    runtime: &RuntimeEnv,
+) -> Result<Vec<(String, PathBuf)>> {
     let mut found = Vec::new();
     for (path, _) in remote::list(folder, runtime).await? {
         let below: Vec<_> = path.ancestors().take_while(|own| *own != folder).collect();
         let Some(&entry) = below.last() else { continue };
-        if let Some(kind) = log_of(&path).filter(|_| below.len() == 2) {
+        if below.len() == 2 && last_name(entry) == DELTA_LOG {
+            return tables_among(folder, [(folder.into(), true)]);
+        } else if let Some(kind) = log_of(&path).filter(|_| below.len() == 2) {
             return Err(not_loose(folder, kind));
-        } else if format(&path).is_some() && !below.iter().any(|own| is_hidden(own)) {
+        } else if format(&path).or(container(&path)).is_some()
+            && !below.iter().any(|own| is_hidden(own))
+        {
             found.push((entry.to_owned(), is_plain(&path)));
         }
     }

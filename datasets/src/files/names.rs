@@ -2,7 +2,12 @@
 
 use std::path::{Path, PathBuf};
 
-pub(super) const KNOWN: &str = ".csv, .tsv, .parquet, .arrow or .jsonl";
+use percent_encoding::percent_decode_str;
+
+use super::address::{is_database, split, table_of_database};
+
+pub(super) const DELTA_LOG: &str = "_delta_log";
+pub(super) const KNOWN: &str = ".csv, .tsv, .parquet, .arrow, .jsonl, .xlsx or .db";
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Format {
@@ -11,6 +16,8 @@ pub(crate) enum Format {
     Json,
     Delimited,
     Zip,
+    Workbook,
+    Sqlite,
 }
 
 pub(super) fn ending(path: &Path) -> Option<String> {
@@ -37,6 +44,20 @@ pub(super) fn format(path: &Path) -> Option<Format> {
     }
 }
 
+/// The format of a file that may hold several tables, if its name suggests one.
+pub(crate) fn container(path: &Path) -> Option<Format> {
+    match ending(path)?.as_str() {
+        "xlsx" | "xlsm" | "xlsb" | "xls" | "ods" => Some(Format::Workbook),
+        "db" | "db3" | "sqlite" | "sqlite3" => Some(Format::Sqlite),
+        _ => None,
+    }
+}
+
+/// Whether a folder's file gives up its name as a table to any other.
+pub fn is_yielding(path: &Path) -> bool {
+    container(path).is_some()
+}
+
 /// The delimiter that a name suggests.
 pub(crate) fn delimiter(path: &Path) -> u8 {
     match inner_ending(path).as_deref() {
@@ -48,11 +69,35 @@ pub(crate) fn delimiter(path: &Path) -> u8 {
 
 /// Whether the name is that of a file that can be a table.
 pub fn is_data_file(path: &Path) -> bool {
-    format(path).is_some() || matches!(inner_ending(path).as_deref(), Some("txt" | "zip"))
+    let (file, inside) = split(path);
+    format(path).is_some()
+        || matches!(inner_ending(path).as_deref(), Some("txt" | "zip"))
+        || container(&file).is_some()
+        || is_database(path)
+        || inside.is_some()
+        || is_delta(path)
 }
 
-/// The name that a file or folder has as a table: `sales` for `data/sales.csv.gz`.
+/// Whether a folder here is a Delta Lake table.
+pub(crate) fn is_delta(path: &Path) -> bool {
+    path.join(DELTA_LOG).is_dir()
+}
+
+/// The name that a file or folder has as a table: `sales` for `data/sales.csv.gz`, `shop.db#sales` and `sales#12`.
 pub fn table_name(path: &Path) -> Option<String> {
+    if is_database(path) {
+        let table = percent_decode_str(table_of_database(path.to_str()?).1?).decode_utf8_lossy();
+        return Some(table.rsplit('.').next()?.into());
+    }
+    let (path, inside) = split(path);
+    if inside.is_some() && path.is_file() {
+        return inside;
+    }
+    let path = Path::new(
+        path.to_str()
+            .and_then(|own| Some(own.rsplit_once('#').filter(|_| own.contains("://"))?.0))
+            .map_or(path.as_os_str(), AsRef::as_ref),
+    );
     let name = match ending(path).as_deref() {
         Some("zip") if format(&path.with_extension("")).is_some() => path.with_extension(""),
         _ => unpacked_name(path),
@@ -67,7 +112,9 @@ pub(super) fn last_name(path: &Path) -> String {
 /// Whether the last name in a path is hidden, or likely a writer's own.
 pub(super) fn is_hidden(path: &Path) -> bool {
     let name = last_name(path);
-    name.starts_with('.') || name.starts_with('_') && !name.contains('=') && format(path).is_none()
+    name.starts_with('.')
+        || name.starts_with("~$") && container(path).is_some()
+        || name.starts_with('_') && !name.contains('=') && format(path).is_none()
 }
 
 /// Whether a name is one of those that Spark, Hive and macOS put beside the data.
@@ -83,7 +130,7 @@ pub(super) fn is_marker(name: &str) -> bool {
 
 /// The kind of table to whose log a path belongs. Only the log tells which of its files count.
 pub(super) fn log_of(path: &Path) -> Option<&'static str> {
-    match path.iter().find(|&part| part == "_delta_log" || part == ".hoodie") {
+    match path.iter().find(|&part| part == DELTA_LOG || part == ".hoodie") {
         Some(part) => Some(if part == ".hoodie" { "a Hudi" } else { "a Delta Lake" }),
         None => {
             let name = last_name(&unpacked_name(path));

@@ -103,8 +103,12 @@ pub(crate) fn temporary_copy(mut input: impl Read) -> io::Result<TempPath> {
     Ok(file.into_inner().map_err(io::IntoInnerError::into_error)?.into_temp_path())
 }
 
-/// The files of a zip. Their names only name them, and so can point nowhere.
-pub(super) fn members(path: &Path, has_limit: bool) -> io::Result<Vec<(PathBuf, TempPath)>> {
+/// What `take` makes of each file of a zip. Their names only name them, and so can point nowhere.
+pub(crate) fn members<T>(
+    path: &Path,
+    has_limit: bool,
+    take: impl Fn(&mut dyn Read) -> io::Result<T>,
+) -> io::Result<Vec<(PathBuf, T)>> {
     let damaged = |error: rawzip::Error| io::Error::other(format!("the zip is damaged: {error}"));
     let (file, mut buffer) = (File::open(path)?, vec![0; rawzip::RECOMMENDED_BUFFER_SIZE]);
     let (packed, zip) =
@@ -113,9 +117,7 @@ pub(super) fn members(path: &Path, has_limit: bool) -> io::Result<Vec<(PathBuf, 
     while let Some(entry) = entries.next_entry().map_err(damaged)? {
         let name = String::from_utf8_lossy(entry.file_path().as_bytes()).into_owned();
         stated = stated.saturating_add(entry.uncompressed_size_hint());
-        if ["[Content_Types].xml", "content.xml"].contains(&&*name) {
-            return Err(io::Error::other("it is a workbook or a document; save the table as CSV"));
-        } else if entry.flags().is_encrypted() {
+        if entry.flags().is_encrypted() {
             return Err(io::Error::other("it is encrypted; unpack it first"));
         } else if has_limit && listed.len() == MAX_MEMBERS {
             return Err(io::Error::other(format!(
@@ -146,10 +148,10 @@ pub(super) fn members(path: &Path, has_limit: bool) -> io::Result<Vec<(PathBuf, 
             }
         };
         // One byte more than is stated is enough for the check to fail.
-        let input =
+        let mut input =
             entry.verifying_reader(input.take(place.uncompressed_size_hint().saturating_add(1)));
         let parts = name.split(['/', '\\']).filter(|part| !matches!(*part, "" | "." | ".."));
-        Ok((parts.collect(), temporary_copy(input)?))
+        Ok((parts.collect(), take(&mut input)?))
     };
     listed.into_iter().map(unpack).collect()
 }

@@ -11,7 +11,9 @@ use datafusion::error::Result;
 use datafusion::execution::runtime_env::RuntimeEnv;
 use tempfile::TempPath;
 
-use super::names::{self, Format, KNOWN, inner_ending, is_hidden, is_marker, last_name, log_of};
+use super::names::{
+    self, Format, KNOWN, container, inner_ending, is_hidden, is_marker, last_name, log_of,
+};
 use super::packed::{members, start_of, temporary_copy};
 use super::{Files, Version, is_pipe, is_standard_input, not_loose, remote};
 use crate::file_error;
@@ -31,6 +33,8 @@ pub(crate) struct Part {
 pub(crate) struct Parts {
     pub origin: PathBuf,
     pub format: Format,
+    /// The sheet or table that is asked for in each.
+    pub inside: Option<String>,
     /// There is at least one.
     pub all: Vec<Part>,
 }
@@ -75,6 +79,7 @@ pub(super) fn claims<'a>(
         {
             None
         }
+        _ if container(path).is_some() => (!has_named).then_some(Claim::Weak),
         None if has_named => Some(Claim::Weak),
         None | Some("txt" | "dat" | "zip") if !has_named => Some(Claim::Strong),
         _ => None,
@@ -89,13 +94,36 @@ fn proven(start: &[u8]) -> Option<Format> {
         [b'A', b'R', b'R', b'O', b'W', b'1', 0, ..] | [0xff, 0xff, 0xff, 0xff, ..] => {
             Some(Format::Arrow)
         }
-        [b'P', b'K', 3, 4, ..] => Some(Format::Zip),
+        [b'P', b'K', 3, 4, ..] => {
+            let firsts = [
+                "[Content_Types].xml",
+                "_rels/",
+                "docProps/",
+                "xl/",
+                "mimetypeapplication/vnd.oasis",
+            ];
+            let is_office = firsts
+                .iter()
+                .any(|own| start.get(30..).is_some_and(|name| name.starts_with(own.as_bytes())));
+            Some(if is_office { Format::Workbook } else { Format::Zip })
+        }
+        [0xd0, 0xcf, 0x11, 0xe0, ..] => Some(Format::Workbook),
+        _ if start.starts_with(b"SQLite format 3\0") => Some(Format::Sqlite),
         _ => None,
     }
 }
 
-pub(super) fn is_columnar(path: &Path) -> bool {
-    start_of(path).is_ok_and(|own| matches!(proven(&own), Some(Format::Parquet | Format::Arrow)))
+fn proven_in(path: &Path, start: &[u8]) -> Option<Format> {
+    proven(start).map(|own| {
+        container(path)
+            .filter(|&named| own == Format::Zip && named == Format::Workbook)
+            .unwrap_or(own)
+    })
+}
+
+/// The format that the content of a file here proves.
+pub(crate) fn format_of(path: &Path) -> Option<Format> {
+    proven_in(path, &start_of(path.is_file().then_some(path)?).ok()?)
 }
 
 /// The format of text, which may be in UTF-16.
@@ -181,11 +209,22 @@ impl Choice {
                 start => start?.unwrap_or_default(),
             };
             let guess = || guessed(&start).filter(|_| claim == Claim::Strong);
-            match proven(&start).or(names::format(&part.path)).or_else(guess) {
+            match proven_in(&part.path, &start).or(names::format(&part.path)).or_else(guess) {
                 Some(Format::Zip) if claim == Claim::Strong => self.zips.push(part),
                 Some(format) => self.found.push((part, format, claim)),
                 None if part.path == origin => {
-                    return Err(file_error(origin, "it is not CSV, JSON, Parquet, Arrow or a zip"));
+                    return Err(file_error(
+                        origin,
+                        match container(origin) {
+                            Some(Format::Sqlite) => {
+                                "it is no SQLite database, or it is encrypted or damaged"
+                            }
+                            Some(_) => "it is no workbook, or it is damaged",
+                            None => {
+                                "it is not CSV, JSON, Parquet, Arrow, a workbook, SQLite or a zip"
+                            }
+                        },
+                    ));
                 }
                 None => self.left_out.push(part.path),
             }
@@ -201,7 +240,7 @@ impl Files {
         runtime: &RuntimeEnv,
         notes: &mut Vec<Note>,
     ) -> Result<Parts> {
-        let (origin, mut choice) = (&self.origin, Choice::default());
+        let (origin, mut choice) = (&self.path, Choice::default());
         let part = |(path, version): &(PathBuf, Version)| Part {
             path: path.clone(),
             version: *version,
@@ -210,7 +249,12 @@ impl Files {
         choice.add(origin, self.files.iter().map(part).collect(), runtime).await?;
         for mut zip in std::mem::take(&mut choice.zips) {
             zip.fetch(runtime).await?;
-            let unpack = move || Ok::<_, io::Error>((members(zip.local(), has_limit), zip.path));
+            let unpack = move || {
+                Ok::<_, io::Error>((
+                    members(zip.local(), has_limit, |own| temporary_copy(own)),
+                    zip.path,
+                ))
+            };
             let (members, path) =
                 tokio::task::spawn_blocking(unpack).await.map_err(io::Error::other)??;
             let member = |(name, copy): (PathBuf, TempPath)| {
@@ -253,6 +297,12 @@ impl Files {
                     .note(format!("left out for their names or formats: {}", names.join(", "))),
             );
         }
-        Ok(Parts { origin: origin.clone(), format, all })
+        if self.inside.is_some() && ![Format::Workbook, Format::Sqlite].contains(&format) {
+            return Err(file_error(
+                &self.origin,
+                "only a workbook, a database or a Delta Lake table has anything after `#`",
+            ));
+        }
+        Ok(Parts { origin: origin.clone(), format, inside: self.inside.clone(), all })
     }
 }

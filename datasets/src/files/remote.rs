@@ -68,8 +68,9 @@ fn split(path: &Path) -> Option<(&str, &str)> {
     let text = path.to_str()?;
     let (scheme, rest) = text.split_once("://")?;
     let (host, key) = rest.split_once('/').unwrap_or((rest, ""));
-    let is_remote =
-        scheme.len() > 1 && scheme != "file" && scheme.chars().all(char::is_alphanumeric);
+    let is_remote = scheme.len() > 1
+        && !["file", "postgres", "postgresql"].contains(&scheme)
+        && scheme.chars().all(char::is_alphanumeric);
     is_remote.then(|| (&text[..scheme.len() + 3 + host.len()], key))
 }
 

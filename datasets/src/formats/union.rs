@@ -71,11 +71,10 @@ impl Union {
         schemas: &[SchemaRef],
         notes: &mut Vec<Note>,
     ) -> Result<(Self, Schema)> {
-        let names =
-            |own: &'_ SchemaRef| own.fields().iter().map(|own| own.name().clone()).collect();
-        let headers: Vec<Vec<String>> = schemas.iter().map(names).collect();
-        let headers: Vec<_> =
-            headers.iter().map(|own| own.iter().map(String::as_str).collect()).collect();
+        let headers: Vec<Vec<&str>> = schemas
+            .iter()
+            .map(|own| own.fields().iter().map(|own| &**own.name()).collect())
+            .collect();
         let (union, mut fields) = (Self::of(parts, &headers, notes)?, Vec::new());
         for (at, name) in union.names.iter().enumerate() {
             let each = || {

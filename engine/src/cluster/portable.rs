@@ -18,10 +18,11 @@ use datafusion::physical_plan::coalesce_partitions::CoalescePartitionsExec;
 use datafusion::physical_plan::limit::GlobalLimitExec;
 use datafusion::physical_plan::repartition::RepartitionExec;
 use datafusion::physical_plan::{
-    ExecutionPlan, ExecutionPlanProperties, Partitioning, replace_children_if_necessary,
+    ExecutionPlan, ExecutionPlanProperties, Partitioning, collect_partitioned,
+    replace_children_if_necessary,
 };
 use datafusion::physical_planner::{DefaultPhysicalPlanner, PhysicalPlanner};
-use shapql_datasets::portable::{is_csv, is_files, pieces, to_send};
+use shapql_datasets::portable::{is_csv, is_files, is_read_here, pieces, to_send};
 
 use super::operator::{Kind, Operator};
 use super::stages::needs_one_task;
@@ -52,6 +53,7 @@ pub(super) fn origin(scan: &TableScan) -> Result<Origin> {
         Origin::Files
     } else if shapql_datasets::unnumbered(&table).is::<MemTable>()
         || shapql_datasets::unnumbered(&table).is::<ViewTable>()
+        || is_read_here(&table)
         || scan.table_name.table().ends_with("()")
     {
         Origin::Memory
@@ -76,8 +78,8 @@ fn portable_node(plan: LogicalPlan) -> Result<Transformed<LogicalPlan>> {
         LogicalPlan::TableScan(mut scan) => {
             check_table(&scan)?;
             let table = source_as_provider(&scan.source)?;
-            if is_csv(&table) {
-                scan.source = provider_as_source(Arc::new(InPieces(table)));
+            if is_csv(&table) || is_read_here(&table) {
+                scan.source = provider_as_source(Arc::new(Sent(table)));
             }
             Ok(Transformed::yes(LogicalPlan::TableScan(scan)))
         }
@@ -107,12 +109,12 @@ fn portable_operator(plan: Arc<dyn ExecutionPlan>) -> Result<Transformed<Arc<dyn
     Ok(Transformed::no(plan))
 }
 
-/// A table of CSV files, whose scan starts from a list of their pieces.
+/// A table whose scan starts from what is sent with the plan: its rows, or a list of the pieces of its CSV files.
 #[derive(Debug)]
-struct InPieces(Arc<dyn TableProvider>);
+struct Sent(Arc<dyn TableProvider>);
 
 #[async_trait]
-impl TableProvider for InPieces {
+impl TableProvider for Sent {
     fn schema(&self) -> SchemaRef {
         self.0.schema()
     }
@@ -125,9 +127,14 @@ impl TableProvider for InPieces {
         &self,
         session: &dyn Session,
         projection: Option<&Vec<usize>>,
-        _filters: &[Expr],
+        filters: &[Expr],
         _limit: Option<usize>,
     ) -> Result<Arc<dyn ExecutionPlan>> {
+        if is_read_here(&self.0) {
+            let scan = self.0.scan(session, projection, filters, None).await?;
+            let rows = collect_partitioned(Arc::clone(&scan), session.task_ctx()).await?;
+            return Ok(MemorySourceConfig::try_new_exec(&rows, scan.schema(), None)?);
+        }
         let count = session.config().target_partitions();
         let pieces = pieces(&self.0, projection, count)?;
         let pieces = pieces.iter().map(postcard::to_stdvec).collect::<Result<Vec<_>, _>>();

@@ -183,6 +183,9 @@ impl Ready {
         at: usize,
         request: Option<&SummaryRequest>,
     ) -> Outcome<Explained> {
+        if at > 0 {
+            runtime.progress.enter(Phase::Reading);
+        }
         let Dimensions { query, explain: whole, all, .. } = &self.dimensions;
         let Dimension { mut explain, tables, mut plan, .. } = all[at].clone();
         let (config, mut opaque, mut parts) =
@@ -205,7 +208,6 @@ impl Ready {
             let mut settings = Settings::new(&explain);
             settings.max_steps /= all.len() as u64;
             let settings = request.iter().fold(settings, |settings, own| own.adjust(settings));
-            runtime.progress.enter(Phase::Reading);
             let numbering =
                 Numbering::new(runtime, &tables, parts.as_ref().map(|own| &own.1[..])).await?;
             let failure =
@@ -228,6 +230,7 @@ impl Ready {
                 _ => return Err(failure),
             }
             (is_stale, parts) = (true, None);
+            runtime.progress.enter(Phase::Reading);
         }
     }
 }

@@ -13,14 +13,17 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError, RwLock, Weak};
 use datafusion::catalog::TableProvider;
 use datafusion::common::TableReference;
 use datafusion::prelude::SessionContext;
-use shapql_datasets::{CsvOptions, Files, is_remote, resolved, tables_at, tables_in};
+use shapql_datasets::{
+    CsvOptions, Files, editable, is_database, is_remote, is_yielding, resolved, shown, tables_at,
+    tables_in,
+};
 use shapql_sql::Statement;
 
 use crate::error::{Outcome, fail};
 use crate::{Error, ErrorKind};
 use notes::Notes;
 pub(crate) use notes::{Told, Usage};
-use quoted_paths::quoted_paths;
+pub(crate) use quoted_paths::{quoted_paths, with_table_names};
 
 /// An option for one table's CSV files, or for those of all.
 #[derive(Debug, Clone)]
@@ -47,7 +50,7 @@ struct Known {
     waiting: BTreeMap<String, PathBuf>,
     /// The tables that were opened, as their files were then.
     opened: HashMap<String, (Files, Weak<dyn TableProvider>)>,
-    /// Folders in object stores, which are listed for the next statement.
+    /// Databases and folders in object stores, which are listed for the next statement.
     unlisted: Vec<PathBuf>,
     /// Tables that statements name by a quoted path, as their files were then.
     quoted: HashMap<String, Files>,
@@ -77,7 +80,7 @@ impl Sources {
 
     pub fn check_is_new(&self, context: &SessionContext, name: &str) -> Outcome<()> {
         let is_taken = context.table_exist(TableReference::bare(name))?
-            || self.known().waiting.contains_key(name);
+            || self.known().waiting.get(name).is_some_and(|own| !is_yielding(own));
         if is_taken && !self.replaces {
             return fail(ErrorKind::Query, format!("there is a table `{name}` already"));
         }
@@ -119,7 +122,8 @@ impl Sources {
                 .map_err(|cause| Error::new(ErrorKind::Query, cause))?;
         }
         let (table, notes) = files.clone().open(&context.state(), options).await?;
-        let (own, notes) = (Arc::downgrade(&table), Notes::new(files.origin().into(), notes));
+        let (own, notes) =
+            (Arc::downgrade(&table), Notes::new(shown(files.origin()).into(), notes));
         self.known().notes.retain(|own| own.0.strong_count() > 0);
         self.known().notes.push((own.clone(), notes));
         self.put(context, name, table)?;
@@ -129,7 +133,7 @@ impl Sources {
     }
 
     pub fn add_folder(&self, context: &SessionContext, folder: &Path) -> Outcome<()> {
-        if is_remote(folder) {
+        if is_remote(folder) || is_database(folder) {
             self.known().unlisted.push(folder.to_owned());
             return Ok(());
         }
@@ -138,8 +142,10 @@ impl Sources {
 
     fn add_waiting(&self, context: &SessionContext, tables: Vec<(String, PathBuf)>) -> Outcome<()> {
         for (name, path) in tables {
-            self.check_is_new(context, &name)?;
-            self.known().waiting.insert(name, path);
+            match self.check_is_new(context, &name) {
+                Err(_) if is_yielding(&path) => {}
+                checked => checked.map(|()| drop(self.known().waiting.insert(name, path)))?,
+            }
         }
         Ok(())
     }
@@ -214,14 +220,15 @@ impl Sources {
             self.add_waiting(context, tables)?;
         }
         for path in quoted_paths(statement).into_iter().filter(|_| follows_paths) {
-            let last = self.known().quoted.get(&path).cloned();
-            if last.is_none() && context.table_exist(TableReference::bare(&*path))? {
+            let name = shown(path.as_ref());
+            let last = self.known().quoted.get(&name).cloned();
+            if last.is_none() && context.table_exist(TableReference::bare(&*name))? {
                 continue;
             }
             let files = Files::locate(path.as_ref(), &runtime).await?;
             if last.as_ref() != Some(&files) {
-                self.open(context, &path, files.clone()).await?;
-                self.known().quoted.insert(path, files);
+                self.open(context, &name, files.clone()).await?;
+                self.known().quoted.insert(name, files);
             }
         }
         let (words, waiting) = (statement.words(), self.known().waiting.clone());
@@ -241,7 +248,33 @@ impl Sources {
                 unopened.push((name, Some(failure.0)));
             }
         }
+        if follows_paths
+            && ["insert", "update", "delete", "truncate"].iter().any(|&own| words.contains(own))
+        {
+            self.hold(context, statement).await?;
+        }
         Ok(unopened)
+    }
+
+    /// Brings the table that a statement changes into memory, if it is streamed from its files.
+    async fn hold(&self, context: &SessionContext, statement: &Statement) -> Outcome<()> {
+        let (words, opened) = (statement.words(), self.known().opened.clone());
+        for (name, (_, own)) in opened.iter().filter(|own| words.contains(&own.0.to_lowercase())) {
+            let now =
+                self.with_tables_still(context.table_provider(TableReference::bare(&**name))).await;
+            if let Ok(table) = now
+                && let Some(held) = editable(&table).await?
+            {
+                let weak = Arc::downgrade(&held);
+                self.known()
+                    .notes
+                    .iter_mut()
+                    .filter(|notes| notes.0.ptr_eq(own))
+                    .for_each(|notes| notes.0 = weak.clone());
+                self.put(context, name, held)?;
+            }
+        }
+        Ok(())
     }
 }
 

@@ -3,12 +3,12 @@
 use std::path::Path;
 
 use datafusion::sql::sqlparser::keywords::Keyword;
-use datafusion::sql::sqlparser::tokenizer::Token;
-use shapql_datasets::{is_data_file, is_remote};
+use datafusion::sql::sqlparser::tokenizer::{Token, Word};
+use shapql_datasets::{is_data_file, is_remote, shown};
 use shapql_sql::Statement;
 
 /// The quoted texts that stand where a table can, and that name files.
-pub(super) fn quoted_paths(statement: &Statement) -> Vec<String> {
+pub(crate) fn quoted_paths(statement: &Statement) -> Vec<String> {
     let tokens: Vec<&Token> =
         statement.tokens().filter(|token| !matches!(token, Token::Whitespace(_))).collect();
     // For each open bracket, whether its FROM clause is under way.
@@ -41,4 +41,17 @@ pub(super) fn quoted_paths(statement: &Statement) -> Vec<String> {
         paths.extend((is_table && (is_folder || is_file)).then(|| text.clone()));
     }
     paths
+}
+
+/// The statement with each such path as its table is called, which is without a password.
+pub(crate) fn with_table_names(mut statement: Statement) -> Statement {
+    let paths = quoted_paths(&statement);
+    for token in statement.tokens_mut() {
+        if let Token::SingleQuotedString(text) | Token::Word(Word { value: text, .. }) = token
+            && paths.contains(text)
+        {
+            *text = shown(text.as_ref());
+        }
+    }
+    statement
 }

@@ -11,7 +11,7 @@ use crate::explain::players::{Place, Row};
 pub(super) struct Label {
     /// A group's name, or the cells that tell a row best. For want of those it is the id.
     pub name: String,
-    /// As in `emp:3`. A group has none.
+    /// As in `emp:3`, or `old emp:3` for a row of the earlier version. A group has none.
     pub id: String,
     pub contents: String,
 }
@@ -33,7 +33,8 @@ fn is_name(column: &Column) -> bool {
     column.is_text && ends_in(column, &["name", "title", "label"])
 }
 
-/// The columns that name a row: its KEY, a name, a key that comes first, or else its first text.
+/// The columns that name a row: its KEY, a name, or a key that comes first. Else they are its first text
+/// and the last column that is used, since the text alone would read like a group's name.
 fn naming(columns: &[Column]) -> Vec<usize> {
     let key: Vec<usize> = (0..columns.len()).filter(|&at| columns[at].is_key).collect();
     let is_key = |own: &Column| {
@@ -44,11 +45,12 @@ fn naming(columns: &[Column]) -> Vec<usize> {
         .iter()
         .position(is_name)
         .or_else(|| columns.first().is_some_and(is_key).then_some(0));
-    if key.is_empty() {
-        first.or_else(|| columns.iter().position(|own| own.is_text)).into_iter().collect()
-    } else {
-        key
+    if !key.is_empty() || first.is_some() {
+        return if key.is_empty() { first.into_iter().collect() } else { key };
     }
+    let text = columns.iter().position(|own| own.is_text);
+    let used = (0..columns.len()).rfind(|&at| columns[at].is_used && Some(at) != text);
+    text.into_iter().chain(used).collect()
 }
 
 /// The row that arrived, or else the one that left.
@@ -58,7 +60,8 @@ fn main_place(row: Row) -> Place {
 
 pub(super) fn id(summary: &Summary, row: Row) -> String {
     let (source, id) = main_place(row);
-    format!("{}:{id}", summary.sources[source].name)
+    let name = &summary.sources[2 * row.table].name;
+    format!("{}{name}:{id}", if summary.sources[source].name == *name { "" } else { "old " })
 }
 
 pub(super) fn of_row(summary: &Summary, row: Row) -> Label {

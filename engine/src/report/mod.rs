@@ -67,7 +67,7 @@ impl Report {
         let notes = [vec![words::verdict(summary)], words::hints(summary)].concat();
         let answers = chart::Chart::first(summary, count.saturating_mul(each));
         Some(
-            serde_json::json!({"answers": answers, "count": summary.answer_count, "notes": notes})
+            serde_json::json!({"answers": answers, "count": summary.answer_count, "hasTop": summary.has_top, "columns": summary.columns.len(), "measure": words::measure(summary.kind).to_lowercase(), "notes": notes})
                 .to_string(),
         )
     }

@@ -120,14 +120,16 @@ fn mover(answer: &Answer, own: &Details) -> &'static str {
 
 pub(super) fn details(summary: &Summary, answer: &Answer, own: &Details) -> String {
     let (rows, alone) = (counted(own.rows as usize, "row"), number(own.alone));
-    if !summary.is_change {
+    if !summary.is_change && summary.kind == Kind::Influence {
+        return format!("{rows}, alone {alone}");
+    } else if !summary.is_change {
         return format!("{rows}, alone {alone}, influence {}", number(own.influence));
     }
     let old_rows = counted(own.old_rows as usize, "row");
     let [old_alone, alone] =
         [own.old_alone, own.alone].map(|end| number_beside(end, own.alone - own.old_alone));
     let both = format!(
-        "{old_alone} → {alone}, {} → {rows}",
+        "{old_alone} → {alone}; {} → {rows}",
         old_rows.split(' ').next().unwrap_or_default()
     );
     match (own.old_rows, own.rows) {

@@ -74,6 +74,9 @@ impl Session {
     /// Makes a table of a file, of a folder of files, or of a glob, also as `s3://bucket/key` with the
     /// feature `s3`. The format is CSV, TSV, Parquet, Arrow IPC or JSON, also packed or in a zip, and `-`
     /// is standard input. A guess about a column is a warning of the first statement that uses it.
+    ///
+    /// After a `#` comes a workbook's sheet, a table of SQLite or of `postgresql://…`, or with the feature
+    /// `delta` the version of a Delta Lake table.
     pub async fn register_path(&self, name: &str, path: impl AsRef<Path>) -> Result<()> {
         let open = async {
             self.sources.check_is_new(&self.context, name)?;
@@ -84,7 +87,7 @@ impl Session {
     }
 
     /// Makes a table of every file or folder in `folder`, named by its stem. Each is opened when a
-    /// statement first names it.
+    /// statement first names it. `folder` may also be a workbook, an SQLite database or `postgresql://…`.
     pub fn register_folder(&self, folder: impl AsRef<Path>) -> Result<()> {
         self.sources.add_folder(&self.context, folder.as_ref()).map_err(|failure| failure.0)
     }

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use datafusion::execution::SessionState;
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use futures::{FutureExt, TryStreamExt};
-use shapql_datasets::{Pins, Snapshots};
+use shapql_datasets::{Connections, Pins, Snapshots, without_passwords};
 use shapql_planner::corrections::{self, far_dates};
 
 use super::statement::Wanted;
@@ -15,7 +15,7 @@ use crate::bind::Bound;
 use crate::error::{Failure, Outcome};
 use crate::explain::output::SummaryRequest;
 use crate::explain::solve::Running;
-use crate::open::Usage;
+use crate::open::{Usage, with_table_names};
 use crate::runtime::Warnings;
 use crate::{Error, Result, bind, execute, guard};
 
@@ -79,7 +79,7 @@ impl Session {
         Ok(if *wanted == Wanted::Rows {
             rows
         } else {
-            rows.reporting(tokens.text().into(), self.sources.origins(), request)
+            rows.reporting(without_passwords(tokens.text()), self.sources.origins(), request)
         })
     }
 
@@ -90,9 +90,8 @@ impl Session {
         usage: &mut Usage,
     ) -> Outcome<Bound> {
         let unopened = self.sources.open_for(&self.context, tokens, !self.is_restricted).await?;
-        self.sources
-            .with_tables_still(bind::plan(state.clone(), tokens.clone(), unopened, usage))
-            .await
+        let tokens = with_table_names(tokens.clone());
+        self.sources.with_tables_still(bind::plan(state.clone(), tokens, unopened, usage)).await
     }
 
     /// The session's state, with what the statement's scans and explanations share.
@@ -108,6 +107,7 @@ impl Session {
         config.set_extension(Arc::new(Running(Arc::clone(&self.runner))));
         config.set_extension(Arc::<Snapshots>::default());
         config.set_extension(Arc::<Pins>::default());
+        config.set_extension(Arc::<Connections>::default());
         self.listener.iter().for_each(|listener| config.set_extension(Arc::clone(listener)));
         Ok(state)
     }

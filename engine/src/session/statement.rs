@@ -2,8 +2,9 @@
 
 use tokio_util::sync::CancellationToken;
 
-use crate::Result;
 use crate::error::Failure;
+use crate::open::quoted_paths;
+use crate::{Error, ErrorKind, Result};
 
 /// One statement of a script. Errors give their place within the whole script.
 #[derive(Debug, Clone)]
@@ -32,6 +33,20 @@ impl Statement {
             .into_iter()
             .map(|tokens| Self { tokens, canceller: Canceller::new(), wanted: Wanted::Rows })
             .collect())
+    }
+
+    /// For the Python package: the statement with a literal of SQL for each parameter. `literal` is given the
+    /// name after a `$`, or for a `?` the empty text.
+    #[doc(hidden)]
+    pub fn with_literals(mut self, literal: impl FnMut(&str) -> Option<String>) -> Result<Self> {
+        let paths = quoted_paths(&self.tokens);
+        self.tokens.fill(literal).map_err(|error| Failure::from(error).0)?;
+        match quoted_paths(&self.tokens).len() > paths.len() {
+            true => {
+                Err(Error::new(ErrorKind::Query, "a parameter is a value, and cannot name a file"))
+            }
+            false => Ok(self),
+        }
     }
 
     /// Lets `canceller` stop this statement, while it starts or while its result is read.

@@ -28,13 +28,15 @@ use datafusion::error::Result;
 
 pub use options::CsvOptions;
 pub use pieces::Piece;
+pub(crate) use spellings::is_placeholder;
 pub(crate) use table::CsvTable;
 pub use written::{Reading, as_written, respelled, typed};
 
 use super::Selection;
 use super::union::Union;
 use crate::file_error;
-use crate::files::{Part, Parts, Source, delimiter};
+use crate::files::remote::is_remote;
+use crate::files::{Format, Part, Parts, Source, delimiter};
 use crate::notes::{Note, Weight, part_name};
 use evidence::Evidence;
 use judge::Judge;
@@ -210,10 +212,19 @@ pub(crate) fn open(
         nulls: options.nulls.clone().map(Arc::from),
         partitions: union.partitions.clone().into(),
         chunks: chunks.into(),
+        is_private: parts.format == Format::Workbook
+            || parts.all.iter().any(|own| own.copy.is_some() && !is_remote(&own.path)),
     };
     let judge = Judge { all: &columns, parts, delimiter, options };
     for (at, (name, column)) in union.names.iter().zip(&columns).enumerate() {
-        let (kind, choice) = judge.column(name, column, || twins(&texts, at), notes);
+        let (kind, mut choice) = judge.column(name, column, || twins(&texts, at), notes);
+        // Digits that a sheet has as text may well be codes.
+        let mut sheets = options.numbers.iter().zip(&union.places);
+        let was_text = !options.numbers.is_empty()
+            && sheets.all(|(own, places)| places[at].is_none_or(|at| own.get(at) != Some(&true)));
+        if was_text && choice == Choice::Never && kind.data_type().is_numeric() {
+            choice = Choice::ByDefault;
+        }
         kinds[at] = if choice == Choice::ByDefault { Kind::Text } else { kind };
         choices.extend((choice != Choice::Never).then_some((at, kind, choice)));
     }

@@ -20,6 +20,8 @@ pub struct CsvOptions {
     pub(super) nulls: Option<Vec<String>>,
     pub(super) text_columns: Vec<String>,
     pub(super) unpacks_all: bool,
+    /// For each part that was a sheet, whether each column has a cell that was a number there.
+    pub(super) numbers: Vec<Vec<bool>>,
 }
 
 const KEYS: &str = "encoding, delimiter, quotes, escape, skip, header, footer, trim, decimal, dates, null, text and unpack";
@@ -28,6 +30,23 @@ impl CsvOptions {
     /// Whether a packed file of any format is refused once it unpacks too far.
     pub(crate) fn has_limit(&self) -> bool {
         !self.unpacks_all
+    }
+
+    pub(crate) fn has_decimal_comma(&self) -> bool {
+        self.decimal_comma == Some(true)
+    }
+
+    /// Those for sheets that were written as CSV, with all text in quotes.
+    pub(crate) fn for_sheets(&self, numbers: Vec<Vec<bool>>) -> Self {
+        Self {
+            encoding: Some(encoding_rs::UTF_8),
+            delimiter: Some(b'\t'),
+            quotes: Some(true),
+            backslashes: Some(false),
+            decimal_comma: Some(self.has_decimal_comma()),
+            numbers,
+            ..self.clone()
+        }
     }
 
     /// Sets one option, or says what is wrong with it. `null` and `text` add to a list.

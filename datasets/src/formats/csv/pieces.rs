@@ -54,15 +54,7 @@ impl CsvTable {
             let Text { source, syntax, width, places, number } = &*file[0].text;
             let path = match remote::is_remote(&source.path) {
                 true => source.path.clone(),
-                false if source.path.is_file() && source.version.length > 0 => {
-                    std::path::absolute(&source.path)?
-                }
-                false => {
-                    return Err(file_error(
-                        &source.path,
-                        "executors cannot read a pipe or a zip; unpack it first",
-                    ));
-                }
+                false => std::path::absolute(&source.path)?,
             };
             let constant = |column: &Partition| match &column.values[*number] {
                 ScalarValue::Int64(integer) => Constant::Integer(*integer),
@@ -135,6 +127,7 @@ impl Piece {
             kinds: self.kinds.into(),
             choices: Arc::default(),
             typed: None,
+            is_private: false,
             nulls: self.nulls.map(Arc::from),
             partitions: self.constants.into_iter().map(partition).collect(),
             chunks: Arc::default(),

@@ -52,7 +52,7 @@ pub(super) fn is_null(text: &[u8]) -> bool {
 }
 
 /// Missing among numbers, dates or truth values, but a word like any other in text.
-pub(super) fn is_placeholder(text: &[u8]) -> bool {
+pub(crate) fn is_placeholder(text: &[u8]) -> bool {
     let words =
         ["na", "n/a", "n.a.", "null", "none", "nil", "<na>", "nat", "-", "--", "–", "—", "?", "."];
     is_null(text) || words.iter().any(|word| word.as_bytes().eq_ignore_ascii_case(text))

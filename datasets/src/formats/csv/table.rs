@@ -58,6 +58,8 @@ pub(crate) struct CsvTable {
     pub(super) nulls: Option<Arc<[String]>>,
     pub(super) partitions: Arc<[Partition]>,
     pub(super) chunks: Arc<[Chunk]>,
+    /// Whether only this process has the text, which came from a pipe, a zip or a workbook.
+    pub is_private: bool,
 }
 
 impl CsvTable {

@@ -1,5 +1,5 @@
-//! JSON as a table. One pass over the `objects` of all files settles their `shape`, and Arrow reads
-//! them in a second.
+//! JSON as a table. One pass over the `objects` of all files settles their `shape`, and a second
+//! copies them to files of Arrow's.
 
 mod objects;
 mod shape;
@@ -7,24 +7,20 @@ mod shape;
 use std::io;
 use std::sync::Arc;
 
-use datafusion::arrow::array::RecordBatch;
-use datafusion::arrow::datatypes::{Schema, SchemaRef};
-use datafusion::arrow::json::ReaderBuilder;
+use datafusion::arrow::datatypes::Schema;
+use datafusion::arrow::json::reader::{Decoder, ReaderBuilder};
 use datafusion::error::Result;
 use serde::de::IgnoredAny;
 use serde_json::{Map, Value};
 
+use super::ipc::{File, Spool};
 use crate::file_error;
 use crate::files::{Parts, Source};
 use crate::notes::{Note, part_name};
 use objects::each_object;
 use shape::Columns;
 
-pub(super) fn load(
-    parts: &Parts,
-    has_limit: bool,
-    notes: &mut Vec<Note>,
-) -> Result<Vec<(SchemaRef, Vec<RecordBatch>)>> {
+pub(super) fn copy(parts: &Parts, has_limit: bool, notes: &mut Vec<Note>) -> Result<Vec<File>> {
     let (mut columns, mut seen) = (Columns::default(), Vec::new());
     for part in &parts.all {
         let name = part_name(&part.path, &parts.origin);
@@ -45,18 +41,21 @@ pub(super) fn load(
         let builder = ReaderBuilder::new(Arc::clone(&schema)).with_coerce_primitive(true);
         let mut decoder =
             builder.with_batch_size(8192).build_decoder().map_err(io::Error::other)?;
-        let (mixed, mut batches) = (columns.mixed(), Vec::new());
+        let (mixed, mut spool) = (columns.mixed(), Spool::new(schema).map_err(io::Error::other)?);
+        let mut flush = |decoder: &mut Decoder| {
+            decoder
+                .flush()
+                .and_then(|batch| batch.map_or(Ok(()), |own| spool.add(&own)))
+                .map_err(io::Error::other)
+        };
         each_object(source, |_, text| {
             let plain =
                 (!mixed.is_empty()).then(|| with_fields_as_text(text, &mixed)).transpose()?;
             decoder.decode(plain.as_deref().unwrap_or(text)).map_err(io::Error::other)?;
-            if decoder.len() == 8192 {
-                batches.extend(decoder.flush().map_err(io::Error::other)?);
-            }
-            Ok(())
+            if decoder.len() == 8192 { flush(&mut decoder) } else { Ok(()) }
         })?;
-        batches.extend(decoder.flush().map_err(io::Error::other)?);
-        Ok::<_, io::Error>((schema, batches))
+        flush(&mut decoder)?;
+        spool.finish(source.path.clone()).map_err(io::Error::other)
     };
     seen.iter().map(|own| read(own).map_err(|error| file_error(&own.0.path, error))).collect()
 }

@@ -1,0 +1,105 @@
+"""Statements and explanations in one line, without a session."""
+
+import re
+from collections.abc import Mapping, Sequence
+from typing import Literal
+
+from ._errors import Error
+from ._literals import Params
+from ._options import Measure, Method, Names, PerTable, Statement
+from ._result import Result
+from ._session import Session
+
+
+def _session(session: Session | None, tables: Mapping[str, object]) -> Session:
+    session = session or Session()
+    for name, source in tables.items():
+        try:
+            session.register(name, source)
+        except TypeError as cause:
+            raise TypeError(f"`{name}` is no option, and {cause}") from None
+    return session
+
+
+def sql(
+    statement: str,
+    /,
+    params: Params | None = None,
+    *,
+    tables: Mapping[str, object] | None = None,
+    **named: object,
+) -> Result:
+    """Runs SQL over frames or paths, which are given by name.
+
+    `params` has the values for `?` and `$1` as a list, or for `$name` as a dict. `tables` is for
+    names that cannot be keywords.
+
+    >>> sql("SELECT ? + 1 AS n", [41]).to_dicts()
+    [{'n': 42}]
+    """
+    return _session(None, {**(tables or {}), **named})._result(statement, params)
+
+
+def explain(
+    query: str,
+    /,
+    params: Params | None = None,
+    *,
+    measure: Measure = "shapley",
+    endogenous: Names | None = None,
+    exogenous: Names | None = None,
+    where: PerTable[str] = None,
+    by: PerTable[Names] = None,
+    by_each: PerTable[Sequence[Names]] = None,
+    change: PerTable[tuple[str, str]] = None,
+    since: PerTable[str] = None,
+    key: PerTable[Names] = None,
+    of: str | None = None,
+    top: int | None = None,
+    exact: bool = False,
+    method: Method | None = None,
+    max_nodes: int | None = None,
+    precision: float | None = None,
+    tolerance: float | None = None,
+    max_steps: int | None = None,
+    baseline: float | Literal["all"] | None = None,
+    details: bool = False,
+    seed: int | None = None,
+    tuples: bool = True,
+    plan: bool = False,
+    models: bool = False,
+    session: Session | None = None,
+    tables: Mapping[str, object] | None = None,
+    **named: object,
+) -> Result:
+    """Which rows, or groups of rows, does the query's answer owe its value or its change to?
+
+    Tables and `params` are as in `sql`. Each other keyword is the SQL option of its name. Those
+    from `where` to `key` are for the tables in `endogenous`, or else for the query's table that they
+    fit; a dict gives each table its own.
+
+    Args:
+        where: A condition for the rows that are players.
+        by: A column or an expression whose values are the players, or a list for combinations.
+        by_each: Several of those, for one explanation each.
+        change: The conditions for the rows before, and for those after.
+        since: The name of the table that has the rows before.
+        key: The columns by which a row before and a row after are one update.
+        session: Where the tables are, and where those that are given here are registered.
+    """
+    options = dict(locals())
+    own = _session(session, {**(tables or {}), **named})
+    statement = Statement(query, options, lambda text: own._columns(text, params))
+    text = f"\n{query}"
+    try:
+        text = statement.text()
+        return own._result(text, params, query_start=len(text) - len(query))
+    except Error as error:
+        if error.line is None:
+            raise
+        # Places are told within the query, since the caller never saw the statement.
+        line = error.line - text.removesuffix(query).count("\n")
+        place = f"line {line}, column {error.column}" if line > 0 else "the options"
+        message = re.sub(rf"line {error.line}, column \d+", place, str(error), count=1)
+        where_in_query = (line, error.column) if line > 0 else ()
+        raise Error(message, error.kind, *where_in_query) from None

@@ -1,0 +1,78 @@
+"""What a notebook shows: bars for a result, and progress for long work."""
+
+import contextlib
+import html
+import sys
+import time
+from collections.abc import Callable, Iterator
+from typing import Any
+
+from ._plot import FALL, LEVEL, RISE, Chart, ends
+
+Tick = Callable[[str, int, int], None]
+
+_QUIET_SECONDS = 0.5
+_CELL = "padding:1px 8px;border:0;background:none;white-space:nowrap"
+
+
+def _bar(line: dict[str, Any], low: float, high: float) -> str:
+    if line["span"] is None:
+        return ""
+    start, end = line["span"]
+    left, width = ((own / (high - low)) * 100 for own in (min(start, end) - low, abs(end - start)))
+    colour = LEVEL if line["mark"] != "player" else RISE if end >= start else FALL
+    size = f"margin-left:{left:.2f}%;width:{width:.2f}%;min-width:2px;height:1em"
+    return f'<div class="shapql-bar" style="{size};background:{colour}"></div>'
+
+
+def bars(chart: Chart) -> str:
+    low, high = ends(chart)
+    rows = []
+    for line in chart["lines"]:
+        cells = [
+            ("text-align:left", html.escape(line["name"])),
+            ("width:18em;min-width:6em", _bar(line, low, high)),
+            ("text-align:right", html.escape(line["figure"])),
+            ("text-align:right", html.escape(line["share"])),
+            ("text-align:left;opacity:.7", html.escape(line["contents"])),
+        ]
+        rows.append("".join(f'<td style="{_CELL};{style}">{own}</td>' for style, own in cells))
+    body = "".join(f'<tr style="background:none">{own}</tr>' for own in rows)
+    heading = f"<b>{html.escape(chart['title'])}</b> {html.escape(chart['about'])}"
+    return (
+        f"<p>{heading}</p><table>{body}</table>{notes([chart['doubt']] if chart['doubt'] else [])}"
+    )
+
+
+def notes(texts: list[str]) -> str:
+    return "".join(f'<p style="opacity:.7">{html.escape(own)}</p>' for own in texts)
+
+
+@contextlib.contextmanager
+def progress() -> Iterator[Tick | None]:
+    """In a notebook, shows a bar once the work has taken a while, and clears it at the end."""
+    ipython = sys.modules.get("IPython")
+    if ipython is None or not hasattr(ipython.get_ipython(), "kernel"):
+        yield None
+        return
+    show = sys.modules["IPython.display"].display
+    start = shown = time.monotonic()
+    handle = None
+
+    def tick(phase: str, done: int, total: int) -> None:
+        nonlocal handle, shown
+        if time.monotonic() - shown < _QUIET_SECONDS:
+            return
+        shown = time.monotonic()
+        bar = f'<progress value="{done}" max="{total}">' if total > 1 else "<progress>"
+        content = {"text/html": f"{bar}</progress> {phase}, {shown - start:.0f} s"}
+        if handle is None:
+            handle = show(content, raw=True, display_id=True)
+        else:
+            handle.update(content, raw=True)
+
+    try:
+        yield tick
+    finally:
+        if handle is not None:
+            handle.update({"text/html": ""}, raw=True)

@@ -1,0 +1,122 @@
+"""The keywords of `explain`, and the statement that they make."""
+
+import dataclasses
+import re
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Literal, TypeVar
+
+from . import _native
+from ._errors import Error
+from ._literals import identifier, literal
+
+_T = TypeVar("_T")
+Names = str | Sequence[str]
+PerTable = _T | Mapping[str, _T] | None
+Measure = Literal["shapley", "banzhaf", "influence", "lineage"]
+Method = Literal["auto", "safe_plan", "stretch", "compile", "enumerate", "sample"]
+
+_CLAUSES = ("change", "since", "where", "key", "by", "by_each")
+
+
+def _each(names: Names | None) -> list[str]:
+    return [names] if isinstance(names, str) else list(names or [])
+
+
+def _table(name: str) -> str:
+    """A quoted path stays one."""
+    return name if re.fullmatch(r"'(?:[^']|'')*'", name) else identifier(name)
+
+
+@dataclasses.dataclass
+class Statement:
+    """`run` takes SQL and gives the names of its columns. It is only given what reads no rows."""
+
+    query: str
+    options: dict[str, Any]
+    run: Callable[[str], list[str]]
+
+    def text(self) -> str:
+        """The options stand on the first line, or lines, and the query starts a new one."""
+        measure = self.options["measure"]
+        if measure not in ("shapley", "banzhaf", "influence", "lineage"):
+            raise ValueError("measure is 'shapley', 'banzhaf', 'influence' or 'lineage'")
+        listed = ", ".join([*self._players(), *self._settings()])
+        return f"EXPLAIN {measure.upper()} {f'({listed})' if listed else ''}\n{self.query}"
+
+    def _settings(self) -> list[str]:
+        own, settings = self.options, []
+        if own["exogenous"] is not None:
+            settings.append(f"EXOGENOUS ({', '.join(map(_table, _each(own['exogenous'])))})")
+        for name in ("of", "method"):
+            if own[name] is not None:
+                settings.append(f"{name.upper()} {identifier(own[name])}")
+        for name in ("top", "max_nodes", "precision", "tolerance", "max_steps", "baseline", "seed"):
+            if name == "baseline" and own[name] == "all":
+                settings.append("BASELINE ALL")
+            elif isinstance(own[name], str | bool):
+                raise TypeError(f"{name} is a number")
+            elif own[name] is not None:
+                settings.append(f"{name.upper()} {literal(own[name]).strip('()')}")
+        settings += [name.upper() for name in ("exact", "details", "plan", "models") if own[name]]
+        return settings if own["tuples"] else [*settings, "TUPLES false"]
+
+    def _players(self) -> list[str]:
+        given = {name: self.options[name] for name in _CLAUSES if self.options[name] is not None}
+        shared = {name: own for name, own in given.items() if not isinstance(own, Mapping)}
+        mapped = {name: own for name, own in given.items() if isinstance(own, Mapping)}
+        named = [*_each(self.options["endogenous"]), *(t for own in mapped.values() for t in own)]
+        if not named and self.options["endogenous"] is not None:
+            raise ValueError("endogenous names no table")
+        word = "CHANGE" if {"change", "since"} & set(given) else "ENDOGENOUS"
+        items = [
+            self._item(_table(t), shared | {n: own[t] for n, own in mapped.items() if t in own})
+            for t in dict.fromkeys(named)
+        ]
+        if shared and not items:
+            items = self._found(word, shared)
+        return [f"{word} ({', '.join(items)})"] if items else []
+
+    def _found(self, word: str, clauses: dict[str, Any]) -> list[str]:
+        """The query's tables that the clauses fit."""
+        found, faults = {}, []
+        for table in _native.tables_of(self.query):
+            try:
+                item = self._item(table, clauses)
+                self.run(f"EXPLAIN SHAPLEY (PLAN, {word} ({item}))\n{self.query}")
+                found[table] = item
+            except Error as fault:
+                faults.append(fault)
+        if not found:
+            self.run(f"EXPLAIN SHAPLEY (PLAN)\n{self.query}")
+            raise faults[0] if faults else Error("name the table with endogenous=", "query")
+        # A group may span tables.
+        if len(found) > 1 and set(clauses) - {"by", "by_each"}:
+            fitting = f"{' and '.join(clauses)} could mean {' or '.join(found)}"
+            raise Error(f"{fitting}; name the table with endogenous=", "query")
+        return list(found.values())
+
+    def _item(self, table: str, clauses: dict[str, Any]) -> str:
+        columns = self.run(f"SELECT * FROM {table} LIMIT 0") if clauses else []
+
+        def group(names: Names) -> str:
+            texts = [identifier(own) if own in columns else own for own in _each(names)]
+            return texts[0] if len(texts) == 1 else f"({', '.join(texts)})"
+
+        parts = [table]
+        for name in (own for own in _CLAUSES if own in clauses):
+            value = clauses[name]
+            if name == "change":
+                if len(_each(value)) != 2:
+                    raise ValueError("change is two conditions: for before, and for after")
+                parts.append(f"FROM ({value[0]}) TO ({value[1]})")
+            elif name == "since":
+                parts.append(f"SINCE {_table(value)}")
+            elif name == "where":
+                parts.append(f"WHERE ({value})")
+            elif name == "key":
+                parts.append(f"KEY ({', '.join(map(identifier, _each(value)))})")
+            elif name == "by":
+                parts.append(f"BY {group(value)}")
+            else:
+                parts.append(f"BY EACH ({', '.join(map(group, _each(value)))})")
+        return " ".join(parts)
