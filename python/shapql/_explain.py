@@ -75,7 +75,7 @@ def explain(
     """Which rows, or groups of rows, does the query's answer owe its value or its change to?
 
     Tables and `params` are as in `sql`. Each other keyword is the SQL option of its name. Those
-    from `where` to `key` are for the tables in `endogenous`, or else for the query's table that they
+    from `where` to `key` are for the tables in `endogenous`, or else for the table that they
     fit; a dict gives each table its own.
 
     Args:

@@ -1,4 +1,4 @@
-"""Changes over TPC-H, beside DuckDB running the query on both states or listing the changed rows."""
+"""Changes over TPC-H, beside DuckDB running the query on both states or listing what differs."""
 
 import statistics
 import time
