@@ -44,6 +44,7 @@ mod open;
 mod polars;
 mod report;
 mod runtime;
+mod semirings;
 mod session;
 
 /// The version of DataFusion that [`SessionBuilder::build_on`] takes.
@@ -53,6 +54,7 @@ pub use datafusion::arrow;
 pub use error::{Error, ErrorKind, Position, Result};
 pub use report::Report;
 pub use runtime::{Phase, Progress};
+pub use semirings::{Semiring, Token};
 pub use session::{
     Canceller, Change, Explain, Method, Players, Rows, Session, SessionBuilder, Statement,
 };

@@ -25,7 +25,7 @@
 //! 4. `kernel`: from a circuit to values and counts.
 //! 5. `function` and [`reductions`]: functions with names, as text, and under substitution.
 //! 6. `solve`: the choice of a method.
-//! 7. [`game`]: numbers, split into lineages and closed forms.
+//! 7. [`game`]: numbers, split into lineages and closed forms; and paths in a network.
 
 mod circuit;
 mod compile;
@@ -44,4 +44,4 @@ pub use function::Function;
 pub use num_bigint::BigInt;
 pub use num_rational::BigRational;
 pub use options::{Measure, Method, Options};
-pub use solve::{Attribution, ReadOnce, Solver, Value};
+pub use solve::{Attribution, Mean, ReadOnce, Solver, Value};

@@ -59,6 +59,9 @@ pub struct Options {
     pub(crate) max_steps: u64,
     pub(crate) seed: u64,
     pub(crate) vector_lanes: bool,
+    probabilities: Option<Arc<[f64]>>,
+    /// The first of those that is none.
+    pub(crate) bad_probability: Option<f64>,
     interrupt: Option<Arc<AtomicBool>>,
 }
 
@@ -74,6 +77,8 @@ impl Default for Options {
             max_steps: Self::MAX_STEPS,
             seed: 0,
             vector_lanes: true,
+            probabilities: None,
+            bad_probability: None,
             interrupt: None,
         }
     }
@@ -142,6 +147,26 @@ impl Options {
     #[must_use]
     pub fn vector_lanes(self, vector_lanes: bool) -> Self {
         Self { vector_lanes, ..self }
+    }
+
+    /// Variable i is present with the probability at i, or if there is none for certain. Values are then
+    /// expected ones: the mean, over the sets that may be present, of a player's value among those alone.
+    #[must_use]
+    pub fn probabilities(self, probabilities: Arc<[f64]>) -> Self {
+        let bad_probability = probabilities.iter().copied().find(|own| !(0.0..=1.0).contains(own));
+        Self { probabilities: Some(probabilities), bad_probability, ..self }
+    }
+
+    pub(crate) fn is_uncertain(&self) -> bool {
+        self.probabilities.is_some()
+    }
+
+    #[inline]
+    pub(crate) fn chance(&self, variable: u32) -> f64 {
+        self.probabilities
+            .as_ref()
+            .and_then(|all| all.get(variable as usize))
+            .map_or(1.0, |own| *own)
     }
 
     /// Work stops with [`Error::Interrupted`] soon after another thread raises `flag`.

@@ -9,6 +9,7 @@
 //!    plans, now with players beside the rows.
 //! 4. For a cluster, `buckets` deals the rows of those plans out by answer.
 //!
+//! [`missing`] makes a query of the question why a row is not there.
 //! [`corrections`] keeps DataFusion from the results that it gets wrong, in every statement.
 //! `plans` has what all of these do with DataFusion's plans.
 //!
@@ -17,6 +18,7 @@
 mod buckets;
 pub mod corrections;
 mod error;
+pub mod missing;
 mod plans;
 mod question;
 mod routes;
@@ -32,7 +34,9 @@ pub use routes::relations::{
     Aggregate, Branch, Function, Lookup, Relation, Relations, Term, Window,
 };
 pub use routes::safe_plan::{Input, Key, SafePlan, Step};
-pub use routes::{JoinedRows, Parts, Plan, Rerun, Route, as_run, parts, plan, player_rows};
+pub use routes::{
+    JoinedRows, Parts, Plan, Possible, Recursion, Rerun, Route, as_run, parts, plan, player_rows,
+};
 pub use rules::{
-    EndogenousTables, Frame, Played, PlayerRows, changed_name, combined_name, player_name,
+    DERIVED, EndogenousTables, Frame, Played, PlayerRows, changed_name, combined_name, player_name,
 };

@@ -54,6 +54,11 @@ def explain(
     change: PerTable[tuple[str, str]] = None,
     since: PerTable[str] = None,
     key: PerTable[Names] = None,
+    probability: PerTable[str | float] = None,
+    weight: PerTable[str | float] = None,
+    missing: str | None = None,
+    possible: bool = False,
+    semiring: str | None = None,
     of: str | None = None,
     top: int | None = None,
     exact: bool = False,
@@ -75,7 +80,7 @@ def explain(
     """Which rows, or groups of rows, does the query's answer owe its value or its change to?
 
     Tables and `params` are as in `sql`. Each other keyword is the SQL option of its name. Those
-    from `where` to `key` are for the tables in `endogenous`, or else for the table that they
+    from `where` to `weight` are for the tables in `endogenous`, or else for the table that they
     fit; a dict gives each table its own.
 
     Args:
@@ -85,6 +90,9 @@ def explain(
         change: The conditions for the rows before, and for those after.
         since: The name of the table that has the rows before.
         key: The columns by which a row before and a row after are one update.
+        probability: An expression for how likely each player is to be there.
+        weight: One for each player's weight in a semiring.
+        missing: A condition that no returned row meets, to ask which filters are to blame.
         session: Where the tables are, and where those that are given here are registered.
     """
     options = dict(locals())

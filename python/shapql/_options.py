@@ -3,7 +3,7 @@
 import dataclasses
 import re
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, Literal, TypeVar
+from typing import Any, Literal, TypeAlias, TypeVar, get_args
 
 from . import _native
 from ._errors import Error
@@ -11,11 +11,11 @@ from ._literals import identifier, literal
 
 _T = TypeVar("_T")
 Names = str | Sequence[str]
-PerTable = _T | Mapping[str, _T] | None
-Measure = Literal["shapley", "banzhaf", "influence", "lineage"]
+PerTable: TypeAlias = _T | Mapping[str, _T] | None
+Measure = Literal["shapley", "banzhaf", "influence", "probability", "lineage"]
 Method = Literal["auto", "safe_plan", "stretch", "compile", "enumerate", "sample"]
 
-_CLAUSES = ("change", "since", "where", "key", "by", "by_each")
+_CLAUSES = ("change", "since", "where", "key", "by", "by_each", "probability", "weight")
 
 
 def _each(names: Names | None) -> list[str]:
@@ -38,8 +38,8 @@ class Statement:
     def text(self) -> str:
         """The options stand on the first line, or lines, and the query starts a new one."""
         measure = self.options["measure"]
-        if measure not in ("shapley", "banzhaf", "influence", "lineage"):
-            raise ValueError("measure is 'shapley', 'banzhaf', 'influence' or 'lineage'")
+        if measure not in get_args(Measure):
+            raise ValueError(f"measure is one of {', '.join(get_args(Measure))}")
         listed = ", ".join([*self._players(), *self._settings()])
         return f"EXPLAIN {measure.upper()} {f'({listed})' if listed else ''}\n{self.query}"
 
@@ -47,7 +47,9 @@ class Statement:
         own, settings = self.options, []
         if own["exogenous"] is not None:
             settings.append(f"EXOGENOUS ({', '.join(map(_table, _each(own['exogenous'])))})")
-        for name in ("of", "method"):
+        if own["missing"] is not None:
+            settings.append(f"MISSING ({own['missing']})")
+        for name in ("of", "method", "semiring"):
             if own[name] is not None:
                 settings.append(f"{name.upper()} {identifier(own[name])}")
         for name in ("top", "max_nodes", "precision", "tolerance", "max_steps", "baseline", "seed"):
@@ -57,7 +59,8 @@ class Statement:
                 raise TypeError(f"{name} is a number")
             elif own[name] is not None:
                 settings.append(f"{name.upper()} {literal(own[name]).strip('()')}")
-        settings += [name.upper() for name in ("exact", "details", "plan", "models") if own[name]]
+        switches = ("exact", "details", "plan", "models", "possible")
+        settings += [name.upper() for name in switches if own[name]]
         return settings if own["tuples"] else [*settings, "TUPLES false"]
 
     def _players(self) -> list[str]:
@@ -79,10 +82,11 @@ class Statement:
     def _found(self, word: str, clauses: dict[str, Any]) -> list[str]:
         """The query's tables that the clauses fit."""
         found, faults = {}, []
+        start = f"EXPLAIN {'LINEAGE (SEMIRING count,' if 'weight' in clauses else 'SHAPLEY ('} PLAN"
         for table in _native.tables_of(self.query):
             try:
                 item = self._item(table, clauses)
-                self.run(f"EXPLAIN SHAPLEY (PLAN, {word} ({item}))\n{self.query}")
+                self.run(f"{start}, {word} ({item}))\n{self.query}")
                 found[table] = item
             except Error as fault:
                 faults.append(fault)
@@ -111,8 +115,8 @@ class Statement:
                 parts.append(f"FROM ({value[0]}) TO ({value[1]})")
             elif name == "since":
                 parts.append(f"SINCE {_table(value)}")
-            elif name == "where":
-                parts.append(f"WHERE ({value})")
+            elif name in ("where", "probability", "weight"):
+                parts.append(f"{name.upper()} ({group(str(value))})")
             elif name == "key":
                 parts.append(f"KEY ({', '.join(map(identifier, _each(value)))})")
             elif name == "by":

@@ -94,7 +94,7 @@ class Result:
         if ax is None:
             heights = [1.2 + 0.35 * len(own["lines"]) for own in drawn]
             figure = pyplot.figure(figsize=(9, sum(heights)), layout="constrained")
-            places = figure.subplots(len(drawn), squeeze=False, height_ratios=heights)[:, 0]
+            places = list(figure.subplots(len(drawn), squeeze=False, height_ratios=heights).flat)
             if answer is None and len(answers) < count:
                 figure.suptitle(f"The first {len(answers)} of {count:,} answers")
         else:

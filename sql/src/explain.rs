@@ -15,6 +15,8 @@ pub enum Kind {
     Lineage,
     /// What each player adds to all the others.
     Influence,
+    /// How likely each answer is.
+    Probability,
 }
 
 /// The `BASELINE` option.
@@ -87,7 +89,7 @@ pub enum Change {
     Since(ObjectName),
 }
 
-/// `table [WHERE condition | change [KEY (column, …)]] [BY group | BY EACH (group, …)]`.
+/// `table [WHERE condition | change [KEY (column, …)]] [BY group | BY EACH (group, …)] [weight]`.
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct PlayerTable {
@@ -103,6 +105,18 @@ pub struct PlayerTable {
     pub change: Option<Change>,
     /// The columns that make one player of a leaving and an arriving row.
     pub key: Vec<Expr>,
+    /// A number for each player.
+    pub weight: Option<Weight>,
+}
+
+/// `PROBABILITY expression` or `WEIGHT expression`.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Weight {
+    /// The expression.
+    pub expr: Expr,
+    /// Which of the two.
+    pub is_probability: bool,
 }
 
 impl Players {
@@ -151,9 +165,29 @@ pub struct Explain {
     pub plan: bool,
     /// `MODELS`.
     pub models: bool,
+    /// `POSSIBLE`.
+    pub possible: bool,
+    /// `MISSING`, with its text.
+    pub missing: Option<(String, Expr)>,
+    /// `SEMIRING`, in lower case.
+    pub semiring: Option<String>,
 }
 
 impl Explain {
+    /// Whether a table has `PROBABILITY`, or with `false` `WEIGHT`.
+    pub fn has_weights(&self, is_probability: bool) -> bool {
+        self.players
+            .listed()
+            .iter()
+            .flat_map(|own| &own.weight)
+            .any(|own| own.is_probability == is_probability)
+    }
+
+    /// Whether the answers are all that some set of players gives.
+    pub fn has_possible_answers(&self) -> bool {
+        self.possible || self.kind == Kind::Probability
+    }
+
     /// Whether it has `CHANGE`.
     pub fn is_change(&self) -> bool {
         self.players.listed().iter().any(|table| table.change.is_some())
@@ -162,14 +196,22 @@ impl Explain {
     /// The SQL expressions among the options.
     pub fn expressions_mut(&mut self) -> impl Iterator<Item = &mut Expr> {
         let (Players::Only(tables) | Players::AllBut(tables)) = &mut self.players;
-        tables.iter_mut().flat_map(|table| {
+        let own = tables.iter_mut().flat_map(|table| {
+            let weight = table.weight.iter_mut().map(|own| &mut own.expr);
             let each = table.each.iter_mut().map(|own| &mut own.1);
             let states = match &mut table.change {
                 Some(Change::Between(both)) => &mut both[..],
                 _ => &mut [],
             };
-            table.condition.iter_mut().chain(states).chain(&mut table.group).chain(each)
-        })
+            table
+                .condition
+                .iter_mut()
+                .chain(states)
+                .chain(&mut table.group)
+                .chain(each)
+                .chain(weight)
+        });
+        own.chain(self.missing.iter_mut().map(|own| &mut own.1))
     }
 
     /// The explanations that this stands for: under `BY EACH` one for each item, with the item's text.
@@ -213,6 +255,9 @@ impl Explain {
             tuples: true,
             plan: false,
             models: false,
+            possible: false,
+            missing: None,
+            semiring: None,
         }
     }
 }

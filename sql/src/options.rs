@@ -7,10 +7,11 @@ use sqlparser::parser::{Parser, ParserError};
 use sqlparser::tokenizer::{Location, Token, TokenWithSpan};
 
 use crate::{
-    Baseline, Change, Explain, Game, Kind, Method, PlayerTable, Players, SyntaxError, suggestion,
+    Baseline, Change, Explain, Game, Kind, Method, PlayerTable, Players, SyntaxError, Weight,
+    suggestion,
 };
 
-const NAMES: [&str; 17] = [
+const NAMES: [&str; 20] = [
     "ENDOGENOUS",
     "EXOGENOUS",
     "CHANGE",
@@ -28,8 +29,19 @@ const NAMES: [&str; 17] = [
     "TUPLES",
     "PLAN",
     "MODELS",
+    "POSSIBLE",
+    "MISSING",
+    "SEMIRING",
 ];
-const FOR_LINEAGE: [&str; 6] = ["ENDOGENOUS", "EXOGENOUS", "OF", "MAX_NODES", "PLAN", "MODELS"];
+const FOR_LINEAGE: [&str; 8] =
+    ["ENDOGENOUS", "EXOGENOUS", "OF", "MAX_NODES", "PLAN", "MODELS", "POSSIBLE", "SEMIRING"];
+const NOT_FOR_PROBABILITY: [&str; 4] = ["CHANGE", "TOP", "DETAILS", "MISSING"];
+/// An option, and those that cannot go with it.
+const CLASHES: [(&str, &[&str]); 3] = [
+    ("MISSING", &["ENDOGENOUS", "EXOGENOUS", "CHANGE", "OF", "BASELINE", "DETAILS", "POSSIBLE"]),
+    ("POSSIBLE", &["CHANGE"]),
+    ("SEMIRING", &["MODELS"]),
+];
 
 type Result<T> = std::result::Result<T, SyntaxError>;
 
@@ -58,12 +70,20 @@ pub(crate) fn parse(tokens: &[TokenWithSpan], explain: &mut Explain) -> Result<(
         if seen.contains(&"CHANGE") && seen.iter().any(|own| own.ends_with("GENOUS")) {
             return fail("CHANGE takes the place of ENDOGENOUS and EXOGENOUS".into());
         }
+        for (one, others) in CLASHES.into_iter().filter(|own| seen.contains(&own.0)) {
+            if let Some(other) = others.iter().find(|own| seen.contains(own)) {
+                return fail(format!("give either {one} or {other}, not both"));
+            }
+        }
         match explain.kind {
             Kind::Lineage if !FOR_LINEAGE.contains(&name) => {
                 fail(format!("{name} does not apply to EXPLAIN LINEAGE"))
             }
-            Kind::Shapley | Kind::Banzhaf | Kind::Influence if name == "MODELS" => {
-                fail("MODELS applies only to EXPLAIN LINEAGE".into())
+            Kind::Probability if NOT_FOR_PROBABILITY.contains(&name) => {
+                fail(format!("{name} does not apply to EXPLAIN PROBABILITY"))
+            }
+            kind if kind != Kind::Lineage && ["MODELS", "SEMIRING"].contains(&name) => {
+                fail(format!("{name} applies only to EXPLAIN LINEAGE"))
             }
             _ => reader.option(name, explain),
         }
@@ -74,6 +94,10 @@ pub(crate) fn parse(tokens: &[TokenWithSpan], explain: &mut Explain) -> Result<(
         "METHOD sample cannot give EXACT values"
     } else if explain.kind == Kind::Influence && explain.method != Method::Auto {
         "METHOD does not apply to EXPLAIN INFLUENCE, which has one way"
+    } else if explain.has_weights(true) && (explain.details || explain.kind == Kind::Influence) {
+        "PROBABILITY does not apply to DETAILS or EXPLAIN INFLUENCE, which are about the rows as they are"
+    } else if explain.has_weights(false) && explain.semiring.is_none() {
+        "WEIGHT applies only to EXPLAIN LINEAGE (SEMIRING …)"
     } else if lengths.next().is_some_and(|first| lengths.any(|other| other != first)) {
         "each BY EACH must list as many items as the others"
     } else {
@@ -107,6 +131,20 @@ impl Reader {
             "EXACT" => explain.exact = self.switch(),
             "TUPLES" => explain.tuples = self.switch(),
             "PLAN" => explain.plan = self.switch(),
+            "POSSIBLE" => explain.possible = self.switch(),
+            "SEMIRING" => {
+                explain.semiring = Some(self.word("the name of a semiring")?.to_lowercase())
+            }
+            "MISSING" => {
+                let mut all = self.list(|own| own.sql(Parser::parse_expr))?;
+                explain.missing = all.pop().map(|own| (own.to_string(), own));
+                if !all.is_empty() {
+                    return Err(SyntaxError::new(
+                        explain.location,
+                        "MISSING takes one condition; join several with AND",
+                    ));
+                }
+            }
             _ => explain.models = self.switch(),
         }
         Ok(())
@@ -129,8 +167,8 @@ impl Reader {
 
     fn table(&mut self) -> Result<PlayerTable> {
         let name = self.sql(|parser| parser.parse_object_name(false))?;
-        let (condition, group, each, change, key) = Default::default();
-        Ok(PlayerTable { name, condition, group, each, change, key })
+        let (condition, group, each, change, key, weight) = Default::default();
+        Ok(PlayerTable { name, condition, group, each, change, key, weight })
     }
 
     fn after(&mut self, keyword: Keyword) -> Result<Option<Expr>> {
@@ -140,7 +178,12 @@ impl Reader {
     fn player_table(&mut self) -> Result<PlayerTable> {
         let table = self.table()?;
         let condition = self.after(Keyword::WHERE)?;
-        self.groups(PlayerTable { condition, ..table })
+        let mut table = self.groups(PlayerTable { condition, ..table })?;
+        let is_probability = self.take_word("PROBABILITY");
+        if is_probability || self.take_word("WEIGHT") {
+            table.weight = Some(Weight { expr: self.sql(Parser::parse_expr)?, is_probability });
+        }
+        Ok(table)
     }
 
     fn groups(&mut self, table: PlayerTable) -> Result<PlayerTable> {

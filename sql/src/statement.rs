@@ -14,11 +14,12 @@ const MARKER_QUOTE: char = '[';
 const MARKER: &str = "explanation]";
 const QUERY_STARTS: [Keyword; 5] =
     [Keyword::SELECT, Keyword::WITH, Keyword::VALUES, Keyword::FROM, Keyword::EXPLAIN];
-const KINDS: [(&str, Kind); 4] = [
+const KINDS: [(&str, Kind); 5] = [
     ("SHAPLEY", Kind::Shapley),
     ("BANZHAF", Kind::Banzhaf),
     ("LINEAGE", Kind::Lineage),
     ("INFLUENCE", Kind::Influence),
+    ("PROBABILITY", Kind::Probability),
 ];
 /// Explanations within explanations are refused later; this only bounds the recursion here.
 const MAX_NESTING: usize = 16;

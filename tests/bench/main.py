@@ -10,6 +10,7 @@ import files
 import lineages
 import metrics
 import peers
+import provenance
 import sources
 import suites
 import tpch
@@ -17,7 +18,7 @@ import workload
 from measure import Bench
 
 PARTS = ["workload", "aggregates", "metrics", "changes", "tpch", "csv", "sources"]
-PARTS += ["kernel", "cluster"]
+PARTS += ["uncertain", "recursion", "kernel", "cluster"]
 # These run only if their inputs are given.
 PARTS += ["suites", "lineages", "provsql"]
 
@@ -57,6 +58,10 @@ def main() -> None:
             files.report(bench)
         if "sources" in args.only:
             sources.report(bench)
+        if "uncertain" in args.only:
+            provenance.report_uncertain(bench)
+        if "recursion" in args.only:
+            provenance.report_recursion(bench)
         if "kernel" in args.only:
             lineages.report_kernel(bench)
         if "cluster" in args.only:

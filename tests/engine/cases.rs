@@ -71,3 +71,33 @@ fn every_change_gives_its_fractions_and_doubles() {
         }
     }
 }
+
+#[test]
+fn every_chance_gives_its_fractions_and_doubles() {
+    let database = Database::company();
+    for line in include_str!("../cases/chance.jsonl").lines() {
+        let mut case: Value = serde_json::from_str(line).unwrap();
+        let options = format!("{}, POSSIBLE", case["options"].as_str().unwrap());
+        let rows = database.rows(&format!(
+            "EXPLAIN PROBABILITY ({options}, EXACT) {}",
+            case["query"].as_str().unwrap()
+        ));
+        let all = case["expected"].as_array().unwrap();
+        assert_eq!(rows.len(), all.len(), "{line}");
+        for expected in all {
+            let is_own = |row: &&Row| {
+                expected["answer"].as_object().unwrap().iter().all(|own| row[own.0] == *own.1)
+            };
+            let row = rows.iter().find(is_own).unwrap();
+            let found = ["returned", "fraction", "expected_fraction"]
+                .map(|own| row.get(own).unwrap_or(&Value::Null));
+            assert_eq!(
+                found,
+                ["returned", "probability", "expected"].map(|own| &expected[own]),
+                "{line}"
+            );
+        }
+        case["options"] = options.into();
+        [true, false].into_iter().for_each(|exact| check(&database, &case, "shapley", exact));
+    }
+}

@@ -383,3 +383,75 @@ fn changes() {
         );
     }
 }
+
+#[test]
+fn provenance() {
+    use shapql::arrow::util::display::array_value_to_string;
+    use shapql::{Explain, Players, Semiring, Token, blocking};
+    use shapql_lineage::game::{Games, Network, Number};
+    use shapql_lineage::{Formula, Function, Mean, Node, Options, ReadOnce, Solver};
+
+    struct Widest;
+    impl Semiring for Widest {
+        type Value = f64;
+        const IS_IDEMPOTENT: bool = true;
+        fn player(&self, player: Token) -> f64 {
+            assert!(player.name().starts_with("e:"));
+            player.weight()
+        }
+        fn sum(&self, terms: Vec<f64>) -> f64 {
+            terms.into_iter().fold(0.0, f64::max)
+        }
+        fn product(&self, factors: Vec<f64>) -> f64 {
+            factors.into_iter().fold(f64::INFINITY, f64::min)
+        }
+        fn size(&self, _: &f64) -> [usize; 2] {
+            [1, 0]
+        }
+    }
+    let session =
+        blocking::Session::over(shapql::Session::builder().semiring("Widest", Widest).build())
+            .unwrap();
+    session.sql("CREATE TABLE e (a INT, b INT, w INT) AS VALUES (1, 2, 7), (2, 1, 9), (2, 3, 5), (1, 3, 4)").unwrap();
+    let reach = "WITH RECURSIVE r(n) AS (SELECT 1 UNION SELECT b FROM r JOIN e ON a = n) SELECT n FROM r WHERE n = 3";
+    for (explain, column, expected) in [
+        (
+            Explain::lineage(reach).endogenous(Players::of("e").weight("w")).semiring("widest"),
+            "provenance",
+            "5",
+        ),
+        (
+            Explain::probability(reach)
+                .endogenous(Players::of("e").probability("0.5"))
+                .possible(true),
+            "probability",
+            "0.625",
+        ),
+        (Explain::shapley("SELECT a FROM e WHERE w > 8").missing("a = 1"), "player", "w > 8"),
+    ] {
+        let batch =
+            session.execute(&explain.statement().unwrap()).unwrap().next().unwrap().unwrap();
+        assert_eq!(array_value_to_string(&batch[column], 0).unwrap(), expected);
+    }
+
+    let options = Options::default().probabilities([0.25].into());
+    let (solver, x, mut games) =
+        (Solver::new(options.clone()), Node::variable(0), Games::new(1).unwrap());
+    let network = Network::new(2, [(0, 1, &[0][..])]);
+    assert_eq!(network.conditions(&mut games, &options).unwrap(), [Node::TRUE, x]);
+    assert_eq!(solver.solve_paths(&network, &[(1, &[])]).unwrap().get(0).unwrap().value, 0.25);
+    let term = games.sum([(x, shapql_lineage::game::Term::ONE)]);
+    let game = solver.prepare(&mut games, term);
+    let _ = Solver::mean_of_oracle;
+    for mean in [
+        Function::parse("x").unwrap().probability(&options),
+        solver.probability(&Formula::new(), x),
+        solver.probability_of_read_once(&ReadOnce::new(Formula::new()), x),
+        solver.probability_of_paths(&network, &[(1, &[])]),
+        solver.mean(&games, &game),
+        solver.mean_of_table(&[0, 1].map(|own| Number::decimal(own, 0))),
+    ] {
+        let Mean { value, method, is_cut_short, .. } = mean.unwrap();
+        assert!(value.value == 0.25 && method.name() != "sample" && !is_cut_short);
+    }
+}

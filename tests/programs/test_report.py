@@ -171,3 +171,20 @@ def test_files_go_by_their_names(visit, folder):
     page = visit(f"EXPLAIN SHAPLEY SELECT SUM(amount) FROM '{folder}/sales.csv'")
     assert "sales.csv" in page.locator("#statement").inner_text()
     assert folder.name not in Path("report.html").read_text()
+
+
+def test_a_missing_row_and_other_provenance(visit):
+    page = visit(
+        "EXPLAIN SHAPLEY (MISSING (shop = 'Plaza')) SELECT shop FROM sales WHERE amount > 50"
+    )
+    expect(page.locator("#answer h2")).to_have_text("Why does no row meet shop = 'Plaza'?")
+    row = '{"shop":"Plaza","product":"paddle","amount":40}'
+    assert lines(page, "#players") == [f"amount > 50 1 100.0% stops {row}"]
+    for start, shown in [
+        ("SHAPLEY (ENDOGENOUS (sales PROBABILITY 0.5))", "expected Shapley values add up to 0.5"),
+        ("SHAPLEY (POSSIBLE)", "returned = true"),
+        ("PROBABILITY (ENDOGENOUS (sales PROBABILITY 0.25))", "0.25"),
+        ("LINEAGE (SEMIRING how)", "sales:4*shops:3"),
+    ]:
+        page = visit(f"EXPLAIN {start} SELECT city {JOIN} WHERE city = 'Lima'")
+        expect(page.locator("main")).to_contain_text(shown)

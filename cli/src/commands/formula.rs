@@ -1,5 +1,6 @@
 //! `shapql formula`.
 
+use std::collections::HashMap;
 use std::io::Write;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -20,6 +21,8 @@ pub enum Command {
     Shapley(Values),
     /// Every variable's Banzhaf value
     Banzhaf(Values),
+    /// How likely the function is to hold
+    Probability(Values),
     /// The number of models
     Count {
         #[command(flatten)]
@@ -61,6 +64,9 @@ pub struct Input {
 pub struct Values {
     #[command(flatten)]
     input: Input,
+    /// How likely a variable is to be true, or without a name all others; values are then expected ones [default: 1]
+    #[arg(short, long, value_name = "[VARIABLE=]P", value_parser = probability)]
+    probability: Vec<(Option<String>, f64)>,
     /// Adds fractions, and never samples
     #[arg(long)]
     exact: bool,
@@ -111,6 +117,19 @@ fn bound(text: &str) -> Result<f64, String> {
         .ok_or("expected a number above 0".into())
 }
 
+fn probability(text: &str) -> Result<(Option<String>, f64), String> {
+    let (name, number) =
+        text.rsplit_once('=').map_or((None, text), |own| (Some(own.0.into()), own.1));
+    Ok((
+        name,
+        number
+            .parse()
+            .ok()
+            .filter(|own| (0.0..=1.0).contains(own))
+            .ok_or("expected a number from 0 to 1")?,
+    ))
+}
+
 fn circuit_file(text: &str) -> Result<PathBuf, String> {
     let known =
         Path::new(text).extension().is_some_and(|ending| ending == "nnf" || ending == "dot");
@@ -120,6 +139,7 @@ fn circuit_file(text: &str) -> Result<PathBuf, String> {
 pub async fn run(command: &Command) -> Result<()> {
     let (Command::Shapley(Values { input, .. })
     | Command::Banzhaf(Values { input, .. })
+    | Command::Probability(Values { input, .. })
     | Command::Count { input, .. }
     | Command::Compile { input, .. }) = command;
     let (command, own) = (command.clone(), input.clone());
@@ -159,6 +179,10 @@ fn compute(command: &Command, input: &Input) -> Result<Columns> {
         Command::Banzhaf(asked) => {
             values(&function, asked, "banzhaf", options.measure(Measure::Banzhaf))
         }
+        Command::Probability(asked) => {
+            let mean = function.probability(&settled(&function, asked, options)?)?;
+            Ok(columns(asked, "probability", &[&mean.value], mean.method, mean.is_cut_short))
+        }
         Command::Count { by_size, via, .. } => count(&function, *by_size, *via, &options),
         Command::Compile { output, .. } => {
             let resolved = |path: &PathBuf| path.canonicalize().ok();
@@ -186,12 +210,19 @@ fn texts(items: impl IntoIterator<Item = impl ToString>) -> ArrayRef {
     Arc::new(StringArray::from_iter_values(items.into_iter().map(|item| item.to_string())))
 }
 
-fn values(
-    function: &Function,
-    asked: &Values,
-    name: &'static str,
-    options: Options,
-) -> Result<Columns> {
+/// `options` with what the flags ask for.
+fn settled(function: &Function, asked: &Values, mut options: Options) -> Result<Options> {
+    if !asked.probability.is_empty() {
+        let others = asked.probability.iter().rfind(|own| own.0.is_none()).map_or(1.0, |own| own.1);
+        let places: HashMap<_, _> =
+            (0..function.variable_count()).map(|at| (function.name(at), at)).collect();
+        let mut all = vec![others; function.variable_count()];
+        for (name, own) in asked.probability.iter().filter_map(|own| Some((own.0.as_ref()?, own.1)))
+        {
+            all[*places.get(name).ok_or(format!("the function has no variable `{name}`"))?] = own;
+        }
+        options = options.probabilities(all.into());
+    }
     let method = match asked.method {
         Route::Auto => None,
         Route::Compile => Some(Method::Compile),
@@ -203,32 +234,52 @@ fn values(
     let options = asked.tolerance.into_iter().fold(options, Options::tolerance);
     let options = asked.precision.into_iter().fold(options, Options::precision);
     let options = asked.max_steps.into_iter().fold(options, Options::max_steps);
-    let values = function.values(&asked.seed.into_iter().fold(options, Options::seed))?;
-    if values.method() == Method::Sample {
+    Ok(asked.seed.into_iter().fold(options, Options::seed))
+}
+
+fn values(
+    function: &Function,
+    asked: &Values,
+    name: &'static str,
+    options: Options,
+) -> Result<Columns> {
+    let values = function.values(&settled(function, asked, options)?)?;
+    let (variables, zero) = (0..function.variable_count(), Value::default());
+    let each: Vec<_> =
+        variables.clone().map(|variable| values.get(variable as u32).unwrap_or(&zero)).collect();
+    let names = ("variable", texts(variables.map(|variable| function.name(variable))));
+    Ok([vec![names], columns(asked, name, &each, values.method(), values.is_cut_short())].concat())
+}
+
+fn columns(
+    asked: &Values,
+    name: &'static str,
+    values: &[&Value],
+    method: Method,
+    is_cut_short: bool,
+) -> Columns {
+    if method == Method::Sample {
         note(
             "warning",
             "the values were sampled; `error` is the half-width of a 95% confidence interval",
         );
     }
-    if values.is_cut_short() {
+    if is_cut_short {
         note("warning", "the errors are larger than was asked for; raise --max-steps");
     }
-    let (variables, zero) = (0..function.variable_count(), Value::default());
-    let each = || variables.clone().map(|variable| values.get(variable as u32).unwrap_or(&zero));
-    let doubles =
-        |part: fn(&Value) -> f64| Arc::new(Float64Array::from_iter_values(each().map(part)));
-    let mut columns =
-        vec![("variable", texts(variables.clone().map(|variable| function.name(variable))))];
-    columns.push((name, doubles(|value| value.value)));
+    let doubles = |part: fn(&&Value) -> f64| {
+        Arc::new(Float64Array::from_iter_values(values.iter().map(part)))
+    };
+    let mut columns: Columns = vec![(name, doubles(|value| value.value))];
     if asked.exact {
         columns.push((
             "fraction",
-            texts(each().map(|value| value.fraction.clone().unwrap_or_default())),
+            texts(values.iter().map(|value| value.fraction.clone().unwrap_or_default())),
         ));
     }
     columns.push(("error", doubles(|value| value.error)));
-    columns.push(("method", texts(each().map(|_| values.method().name()))));
-    Ok(columns)
+    columns.push(("method", texts(values.iter().map(|_| method.name()))));
+    columns
 }
 
 fn count(function: &Function, by_size: bool, via: Via, options: &Options) -> Result<Columns> {

@@ -25,7 +25,7 @@ use super::written::Written;
 use crate::ErrorKind;
 use crate::error::{Failure, Outcome, fail};
 use crate::explain::Explanation;
-use crate::explain::players::{Change, Endogenous, Source, States, stored};
+use crate::explain::players::{Change, Endogenous, Source, States, Weights, stored};
 
 /// What the options of one explanation are bound with.
 pub(super) struct Binder<'a> {
@@ -48,6 +48,8 @@ struct Table {
     /// The parts of its BY in each dimension.
     groups: Vec<Vec<Expr>>,
     change: Option<Change>,
+    /// With whether it is a probability.
+    weight: Option<(Expr, bool)>,
 }
 
 /// The stored tables that a query reads, by name. A table function's rows are always there.
@@ -192,7 +194,12 @@ impl Binder<'_> {
     }
 
     /// `what` names the condition in an error.
-    fn condition(&mut self, expr: &ast::Expr, rows: &LogicalPlan, what: String) -> Outcome<Expr> {
+    pub fn condition(
+        &mut self,
+        expr: &ast::Expr,
+        rows: &LogicalPlan,
+        what: String,
+    ) -> Outcome<Expr> {
         let condition = self.bind(expr, rows)?;
         match condition.get_type(rows.schema())? {
             DataType::Boolean => Ok(condition),
@@ -224,6 +231,7 @@ impl Binder<'_> {
                 condition: None,
                 groups: vec![Vec::new(); dimensions],
                 change: None,
+                weight: None,
             });
         };
         let versions = self.versions.iter().find(|other| Arc::ptr_eq(&other.stand_in, &own.table));
@@ -271,7 +279,12 @@ impl Binder<'_> {
                 found: Arc::default(),
             })
         });
+        let weight = entry.weight.as_ref().map(|weight| match self.bind(&weight.expr, &rows)? {
+            number if matches!(number.get_type(rows.schema())?, own if own.is_numeric() || own.is_null()) => Ok((cast(number, DataType::Float64), weight.is_probability)),
+            _ => fail(ErrorKind::Query, format!("the probability or weight of `{}` must be a number", own.name)),
+        });
         Ok(Table {
+            weight: weight.transpose()?,
             change: change.transpose()?,
             condition: condition.transpose()?,
             own,
@@ -316,8 +329,15 @@ impl Binder<'_> {
         table: Table,
         types: &[Vec<Vec<DataType>>],
     ) -> Outcome<Endogenous> {
-        let Table { own: Source { name, table }, rows, mut columns, condition, groups, change } =
-            table;
+        let Table {
+            own: Source { name, table },
+            rows,
+            mut columns,
+            condition,
+            groups,
+            change,
+            weight,
+        } = table;
         let id = columns[columns.len() - 1].clone();
         for (dimension, (group, types)) in groups.iter().zip(types).enumerate() {
             let named = |(at, part): (usize, &Expr)| {
@@ -339,11 +359,20 @@ impl Binder<'_> {
             };
             columns.push(player.alias(format!("__player_{dimension}")));
         }
+        let weights = weight.map(|(number, is_probability)| {
+            let own = LogicalPlanBuilder::from(rows.clone()).project([
+                id,
+                columns[columns.len() - 1].clone(),
+                number.alias("__weight"),
+            ])?;
+            Ok::<_, Failure>(Weights { rows: self.runnable(own)?, is_probability })
+        });
+        let weights = weights.transpose()?;
         let rows = Arc::new(self.runnable(LogicalPlanBuilder::from(rows).project(columns)?)?);
         let players = PlayerRows { rows, grouped: !groups[0].is_empty(), dimensions: groups.len() };
         let (used, schema) = (Used::of_table(query, &table)?, table.schema());
         let used = (0..schema.fields().len())
             .filter(|&at| used.contains(&schema.field(at).name().to_lowercase()));
-        Ok(Endogenous { used: used.collect(), name, table, players, change })
+        Ok(Endogenous { used: used.collect(), name, table, players, change, weights })
     }
 }

@@ -33,6 +33,7 @@ use crate::ErrorKind;
 use crate::error::{Failure, Outcome, fail};
 use crate::explain::players::stored;
 use crate::open::{Unopened, Usage};
+use crate::semirings::Semirings;
 use catalog::{Catalog, with_near_table};
 use relations::Relations;
 use spelling::Spelling;
@@ -68,6 +69,7 @@ pub(crate) async fn plan(
     mut state: SessionState,
     mut statement: Statement,
     unopened: Unopened,
+    semirings: Arc<Semirings>,
     usage: &mut Usage,
 ) -> Outcome<Bound> {
     let catalog = Catalog::named_in(&state, &statement, unopened).await?;
@@ -81,6 +83,9 @@ pub(crate) async fn plan(
             .find_map(|query| parse(&lowered.tokens[query.clone()], end).err())
             .unwrap_or(failure)
     })?;
+    if lowered.explanations.iter().any(|own| own.missing.is_some()) {
+        shapql_planner::missing::mark(&mut parsed);
+    }
     // Until there is a plan, any word may be a column of any table.
     usage.columns = statement.words();
     for (_, table) in &catalog.tables {
@@ -106,7 +111,9 @@ pub(crate) async fn plan(
     options.collect_spans = true;
     // To DataFusion an explained query is a subquery, whose ORDER BY it would drop.
     options.enable_subquery_sort_elimination &= lowered.explanations.is_empty();
-    let relations = Arc::new(Relations::new(lowered.explanations, catalog, spelling, written));
+    let mut relations = Relations::new(lowered.explanations, catalog, spelling, written);
+    relations.semirings = semirings;
+    let relations = Arc::new(relations);
     state.register_relation_planner(Arc::clone(&relations) as _)?;
     let plan = state.statement_to_plan(parsed.clone()).await;
     usage.sorted_as_text = relations.written.sorted_as_text();

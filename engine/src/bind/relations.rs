@@ -16,6 +16,7 @@ use datafusion::sql::sqlparser::ast::{
     Expr, FunctionArg, FunctionArgExpr, ObjectName, Spanned, TableFactor,
 };
 use shapql_planner::corrections::{self, false_keys};
+use shapql_planner::missing::Missing;
 use shapql_sql::{Change, Explain, marked_explanation};
 
 use super::catalog::{Catalog, check_has_rows};
@@ -27,6 +28,7 @@ use crate::ErrorKind;
 use crate::error::{Failure, Outcome, fail};
 use crate::explain::Explanation;
 use crate::explain::players::Source;
+use crate::semirings::Semirings;
 
 /// A view or CTE is copied wherever it is named, so a short text can double a plan again and again.
 const MAX_OPERATORS: usize = 20_000;
@@ -35,6 +37,7 @@ const MAX_OPERATORS: usize = 20_000;
 #[derive(Debug)]
 pub(super) struct Relations {
     explanations: Vec<Explain>,
+    pub semirings: Arc<Semirings>,
     pub catalog: Catalog,
     spelling: Spelling,
     pub written: Written,
@@ -77,6 +80,7 @@ impl Relations {
         let (is_passing, is_explaining, has_shown_keys, hides_keys, may_overflow, named) =
             Default::default();
         Self {
+            semirings: Arc::default(),
             explanations,
             catalog,
             spelling,
@@ -235,8 +239,16 @@ impl Relations {
         self.explained().push(query.clone());
         let (catalog, spelling, written) = (&self.catalog, &self.spelling, &self.written);
         let mut binder = Binder { catalog, spelling, written, versions, context };
+        let condition = explain
+            .missing
+            .as_ref()
+            .map(|own| binder.condition(&own.1, &query, "condition of MISSING".into()));
+        let missing =
+            condition.transpose()?.map(|own| Missing::new(&query, &own, &config)).transpose()?;
         let players = |query: &LogicalPlan, players: &_| {
             let tables = binder.endogenous(query, players)?;
+            self.explained()
+                .extend(tables.iter().flat_map(|own| &own.weights).map(|own| own.rows.clone()));
             for rows in tables.iter().map(|own| &own.players.rows) {
                 let player = rows
                     .schema()
@@ -249,8 +261,10 @@ impl Relations {
             }
             Ok(tables)
         };
-        let table =
-            provider_as_source(Arc::new(Explanation::new(query, explain, players, &config)?));
+        let table = provider_as_source(Arc::new(match missing {
+            Some(missing) => Explanation::of_missing(missing, explain, &config)?,
+            None => Explanation::new(query, explain, players, &config, &self.semirings)?,
+        }));
         Ok(LogicalPlanBuilder::scan("explanation", table, None)?.build()?)
     }
 

@@ -17,6 +17,7 @@ use super::solve::{self, Explained, Retreat, Running, Settings};
 use crate::Phase;
 use crate::error::Outcome;
 use crate::runtime::Runtime;
+use crate::semirings::Provenance;
 
 #[derive(Debug, Clone)]
 pub(super) struct Dimensions {
@@ -25,6 +26,7 @@ pub(super) struct Dimensions {
     /// With their players in all dimensions.
     tables: Vec<Endogenous>,
     pub all: Vec<Dimension>,
+    pub semiring: Option<Arc<dyn Provenance>>,
 }
 
 #[derive(Debug, Clone)]
@@ -95,7 +97,21 @@ impl Dimensions {
             Ok(Dimension { name, explain, tables, plan })
         };
         let all = explain.dimensions().into_iter().map(dimension).collect::<Outcome<_>>()?;
-        Ok(Self { query, explain: explain.clone(), tables, all })
+        Ok(Self { query, explain: explain.clone(), tables, all, semiring: None })
+    }
+
+    /// Whether all of the work is for this process, even where there is a cluster.
+    pub fn stays_here(&self) -> bool {
+        let own = &self.explain;
+        own.has_weights(true)
+            || own.has_possible_answers()
+            || own.missing.is_some()
+            || own.semiring.is_some()
+            || self.recurses()
+    }
+
+    fn recurses(&self) -> bool {
+        !self.all[0].plan.recursions.is_empty()
     }
 
     pub async fn ready(mut self, runtime: &Runtime, is_for_report: bool) -> Outcome<Ready> {
@@ -112,10 +128,14 @@ impl Dimensions {
         }
         // A report shows these of groups.
         let is_grouped = |table: &Endogenous| table.players.grouped;
-        self.explain.details |= is_for_report && self.tables.iter().any(is_grouped);
+        let own = &self.explain;
+        let is_plain = !own.has_weights(true) && own.missing.is_none() && !self.recurses();
+        self.explain.details |= is_for_report && is_plain && self.tables.iter().any(is_grouped);
 
         let has_one_pass = match self.all[0].plan.route {
-            Route::Relations(_) | Route::Shares(_) if Running::of(runtime).holds_parts() => {
+            Route::Relations(_) | Route::Shares(_)
+                if Running::of(runtime).holds_parts() && !self.stays_here() =>
+            {
                 self.explain.is_change() || self.tables.iter().all(is_grouped)
             }
             _ => false,
@@ -206,10 +226,12 @@ impl Ready {
                 )?;
             }
             let mut settings = Settings::new(&explain);
+            settings.semiring.clone_from(&self.dimensions.semiring);
             settings.max_steps /= all.len() as u64;
             let settings = request.iter().fold(settings, |settings, own| own.adjust(settings));
             let numbering =
                 Numbering::new(runtime, &tables, parts.as_ref().map(|own| &own.1[..])).await?;
+            let numbering = numbering.weighed(runtime, &tables).await?;
             let failure =
                 match solve::solve(runtime, Arc::clone(&plan), tables.clone(), numbering, settings)
                     .await

@@ -17,18 +17,23 @@ use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::physical_plan::streaming::{PartitionStream, StreamingTableExec};
 use futures::{StreamExt, TryStreamExt, stream};
+use shapql_planner::missing::Missing;
 use shapql_sql::{Explain, Players};
 
 use super::dimensions::Dimensions;
+use super::missing;
 use super::output::{self, Layout, SummaryRequest};
 use super::players::Endogenous;
+use super::solve::{Local, Running};
 use crate::error::{Failure, Outcome};
-use crate::runtime::Runtime;
+use crate::runtime::{Runtime, here};
+use crate::semirings::Semirings;
 
 #[derive(Debug, Clone)]
 pub(crate) struct Explanation {
     dimensions: Dimensions,
     layout: Layout,
+    missing: Option<Arc<Missing>>,
 }
 
 impl Explanation {
@@ -38,9 +43,41 @@ impl Explanation {
         explain: &Explain,
         endogenous: impl FnMut(&LogicalPlan, &Players) -> Outcome<Vec<Endogenous>>,
         config: &ConfigOptions,
+        semirings: &Semirings,
     ) -> Outcome<Self> {
-        let dimensions = Dimensions::new(query, explain, endogenous, config)?;
-        Ok(Self { layout: Layout::new(&dimensions.all[0].plan.columns, explain), dimensions })
+        let mut dimensions = Dimensions::new(query, explain, endogenous, config)?;
+        dimensions.semiring =
+            explain.semiring.as_ref().map(|own| semirings.get(own)).transpose()?;
+        let provenance = dimensions.semiring.as_ref().map_or(&[][..], |own| own.types());
+        Ok(Self {
+            layout: Layout::new(&dimensions.all[0].plan, explain, provenance),
+            dimensions,
+            missing: None,
+        })
+    }
+
+    pub fn of_missing(
+        missing: Missing,
+        explain: &Explain,
+        config: &ConfigOptions,
+    ) -> Outcome<Self> {
+        let (table, players) = (Arc::clone(&missing.table), missing.players.clone());
+        let filters = Endogenous {
+            name: "filters".into(),
+            table,
+            players,
+            used: Vec::new(),
+            change: None,
+            weights: None,
+        };
+        let own = Self::new(
+            missing.game.clone(),
+            explain,
+            |_, _| Ok(vec![filters.clone()]),
+            config,
+            &Semirings::default(),
+        )?;
+        Ok(Self { missing: Some(missing.into()), ..own })
     }
 
     fn is_plan(&self) -> bool {
@@ -108,16 +145,27 @@ impl PartitionStream for Scan {
     }
 
     fn execute(&self, _context: Arc<TaskContext>) -> SendableRecordBatchStream {
-        let Explanation { dimensions, layout } = self.explanation.clone();
-        let runtime = Arc::new(Runtime::new(self.state.clone()));
+        let Explanation { dimensions, layout, missing } = self.explanation.clone();
+        let mut runtime = Runtime::new(self.state.clone());
+        if dimensions.stays_here() && !Running::of(&runtime).holds_parts() {
+            runtime.state = here(runtime.state.clone());
+            runtime.state.config_mut().set_extension(Arc::new(Running(Arc::new(Local))));
+        }
+        let runtime = Arc::new(runtime);
         let request = runtime.state.config().get_extension::<SummaryRequest>();
         let each = async move {
             let ready = Arc::new(dimensions.ready(&runtime, request.is_some()).await?);
             let all = stream::iter(0..ready.dimensions.all.len()).then(move |at| {
                 let (ready, runtime, layout, request) =
                     (Arc::clone(&ready), Arc::clone(&runtime), layout.clone(), request.clone());
+                let missing = missing.clone();
                 async move {
-                    let solved = ready.solve(&runtime, at, request.as_deref()).await?;
+                    let mut solved = ready.solve(&runtime, at, request.as_deref()).await?;
+                    if let Some((missing, (condition, _))) =
+                        missing.zip(ready.dimensions.explain.missing.as_ref())
+                    {
+                        missing::tell(&runtime, &missing, condition, &mut solved).await?;
+                    }
                     output::batches(
                         &runtime,
                         layout,

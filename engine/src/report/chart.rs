@@ -6,7 +6,7 @@ use shapql_sql::Kind;
 
 use super::labels::{Label, label};
 use super::text::{counted, number, share};
-use super::words::{doubt, ends, whole};
+use super::words::{doubt, ends, missing, whole};
 use crate::explain::output::summary::{Answer, Leader, Summary, View};
 
 /// Unless TOP asks for a number.
@@ -101,6 +101,8 @@ impl Chart {
         let pairs = pairs.chain(view.dimension.iter().map(|own| ("dimension", own)));
         let title =
             pairs.map(|(name, cell)| format!("{name} = {cell}")).collect::<Vec<_>>().join(", ");
+
+        let [title, about] = missing(summary).unwrap_or([title, about]);
 
         let signed = |value: f64, text: String| {
             if summary.is_change && value > 0.0 { format!("+{text}") } else { text }

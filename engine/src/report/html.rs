@@ -9,7 +9,7 @@ use super::chart::{is_waterfall, views};
 use super::folders::ShortNames;
 use super::labels::{id, of_row, remark};
 use super::text::{counted, html};
-use super::words::{doubt, ends, hints, measure, verdict, whole};
+use super::words::{doubt, ends, hints, measure, missing, verdict, whole};
 use crate::explain::output::summary::{Answer, Leader, Summary, View};
 use crate::explain::players::Row;
 use crate::explain::solve::SAMPLED;
@@ -38,7 +38,13 @@ pub(super) fn page(report: &Report) -> String {
     let names = ShortNames::new(&report.paths);
     let (title, main, notes, script) = match &report.summary {
         Some(summary) => (
-            if summary.is_change { "Why did it change?" } else { "Which rows matter?" },
+            if summary.missing.is_some() {
+                "Why is it missing?"
+            } else if summary.is_change {
+                "Why did it change?"
+            } else {
+                "Which rows matter?"
+            },
             include_str!("page.html").to_owned(),
             hints(summary).iter().fold(
                 format!("<p id=\"verdict\">{}</p>\n", html(&verdict(summary))),
@@ -191,6 +197,8 @@ impl Page<'_> {
             .map(|own| json!([own.0, own.1.as_ref().map(|own| self.names.within(own))]));
         json!({
             "measure": measure(summary.kind),
+            "missing": missing(summary),
+            "isUncertain": summary.is_uncertain,
             "isChange": summary.is_change,
             "isWaterfall": is_waterfall(summary),
             "columns": summary.columns,

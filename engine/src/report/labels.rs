@@ -101,8 +101,11 @@ pub(super) fn of_row(summary: &Summary, row: Row) -> Label {
     Label { name, id, contents }
 }
 
-/// What `DETAILS` says of a player. Of a changed row it would say nothing new.
+/// The row that a filter stops, or what `DETAILS` says of a player. Of a changed row that would say nothing new.
 pub(super) fn remark(summary: &Summary, answer: &Answer, leader: &Leader) -> Option<String> {
+    if let Some(row) = &leader.stops {
+        return Some(format!("stops {row}"));
+    }
     let own = leader.details.filter(|_| !summary.is_change || leader.player.is_err())?;
     Some(details(summary, answer, &own))
 }

@@ -37,6 +37,7 @@ function describe(total, count, method, ends) {
     ? "They were sampled: the whiskers are 95% confidence intervals."
     : `They are exact (${method}).`;
   const players = counted(count, "player");
+  if (data.missing) return `${data.missing[1].replace(/^./, (first) => first.toUpperCase())}.`;
   if (ends) {
     const went = value === undefined
       ? `This answer ${[["is not returned", "is new"], ["is gone", "is returned before and after"]][ends[0]][ends[1]]}.`
@@ -48,7 +49,7 @@ function describe(total, count, method, ends) {
   const shared = value === undefined ? "the credit for this answer" : `the value of “${value}”`;
   if (count === 0) return "No player affects this answer.";
   if (!addsUp) return `${players} with an influence: what this answer loses without that one player. ${route}`;
-  return `${players} ${count === 1 ? "has" : "share"} ${shared}. The ${data.measure} values add up to ${number(total)}. ${route}`;
+  return `${players} ${count === 1 ? "has" : "share"} ${shared}. The ${data.isUncertain ? "expected " : ""}${data.measure} values add up to ${number(total)}. ${route}`;
 }
 
 function tabs(at, views, chosen) {
@@ -74,7 +75,7 @@ function showAnswer(at, tab = 0, limit = FIRST_PLAYERS) {
   const [method, sumOfAll, totals, leading, { lineage, doubt, dimension, ends, shareless } = {}] = views[tab];
   const count = sum(totals.map(([, players]) => players));
   const top = [
-    el("h2", {}, cells.map((cell, column) => `${data.columns[column]} = ${cell}`).join(", ")),
+    el("h2", {}, data.missing?.[0] ?? cells.map((cell, column) => `${data.columns[column]} = ${cell}`).join(", ")),
     dimension !== undefined && tabs(at, views, tab),
   ];
   const description = el("p", { id: "description" }, describe(sumOfAll, count, data.methods[method], ends));
@@ -101,10 +102,10 @@ function showAnswer(at, tab = 0, limit = FIRST_PLAYERS) {
   filled(byId("answer"), {}, [
     top,
     doubt && el("p", { class: "warning", id: "doubt" }, doubt),
-    chart("players", "player", players, { ...scale, rest: addsUp && rest, ends: data.isWaterfall && ends }), more,
+    chart("players", data.missing ? "filter" : "player", players, { ...scale, rest: addsUp && rest, ends: data.isWaterfall && ends }), more,
     description,
     note([
-      ofRows.length === 0 ? "A player is a group of rows." : "A player is a row of the input. Its id is its table and its position there.",
+      data.missing ? "A player is one of the query’s filters." : ofRows.length === 0 ? "A player is a group of rows." : "A player is a row of the input. Its id is its table and its position there.",
       data.isWaterfall && "Each bar starts where the one above ends, and the axis need not start at 0.",
       players.some((own) => own.value < 0) && "A hatched bar is negative.",
       !more && rest && `This report leaves out the ${counted(count - leading.length, "smaller player")}.`,

@@ -116,8 +116,17 @@ fn show(screen: &mut Screen, Chart { title, about, lines, doubt }: &Chart) {
 
 pub(super) fn lay_out(summary: &Summary, width: usize, is_coloured: bool) -> String {
     let mut screen = Screen { text: String::new(), width, is_coloured };
-    let shown = Chart::first(summary, MAX_CHARTS);
+    let mut shown = Chart::first(summary, MAX_CHARTS);
+    // The row that a filter stops is too long to stand beside its bar.
+    let lines = shown
+        .iter_mut()
+        .flatten()
+        .flat_map(|own| &mut own.lines)
+        .filter(|own| summary.missing.is_some() && !own.contents.is_empty());
+    let stops: Vec<_> =
+        lines.map(|own| format!("{} {}", own.name, std::mem::take(&mut own.contents))).collect();
     shown.iter().flatten().for_each(|chart| show(&mut screen, chart));
+    stops.iter().for_each(|own| screen.paragraph("", &printable(own)));
     if shown.len() < summary.answer_count {
         let rest = counted(summary.answer_count - shown.len(), "more answer");
         screen.paragraph("", &format!("… and {rest}. A file or a pipe gets them all."));

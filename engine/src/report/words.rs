@@ -14,16 +14,33 @@ pub(super) fn measure(kind: Kind) -> &'static str {
     }
 }
 
+/// Under `MISSING`: the question, and its answer in words.
+pub(super) fn missing(summary: &Summary) -> Option<[String; 2]> {
+    let (condition, finding) = summary.missing.as_ref()?;
+    let view = &summary.answers.first()?.views[0];
+    let stopping = view.leading.iter().filter(|own| own.value > 0.0).count();
+    let said = match stopping {
+        1 => "one filter stops it".into(),
+        _ => format!(
+            "{} filters share the blame",
+            if summary.has_top { view.outline.players() } else { stopping }
+        ),
+    };
+    Some([format!("Why does no row meet {condition}?"), finding.clone().unwrap_or(said)])
+}
+
 /// The number of answers, the routes, and whether the values are exact.
 pub(super) fn verdict(summary: &Summary) -> String {
     let of = match (summary.value.map(|at| &summary.columns[at]), summary.is_change) {
+        _ if summary.missing.is_some() => " of the filters".into(),
         (Some(name), true) => format!(" of the change in {name}"),
         (Some(name), false) => format!(" of {name}"),
         (None, true) => " of the change in presence (1 is returned, 0 is not)".into(),
         (None, false) => String::new(),
     };
     let start = format!(
-        "{} values{of} for {}",
+        "{}{} values{of} for {}",
+        if summary.is_uncertain { "Expected " } else { "" },
         measure(summary.kind),
         counted(summary.answer_count, "answer")
     );

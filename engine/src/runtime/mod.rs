@@ -12,10 +12,12 @@ use datafusion::arrow::compute::concat_batches;
 use datafusion::arrow::datatypes::Int64Type;
 use datafusion::common::runtime::SpawnedTask;
 use datafusion::error::DataFusionError;
-use datafusion::execution::SessionState;
+use datafusion::execution::context::QueryPlanner;
+use datafusion::execution::{SessionState, SessionStateBuilder};
 use datafusion::functions_aggregate::expr_fn::count;
 use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder, lit};
-use datafusion::physical_plan::{collect, execute_stream_partitioned};
+use datafusion::physical_plan::{ExecutionPlan, collect, execute_stream_partitioned};
+use datafusion::physical_planner::{DefaultPhysicalPlanner, PhysicalPlanner};
 use futures::TryStreamExt;
 use futures::future::try_join_all;
 use rayon::{ThreadPool, ThreadPoolBuilder};
@@ -202,4 +204,27 @@ pub(crate) async fn rows(state: &SessionState, plan: &LogicalPlan) -> Outcome<Re
         .collect::<Vec<_>>();
     let schema = Arc::new(datafusion::arrow::datatypes::Schema::new(fields));
     Ok(concat_batches(&schema, &collect(plan, state.task_ctx()).await?)?)
+}
+
+#[derive(Debug)]
+struct Here;
+
+#[async_trait::async_trait]
+impl QueryPlanner for Here {
+    async fn create_physical_plan(
+        &self,
+        plan: &LogicalPlan,
+        session: &dyn datafusion::catalog::Session,
+    ) -> datafusion::error::Result<Arc<dyn ExecutionPlan>> {
+        DefaultPhysicalPlanner::default().create_physical_plan(plan, session).await
+    }
+}
+
+/// The same state, whose plans run in this process.
+pub(crate) fn here(state: SessionState) -> SessionState {
+    let start = state.execution_props().clone();
+    let mut state =
+        SessionStateBuilder::new_from_existing(state).with_query_planner(Arc::new(Here)).build();
+    *state.execution_props_mut() = start;
+    state
 }

@@ -14,6 +14,7 @@ use super::Session;
 use crate::explain::solve::{Local, Runner};
 use crate::open::{CsvOption, Sources};
 use crate::runtime::{Listener, Progress, Threads};
+use crate::semirings::{Semiring, Semirings};
 use crate::{Error, ErrorKind, Result};
 
 /// The settings of a new [`Session`].
@@ -23,6 +24,7 @@ pub struct SessionBuilder {
     memory_limit: Option<usize>,
     csv: Vec<CsvOption>,
     listener: Option<Listener>,
+    semirings: Semirings,
     is_restricted: bool,
     replaces_tables: bool,
     /// Unless it is set, the work is done in this process.
@@ -64,6 +66,17 @@ impl SessionBuilder {
         Self { listener: Some(Listener(Arc::new(listener))), ..self }
     }
 
+    /// Adds a semiring for `EXPLAIN LINEAGE (SEMIRING name)`, whose `provenance` is its elements as text.
+    #[must_use]
+    pub fn semiring(
+        mut self,
+        name: &str,
+        semiring: impl Semiring<Value: std::fmt::Display>,
+    ) -> Self {
+        self.semirings.add(name, semiring);
+        self
+    }
+
     /// For statements that come from an app's users: they can query and explain the registered
     /// tables, and can neither change the session nor read or write any other file.
     #[must_use]
@@ -91,6 +104,7 @@ impl SessionBuilder {
             prepared: Arc::default(),
             threads: Arc::new(Threads::new(threads)),
             listener: self.listener.map(Arc::new),
+            semirings: self.semirings.into(),
             is_restricted: self.is_restricted,
             runner: self.runner.as_deref().unwrap_or(&Local).for_session(),
         }

@@ -40,6 +40,7 @@ pub struct Session {
     prepared: Arc<prepared::Prepared>,
     threads: Arc<Threads>,
     listener: Option<Arc<Listener>>,
+    semirings: Arc<crate::semirings::Semirings>,
     is_restricted: bool,
     runner: Arc<dyn Runner>,
 }

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use crate::{Error, ErrorKind, Result, Statement};
 
-/// An `EXPLAIN SHAPLEY`, `BANZHAF`, `INFLUENCE` or `LINEAGE` statement. Each method sets the option of its name.
+/// An `EXPLAIN SHAPLEY`, `BANZHAF`, `INFLUENCE`, `PROBABILITY` or `LINEAGE` statement. Each method sets the option of its name.
 ///
 /// ```
 /// use shapql::{Explain, Players};
@@ -31,6 +31,7 @@ pub struct Players {
     table: String,
     condition: String,
     group: String,
+    weight: String,
 }
 
 /// One table's part in a change, for [`Explain::change`].
@@ -72,7 +73,22 @@ fn quoted(name: &str) -> String {
 impl Players {
     /// Every row of the table. Any text is taken as a name, and never as SQL.
     pub fn of(table: &str) -> Self {
-        Self { table: quoted(table), condition: String::new(), group: String::new() }
+        Self {
+            table: quoted(table),
+            condition: String::new(),
+            group: String::new(),
+            weight: String::new(),
+        }
+    }
+
+    /// Each player is present with this probability, which is SQL.
+    pub fn probability(self, expression: &str) -> Self {
+        Self { weight: format!(" PROBABILITY ({expression}\n)"), ..self }
+    }
+
+    /// In place of that, each player's weight in a semiring, which is SQL.
+    pub fn weight(self, expression: &str) -> Self {
+        Self { weight: format!(" WEIGHT ({expression}\n)"), ..self }
     }
 
     /// Only the rows that meet a condition, which is SQL.
@@ -158,13 +174,33 @@ impl Explain {
         Self::new("LINEAGE", query.into())
     }
 
+    /// How likely each answer is, and what it is worth on average.
+    pub fn probability(query: impl Into<String>) -> Self {
+        Self::new("PROBABILITY", query.into())
+    }
+
+    /// Whether the answers are all that some set of players gives.
+    pub fn possible(self, possible: bool) -> Self {
+        self.with("POSSIBLE", possible)
+    }
+
+    /// Asks which filters keep a row from meeting this condition, which is SQL.
+    pub fn missing(self, condition: &str) -> Self {
+        self.with("MISSING", format!("({condition}\n)"))
+    }
+
+    /// Gives a lineage as provenance in the semiring of this name.
+    pub fn semiring(self, name: &str) -> Self {
+        self.with("SEMIRING", quoted(name))
+    }
+
     /// Adds a table's players. Once this is used, the tables that are not added are exogenous.
-    pub fn endogenous(self, Players { table, condition, group }: Players) -> Self {
-        self.with_table("ENDOGENOUS", format!("{table}{condition}{group}"))
+    pub fn endogenous(self, Players { table, condition, group, weight }: Players) -> Self {
+        self.with_table("ENDOGENOUS", format!("{table}{condition}{group}{weight}"))
     }
 
     /// Adds a table that changes. Once this is used, what is explained is how the answers changed.
-    pub fn change(self, Change(Players { table, condition, group }): Change) -> Self {
+    pub fn change(self, Change(Players { table, condition, group, .. }): Change) -> Self {
         self.with_table("CHANGE", format!("{table}{condition}{group}"))
     }
 

@@ -91,7 +91,15 @@ impl Session {
     ) -> Outcome<Bound> {
         let unopened = self.sources.open_for(&self.context, tokens, !self.is_restricted).await?;
         let tokens = with_table_names(tokens.clone());
-        self.sources.with_tables_still(bind::plan(state.clone(), tokens, unopened, usage)).await
+        self.sources
+            .with_tables_still(bind::plan(
+                state.clone(),
+                tokens,
+                unopened,
+                Arc::clone(&self.semirings),
+                usage,
+            ))
+            .await
     }
 
     /// The session's state, with what the statement's scans and explanations share.

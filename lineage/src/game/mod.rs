@@ -19,19 +19,22 @@
 //!
 //! Values are linear in the game. So a term is split into parts of the `kinds` that have a formula
 //! for their values, and what is left is given to `evaluate`, on all sets of players or on a sample.
-//! `solve` adds the parts up. This folder may import every other.
+//! `solve` adds the parts up, and `uncertain` their means. A [`Network`] has the games of a recursion.
+//! This folder may import every other.
 
 mod chances;
 mod compare;
 mod conditions;
 mod evaluate;
 mod kinds;
+mod network;
 mod number;
 mod real;
 mod series;
 mod solve;
 mod statistics;
 mod tally;
+mod uncertain;
 
 use std::hash::{Hash, Hasher};
 use std::sync::Arc;
@@ -40,6 +43,7 @@ use rustc_hash::{FxHashMap, FxHasher};
 
 pub use evaluate::Oracle;
 pub use kinds::Game;
+pub use network::Network;
 pub use number::Number;
 pub use series::Fold;
 
@@ -303,7 +307,7 @@ impl Games {
 
     /// The same, exactly.
     pub fn number_of_all(&self, term: Term) -> Number {
-        evaluate::number_of_all(self, term)
+        evaluate::number(self, term, true)
     }
 
     /// The value of `term` when no player is present.

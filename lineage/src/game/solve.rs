@@ -14,7 +14,7 @@ const WAVE: usize = 4096;
 
 type ValuesOf<R> = fn(&(dyn Part + 'static), &Games, &Options) -> Result<Shares<R>>;
 
-fn is_too_large<T>(outcome: &Result<T>) -> bool {
+pub(super) fn is_too_large<T>(outcome: &Result<T>) -> bool {
     matches!(outcome, Err(Error::TooManyNodes { .. } | Error::Limit(_)))
 }
 
@@ -100,8 +100,8 @@ impl Solver {
                 worths.len()
             )));
         }
-        let values =
-            self.of_fractions(&worths.iter().map(Number::to_fraction).collect::<Vec<_>>())?;
+        let table: Vec<_> = worths.iter().map(Number::to_fraction).collect();
+        let values = self.of_fractions(&table, &self.chances(0..worths.len().ilog2()))?;
         Ok(attribution((0..).zip(values).collect(), Method::Enumerate))
     }
 
@@ -111,6 +111,19 @@ impl Solver {
         if oracle.players() == 0 {
             return Ok(vec![attribution(Vec::new(), Method::ClosedForm); oracle.games()]);
         }
+        if self.options.is_uncertain() {
+            let (found, is_cut_short) = self.draws(0..oracle.players(), true).of_oracle(oracle)?;
+            let values = |own: &[(f64, f64)]| {
+                attribution(
+                    (0..).zip(own.iter().copied().map(Value::estimate)).collect(),
+                    Method::Sample,
+                )
+            };
+            return Ok(found
+                .chunks(oracle.players() as usize)
+                .map(|own| values(own).cut_short(is_cut_short))
+                .collect());
+        }
         let estimates = sample::estimate(Asking::new(oracle), None, &self.options)?.into_iter();
         let values = |own: sample::Estimates| {
             attribution((0..).zip(own.values).collect(), Method::Sample).cut_short(own.is_cut_short)
@@ -118,28 +131,38 @@ impl Solver {
         Ok(estimates.map(values).collect())
     }
 
-    fn of_fractions(&self, table: &[BigRational]) -> Result<Vec<Value>> {
-        if self.options.exact {
-            return Ok(table::fractions(table, &self.options)?
-                .into_iter()
-                .map(Real::into_value)
-                .collect());
-        }
-        self.of_doubles(&table.iter().map(Real::double).collect::<Vec<_>>())
+    fn of_fractions(&self, table: &[BigRational], chances: &[f64]) -> Result<Vec<Value>> {
+        let options = &self.options;
+        let fractions = match options.exact {
+            true if options.is_uncertain() => {
+                table::fractions(&table::thinned(table, chances, options)?, options)?
+            }
+            true => table::fractions(table, options)?,
+            false => {
+                return self
+                    .of_doubles(&table.iter().map(Real::double).collect::<Vec<_>>(), chances);
+            }
+        };
+        Ok(fractions.into_iter().map(Real::into_value).collect())
     }
 
-    fn of_doubles(&self, table: &[f64]) -> Result<Vec<Value>> {
+    fn of_doubles(&self, table: &[f64], chances: &[f64]) -> Result<Vec<Value>> {
         if !table.iter().all(|worth| worth.is_finite()) {
             return Err(Error::overflow());
         }
-        Ok(table::doubles(table, self.options.measure).into_iter().map(Real::into_value).collect())
+        let values = match self.options.is_uncertain() {
+            true => table::expected(table, chances, self.options.measure),
+            false => table::doubles(table, self.options.measure),
+        };
+        Ok(values.into_iter().map(Real::into_value).collect())
     }
 
     fn enumerated(&self, machine: &Machine) -> Result<Shares<Value>> {
+        let chances = self.chances(machine.players.iter().map(|own| own.0));
         let values = if self.options.exact || machine.needs_fractions || machine.cancels {
-            self.of_fractions(&table::fill(machine, &self.options)?)?
+            self.of_fractions(&table::fill(machine, &self.options)?, &chances)?
         } else {
-            self.of_doubles(&table::fill(machine, &self.options)?)?
+            self.of_doubles(&table::fill(machine, &self.options)?, &chances)?
         };
         if values.iter().any(|own| !own.value.is_finite()) {
             return Err(Error::overflow());
@@ -151,6 +174,8 @@ impl Solver {
     fn sampled(&self, machine: &Machine, known: Shares<f64>) -> Result<Attribution> {
         if machine.players.is_empty() {
             exact(known, Method::ClosedForm)
+        } else if self.options.is_uncertain() {
+            self.drawn(machine, known)
         } else if machine.needs_fractions {
             self.followed(machine, Flipping::<BigRational>::new(machine), known)
         } else if let Some(sums) = Sums::of(machine) {
@@ -218,8 +243,9 @@ impl Solver {
             Ok((values_of(&**part, games, options)?, weight))
         })?;
         add_all(&mut shares, &game.lineages, |(lineage, weight)| {
-            if let Some(values) =
-                games.shares_of_literals(*lineage, options.measure).filter(|_| !is_forced)
+            if let Some(values) = games
+                .shares_of_literals(*lineage, options.measure)
+                .filter(|_| !is_forced && !options.is_uncertain())
             {
                 return Ok((values, weight));
             }
@@ -242,7 +268,7 @@ impl Solver {
     }
 
     /// The parts without a lineage, each alone or all together: whichever has fewer sets to visit.
-    fn machines(&self, games: &Games, game: &Game) -> Result<Vec<Machine>> {
+    pub(super) fn machines(&self, games: &Games, game: &Game) -> Result<Vec<Machine>> {
         if game.rest.is_empty() {
             return Ok(Vec::new());
         }
@@ -326,7 +352,7 @@ fn exact<R: Real>(shares: Shares<R>, method: Method) -> Result<Attribution> {
 }
 
 /// `shares` are in ascending order of players.
-fn attribution(mut shares: Shares<Value>, method: Method) -> Attribution {
+pub(super) fn attribution(mut shares: Shares<Value>, method: Method) -> Attribution {
     let is_zero = |value: &Value| {
         value.value == 0.0
             && value.error == 0.0

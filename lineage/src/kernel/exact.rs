@@ -14,7 +14,7 @@ use rayon::prelude::*;
 use super::Program;
 use super::pass::Pass;
 use super::residues::{Modulus, Residues, WIDTH, reconstruct};
-use crate::circuit::field::Field;
+use crate::circuit::field::{Field, Odds};
 use crate::{Error, Options, Result};
 
 /// For results that need a point for each player: Shapley fractions and counts by size.
@@ -24,22 +24,74 @@ const MAX_PLAYERS_AT_ONE_POINT: usize = 100_000;
 /// Modular multiplications for one function: some minutes on one core.
 const MAX_WORK: f64 = 4e11;
 
+/// A probability as its shortest decimal.
+pub(crate) fn written(chance: f64) -> BigRational {
+    let text = format!("{chance:e}");
+    let (digits, exponent) = text.split_once('e').unwrap_or_default();
+    let places = digits.len().saturating_sub(2) as u32
+        + exponent.parse::<i32>().map_or(0, i32::unsigned_abs);
+    BigRational::new(
+        digits.replace('.', "").parse().unwrap_or_default(),
+        BigInt::from(10).pow(places),
+    )
+}
+
+/// The probabilities of a program's classes, if it has any.
+struct Chances {
+    all: Vec<BigRational>,
+    /// The product of their denominators.
+    denominator: BigInt,
+}
+
+impl Chances {
+    fn of(program: &Program) -> Self {
+        let all: Vec<BigRational> = program.chances.iter().map(|&own| written(own)).collect();
+        Self { denominator: all.iter().map(BigRational::denom).product(), all }
+    }
+
+    /// Gives the odds of a class at a point.
+    fn modulo<'a>(
+        &self,
+        modulus: &'a Modulus,
+    ) -> impl Fn(Odds<Residues>, usize) -> Odds<Residues> + 'a {
+        let residue = |own: &BigRational| {
+            modulus.times(modulus.of_big(own.numer()), modulus.invert(modulus.of_big(own.denom())))
+        };
+        let all: Vec<u64> = self.all.iter().map(residue).collect();
+        move |point, class| {
+            all.get(class).map_or(point, |&own| modulus.odds(modulus.mul(point.yes, [own; WIDTH])))
+        }
+    }
+
+    /// The values, from integrals or derivatives that are over a denominator.
+    fn values(&self, numerators: Vec<BigInt>, denominator: &BigInt) -> Vec<BigRational> {
+        let mut values: Vec<_> = numerators
+            .into_par_iter()
+            .map(|top| BigRational::new(top, denominator.clone()))
+            .collect();
+        values.iter_mut().zip(&self.all).for_each(|(value, chance)| *value *= chance);
+        values
+    }
+}
+
 /// The Shapley value of each class.
 pub(crate) fn shapley(program: &Program, options: &Options) -> Result<Vec<BigRational>> {
     let n = program.players();
     check_players(n, MAX_PLAYERS, "exact Shapley values")?;
     // The derivative has integer coefficients and degree below n.
-    let denominator = (1..=n).fold(BigInt::one(), |lcm, k| {
-        let factor = k / BigInt::from(k).gcd(&(&lcm % k)).try_into().unwrap_or(1usize);
-        lcm * factor
-    });
+    let chances = Chances::of(program);
+    let denominator = &chances.denominator
+        * (1..=n).fold(BigInt::one(), |lcm, k| {
+            let factor = k / BigInt::from(k).gcd(&(&lcm % k)).try_into().unwrap_or(1usize);
+            lcm * factor
+        });
     let numerators = integers(program, denominator.bits(), n, |modulus| {
-        let scale = modulus.of_big(&denominator);
+        let (scale, at) = (modulus.of_big(&denominator), chances.modulo(modulus));
         let mut pass = Pass::new(program, options);
         let mut sums = vec![modulus.zero(); program.sizes.len()];
         for (block, weights) in integration_weights(modulus, n).into_iter().enumerate() {
             let point = modulus.odds(whole_numbers(modulus, block));
-            pass.run(modulus, |_| point, None)?;
+            pass.run(modulus, |class| at(point, class), None)?;
             for (sum, &derivative) in sums.iter_mut().zip(&pass.derivatives) {
                 *sum = modulus.add(*sum, modulus.mul(weights, derivative));
             }
@@ -47,24 +99,41 @@ pub(crate) fn shapley(program: &Program, options: &Options) -> Result<Vec<BigRat
         let total = |lanes: &Residues| lanes.iter().fold(0, |sum, &x| modulus.plus(sum, x));
         Ok(sums.iter().map(|lanes| modulus.times(scale, total(lanes))).collect())
     })?;
-    Ok(fractions(numerators, &denominator))
+    Ok(chances.values(numerators, &denominator))
 }
 
 /// The Banzhaf value of each class.
 pub(crate) fn banzhaf(program: &Program, options: &Options) -> Result<Vec<BigRational>> {
     let n = program.players();
     check_players(n, MAX_PLAYERS_AT_ONE_POINT, "exact Banzhaf values")?;
-    let numerators = at_one_half(program, n, options, |_, derivatives| {
+    let chances = Chances::of(program);
+    let denominator = &chances.denominator << n;
+    let numerators = at_point(program, (2, &chances), &denominator, options, |_, derivatives| {
         derivatives.iter().map(|derivative| derivative[0]).collect()
     })?;
-    Ok(fractions(numerators, &(BigInt::one() << n)))
+    Ok(chances.values(numerators, &denominator))
+}
+
+/// That the function holds.
+pub(crate) fn probability(program: &Program, options: &Options) -> Result<BigRational> {
+    check_players(program.players(), MAX_PLAYERS_AT_ONE_POINT, "exact probabilities")?;
+    let chances = Chances::of(program);
+    let mut numerators =
+        at_point(program, (1, &chances), &chances.denominator, options, |root, _| vec![root[0]])?;
+    Ok(BigRational::new(numerators.swap_remove(0), chances.denominator))
 }
 
 /// The number of models over `n` variables, the program's among them.
 pub(crate) fn count(program: &Program, n: usize, options: &Options) -> Result<BigInt> {
     let players = program.players();
     check_players(players, MAX_PLAYERS_AT_ONE_POINT, "model counts")?;
-    let counts = at_one_half(program, players, options, |root, _| vec![root[0]])?;
+    let counts = at_point(
+        program,
+        (2, &Chances::of(program)),
+        &(BigInt::one() << players),
+        options,
+        |root, _| vec![root[0]],
+    )?;
     Ok(&counts[0] << (n - players))
 }
 
@@ -98,19 +167,19 @@ fn check_players(players: usize, limit: usize, what: &str) -> Result<()> {
     Err(Error::Limit(format!("{what} are limited to {limit} players, and this has {players}")))
 }
 
-/// What `pick` takes from the root's probability and the derivatives at t = ½, times 2ⁿ.
-fn at_one_half(
+/// What `pick` takes from the root's probability and the derivatives at t = 1/`parts`, times `scale`.
+fn at_point(
     program: &Program,
-    n: usize,
+    (parts, chances): (u64, &Chances),
+    scale: &BigInt,
     options: &Options,
     pick: impl Fn(Residues, &[Residues]) -> Vec<u64> + Sync,
 ) -> Result<Vec<BigInt>> {
-    integers(program, n as u64 + 1, WIDTH, |modulus| {
+    integers(program, scale.bits(), WIDTH, |modulus| {
         let mut pass = Pass::new(program, options);
-        let two = modulus.of(2);
-        let half = modulus.odds([modulus.invert(two); WIDTH]);
-        let root = pass.run(modulus, |_| half, None)?;
-        let scale = modulus.power(two, n as u64);
+        let point = modulus.odds([modulus.invert(modulus.of(parts)); WIDTH]);
+        let (scale, at) = (modulus.of_big(scale), chances.modulo(modulus));
+        let root = pass.run(modulus, |class| at(point, class), None)?;
         Ok(pick(root.yes, &pass.derivatives).into_iter().map(|x| modulus.times(x, scale)).collect())
     })
 }
@@ -131,10 +200,6 @@ fn integers(
     let moduli = Modulus::covering(bits + 1);
     let residues: Vec<Vec<u64>> = moduli.par_iter().map(residues).collect::<Result<_>>()?;
     Ok(reconstruct(&moduli, &residues))
-}
-
-fn fractions(numerators: Vec<BigInt>, denominator: &BigInt) -> Vec<BigRational> {
-    numerators.into_par_iter().map(|top| BigRational::new(top, denominator.clone())).collect()
 }
 
 fn whole_numbers(modulus: &Modulus, block: usize) -> Residues {

@@ -21,9 +21,23 @@ pub(crate) struct Program {
     pub root: Node,
     /// The number of players in each class.
     pub sizes: Vec<u32>,
+    /// The probability of each class, if players are uncertain. Each then has a class to itself.
+    pub chances: Vec<f64>,
 }
 
 impl Program {
+    pub(super) fn new(root: Node) -> Self {
+        let (blocks, sizes, chances) = Default::default();
+        Self {
+            kinds: vec![Kind::And],
+            inputs: [[]].into_iter().collect(),
+            blocks,
+            root,
+            sizes,
+            chances,
+        }
+    }
+
     pub fn players(&self) -> usize {
         self.sizes.iter().map(|&size| size as usize).sum()
     }
@@ -62,12 +76,16 @@ impl Program {
         read(&gates, self.root)
     }
 
-    fn push(&mut self, kind: Kind, inputs: impl IntoIterator<Item = (Node, u32)>) -> Node {
+    pub(super) fn push(
+        &mut self,
+        kind: Kind,
+        inputs: impl IntoIterator<Item = (Node, u32)>,
+    ) -> Node {
         self.kinds.push(kind);
         Node::gate(self.inputs.push(inputs))
     }
 
-    fn new_class(&mut self) -> Node {
+    pub(super) fn new_class(&mut self) -> Node {
         self.sizes.push(0);
         Node::variable(self.sizes.len() as u32 - 1)
     }
@@ -239,13 +257,7 @@ impl Shapes {
     }
 
     pub fn fold(&self, graph: &Graph, root: Node) -> Result<Folded> {
-        let program = Program {
-            kinds: vec![Kind::And],
-            inputs: [[]].into_iter().collect(),
-            blocks: Vec::new(),
-            root,
-            sizes: Vec::new(),
-        };
+        let program = Program::new(root);
         let mut folder = Folder {
             shapes: self,
             graph,
@@ -356,7 +368,7 @@ impl Folder<'_> {
 }
 
 /// Sorts by variable. A variable that turns up twice was not read once, as the caller had claimed.
-fn sort_players(mut players: Vec<(u32, u32)>) -> Result<Vec<(u32, u32)>> {
+pub(super) fn sort_players(mut players: Vec<(u32, u32)>) -> Result<Vec<(u32, u32)>> {
     let count = players.len();
     let span = players.iter().map(|player| player.0 as usize + 1).max().unwrap_or(0);
     if count > 1024 && span <= 8 * count {

@@ -8,6 +8,8 @@
 //! players. [`pass`] gives all derivatives at a point, over any field. The points are chosen by
 //! [`quadrature`] for doubles, by [`exact`] for fractions and by [`sample`] for estimates.
 //!
+//! Where players are [`uncertain`], an expected value is pᵢ times the same along the line to p.
+//!
 //! [`product`] uses the same passes for the mean of a product over rows.
 //!
 //! It imports `formula`, `circuit` and `compile`.
@@ -20,6 +22,7 @@ mod product;
 pub(crate) mod quadrature;
 mod residues;
 pub(crate) mod sample;
+mod uncertain;
 mod weigh;
 
 pub(crate) use fold::{Folded, Program, Shapes};

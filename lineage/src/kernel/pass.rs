@@ -5,7 +5,7 @@ use rand::SeedableRng;
 use rand_xoshiro::Xoshiro256PlusPlus;
 
 use super::Program;
-use crate::circuit::field::{Block as Lanes, Doubles, Field, LANES, Odds};
+use crate::circuit::field::{Block as Lanes, Field, LANES, Odds};
 use crate::circuit::tables::Scratch;
 use crate::circuit::{Block, Hard, Kind};
 use crate::{Error, Node, Options, Result};
@@ -189,5 +189,6 @@ pub(crate) fn run_lanes(
     let mut random = Xoshiro256PlusPlus::seed_from_u64(seed);
     let mut estimate =
         |hard: &Hard, inputs: &[_], slopes: &mut [_]| hard.estimate(inputs, slopes, &mut random);
-    pass.run(&Doubles::<LANES>::FLUSHING, |_| point, Some(&mut estimate))
+    let program = pass.program;
+    pass.run(&program.field::<LANES>(), |class| program.at(point, class), Some(&mut estimate))
 }

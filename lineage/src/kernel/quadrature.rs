@@ -29,21 +29,40 @@ const RESOLVED_PANEL: f64 = 16.0;
 const TAIL_TOLERANCE: f64 = 3e-6;
 /// Tails below this are rounding noise.
 const NOISE: f64 = 1e-15;
+/// A chance to fail that is this small no longer shows in any value.
+const SATURATED: f64 = 1e-18;
 /// Passes cheaper than this are not worth handing to another thread.
 const PARALLEL_WORK: f64 = 4000.0;
 
-/// The Banzhaf value of each class.
-pub(crate) fn banzhaf(program: &Program, options: &Options) -> Result<Vec<f64>> {
+/// The root's odds and the derivatives at one point.
+fn at_point(
+    program: &Program,
+    point: f64,
+    options: &Options,
+) -> Result<(Odds<Block<1>>, Vec<f64>)> {
     // Banzhaf values shrink exponentially with the players, so nothing is flushed to zero here.
     let field = Doubles::<1> { floor: 0.0 };
     let mut pass = Pass::new(program, options);
-    pass.run(&field, |_| field.odds([0.5]), None)?;
-    Ok(pass.derivatives.iter().map(|derivative| derivative[0]).collect())
+    let odds = pass.run(&field, |class| program.at(field.odds([point]), class), None)?;
+    Ok((odds, pass.derivatives.into_flattened()))
+}
+
+/// The Banzhaf value of each class.
+pub(crate) fn banzhaf(program: &Program, options: &Options) -> Result<Vec<f64>> {
+    Ok(program.weighted(at_point(program, 0.5, options)?.1))
+}
+
+/// That the function holds.
+pub(crate) fn probability(program: &Program, options: &Options) -> Result<f64> {
+    Ok(at_point(program, 1.0, options)?.0.yes[0])
 }
 
 /// The Shapley value of each class.
 pub(crate) fn shapley(program: &Program, options: &Options) -> Result<Vec<f64>> {
-    let total = f64::from(program.holds(true)) - f64::from(program.holds(false));
+    let is_certain = program.chances.is_empty();
+    let all =
+        if is_certain { f64::from(program.holds(true)) } else { probability(program, options)? };
+    let total = all - f64::from(program.holds(false));
     let integrator = Integrator { program, options, idle: Mutex::default() };
     let players = program.players();
     let balanced = |values: &[f64]| {
@@ -52,10 +71,17 @@ pub(crate) fn shapley(program: &Program, options: &Options) -> Result<Vec<f64>> 
         (shares().sum::<f64>() - total).abs() <= 1e-10 * magnitude
     };
     let values = if players <= 2 * MAX_POINTS {
-        snap(integrator.polynomial(players)?, players)
+        let values = integrator.polynomial(players)?;
+        if is_certain { snap(values, players) } else { program.weighted(values) }
     } else {
-        let (values, cancels) = integrator.adaptive(WIDEST_PANEL)?;
-        if !cancels && balanced(&values) { values } else { integrator.adaptive(RESOLVED_PANEL)?.0 }
+        let is_saturated = !is_certain && all == 1.0 && program.is_monotone();
+        let end = if is_saturated { integrator.saturation()? } else { FRAC_PI_2 };
+        let (values, cancels) = integrator.adaptive(WIDEST_PANEL, end)?;
+        if !cancels && balanced(&values) {
+            values
+        } else {
+            integrator.adaptive(RESOLVED_PANEL, end)?.0
+        }
     };
     if !balanced(&values) {
         let cause = "the values do not sum to F(all) - F(none)";
@@ -123,13 +149,25 @@ impl Integrator<'_> {
         Ok(add(&self.run_all(&jobs)?).iter().map(|sums| sums.integral).collect())
     }
 
-    /// Integrates from panels of at most `widest` σ. Also tells whether some value is a small
+    /// An angle past which a monotone function all but surely holds. The values that are left add up to
+    /// the chance that it does not.
+    fn saturation(&self) -> Result<f64> {
+        let mut pass = Pass::new(self.program, self.options);
+        let mut least = |angles: Block<LANES>| {
+            let fails = run_lanes(&mut pass, at_angles(angles), 0)?.no;
+            Ok(angles[fails.iter().take_while(|&&own| own < SATURATED).count().max(1) - 1])
+        };
+        let rough = least(from_fn(|lane| FRAC_PI_2 / 3f64.powi(lane as i32)))?;
+        least(from_fn(|lane| rough * (1.0 - lane as f64 / 12.0)))
+    }
+
+    /// Integrates up to the angle `end`, from panels of at most `widest` σ. Also tells whether some value is a small
     /// difference of large parts, which the tolerance does not allow for.
-    fn adaptive(&self, widest: f64) -> Result<(Vec<f64>, bool)> {
+    fn adaptive(&self, widest: f64, end: f64) -> Result<(Vec<f64>, bool)> {
         let classes = self.program.sizes.len();
         let sigma = 0.5 / (self.program.players() as f64).sqrt();
-        let count = (FRAC_PI_2 / (widest * sigma)).ceil().max(2.0);
-        let width = FRAC_PI_2 / count;
+        let count = (end / (widest * sigma)).ceil().max(2.0);
+        let width = end / count;
         let mut pending: Vec<_> =
             (0..count as usize).rev().map(|k| (k as f64 * width, width)).collect();
         let (mut values, mut magnitudes) = (vec![0.0; classes], vec![0.0; classes]);
@@ -165,7 +203,7 @@ impl Integrator<'_> {
         }
         let cancels = |c: usize| below[c] && above[c] && magnitudes[c] > 10.0 * values[c].abs();
         let cancels = (0..classes).any(cancels);
-        Ok((values, cancels))
+        Ok((self.program.weighted(values), cancels))
     }
 
     fn run_all(&self, jobs: &[Job]) -> Result<Vec<Vec<Sums>>> {
@@ -202,7 +240,7 @@ impl Integrator<'_> {
         let mut derivatives = vec![[0.0; LANES]; self.program.sizes.len()];
         for lane in 0..LANES {
             let point = Odds { yes: [job.odds.yes[lane]], no: [job.odds.no[lane]] };
-            pass.run(&Doubles::<1>::FLUSHING, |_| point, None)?;
+            pass.run(&self.program.field::<1>(), |class| self.program.at(point, class), None)?;
             derivatives.iter_mut().zip(&pass.derivatives).for_each(|(all, one)| all[lane] = one[0]);
         }
         Ok(derivatives)

@@ -26,51 +26,98 @@ const UNSEEN: f64 = 3.0;
 /// What a unit of a program's work counts as.
 const STEPS_PER_WORK: f64 = 1.0;
 
-/// The value of each class with the half-width of its 95% confidence interval, and whether the steps
-/// ran out first. Shapley values are shifted, the least certain the most, to sum to `total`.
-pub(crate) fn estimate(
-    program: &Program,
-    total: f64,
+pub(crate) type Random = Xoshiro256PlusPlus;
+/// Means, each with the half-width of its 95% confidence interval, and whether the steps ran out first.
+pub(crate) type Estimates = (Vec<(f64, f64)>, bool);
+
+/// One unbiased estimate of some numbers.
+pub(crate) struct Replicate {
+    pub values: Vec<f64>,
+    pub steps: f64,
+    /// The largest absolute worth that was met.
+    pub scale: f64,
+}
+
+/// Takes replicates until the errors are small enough. In each, a draw weighs at most `one_draw` times the
+/// scale. The values are those of one or more games of `width` each, and `adjust` has the last word on them.
+pub(crate) fn means(
     options: &Options,
-) -> Result<(Vec<(f64, f64)>, bool)> {
-    let blocks = ((program.players() as f64).sqrt() / LANES as f64).ceil().max(2.0) as usize;
+    (one_draw, width): (f64, usize),
+    replicate: impl Fn(&mut Random) -> Result<Replicate> + Sync,
+    adjust: impl Fn(&mut [(f64, f64)]),
+) -> Result<Estimates> {
     // Welford's running mean and sum of squared deviations.
-    let mut moments = vec![(0.0, 0.0); program.sizes.len()];
-    let mut done = 0;
+    let (mut moments, mut done, mut steps, mut scale) = (Vec::new(), 0, 0.0, 0f64);
     loop {
-        let round: Vec<Vec<f64>> = (done..done + ROUND)
-            .into_par_iter()
-            .map_init(
-                || Pass::new(program, options),
-                |pass, number| replicate(pass, options, number, blocks),
-            )
-            .collect::<Result<_>>()?;
-        for values in round {
-            done += 1;
-            for ((mean, squares), value) in moments.iter_mut().zip(values) {
+        let numbered =
+            |number| replicate(&mut Random::seed_from_u64(mix(options.seed).wrapping_add(number)));
+        for own in (done..done + ROUND).into_par_iter().map(numbered).collect::<Result<Vec<_>>>()? {
+            (done, steps, scale) = (done + 1, steps + own.steps, scale.max(own.scale));
+            moments.resize(own.values.len(), (0.0, 0.0));
+            for ((mean, squares), value) in moments.iter_mut().zip(own.values) {
                 let step: f64 = value - *mean;
                 *mean += step / done as f64;
                 *squares += step * (value - *mean);
             }
         }
         let replicates = done as f64;
-        let one_draw = FRAC_PI_2 / (replicates * (blocks * LANES * DRAWS) as f64);
         let error = |squares: f64| {
-            CONFIDENCE * (squares / (replicates * (replicates - 1.0))).sqrt() + UNSEEN * one_draw
+            CONFIDENCE * (squares / (replicates * (replicates - 1.0))).sqrt()
+                + UNSEEN * scale * one_draw / replicates
         };
         let mut values: Vec<_> =
             moments.iter().map(|&(mean, squares)| (mean, error(squares))).collect();
-        if options.measure == Measure::Shapley {
-            calibrate(&mut values, &program.sizes, total);
+        adjust(&mut values);
+        let (mut is_met, mut is_blind) = (true, false);
+        for game in values.chunks(width.max(1)) {
+            let (bound, is_zero) =
+                options.bound(scale, game.iter().map(|own| own.0.abs()).fold(0.0, f64::max));
+            (is_met, is_blind) =
+                (is_met && game.iter().all(|own| own.1 <= bound), is_blind || is_zero);
         }
-        let (bound, is_blind) =
-            options.bound(1.0, values.iter().map(|own| own.0.abs()).fold(0.0, f64::max));
-        let is_met = values.iter().all(|own| own.1 <= bound);
-        let steps = (done + ROUND) as f64 * blocks as f64 * program.work() * STEPS_PER_WORK;
-        if is_met || steps > options.max_steps as f64 {
+        if is_met || steps / replicates * (done + ROUND) as f64 > options.max_steps as f64 {
             return Ok((values, !is_met || is_blind));
         }
     }
+}
+
+/// The value of each class. Shapley values of certain players are shifted, the least certain the most, to
+/// sum to `total`.
+pub(crate) fn estimate(program: &Program, total: f64, options: &Options) -> Result<Estimates> {
+    let blocks = ((program.players() as f64).sqrt() / LANES as f64).ceil().max(2.0) as usize;
+    let (one_draw, steps) = (
+        FRAC_PI_2 / (blocks * LANES * DRAWS) as f64,
+        blocks as f64 * program.work() * STEPS_PER_WORK,
+    );
+    let one = |random: &mut Random| {
+        Ok(Replicate {
+            values: replicate(&mut Pass::new(program, options), options, random, blocks)?,
+            steps,
+            scale: 1.0,
+        })
+    };
+    means(options, (one_draw, program.sizes.len()), one, |values| {
+        for (own, chance) in values.iter_mut().zip(&program.chances) {
+            *own = (own.0 * chance, own.1 * chance);
+        }
+        if options.measure == Measure::Shapley && program.chances.is_empty() {
+            calibrate(values, &program.sizes, total);
+        }
+    })
+}
+
+/// That the function holds.
+pub(crate) fn probability(program: &Program, options: &Options) -> Result<Estimates> {
+    let one = |random: &mut Random| {
+        let point = Doubles::<LANES>::FLUSHING.odds([1.0; LANES]);
+        let holds = run_lanes(&mut Pass::new(program, options), point, random.random())?.yes;
+        Ok(Replicate {
+            values: vec![holds.iter().sum::<f64>() / LANES as f64],
+            steps: program.work() * STEPS_PER_WORK,
+            scale: 1.0,
+        })
+    };
+    means(options, (1.0 / (LANES * DRAWS) as f64, 1), one, |_| {})
 }
 
 fn calibrate(values: &mut [(f64, f64)], sizes: &[u32], total: f64) {
@@ -84,10 +131,9 @@ fn calibrate(values: &mut [(f64, f64)], sizes: &[u32], total: f64) {
 fn replicate(
     pass: &mut Pass<'_, Block<LANES>>,
     options: &Options,
-    number: u64,
+    random: &mut Random,
     blocks: usize,
 ) -> Result<Vec<f64>> {
-    let mut random = Xoshiro256PlusPlus::seed_from_u64(mix(options.seed).wrapping_add(number));
     let shift: f64 = random.random();
     let points = (blocks * LANES) as f64;
     let mut values = Vec::new();

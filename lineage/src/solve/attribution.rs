@@ -27,9 +27,35 @@ impl Value {
         Self { value: value + 0.0, ..Self::default() }
     }
 
+    pub(crate) fn estimate((value, error): (f64, f64)) -> Self {
+        Self { error, ..Self::double(value) }
+    }
+
     pub(crate) fn rational(fraction: BigRational, keep: bool) -> Self {
         let value = fraction.to_f64().unwrap_or(f64::NAN);
         Self { value, error: 0.0, fraction: keep.then_some(fraction) }
+    }
+}
+
+/// A probability, or the expected worth of a game.
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub struct Mean {
+    /// The number.
+    pub value: Value,
+    /// The route taken. Only [`Method::Sample`] is not exact.
+    pub method: Method,
+    /// Whether sampling stopped before the error was as small as was asked.
+    pub is_cut_short: bool,
+}
+
+impl Mean {
+    pub(crate) fn exact(value: Value, method: Method) -> Self {
+        Self { value, method, is_cut_short: false }
+    }
+
+    pub(crate) fn sampled(estimate: (f64, f64), is_cut_short: bool) -> Self {
+        Self { value: Value::estimate(estimate), method: Method::Sample, is_cut_short }
     }
 }
 

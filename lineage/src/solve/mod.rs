@@ -7,13 +7,13 @@ mod attribution;
 mod enumerate;
 mod stretch;
 
-use std::sync::{Arc, PoisonError, RwLock};
+use std::sync::{Arc, OnceLock, PoisonError, RwLock};
 
 use num_bigint::BigInt;
 use num_rational::BigRational;
 use rustc_hash::FxHashMap;
 
-pub use attribution::{Attribution, Value};
+pub use attribution::{Attribution, Mean, Value};
 
 use crate::circuit::Graph;
 use crate::compile::{Target, compile, sample_whole};
@@ -28,14 +28,14 @@ const CACHED_PROGRAMS: usize = 50_000;
 /// They need no compiling. Different functions may share gates and variables.
 pub struct ReadOnce {
     graph: Graph,
-    shapes: Shapes,
+    /// Uncertain players have no use for them.
+    shapes: OnceLock<Shapes>,
 }
 
 impl ReadOnce {
-    /// Sorts the gates of `formula` by shape, in linear time.
+    /// Its gates are sorted by shape, in linear time, when the first function is solved.
     pub fn new(formula: Formula) -> Self {
-        let graph = Graph::read_once(formula);
-        Self { shapes: Shapes::of_read_once(&graph), graph }
+        Self { shapes: OnceLock::new(), graph: Graph::read_once(formula) }
     }
 
     /// The formula as it was given.
@@ -61,7 +61,7 @@ impl Solver {
     pub fn solve(&self, formula: &Formula, root: Node) -> Result<Attribution> {
         self.check_options()?;
         let options = &self.options;
-        let (graph, node) = match options.method {
+        let (graph, node) = match options.method.filter(|_| !options.is_uncertain()) {
             Some(Method::Enumerate) => {
                 return self.by_fractions(formula, root, Method::Enumerate, |local, root, n| {
                     enumerate::values(local, root, n, options)
@@ -72,29 +72,30 @@ impl Solver {
                     stretch::values(&Function::unnamed(local.clone(), root, n), options)
                 });
             }
-            Some(Method::Sample) => sample_whole(formula, root),
-            None if !options.exact => compile(formula, root, Target::Any, options)?,
-            _ => compile(formula, root, Target::Exact, options)?,
+            _ => self.circuit(formula, root)?,
         };
-        let Folded { program, players } = Shapes::fold_circuit(&graph, node)?;
+        let Folded { program, players } = self.fold(&graph, node)?;
         if !program.is_sampled() {
             return self.solve_program(Folded { program, players });
         }
         let worth = |present: bool| f64::from(formula.evaluate(root, |_| present));
         let (values, is_cut_short) =
             sample::estimate(&program, worth(true) - worth(false), options)?;
-        let values =
-            values.into_iter().map(|(value, error)| Value { error, ..Value::double(value) });
+        let values = values.into_iter().map(Value::estimate);
         Ok(Attribution::new(players, values.collect(), Method::Sample).cut_short(is_cut_short))
     }
 
     /// The values of the variables of a read-once `root`. It is an error if it is not read-once.
     pub fn solve_read_once(&self, read_once: &ReadOnce, root: Node) -> Result<Attribution> {
         self.check_options()?;
-        let folded = read_once.shapes.fold(&read_once.graph, root)?;
+        let ReadOnce { graph, shapes } = read_once;
+        let folded = match self.options.is_uncertain() {
+            true => Folded::uncertain(graph, root, true, &self.options)?,
+            false => shapes.get_or_init(|| Shapes::of_read_once(graph)).fold(graph, root)?,
+        };
         match self.options.method {
             None | Some(Method::Compile) => self.solve_program(folded),
-            Some(Method::Stretch) => {
+            Some(Method::Stretch) if !self.options.is_uncertain() => {
                 self.by_fractions(read_once.formula(), root, Method::Stretch, |local, root, n| {
                     stretch::read_once_values(local, root, n, &self.options)
                 })
@@ -111,8 +112,65 @@ impl Solver {
         exact::count_by_size(&Shapes::fold_circuit(&graph, node)?.program, n, &self.options)
     }
 
-    fn solve_circuit(&self, graph: &Graph, root: Node) -> Result<Attribution> {
-        self.solve_program(Shapes::fold_circuit(graph, root)?)
+    /// That `root` holds, under [`Options::probabilities`].
+    pub fn probability(&self, formula: &Formula, root: Node) -> Result<Mean> {
+        let (graph, node) = self.circuit(formula, root)?;
+        self.probability_of_circuit(&graph, node, false)
+    }
+
+    /// The same for a read-once `root`.
+    pub fn probability_of_read_once(&self, read_once: &ReadOnce, root: Node) -> Result<Mean> {
+        match self.options.method {
+            None | Some(Method::Compile) => {
+                self.probability_of_circuit(&read_once.graph, root, true)
+            }
+            Some(_) => self.probability(read_once.formula(), root),
+        }
+    }
+
+    pub(crate) fn probability_of_circuit(
+        &self,
+        graph: &Graph,
+        root: Node,
+        is_read_once: bool,
+    ) -> Result<Mean> {
+        self.check_options()?;
+        let options = &self.options;
+        let program = Folded::uncertain(graph, root, is_read_once, options)?.program;
+        Ok(if program.is_sampled() {
+            let (found, is_cut_short) = sample::probability(&program, options)?;
+            Mean::sampled(found[0], is_cut_short)
+        } else if options.exact {
+            Mean::exact(
+                Value::rational(exact::probability(&program, options)?, true),
+                Method::Compile,
+            )
+        } else {
+            Mean::exact(Value::double(quadrature::probability(&program, options)?), Method::Compile)
+        })
+    }
+
+    fn circuit(&self, formula: &Formula, root: Node) -> Result<(Graph, Node)> {
+        match self.options.method {
+            Some(own @ (Method::Enumerate | Method::Stretch)) => Err(Error::Invalid(format!(
+                "the method {} takes no probabilities; use the method auto",
+                own.name()
+            ))),
+            Some(Method::Sample) => Ok(sample_whole(formula, root)),
+            None if !self.options.exact => compile(formula, root, Target::Any, &self.options),
+            _ => compile(formula, root, Target::Exact, &self.options),
+        }
+    }
+
+    fn fold(&self, graph: &Graph, root: Node) -> Result<Folded> {
+        match self.options.is_uncertain() {
+            true => Folded::uncertain(graph, root, false, &self.options),
+            false => Shapes::fold_circuit(graph, root),
+        }
+    }
+
+    pub(crate) fn solve_circuit(&self, graph: &Graph, root: Node) -> Result<Attribution> {
+        self.solve_program(self.fold(graph, root)?)
     }
 
     pub(crate) fn check_options(&self) -> Result<()> {
@@ -122,6 +180,9 @@ impl Solver {
         }
         if method == Some(Method::ClosedForm) {
             return Err(Error::Invalid("a closed form cannot be forced".into()));
+        }
+        if let Some(own) = self.options.bad_probability {
+            return Err(Error::Invalid(format!("a probability must be from 0 to 1, not {own}")));
         }
         for (name, bound) in [("tolerance", tolerance), ("precision", precision)] {
             if let Some(bound) = bound.filter(|own| own.is_nan() || *own <= 0.0) {
@@ -133,7 +194,9 @@ impl Solver {
 
     fn solve_program(&self, Folded { program, players }: Folded) -> Result<Attribution> {
         let method = Method::Compile;
-        let cacheable = program.blocks.is_empty() && program.inputs.items().len() <= CACHED_WIRES;
+        let cacheable = program.blocks.is_empty()
+            && program.chances.is_empty()
+            && program.inputs.items().len() <= CACHED_WIRES;
         let solved = || self.solved.read().unwrap_or_else(PoisonError::into_inner);
         if let Some(values) = cacheable.then(|| solved().get(&program).cloned()).flatten() {
             return Ok(Attribution::new(players, values, method));
@@ -180,6 +243,16 @@ impl Solver {
 }
 
 impl Function {
+    /// That the function holds, under [`Options::probabilities`].
+    pub fn probability(&self, options: &Options) -> Result<Mean> {
+        let solver = Solver::new(options.clone());
+        if self.is_circuit && matches!(options.method, None | Some(Method::Compile)) {
+            return solver.probability_of_circuit(&self.graph, self.root, false);
+        }
+        let (formula, root) = self.to_formula();
+        solver.probability(&formula, root)
+    }
+
     /// The variables' Shapley or Banzhaf values.
     pub fn values(&self, options: &Options) -> Result<Attribution> {
         let solver = Solver::new(options.clone());

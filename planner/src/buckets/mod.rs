@@ -35,7 +35,21 @@ impl Plan {
     pub fn of_route(route: Route) -> Self {
         let (columns, value, answers, before, properties, left_out, is_sum, is_rate) =
             Default::default();
-        Self { columns, value, answers, before, route, properties, left_out, is_sum, is_rate }
+        let (recursions, possible, presence) = Default::default();
+        Self {
+            columns,
+            value,
+            answers,
+            before,
+            route,
+            recursions,
+            possible,
+            presence,
+            properties,
+            left_out,
+            is_sum,
+            is_rate,
+        }
     }
 
     /// The plan of the answers, with no feed left to fill.

@@ -15,6 +15,8 @@ mod ties;
 use std::sync::Arc;
 
 use datafusion::arrow::datatypes::FieldRef;
+use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
+use datafusion::common::{ScalarValue, plan_err};
 use datafusion::logical_expr::{
     Aggregate, Distinct, Expr, Limit, LogicalPlan, LogicalPlanBuilder, SortExpr, lit,
 };
@@ -46,6 +48,8 @@ pub(crate) struct Question {
     pub aggregate: Option<(Aggregate, Expr)>,
     /// Whether the outermost HAVING only chooses among the answers.
     pub leaves_out_having: bool,
+    /// If the keys are groups: those, and the query's expressions over them and the aggregates.
+    grouped: Option<[Vec<Expr>; 2]>,
 }
 
 /// `SELECT exprs … GROUP BY … HAVING …`.
@@ -160,6 +164,7 @@ impl Question {
             game,
             aggregate: None,
             leaves_out_having: false,
+            grouped: None,
         })
     }
 
@@ -211,6 +216,7 @@ impl Question {
     fn ask_of_groups(&mut self, grouping: &Grouping, column: Option<usize>) -> Result<()> {
         let (node, groups) = (grouping.node, grouping.groups()?);
         self.add_keys(grouping.having.clone(), grouping.exprs.to_vec(), groups.clone())?;
+        self.grouped = Some([groups.clone(), grouping.exprs.to_vec()]);
         let mut asked = if groups.is_empty() { vec![lit(true)] } else { groups };
         let aggregate = LogicalPlan::Aggregate(node.clone());
         self.game = if let Some(value) = self.value {
@@ -227,6 +233,35 @@ impl Question {
             select((*node.input).clone(), node.group_expr.iter().cloned())?
         };
         Ok(())
+    }
+
+    /// The query's columns for an answer that it does not return, from its keys. What they do not tell is NULL.
+    pub fn shown(&self, keys: &[Expr]) -> Result<Vec<Expr>> {
+        let of_groups = |at: usize| {
+            let [groups, exprs] = self.grouped.as_ref()?;
+            let replace = |part: Expr| match groups.iter().position(|own| *own == part) {
+                Some(place) => Ok(Transformed::yes(keys[place].clone())),
+                None if matches!(
+                    part,
+                    Expr::Column(_)
+                        | Expr::ScalarSubquery(_)
+                        | Expr::Exists(_)
+                        | Expr::InSubquery(_)
+                ) =>
+                {
+                    plan_err!("it is no key")
+                }
+                None => Ok(Transformed::no(part)),
+            };
+            exprs[at].clone().unalias().transform_up(replace).data().ok()
+        };
+        let column = |(&at, field): (&usize, &FieldRef)| {
+            let own = self.keys.iter().position(|&key| key == at).map(|place| keys[place].clone());
+            Ok(own
+                .or_else(|| of_groups(at))
+                .unwrap_or(lit(ScalarValue::try_from(field.data_type())?)))
+        };
+        self.visible.iter().zip(&self.fields).map(column).collect()
     }
 
     /// The subquery of `SELECT EXISTS (…)`.

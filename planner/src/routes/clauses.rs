@@ -6,17 +6,31 @@
 //! SELECT city, dept.player, emp.player FROM dept, emp WHERE id = dept
 //! ```
 
-use shapql_sql::Method;
+use shapql_sql::{Kind, Method};
 
 use super::game::{Form, Game};
 use super::joined_rows::{JoinedRows, join};
 use super::{Route, Routed};
-use crate::Result;
 use crate::plans::build::{columns, select};
 use crate::plans::feed;
+use crate::rules::Rule;
+use crate::{Result, refuse};
 
 pub(super) fn plan(game: &mut Game) -> Result<Option<Routed>> {
-    let (Form::Positive(rules), false) = (&game.form, game.needs_terms()) else { return Ok(None) };
+    let (Form::Positive(rules), false) = (&game.form, game.needs_terms()) else {
+        return match (&game.explain.semiring, &game.form) {
+            (None, _) => Ok(None),
+            (_, Form::Opaque(construct)) => refuse(format!("{construct} has no lineage")),
+            _ => refuse(
+                "SEMIRING needs a query without negation, outer joins, windows or conditions on aggregates",
+            ),
+        };
+    };
+    // A clause with one row of a recursion is the end of a path, and only that.
+    let most = rules.iter().map(Rule::derived_atoms).max().unwrap_or(0);
+    if game.explain.semiring.is_none() && most > usize::from(game.explain.kind != Kind::Lineage) {
+        return Ok(None);
+    }
     let (joined, tables) = join(rules.clone(), game.flattener.players.tables)?;
     let plan = feed::scan_of(&joined)?;
     let heads = select(plan.clone(), columns(&plan).into_iter().take(rules[0].head.len()))?;

@@ -2,7 +2,7 @@
 
 use datafusion::functions_aggregate::expr_fn::count;
 use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder, lit};
-use shapql_sql::{Explain, Kind};
+use shapql_sql::{Explain, Kind, Method};
 
 use crate::corrections::runnable;
 use crate::plans::build::{columns, select_like};
@@ -48,6 +48,8 @@ impl<'a> Game<'a> {
             description: Description::default(),
             is_yes_or_no: false,
         };
+        // The rows of a recursion are those of one state, and have no ids to count.
+        game.flattener.recursions = (!explain.is_change() && !explain.details).then(Vec::new);
         game.form = match game.flatten() {
             Err(Error::Opaque(construct)) => Form::Opaque(construct),
             form => form?,
@@ -64,7 +66,10 @@ impl<'a> Game<'a> {
             self.describe(&groups);
             return Ok(Form::Aggregate(members));
         }
-        if let Some(subquery) = question.boolean_subquery().filter(|_| !self.needs_terms()) {
+        if let Some(subquery) = question
+            .boolean_subquery()
+            .filter(|_| !self.needs_terms() && !self.explain.has_possible_answers())
+        {
             let rules = self.flattener.project(subquery, &[lit(true)], None, Copies::Ignore)?;
             // If such a query has no row, it has none on any part of the database either.
             if rules.iter().all(Rule::is_plain) {
@@ -84,11 +89,29 @@ impl<'a> Game<'a> {
 
     /// Whether players must be tried alone or left out, or take rows away. Only a term allows that.
     pub fn needs_terms(&self) -> bool {
-        self.explain.details || self.explain.kind == Kind::Influence || self.explain.is_change()
+        let Explain { details, kind, method, .. } = *self.explain;
+        let is_uncertain = kind == Kind::Probability || self.explain.has_weights(true);
+        details
+            || kind == Kind::Influence
+            || self.explain.is_change()
+            || method == Method::Enumerate && (is_uncertain || self.recurses())
+    }
+
+    /// Whether some atoms are the rows of a recursion, which are not independent.
+    pub fn recurses(&self) -> bool {
+        self.flattener.recursions.as_ref().is_some_and(|own| !own.is_empty())
     }
 
     fn describe(&mut self, rules: &[Rule]) {
         self.description = Description::new(&self.flattener.program, rules);
+        if self.recurses() {
+            let (query, witness) = (
+                std::mem::take(&mut self.description.query),
+                "a recursive CTE is not part of a conjunctive query",
+            );
+            self.description =
+                Description { query, witness: Some(witness.into()), ..Description::default() };
+        }
     }
 
     /// The answers, from running the query.

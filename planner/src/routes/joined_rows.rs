@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::Result;
 use crate::plans::build::union;
-use crate::rules::{PlayerRows, Rule, plain_rule};
+use crate::rules::{DERIVED, PlayerRows, Rule, plain_rule};
 
 /// Joined rows, each with its players.
 #[derive(Debug, Serialize, Deserialize)]
@@ -27,9 +27,10 @@ pub(super) fn join(
     sources: &[PlayerRows],
 ) -> Result<(LogicalPlan, Vec<usize>)> {
     let mut tables = Vec::new();
-    for (table, source) in sources.iter().enumerate() {
-        let nobody =
-            if source.grouped { ScalarValue::Utf8(None) } else { ScalarValue::Int64(None) };
+    for (table, grouped) in
+        sources.iter().map(|own| own.grouped).enumerate().chain([(DERIVED, false)])
+    {
+        let nobody = if grouped { ScalarValue::Utf8(None) } else { ScalarValue::Int64(None) };
         let own = |rule: &Rule| -> Vec<Expr> {
             let players = rule.atoms.iter().flat_map(|atom| &atom.players);
             players.filter(|player| player.0 == table).map(|player| player.1.clone()).collect()

@@ -1,29 +1,35 @@
 //! The choice of a route: how the rows that DataFusion reads become each answer's game.
 //!
 //! A bound query goes into [`plan`], and a [`Plan`] comes out. The query's game is written as rules
-//! (`game`), and each of the [`ROUTES`] is offered it in turn. Its `parts` may be read
-//! beforehand. This folder may import all but
+//! (`game`), and each of the [`ROUTES`] is offered it in turn. Its `parts` and each `recursion` are read
+//! beforehand, and so are its `possible` answers. This folder may import all but
 //! `buckets`.
 
 mod clauses;
-mod division_by_zero;
+pub(crate) mod division_by_zero;
 mod game;
 mod joined_rows;
 mod parts;
+mod possible;
+mod recursion;
 pub(crate) mod relations;
 mod rerun;
 pub(crate) mod safe_plan;
 mod shares;
+
+use std::sync::Arc;
 
 use datafusion::arrow::datatypes::FieldRef;
 use datafusion::common::Column;
 use datafusion::config::ConfigOptions;
 use datafusion::logical_expr::{Aggregate, Expr, LogicalPlan, Operator, Volatility};
 use serde::{Deserialize, Serialize};
-use shapql_sql::Explain;
+use shapql_sql::{Explain, Kind, Method};
 
 pub use joined_rows::JoinedRows;
 pub use parts::Parts;
+pub use possible::Possible;
+pub use recursion::Recursion;
 pub use rerun::Rerun;
 
 use crate::plans::identity::Identities;
@@ -55,6 +61,12 @@ pub struct Plan {
     pub before: Option<LogicalPlan>,
     /// The way from there to the games.
     pub route: Route,
+    /// What the route's plans read of recursive CTEs.
+    pub recursions: Vec<Recursion>,
+    /// If the answers are the possible ones, and those may be more than `answers`.
+    pub possible: Option<Possible>,
+    /// For a value game with possible answers: the plan of their presence.
+    pub presence: Option<Arc<Self>>,
     /// The rows of the PLAN option.
     pub properties: Vec<(&'static str, Option<String>)>,
     /// The outermost clauses that only choose among the answers.
@@ -129,7 +141,13 @@ pub fn plan(
     config: &ConfigOptions,
     opaque: Option<String>,
 ) -> Result<Plan> {
-    let mut question = question(query, explain, tables, config)?;
+    let mut question = question(query.clone(), explain, tables, config)?;
+    let presence = (explain.has_possible_answers() && question.value.is_some()).then(|| {
+        let mut own = explain.clone();
+        (own.game, own.baseline, own.details) = (Some(shapql_sql::Game::Exists), None, false);
+        own.method = if own.kind == Kind::Probability { own.method } else { Method::Auto };
+        plan(query, &own, tables, config, opaque.clone()).map(Arc::new)
+    });
     let value = question.aggregate.as_ref();
     let is_sum = value.is_some_and(|own| matches!(shares::amount(&own.0, &own.1), Ok(Some(_))));
     let is_rate = value.is_some_and(|own| is_rate(&own.0, &own.1));
@@ -138,7 +156,9 @@ pub fn plan(
     }
     let mut game = Game::new(&question, explain, tables)?;
     game.form = opaque.map_or(game.form, Form::Opaque);
-    let Routed { route, answers, method, steps } = choose(&mut game)?;
+    let (Routed { route, answers, method, steps }, possible) = choose(&mut game)?;
+    let recursions = game.flattener.recursions.take().filter(|_| !matches!(route, Route::Rerun(_)));
+    let recursions = recursions.into_iter().flatten().map(|own| Recursion::new(own, tables.tables));
     let before = explain.is_change().then(|| game.answers_in(Some(State::Before))).transpose()?;
 
     let Description { query, hierarchical, self_join_free, witness, stretched } = game.description;
@@ -160,6 +180,9 @@ pub fn plan(
         is_rate,
         answers,
         before,
+        recursions: recursions.collect::<Result<_>>()?,
+        possible,
+        presence: presence.transpose()?,
         route,
         properties,
     })
@@ -180,10 +203,12 @@ fn is_rate(node: &Aggregate, value: &Expr) -> bool {
     found.is_some()
 }
 
-fn choose(game: &mut Game) -> Result<Routed> {
+fn choose(game: &mut Game) -> Result<(Routed, Option<Possible>)> {
     for attempt in ROUTES {
-        match attempt(game) {
-            Ok(Some(routed)) => return Ok(routed),
+        match attempt(game)
+            .and_then(|own| own.map(|routed| Ok((routed, Possible::of(game)?))).transpose())
+        {
+            Ok(Some(chosen)) => return Ok(chosen),
             Ok(None) => {}
             Err(Error::Opaque(construct)) => game.form = Form::Opaque(construct),
             Err(error) => return Err(error),

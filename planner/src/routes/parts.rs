@@ -161,7 +161,7 @@ impl Parts {
             return Ok(None);
         };
         let is_plain = matches!(&members[..], [only] if only.is_plain());
-        if !is_plain || has_sets(node) || has_subquery(&game.question.core) {
+        if !is_plain || game.recurses() || has_sets(node) || has_subquery(&game.question.core) {
             return Ok(None);
         }
         let read: Vec<Expr> = needed(node).into_iter().map(Expr::from).collect();

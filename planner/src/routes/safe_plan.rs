@@ -79,6 +79,7 @@ pub(super) fn plan(game: &mut Game) -> Result<Option<Routed>> {
         _ if game.question.value.is_some() => {
             Err("it explains the presence of an answer, and this game is about a value".into())
         }
+        _ if game.recurses() => Err("the query is recursive".into()),
         Form::Positive(_) if game.needs_terms() && method != Method::Stretch => {
             Err("it gives no DETAILS, and knows no CHANGE".into())
         }

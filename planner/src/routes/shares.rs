@@ -37,6 +37,7 @@ pub(super) fn plan(game: &mut Game) -> Result<Option<Routed>> {
     let is_allowed = method == Method::Auto
         && !exact
         && !details
+        && !game.recurses()
         && !game.explain.is_change()
         && baseline.is_none_or(|own| own == Baseline::Number(0.0));
     if !is_allowed || !members.iter().all(Rule::is_plain) {

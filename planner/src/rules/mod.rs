@@ -15,12 +15,12 @@ mod to_plan;
 
 pub(crate) use describe::{Description, show};
 pub(crate) use evaluate::{AT_MOST_ONE, evaluate};
-pub(crate) use flatten::{Copies, Flattener, Scope};
+pub(crate) use flatten::{Copies, Flattener, RecursiveRules, Scope};
 pub(crate) use hierarchy::{Conjunctive, uncast};
 pub(crate) use player_names::{CHANGED_NAME, COMBINED_NAME, PLAYER_NAME};
 pub use player_names::{changed_name, combined_name, player_name};
 pub(crate) use players::State;
-pub use players::{EndogenousTables, Played, PlayerRows};
+pub use players::{DERIVED, EndogenousTables, Played, PlayerRows};
 pub use program::Frame;
 pub(crate) use program::{Block, Meaning, Program, Rule, Window};
 pub(crate) use to_plan::{keys, plain_rule, possible_rows};

@@ -12,6 +12,10 @@ use crate::plans::build::{columns, product, select_like};
 use crate::plans::identity::Numbered;
 use crate::plans::rewrite;
 
+/// In place of an endogenous table, for the rows of a recursion. Their players are numbers that the engine
+/// gives them, each of which stands for the row's lineage.
+pub const DERIVED: usize = usize::MAX;
+
 /// An endogenous table.
 #[derive(Debug, Clone)]
 pub struct PlayerRows {

@@ -2,7 +2,8 @@
 
 use std::sync::Arc;
 
-use datafusion::arrow::datatypes::{DataType, Field, FieldRef, Schema, SchemaRef};
+use datafusion::arrow::datatypes::{DataType, Field, Schema, SchemaRef};
+use shapql_planner::Plan;
 use shapql_sql::{Explain, Kind};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -28,6 +29,14 @@ pub(super) enum Column {
     Change,
     /// One of the texts of a lineage.
     Text(usize),
+    Provenance(usize),
+    Returned,
+    /// The probability, or the expected value.
+    Mean(usize),
+    MeanFraction(usize),
+    MeanError,
+    /// The row that a filter stops.
+    Stopped,
 }
 
 #[derive(Debug, Clone)]
@@ -37,15 +46,27 @@ pub(crate) struct Layout {
 }
 
 impl Layout {
-    pub fn new(answer: &[FieldRef], explain: &Explain) -> Self {
-        use DataType::{Float64, Int64, Utf8};
+    /// `provenance` has the types of a semiring's columns.
+    pub fn new(plan: &Plan, explain: &Explain, provenance: &[DataType]) -> Self {
+        use DataType::{Boolean, Float64, Int64, Utf8};
+        let (has_rows, is_value) = (explain.missing.is_none(), plan.value.is_some());
+        let answer = if has_rows { &plan.columns[..] } else { &[] };
         let (tables, is_change) = (explain.players.listed(), explain.is_change());
         let has_dimensions = tables.iter().any(|table| !table.each.is_empty());
         let has_groups = has_dimensions || tables.iter().any(|table| table.group.is_some());
         let mut own = match explain.kind {
+            Kind::Probability => vec![
+                (has_dimensions, "dimension", Utf8, Column::Dimension),
+                (true, "probability", Float64, Column::Mean(0)),
+                (is_value, "expected", Float64, Column::Mean(1)),
+                (explain.exact, "fraction", Utf8, Column::MeanFraction(0)),
+                (explain.exact && is_value, "expected_fraction", Utf8, Column::MeanFraction(1)),
+                (true, "error", Float64, Column::MeanError),
+                (true, "method", Utf8, Column::Method),
+            ],
             Kind::Lineage => vec![
                 (has_dimensions, "dimension", Utf8, Column::Dimension),
-                (true, "lineage", Utf8, Column::Text(0)),
+                (provenance.is_empty(), "lineage", Utf8, Column::Text(0)),
                 (explain.models, "players", Utf8, Column::Text(1)),
                 (explain.models, "models", Utf8, Column::Text(2)),
                 (explain.models, "models_by_size", Utf8, Column::Text(3)),
@@ -53,10 +74,10 @@ impl Layout {
             kind => vec![
                 (is_change, "before", Float64, Column::End(0)),
                 (is_change, "after", Float64, Column::End(1)),
-                (true, "table_name", Utf8, Column::TableName),
-                (true, "row_id", Int64, Column::RowId(0)),
+                (has_rows, "table_name", Utf8, Column::TableName),
+                (has_rows, "row_id", Int64, Column::RowId(0)),
                 (has_dimensions, "dimension", Utf8, Column::Dimension),
-                (has_groups, "player", Utf8, Column::Player),
+                (has_groups || !has_rows, "player", Utf8, Column::Player),
                 (
                     true,
                     match kind {
@@ -80,12 +101,22 @@ impl Layout {
                     Float64,
                     Column::Influence,
                 ),
-                (explain.tuples, "tuple", Utf8, Column::Tuple(0)),
+                (
+                    explain.tuples,
+                    "tuple",
+                    Utf8,
+                    if has_rows { Column::Tuple(0) } else { Column::Stopped },
+                ),
                 (is_change, "change", Utf8, Column::Change),
                 (is_change, "old_row_id", Int64, Column::RowId(1)),
                 (is_change && explain.tuples, "old_tuple", Utf8, Column::Tuple(1)),
             ],
         };
+        own.insert(0, (explain.possible, "returned", Boolean, Column::Returned));
+        let named = ["provenance", "witness"].into_iter().zip(provenance).enumerate();
+        own.extend(named.map(|(at, (name, data_type))| {
+            (true, name, data_type.clone(), Column::Provenance(at))
+        }));
         own.retain(|column| column.0);
         let mut fields: Vec<Field> = Vec::new();
         for field in answer {

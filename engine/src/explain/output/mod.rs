@@ -10,10 +10,12 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use datafusion::arrow::array::{
-    ArrayRef, Float64Array, Int64Array, RecordBatch, RecordBatchOptions, StringArray, UInt32Array,
+    ArrayRef, BooleanArray, Float64Array, Int64Array, RecordBatch, RecordBatchOptions, StringArray,
+    UInt32Array,
 };
 use datafusion::arrow::compute::{cast, take};
 use datafusion::arrow::datatypes::FieldRef;
+use datafusion::common::ScalarValue;
 use datafusion::common::runtime::SpawnedTask;
 use futures::{Stream, StreamExt, stream};
 
@@ -147,6 +149,23 @@ impl Writer {
                     each().map(|(solution, _)| &solution.method),
                 )),
                 Column::Tuple(side) => self.tuples.json(row_places(side))?,
+                Column::Stopped => text(
+                    each()
+                        .map(|(solution, at)| solution.texts.get(at).filter(|own| !own.is_empty())),
+                ),
+                Column::Returned => Arc::new(BooleanArray::from_iter(
+                    places.iter().map(|own| Some((own.0 as usize) < answers.returned)),
+                )),
+                Column::Provenance(at) => {
+                    ScalarValue::iter_to_array(each().map(|own| own.0.provenance[at].clone()))?
+                }
+                Column::Mean(at) => doubles(each().map(|own| own.0.means[at].value)),
+                Column::MeanFraction(at) => text(
+                    each().map(|own| own.0.means[at].fraction.as_ref().map(ToString::to_string)),
+                ),
+                Column::MeanError => doubles(
+                    each().map(|own| own.0.means.iter().map(|own| own.error).fold(0.0, f64::max)),
+                ),
                 Column::Text(at) => text(each().map(|(solution, _)| solution.texts.get(at))),
             })
         };

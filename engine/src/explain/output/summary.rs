@@ -78,6 +78,10 @@ pub(crate) struct Summary {
     pub rewards_presence: bool,
     pub is_change: bool,
     pub is_rate: bool,
+    /// Whether the values are expected ones.
+    pub is_uncertain: bool,
+    /// As in [`Explained`].
+    pub missing: Option<(String, Option<String>)>,
     pub columns: Vec<String>,
     /// In a value game, the column that is shared out.
     pub value: Option<usize>,
@@ -157,6 +161,8 @@ pub(crate) struct Leader {
     pub error: f64,
     pub fraction: Option<String>,
     pub details: Option<Details>,
+    /// For a filter, a row that it stops.
+    pub stops: Option<String>,
 }
 
 /// Takes `cost` from a budget. One that has run out stays so, so what is left out is the end.
@@ -171,19 +177,28 @@ fn bytes(cells: &[String]) -> usize {
 
 impl Summary {
     pub fn new(explained: &Explained, dimension: Option<&str>) -> Outcome<Self> {
-        let Explained { plan, tables, settings, numbering, answers, solutions } = explained;
+        let Explained { plan, tables, settings, numbering, answers, solutions, missing } =
+            explained;
         let mut summary = Self {
             kind: settings.kind,
             left_out: plan.left_out.clone(),
             rewards_presence: plan.value.is_some()
                 && !plan.is_sum
+                && missing.is_none()
                 && numbering.group_count() > 0
                 && settings.baseline.is_none()
                 && !settings.is_change
                 && settings.kind != Kind::Influence,
             is_change: settings.is_change,
             is_rate: plan.is_rate,
-            columns: plan.columns.iter().map(|field| field.name().clone()).collect(),
+            is_uncertain: numbering.weights.is_some(),
+            missing: missing.clone(),
+            columns: plan
+                .columns
+                .iter()
+                .map(|field| field.name().clone())
+                .chain(settings.lists_possible.then(|| "returned".into()))
+                .collect(),
             value: plan.value,
             properties: plan.properties.clone(),
             sources: tables.iter().flat_map(Table::both_of).collect(),
@@ -217,11 +232,17 @@ impl Summary {
                     .filter(|fraction| settings.exact && fraction.len() <= FRACTION_BYTES)
                     .map(str::to_owned),
                 details: solution.details.get(at).copied(),
+                stops: solution
+                    .texts
+                    .get(at)
+                    .filter(|own| !own.is_empty())
+                    .map(|own| shortened(own)),
             };
             let count = if players > 0 { MAX_LEADING } else { FEW_LEADING };
             let leading: Vec<_> =
                 solution.players.iter().enumerate().take(count).map(leader).collect();
-            let (cells, mut outline) = (texts.row(at), outline.clone());
+            let (mut cells, mut outline) = (texts.row(at), outline.clone());
+            cells.extend(settings.lists_possible.then(|| (at < answers.returned).to_string()));
             let names = leading.iter().filter_map(|leader| leader.player.as_ref().err());
             spend(&mut room, bytes(&cells) + names.map(String::len).sum::<usize>());
             spend(&mut players, leading.len());

@@ -1,10 +1,12 @@
 //! The endogenous tables, and their players.
 //!
 //! `bind` gives the tables. Where they have `changes`, those are found first. Then `numbering` makes a
-//! variable of each player. This folder imports `runtime` and `columns`.
+//! variable of each player, and `weights` reads a number for each.
+//! This folder imports `runtime` and `columns`.
 
 mod changes;
 mod numbering;
+mod weights;
 
 use std::sync::Arc;
 
@@ -15,6 +17,7 @@ use shapql_planner::PlayerRows;
 
 pub(crate) use changes::{Change, States};
 pub(crate) use numbering::{LEAVES, NOBODY, Numbering, Place, Player, Row, present};
+pub(crate) use weights::Weights;
 
 /// A table with its name.
 #[derive(Debug, Clone)]
@@ -32,6 +35,7 @@ pub(crate) struct Endogenous {
     /// The columns that the query uses.
     pub used: Vec<usize>,
     pub change: Option<Change>,
+    pub weights: Option<Weights>,
 }
 
 /// The stored table that a scan reads. The rows of a table function or of a recursion have no ids.

@@ -4,6 +4,8 @@
 //! them in the order of theirs. That is also the order in which ties are listed. In a change, a table's
 //! rows are followed by those that it had before.
 
+use std::sync::Arc;
+
 use datafusion::arrow::array::{ArrayRef, AsArray};
 use datafusion::arrow::compute::{cast, max, min};
 use datafusion::arrow::datatypes::{DataType, Int64Type};
@@ -12,6 +14,7 @@ use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder};
 use rustc_hash::{FxHashMap, FxHashSet};
 use serde::{Deserialize, Serialize};
 use shapql_lineage::Node;
+use shapql_planner::DERIVED;
 
 use super::{Endogenous, Source};
 use crate::ErrorKind;
@@ -73,6 +76,9 @@ pub(crate) struct Numbering {
     groups: Vec<String>,
     by_name: FxHashMap<String, u32>,
     is_apart: bool,
+    /// By variable, unless all are 1.
+    #[serde(skip)]
+    pub weights: Option<Arc<[f64]>>,
 }
 
 /// The condition that a row is there, given its player.
@@ -149,7 +155,7 @@ impl Numbering {
         groups.sort_unstable();
         groups.dedup();
         let by_name = groups.iter().cloned().zip(rows as u32..).collect();
-        Ok(Self { tables, firsts, groups, by_name, is_apart: false })
+        Ok(Self { tables, firsts, groups, by_name, is_apart: false, weights: None })
     }
 
     /// A numbering in which the rows that player p brings are the player 2p, and those that it takes away
@@ -183,8 +189,15 @@ impl Numbering {
         self.tables[source / 2].counts[source % 2] as usize
     }
 
-    /// The variables for a column of a table's players, with [`LEAVES`] where that applies.
+    /// The variables for a column of a table's players, with [`LEAVES`] where that applies. The rows of
+    /// recursions come after all players.
     pub fn variables(&self, at: usize, players: &ArrayRef) -> Outcome<Vec<u32>> {
+        if at == DERIVED {
+            let rows = players.as_primitive::<Int64Type>().iter();
+            return Ok(rows
+                .map(|row| row.map_or(NOBODY, |own| self.count() + own as u32))
+                .collect());
+        }
         let table = &self.tables[at];
         let variables: Option<Vec<u32>> = if table.grouped {
             let variable = |name: Option<&str>| match name {

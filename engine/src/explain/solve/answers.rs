@@ -18,6 +18,8 @@ pub(crate) struct Answers {
     pub columns: Vec<ArrayRef>,
     /// The game of each answer.
     pub games: Vec<u32>,
+    /// The answers from this one on are possible, but not returned.
+    pub returned: usize,
     /// From a key to its game.
     pub(super) index: Dictionary,
     /// The key of each game.
@@ -70,7 +72,7 @@ impl Answers {
             (value, shown) = (Some(name), worths);
         }
         let worths = shown.into_iter().map(|own| [None, Some(own)]).collect();
-        Ok(Self { keys, columns, games, index, value, worths })
+        Ok(Self { returned: usize::MAX, keys, columns, games, index, value, worths })
     }
 
     /// Games whose answers are known elsewhere.
@@ -80,7 +82,7 @@ impl Answers {
         worths: Vec<[Option<f64>; 2]>,
     ) -> Outcome<Self> {
         let (index, games) = Dictionary::new(&keys)?;
-        Ok(Self { columns: Vec::new(), games, index, keys, value, worths })
+        Ok(Self { returned: usize::MAX, columns: Vec::new(), games, index, keys, value, worths })
     }
 
     /// These answers, and then those that there were only `before`.
@@ -101,6 +103,22 @@ impl Answers {
             columns: followed(&self.columns, &before.columns, &rows)?,
             games: [self.games, more].concat(),
             ..Self::of_games(followed(&self.keys, &before.keys, &gone)?, self.value, self.worths)?
+        })
+    }
+
+    /// These answers, and then up to `room` of some that the query does not return.
+    pub(super) fn and_absent(mut self, rows: &RecordBatch, room: usize) -> Outcome<Self> {
+        let (columns, keys) = rows.columns().split_at(self.columns.len());
+        let unknown = (0..).zip(self.index.find(keys)?).filter(|own| own.1 == MISSING);
+        let (rows, first): (Vec<u32>, _) =
+            (unknown.map(|own| own.0).take(room).collect(), self.index.len());
+        // A group that HAVING holds back still has a value.
+        self.worths.resize(first + rows.len(), [None, self.value.is_none().then_some(0.0)]);
+        Ok(Self {
+            returned: self.games.len(),
+            columns: followed(&self.columns, columns, &rows)?,
+            games: self.games.into_iter().chain((first as u32..).take(rows.len())).collect(),
+            ..Self::of_games(followed(&self.keys, keys, &rows)?, self.value, self.worths)?
         })
     }
 

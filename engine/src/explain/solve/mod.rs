@@ -1,11 +1,12 @@
 //! From an explanation's plan to a [`Solution`] for each answer's game.
 //!
 //! A [`Runner`] takes the plan's route: here, by the file for it in `routes`, or on a cluster. Each
-//! route finds the [`Answers`], builds their games, and has [`Solving`] solve them. This folder
-//! imports `players`.
+//! route finds the [`Answers`], builds their games, and has [`Solving`] solve them. The rows of a
+//! [`recursion`] are found before it. This folder imports `players`.
 
 mod answers;
 mod outline;
+mod recursion;
 mod retreat;
 mod routes;
 mod run;
@@ -15,7 +16,8 @@ mod solving;
 
 use std::sync::Arc;
 
-use shapql_planner::Plan;
+use shapql_planner::{Plan, fill};
+use shapql_sql::Kind;
 
 pub(crate) use answers::Answers;
 pub(crate) use outline::Outline;
@@ -42,6 +44,8 @@ pub(crate) struct Explained {
     pub numbering: Arc<Numbering>,
     pub answers: Arc<Answers>,
     pub solutions: Vec<Solution>,
+    /// The condition of MISSING, and what is the matter if the filters are not.
+    pub missing: Option<(String, Option<String>)>,
 }
 
 pub(crate) async fn solve(
@@ -52,8 +56,27 @@ pub(crate) async fn solve(
     settings: Settings,
 ) -> Outcome<Explained> {
     let numbering = Arc::new(numbering);
-    let run = Run::new(runtime, &plan, &tables, &settings, Arc::clone(&numbering));
+    let mut run = Run::new(runtime, &plan, &tables, &settings, Arc::clone(&numbering));
+    let of_presence = plan.presence.as_ref().unwrap_or(&plan);
+    let mut plain = settings.clone();
+    plain.baseline = None;
+    let presence = || Run::new(runtime, of_presence, &tables, &plain, Arc::clone(&numbering));
+    if let Some(possible) = &of_presence.possible {
+        let keys = routes::absent(&presence(), possible).await?;
+        let (returned, absent) = (
+            runtime.rows(&of_presence.answers).await?,
+            runtime.rows(&fill(&possible.answers, &[keys])?).await?,
+        );
+        let room = possible.limit.unwrap_or(usize::MAX).saturating_sub(returned.num_rows());
+        run.known = Some(Answers::new(&returned, &plan)?.and_absent(&absent, room)?.into());
+    }
     let (answers, mut solutions) = Running::of(runtime).solve(&run).await?;
+    if settings.kind == Kind::Probability && plan.presence.is_some() {
+        let (_, more) = Running::of(runtime)
+            .solve(&Run { known: Some(Arc::clone(&answers)), ..presence() })
+            .await?;
+        solutions.iter_mut().zip(more).for_each(|(own, more)| own.add_presence(more));
+    }
     if settings.details && settings.is_change {
         let mut apart = Run::new(runtime, &plan, &tables, &settings, numbering.apart().into());
         apart.known = Some(Arc::clone(&answers));
@@ -69,7 +92,13 @@ pub(crate) async fn solve(
     let shortfalls: Vec<f64> = solutions.iter().filter_map(|solution| solution.shortfall).collect();
     let (blind, stopped): (Vec<f64>, Vec<f64>) =
         shortfalls.into_iter().partition(|own| !own.is_finite());
-    if !blind.is_empty() {
+    if !blind.is_empty() && settings.kind == Kind::Probability {
+        runtime.warn(format!(
+            "in {} of {} answers sampling met only 0, so the truth is 0 or within `error` of it",
+            blind.len(),
+            solutions.len()
+        ));
+    } else if !blind.is_empty() {
         runtime.warn(format!("in {} of {} answers sampling met no player who changes the answer, so their values are 0 or tiny, and have no order", blind.len(), solutions.len()));
     }
     if let Some(worst) = stopped.iter().copied().reduce(f64::max) {
@@ -81,5 +110,5 @@ pub(crate) async fn solve(
             solutions.len()
         ));
     }
-    Ok(Explained { plan, tables, settings, numbering, answers, solutions })
+    Ok(Explained { plan, tables, settings, numbering, answers, solutions, missing: None })
 }

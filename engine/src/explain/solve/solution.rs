@@ -2,7 +2,9 @@
 
 use std::borrow::Cow;
 
+use datafusion::common::ScalarValue;
 use serde::{Deserialize, Serialize};
+use shapql_lineage::Value;
 
 use super::Outline;
 
@@ -18,8 +20,15 @@ pub(crate) struct Solution {
     pub ends: [f64; 2],
     /// If sampling ran out of steps: the largest error, over the largest value.
     pub shortfall: Option<f64>,
-    /// For EXPLAIN LINEAGE, which lists no players: the columns after the query's.
+    /// For EXPLAIN LINEAGE, which lists no players: the columns after the query's. Under MISSING, the
+    /// row that each listed filter stops, or nothing.
     pub texts: Vec<String>,
+    /// With a semiring, those columns.
+    #[serde(skip)]
+    pub provenance: Vec<ScalarValue>,
+    /// For EXPLAIN PROBABILITY: the answer's, and then its expected value.
+    #[serde(skip)]
+    pub means: Vec<Value>,
     /// If a report is wanted.
     pub outline: Option<Box<Outline>>,
     /// If values have fractions or errors: each player's class, and the classes.
@@ -52,6 +61,15 @@ impl Solution {
             .map(|(own, rows, alone)| (own, Details { rows, alone, ..Details::default() }))
             .unzip();
         Self { players, details, ends: [none; 2], ..Self::default() }
+    }
+
+    /// Puts the probability of its answer before an expected value.
+    pub(super) fn add_presence(&mut self, presence: Self) {
+        self.means.splice(..0, presence.means);
+        self.shortfall = self.shortfall.into_iter().chain(presence.shortfall).reduce(f64::max);
+        if presence.method == "sample" || self.method == "closed_form" {
+            self.method = presence.method;
+        }
     }
 
     /// Takes the details of a change from such a one.

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
 use shapql_lineage::{
-    Attribution, BigInt, Error, Formula, Measure, Method, Node, Options, Solver, Value,
+    Attribution, BigInt, Error, Formula, Mean, Measure, Method, Node, Options, Solver, Value,
 };
 use shapql_sql::{Baseline, Explain, Kind, Method as Asked};
 
@@ -16,6 +16,7 @@ use crate::ErrorKind;
 use crate::error::{Outcome, fail};
 use crate::explain::players::Numbering;
 use crate::runtime::{Reporter, Runtime};
+use crate::semirings::Provenance;
 
 /// What the statement asks of each game.
 #[derive(Clone, Serialize, Deserialize)]
@@ -35,6 +36,9 @@ pub(crate) struct Settings {
     pub max_steps: u64,
     /// Their number, where only some of them are solved here.
     pub games: Option<usize>,
+    #[serde(skip)]
+    pub semiring: Option<Arc<dyn Provenance>>,
+    pub lists_possible: bool,
     models: bool,
     max_nodes: Option<u64>,
     tolerance: Option<f64>,
@@ -57,6 +61,8 @@ impl Settings {
             is_change: explain.is_change(),
             max_steps: explain.max_steps.unwrap_or(Options::MAX_STEPS),
             games: None,
+            semiring: None,
+            lists_possible: explain.possible,
             models: explain.models,
             max_nodes: explain.max_nodes,
             tolerance: explain.tolerance,
@@ -96,6 +102,10 @@ impl Solving {
         let options = settings.tolerance.into_iter().fold(options, Options::tolerance);
         let options = settings.precision.into_iter().fold(options, Options::precision);
         let options = settings.seed.into_iter().fold(options, Options::seed);
+        let none = (settings.kind == Kind::Probability).then(Arc::default);
+        let probabilities =
+            numbering.weights.clone().filter(|_| settings.kind != Kind::Lineage).or(none);
+        let options = probabilities.into_iter().fold(options, Options::probabilities);
         let (solver, progress) = (Solver::new(options.clone()), Arc::clone(&runtime.progress));
         Self { solver, options, settings: settings.clone(), progress, numbering }
     }
@@ -144,6 +154,17 @@ impl Solving {
 
     pub fn solution(&self, attribution: Attribution) -> Solution {
         self.solution_over(attribution, |variable| variable)
+    }
+
+    pub fn mean(&self, Mean { value, method, is_cut_short, .. }: Mean) -> Solution {
+        self.progress.solved_one();
+        let shortfall = is_cut_short.then(|| value.error / value.value.abs());
+        Solution {
+            means: vec![value],
+            method: method.name().into(),
+            shortfall,
+            ..Solution::default()
+        }
     }
 
     /// Of exact values other than 0, in ascending order of their players.
@@ -210,9 +231,11 @@ impl Solving {
         }
     }
 
-    /// The values of a lineage, or for EXPLAIN LINEAGE its text.
+    /// The values of a lineage, its probability, or for EXPLAIN LINEAGE its text.
     pub fn lineage(&self, formula: &Formula, root: Node) -> Outcome<Solution> {
-        if self.settings.kind != Kind::Lineage {
+        if self.settings.kind == Kind::Probability {
+            return Ok(self.mean(self.solver.probability(formula, root)?));
+        } else if self.settings.kind != Kind::Lineage {
             let mut solution = self.solution(self.solver.solve(formula, root)?);
             self.draw(&mut solution, formula, root);
             return Ok(solution);

@@ -24,8 +24,8 @@ pub(in crate::game) fn worth(games: &Games, term: Term, present: bool) -> f64 {
     }
 }
 
-pub(in crate::game) fn number_of_all(games: &Games, term: Term) -> Number {
-    Direct::<BigRational>::new(games, true).number(term).into()
+pub(in crate::game) fn number(games: &Games, term: Term, present: bool) -> Number {
+    Direct::<BigRational>::new(games, present).number(term).into()
 }
 
 pub(in crate::game) fn size_of_all(games: &Games, term: Term) -> f64 {

@@ -8,6 +8,8 @@ use rayon::prelude::*;
 
 use super::machine::Machine;
 use crate::game::real::Real;
+use crate::kernel::exact::written;
+use crate::kernel::quadrature::resolving;
 use crate::kernel::weigh;
 use crate::{Error, Measure, Options, Result};
 
@@ -65,6 +67,59 @@ pub(in crate::game) fn doubles(table: &[f64], measure: Measure) -> Vec<f64> {
         f64::total(without(player, table.len()).map(gain))
     };
     (0..n).into_par_iter().map(value).collect()
+}
+
+/// The chance of each set, where each player is present with `part` times its probability.
+pub(in crate::game) fn distribution(chances: &[f64], part: f64) -> Vec<f64> {
+    chances.iter().fold(vec![1.0], |sets, own| {
+        [1.0 - part * own, part * own]
+            .iter()
+            .flat_map(|side| sets.iter().map(move |set| set * side))
+            .collect()
+    })
+}
+
+/// Each gain is weighed by itself, which keeps the digits of a tiny probability.
+pub(in crate::game) fn expected(table: &[f64], chances: &[f64], measure: Measure) -> Vec<f64> {
+    let points = if measure == Measure::Banzhaf {
+        vec![(0.5, 1.0)]
+    } else {
+        resolving(chances.len().max(1))
+    };
+    let mut weights = vec![0.0; table.len()];
+    for (point, weight) in points {
+        weights
+            .iter_mut()
+            .zip(distribution(chances, point))
+            .for_each(|(sum, own)| *sum += weight * own);
+    }
+    let value = |player: usize| {
+        let gain = |set: usize| {
+            (weights[set] + weights[set | 1 << player]) * (table[set | 1 << player] - table[set])
+        };
+        chances[player] * f64::total(without(player, table.len()).map(gain))
+    };
+    (0..chances.len()).into_par_iter().map(value).collect()
+}
+
+/// The game in which a set is worth the mean over those of its players who are present. Its values are the
+/// expected ones of `table`.
+pub(in crate::game) fn thinned(
+    table: &[BigRational],
+    chances: &[f64],
+    options: &Options,
+) -> Result<Vec<BigRational>> {
+    let mut table = table.to_vec();
+    for (player, chance) in chances.iter().map(|&own| written(own)).enumerate() {
+        table.par_chunks_mut(2 << player).try_for_each(|sets| {
+            let (absent, present) = sets.split_at_mut(1 << player);
+            absent.iter().zip(present).try_for_each(|(without, with)| {
+                *with = (&*with - without) * &chance + without;
+                options.check_interrupt()
+            })
+        })?;
+    }
+    Ok(table)
 }
 
 pub(in crate::game) fn fractions(

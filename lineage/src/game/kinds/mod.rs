@@ -46,6 +46,9 @@ const KINDS: &[Kind] = &[
     linear::expand,
 ];
 
+/// Those that give only lineages, and so suit uncertain players too.
+const LINEAGE_KINDS: &[Kind] = &[linear::split, max::by_steps, linear::expand];
+
 /// The most players of a closed form in fractions, whose digits grow with their number.
 const MAX_EXACT_PLAYERS: usize = 5000;
 /// A variable of a lineage costs about as much time as this many nodes of a table.
@@ -136,9 +139,10 @@ impl<'a> Splitter<'a> {
     pub fn split(games: &'a mut Games, term: Term, options: &'a Options) -> Game {
         let (lineages, parts, ballots, rest, sizes) = Default::default();
         let budget = options.max_nodes / NODES_PER_VARIABLE;
+        let needs_table = options.is_uncertain() && options.method == Some(Method::Enumerate);
         let whole = match *games.definition(term) {
             super::Definition::Choice(condition, Term::ONE, Term::ZERO)
-                if !games.has_test(condition) =>
+                if !games.has_test(condition) && !needs_table =>
             {
                 Some(condition)
             }
@@ -178,7 +182,8 @@ impl<'a> Splitter<'a> {
             return;
         }
         let weighted = Weighted { term, gate, weight };
-        if deeper(|| KINDS.iter().find_map(|kind| kind(self, weighted))).is_none() {
+        let kinds = if self.options.is_uncertain() { LINEAGE_KINDS } else { KINDS };
+        if deeper(|| kinds.iter().find_map(|kind| kind(self, weighted))).is_none() {
             let weight = self.games.constant(weight.clone());
             let scaled = self.games.binary(Operation::Multiply, weight, term);
             self.rest.push(self.games.choice(gate, scaled, Term::ZERO));

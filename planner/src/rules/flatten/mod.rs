@@ -14,6 +14,7 @@ mod aggregates;
 mod expressions;
 mod joins;
 mod lists;
+mod recursion;
 mod windows;
 
 use datafusion::common::DFSchema;
@@ -21,6 +22,7 @@ use datafusion::logical_expr::utils::split_conjunction_owned;
 use datafusion::logical_expr::{Aggregate, Distinct, Expr, JoinType, LogicalPlan, TableScan};
 
 pub(crate) use expressions::Scope;
+pub(crate) use recursion::RecursiveRules;
 
 use super::players::{EndogenousTables, Played};
 use super::program::{Program, Rule, check_count};
@@ -44,6 +46,10 @@ type AsAtom = fn(&LogicalPlan) -> Result<LogicalPlan>;
 pub(crate) struct Flattener<'a> {
     pub program: Program,
     pub players: EndogenousTables<'a>,
+    /// None unless a recursion may have a lineage.
+    pub recursions: Option<Vec<RecursiveRules>>,
+    /// Within a recursive term, the rows that it reads of itself.
+    own_rows: Option<Played>,
     as_atom: AsAtom,
     identities: Identities<'a>,
 }
@@ -56,6 +62,8 @@ impl<'a> Flattener<'a> {
         Self {
             program: Program::default(),
             players,
+            recursions: None,
+            own_rows: None,
             as_atom,
             identities: Identities::new(players.numbered),
         }
@@ -64,9 +72,11 @@ impl<'a> Flattener<'a> {
     /// The rules of `plan`. A part that no player affects is one atom, if its rules would need
     /// symbols or it has none.
     pub fn plan(&mut self, plan: &LogicalPlan, outer: Outer, copies: Copies) -> Result<Vec<Rule>> {
-        let identify = self.players.identify;
+        let (identify, is_within) = (self.players.identify, self.own_rows.is_some());
         let is_fixed = || {
-            scans(plan).iter().all(|scan| identify(scan).is_none())
+            scans(plan)
+                .iter()
+                .all(|scan| identify(scan).is_none() && !(is_within && recursion::is_own(scan)))
                 && (outer.is_none() || !has_outer_reference(plan))
         };
         let makes_symbols = match plan {
@@ -78,6 +88,7 @@ impl<'a> Flattener<'a> {
                     | LogicalPlan::Window(_)
                     | LogicalPlan::Limit(_)
                     | LogicalPlan::Unnest(_)
+                    | LogicalPlan::RecursiveQuery(_)
             ),
         };
         if !(makes_symbols && is_fixed() && !has_own_subquery(plan)) {
@@ -131,7 +142,7 @@ impl<'a> Flattener<'a> {
             LogicalPlan::Aggregate(aggregate) => self.aggregate(aggregate, outer, copies),
             LogicalPlan::Window(window) => self.window(window, outer),
             LogicalPlan::Limit(limit) => self.limit(limit, outer),
-            LogicalPlan::RecursiveQuery(_) => opaque("a recursive CTE"),
+            LogicalPlan::RecursiveQuery(own) => Ok(vec![self.recursion(own)?]),
             LogicalPlan::Unnest(unnest) => self.unnest(unnest, outer, copies),
             LogicalPlan::Subquery(lateral) => self.plan(&lateral.subquery, outer, copies),
             other => opaque(format!("the operator `{}`", other.display())),
@@ -140,7 +151,8 @@ impl<'a> Flattener<'a> {
 
     /// One atom. That of an endogenous table has a column with each row's player.
     fn scan(&mut self, scan: &TableScan) -> Result<Rule> {
-        let played = self.players.played(scan);
+        let played =
+            if recursion::is_own(scan) { self.own_rows.clone() } else { self.players.played(scan) };
         let rows = played.as_ref().map(|own| own.rows.clone());
         let rows = rows.unwrap_or(LogicalPlan::TableScan(scan.clone()));
         let mut rule = self.program.atom(scan.table_name.table(), rows)?;

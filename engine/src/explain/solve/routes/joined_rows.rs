@@ -46,10 +46,11 @@ pub(super) async fn answers_and_rows(
 }
 
 /// Calls `each` for the rows of a batch that belong to an answer, with the row's index, its game,
-/// and its players in order, each once.
+/// and its players in order: each once, or with `repeats` as often as it is read.
 pub(super) fn for_each_row(
     batch: &RecordBatch,
     (answers, numbering, tables): (&Answers, &Numbering, &[usize]),
+    repeats: bool,
     mut each: impl FnMut(usize, u32, &[u32]),
 ) -> Outcome<()> {
     let (keys, rest) = batch.columns().split_at(answers.keys.len());
@@ -63,7 +64,7 @@ pub(super) fn for_each_row(
         players.extend(columns.iter().map(|column| column[row]).filter(|&player| player != NOBODY));
         if !players.is_sorted_by(|a, b| a < b) {
             players.sort_unstable();
-            players.dedup();
+            players.dedup_by(|a, b| !repeats && a == b);
         }
         each(row, game, &players);
     }

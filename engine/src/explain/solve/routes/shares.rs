@@ -1,5 +1,6 @@
 //! Sums over plain joins. A row counts when all of its k players are present, so each gets 1/k of
-//! its amount, or as a Banzhaf value 1/2^(k-1). Its influence is all of it.
+//! its amount, or as a Banzhaf value 1/2^(k-1). Its influence is all of it. With uncertain players
+//! the amount counts by the product of their probabilities.
 
 use std::sync::{Arc, Mutex, PoisonError};
 
@@ -7,6 +8,7 @@ use datafusion::arrow::array::{Array, AsArray, RecordBatch};
 use datafusion::arrow::datatypes::Float64Type;
 use rayon::prelude::*;
 use rustc_hash::FxHashMap;
+use shapql_lineage::Value;
 use shapql_planner::JoinedRows;
 use shapql_sql::Kind;
 
@@ -77,7 +79,7 @@ pub(super) async fn run(run: &Run<'_>, rows: &JoinedRows) -> Outcome<Solved> {
     let split = move |batch: RecordBatch| {
         let amounts = batch.column(batch.num_columns() - 1).as_primitive::<Float64Type>();
         let mut shares = Vec::with_capacity(batch.num_rows());
-        for_each_row(&batch, (&own, &numbering, &tables), |row, game, players| {
+        for_each_row(&batch, (&own, &numbering, &tables), false, |row, game, players| {
             let (amount, count) = (amounts.value(row), players.len());
             if amounts.is_valid(row) && amount != 0.0 {
                 let parts = match kind {
@@ -85,15 +87,23 @@ pub(super) async fn run(run: &Run<'_>, rows: &JoinedRows) -> Outcome<Solved> {
                     Kind::Banzhaf => 2f64.powi(count as i32 - 1),
                     _ => 1.0,
                 };
+                let expected =
+                    players.iter().fold(amount, |own, &player| own * numbering.weight(player));
+                if kind == Kind::Probability {
+                    return shares.push(Share { game, player: NOBODY, value: expected });
+                }
                 shares.extend(players.iter().map(|&player| Share {
                     game,
                     player,
-                    value: amount / parts,
+                    value: expected / parts,
                 }));
                 // What is not shared out is kept, to check the total against the query's.
-                if count == 0 || parts != count as f64 {
-                    let value =
-                        if count == 0 { amount } else { amount * (1.0 - count as f64 / parts) };
+                if count == 0 || parts != count as f64 || expected != amount {
+                    let value = if count == 0 {
+                        amount
+                    } else {
+                        amount - expected * (count as f64 / parts)
+                    };
                     shares.push(Share { game, player: NOBODY, value });
                 }
             }
@@ -124,7 +134,9 @@ pub(super) async fn run(run: &Run<'_>, rows: &JoinedRows) -> Outcome<Solved> {
                     "a row's amount is NaN or infinity, or the amounts overflow a double",
                 );
             }
-            own.check_worth(game, true, worth, size)?;
+            if kind != Kind::Probability {
+                own.check_worth(game, true, worth, size)?;
+            }
             Ok(rank(shares, &solving))
         };
         games.lists_mut().into_par_iter().enumerate().map(solve).collect()
@@ -135,6 +147,11 @@ pub(super) async fn run(run: &Run<'_>, rows: &JoinedRows) -> Outcome<Solved> {
 /// Adds up each player's shares, in an order that does not depend on the threads.
 fn rank(shares: &mut [Share], solving: &Solving) -> Solution {
     shares.par_sort_unstable_by_key(|share| (share.player, share.value.to_bits()));
+    if solving.settings.kind == Kind::Probability {
+        let mut mean = Value::default();
+        mean.value = sum(shares);
+        return Solution { means: vec![mean], ..solving.ranked(Vec::new(), "closed_form") };
+    }
     let players = shares.chunk_by(|a, b| a.player == b.player).map(|own| (own[0].player, sum(own)));
     solving.ranked(
         players.filter(|&(player, value)| player != NOBODY && value != 0.0).collect(),

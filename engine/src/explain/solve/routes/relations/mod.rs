@@ -8,17 +8,20 @@ mod loaded;
 use std::sync::Arc;
 
 use datafusion::arrow::array::{ArrayRef, RecordBatch, UInt32Array};
+use datafusion::arrow::compute::filter_record_batch;
+use datafusion::logical_expr::LogicalPlan;
 use rayon::prelude::*;
-use shapql_lineage::Node;
 use shapql_lineage::game::{Games, Number, Term, total};
+use shapql_lineage::{Error, Node};
 use shapql_planner::Relations;
 use shapql_sql::{Baseline, Kind};
 
 use crate::ErrorKind;
 use crate::error::{Outcome, fail};
+use crate::explain::solve::recursion::Derived;
 use crate::explain::solve::{Answers, Details, Run, Solution, Solved, Solving};
 use datum::Amount;
-use loaded::{Builder, load};
+use loaded::{Builder, Loaded, load};
 
 /// How much the numbers that cancel in a difference count toward its size.
 const ROUNDING: f64 = 1e-7;
@@ -32,25 +35,64 @@ struct Worth {
     rows: Vec<(u32, u32)>,
 }
 
-pub(super) async fn run(run: &Run<'_>, route: &Relations) -> Outcome<Solved> {
-    let &Relations { ref top, divides_decimals } = route;
-    let answers = run.answers(&[]).await?;
-    let numbers: ArrayRef = Arc::new(UInt32Array::from_iter_values(0..answers.game_count() as u32));
+/// The possible rows for some keys, and the code of each key there.
+async fn loaded(
+    run: &Run<'_>,
+    route: &Relations,
+    keys: &[ArrayRef],
+) -> Outcome<(Loaded, Vec<u32>)> {
+    let numbers: ArrayRef = Arc::new(UInt32Array::from_iter_values(0..keys[0].len() as u32));
     let feed = RecordBatch::try_from_iter(
-        [&numbers].into_iter().chain(&answers.keys).map(|key| ("", Arc::clone(key))),
+        [&numbers].into_iter().chain(keys).map(|key| ("", Arc::clone(key))),
     )?;
-    let mut top = load(run, top, &[vec![feed]]).await?;
+    let top = load(run, &route.top, &[vec![feed]]).await?;
+    let codes = top.index.find(&[numbers])?;
+    Ok((top, codes))
+}
 
-    let (own, solving, players) =
-        (Arc::clone(&answers), Arc::clone(&run.solving), run.numbering.count());
+/// Those of `keys` whose presence game is won by some set of players, and not by all.
+pub(super) async fn absent(
+    run: &Run<'_>,
+    route: &Relations,
+    derived: Derived,
+    keys: &LogicalPlan,
+) -> Outcome<Vec<RecordBatch>> {
+    let (keys, options) = (run.runtime.rows(keys).await?, run.solving.options.clone());
+    let (mut top, codes) = loaded(run, route, keys.columns()).await?;
+    let find = move || {
+        let (mut builder, mut roots) = (Builder::new(&derived, &top, options.clone())?, Vec::new());
+        for code in codes {
+            let Amount { known, term } = top.aggregate(&mut builder, code, 0)?;
+            let term = builder.games.choice(known, term, Term::ZERO);
+            roots.push((term, root(&mut builder.games, term)));
+        }
+        let games = &builder.games;
+        let is_possible = |root| match games.is_possible(root, &options) {
+            Err(Error::Limit(_) | Error::TooManyNodes { .. }) => Ok(true),
+            known => known,
+        };
+        let is_absent = |&(term, root): &(Term, Node)| {
+            Ok(games.worth_of_all(term) == 0.0
+                && (games.worth_of_none(term) != 0.0 || is_possible(root)?))
+        };
+        let kept: Vec<bool> = roots.par_iter().map(is_absent).collect::<Outcome<_>>()?;
+        Ok(vec![filter_record_batch(&keys, &kept.into())?])
+    };
+    run.runtime.compute(find).await
+}
+
+pub(super) async fn run(run: &Run<'_>, route: &Relations, derived: Derived) -> Outcome<Solved> {
+    let (answers, divides_decimals) = (run.answers(&[]).await?, route.divides_decimals);
+    let (mut top, codes) = loaded(run, route, &answers.keys).await?;
+    let (own, solving) = (Arc::clone(&answers), Arc::clone(&run.solving));
     let solve = move || {
         let (mut builder, mut worths) =
-            (Builder::new(Games::new(players)?, &top, solving.options.clone()), Vec::new());
+            (Builder::new(&derived, &top, solving.options.clone())?, Vec::new());
         let own_worths = &own.worths;
         builder.allows_clashes = solving.numbering.is_apart();
         let counts_rows =
             solving.settings.details && solving.settings.is_change == solving.numbering.is_apart();
-        for (game, code) in top.index.find(&[numbers])?.into_iter().enumerate() {
+        for (game, code) in codes.into_iter().enumerate() {
             let Amount { known, term } = top.aggregate(&mut builder, code, 0)?;
             let games = &mut builder.games;
             let shown = games.choice(known, term, Term::ZERO);
@@ -76,13 +118,13 @@ pub(super) async fn run(run: &Run<'_>, route: &Relations) -> Outcome<Solved> {
 }
 
 /// Where a presence game is won, with ranks as Boolean functions if they can be.
-fn root(games: &mut Games, worth: &Worth) -> Node {
-    let root = games.less(Term::ZERO, worth.term);
+fn root(games: &mut Games, worth: Term) -> Node {
+    let root = games.less(Term::ZERO, worth);
     games.expanded(root).unwrap_or(root)
 }
 
 fn lineages(mut games: Games, worths: &[Worth], solving: &Solving) -> Outcome<Vec<Solution>> {
-    let roots: Vec<Node> = worths.iter().map(|worth| root(&mut games, worth)).collect();
+    let roots: Vec<Node> = worths.iter().map(|worth| root(&mut games, worth.term)).collect();
     let write = |&root: &Node| match games.lineage(root) {
         Some(formula) => solving.lineage(formula, root),
         None => fail(
@@ -127,9 +169,12 @@ fn values(
     let is_change = solving.settings.is_change;
     let is_drawn = solving.settings.outlines && !answers.are_values() && !is_change;
     let roots: Vec<Node> =
-        worths.iter().filter(|_| is_drawn).map(|own| root(&mut games, own)).collect();
+        worths.iter().filter(|_| is_drawn).map(|own| root(&mut games, own.term)).collect();
     solving.each(worths.len(), |solving, at| {
         let Worth { shown, term, ref rows } = worths[at];
+        if solving.settings.kind == Kind::Probability {
+            return Ok(solving.mean(solving.solver.mean(&games, &prepared[at])?));
+        }
         let influences = || solving.solver.gains(&games, term, true);
         let values = prepared
             .get(at)

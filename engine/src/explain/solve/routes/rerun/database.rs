@@ -8,8 +8,7 @@ use datafusion::arrow::datatypes::Int64Type;
 use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
 use datafusion::datasource::cte_worktable::CteWorkTable;
 use datafusion::datasource::{provider_as_source, source_as_provider};
-use datafusion::execution::context::QueryPlanner;
-use datafusion::execution::{SessionState, SessionStateBuilder, TaskContext};
+use datafusion::execution::{SessionState, TaskContext};
 use datafusion::logical_expr::utils::split_conjunction;
 use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder, TableScan};
 use datafusion::physical_plan::execution_plan::reset_plan_states;
@@ -39,29 +38,11 @@ pub(super) struct Query {
     interrupt: Arc<AtomicBool>,
 }
 
-#[derive(Debug)]
-struct Here;
-
-#[async_trait::async_trait]
-impl QueryPlanner for Here {
-    async fn create_physical_plan(
-        &self,
-        plan: &LogicalPlan,
-        session: &dyn datafusion::catalog::Session,
-    ) -> datafusion::error::Result<Arc<dyn ExecutionPlan>> {
-        DefaultPhysicalPlanner::default().create_physical_plan(plan, session).await
-    }
-}
-
 /// A state that runs in this process and on one thread, so that rows keep the order of their tables.
 pub(super) fn serial(run: &Run) -> SessionState {
     let mut state = run.runtime.state.clone();
     state.config_mut().options_mut().execution.target_partitions = 1;
-    let start = state.execution_props().clone();
-    let mut state =
-        SessionStateBuilder::new_from_existing(state).with_query_planner(Arc::new(Here)).build();
-    *state.execution_props_mut() = start;
-    state
+    runtime::here(state)
 }
 
 /// A scan with the conditions right above it that need nothing else.
@@ -147,8 +128,8 @@ impl Query {
         Ok((Self { state, plan, idle: Mutex::default(), handle, interrupt }, players, counts))
     }
 
-    /// The worth of each game that has a row with a value, and the steps that this counts as.
-    pub fn run(&self, present: &[bool], answers: &Answers) -> Outcome<(Vec<Option<Number>>, u64)> {
+    /// The query's rows on one set of players, and the steps that this counts as.
+    pub fn rows(&self, present: &[bool]) -> Outcome<(Vec<RecordBatch>, u64)> {
         if self.interrupt.load(Ordering::Relaxed) {
             return Err(shapql_lineage::Error::Interrupted.into());
         }
@@ -156,7 +137,12 @@ impl Query {
         let known = idle().pop().filter(|own| own.1 < RUNS_PER_PLAN);
         let (plan, runs) = match known {
             Some((plan, runs)) => (reset_plan_states(plan)?, runs),
-            None => (self.handle.block_on(Here.create_physical_plan(&self.plan, &self.state))?, 0),
+            None => (
+                self.handle.block_on(
+                    DefaultPhysicalPlanner::default().create_physical_plan(&self.plan, &self.state),
+                )?,
+                0,
+            ),
         };
         let set = Arc::new(Set::new(present));
         let config = self.state.config().clone().with_extension(Arc::clone(&set));
@@ -170,7 +156,12 @@ impl Query {
             Ok(TreeNodeRecursion::Continue)
         })?;
         idle().push((plan, runs + 1));
+        Ok((batches, STEPS_PER_OPERATOR * operators + set.steps()))
+    }
 
+    /// The same with the worth of each game that has a row with a value.
+    pub fn run(&self, present: &[bool], answers: &Answers) -> Outcome<(Vec<Option<Number>>, u64)> {
+        let (batches, steps) = self.rows(present)?;
         let mut worths: Vec<Option<Option<Number>>> = vec![None; answers.game_count()];
         for batch in batches {
             let (keys, value) = batch.columns().split_at(answers.keys.len());
@@ -186,7 +177,7 @@ impl Query {
                 }
             }
         }
-        let steps = STEPS_PER_OPERATOR * operators + set.steps() + 5 * worths.len() as u64;
+        let steps = steps + 5 * worths.len() as u64;
         Ok((worths.into_iter().map(Option::flatten).collect(), steps))
     }
 }

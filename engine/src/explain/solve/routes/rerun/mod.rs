@@ -5,13 +5,16 @@ mod present;
 
 use std::sync::{Arc, Mutex, PoisonError};
 
+use datafusion::arrow::array::{RecordBatch, UInt32Array};
+use datafusion::arrow::compute::{concat_batches, take_record_batch};
 use rayon::prelude::*;
 use shapql_lineage::game::{Games, Number, Operation, Oracle, Term};
-use shapql_lineage::{Attribution, Node};
+use shapql_lineage::{Attribution, Node, Solver};
 use shapql_planner::Rerun;
 use shapql_sql::{Baseline, Kind, Method};
 
 use crate::ErrorKind;
+use crate::columns::Dictionary;
 use crate::error::{Failure, Outcome, fail};
 use crate::explain::solve::{Answers, Details, Run, Solution, Solved, Solving};
 use database::Query;
@@ -33,6 +36,43 @@ struct Asking {
     failure: Mutex<Option<Failure>>,
 }
 
+/// The keys that some set of players gives, and all players do not.
+pub(super) async fn absent(
+    run: &Run<'_>,
+    Rerun { query, construct }: &Rerun,
+) -> Outcome<Vec<RecordBatch>> {
+    let (query, players, _) = Query::load(run, query).await?;
+    let (n, limit) = (players.len(), MAX_PLAYERS[usize::from(run.solving.settings.exact)]);
+    if n > limit {
+        return fail(
+            ErrorKind::Limit,
+            format!(
+                "{construct} has no lineage, so the possible answers are found by running the query on each set of players, and {n} are past the limit of {limit}; make fewer with BY or a narrower ENDOGENOUS"
+            ),
+        );
+    }
+    let find = move || {
+        let rows = |set: usize| {
+            Ok(query.rows(&(0..n).map(|at| set >> at & 1 == 1).collect::<Vec<_>>())?.0)
+        };
+        let sets: Vec<Vec<RecordBatch>> =
+            (0..1 << n).into_par_iter().rev().map(rows).collect::<Outcome<_>>()?;
+        let Some(first) = sets.iter().flatten().next() else { return Ok(Vec::new()) };
+        // The rows of the full set come first.
+        let (all, returned) = (
+            concat_batches(&first.schema(), sets.iter().flatten())?,
+            sets[0].iter().map(RecordBatch::num_rows).sum::<usize>(),
+        );
+        let others = Dictionary::new(all.columns())?
+            .0
+            .firsts
+            .into_iter()
+            .filter(|&row| row as usize >= returned);
+        Ok(vec![take_record_batch(&all, &UInt32Array::from_iter_values(others))?])
+    };
+    run.runtime.compute(find).await
+}
+
 pub(super) async fn run(run: &Run<'_>, Rerun { query, construct }: &Rerun) -> Outcome<Solved> {
     let answers = match run.answers_from(&database::serial(run), &run.plan.answers).await {
         Err(Failure(error)) if error.kind() == ErrorKind::Unsupported => {
@@ -48,6 +88,8 @@ pub(super) async fn run(run: &Run<'_>, Rerun { query, construct }: &Rerun) -> Ou
     let (query, players, rows) = Query::load(run, query).await?;
     let (own, solving, construct) =
         (Arc::clone(&answers), Arc::clone(&run.solving), construct.clone());
+    // The presence of a group is asked beside its value.
+    let has_own_answers = run.plan.value.is_some() == answers.are_values();
     let solve = move || {
         let baselines = vec![Number::decimal(0, 0); own.game_count()];
         let mut asking =
@@ -61,7 +103,7 @@ pub(super) async fn run(run: &Run<'_>, Rerun { query, construct }: &Rerun) -> Ou
             let check = |(game, own): (usize, &Number)| {
                 asking.answers.check_worth(game, with_all, own.to_f64(), 0.0)
             };
-            all.iter().enumerate().try_for_each(check)?;
+            all.iter().enumerate().filter(|_| has_own_answers).try_for_each(check)?;
         }
         if is_apart {
             all = asking
@@ -120,6 +162,12 @@ impl Asking {
         (0..count).into_par_iter().map(ask).collect()
     }
 
+    /// What asking this as an oracle gave, or our own error.
+    fn checked<T>(&self, found: shapql_lineage::Result<T>) -> Outcome<T> {
+        self.failure.lock().unwrap_or_else(PoisonError::into_inner).take().map_or(Ok(()), Err)?;
+        Ok(found?)
+    }
+
     fn sides(&self, rows: &[u32]) -> Outcome<Vec<Solution>> {
         let (n, alone) =
             (self.players.len(), self.table(self.players.len() + 1, |set, at| set == at)?);
@@ -170,6 +218,31 @@ impl Asking {
             ));
         }
 
+        let chances = self.players.iter().map(|&own| solving.numbering.weight(own)).collect();
+        let is_uncertain =
+            settings.kind == Kind::Probability || solving.numbering.weights.is_some();
+        let solver = Solver::new(
+            is_uncertain
+                .then_some(chances)
+                .into_iter()
+                .fold(solving.options.clone(), |own, all| own.probabilities(all)),
+        );
+        let worths = self.table(
+            if enumerates && settings.kind != Kind::Influence { 1 << n } else { 0 },
+            |set, at| set >> at & 1 == 1,
+        )?;
+        let table = |game: usize| worths.iter().map(|own| own[game].clone()).collect::<Vec<_>>();
+        if settings.kind == Kind::Probability {
+            let means = match enumerates {
+                true => (0..games)
+                    .into_par_iter()
+                    .map(|game| solver.mean_of_table(&table(game)))
+                    .collect(),
+                false => solver.mean_of_oracle(self),
+            };
+            return Ok(self.checked(means)?.into_iter().map(|own| solving.mean(own)).collect());
+        }
+
         // Each player left out of all, and by itself. The last set has nobody in its place.
         let around = |with_all: bool| self.table(n + 1, |set, at| (set == at) != with_all);
         let has_details = settings.details && !settings.is_change;
@@ -181,21 +254,12 @@ impl Asking {
         let values: Vec<Attribution> = if settings.kind == Kind::Influence {
             (0..games).map(|game| influences(solving, &without, game)).collect::<Outcome<_>>()?
         } else if enumerates {
-            let worths = self.table(1 << n, |set, at| set >> at & 1 == 1)?;
-            let solve = |game: usize| {
-                solving
-                    .solver
-                    .solve_table(&worths.iter().map(|own| own[game].clone()).collect::<Vec<_>>())
-            };
-            (0..games).into_par_iter().map(solve).collect::<Result<_, _>>()?
+            (0..games)
+                .into_par_iter()
+                .map(|game| solver.solve_table(&table(game)))
+                .collect::<Result<_, _>>()?
         } else {
-            let values = solving.solver.sample_oracle(self);
-            self.failure
-                .lock()
-                .unwrap_or_else(PoisonError::into_inner)
-                .take()
-                .map_or(Ok(()), Err)?;
-            values?
+            self.checked(solver.sample_oracle(self))?
         };
         let alone = if has_details { around(false)? } else { Vec::new() };
         let solution = |(game, values): (usize, Attribution)| {

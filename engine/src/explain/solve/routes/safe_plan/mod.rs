@@ -10,6 +10,7 @@ use datafusion::arrow::compute::take;
 use rayon::prelude::*;
 use shapql_lineage::{Formula, Method, Node, ReadOnce};
 use shapql_planner::{Key, Route, SafePlan};
+use shapql_sql::Kind;
 
 use crate::columns::MISSING;
 use crate::error::Outcome;
@@ -59,11 +60,14 @@ fn keys(plan: &SafePlan, roots: &Table, domains: &[Arc<Domain>]) -> Outcome<Vec<
 fn solve(formula: Formula, roots: &[Node], solving: &Solving) -> Outcome<Vec<Solution>> {
     let read_once = ReadOnce::new(formula);
     let solve = |&root: &Node| {
-        let values = solving.solver.solve_read_once(&read_once, root)?;
-        let method = values.method();
-        let mut solution: Solution = solving.solution(values);
+        let mut solution = match solving.settings.kind {
+            Kind::Probability => {
+                solving.mean(solving.solver.probability_of_read_once(&read_once, root)?)
+            }
+            _ => solving.solution(solving.solver.solve_read_once(&read_once, root)?),
+        };
         solving.draw(&mut solution, read_once.formula(), root);
-        if method == Method::Compile {
+        if solution.method == Method::Compile.name() {
             solution.method = "safe_plan".into();
         }
         Ok(solution)

@@ -11,18 +11,15 @@ use super::{Branch, Builder, Loaded, Place};
 use crate::ErrorKind;
 use crate::columns::MISSING;
 use crate::error::{Outcome, fail};
-use crate::explain::players::present;
 use crate::explain::solve::Retreat;
 
 impl Branch {
     pub(super) fn presence(&mut self, builder: &mut Builder, row: usize) -> Outcome<Node> {
-        let players = self.players.iter().map(|own| present(own.1[row]));
-        match &self.players[..] {
-            _ if !self.conditions.is_empty() => {}
-            [only] => return Ok(present(only.1[row])),
-            _ => return Ok(builder.games.and(players)),
+        if let ([only], []) = (&self.players[..], &self.conditions[..]) {
+            return Ok(builder.present(only.1[row]));
         }
-        let mut needs: smallvec::SmallVec<[Node; 8]> = players.collect();
+        let mut needs: smallvec::SmallVec<[Node; 8]> =
+            self.players.iter().map(|own| builder.present(own.1[row])).collect();
         for condition in &self.conditions {
             match self.scope.holds(builder, condition, row)? {
                 Node::FALSE => return Ok(Node::FALSE),

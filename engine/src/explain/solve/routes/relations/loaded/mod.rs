@@ -13,13 +13,17 @@ use datafusion::arrow::row::Rows;
 use datafusion::common::ScalarValue;
 use rustc_hash::FxHashMap;
 use shapql_lineage::game::Games;
-use shapql_lineage::{Node, Options};
+use shapql_lineage::{Error, Node, Options};
 use shapql_planner::{Aggregate, Term, Window};
 
 pub(super) use load::load;
 
 use super::datum::{Amount, Datum};
 use crate::columns::{Dictionary, Groups, Values};
+use crate::error::Outcome;
+use crate::explain::players::present;
+use crate::explain::solve::Retreat;
+use crate::explain::solve::recursion::Derived;
 
 /// A branch, and a row of it.
 type Place = (u32, u32);
@@ -76,6 +80,8 @@ pub(super) struct Builder {
     pub games: Games,
     /// Whether rows that stand for one value may be present together. No such set is then asked for.
     pub allows_clashes: bool,
+    /// The variable of the first row of a recursion, and the conditions of all.
+    derived: (u32, Vec<Node>),
     /// Text is only ever compared, so it is its place among all texts.
     texts: Vec<String>,
     literals: FxHashMap<ScalarValue, Datum>,
@@ -85,20 +91,39 @@ pub(super) struct Builder {
 }
 
 impl Builder {
-    pub fn new(games: Games, top: &Loaded, options: Options) -> Self {
+    pub fn new(derived: &Derived, top: &Loaded, options: Options) -> Outcome<Self> {
+        let mut games = Games::new(derived.first)?;
+        let conditions = match derived.network().conditions(&mut games, &options) {
+            Err(Error::TooManyNodes { .. }) => {
+                return Retreat::Rerun(
+                    "a recursive CTE with many cycles, under an aggregate or a negation".into(),
+                )
+                .fail();
+            }
+            conditions => conditions?.split_off(1),
+        };
         let mut texts = Vec::new();
         top.gather_texts(&mut texts);
         rayon::slice::ParallelSliceMut::par_sort_unstable(&mut texts[..]);
         texts.dedup();
         let texts = texts.into_iter().map(str::to_owned).collect();
-        Self {
+        Ok(Self {
             games,
+            derived: (derived.first, conditions),
             allows_clashes: false,
             texts,
             literals: FxHashMap::default(),
             options,
             room: windows::MAX_PAIRS,
-        }
+        })
+    }
+
+    /// The condition that a row is there, given its player.
+    #[inline]
+    fn present(&self, player: u32) -> Node {
+        let derived =
+            player.checked_sub(self.derived.0).and_then(|row| self.derived.1.get(row as usize));
+        derived.copied().unwrap_or_else(|| present(player))
     }
 }
 

@@ -1,0 +1,149 @@
+//! For each filter, a row that it stops and that would have led to the missing one.
+//!
+//! The query runs without its filters. In the place of each, a column has the row as JSON if the filter fails on it,
+//! and that column is carried up to the result.
+
+use std::sync::Arc;
+
+use datafusion::arrow::array::{Array, StringArray};
+use datafusion::arrow::datatypes::{DataType, Field};
+use datafusion::arrow::json::writer::{EncoderOptions, make_encoder};
+use datafusion::common::ScalarValue;
+use datafusion::functions::expr_fn::named_struct;
+use datafusion::functions_aggregate::expr_fn::min;
+use datafusion::logical_expr::{Distinct, Expr, LogicalPlan, LogicalPlanBuilder, ident, lit, when};
+
+use super::filters::Filters;
+use crate::Result;
+use crate::plans::build::{columns, product, select_like};
+use crate::plans::function::{Function, on_columns};
+
+const CARRIED: &str = "__stopped_";
+
+static AS_JSON: Function = Function {
+    name: "as_json",
+    returns: |_| DataType::Utf8,
+    body: |arguments, _| {
+        on_columns(arguments, |all| {
+            let field = Arc::new(Field::new("", all[0].data_type().clone(), false));
+            let options = EncoderOptions::default().with_explicit_nulls(true);
+            let mut encoder = make_encoder(&field, &all[0], &options)?;
+            let text = |row| {
+                let mut bytes = Vec::new();
+                encoder.encode(row, &mut bytes);
+                String::from_utf8_lossy(&bytes).into_owned()
+            };
+            Ok(Arc::new(StringArray::from_iter_values((0..all[0].len()).map(text))))
+        })
+    },
+};
+
+/// The columns of the tables that a filter reads. For an aggregate they are all of its own.
+fn row(input: &LogicalPlan, filter: &Expr) -> Expr {
+    let read = filter.column_refs();
+    let is_whole = read.is_empty() || matches!(input, LogicalPlan::Aggregate(_));
+    let all = input.schema().columns().into_iter().filter(|own| !own.name.starts_with("__"));
+    let all: Vec<_> = all
+        .filter(|own| is_whole || read.iter().any(|other| other.relation == own.relation))
+        .collect();
+    let pairs = all.iter().flat_map(|own| {
+        let repeats = all.iter().filter(|other| other.name == own.name).count() > 1;
+        [lit(if repeats { own.flat_name() } else { own.name.clone() }), own.clone().into()]
+    });
+    AS_JSON.call([named_struct(pairs.collect())])
+}
+
+/// The columns of a plan that are its own, and the names of those that it carries.
+fn apart(plan: &LogicalPlan) -> (Vec<Expr>, Vec<String>) {
+    let (carried, own): (Vec<_>, Vec<_>) =
+        plan.schema().columns().into_iter().partition(|own| own.name.starts_with(CARRIED));
+    (own.into_iter().map(Expr::from).collect(), carried.into_iter().map(|own| own.name).collect())
+}
+
+fn least(names: &[String]) -> impl Iterator<Item = Expr> {
+    names.iter().map(|own| min(ident(own)).alias(own))
+}
+
+/// `names` gets the filter of each column that is carried.
+fn carrying(
+    node: &LogicalPlan,
+    filters: &Filters,
+    alone: Option<&str>,
+    names: &mut Vec<String>,
+) -> Result<LogicalPlan> {
+    if let LogicalPlan::RecursiveQuery(_) = node {
+        return Ok(node.clone());
+    }
+    let inputs = node
+        .inputs()
+        .into_iter()
+        .map(|own| stacker::maybe_grow(1 << 20, 8 << 20, || carrying(own, filters, alone, names)));
+    let mut inputs = inputs.collect::<Result<Vec<_>>>()?;
+    let carried: Vec<String> = inputs.iter().flat_map(|own| apart(own).1).collect();
+    let mut only = || LogicalPlanBuilder::from(inputs.swap_remove(0));
+    Ok(match node {
+        LogicalPlan::Filter(own) => {
+            let ((mut kept, filters), input) = (filters.at(own), only().build()?);
+            let mut all = columns(&input);
+            for (name, filter) in filters {
+                if alone.is_some_and(|own| own != name) {
+                    kept.push(filter);
+                    continue;
+                }
+                let stopped = when(filter.clone().is_not_true(), row(&input, &filter)).end()?;
+                all.push(stopped.alias(format!("{CARRIED}{}", names.len())));
+                names.push(name.into());
+            }
+            LogicalPlanBuilder::from(product([input], kept)?).project(all)?.build()?
+        }
+        _ if carried.is_empty() => node.clone(),
+        LogicalPlan::Projection(own) => {
+            only().project(own.expr.iter().cloned().chain(carried.iter().map(ident)))?.build()?
+        }
+        LogicalPlan::Aggregate(own) => only()
+            .aggregate(
+                own.group_expr.clone(),
+                own.aggr_expr.iter().cloned().chain(least(&carried)),
+            )?
+            .build()?,
+        LogicalPlan::Distinct(Distinct::All(own)) => {
+            only().aggregate(columns(own), least(&carried))?.build()?
+        }
+        LogicalPlan::Union(_) => {
+            let padded = |input: LogicalPlan| -> Result<LogicalPlan> {
+                let (own, has) = apart(&input);
+                let more = carried.iter().map(|name| {
+                    if has.contains(name) { ident(name) } else { lit(ScalarValue::Utf8(None)) }
+                        .alias(name)
+                });
+                let own = own.into_iter().enumerate().map(|(at, own)| own.alias(format!("__{at}")));
+                Ok(LogicalPlanBuilder::from(input).project(own.chain(more))?.build()?)
+            };
+            let all = crate::plans::build::union(inputs.into_iter().map(padded))?;
+            let named = select_like(all.clone(), apart(&all).0, node.schema())?.expressions();
+            LogicalPlanBuilder::from(all)
+                .project(named.into_iter().chain(carried.iter().map(ident)))?
+                .build()?
+        }
+        _ => node.with_new_exprs(node.expressions(), inputs)?,
+    })
+}
+
+/// A query with a column for some filters, and their names. With `alone`, all but that one stay in force.
+pub(super) fn rows(
+    query: &LogicalPlan,
+    filters: &Filters,
+    alone: Option<&str>,
+    condition: &Expr,
+) -> Result<(LogicalPlan, Vec<String>)> {
+    let mut names = Vec::new();
+    let rows = product([carrying(query, filters, alone, &mut names)?], [condition.clone()])?;
+    let carried = apart(&rows).1;
+    let name = |own: &String| {
+        own[CARRIED.len()..].parse().map(|at: usize| names[at].clone()).unwrap_or_default()
+    };
+    Ok((
+        LogicalPlanBuilder::from(rows).aggregate([] as [Expr; 0], least(&carried))?.build()?,
+        carried.iter().map(name).collect(),
+    ))
+}
