@@ -55,15 +55,13 @@ def ladder(rungs: int) -> list[tuple[int, int]]:
 
 def report_recursion(bench: Bench) -> None:
     draw, path = random.Random(0), bench.scratch / "e.parquet"
+    links = [(draw.randrange(2500), draw.randrange(2500)) for _ in range(9_996)]
+    # The start and the target get two more links each, so that neither is cut off.
+    links += [(0, 1), (0, 2), (3, 7), (4, 7)]
     graphs = [
         ("tree", [(draw.randrange(at), at) for at in range(1, 100_001)], ""),
-        ("ladder", ladder(168), ""),
-        ("ladder of 1,000 rungs, far end", ladder(1000), " WHERE n = 1999"),
-        (
-            "random",
-            [(draw.randrange(2500), draw.randrange(2500)) for _ in range(10_000)],
-            " WHERE n = 7",
-        ),
+        ("ladder of 1,000 rungs", ladder(1000), ""),
+        ("random, one target", links, " WHERE n = 7"),
     ]
     header(
         "Reachability from one node", "graph", "edges", "answers", "values", "method", "s", "MiB"
@@ -74,5 +72,5 @@ def report_recursion(bench: Bench) -> None:
         cost = median([bench.shapql(1, statement, "-t", str(path)) for _ in range(bench.runs)])
         result = polars.read_parquet(bench.result).filter(polars.col("n") != 0)
         sums = result.group_by("n").agg(polars.col("shapley").sum())["shapley"]
-        require(all(math.isclose(own, 1) for own in sums), f"{name}: values do not sum to 1")
+        require({round(own, 9) for own in sums} == {1}, f"{name}: values do not sum to 1")
         line(name, len(edges), len(sums), len(result), *result["method"].unique(), *cost.cells)

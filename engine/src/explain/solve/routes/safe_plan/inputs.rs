@@ -51,7 +51,7 @@ pub(super) async fn load_all(
 /// The number of rows that an input reads.
 async fn size(run: &Run<'_>, input: &Input) -> Outcome<usize> {
     match (input.table, scans(&input.plan).pop()) {
-        (Some(table), _) => Ok(run.numbering.row_count(table)),
+        (Some(table), _) => Ok(run.numbering.row_count(2 * table)),
         (None, Some(scan)) if scan.source.table_type() == TableType::Base => {
             run.runtime.count(LogicalPlan::TableScan(scan)).await
         }
