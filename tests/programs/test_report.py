@@ -52,9 +52,9 @@ def test_choosing_and_searching(visit):
     expect(page.locator("#answer h2")).to_have_text("city = Lima, revenue = 40")
     page.get_by_role("option", name="Oslo").click()
     assert lines(page, "#players") == [
-        "sales:1 600 75.0% Harbour, kayak, 600",
-        "sales:3 400 50.0% Station, kayak, 400",
-        "sales:2 -200 -25.0% Harbour, refund, -200",
+        "shop=Harbour, amount=600 sales:1 600 75.0%",
+        "shop=Station, amount=400 sales:3 400 50.0%",
+        "shop=Harbour, amount=-200 sales:2 -200 -25.0%",
     ]
     assert lines(page, "#totals") == ["sales 800 100.0% 3 players"]
     assert lines(page, ".rows")[0] == "1 Harbour kayak 600"
@@ -71,15 +71,16 @@ def test_choosing_and_searching(visit):
 
 def test_the_keyboard_reaches_the_plan_and_the_answers(visit):
     page = visit(f"EXPLAIN SHAPLEY SELECT DISTINCT city {JOIN}")
-    for key in ["Tab", "Tab", "Enter"]:
-        page.keyboard.press(key)
-    expect(page.locator("#classification")).to_contain_text("is hierarchical")
-    expect(page.get_by_text("Stretched")).to_be_visible()
-    for key in ["Enter", "Tab", "Tab", "ArrowDown"]:
+    for key in ["Tab", "Tab", "ArrowDown"]:
         page.keyboard.press(key)
     expect(page.get_by_role("option", selected=True)).to_have_text("Oslo")
     lineage = "any (all (sales:3, shops:2), all (shops:1, any (sales:1, sales:2)))"
     expect(page.locator("#lineage")).to_have_attribute("aria-label", lineage)
+    # Past two tables of rows, the lineage and the statement.
+    for key in [*["Tab"] * 5, "Enter"]:
+        page.keyboard.press(key)
+    expect(page.locator("#classification")).to_contain_text("is hierarchical")
+    expect(page.get_by_text("Stretched")).to_be_visible()
 
 
 def test_negation_is_drawn_and_sampled_values_have_error_bars(visit):

@@ -69,8 +69,8 @@ def test_an_explanation_is_grouped_by_answer(start):
     shell = start()
     text = shell.enter(REVENUE)
     assert "city = Oslo, revenue = 800  (3 players, total 800)\n" in text
-    assert re.search(r"sales:1 █{10} +600 +75.0%  shop=Harbour, product=kayak, amount=600\n", text)
-    assert re.search(r"sales:2 ▒+ +-200 +-25.0%", text)
+    assert re.search(r"shop=Harbour, amount=600 +█{10} +600 +75.0%  sales:1\n", text)
+    assert re.search(r"amount=-200 ▒+ +-200 +-25.0%  sales:2", text)
     assert "Route: closed_form. All values are exact." in text.replace("\n", " ")
     assert re.search(r"time: \d+\.\d+ s", text)
     assert {"red", "blue"} <= {c.fg for line in shell.screen.buffer.values() for c in line.values()}

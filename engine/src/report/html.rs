@@ -47,7 +47,7 @@ pub(super) fn page(report: &Report) -> String {
             },
             include_str!("page.html").to_owned(),
             hints(summary).iter().fold(
-                format!("<p id=\"verdict\">{}</p>\n", html(&verdict(summary))),
+                format!("<p id=\"verdict\">{}</p>\n", html(&names.within(&verdict(summary)))),
                 |notes, hint| {
                     format!("{notes}<p class=\"note\">{}</p>\n", html(&names.within(hint)))
                 },
@@ -201,7 +201,7 @@ impl Page<'_> {
             "isUncertain": summary.is_uncertain,
             "isChange": summary.is_change,
             "isWaterfall": is_waterfall(summary),
-            "columns": summary.columns,
+            "columns": summary.columns.iter().map(|own| self.names.within(own)).collect::<Value>(),
             "value": summary.value,
             "properties": properties.collect::<Value>(),
             "sources": sources.collect::<Value>(),

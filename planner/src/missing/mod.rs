@@ -91,8 +91,8 @@ impl Missing {
             ))
         };
         let unfiltered = filters.rewritten(query, |input, kept, _| product([input], kept))?;
-        // A group may fail its HAVING only once the other filters have thinned it.
-        let stopped = [None].into_iter().chain(filters.names().map(Some)).filter_map(|alone| {
+        // A row that only this filter stops tells the most.
+        let stopped = filters.names().map(Some).chain([None]).filter_map(|alone| {
             stopped::rows(query, &filters, alone, condition)
                 .and_then(|own| Ok((runnable(own.0)?, own.1)))
                 .ok()

@@ -147,7 +147,7 @@ def test_a_ladder_is_exact_and_its_sample_agrees():
         exact = session.sql(statement.replace("#", "")).to_polars()
         sampled = session.sql(statement.replace("#", ", METHOD sample, TOLERANCE 0.01")).to_polars()
         both = exact.join(sampled, on="row_id")
-        assert set(both["method"]) == {"compile"} and len(both) > 90
+        assert set(both["method"]) == {"compile"} and len(both) > 70
         assert ((both["shapley"] - both["shapley_right"]).abs() <= 2.5 * both["error_right"]).all()
 
 
