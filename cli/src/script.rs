@@ -67,11 +67,11 @@ pub async fn session(arguments: &Arguments) -> Result<Session> {
     progress::begin();
     let mut builder =
         arguments.threads.into_iter().fold(Session::builder(), SessionBuilder::threads);
-    // The other half is for lineages, which cannot spill.
+    // The rest is for what the pool does not see: the buffers of files, and memory that was just freed.
     builder = arguments
         .memory_limit
         .into_iter()
-        .fold(builder, |builder, bytes| builder.memory_limit(bytes / 2));
+        .fold(builder, |builder, bytes| builder.memory_limit(bytes / 4 * 3));
     for (table, key, value) in &arguments.csv {
         builder = builder.csv_option(table.as_deref(), key, value)?;
     }

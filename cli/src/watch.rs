@@ -6,9 +6,11 @@ use std::time::{Duration, Instant};
 
 use crate::progress;
 
-const TICK: Duration = Duration::from_millis(10);
+const TICK: Duration = Duration::from_millis(4);
 /// The program's own code and stacks, which do not count against the limit.
 const ALLOWANCE: usize = 192 << 20;
+/// What the work may still take between a look and its end.
+const OVERRUN: usize = 16 << 20;
 
 /// Why the work must end.
 pub enum Stop {
@@ -47,8 +49,9 @@ pub async fn until_stop(
                 );
             }
             let is_past = |&limit: &usize| {
-                memory_stats::memory_stats()
-                    .is_some_and(|used| used.physical_mem > limit.saturating_add(ALLOWANCE))
+                memory_stats::memory_stats().is_some_and(|used| {
+                    used.physical_mem > limit.saturating_add(ALLOWANCE - OVERRUN)
+                })
             };
             if let Some(limit) = memory.filter(is_past) {
                 let ways = "raise --memory-limit, lower MAX_NODES, or ask for less with ENDOGENOUS, TOP or TUPLES false";

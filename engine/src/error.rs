@@ -112,6 +112,18 @@ pub(crate) struct Failure(pub Error);
 
 pub(crate) type Outcome<T> = std::result::Result<T, Failure>;
 
+const PAST_MEMORY: &str = "the query needs more than the memory limit";
+
+impl Failure {
+    pub fn of_memory(cause: &str) -> Self {
+        Self(Error::new(ErrorKind::Limit, format!("{PAST_MEMORY} ({cause})")))
+    }
+
+    pub fn is_of_memory(&self) -> bool {
+        self.0.kind == ErrorKind::Limit && self.0.message.starts_with(PAST_MEMORY)
+    }
+}
+
 pub(crate) fn fail<T>(kind: ErrorKind, message: impl Into<String>) -> Outcome<T> {
     Err(Failure(Error::new(kind, message)))
 }
@@ -186,11 +198,7 @@ impl From<DataFusionError> for Failure {
             DataFusionError::Plan(_) | DataFusionError::Configuration(_) => new(ErrorKind::Query),
             DataFusionError::NotImplemented(_) => new(ErrorKind::Unsupported),
             DataFusionError::ResourcesExhausted(cause) => {
-                let cause = cause.lines().last().unwrap_or_default();
-                Error::new(
-                    ErrorKind::Limit,
-                    format!("the query needs more than the memory limit ({cause})"),
-                )
+                Self::of_memory(cause.lines().last().unwrap_or_default()).0
             }
             DataFusionError::Internal(_) | DataFusionError::ExecutionJoin(_) => {
                 new(ErrorKind::Internal)
@@ -219,7 +227,7 @@ impl From<shapql_planner::Error> for Failure {
 
 impl From<shapql_lineage::Error> for Failure {
     fn from(error: shapql_lineage::Error) -> Self {
-        use shapql_lineage::Error::{Limit, TooManyNodes};
+        use shapql_lineage::Error::{Limit, Memory, TooManyNodes};
         const FEWER: &str = "make fewer players with ENDOGENOUS or BY";
         Self(match error {
             TooManyNodes { .. } => {
@@ -228,8 +236,18 @@ impl From<shapql_lineage::Error> for Failure {
                 );
                 Error::new(ErrorKind::Limit, format!("{error}; {ways}"))
             }
+            Memory => Self::of_memory(&format!("for a circuit; lower MAX_NODES, or {FEWER}")).0,
             Limit(_) => Error::new(ErrorKind::Limit, format!("{error}; or {FEWER}")),
             _ => Error::new(ErrorKind::Unsupported, error.to_string()),
         })
+    }
+}
+
+impl From<postcard::Error> for Failure {
+    fn from(error: postcard::Error) -> Self {
+        Self(Error::new(
+            ErrorKind::Cluster,
+            format!("a message between nodes is malformed: {error}"),
+        ))
     }
 }

@@ -32,6 +32,9 @@ pub enum Error {
     /// The caller raised the flag given to [`Options::interrupt`](crate::Options::interrupt).
     #[error("interrupted")]
     Interrupted,
+    /// The store given to [`Options::memory`](crate::Options::memory) has refused.
+    #[error("a circuit needs more than the memory limit")]
+    Memory,
 }
 
 impl Error {

@@ -3,7 +3,8 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use crate::{Error, Result};
+use crate::memory::Held;
+use crate::{Error, Memory, Result};
 
 /// How a player's marginal contributions are averaged.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Default)]
@@ -63,6 +64,7 @@ pub struct Options {
     /// The first of those that is none.
     pub(crate) bad_probability: Option<f64>,
     interrupt: Option<Arc<AtomicBool>>,
+    memory: Option<Arc<dyn Memory>>,
 }
 
 impl Default for Options {
@@ -80,6 +82,7 @@ impl Default for Options {
             probabilities: None,
             bad_probability: None,
             interrupt: None,
+            memory: None,
         }
     }
 }
@@ -173,6 +176,17 @@ impl Options {
     #[must_use]
     pub fn interrupt(self, flag: Arc<AtomicBool>) -> Self {
         Self { interrupt: Some(flag), ..self }
+    }
+
+    /// Work stops with [`Error::Memory`] if `memory` refuses. No value depends on how much it has.
+    #[must_use]
+    pub fn memory(self, memory: Arc<dyn Memory>) -> Self {
+        Self { memory: Some(memory), ..self }
+    }
+
+    pub(crate) fn hold(&self, bytes: usize) -> Result<Held<'_>> {
+        let mut held = Held::new(self.memory.as_deref());
+        held.grow(bytes).map(|()| held)
     }
 
     /// The largest error that is allowed in a game of this scale, with this largest value. If no value

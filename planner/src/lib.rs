@@ -7,7 +7,7 @@
 //!    that stand for blocks of further rules.
 //! 3. `routes` picks the cheapest [`Route`] that applies, and turns its rules back into DataFusion
 //!    plans, now with players beside the rows.
-//! 4. For a cluster, `buckets` deals the rows of those plans out by answer.
+//! 4. For a cluster, or past the memory limit, `buckets` deals the rows of those plans out by answer.
 //!
 //! [`missing`] makes a query of the question why a row is not there.
 //! [`corrections`] keeps DataFusion from the results that it gets wrong, in every statement.

@@ -54,11 +54,12 @@ class Session:
 
     Args:
         threads: The number of threads to work on; by default one for each core.
-        memory_limit: What joins, sorts and aggregates may hold before they spill or fail, in bytes
-            or as in "4G".
+        memory_limit: What statements may hold before they spill to disk or fail, in bytes or as in
+            "4G". The results that Python keeps are not counted.
         restricted: Allows only queries and explanations over the registered tables.
         csv: Settles what would be guessed about CSV files, as in {"dates": "dmy"}, or for one
             table {"sales.delimiter": ";"}.
+        cluster: The address of a scheduler to run statements on, as in "df://host:50050".
     """
 
     __module__ = "shapql"
@@ -70,13 +71,14 @@ class Session:
         *,
         restricted: bool = False,
         csv: Mapping[str, str] | None = None,
+        cluster: str | None = None,
     ) -> None:
         if threads is not None and not 1 <= threads <= _MAX_THREADS:
             raise ValueError(f"threads is a whole number from 1 to {_MAX_THREADS}")
         limit = None if memory_limit is None else _bytes(memory_limit)
         entries = [(key.rpartition("."), value) for key, value in (csv or {}).items()]
         options = [(table or None, key, value) for (table, _, key), value in entries]
-        self._native = _native.Session(threads, limit, restricted, options)
+        self._native = _native.Session(threads, limit, restricted, options, cluster)
         # How often a table may have changed.
         self._edits = 0
 

@@ -26,6 +26,16 @@ pub struct Session {
     progress: Arc<Mutex<Option<Progress>>>,
 }
 
+#[cfg(feature = "cluster")]
+fn on_cluster(builder: SessionBuilder, address: &str) -> PyResult<SessionBuilder> {
+    Ok(builder.cluster(address.parse().map_err(failure)?))
+}
+
+#[cfg(not(feature = "cluster"))]
+fn on_cluster(_: SessionBuilder, _: &str) -> PyResult<SessionBuilder> {
+    Err(Error::new_err(("this package was built without the feature `cluster`", "unsupported")))
+}
+
 impl Session {
     fn run<T: Send + 'static>(
         &self,
@@ -54,8 +64,10 @@ impl Session {
         memory_limit: Option<usize>,
         restricted: bool,
         csv: Vec<(Option<String>, String, String)>,
+        cluster: Option<&str>,
     ) -> PyResult<Self> {
         let builder = shapql::Session::builder().restricted(restricted).replace_tables(true);
+        let builder = cluster.into_iter().try_fold(builder, on_cluster)?;
         let builder = threads.into_iter().fold(builder, SessionBuilder::threads);
         let mut builder = memory_limit.into_iter().fold(builder, SessionBuilder::memory_limit);
         for (table, key, value) in &csv {

@@ -156,3 +156,27 @@ def test_threads_can_replace_one_table():
 
     with ThreadPoolExecutor(8) as pool:
         assert all(pool.map(replace_and_ask, range(1, 100)))
+
+
+def test_past_the_memory_limit_a_statement_spills_or_fails_and_the_session_lives_on():
+    session = shapql.Session(threads=1, memory_limit="2M")
+    session.sql("CREATE TABLE t AS SELECT value % 100 AS x FROM range(100000)")
+    with pytest.raises(shapql.Error, match="memory limit"):
+        session.sql("EXPLAIN SHAPLEY SELECT DISTINCT 1 FROM t a JOIN t b USING (x)")
+    rows = session.sql("EXPLAIN SHAPLEY (TOP 1) SELECT DISTINCT x FROM t").to_dicts()
+    assert [row["shapley"] for row in rows] == pytest.approx([0.001] * 100)
+
+
+def test_an_unchanged_csv_file_is_not_surveyed_again(tmp_path):
+    """A change that keeps the size and the time shows only to a new survey."""
+    path = tmp_path / "t.csv"
+    path.write_text("a,b\n1,2\n")
+    session, first = shapql.Session(), path.stat()
+    session.register("t", path)
+    for table in ["t", f"'{path}'"]:
+        assert session.sql(f"SELECT * FROM {table}").to_dicts() == [{"a": 1, "b": 2}]
+    path.write_text("x,y\n1,2\n")
+    for nanoseconds, names in [(0, ["a", "b"]), (10**9, ["x", "y"])]:
+        os.utime(path, ns=(first.st_atime_ns, first.st_mtime_ns + nanoseconds))
+        for table in ["t", f"'{path}'"]:
+            assert list(session.sql(f"SELECT * FROM {table}").to_dicts()[0]) == names

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import changes
 import cluster
+import defaults
 import files
 import lineages
 import metrics
@@ -17,10 +18,10 @@ import tpch
 import workload
 from measure import Bench
 
-PARTS = ["workload", "aggregates", "metrics", "changes", "tpch", "csv", "sources"]
+PARTS = ["workload", "defaults", "aggregates", "metrics", "changes", "tpch", "csv", "sources"]
 PARTS += ["uncertain", "recursion", "kernel", "cluster"]
 # These run only if their inputs are given.
-PARTS += ["suites", "lineages", "provsql"]
+PARTS += ["suites", "lineages", "provsql", "provsql-uncertain"]
 
 
 def main() -> None:
@@ -46,6 +47,8 @@ def main() -> None:
         bench = Bench(args.build / "release", data, Path(scratch), args.runs)
         if "workload" in args.only:
             workload.report(bench, args.scales)
+        if "defaults" in args.only:
+            defaults.report(bench)
         if "aggregates" in args.only:
             tpch.report_aggregates(bench)
         if "metrics" in args.only:
@@ -72,8 +75,9 @@ def main() -> None:
             ours = lineages.report_folder(bench, args.lineages, args.max_nodes)
             if args.lexashap:
                 peers.report_lexashap(args.lexashap, ours)
-        if "provsql" in args.only and args.provsql:
-            peers.report_provsql(bench)
+        for part in ["provsql", "provsql-uncertain"]:
+            if part in args.only and args.provsql:
+                peers.report_provsql(bench, is_uncertain=part != "provsql")
 
 
 if __name__ == "__main__":

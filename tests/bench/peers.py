@@ -1,6 +1,7 @@
 """Other tools that compute the same values, where they are installed."""
 
 import importlib
+import itertools
 import multiprocessing
 import subprocess
 import sys
@@ -8,14 +9,18 @@ import time
 import warnings
 from pathlib import Path
 
+import provenance
 import workload
 from lineages import Solved, reference
-from measure import Bench, header, line, literal, median
+from measure import Bench, header, line, literal, median, one_row
 
 LEXASHAP_SECONDS = 10
 PROVSQL_SECONDS = 60
 PROVSQL_SCALE = 0.01
 PROVSQL_DATABASE = "shapql_bench"
+# On fan-out it does not heed its time limit.
+PROVSQL_QUERIES = ["open-orders", "late-orders", "returns", "local-trade", "all-orders"]
+PROVSQL_MODES = ["semiring", "boolean"]
 
 
 def run_lexashap(checkout: Path, path: Path) -> tuple[float, dict[int, float]]:
@@ -73,38 +78,69 @@ def load_provsql(bench: Bench) -> None:
             psql(f"SET search_path = public, provsql; SELECT add_provenance('{table}'); ANALYZE")
 
 
-def time_provsql(query: str, provenance: str) -> str:
-    """Its time, and how far from 1 the values of its worst answer sum."""
+def ask_provsql(query: str, mode: str, question: str) -> tuple[float, float | None]:
+    """Its time, and the number that `question` makes of the table `lineages`, if it finishes."""
     script = f"""
         SET search_path = public, provsql;
         SET statement_timeout = '{PROVSQL_SECONDS}s';
-        SET provsql.provenance = '{provenance}';
+        SET provsql.provenance = '{mode}';
         CREATE TEMP TABLE lineages AS SELECT provenance() AS root FROM ({query}) AS answers;
         SELECT remove_provenance('lineages');
-        SELECT max(abs(total - 1)) FROM (
-            SELECT sum(value) AS total FROM lineages, shapley_all_vars(root) GROUP BY root
-        ) AS sums"""
+        {question}"""
     start = time.perf_counter()
-    gap = psql(script, check=False)
-    seconds = time.perf_counter() - start
-    if not gap:
+    found = psql(script, check=False)
+    return time.perf_counter() - start, float(found.split()[-1]) if found else None
+
+
+def told(seconds: float, gap: float | None) -> str:
+    if gap is None:
         return f"no result after {seconds:.0f} s"
-    return f"{seconds:.2f} s, sums off by {float(gap.split()[-1]):.0e}"
+    return f"{seconds:.2f} s, off by {gap:.0e}"
 
 
-def report_provsql(bench: Bench) -> None:
+def report_certain(bench: Bench) -> None:
+    header(f"ProvSQL at scale {PROVSQL_SCALE}", "query", "shapql s", *PROVSQL_MODES)
+    gap = """SELECT max(abs(total - 1)) FROM (
+        SELECT sum(value) AS total FROM lineages, shapley_all_vars(root) GROUP BY root) AS sums"""
+    for name in PROVSQL_QUERIES:
+        query = workload.queries()[name]
+        sql = f"EXPLAIN SHAPLEY (TUPLES false) {query.text}"
+        cost = median([bench.shapql(PROVSQL_SCALE, sql) for _ in range(bench.runs)])
+        workload.baseline(bench, PROVSQL_SCALE, query.joined_rows)
+        workload.check(bench, PROVSQL_SCALE, query)
+        theirs = [told(*ask_provsql(query.text, mode, gap)) for mode in PROVSQL_MODES]
+        line(name, f"{cost.seconds:.3f}", *theirs)
+
+
+def report_uncertain(bench: Bench) -> None:
+    """The total takes ProvSQL's quicker mode, right or not, or else its time until it stopped."""
+    for table in workload.TABLES:
+        chance = f"set_prob(provenance(), {provenance.chance(table)})"
+        psql(f"SET search_path = public, provsql; SELECT {chance} FROM {table}")
+    columns = ["query", "question", "shapql s", *PROVSQL_MODES]
+    header(f"ProvSQL with probabilities at scale {PROVSQL_SCALE}", *columns)
+    questions = {
+        "probability": "SELECT sum(probability_evaluate(root)) FROM lineages",
+        "shapley": "SELECT sum(value) FROM lineages, shapley_all_vars(root)",
+    }
+    ours, theirs = 0.0, 0.0
+    for name, (kind, question) in itertools.product(PROVSQL_QUERIES, questions.items()):
+        query = workload.queries()[name]
+        sql = f"EXPLAIN {kind} {provenance.uncertain(query)}"
+        cost = median([bench.shapql(PROVSQL_SCALE, sql) for _ in range(bench.runs)])
+        (total,) = one_row(bench.connect(), f"SELECT fsum({kind}) FROM {literal(bench.result)}")
+        runs = [ask_provsql(query.text, mode, question) for mode in PROVSQL_MODES]
+        ours += cost.seconds
+        theirs += min((own is None, seconds) for seconds, own in runs)[1]
+        cells = [told(seconds, own and abs(own - total)) for seconds, own in runs]
+        line(name, kind, f"{cost.seconds:.3f}", *cells)
+    line("total", "", f"{ours:.3f}", f"{theirs:.1f} s", f"{theirs / ours:.0f} times")
+
+
+def report_provsql(bench: Bench, *, is_uncertain: bool) -> None:
     psql(f"CREATE DATABASE {PROVSQL_DATABASE}", "postgres")
     try:
         load_provsql(bench)
-        header(f"ProvSQL at scale {PROVSQL_SCALE}", "query", "shapql s", "semiring", "boolean")
-        # On fan-out it does not heed its time limit.
-        for name in ["open-orders", "late-orders", "returns", "local-trade", "all-orders"]:
-            query = workload.queries()[name]
-            sql = f"EXPLAIN SHAPLEY (TUPLES false) {query.text}"
-            cost = median([bench.shapql(PROVSQL_SCALE, sql) for _ in range(bench.runs)])
-            workload.baseline(bench, PROVSQL_SCALE, query.joined_rows)
-            workload.check(bench, PROVSQL_SCALE, query)
-            theirs = [time_provsql(query.text, kind) for kind in ["semiring", "boolean"]]
-            line(name, f"{cost.seconds:.3f}", *theirs)
+        (report_uncertain if is_uncertain else report_certain)(bench)
     finally:
         psql(f"DROP DATABASE {PROVSQL_DATABASE} WITH (FORCE)", "postgres")

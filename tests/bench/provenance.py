@@ -20,14 +20,24 @@ KEYS = {
 REACH = "WITH RECURSIVE r(n) AS (SELECT 0 UNION SELECT b FROM r JOIN e ON a = n) SELECT n FROM r"
 
 
+def chance(table: str) -> str:
+    """Each row's own probability."""
+    return f"({KEYS[table]} * 7919 % 99991 + 1) / 1e5"
+
+
+def uncertain(query: workload.Query) -> str:
+    """The options and the query."""
+    chances = ", ".join(f"{table} PROBABILITY {chance(table)}" for table in query.tables)
+    return f"(ENDOGENOUS ({chances}), TUPLES false) {query.text}"
+
+
 def report_uncertain(bench: Bench) -> None:
     columns = ["method", "s", "MiB", "ratio"]
     header(
         "Uncertain rows at scale 1", "query", "probability", *columns[1:], "Shapley", *columns[1:]
     )
     for name, query in workload.queries().items():
-        chances = (f"{t} PROBABILITY ({KEYS[t]} * 7919 % 99991 + 1) / 1e5" for t in query.tables)
-        rest = f"(ENDOGENOUS ({', '.join(chances)}), TUPLES false) {query.text}"
+        rest = uncertain(query)
         runs = range(bench.runs)
         base = statistics.median(workload.baseline(bench, 1, query.joined_rows) for _ in runs)
         cells, totals = [], []

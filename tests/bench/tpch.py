@@ -1,7 +1,9 @@
 """The queries of TPC-H."""
 
 import json
+import statistics
 import subprocess
+import time
 
 from measure import Bench, header, line, literal, median, one_row, require
 
@@ -80,14 +82,21 @@ def check_top(bench: Bench, number: int, query: str) -> None:
 
 
 def report_aggregates(bench: Bench) -> None:
-    columns = ["query", "method", "explained s", "MiB", "plain s", "ratio"]
-    header("TPC-H at scale 1 with TOP 10, beside shapql's plain run", *columns)
-    texts = queries(bench)
+    columns = ["query", "method", "s", "MiB", "DuckDB s", "ratio", "with TUPLES false: s"]
+    header("TPC-H at scale 1 with TOP 10, beside DuckDB's plain run", *columns)
+    texts, ratios = queries(bench), []
     for number in [1, 3, 5, 6, 10, 12]:
-        query, plain, explained = texts[number][1], [], []
+        query, plain, bare, explained = texts[number][1], [], [], []
         for _ in range(bench.runs):
-            plain.append(bench.shapql(1, query))
+            with bench.duckdb(1) as connection:
+                start = time.perf_counter()
+                connection.execute(f"CREATE TABLE plain AS {query.replace('day (3)', 'day')}")
+                plain.append(time.perf_counter() - start)
+            bare.append(bench.shapql(1, f"EXPLAIN SHAPLEY (TOP 10, TUPLES false) {query}"))
             explained.append(bench.shapql(1, f"EXPLAIN SHAPLEY (TOP 10) {query}"))
-        cost, base, method = median(explained), median(plain).seconds, summary(bench)[1]
+        cost, base, method = median(explained), statistics.median(plain), summary(bench)[1]
         check_top(bench, number, query)
-        line(f"Q{number}", method, *cost.cells, f"{base:.3f}", f"{cost.seconds / base:.2f}")
+        ratios.append(cost.seconds / base)
+        versus = [f"{base:.3f}", f"{ratios[-1]:.2f}", f"{median(bare).seconds:.3f}"]
+        line(f"Q{number}", method, *cost.cells, *versus)
+    line("geometric mean", *[""] * 4, f"{statistics.geometric_mean(ratios):.2f}", "")

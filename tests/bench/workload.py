@@ -1,5 +1,6 @@
 """The workload, beside DuckDB writing one row for each joined row."""
 
+import json
 import re
 import statistics
 import time
@@ -11,6 +12,7 @@ from measure import Bench, Cost, header, line, literal, median, one_row, require
 TABLES = ["region", "nation", "supplier", "customer", "orders", "lineitem"]
 # Its join has 6 billion rows at scale 10.
 LARGEST_BASELINE = {"fan-out": 1}
+LARGEST_WITH_TUPLES = 1
 
 
 @dataclass(frozen=True)
@@ -82,11 +84,26 @@ def check_players(bench: Bench, scale: float, query: Query, columns: list[str]) 
             require(odd == 0, f"{query.name}: {odd} rows of {table} are missing or extra")
 
 
+def check_tuples(bench: Bench, scale: float, query: Query) -> None:
+    """One row in a hundred must be the table's own, as DuckDB reads it from the JSON."""
+    with bench.duckdb(scale, numbered=True) as connection:
+        for table in query.tables:
+            own = connection.table(table)
+            types = dict(zip(own.columns[:-1], map(str, own.types), strict=False))
+            parsed = f"row_id, unnest(from_json(tuple, '{json.dumps(types)}'))"
+            rows = f"{literal(bench.result)} WHERE table_name = '{table}' AND row_id % 100 = 1"
+            theirs = f"SELECT file_row_number + 1, {', '.join(types)} FROM {table}"
+            theirs += " WHERE file_row_number % 100 = 0"
+            odd = f"SELECT count(*) FROM (SELECT {parsed} FROM {rows} EXCEPT {theirs})"
+            require(one_row(connection, odd) == (0,), f"{query.name}: a tuple of {table} is wrong")
+
+
 def report(bench: Bench, scales: list[float]) -> None:
     before: dict[str, Cost] = {}
     for scale in scales:
         columns = ["query", "answers", "values", "method", "shapql s", "MiB", "DuckDB s", "ratio"]
-        header(f"Workload at scale {scale:g}", *columns, "time, memory against the scale before")
+        columns += ["time, memory against the scale before", "with tuples: s", "MiB"]
+        header(f"Workload at scale {scale:g}", *columns)
         for name, query in queries().items():
             ours, theirs = [], []
             for _ in range(bench.runs):
@@ -100,4 +117,9 @@ def report(bench: Bench, scales: list[float]) -> None:
             if last := before.get(name):
                 growth = f"{cost.seconds / last.seconds:.1f}, {cost.mebibytes / last.mebibytes:.1f}"
             before[name] = cost
-            line(name, *check(bench, scale, query), *cost.cells, *versus, growth)
+            checked, by_default = check(bench, scale, query), ["", ""]
+            if scale <= LARGEST_WITH_TUPLES:
+                sql = f"EXPLAIN SHAPLEY {query.text}"
+                by_default = median([bench.shapql(scale, sql) for _ in range(bench.runs)]).cells
+                check_tuples(bench, scale, query)
+            line(name, *checked, *cost.cells, *versus, growth, *by_default)

@@ -12,6 +12,7 @@ mod files;
 mod frames;
 mod library;
 mod limits;
+mod memory;
 mod oracle;
 mod paper;
 mod plain;

@@ -222,10 +222,17 @@ fn all_levels_on_a_cluster() {
         let expected = oracle::explain(&facts, &query.dialect(true), query.has_value);
         let folder = tempfile::tempdir().unwrap();
         register_files(&database, &facts, folder.path());
-        let sql = format!("EXPLAIN SHAPLEY ({players}) {}", query.dialect(false));
-        let rows = database.try_rows(&sql).map_err(|error| error.to_string());
-        if let Err(cause) = rows.and_then(|rows| compare(&rows, &expected, "shapley")) {
-            failures.push(format!("seed {seed}: {cause}\n{}\n{sql}\n", script(&facts)));
+        // Joins shuffle both sides, or broadcast the small one.
+        for small in [0, 1 << 20] {
+            let option = "SET datafusion.optimizer.hash_join_single_partition_threshold";
+            let sql = format!(
+                "{option} = {small}; {option}_rows = {small}; EXPLAIN SHAPLEY ({players}) {}",
+                query.dialect(false)
+            );
+            let rows = database.try_rows(&sql).map_err(|error| error.to_string());
+            if let Err(cause) = rows.and_then(|rows| compare(&rows, &expected, "shapley")) {
+                failures.push(format!("seed {seed}: {cause}\n{}\n{sql}\n", script(&facts)));
+            }
         }
         answers += expected.len();
     }

@@ -455,3 +455,27 @@ fn provenance() {
         assert!(value.value == 0.25 && method.name() != "sample" && !is_cut_short);
     }
 }
+
+#[test]
+fn memory_and_rankings() {
+    use shapql_lineage::{Error, Function, Memory, Options, Ranking};
+
+    #[derive(Debug)]
+    struct Empty;
+    impl Memory for Empty {
+        fn take(&self, _: usize) -> bool {
+            false
+        }
+        fn give_back(&self, _: usize) {}
+    }
+
+    let options = Options::default().memory(std::sync::Arc::new(Empty));
+    let Ranking { variables, runs, .. } =
+        Function::parse("a & (b | c)").unwrap().values(&options).unwrap().ranking(2);
+    assert_eq!((variables, runs.iter().map(|own| own.1).collect()), (vec![0, 1], vec![1, 2]));
+    let chain: Vec<_> = (0..2000).map(|at| format!("x{at} & x{}", at + 1)).collect();
+    assert_eq!(
+        Function::parse(&chain.join(" | ")).unwrap().values(&options).unwrap_err(),
+        Error::Memory
+    );
+}

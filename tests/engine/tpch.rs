@@ -39,6 +39,7 @@ fn results_are_the_same_to_the_bit_on_one_and_four_threads() {
         "local-revenue",
         "local-trade",
         "open-orders",
+        "per-customer",
         "returns",
     ];
     let mut runs: Vec<(&str, String)> = names.map(|name| ("auto", workload(name))).into();

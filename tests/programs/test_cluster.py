@@ -14,6 +14,7 @@ import pyarrow.csv
 import pyarrow.parquet
 import pytest
 
+import shapql
 from conftest import BINARY, ROOT, run
 from servers import Cluster, Server, start_s3
 
@@ -65,6 +66,33 @@ def assert_same(cluster, folder, sql):
 @pytest.mark.parametrize("path", WORKLOAD, ids=lambda path: path.stem)
 def test_the_workload(cluster, tpch, path):
     assert assert_same(cluster, tpch, f"EXPLAIN SHAPLEY {path.read_text()}")
+
+
+def test_a_python_session(cluster, tpch):
+    sql = f"EXPLAIN SHAPLEY (TOP 2) SELECT DISTINCT c_mktsegment {NATIONS}"
+    before, results = sum(cluster.solved()), []
+    for session in [shapql.Session(), shapql.Session(cluster=cluster.address)]:
+        session.register_folder(tpch)
+        results.append(session.sql(sql).to_dicts())
+    assert results[0] == results[1]
+    assert sum(cluster.solved()) == before + 5
+    with pytest.raises(shapql.Error, match="df://"):
+        shapql.Session(cluster="localhost")
+
+
+@pytest.mark.parametrize(
+    "sql",
+    [
+        "PROBABILITY (ENDOGENOUS (sales PROBABILITY 0.5)) SELECT DISTINCT shop FROM sales",
+        "SHAPLEY (ENDOGENOUS (sales PROBABILITY 0.5)) SELECT MAX(amount) FROM sales",
+        "SHAPLEY (MISSING (shop = 'Plaza')) SELECT shop FROM sales WHERE amount > 100",
+        "LINEAGE (SEMIRING how) SELECT city FROM shops JOIN sales USING (shop)",
+        """SHAPLEY WITH RECURSIVE r(n) AS (SELECT 0 UNION SELECT amount FROM r JOIN sales
+           ON amount > n) SELECT n FROM r""",
+    ],
+)
+def test_other_provenance(cluster, folder, sql):
+    assert assert_same(cluster, folder, f"EXPLAIN {sql}")
 
 
 def test_both_executors_solve_and_no_answer_is_solved_twice(cluster, tpch):

@@ -8,7 +8,7 @@ use std::fs::File;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use datafusion::arrow::array::{ArrayRef, RecordBatch};
+use datafusion::arrow::array::{ArrayRef, AsArray, RecordBatch};
 use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::parquet::arrow::ArrowWriter;
 use datafusion::parquet::arrow::arrow_writer::{
@@ -24,7 +24,9 @@ use tokio::task::JoinHandle;
 
 use crate::Result;
 
+/// A row group ends at either. Several are in memory at once.
 const GROUP_ROWS: usize = 1 << 17;
+const GROUP_BYTES: usize = 16 << 20;
 
 pub struct Encoder {
     schema: SchemaRef,
@@ -34,6 +36,8 @@ pub struct Encoder {
     batches: Vec<RecordBatch>,
     previous: Vec<RecordBatch>,
     rows: usize,
+    /// Those of their texts.
+    bytes: usize,
     groups: usize,
     /// For each row group, a task for each leaf column, or none where that repeats the group before.
     encoding: VecDeque<Vec<Option<JoinHandle<Result<ArrowColumnChunk>>>>>,
@@ -60,13 +64,29 @@ impl Encoder {
         let (file, factory) = writer.into_serialized_writer()?;
         let (batches, previous, encoding) = Default::default();
         let written = vec![None; file.schema_descr().num_columns()];
-        Ok(Self { schema, file, factory, batches, previous, rows: 0, groups: 0, encoding, written })
+        Ok(Self {
+            schema,
+            file,
+            factory,
+            batches,
+            previous,
+            rows: 0,
+            bytes: 0,
+            groups: 0,
+            encoding,
+            written,
+        })
     }
 
     pub async fn write(&mut self, batch: RecordBatch) -> Result<()> {
+        let texts = batch
+            .columns()
+            .iter()
+            .filter_map(|own| Some(own.as_string_opt::<i32>()?.value_offsets()));
+        self.bytes += texts.map(|own| (own[own.len() - 1] - own[0]) as usize).sum::<usize>();
         self.rows += batch.num_rows();
         self.batches.push(batch);
-        if self.rows >= GROUP_ROWS {
+        if self.rows >= GROUP_ROWS || self.bytes >= GROUP_BYTES {
             self.start_group()?;
         }
         self.append_until(tokio::runtime::Handle::current().metrics().num_workers()).await
@@ -107,8 +127,8 @@ impl Encoder {
             tasks.extend(columns.into_iter().zip(&mut writers).map(spawn));
         }
         self.encoding.push_back(tasks);
-        (self.previous, self.rows, self.groups) =
-            (std::mem::take(&mut self.batches), 0, self.groups + 1);
+        (self.previous, self.rows, self.bytes, self.groups) =
+            (std::mem::take(&mut self.batches), 0, 0, self.groups + 1);
         Ok(())
     }
 

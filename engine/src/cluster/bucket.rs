@@ -1,25 +1,18 @@
-//! An executor's part: a bucket's rows become tables in memory, and the route runs on those as it
-//! does on one machine.
+//! An executor's part: the buckets of one partition go in, and a reply for each comes out.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use datafusion::arrow::array::{ArrayRef, AsArray, BinaryArray, RecordBatch, UInt32Array};
-use datafusion::arrow::compute::kernels::cmp::eq;
-use datafusion::arrow::compute::{
-    concat_batches, filter_record_batch, sort_to_indices, take_record_batch,
-};
-use datafusion::arrow::datatypes::{DataType, Field, Float64Type, Schema, SchemaRef, UInt32Type};
-use datafusion::datasource::{MemTable, provider_as_source};
+use datafusion::arrow::array::{BinaryArray, RecordBatch};
+use datafusion::arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 use datafusion::execution::SessionStateBuilder;
-use datafusion::logical_expr::{LogicalPlan, LogicalPlanBuilder};
 use datafusion::prelude::SessionConfig;
 use serde::{Deserialize, Serialize};
-use shapql_planner::{Plan, Route};
 
+use crate::columns::numbers;
 use crate::error::Outcome;
-use crate::explain::players::Numbering;
-use crate::explain::solve::{Answers, Local, Run, Runner, Settings, Solution};
+use crate::explain::solve::Solution;
+use crate::explain::solve::buckets::{Work, by_bucket};
 use crate::runtime::{Runtime, Threads};
 use crate::{Error, ErrorKind};
 
@@ -38,22 +31,6 @@ pub(super) fn reply_schema() -> SchemaRef {
         Field::new("label", DataType::UInt32, false),
         Field::new("part", DataType::Binary, false),
     ]))
-}
-
-pub(super) fn table(schema: SchemaRef, batches: Vec<RecordBatch>) -> Outcome<LogicalPlan> {
-    let source = provider_as_source(Arc::new(MemTable::try_new(schema, vec![batches])?));
-    Ok(LogicalPlanBuilder::scan("rows", source, None)?.build()?)
-}
-
-pub(super) fn table_of(columns: impl IntoIterator<Item = ArrayRef>) -> Outcome<LogicalPlan> {
-    let batch = RecordBatch::try_from_iter(
-        columns.into_iter().enumerate().map(|(at, own)| (format!("c{at}"), own)),
-    )?;
-    table(batch.schema(), vec![batch])
-}
-
-pub(super) fn numbers(numbers: impl Iterator<Item = u32>) -> ArrayRef {
-    Arc::new(UInt32Array::from_iter_values(numbers))
 }
 
 /// A bucket's games with their solutions. A fault of the query is a reply too, since Ballista would
@@ -79,29 +56,28 @@ pub(super) async fn solve_partition(
     inputs: Vec<(SchemaRef, Vec<RecordBatch>)>,
     worker: Arc<Worker>,
 ) -> Outcome<Vec<RecordBatch>> {
-    let (mut schemas, mut buckets) =
-        (Vec::new(), BTreeMap::<u32, HashMap<usize, Vec<RecordBatch>>>::new());
+    let (work, count) = (Work::from_bytes(&work)?, inputs.len());
+    let (mut schemas, mut buckets) = (Vec::new(), BTreeMap::<u32, Vec<Vec<RecordBatch>>>::new());
     for (at, (schema, batches)) in inputs.into_iter().enumerate() {
-        let own: Vec<usize> = (0..schema.fields().len() - 1).collect();
-        schemas.push(Arc::new(schema.project(&own)?));
+        schemas.push(Arc::new(schema.project(&Vec::from_iter(0..schema.fields().len() - 1))?));
         for batch in batches {
-            let labels = batch.column(own.len()).as_primitive::<UInt32Type>();
-            let mut distinct = labels.values().to_vec();
-            distinct.sort_unstable();
-            distinct.dedup();
-            for label in distinct {
-                let rows = filter_record_batch(
-                    &batch.project(&own)?,
-                    &eq(labels, &UInt32Array::new_scalar(label))?,
-                )?;
-                buckets.entry(label).or_default().entry(at).or_default().push(rows);
+            for (label, rows) in by_bucket(&batch)? {
+                buckets.entry(label).or_insert_with(|| vec![Vec::new(); count])[at].push(rows);
             }
         }
     }
+    let mut config =
+        SessionConfig::new().with_round_robin_repartition(false).with_repartition_file_scans(false);
+    config.set_extension(Arc::clone(&worker.threads));
+    let runtime = Runtime::new(
+        SessionStateBuilder::new().with_default_features().with_config(config).build(),
+    );
 
     let mut batches = Vec::new();
     for (label, inputs) in buckets {
-        let reply: Reply = solve(&work, &schemas, inputs, &worker).await.map_err(|failure| {
+        (worker.listener)(inputs[0].iter().map(RecordBatch::num_rows).sum());
+        let inputs: Vec<_> = schemas.iter().cloned().zip(inputs).collect();
+        let reply: Reply = work.solve(&runtime, inputs).await.map_err(|failure| {
             let kind = KINDS.iter().position(|&kind| kind == failure.0.kind());
             Fault(kind.unwrap_or(KINDS.len()), failure.0.message().into())
         });
@@ -113,44 +89,4 @@ pub(super) async fn solve_partition(
         }
     }
     Ok(batches)
-}
-
-async fn solve(
-    work: &[u8],
-    schemas: &[SchemaRef],
-    mut inputs: HashMap<usize, Vec<RecordBatch>>,
-    worker: &Worker,
-) -> Outcome<Vec<(u32, Solution)>> {
-    let (settings, numbering, mut route, value): (Settings, Numbering, Route, Option<String>) =
-        postcard::from_bytes(work)?;
-    let games = concat_batches(&schemas[0], &inputs.remove(&0).unwrap_or_default())?;
-    let games = take_record_batch(&games, &sort_to_indices(games.column(0), None, None)?)?;
-    (worker.listener)(games.num_rows());
-    for (at, plan) in (1..).zip(route.plans_mut()) {
-        *plan = table(Arc::clone(&schemas[at]), inputs.remove(&at).unwrap_or_default())?;
-    }
-    let (keys, worths) = games.columns()[1..].split_at(games.num_columns() - 3);
-    let [none, all] = [0, 1].map(|end| worths[end].as_primitive::<Float64Type>());
-    let answers =
-        Answers::of_games(keys.to_vec(), value, none.iter().zip(all).map(Into::into).collect())?;
-    let plan = Arc::new(Plan::of_route(route));
-    let mut config =
-        SessionConfig::new().with_round_robin_repartition(false).with_repartition_file_scans(false);
-    config.set_extension(Arc::clone(&worker.threads));
-    let runtime = Runtime::new(
-        SessionStateBuilder::new().with_default_features().with_config(config).build(),
-    );
-    let run = Run {
-        known: Some(answers.into()),
-        ..Run::new(&runtime, &plan, &[], &settings, numbering.into())
-    };
-    let (_, solutions) = Local.solve(&run).await?;
-    Ok(games
-        .column(0)
-        .as_primitive::<UInt32Type>()
-        .values()
-        .iter()
-        .copied()
-        .zip(solutions)
-        .collect())
 }

@@ -23,8 +23,8 @@ use datafusion_proto::protobuf::{PhysicalExprNode, PhysicalExtensionNode, Physic
 use shapql_planner::corrections;
 
 use super::bucket::Worker;
-use super::lookup::Lookup;
 use super::operator::Operator;
+use crate::explain::solve::buckets::lookup::Lookup;
 
 /// No message of Ballista's starts with a zero.
 const MARK: &[u8] = b"\0shapql ";

@@ -3,26 +3,26 @@
 
 use std::sync::Arc;
 
-use datafusion::arrow::array::{ArrayRef, AsArray, Float64Array, RecordBatch, UInt32Array};
-use datafusion::arrow::compute::take_arrays;
+use datafusion::arrow::array::{AsArray, RecordBatch};
 use datafusion::arrow::datatypes::UInt32Type;
-use datafusion::logical_expr::{Expr, LogicalPlanBuilder, lit};
+use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder};
 use datafusion::physical_expr::PhysicalExpr;
 use datafusion::physical_expr::expressions::Column;
 use datafusion::physical_plan::repartition::{BatchPartitioner, RepartitionExec};
 use datafusion::physical_plan::{ExecutionPlan, Partitioning};
 use futures::TryStreamExt;
 use rustc_hash::FxHashMap;
-use shapql_planner::{Deal, scans};
+use shapql_planner::scans;
 
-use super::bucket::{Fault, Reply, numbers, reply_schema, table_of};
+use super::bucket::{Fault, Reply, reply_schema};
 use super::job::{Jobs, submit};
 use super::operator::{Kind, Operator};
-use super::{lookup, portable};
+use super::portable;
 use crate::ErrorKind;
-use crate::columns::Dictionary;
+use crate::columns::numbers;
 use crate::error::{Outcome, fail};
-use crate::explain::solve::{Answers, Run, Solution, Solved};
+use crate::explain::solve::buckets::{Dealt, Work, lookup};
+use crate::explain::solve::{Answers, Found, Run, Solution, Solutions};
 
 /// A label for each bucket, chosen so that hashing sends them to different partitions. Only the
 /// balance depends on that.
@@ -41,58 +41,37 @@ fn labels(buckets: usize) -> Outcome<Vec<u32>> {
     Ok(labels)
 }
 
-pub(super) async fn run(run: &Run<'_>, jobs: &Jobs) -> Outcome<Solved> {
+pub(super) async fn run(run: &Run<'_>, jobs: &Jobs) -> Outcome<Found> {
     let (state, route) = (&run.runtime.state, &run.plan.route);
     let answers = run.answers_from(state, &run.plan.whole_answers()?).await?;
-    let (games, width) = (answers.game_count() as u32, answers.keys.len());
-    if games == 0 {
-        return Ok((answers, Vec::new()));
+    if answers.game_count() == 0 {
+        return Ok((answers, Solutions::of(run.runtime, Vec::new())?));
     }
-
-    let deciding: Vec<_> =
-        route.dealt_by(width).into_iter().map(|at| Arc::clone(&answers.keys[at])).collect();
-    let constant = [numbers((0..games).map(|_| 0))];
-    let deciding = if deciding.is_empty() { &constant[..] } else { &deciding };
-    let (hands, hand_of_game) = Dictionary::new(deciding)?;
-    let buckets = hands.len().min(state.config().target_partitions()) as u32;
-    let distinct = take_arrays(deciding, &UInt32Array::from(hands.firsts.clone()), None)?;
-    let bucket_of =
-        lookup::by_key(&distinct, (0..hands.len() as u32).map(|hand| hand % buckets).collect())?;
-    let bucket_of = |key: Vec<Expr>| if key.is_empty() { lit(0u32) } else { bucket_of.call(key) };
-    let numbered = || [numbers(0..games)].into_iter().chain(answers.keys.iter().cloned());
-    let deal = Deal { buckets, bucket_of: &bucket_of, games: &table_of(numbered())? };
-
-    // The first input has each game's number, key, two worths and bucket.
-    let worths = [0, 1].map(|end| {
-        Arc::new(Float64Array::from_iter(answers.worths.iter().map(|own| own[end]))) as ArrayRef
-    });
-    let mut plans = vec![table_of(
-        numbered().chain(worths).chain([numbers(hand_of_game.iter().map(|hand| hand % buckets))]),
-    )?];
-    plans.extend(route.spread(&deal, width)?);
-
-    let labels = labels(buckets as usize)?;
-    let label_of = lookup::by_key(&[numbers(0..buckets)], labels.clone().into())?;
-    let mut inputs: Vec<Arc<dyn ExecutionPlan>> = Vec::new();
-    for plan in plans {
+    let Dealt { buckets, plans } = Dealt::new(route, &answers, state.config().target_partitions())?;
+    let labels = labels(buckets)?;
+    let label_of = lookup::by_key(&[numbers(0..buckets as u32)], labels.into())?;
+    let labelled = |plan: LogicalPlan| {
         scans(&plan).iter().try_for_each(portable::check_table)?;
         let mut exprs: Vec<Expr> = plan.schema().iter().map(Expr::from).collect();
         let label = label_of.call(exprs.pop().into_iter().collect()).alias("label");
-        let key = Arc::new(Column::new("label", exprs.len()));
-        let plan =
-            LogicalPlanBuilder::from(plan).project(exprs.into_iter().chain([label]))?.build()?;
-        let plan = portable::physical(&state.optimize(&plan)?, state).await?;
-        inputs.push(Arc::new(RepartitionExec::try_new(
-            plan,
-            Partitioning::Hash(vec![key], buckets as usize),
-        )?));
-    }
-    let mut settings = run.solving.settings.clone();
-    settings.games = Some(games as usize);
-    let work = postcard::to_stdvec(&(settings, &*run.numbering, route, &answers.value))?;
-    let operator = Operator::new(Kind::Attribute(work), inputs, reply_schema());
-    let solutions = collect(run, &answers, submit(jobs, state, Arc::new(operator)).await?).await?;
-    Ok((answers, solutions))
+        state.optimize(
+            &LogicalPlanBuilder::from(plan).project(exprs.into_iter().chain([label]))?.build()?,
+        )
+    };
+    let plans: Vec<_> = plans.into_iter().map(labelled).collect::<Result<_, _>>()?;
+    let work = Work::new(run, &answers)?.to_bytes()?;
+    let attribute = |inputs: Vec<Arc<dyn ExecutionPlan>>| {
+        let shuffled = |own: Arc<dyn ExecutionPlan>| {
+            let key = Arc::new(Column::new("label", own.schema().fields().len() - 1));
+            Ok(Arc::new(RepartitionExec::try_new(own, Partitioning::Hash(vec![key], buckets))?)
+                as _)
+        };
+        let inputs = inputs.into_iter().map(shuffled).collect::<datafusion::error::Result<_>>()?;
+        Ok(Arc::new(Operator::new(Kind::Attribute(work.clone()), inputs, reply_schema())) as _)
+    };
+    let job = portable::job(&plans, state, attribute).await?;
+    let solutions = collect(run, &answers, submit(jobs, state, job).await?).await?;
+    Ok((answers, Solutions::of(run.runtime, solutions)?))
 }
 
 /// A solution for every game, or an error: never only some.

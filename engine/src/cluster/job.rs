@@ -5,10 +5,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use ballista_core::client::BallistaClient;
-use ballista_core::config::{
-    BALLISTA_BROADCAST_JOIN_THRESHOLD_BYTES, BALLISTA_SCHEDULER_MAX_PARTITIONS_PER_TASK,
-};
-use ballista_core::extension::{SessionConfigExt, SessionConfigHelperExt};
+use ballista_core::extension::SessionConfigHelperExt;
 use ballista_core::serde::protobuf::{
     CancelJobParams, CleanJobDataParams, ExecuteQueryParams, GetJobStatusParams, PartitionLocation,
     execute_query_params, execute_query_result, job_status,
@@ -22,7 +19,7 @@ use tokio::sync::watch;
 use super::codec::to_bytes;
 use super::connection::{Client, broken, connect};
 use super::guard::LOST_EXECUTOR;
-use super::stages::settle;
+use super::stages::{broadcasts, settings, settle};
 use super::{Address, MAX_MESSAGE_BYTES, leases};
 use crate::ErrorKind;
 use crate::error::{Failure, Outcome, fail};
@@ -165,13 +162,8 @@ pub(super) async fn submit(
     state: &SessionState,
     plan: Arc<dyn ExecutionPlan>,
 ) -> Outcome<impl Stream<Item = Outcome<RecordBatch>> + use<>> {
-    let config =
-        state.config().clone().with_ballista_grpc_client_max_message_size(MAX_MESSAGE_BYTES);
-    // Turning a join into a broadcast at that point would save no shuffle, and change partitionings.
-    let config = config
-        .set_usize(BALLISTA_SCHEDULER_MAX_PARTITIONS_PER_TASK, 1)
-        .set_usize(BALLISTA_BROADCAST_JOIN_THRESHOLD_BYTES, 0);
-    let bytes = to_bytes(settle(plan, config.options())?)?;
+    let config = settings(state.config(), broadcasts(&plan, state.config())?);
+    let bytes = to_bytes(settle(plan, &config)?)?;
     if bytes.len() > MAX_MESSAGE_BYTES / 2 {
         return fail(
             ErrorKind::Limit,

@@ -32,7 +32,6 @@ mod deal;
 mod guard;
 mod job;
 mod leases;
-mod lookup;
 mod operator;
 mod placement;
 mod portable;
@@ -46,7 +45,6 @@ use std::str::FromStr;
 
 pub use services::{Executor, Scheduler};
 
-use crate::error::Failure;
 use crate::{Error, ErrorKind};
 
 /// A plan carries the answers' keys and the tables that are in memory.
@@ -81,14 +79,5 @@ impl FromStr for Address {
 impl fmt::Display for Address {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "df://{}:{}", self.host, self.port)
-    }
-}
-
-impl From<postcard::Error> for Failure {
-    fn from(error: postcard::Error) -> Self {
-        Self(Error::new(
-            ErrorKind::Cluster,
-            format!("a message between nodes is malformed: {error}"),
-        ))
     }
 }

@@ -45,8 +45,6 @@ pub(super) fn distribute(mut state: SessionState, jobs: &Jobs) -> SessionState {
     options.enable_join_dynamic_filter_pushdown = false;
     options.enable_topk_dynamic_filter_pushdown = false;
     options.enable_aggregate_dynamic_filter_pushdown = false;
-    options.hash_join_single_partition_threshold = 0;
-    options.hash_join_single_partition_threshold_rows = 0;
     let rules = ballista_core::optimizer::with_ballista_optimizer_rules(state.optimizers());
     SessionStateBuilder::new_from_existing(state)
         .with_optimizer_rules(rules)
@@ -145,7 +143,9 @@ impl TableProvider for Remote {
         let state = session.as_any().downcast_ref::<SessionState>();
         let state =
             state.ok_or_else(|| internal_datafusion_err!("a job needs a SessionState"))?.clone();
-        let plan = portable::physical(&self.plan, session).await?;
+        let plan =
+            portable::job(std::slice::from_ref(&self.plan), &state, |mut own| Ok(own.remove(0)))
+                .await?;
         let job = Submission(Arc::new((self.jobs.clone(), state)), plan, self.schema());
         Ok(Arc::new(StreamingTableExec::try_new(
             self.schema(),

@@ -13,6 +13,7 @@ use datafusion::datasource::{
     MemTable, TableType, ViewTable, provider_as_source, source_as_provider,
 };
 use datafusion::error::Result;
+use datafusion::execution::SessionState;
 use datafusion::logical_expr::{Expr, LogicalPlan, TableScan};
 use datafusion::physical_plan::coalesce_partitions::CoalescePartitionsExec;
 use datafusion::physical_plan::limit::GlobalLimitExec;
@@ -22,17 +23,30 @@ use datafusion::physical_plan::{
     replace_children_if_necessary,
 };
 use datafusion::physical_planner::{DefaultPhysicalPlanner, PhysicalPlanner};
+use futures::future::try_join_all;
 use shapql_datasets::portable::{is_csv, is_files, is_read_here, pieces, to_send};
 
 use super::operator::{Kind, Operator};
-use super::stages::needs_one_task;
+use super::stages::{broadcasts, has_hash_join, needs_one_task, partitioning};
 use crate::error::Failure;
 
-/// `plan` must be optimised already.
-pub(super) async fn physical(
-    plan: &LogicalPlan,
-    session: &dyn Session,
+/// What `combine` makes of some plans, which must be optimised already. If not all of their joins can
+/// broadcast, none does.
+pub(super) async fn job(
+    plans: &[LogicalPlan],
+    state: &SessionState,
+    combine: impl Fn(Vec<Arc<dyn ExecutionPlan>>) -> Result<Arc<dyn ExecutionPlan>> + Send + Sync,
 ) -> Result<Arc<dyn ExecutionPlan>> {
+    let job = combine(try_join_all(plans.iter().map(|own| physical(own, state))).await?)?;
+    if !has_hash_join(&job)? || broadcasts(&job, state.config())? {
+        return Ok(job);
+    }
+    let mut own = state.clone();
+    *own.config_mut() = partitioning(state.config().clone());
+    combine(try_join_all(plans.iter().map(|plan| physical(plan, &own))).await?)
+}
+
+async fn physical(plan: &LogicalPlan, session: &dyn Session) -> Result<Arc<dyn ExecutionPlan>> {
     let plan = plan.clone().transform_down_with_subqueries(portable_node)?.data;
     let plan = DefaultPhysicalPlanner::default().create_physical_plan(&plan, session).await?;
     Ok(plan.transform_up(portable_operator)?.data)

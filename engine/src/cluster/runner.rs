@@ -10,10 +10,11 @@ use shapql_planner::Route;
 
 use super::connection::connect;
 use super::job::Jobs;
-use super::{Address, deal, lookup, placement};
+use super::{Address, deal, placement};
 use crate::SessionBuilder;
 use crate::error::Outcome;
-use crate::explain::solve::{Local, Run, Runner, Solved};
+use crate::explain::solve::buckets::lookup;
+use crate::explain::solve::{Found, Local, Run, Runner};
 
 /// Enough for a few executors. It is not their number, which a client cannot know.
 const MIN_PARTITIONS: usize = 8;
@@ -45,11 +46,11 @@ impl Runner for Jobs {
         })
     }
 
-    fn holds_parts(&self) -> bool {
+    fn is_local(&self) -> bool {
         false
     }
 
-    fn solve<'a>(&'a self, run: &'a Run<'a>) -> BoxFuture<'a, Outcome<Solved>> {
+    fn solve<'a>(&'a self, run: &'a Run<'a>) -> BoxFuture<'a, Outcome<Found>> {
         // A query that is run again thousands of times is far quicker in memory.
         if let Route::Rerun(_) = run.plan.route {
             Local.solve(run)
@@ -64,7 +65,7 @@ impl Runner for Jobs {
         scan: LogicalPlanBuilder,
         wanted: &BooleanBuffer,
     ) -> Outcome<LogicalPlanBuilder> {
-        let is_wanted = lookup::is_set(wanted.clone())?;
+        let is_wanted = lookup::is_set(wanted.clone().into())?;
         Ok(scan.filter(is_wanted.call(vec![ident("row_id") - lit(1i64)]))?)
     }
 

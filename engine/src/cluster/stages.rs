@@ -6,17 +6,23 @@
 
 use std::sync::Arc;
 
+use ballista_core::config::{
+    BALLISTA_BROADCAST_JOIN_THRESHOLD_BYTES, BALLISTA_SCHEDULER_MAX_PARTITIONS_PER_TASK,
+};
 use ballista_core::execution_plans::{ShuffleWriter, UnresolvedShuffleExec};
+use ballista_core::extension::SessionConfigExt;
 use ballista_scheduler::planner::{DefaultDistributedPlanner, DistributedPlanner};
 use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
 use datafusion::common::{internal_datafusion_err, not_impl_err};
-use datafusion::config::ConfigOptions;
 use datafusion::error::Result;
-use datafusion::logical_expr::JoinType::{Full, Left, LeftAnti, LeftMark, LeftSemi};
-use datafusion::physical_plan::joins::NestedLoopJoinExec;
+use datafusion::logical_expr::JoinType::{Full, Inner, Left, LeftAnti, LeftMark, LeftSemi};
+use datafusion::physical_plan::joins::{HashJoinExec, NestedLoopJoinExec, PartitionMode};
 use datafusion::physical_plan::repartition::RepartitionExec;
 use datafusion::physical_plan::union::{InterleaveExec, UnionExec};
 use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties};
+use datafusion::prelude::SessionConfig;
+
+use super::MAX_MESSAGE_BYTES;
 
 /// Every new cut hides more, so one round can call for another.
 const MAX_ROUNDS: usize = 16;
@@ -32,13 +38,59 @@ pub(super) fn needs_one_task(plan: &Plan) -> bool {
     plan.downcast_ref().is_some_and(keeps_left) && plan.output_partitioning().partition_count() > 1
 }
 
+fn cut(plan: &Plan, config: &SessionConfig) -> Result<Vec<Arc<dyn ShuffleWriter>>> {
+    DefaultDistributedPlanner::new()
+        .plan_query_stages(&"".into(), Arc::clone(plan), config.options())
+        .map_err(|error| error.into_datafusion())
+}
+
+/// The settings under which no optimiser, ours or the scheduler's, chooses to broadcast a side of a join.
+pub(super) fn partitioning(mut config: SessionConfig) -> SessionConfig {
+    let options = &mut config.options_mut().optimizer;
+    options.hash_join_single_partition_threshold = 0;
+    options.hash_join_single_partition_threshold_rows = 0;
+    config
+}
+
+/// The settings of a job. Ballista either turns every broadcast into a shuffle, or may also do the reverse,
+/// which changes partitionings that later operators rely on.
+pub(super) fn settings(config: &SessionConfig, broadcasts: bool) -> SessionConfig {
+    partitioning(config.clone())
+        .with_ballista_grpc_client_max_message_size(MAX_MESSAGE_BYTES)
+        .set_usize(BALLISTA_SCHEDULER_MAX_PARTITIONS_PER_TASK, 1)
+        .set_usize(BALLISTA_BROADCAST_JOIN_THRESHOLD_BYTES, if broadcasts { usize::MAX } else { 0 })
+}
+
+/// Whether all joins are inner ones whose small side goes to every task, and Ballista will leave them so.
+/// Their large sides are then never shuffled.
+pub(super) fn broadcasts(plan: &Plan, config: &SessionConfig) -> Result<bool> {
+    let is_other = |node: &Plan| {
+        let is_broadcast = |join: &HashJoinExec| {
+            *join.partition_mode() == PartitionMode::CollectLeft && *join.join_type() == Inner
+        };
+        Ok(node.is::<InterleaveExec>()
+            || node.downcast_ref().is_some_and(|join| !is_broadcast(join)))
+    };
+    if plan.exists(is_other)? || !has_hash_join(plan)? {
+        return Ok(false);
+    }
+    for stage in cut(plan, &settings(config, true))? {
+        if stage.children()[0].exists(|node| Ok(node.is::<RepartitionExec>() || is_other(node)?))? {
+            return Ok(false);
+        }
+    }
+    Ok(true)
+}
+
+pub(super) fn has_hash_join(plan: &Plan) -> Result<bool> {
+    plan.exists(|node| Ok(node.is::<HashJoinExec>()))
+}
+
 /// An equivalent plan, in whose stages no task depends on another.
-pub(super) fn settle(mut plan: Plan, options: &ConfigOptions) -> Result<Plan> {
+pub(super) fn settle(mut plan: Plan, config: &SessionConfig) -> Result<Plan> {
     for _ in 0..MAX_ROUNDS {
         plan = plan.transform_up(without_interleaving)?.data;
-        let stages = DefaultDistributedPlanner::new()
-            .plan_query_stages(&"".into(), Arc::clone(&plan), options)
-            .map_err(|error| error.into_datafusion())?;
+        let stages = cut(&plan, config)?;
         let mut is_settled = true;
         for stage in &stages {
             let body = stage.children()[0];

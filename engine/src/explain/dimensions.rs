@@ -16,7 +16,7 @@ use super::players::{Endogenous, Numbering, stored};
 use super::solve::{self, Explained, Retreat, Running, Settings};
 use crate::Phase;
 use crate::error::Outcome;
-use crate::runtime::Runtime;
+use crate::runtime::{Held, Runtime};
 use crate::semirings::Provenance;
 
 #[derive(Debug, Clone)]
@@ -41,6 +41,7 @@ pub(super) struct Dimension {
 pub(super) struct Ready {
     pub dimensions: Dimensions,
     parts: Option<(Parts, Vec<Vec<RecordBatch>>)>,
+    held: Held,
 }
 
 fn with_tables<T>(
@@ -134,7 +135,7 @@ impl Dimensions {
 
         let has_one_pass = match self.all[0].plan.route {
             Route::Relations(_) | Route::Shares(_)
-                if Running::of(runtime).holds_parts() && !self.stays_here() =>
+                if Running::of(runtime).is_local() && !self.stays_here() =>
             {
                 self.explain.is_change() || self.tables.iter().all(is_grouped)
             }
@@ -146,11 +147,18 @@ impl Dimensions {
         };
         let parts = if has_one_pass { with_tables(&self.tables, None, plan)? } else { None };
         let saves_passes = self.explain.is_change() || self.all.len() > 1;
-        let parts = match parts.filter(|own| own.are_merged() || saves_passes) {
-            Some(parts) => Some(runtime.map(&parts.plan, Ok).await.map(|rows| (parts, rows))?),
-            None => None,
-        };
-        Ok(Ready { dimensions: self, parts })
+        let (held, mut read) = (runtime.held("the sums of groups"), None);
+        if let Some(parts) = parts.filter(|own| own.are_merged() || saves_passes) {
+            read = match runtime.batches(&parts.plan, &held).await {
+                // The routes can do without them, and spill.
+                Err(failure) if failure.is_of_memory() => None,
+                rows => Some((parts, rows?)),
+            };
+        }
+        if read.is_none() {
+            held.free();
+        }
+        Ok(Ready { dimensions: self, parts: read, held })
     }
 }
 
@@ -163,7 +171,7 @@ impl Ready {
     ) -> Outcome<Option<(Played, Vec<(usize, ArrayRef)>)>> {
         let Some((parts, all)) = &self.parts else { return Ok(None) };
         let plan = parts.of_dimension(at)?;
-        let rows = runtime.map(&fill(&plan, all)?, Ok).await?;
+        let rows = runtime.batches(&fill(&plan, all)?, &self.held).await?;
         let played = parts.played(&plan, &rows)?;
         let of_batch = |batch: &RecordBatch| {
             played

@@ -17,8 +17,8 @@ pub(super) async fn tell(
     condition: &str,
     explained: &mut Explained,
 ) -> Outcome<()> {
-    let (solution, is_missing) =
-        (&mut explained.solutions[0], explained.answers.worths[0][1] == Some(1.0));
+    let (mut solution, is_missing) =
+        (explained.solutions.take(0)?, explained.answers.worths[0][1] == Some(1.0));
     let mut lost = None;
     for (rows, place) in missing.places.iter().take_while(|_| is_missing) {
         if runtime.rows(rows).await?.num_rows() > 0 {
@@ -63,5 +63,5 @@ pub(super) async fn tell(
             )),
         }
     }
-    Ok(())
+    explained.solutions.put(0, solution)
 }

@@ -147,7 +147,7 @@ impl PartitionStream for Scan {
     fn execute(&self, _context: Arc<TaskContext>) -> SendableRecordBatchStream {
         let Explanation { dimensions, layout, missing } = self.explanation.clone();
         let mut runtime = Runtime::new(self.state.clone());
-        if dimensions.stays_here() && !Running::of(&runtime).holds_parts() {
+        if dimensions.stays_here() && !Running::of(&runtime).is_local() {
             runtime.state = here(runtime.state.clone());
             runtime.state.config_mut().set_extension(Arc::new(Running(Arc::new(Local))));
         }

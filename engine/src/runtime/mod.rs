@@ -1,11 +1,16 @@
-//! What an explanation works with: DataFusion for its plans, and a pool of threads for its games.
+//! What an explanation works with: DataFusion for its plans, a pool of threads for its games, an account
+//! of its `memory`, and a `shelf` for what does not fit.
 //!
 //! A statement hands these on as extensions of its configuration. This folder imports no other.
 
+mod lock;
+mod memory;
 mod progress;
+mod shelf;
+mod warnings;
 
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
+use std::sync::{Arc, OnceLock};
 
 use datafusion::arrow::array::{AsArray, RecordBatch};
 use datafusion::arrow::compute::concat_batches;
@@ -16,14 +21,18 @@ use datafusion::execution::context::QueryPlanner;
 use datafusion::execution::{SessionState, SessionStateBuilder};
 use datafusion::functions_aggregate::expr_fn::count;
 use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder, lit};
-use datafusion::physical_plan::{ExecutionPlan, collect, execute_stream_partitioned};
+use datafusion::physical_plan::{ExecutionPlan, execute_stream, execute_stream_partitioned};
 use datafusion::physical_planner::{DefaultPhysicalPlanner, PhysicalPlanner};
 use futures::TryStreamExt;
 use futures::future::try_join_all;
 use rayon::{ThreadPool, ThreadPoolBuilder};
 
+pub(crate) use lock::locked;
+pub(crate) use memory::{Held, bytes_of, memory_limit};
 pub(crate) use progress::{Listener, Reporter};
 pub use progress::{Phase, Progress};
+pub(crate) use shelf::{Shelf, Shelved};
+pub(crate) use warnings::Warnings;
 
 use crate::error::{Failure, Outcome};
 use crate::{Error, ErrorKind};
@@ -56,55 +65,6 @@ impl Threads {
 
 /// The parts that an explanation's plans are cut into, where that is not the number of threads.
 pub(crate) struct Partitions(pub usize);
-
-/// The warnings of one statement.
-#[derive(Default)]
-pub(crate) struct Warnings {
-    all: Mutex<Vec<String>>,
-    /// The marks on the guesses about files that are among them.
-    marks: Mutex<Vec<Arc<AtomicBool>>>,
-    /// The names of types, each with why a column has it.
-    causes: Mutex<Vec<(String, String)>>,
-}
-
-fn locked<T>(list: &Mutex<T>) -> MutexGuard<'_, T> {
-    list.lock().unwrap_or_else(PoisonError::into_inner)
-}
-
-impl Warnings {
-    pub fn add(&self, messages: impl IntoIterator<Item = String>) {
-        let mut all = locked(&self.all);
-        for message in messages {
-            if !all.contains(&message) {
-                all.push(message);
-            }
-        }
-    }
-
-    pub fn keep_for_failure(&self, marks: Vec<Arc<AtomicBool>>, causes: Vec<(String, String)>) {
-        locked(&self.marks).extend(marks);
-        *locked(&self.causes) = causes;
-    }
-
-    /// Why the columns have the types that an error names.
-    pub fn causes(&self, error: &Error) -> Vec<String> {
-        let (message, causes) = (error.message(), locked(&self.causes));
-        let is_named =
-            |own: &str| message.contains(own) || own == "Utf8" && message.contains("cast string");
-        causes.iter().filter(|own| is_named(&own.0)).map(|own| own.1.clone()).collect()
-    }
-
-    /// The warnings of a statement that fails are not read, so the next is told its guesses.
-    pub fn failed(&self, error: Error) -> Error {
-        locked(&self.marks).drain(..).for_each(|mark| mark.store(false, Ordering::Relaxed));
-        let causes = self.causes(&error);
-        error.noting(&causes)
-    }
-
-    pub fn all(&self) -> Vec<String> {
-        locked(&self.all).clone()
-    }
-}
 
 /// One run of an explanation. Dropping it interrupts the solvers.
 pub(crate) struct Runtime {
@@ -144,6 +104,10 @@ impl Runtime {
         self.threads.count
     }
 
+    pub fn held(&self, what: &str) -> Held {
+        Held::new(&self.state, what)
+    }
+
     pub fn warn(&self, message: String) {
         if let Some(warnings) = self.state.config().get_extension::<Warnings>() {
             warnings.add([message]);
@@ -181,6 +145,12 @@ impl Runtime {
         try_join_all(tasks).await
     }
 
+    /// The batches of a plan by partition, which count as `held`.
+    pub async fn batches(&self, plan: &LogicalPlan, held: &Held) -> Outcome<Vec<Vec<RecordBatch>>> {
+        let held = held.clone();
+        self.map(plan, move |batch| held.grow(bytes_of(batch.columns())).map(|()| batch)).await
+    }
+
     /// The rows of a plan, in its order.
     pub async fn rows(&self, plan: &LogicalPlan) -> Outcome<RecordBatch> {
         rows(&self.state, plan).await
@@ -203,7 +173,13 @@ pub(crate) async fn rows(state: &SessionState, plan: &LogicalPlan) -> Outcome<Re
         .map(|field| (**field).clone().with_nullable(true))
         .collect::<Vec<_>>();
     let schema = Arc::new(datafusion::arrow::datatypes::Schema::new(fields));
-    Ok(concat_batches(&schema, &collect(plan, state.task_ctx()).await?)?)
+    let (mut stream, mut batches) = (execute_stream(plan, state.task_ctx())?, Vec::new());
+    let held = Held::new(state, "the rows that are read");
+    while let Some(batch) = stream.try_next().await? {
+        held.grow(2 * bytes_of(batch.columns()))?;
+        batches.push(batch);
+    }
+    Ok(concat_batches(&schema, &batches)?)
 }
 
 #[derive(Debug)]

@@ -60,6 +60,7 @@ impl Reporter {
     }
 
     pub fn found_answers(&self, total: usize) {
+        self.done.store(0, Ordering::Relaxed);
         self.total.store(total, Ordering::Relaxed);
         self.enter(Phase::Solving);
     }

@@ -38,8 +38,8 @@ impl SessionBuilder {
         Self { threads: Some(threads), ..self }
     }
 
-    /// The bytes that joins, sorts and aggregates may hold. Past that they spill to disk or fail.
-    /// Lineages and circuits are not counted; `MAX_NODES` bounds those.
+    /// The bytes that statements may hold together: for joins, sorts and aggregates, and for lineages,
+    /// circuits and values. Past that they spill to disk, or fail with [`ErrorKind::Limit`].
     #[must_use]
     pub fn memory_limit(self, bytes: usize) -> Self {
         Self { memory_limit: Some(bytes), ..self }

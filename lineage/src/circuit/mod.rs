@@ -10,7 +10,7 @@ pub(crate) mod tables;
 
 use std::sync::Arc;
 
-pub(crate) use sampled::{DRAWS, Hard};
+pub(crate) use sampled::{DRAWS, Draws, Hard};
 
 use crate::{Formula, Node};
 use tables::Tables;
@@ -41,7 +41,8 @@ pub(crate) enum Block {
 pub(crate) struct Graph {
     /// The wiring. Its gates are ANDs only where `kinds` says so.
     pub wires: Formula,
-    pub kinds: Vec<Kind>,
+    /// The gates after these are ANDs.
+    kinds: Vec<Kind>,
     pub blocks: Vec<Block>,
 }
 
@@ -54,7 +55,12 @@ impl Default for Graph {
 impl Graph {
     /// A formula in which no function reads a variable twice is a circuit as it stands.
     pub fn read_once(wires: Formula) -> Self {
-        Self { kinds: vec![Kind::And; wires.gates.len()], wires, blocks: Vec::new() }
+        Self { kinds: Vec::new(), wires, blocks: Vec::new() }
+    }
+
+    #[inline]
+    pub fn kind(&self, gate: usize) -> Kind {
+        self.kinds.get(gate).copied().unwrap_or(Kind::And)
     }
 
     #[inline]
@@ -63,9 +69,7 @@ impl Graph {
     }
 
     pub fn and(&mut self, inputs: impl IntoIterator<Item = Node>) -> Node {
-        let node = self.wires.and(inputs);
-        self.kinds.resize(self.wires.gates.len(), Kind::And);
-        node
+        self.wires.and(inputs)
     }
 
     pub fn or(&mut self, inputs: impl IntoIterator<Item = Node>) -> Node {
@@ -99,6 +103,7 @@ impl Graph {
     }
 
     fn push(&mut self, kind: Kind, inputs: impl IntoIterator<Item = Node>) -> Node {
+        self.kinds.resize(self.wires.gates.len(), Kind::And);
         self.kinds.push(kind);
         Node::gate(self.wires.gates.push(inputs))
     }

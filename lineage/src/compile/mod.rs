@@ -21,6 +21,7 @@ pub(crate) use terms::multiply_out;
 
 use crate::circuit::{Block, Graph, Hard, tables};
 use crate::formula::{Dnf, deeper};
+use crate::memory::Held;
 use crate::{Error, Formula, Node, Options, Result};
 use terms::{Skeleton, Terms};
 
@@ -29,6 +30,9 @@ use terms::{Skeleton, Terms};
 const TINY_CORE: usize = 7;
 /// A wire that is rebuilt for a decision weighs about as much as this many table cells.
 const WIRE_COST: u64 = 16;
+/// About what compiling holds for a wire of the formula, and for a node of the limit that is no table cell.
+const WIRE_BYTES: usize = 100;
+const NODE_BYTES: usize = 2;
 
 /// Which gates the circuit may have.
 #[derive(Clone, Copy, PartialEq)]
@@ -53,7 +57,7 @@ pub(crate) fn compile(
         graph: Graph::default(),
         terms: Terms::default(),
         compiled: FxHashMap::default(),
-        budget: Budget { left: options.max_nodes, options },
+        budget: Budget { left: options.max_nodes, options, held: options.hold(0)? },
         target,
     };
     let is_clause = |node: &Node| {
@@ -66,9 +70,13 @@ pub(crate) fn compile(
     let any_clause = !root.positive();
     let clauses = is_dnf.then(|| multiply_out(formula, any_clause, &variable, &mut { usize::MAX }));
     let node = match clauses.flatten() {
-        Some(clauses) => compiler.clauses(Dnf::over_nodes(clauses))?.negate_if(root != any_clause),
+        Some(clauses) => {
+            compiler.budget.held.grow(WIRE_BYTES * clauses.items().len())?;
+            compiler.clauses(Dnf::over_nodes(clauses))?.negate_if(root != any_clause)
+        }
         None => {
             let term = compiler.terms.import(formula, root);
+            compiler.budget.held.grow(WIRE_BYTES * compiler.terms.formula.gates.items().len())?;
             compiler.term(term)?
         }
     };
@@ -95,6 +103,7 @@ pub(crate) fn sample_whole(formula: &Formula, root: Node) -> (Graph, Node) {
 struct Budget<'a> {
     left: u64,
     options: &'a Options,
+    held: Held<'a>,
 }
 
 impl Budget<'_> {
@@ -102,7 +111,7 @@ impl Budget<'_> {
         self.options.check_interrupt()?;
         let limit = self.options.max_nodes;
         self.left = self.left.checked_sub(nodes).ok_or(Error::TooManyNodes { limit })?;
-        Ok(())
+        self.held.grow(NODE_BYTES * nodes as usize)
     }
 }
 
@@ -215,7 +224,7 @@ impl Compiler<'_> {
         if self.target != Target::Gates && nested.is_none() {
             let (left, options) = (self.budget.left, self.budget.options);
             if let Some(tables) = tables::plan(core, left as f64, options)? {
-                self.budget.spend(left.min(tables.work() as u64))?;
+                self.budget.left -= left.min(tables.work() as u64);
                 let inputs = core.inputs.iter().copied();
                 return Ok(self.graph.block(Block::Tables(Arc::new(tables)), inputs));
             }

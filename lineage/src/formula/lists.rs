@@ -21,6 +21,13 @@ impl<T> Lists<T> {
         Self { starts, items: Vec::with_capacity(items) }
     }
 
+    /// `items`, cut into lists of these lengths.
+    pub fn cut(items: Vec<T>, lengths: &[u32]) -> Self {
+        let mut starts = Self::with_capacity(lengths.len(), 0).starts;
+        lengths.iter().for_each(|&own| starts.push(starts[starts.len() - 1] + own as usize));
+        Self { starts, items }
+    }
+
     pub fn len(&self) -> usize {
         self.starts.len() - 1
     }

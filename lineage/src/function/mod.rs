@@ -132,14 +132,14 @@ impl Function {
 
     /// Builds each gate again with `make`, inputs first. Variables past `variables` stay as they are.
     fn rebuild(&self, variables: &[Node], mut make: impl FnMut(Kind, Vec<Node>) -> Node) -> Node {
-        let mut gates = vec![Node::TRUE; self.graph.kinds.len()];
+        let mut gates = vec![Node::TRUE; self.graph.wires.gates.len()];
         let read = |gates: &[Node], node: Node| {
             let known = if node.is_variable() { variables } else { gates }.get(node.index());
             known.map_or(node, |&other| node.sign(other))
         };
         for gate in self.graph.wires.reachable(self.root) {
             let inputs = self.graph.inputs(gate).iter().map(|&input| read(&gates, input)).collect();
-            gates[gate] = make(self.graph.kinds[gate], inputs);
+            gates[gate] = make(self.graph.kind(gate), inputs);
         }
         read(&gates, self.root)
     }
@@ -201,9 +201,9 @@ impl Function {
 
     fn program(&self, options: &Options) -> Result<Program> {
         if self.is_circuit {
-            return Ok(Shapes::fold_circuit(&self.graph, self.root)?.program);
+            return Ok(Shapes::fold_circuit(&self.graph, self.root).program);
         }
         let (graph, root) = compile(&self.graph.wires, self.root, Target::Exact, options)?;
-        Ok(Shapes::fold_circuit(&graph, root)?.program)
+        Ok(Shapes::fold_circuit(&graph, root).program)
     }
 }

@@ -8,8 +8,9 @@ use num_bigint::BigInt;
 use num_rational::BigRational;
 use num_traits::{ToPrimitive, Zero};
 
-use super::real::{Real, shortest_decimal};
+use super::real::Real;
 use super::{Operation, Rounding};
+use crate::kernel::exact::shortest_decimal;
 
 /// A rational number.
 #[derive(Debug, Clone)]

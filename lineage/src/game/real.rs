@@ -8,6 +8,7 @@ use num_traits::{Signed, ToPrimitive, Zero};
 
 use super::{Operation, Rounding};
 use crate::Value;
+use crate::kernel::exact::shortest_decimal;
 
 /// Doubles this close, relative to their size, are taken to be one number that was rounded in two
 /// ways. Without that, a value that ties with an average would fall on either side by chance.
@@ -223,13 +224,4 @@ impl Real for BigRational {
         };
         terms.into_iter().map(add).collect()
     }
-}
-
-/// The digits and the power of ten with which a float is printed, if it is finite.
-pub(super) fn shortest_decimal(value: impl std::fmt::LowerExp) -> Option<(i128, i16)> {
-    let text = format!("{value:e}");
-    let (mantissa, exponent) = text.split_once('e')?;
-    let (whole, places) = mantissa.split_once('.').unwrap_or((mantissa, ""));
-    let digits = format!("{whole}{places}").parse().ok()?;
-    Some((digits, exponent.parse::<i16>().ok()?.checked_sub(places.len() as i16)?))
 }

@@ -359,6 +359,5 @@ pub(super) fn attribution(mut shares: Shares<Value>, method: Method) -> Attribut
             && value.fraction.as_ref().is_none_or(|f| *f.numer() == 0.into())
     };
     shares.retain(|share| !is_zero(&share.1));
-    let players = shares.iter().map(|share| share.0).zip(0..).collect();
-    Attribution::new(players, shares.into_iter().map(|share| share.1).collect(), method)
+    Attribution::of_each(shares, method)
 }

@@ -26,14 +26,17 @@ const MAX_WORK: f64 = 4e11;
 
 /// A probability as its shortest decimal.
 pub(crate) fn written(chance: f64) -> BigRational {
-    let text = format!("{chance:e}");
-    let (digits, exponent) = text.split_once('e').unwrap_or_default();
-    let places = digits.len().saturating_sub(2) as u32
-        + exponent.parse::<i32>().map_or(0, i32::unsigned_abs);
-    BigRational::new(
-        digits.replace('.', "").parse().unwrap_or_default(),
-        BigInt::from(10).pow(places),
-    )
+    let (digits, exponent) = shortest_decimal(chance).unwrap_or_default();
+    BigRational::new(digits.into(), BigInt::from(10).pow(exponent.unsigned_abs().into()))
+}
+
+/// The digits and the power of ten with which a float is printed, if it is finite.
+pub(crate) fn shortest_decimal(value: impl std::fmt::LowerExp) -> Option<(i128, i16)> {
+    let text = format!("{value:e}");
+    let (mantissa, exponent) = text.split_once('e')?;
+    let (whole, places) = mantissa.split_once('.').unwrap_or((mantissa, ""));
+    let digits = format!("{whole}{places}").parse().ok()?;
+    Some((digits, exponent.parse::<i16>().ok()?.checked_sub(places.len() as i16)?))
 }
 
 /// The probabilities of a program's classes, if it has any.

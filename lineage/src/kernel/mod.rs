@@ -19,13 +19,15 @@ mod fold;
 pub(crate) mod gauss;
 mod pass;
 mod product;
+mod program;
 pub(crate) mod quadrature;
 mod residues;
 pub(crate) mod sample;
-mod uncertain;
+pub(crate) mod uncertain;
 mod weigh;
 
-pub(crate) use fold::{Folded, Program, Shapes};
+pub(crate) use fold::Shapes;
 pub(crate) use product::{Factors, Product};
+pub(crate) use program::{Folded, Program, check_read_once};
 pub(crate) use residues::Modulus;
 pub(crate) use weigh::weigh;

@@ -1,13 +1,14 @@
 //! One forward and one backward sweep: a program's probability and all its derivatives.
 
+use std::sync::{Mutex, PoisonError};
+
 use multiversion::multiversion;
-use rand::SeedableRng;
-use rand_xoshiro::Xoshiro256PlusPlus;
 
 use super::Program;
 use crate::circuit::field::{Block as Lanes, Field, LANES, Odds};
 use crate::circuit::tables::Scratch;
-use crate::circuit::{Block, Hard, Kind};
+use crate::circuit::{Block, Draws, Hard, Kind};
+use crate::memory::Held;
 use crate::{Error, Node, Options, Result};
 
 /// Estimates a sampled block from its inputs' odds, and writes its derivatives.
@@ -23,6 +24,7 @@ pub(crate) struct Pass<'a, V> {
     adjoints: Vec<V>,
     inputs: Vec<Odds<V>>,
     tables: Scratch<V>,
+    held: Option<Held<'a>>,
     /// After a run: the derivative by one player of each class.
     pub derivatives: Vec<V>,
 }
@@ -37,6 +39,7 @@ impl<'a, V: Copy> Pass<'a, V> {
             adjoints: Vec::new(),
             inputs: Vec::new(),
             tables: Scratch::default(),
+            held: None,
             derivatives: Vec::new(),
         }
     }
@@ -50,6 +53,9 @@ impl<'a, V: Copy> Pass<'a, V> {
         estimator: Option<Estimator<'_, V>>,
     ) -> Result<Odds<V>> {
         self.options.check_interrupt()?;
+        if self.held.is_none() {
+            self.held = Some(self.options.hold(self.program.bytes_of_pass(size_of::<V>()))?);
+        }
         self.forward(field, point, estimator)?;
         self.backward(field);
         Ok(read(&self.gates, point, self.program.root))
@@ -116,6 +122,27 @@ impl<'a, V: Copy> Pass<'a, V> {
         let sums = if node.is_variable() { &mut self.derivatives } else { &mut self.adjoints };
         let sum = &mut sums[node.index()];
         *sum = if node.is_negated() { field.sub(*sum, amount) } else { field.add(*sum, amount) };
+    }
+}
+
+/// Passes that no thread is using. Their memory is costly to fault in again.
+pub(crate) struct Passes<'a> {
+    program: &'a Program,
+    options: &'a Options,
+    idle: Mutex<Vec<Pass<'a, Lanes<LANES>>>>,
+}
+
+impl<'a> Passes<'a> {
+    pub fn new(program: &'a Program, options: &'a Options) -> Self {
+        Self { program, options, idle: Mutex::default() }
+    }
+
+    pub fn lend<T>(&self, work: impl FnOnce(&mut Pass<'a, Lanes<LANES>>) -> T) -> T {
+        let idle = || self.idle.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut pass = idle().pop().unwrap_or_else(|| Pass::new(self.program, self.options));
+        let result = work(&mut pass);
+        idle().push(pass);
+        result
     }
 }
 
@@ -186,9 +213,10 @@ pub(crate) fn run_lanes(
     point: Odds<Lanes<LANES>>,
     seed: u64,
 ) -> Result<Odds<Lanes<LANES>>> {
-    let mut random = Xoshiro256PlusPlus::seed_from_u64(seed);
-    let mut estimate =
-        |hard: &Hard, inputs: &[_], slopes: &mut [_]| hard.estimate(inputs, slopes, &mut random);
+    let mut draws = None;
+    let mut estimate = |hard: &Hard, inputs: &[_], slopes: &mut [_]| {
+        hard.estimate(inputs, slopes, draws.get_or_insert_with(|| Draws::new(seed)))
+    };
     let program = pass.program;
     pass.run(&program.field::<LANES>(), |class| program.at(point, class), Some(&mut estimate))
 }

@@ -13,7 +13,7 @@ use rayon::prelude::*;
 
 use super::fold::Colours;
 use super::pass::Pass;
-use super::{Folded, Program, Shapes};
+use super::{Program, Shapes};
 use crate::circuit::complex::{Complex, Complexes};
 use crate::circuit::field::{Block, Field, LANES, Odds};
 use crate::compile::{Target, compile};
@@ -69,7 +69,8 @@ impl Product {
                 other => other,
             })?;
         let colours = Colours { from: players as usize, of: of.clone() };
-        let Folded { program, players: mut all } = Shapes::fold_coloured(&graph, root, colours)?;
+        let folded = Shapes::fold_coloured(&graph, root, colours);
+        let (mut all, program) = (folded.players(), folded.program);
         let mut colours = vec![None; program.sizes.len()];
         for (mark, class) in all.split_off(all.partition_point(|own| own.0 < players)) {
             colours[class as usize] = Some(of[(mark - players) as usize]);

@@ -9,13 +9,12 @@
 
 use std::array::from_fn;
 use std::f64::consts::FRAC_PI_2;
-use std::sync::{Mutex, PoisonError};
 
 use rayon::prelude::*;
 
 use super::Program;
 use super::gauss::{self, MAX_POINTS, Point, TAIL};
-use super::pass::{Pass, run_lanes};
+use super::pass::{Pass, Passes, run_lanes};
 use crate::circuit::field::{Block, Doubles, Field, LANES, Odds, at_angles};
 use crate::{Error, Options, Result};
 
@@ -63,7 +62,7 @@ pub(crate) fn shapley(program: &Program, options: &Options) -> Result<Vec<f64>> 
     let all =
         if is_certain { f64::from(program.holds(true)) } else { probability(program, options)? };
     let total = all - f64::from(program.holds(false));
-    let integrator = Integrator { program, options, idle: Mutex::default() };
+    let integrator = Integrator { program, options, passes: Passes::new(program, options) };
     let players = program.players();
     let balanced = |values: &[f64]| {
         let shares = || values.iter().zip(&program.sizes).map(|(v, &size)| v * f64::from(size));
@@ -134,8 +133,7 @@ struct Job {
 struct Integrator<'a> {
     program: &'a Program,
     options: &'a Options,
-    /// Passes that no thread is using. Their memory is costly to fault in again.
-    idle: Mutex<Vec<Pass<'a, Block<LANES>>>>,
+    passes: Passes<'a>,
 }
 
 impl Integrator<'_> {
@@ -152,9 +150,8 @@ impl Integrator<'_> {
     /// An angle past which a monotone function all but surely holds. The values that are left add up to
     /// the chance that it does not.
     fn saturation(&self) -> Result<f64> {
-        let mut pass = Pass::new(self.program, self.options);
-        let mut least = |angles: Block<LANES>| {
-            let fails = run_lanes(&mut pass, at_angles(angles), 0)?.no;
+        let least = |angles: Block<LANES>| {
+            let fails = self.passes.lend(|pass| run_lanes(pass, at_angles(angles), 0))?.no;
             Ok(angles[fails.iter().take_while(|&&own| own < SATURATED).count().max(1) - 1])
         };
         let rough = least(from_fn(|lane| FRAC_PI_2 / 3f64.powi(lane as i32)))?;
@@ -207,6 +204,7 @@ impl Integrator<'_> {
     }
 
     fn run_all(&self, jobs: &[Job]) -> Result<Vec<Vec<Sums>>> {
+        let _held = self.options.hold(jobs.len() * self.program.sizes.len() * size_of::<Sums>())?;
         if self.program.work() < PARALLEL_WORK {
             jobs.iter().map(|job| self.run(job)).collect()
         } else {
@@ -227,12 +225,10 @@ impl Integrator<'_> {
         if !self.options.vector_lanes {
             return Ok(self.lane_by_lane(job)?.iter().map(weigh).collect());
         }
-        let idle = || self.idle.lock().unwrap_or_else(PoisonError::into_inner);
-        let mut pass = idle().pop().unwrap_or_else(|| Pass::new(self.program, self.options));
-        run_lanes(&mut pass, job.odds, 0)?;
-        let sums = pass.derivatives.iter().map(weigh).collect();
-        idle().push(pass);
-        Ok(sums)
+        self.passes.lend(|pass| {
+            run_lanes(pass, job.odds, 0)?;
+            Ok(pass.derivatives.iter().map(weigh).collect())
+        })
     }
 
     fn lane_by_lane(&self, job: &Job) -> Result<Vec<Block<LANES>>> {

@@ -11,7 +11,7 @@ use rand_xoshiro::Xoshiro256PlusPlus;
 use rayon::prelude::*;
 
 use super::Program;
-use super::pass::{Pass, run_lanes};
+use super::pass::{Pass, Passes, run_lanes};
 use crate::circuit::DRAWS;
 use crate::circuit::field::{Block, Doubles, Field, LANES, at_angles};
 use crate::formula::mix;
@@ -89,9 +89,10 @@ pub(crate) fn estimate(program: &Program, total: f64, options: &Options) -> Resu
         FRAC_PI_2 / (blocks * LANES * DRAWS) as f64,
         blocks as f64 * program.work() * STEPS_PER_WORK,
     );
+    let passes = Passes::new(program, options);
     let one = |random: &mut Random| {
         Ok(Replicate {
-            values: replicate(&mut Pass::new(program, options), options, random, blocks)?,
+            values: passes.lend(|pass| replicate(pass, options, random, blocks))?,
             steps,
             scale: 1.0,
         })
@@ -108,9 +109,10 @@ pub(crate) fn estimate(program: &Program, total: f64, options: &Options) -> Resu
 
 /// That the function holds.
 pub(crate) fn probability(program: &Program, options: &Options) -> Result<Estimates> {
+    let passes = Passes::new(program, options);
     let one = |random: &mut Random| {
         let point = Doubles::<LANES>::FLUSHING.odds([1.0; LANES]);
-        let holds = run_lanes(&mut Pass::new(program, options), point, random.random())?.yes;
+        let holds = passes.lend(|pass| run_lanes(pass, point, random.random()))?.yes;
         Ok(Replicate {
             values: vec![holds.iter().sum::<f64>() / LANES as f64],
             steps: program.work() * STEPS_PER_WORK,

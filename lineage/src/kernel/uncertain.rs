@@ -2,12 +2,11 @@
 
 use rustc_hash::FxHashMap;
 
-use super::fold::sort_players;
-use super::{Folded, Program};
-use crate::circuit::field::{Block, Doubles, Odds, lanes};
+use super::{Folded, Program, check_read_once};
+use crate::circuit::field::{Block, Doubles, Field, Odds, lanes};
 use crate::circuit::{Graph, Kind};
 use crate::formula::deeper;
-use crate::{Node, Options, Result};
+use crate::{Formula, Node, Options, Result};
 
 /// A node of the program, and the least variable under it.
 type Copied = (Node, u32);
@@ -15,7 +14,7 @@ type Copied = (Node, u32);
 struct Copier<'a> {
     graph: &'a Graph,
     program: Program,
-    players: Vec<(u32, u32)>,
+    members: Vec<u32>,
     /// None if no node is read twice.
     known: Option<FxHashMap<Node, Copied>>,
     /// The inputs of the gates that are being copied.
@@ -29,9 +28,8 @@ impl Copier<'_> {
             Some(&known) => known,
             None if own.is_constant() => (own, u32::MAX),
             None if own.is_variable() => {
-                let class = self.program.new_class();
-                self.players.push((own.index() as u32, class.index() as u32));
-                (class, own.index() as u32)
+                self.members.push(own.index() as u32);
+                (self.program.new_class(1), own.index() as u32)
             }
             None => deeper(|| self.gate(own.index())),
         };
@@ -40,7 +38,7 @@ impl Copier<'_> {
     }
 
     fn gate(&mut self, gate: usize) -> Copied {
-        let (start, mut kind) = (self.pending.len(), self.graph.kinds[gate]);
+        let (start, mut kind) = (self.pending.len(), self.graph.kind(gate));
         for &input in self.graph.inputs(gate) {
             let copied = self.input(input);
             self.pending.push(copied);
@@ -60,27 +58,67 @@ impl Copier<'_> {
 }
 
 impl Folded {
-    pub fn uncertain(
-        graph: &Graph,
-        root: Node,
-        is_read_once: bool,
-        options: &Options,
-    ) -> Result<Self> {
+    pub fn uncertain(graph: &Graph, root: Node, is_read_once: bool, options: &Options) -> Self {
         let known = (!is_read_once).then(FxHashMap::default);
         let mut copier = Copier {
             graph,
             program: Program::new(root),
-            players: Vec::new(),
+            members: Vec::new(),
             known,
             pending: Vec::new(),
         };
         let root = copier.input(root).0;
-        let Copier { mut program, players, .. } = copier;
+        let Copier { mut program, members, .. } = copier;
         program.root = root;
-        program.sizes.fill(1);
-        program.chances = players.iter().map(|own| options.chance(own.0)).collect();
-        Ok(Self { program, players: sort_players(players)? })
+        program.chances = members.iter().map(|&own| options.chance(own)).collect();
+        program.least_chance =
+            program.chances.iter().copied().filter(|&own| own > 0.0).fold(1.0, f64::min);
+        Self { program, members }
     }
+}
+
+/// One walk over a read-once formula, which needs no program.
+struct Walk<'a> {
+    formula: &'a Formula,
+    options: &'a Options,
+    variables: Vec<u32>,
+    /// The inputs of the gates that are open, each with the least variable under it.
+    pending: Vec<(Odds<Block<1>>, u32)>,
+}
+
+impl Walk<'_> {
+    const FIELD: Doubles<1> = Doubles { floor: 0.0 };
+
+    #[inline]
+    fn odds(&mut self, node: Node) -> (Odds<Block<1>>, u32) {
+        let index = node.index();
+        let (odds, least) = if node.is_variable() {
+            self.variables.push(index as u32);
+            (Self::FIELD.odds([self.options.chance(index as u32)]), index as u32)
+        } else {
+            deeper(|| self.gate(index))
+        };
+        (odds.signed(node), least)
+    }
+
+    fn gate(&mut self, gate: usize) -> (Odds<Block<1>>, u32) {
+        let start = self.pending.len();
+        for &input in &self.formula.gates[gate] {
+            let own = self.odds(input);
+            self.pending.push(own);
+        }
+        self.pending[start..].sort_by_key(|own| own.1);
+        let all = (Self::FIELD.odds([1.0]), u32::MAX);
+        self.pending.drain(start..).fold(all, |a, b| (Self::FIELD.both(a.0, b.0), a.1.min(b.1)))
+    }
+}
+
+/// That a read-once function holds.
+pub(crate) fn probability(formula: &Formula, root: Node, options: &Options) -> Result<f64> {
+    options.check_interrupt()?;
+    let mut walk = Walk { formula, options, variables: Vec::new(), pending: Vec::new() };
+    let holds = walk.odds(root).0.yes[0];
+    check_read_once(&walk.variables).map(|()| holds)
 }
 
 impl Program {
@@ -96,12 +134,7 @@ impl Program {
 
     /// Doubles that flush only what is far below the least probability.
     pub(super) fn field<const N: usize>(&self) -> Doubles<N> {
-        let least = self
-            .chances
-            .iter()
-            .filter(|&&own| own > 0.0)
-            .fold(1.0, |least: f64, &own| least.min(own));
-        Doubles { floor: Doubles::<N>::FLUSHING.floor * least.powi(4) }
+        Doubles { floor: Doubles::<N>::FLUSHING.floor * self.least_chance.powi(4) }
     }
 
     /// From derivatives, or their integrals, to expected values.

@@ -6,6 +6,7 @@ use num_rational::BigRational;
 use num_traits::{ToPrimitive, Zero};
 
 use crate::Method;
+use crate::formula::Lists;
 
 /// With more players than this, a value can be too small for a double without being zero.
 const NO_UNDERFLOW: usize = 256;
@@ -66,52 +67,96 @@ impl Mean {
 pub struct Attribution {
     doubles: Option<Vec<(u32, f64)>>,
     /// Made from `doubles` when it is first needed.
-    listed: OnceLock<Listed>,
+    grouped: OnceLock<Box<Grouped>>,
+    /// Each variable with its class, in ascending order. Made from that when it is first needed.
+    listed: OnceLock<Box<[(u32, u32)]>>,
     method: Method,
     is_cut_short: bool,
 }
 
 #[derive(Debug, Clone)]
-struct Listed {
-    players: Vec<(u32, u32)>,
+struct Grouped {
+    members: Lists<u32>,
     classes: Arc<[Value]>,
 }
 
+/// Players in order of their values.
+#[derive(Debug, Clone, Default)]
+#[non_exhaustive]
+pub struct Ranking {
+    /// The leading variables.
+    pub variables: Vec<u32>,
+    /// For these and then for all others: an index into [`Attribution::classes`], and how many in a
+    /// row have it.
+    pub runs: Vec<(u32, u32)>,
+}
+
 impl Attribution {
-    /// `players` holds variables, ascending, with their indices into `classes`.
-    pub(crate) fn new(mut players: Vec<(u32, u32)>, classes: Arc<[Value]>, method: Method) -> Self {
-        let few = players.len() <= NO_UNDERFLOW;
+    /// `members` has the variables of each of `classes`.
+    pub(crate) fn new(mut members: Lists<u32>, classes: Arc<[Value]>, method: Method) -> Self {
+        let few = members.items().len() <= NO_UNDERFLOW;
         let is_zero = |value: &Value| match &value.fraction {
             Some(fraction) => fraction.is_zero(),
             None => few && value.value == 0.0 && value.error == 0.0,
         };
         if classes.iter().any(is_zero) {
-            players.retain(|&(_, class)| !is_zero(&classes[class as usize]));
+            let kept = members.iter().zip(&*classes);
+            members = kept
+                .map(|(own, value)| if is_zero(value) { &[] } else { own }.iter().copied())
+                .collect();
         }
+        (0..members.len()).for_each(|class| members.list_mut(class).sort_unstable());
         Self {
             doubles: None,
-            listed: Listed { players, classes }.into(),
-            method,
-            is_cut_short: false,
+            grouped: Box::new(Grouped { members, classes }).into(),
+            ..Self::of_doubles(Vec::new(), method)
         }
+    }
+
+    /// Each variable is a class of its own.
+    pub(crate) fn of_each(all: impl IntoIterator<Item = (u32, Value)>, method: Method) -> Self {
+        let (variables, values): (Vec<u32>, Vec<Value>) = all.into_iter().unzip();
+        Self::new(variables.into_iter().map(|own| [own]).collect(), values.into(), method)
     }
 
     /// Of exact values, in ascending order of their players.
     pub(crate) fn of_doubles(mut doubles: Vec<(u32, f64)>, method: Method) -> Self {
         doubles.retain(|own| own.1 != 0.0);
-        Self { doubles: Some(doubles), listed: OnceLock::new(), method, is_cut_short: false }
+        let (grouped, listed) = Default::default();
+        Self { doubles: Some(doubles), grouped, listed, method, is_cut_short: false }
+    }
+
+    /// The same of variables in any order. Among many, a 0 may have underflowed, and stays.
+    pub(crate) fn of_unordered(mut doubles: Vec<(u32, f64)>, method: Method) -> Self {
+        doubles.sort_by_key(|own| own.0);
+        match doubles.len() {
+            ..=NO_UNDERFLOW => Self::of_doubles(doubles, method),
+            _ => Self { doubles: Some(doubles), ..Self::of_doubles(Vec::new(), method) },
+        }
     }
 
     pub(crate) fn cut_short(self, is_cut_short: bool) -> Self {
         Self { is_cut_short, ..self }
     }
 
-    fn listed(&self) -> &Listed {
-        self.listed.get_or_init(|| {
+    fn grouped(&self) -> &Grouped {
+        self.grouped.get_or_init(|| {
             let doubles = self.doubles.as_deref().unwrap_or_default();
             let classes = doubles.iter().map(|own| Value::double(own.1)).collect();
-            Listed { players: doubles.iter().map(|own| own.0).zip(0..).collect(), classes }
+            Grouped { members: doubles.iter().map(|own| [own.0]).collect(), classes }.into()
         })
+    }
+
+    /// The variables of some classes in ascending order, each with its class.
+    fn merged(&self, classes: impl Iterator<Item = usize>) -> Vec<(u32, u32)> {
+        let (members, mut all) = (&self.grouped().members, Vec::new());
+        classes.for_each(|class| all.extend(members[class].iter().map(|&own| (own, class as u32))));
+        all.sort_by_key(|own| own.0);
+        all
+    }
+
+    fn listed(&self) -> &[(u32, u32)] {
+        self.listed.get_or_init(|| self.merged(0..self.classes().len()).into())
     }
 
     /// The variables in ascending order with their values, if those are exact doubles that form no
@@ -132,43 +177,50 @@ impl Attribution {
 
     /// The value of one variable, if it is listed.
     pub fn get(&self, variable: u32) -> Option<&Value> {
-        let at = self.listed().players.binary_search_by_key(&variable, |player| player.0).ok()?;
-        Some(&self.classes()[self.listed().players[at].1 as usize])
+        let at = self.listed().binary_search_by_key(&variable, |player| player.0).ok()?;
+        Some(&self.classes()[self.listed()[at].1 as usize])
     }
 
     /// Each listed variable with its value, in ascending order of variables.
     pub fn iter(&self) -> impl ExactSizeIterator<Item = (u32, &Value)> {
-        self.listed()
-            .players
-            .iter()
-            .map(|&(variable, class)| (variable, &self.classes()[class as usize]))
+        self.listed().iter().map(|&(variable, class)| (variable, &self.classes()[class as usize]))
     }
 
     /// The value of each class.
     pub fn classes(&self) -> &Arc<[Value]> {
-        &self.listed().classes
+        &self.grouped().classes
     }
 
     /// The `top` variables of largest absolute value, ties in ascending order, each with its index
     /// into [`Self::classes`].
     pub fn ranked(&self, top: usize) -> Vec<(u32, u32)> {
-        let size = |class: usize| self.classes()[class].value.abs();
-        let mut order: Vec<usize> = (0..self.classes().len()).collect();
+        let Ranking { variables, runs } = self.ranking(top);
+        let classes = runs.iter().flat_map(|own| std::iter::repeat_n(own.0, own.1 as usize));
+        variables.into_iter().zip(classes).collect()
+    }
+
+    /// The same in less memory, where millions of players have a handful of values.
+    pub fn ranking(&self, top: usize) -> Ranking {
+        let Grouped { members, classes } = self.grouped();
+        let size = |class: usize| classes[class].value.abs();
+        let mut order: Vec<usize> = (0..classes.len()).collect();
+        order.retain(|&class| !members[class].is_empty());
         order.sort_unstable_by(|&a, &b| size(b).total_cmp(&size(a)));
-        let mut ranks = vec![0; order.len()];
-        for (rank, tied) in order.chunk_by(|&a, &b| size(a) == size(b)).enumerate() {
-            tied.iter().for_each(|&class| ranks[class] = rank);
+        let mut variables = Vec::with_capacity(top.min(members.items().len()));
+        let mut runs = Vec::with_capacity(order.len());
+        for tied in order.chunk_by(|&a, &b| size(a) == size(b)) {
+            let room = top - variables.len();
+            if tied.len() == 1 || room == 0 {
+                variables.extend(members[tied[0]].iter().take(room));
+                runs.extend(tied.iter().map(|&own| (own as u32, members[own].len() as u32)));
+            } else {
+                let all = self.merged(tied.iter().copied());
+                variables.extend(all.iter().take(room).map(|own| own.0));
+                runs.extend(
+                    all.chunk_by(|a, b| a.1 == b.1).map(|own| (own[0].1, own.len() as u32)),
+                );
+            }
         }
-        // A counting sort: there are millions of players, and often a handful of ranks.
-        let mut next = vec![0; order.len() + 1];
-        self.listed().players.iter().for_each(|player| next[ranks[player.1 as usize] + 1] += 1);
-        (1..next.len()).for_each(|rank| next[rank] += next[rank - 1]);
-        let mut ranked = vec![(0, 0); top.min(self.listed().players.len())];
-        for &player in &self.listed().players {
-            let place = &mut next[ranks[player.1 as usize]];
-            ranked.get_mut(*place).into_iter().for_each(|slot| *slot = player);
-            *place += 1;
-        }
-        ranked
+        Ranking { variables, runs }
     }
 }

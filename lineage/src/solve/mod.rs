@@ -13,11 +13,14 @@ use num_bigint::BigInt;
 use num_rational::BigRational;
 use rustc_hash::FxHashMap;
 
-pub use attribution::{Attribution, Mean, Value};
+pub use attribution::{Attribution, Mean, Ranking, Value};
 
 use crate::circuit::Graph;
 use crate::compile::{Target, compile, sample_whole};
-use crate::kernel::{Folded, Program, Shapes, exact, quadrature, sample};
+use crate::formula::Lists;
+use crate::kernel::{
+    Folded, Program, Shapes, check_read_once, exact, quadrature, sample, uncertain,
+};
 use crate::{Error, Formula, Function, Measure, Method, Node, Options, Result};
 
 /// Programs with up to this many wires are remembered, and up to `CACHED_PROGRAMS` of them.
@@ -74,15 +77,16 @@ impl Solver {
             }
             _ => self.circuit(formula, root)?,
         };
-        let Folded { program, players } = self.fold(&graph, node)?;
+        let Folded { program, members } = self.fold(&graph, node);
         if !program.is_sampled() {
-            return self.solve_program(Folded { program, players });
+            return self.solve_program(Folded { program, members });
         }
         let worth = |present: bool| f64::from(formula.evaluate(root, |_| present));
         let (values, is_cut_short) =
             sample::estimate(&program, worth(true) - worth(false), options)?;
-        let values = values.into_iter().map(Value::estimate);
-        Ok(Attribution::new(players, values.collect(), Method::Sample).cut_short(is_cut_short))
+        let (members, values) =
+            (Lists::cut(members, &program.sizes), values.into_iter().map(Value::estimate));
+        Ok(Attribution::new(members, values.collect(), Method::Sample).cut_short(is_cut_short))
     }
 
     /// The values of the variables of a read-once `root`. It is an error if it is not read-once.
@@ -90,9 +94,10 @@ impl Solver {
         self.check_options()?;
         let ReadOnce { graph, shapes } = read_once;
         let folded = match self.options.is_uncertain() {
-            true => Folded::uncertain(graph, root, true, &self.options)?,
-            false => shapes.get_or_init(|| Shapes::of_read_once(graph)).fold(graph, root)?,
+            true => Folded::uncertain(graph, root, true, &self.options),
+            false => shapes.get_or_init(|| Shapes::of_read_once(graph)).fold(graph, root),
         };
+        check_read_once(&folded.members)?;
         match self.options.method {
             None | Some(Method::Compile) => self.solve_program(folded),
             Some(Method::Stretch) if !self.options.is_uncertain() => {
@@ -109,7 +114,7 @@ impl Solver {
         let n = formula.variables(root).len();
         exact::check_size_of_counts(n)?;
         let (graph, node) = compile(formula, root, Target::Exact, &self.options)?;
-        exact::count_by_size(&Shapes::fold_circuit(&graph, node)?.program, n, &self.options)
+        exact::count_by_size(&Shapes::fold_circuit(&graph, node).program, n, &self.options)
     }
 
     /// That `root` holds, under [`Options::probabilities`].
@@ -121,6 +126,11 @@ impl Solver {
     /// The same for a read-once `root`.
     pub fn probability_of_read_once(&self, read_once: &ReadOnce, root: Node) -> Result<Mean> {
         match self.options.method {
+            None | Some(Method::Compile) if !self.options.exact => {
+                self.check_options()?;
+                let holds = uncertain::probability(read_once.formula(), root, &self.options)?;
+                Ok(Mean::exact(Value::double(holds), Method::Compile))
+            }
             None | Some(Method::Compile) => {
                 self.probability_of_circuit(&read_once.graph, root, true)
             }
@@ -136,7 +146,8 @@ impl Solver {
     ) -> Result<Mean> {
         self.check_options()?;
         let options = &self.options;
-        let program = Folded::uncertain(graph, root, is_read_once, options)?.program;
+        let Folded { program, members } = Folded::uncertain(graph, root, is_read_once, options);
+        check_read_once(&members)?;
         Ok(if program.is_sampled() {
             let (found, is_cut_short) = sample::probability(&program, options)?;
             Mean::sampled(found[0], is_cut_short)
@@ -162,7 +173,7 @@ impl Solver {
         }
     }
 
-    fn fold(&self, graph: &Graph, root: Node) -> Result<Folded> {
+    fn fold(&self, graph: &Graph, root: Node) -> Folded {
         match self.options.is_uncertain() {
             true => Folded::uncertain(graph, root, false, &self.options),
             false => Shapes::fold_circuit(graph, root),
@@ -170,7 +181,7 @@ impl Solver {
     }
 
     pub(crate) fn solve_circuit(&self, graph: &Graph, root: Node) -> Result<Attribution> {
-        self.solve_program(self.fold(graph, root)?)
+        self.solve_program(self.fold(graph, root))
     }
 
     pub(crate) fn check_options(&self) -> Result<()> {
@@ -192,8 +203,16 @@ impl Solver {
         Ok(())
     }
 
-    fn solve_program(&self, Folded { program, players }: Folded) -> Result<Attribution> {
+    fn solve_program(&self, Folded { program, members }: Folded) -> Result<Attribution> {
         let method = Method::Compile;
+        if !program.chances.is_empty() && !self.options.exact {
+            let values = self.doubles(&program)?.into_iter().map(|own| own + 0.0);
+            return Ok(Attribution::of_unordered(
+                members.into_iter().zip(values).collect(),
+                method,
+            ));
+        }
+        let players = Lists::cut(members, &program.sizes);
         let cacheable = program.blocks.is_empty()
             && program.chances.is_empty()
             && program.inputs.items().len() <= CACHED_WIRES;
@@ -209,17 +228,22 @@ impl Solver {
         Ok(Attribution::new(players, values, method))
     }
 
-    fn class_values(&self, program: &Program) -> Result<Vec<Value>> {
-        let options = &self.options;
-        let doubles = |values: Vec<f64>| values.into_iter().map(Value::double).collect();
-        let fractions = |all: Vec<_>| all.into_iter().map(|f| Value::rational(f, true)).collect();
-
-        match (options.measure, options.exact) {
-            (Measure::Shapley, false) => quadrature::shapley(program, options).map(doubles),
-            (Measure::Banzhaf, false) => quadrature::banzhaf(program, options).map(doubles),
-            (Measure::Shapley, true) => exact::shapley(program, options).map(fractions),
-            (Measure::Banzhaf, true) => exact::banzhaf(program, options).map(fractions),
+    fn doubles(&self, program: &Program) -> Result<Vec<f64>> {
+        match self.options.measure {
+            Measure::Shapley => quadrature::shapley(program, &self.options),
+            Measure::Banzhaf => quadrature::banzhaf(program, &self.options),
         }
+    }
+
+    fn class_values(&self, program: &Program) -> Result<Vec<Value>> {
+        let fractions = match (self.options.exact, self.options.measure) {
+            (false, _) => {
+                return Ok(self.doubles(program)?.into_iter().map(Value::double).collect());
+            }
+            (true, Measure::Shapley) => exact::shapley(program, &self.options)?,
+            (true, Measure::Banzhaf) => exact::banzhaf(program, &self.options)?,
+        };
+        Ok(fractions.into_iter().map(|own| Value::rational(own, true)).collect())
     }
 
     /// Runs a route that gives a fraction for each of the variables `0..n` of a formula of its own.
@@ -236,9 +260,8 @@ impl Solver {
         let mut local = Formula::new();
         let root = formula.copy_into(root, &mut local, number);
         let fractions = route(&local, root, variables.len())?;
-        let values =
-            fractions.into_iter().map(|f| Value::rational(f, self.options.exact)).collect();
-        Ok(Attribution::new(variables.into_iter().zip(0..).collect(), values, method))
+        let values = fractions.into_iter().map(|f| Value::rational(f, self.options.exact));
+        Ok(Attribution::of_each(variables.into_iter().zip(values), method))
     }
 }
 

@@ -1,4 +1,4 @@
-//! A route over many machines. Its answers are dealt out to *buckets*, and each row that it reads
+//! A route in parts, for a cluster or for too little memory. Its answers are dealt out to *buckets*, and each row that it reads
 //! goes to the bucket of every answer that may need it. A bucket is then solved on its own.
 //!
 //! A row that does not hold the answer's columns learns its buckets from the rows that it joins:

@@ -9,7 +9,19 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer, de, ser};
 
 /// A batch in Arrow's stream format.
 pub fn to_bytes(batch: &RecordBatch) -> Result<Vec<u8>, ArrowError> {
-    let options = IpcWriteOptions::default().try_with_compression(Some(CompressionType::ZSTD))?;
+    written(batch, Some(CompressionType::ZSTD))
+}
+
+/// The same, not compressed.
+pub fn to_plain_bytes(batch: &RecordBatch) -> Result<Vec<u8>, ArrowError> {
+    written(batch, None)
+}
+
+fn written(
+    batch: &RecordBatch,
+    compression: Option<CompressionType>,
+) -> Result<Vec<u8>, ArrowError> {
+    let options = IpcWriteOptions::default().try_with_compression(compression)?;
     let mut writer = StreamWriter::try_new_with_options(Vec::new(), batch.schema_ref(), options)?;
     writer.write(batch)?;
     writer.into_inner()

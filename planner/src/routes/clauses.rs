@@ -35,7 +35,7 @@ pub(super) fn plan(game: &mut Game) -> Result<Option<Routed>> {
     let plan = feed::scan_of(&joined)?;
     let heads = select(plan.clone(), columns(&plan).into_iter().take(rules[0].head.len()))?;
     Ok(Some(Routed {
-        route: Route::Clauses(JoinedRows { feed: Some(joined), plan, tables }),
+        route: Route::Clauses(JoinedRows { feed: Some(joined), plan, tables, is_one_table: false }),
         answers: game.answers_from(heads)?,
         method: if game.explain.method == Method::Auto {
             "compile"

@@ -19,6 +19,8 @@ pub struct JoinedRows {
     pub plan: LogicalPlan,
     /// The endogenous table whose players each column holds.
     pub tables: Vec<usize>,
+    /// Whether the rows are those of one table, and no two have the same player.
+    pub is_one_table: bool,
 }
 
 /// The heads of `rules` and then the same columns of players for each, and the tables of those.

@@ -45,9 +45,12 @@ pub(super) fn plan(game: &mut Game) -> Result<Option<Routed>> {
     }
     let Some(amount) = amount(node, value)? else { return Ok(None) };
 
-    // A join is kept for the answers, with the columns that they need. One table is quicker to scan
-    // twice than to hold in memory.
-    let keeps_join = members.iter().any(|rule| rule.atoms.len() > 1)
+    let is_one_table = matches!(&members[..], [rule] if matches!(&rule.atoms[..], [atom]
+        if !atom.repeats && matches!(atom.players[..], [(table, _)] if !game.flattener.players.tables[table].grouped)));
+    // A join is kept for the answers, with the columns that they need, and so is what a filter leaves.
+    let keeps_join = members
+        .iter()
+        .any(|rule| rule.atoms.len() > 1 || is_one_table && !rule.conditions.is_empty())
         && !has_subquery(&game.question.core)
         && !has_sets(node);
     let needed = node.group_expr.iter().chain(&node.aggr_expr).flat_map(Expr::column_refs);
@@ -73,7 +76,7 @@ pub(super) fn plan(game: &mut Game) -> Result<Option<Routed>> {
         false => game.answers()?,
     };
     Ok(Some(Routed {
-        route: Route::Shares(JoinedRows { feed, plan, tables }),
+        route: Route::Shares(JoinedRows { feed, plan, tables, is_one_table }),
         answers,
         method: "closed_form",
         steps: "join the atoms; split each joined row's amount equally among its players".into(),

@@ -8,7 +8,7 @@ use datafusion::arrow::datatypes::{DataType, FieldRef};
 use rustc_hash::FxHashMap;
 use shapql_sql::Kind;
 
-use super::tuples::Tuples;
+use super::tuples::Leading;
 use crate::columns::{Cells, shortened};
 use crate::error::Outcome;
 use crate::explain::players::{Endogenous, Place, Player, Row};
@@ -154,7 +154,6 @@ pub(crate) struct View {
 
 #[derive(Debug, Clone)]
 pub(crate) struct Leader {
-    variable: u32,
     /// A row, or else the name that `BY` gave.
     pub player: Result<Row, String>,
     pub value: f64,
@@ -213,7 +212,7 @@ impl Summary {
         let texts = Cells::new(&answers.columns)?;
         let (mut room, mut players, mut lineages) = (ANSWER_BYTES, SPARE_PLAYERS, LINEAGE_BYTES);
         for (at, &game) in answers.games.iter().enumerate() {
-            let solution = &solutions[game as usize];
+            let solution = solutions.get(game as usize)?;
             let Some(outline) = solution.outline.as_deref() else { continue };
             *summary.methods.entry(solution.method.clone()).or_default() += 1;
             summary.largest_error = summary.largest_error.max(outline.largest_error);
@@ -221,12 +220,11 @@ impl Summary {
                 continue;
             }
             let leader = |(at, &variable): (usize, &u32)| Leader {
-                variable,
                 player: match numbering.player(variable) {
                     Player::Row(row) => Ok(row),
                     Player::Group(name) => Err(shortened(name)),
                 },
-                value: solution.values[at],
+                value: solution.value(at),
                 error: solution.error(at),
                 fraction: Some(solution.fraction(at))
                     .filter(|fraction| settings.exact && fraction.len() <= FRACTION_BYTES)
@@ -262,19 +260,19 @@ impl Summary {
         self.answers.iter().flat_map(|answer| &answer.views).flat_map(|view| &view.leading)
     }
 
-    /// The variables of the players that are listed.
-    pub fn players(&self) -> impl Iterator<Item = u32> {
-        self.leaders().map(|leader| leader.variable)
+    /// The rows of the players that are listed.
+    pub(super) fn places(&self) -> impl Iterator<Item = Place> {
+        let players = self.leaders().filter_map(|leader| leader.player.as_ref().ok());
+        players.flat_map(|row| row.places()).flatten()
     }
 
-    pub(super) fn add_rows(&mut self, tuples: &Tuples) -> Outcome<()> {
+    pub(super) fn add_rows(&mut self, tuples: &Leading) -> Outcome<()> {
         let (mut room, mut rows) = (ROW_BYTES, FxHashMap::default());
-        let players = self.leaders().filter_map(|leader| leader.player.as_ref().ok());
-        for place in players.flat_map(|row| row.places()).flatten() {
+        for place in self.places() {
             if !rows.contains_key(&place)
-                && let Some((columns, row)) = tuples.get(place)
+                && let Some((batch, row)) = tuples.get(&place)
             {
-                let cells = Cells::new(columns)?.row(row);
+                let cells = Cells::new(batch.columns())?.row(*row);
                 // Its label may repeat it.
                 if !spend(&mut room, 2 * bytes(&cells) + 32) {
                     break;

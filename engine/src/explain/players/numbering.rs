@@ -6,7 +6,7 @@
 
 use std::sync::Arc;
 
-use datafusion::arrow::array::{ArrayRef, AsArray};
+use datafusion::arrow::array::{Array, ArrayRef, AsArray};
 use datafusion::arrow::compute::{cast, max, min};
 use datafusion::arrow::datatypes::{DataType, Int64Type};
 use datafusion::datasource::provider_as_source;
@@ -19,7 +19,7 @@ use shapql_planner::DERIVED;
 use super::{Endogenous, Source};
 use crate::ErrorKind;
 use crate::error::{Outcome, fail};
-use crate::runtime::Runtime;
+use crate::runtime::{Held, Runtime};
 
 /// The player of an exogenous row.
 pub(crate) const NOBODY: u32 = u32::MAX;
@@ -79,6 +79,8 @@ pub(crate) struct Numbering {
     /// By variable, unless all are 1.
     #[serde(skip)]
     pub weights: Option<Arc<[f64]>>,
+    #[serde(skip)]
+    pub(super) held: Option<Held>,
 }
 
 /// The condition that a row is there, given its player.
@@ -155,7 +157,7 @@ impl Numbering {
         groups.sort_unstable();
         groups.dedup();
         let by_name = groups.iter().cloned().zip(rows as u32..).collect();
-        Ok(Self { tables, firsts, groups, by_name, is_apart: false, weights: None })
+        Ok(Self { tables, firsts, groups, by_name, is_apart: false, weights: None, held: None })
     }
 
     /// A numbering in which the rows that player p brings are the player 2p, and those that it takes away
@@ -220,7 +222,12 @@ impl Numbering {
             };
             let is_known = max(ids).is_none_or(|id| id <= after.into())
                 && (!table.changes || min(ids).is_none_or(|id| -id <= before.into()));
-            is_known.then(|| ids.iter().map(|id| id.map_or(NOBODY, variable)).collect())
+            is_known.then(|| match ids.null_count() {
+                0 if !table.changes => {
+                    ids.values().iter().map(|&id| first + id as u32 - 1).collect()
+                }
+                _ => ids.iter().map(|id| id.map_or(NOBODY, variable)).collect(),
+            })
         };
         let Some(mut variables) = variables else {
             return fail(
@@ -244,9 +251,19 @@ impl Numbering {
         };
         let ids = match place.checked_sub(own.counts[0]) {
             Some(old) => [0, old + 1],
+            None if !own.changes => [place + 1, 0],
             None => [place + 1, own.updates[1].get(&(place + 1)).copied().unwrap_or(0)],
         };
         Player::Row(Row { table, ids })
+    }
+
+    /// None for a group, and for [`NOBODY`].
+    #[inline]
+    pub fn row(&self, variable: u32) -> Option<Row> {
+        match (variable < self.firsts[self.tables.len()]).then(|| self.player(variable))? {
+            Player::Row(row) => Some(row),
+            Player::Group(_) => None,
+        }
     }
 
     /// A variable as a lineage writes it.

@@ -1,8 +1,9 @@
 //! The players' probabilities, or their weights.
 
-use std::sync::Arc;
+use std::ops::RangeInclusive;
+use std::sync::{Arc, Mutex};
 
-use datafusion::arrow::array::{Array, AsArray};
+use datafusion::arrow::array::{Array, AsArray, RecordBatch};
 use datafusion::arrow::datatypes::{Float64Type, Int64Type};
 use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder, lit};
 
@@ -10,7 +11,7 @@ use super::{Endogenous, NOBODY, Numbering};
 use crate::ErrorKind;
 use crate::columns::Cells;
 use crate::error::{Outcome, fail};
-use crate::runtime::Runtime;
+use crate::runtime::{Runtime, locked};
 
 #[derive(Debug, Clone)]
 pub(crate) struct Weights {
@@ -38,46 +39,69 @@ async fn shown(runtime: &Runtime, table: &Endogenous, id: i64) -> Outcome<String
         .join(", "))
 }
 
+/// The numbers so far, by variable. That of a group is NaN until one of its rows gives it.
+struct Read {
+    all: Arc<[f64]>,
+    /// The first row whose number is wrong: its id, that number and its player.
+    fault: Option<(i64, Option<f64>, u32)>,
+}
+
+impl Read {
+    fn add(
+        &mut self,
+        batch: &RecordBatch,
+        players: &[u32],
+        range: &RangeInclusive<f64>,
+        is_grouped: bool,
+    ) {
+        let (ids, numbers) = (
+            batch.column(0).as_primitive::<Int64Type>(),
+            batch.column(2).as_primitive::<Float64Type>(),
+        );
+        let all = Arc::make_mut(&mut self.all);
+        for (row, &player) in players.iter().enumerate().filter(|own| *own.1 != NOBODY) {
+            let known = &mut all[player as usize];
+            match numbers.is_valid(row).then(|| numbers.value(row) + 0.0) {
+                Some(own)
+                    if range.contains(&own) && (!is_grouped || known.is_nan() || *known == own) =>
+                {
+                    *known = own
+                }
+                _ if self.fault.is_some_and(|(id, ..)| id < ids.value(row)) => {}
+                own => self.fault = Some((ids.value(row), own, player)),
+            }
+        }
+    }
+}
+
 impl Numbering {
     /// Reads the number of each variable. It is 1 unless one is given.
     pub async fn weighed(mut self, runtime: &Runtime, tables: &[Endogenous]) -> Outcome<Self> {
-        let mut all = Vec::new();
+        if tables.iter().all(|own| own.weights.is_none()) {
+            return Ok(self);
+        }
+        let (count, held) = (self.count() as usize, runtime.held("the players' numbers"));
+        held.grow(count * size_of::<f64>())?;
+        let rows = count - self.group_count();
+        let all = (0..count).map(|at| if at < rows { 1.0 } else { f64::NAN }).collect();
+        let (read, shared) =
+            (Arc::new(Mutex::new(Read { all, fault: None })), Arc::new(self.clone()));
         for (at, table) in tables.iter().enumerate() {
             let Some(Weights { rows, is_probability }) = &table.weights else { continue };
-            all.resize(self.count() as usize, f64::NAN);
-            let (range, mut fault) = (
-                if *is_probability { 0.0..=1.0 } else { f64::MIN..=f64::MAX },
-                None::<(i64, _, _)>,
-            );
-            for batch in runtime.map(rows, Ok).await?.into_iter().flatten() {
-                let (ids, numbers) = (
-                    batch.column(0).as_primitive::<Int64Type>(),
-                    batch.column(2).as_primitive::<Float64Type>(),
-                );
-                for (row, player) in self
-                    .variables(at, batch.column(1))?
-                    .into_iter()
-                    .enumerate()
-                    .filter(|own| own.1 != NOBODY)
-                {
-                    let (known, own) = (
-                        &mut all[player as usize],
-                        numbers.is_valid(row).then(|| numbers.value(row) + 0.0),
-                    );
-                    match own {
-                        Some(own) if range.contains(&own) && (known.is_nan() || *known == own) => {
-                            *known = own
-                        }
-                        _ if fault.is_some_and(|(id, ..)| id < ids.value(row)) => {}
-                        _ => fault = Some((ids.value(row), own, player)),
-                    }
-                }
-            }
-            let Some((id, own, player)) = fault else { continue };
+            let range = if *is_probability { 0.0..=1.0 } else { f64::MIN..=f64::MAX };
+            let (own, numbering, allowed, is_grouped) =
+                (Arc::clone(&read), Arc::clone(&shared), range.clone(), table.players.grouped);
+            let add = move |batch: RecordBatch| {
+                let players = numbering.variables(at, batch.column(1))?;
+                locked(&own).add(&batch, &players, &allowed, is_grouped);
+                Ok(())
+            };
+            runtime.map(rows, add).await?;
+            let Some((id, own, player)) = locked(&read).fault else { continue };
             let cause = match own {
                 Some(own) if range.contains(&own) => format!(
                     "{own}, but {} in another row of the player `{}`",
-                    all[player as usize],
+                    locked(&read).all[player as usize],
                     self.name(player)
                 ),
                 Some(own) if *is_probability => format!("{own}, and must be from 0 to 1"),
@@ -93,8 +117,13 @@ impl Numbering {
                 format!("the {word} of {}:{id} ({cells}) is {cause}", table.name),
             );
         }
-        all.iter_mut().filter(|own| own.is_nan()).for_each(|own| *own = 1.0);
-        self.weights = all.iter().any(|&own| own != 1.0).then(|| all.into());
+        let mut all = std::mem::take(&mut locked(&read).all);
+        Arc::make_mut(&mut all)[rows..]
+            .iter_mut()
+            .filter(|own| own.is_nan())
+            .for_each(|own| *own = 1.0);
+        (self.weights, self.held) =
+            all.iter().any(|&own| own != 1.0).then_some((all, held)).unzip();
         Ok(self)
     }
 

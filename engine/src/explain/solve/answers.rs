@@ -9,6 +9,7 @@ use super::Retreat;
 use crate::ErrorKind;
 use crate::columns::{Dictionary, MISSING};
 use crate::error::{Outcome, fail};
+use crate::runtime::bytes_of;
 
 /// The query sums in its own order and precision, which may be a float's.
 const AGREEMENT: f64 = 1e-4;
@@ -83,6 +84,18 @@ impl Answers {
     ) -> Outcome<Self> {
         let (index, games) = Dictionary::new(&keys)?;
         Ok(Self { returned: usize::MAX, columns: Vec::new(), games, index, keys, value, worths })
+    }
+
+    /// Some of the games.
+    pub(super) fn only(&self, games: &[u32]) -> Outcome<Self> {
+        let keys = take_arrays(&self.keys, &UInt32Array::from(games.to_vec()), None)?;
+        let worths = games.iter().map(|&own| self.worths[own as usize]).collect();
+        Self::of_games(keys, self.value.clone(), worths)
+    }
+
+    /// About what they take in memory, with the index of their keys.
+    pub(super) fn bytes(&self) -> usize {
+        bytes_of(&self.columns) + 2 * bytes_of(&self.keys) + 64 * self.games.len()
     }
 
     /// These answers, and then those that there were only `before`.

@@ -1,10 +1,11 @@
 //! From an explanation's plan to a [`Solution`] for each answer's game.
 //!
-//! A [`Runner`] takes the plan's route: here, by the file for it in `routes`, or on a cluster. Each
-//! route finds the [`Answers`], builds their games, and has [`Solving`] solve them. The rows of a
+//! A [`Runner`] takes the plan's route: here, by the file for it in `routes`, or in [`buckets`] on
+//! disk or on a cluster. Each route finds the [`Answers`], builds their games, and has [`Solving`] solve them. The rows of a
 //! [`recursion`] are found before it. This folder imports `players`.
 
 mod answers;
+pub(crate) mod buckets;
 mod outline;
 mod recursion;
 mod retreat;
@@ -12,19 +13,22 @@ mod routes;
 mod run;
 mod runner;
 mod solution;
+mod solutions;
 mod solving;
 
 use std::sync::Arc;
 
-use shapql_planner::{Plan, fill};
+use shapql_planner::{Plan, Route, fill};
 use shapql_sql::Kind;
 
 pub(crate) use answers::Answers;
 pub(crate) use outline::Outline;
 pub(crate) use retreat::Retreat;
-pub(crate) use run::{Run, Solved};
+use run::Solved;
+pub(crate) use run::{Found, Run};
 pub(crate) use runner::{Local, Runner, Running};
 pub(crate) use solution::{Details, Solution};
+pub(crate) use solutions::Solutions;
 pub(crate) use solving::Settings;
 use solving::Solving;
 
@@ -43,9 +47,28 @@ pub(crate) struct Explained {
     pub settings: Settings,
     pub numbering: Arc<Numbering>,
     pub answers: Arc<Answers>,
-    pub solutions: Vec<Solution>,
+    pub solutions: Solutions,
     /// The condition of MISSING, and what is the matter if the filters are not.
     pub missing: Option<(String, Option<String>)>,
+}
+
+/// The games that run out of steps share all steps among themselves and start again, if that gives them far more.
+async fn with_second_try(run: Run<'_>) -> Outcome<Found> {
+    let runner = Running::of(run.runtime);
+    let (answers, mut solutions) = runner.solve(&run).await?;
+    let short =
+        (0..).zip(solutions.all()).filter(|own| own.1.shortfall.is_some_and(f64::is_finite));
+    let short: Vec<u32> = short.map(|own| own.0).collect();
+    let shares_runs = matches!(run.plan.route, Route::Rerun(_));
+    if !short.is_empty() && 2 * short.len() <= answers.game_count() && !shares_runs {
+        let (_, mut better) =
+            runner.solve(&Run { known: Some(answers.only(&short)?.into()), ..run }).await?;
+        for (at, &game) in short.iter().enumerate() {
+            solutions.take(game as usize)?;
+            solutions.put(game as usize, better.take(at)?)?;
+        }
+    }
+    Ok((answers, solutions))
 }
 
 pub(crate) async fn solve(
@@ -70,21 +93,25 @@ pub(crate) async fn solve(
         let room = possible.limit.unwrap_or(usize::MAX).saturating_sub(returned.num_rows());
         run.known = Some(Answers::new(&returned, &plan)?.and_absent(&absent, room)?.into());
     }
-    let (answers, mut solutions) = Running::of(runtime).solve(&run).await?;
+    let (answers, mut solutions) = with_second_try(run).await?;
     if settings.kind == Kind::Probability && plan.presence.is_some() {
-        let (_, more) = Running::of(runtime)
-            .solve(&Run { known: Some(Arc::clone(&answers)), ..presence() })
-            .await?;
-        solutions.iter_mut().zip(more).for_each(|(own, more)| own.add_presence(more));
+        let (_, more) =
+            with_second_try(Run { known: Some(Arc::clone(&answers)), ..presence() }).await?;
+        solutions.merge(more, Solution::add_presence)?;
     }
     if settings.details && settings.is_change {
         let mut apart = Run::new(runtime, &plan, &tables, &settings, numbering.apart().into());
         apart.known = Some(Arc::clone(&answers));
         let (_, sides) = Running::of(runtime).solve(&apart).await?;
-        solutions.iter_mut().zip(sides).for_each(|(own, sides)| own.add_sides(&sides));
+        solutions.merge(sides, |own, sides| own.add_sides(&sides))?;
     }
     runtime.progress.enter(Phase::Writing);
-    let sampled = solutions.iter().filter(|solution| solution.method == "sample").count();
+    warn_of_sampling(runtime, solutions.all(), &settings);
+    Ok(Explained { plan, tables, settings, numbering, answers, solutions, missing: None })
+}
+
+fn warn_of_sampling(runtime: &Runtime, solutions: &[solutions::Kept], settings: &Settings) {
+    let sampled = solutions.iter().filter(|solution| solution.is_sampled).count();
     if sampled > 0 {
         let of = solutions.len();
         runtime.warn(format!("the values of {sampled} of {of} answers {SAMPLED}"));
@@ -110,5 +137,4 @@ pub(crate) async fn solve(
             solutions.len()
         ));
     }
-    Ok(Explained { plan, tables, settings, numbering, answers, solutions, missing: None })
 }

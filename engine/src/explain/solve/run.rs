@@ -7,7 +7,7 @@ use datafusion::execution::SessionState;
 use datafusion::logical_expr::LogicalPlan;
 use shapql_planner::{Plan, fill};
 
-use super::{Answers, Settings, Solution, Solving};
+use super::{Answers, Settings, Solution, Solutions, Solving};
 use crate::error::Outcome;
 use crate::explain::players::{Endogenous, Numbering};
 use crate::runtime::{Runtime, rows};
@@ -24,6 +24,8 @@ pub(crate) struct Run<'a> {
 
 /// The answers, and the solutions in the order of their games.
 pub(crate) type Solved = (Arc<Answers>, Vec<Solution>);
+/// The same as a runner keeps them.
+pub(crate) type Found = (Arc<Answers>, Solutions);
 
 impl<'a> Run<'a> {
     pub fn new(
@@ -47,7 +49,7 @@ impl<'a> Run<'a> {
         state: &SessionState,
         plan: &LogicalPlan,
     ) -> Outcome<Arc<Answers>> {
-        let answers = match (&self.known, &self.plan.before) {
+        let answers: Arc<Answers> = match (&self.known, &self.plan.before) {
             (Some(known), _) => Arc::clone(known),
             (None, None) => Answers::new(&rows(state, plan).await?, self.plan)?.into(),
             (None, Some(before)) => {
@@ -55,6 +57,7 @@ impl<'a> Run<'a> {
                 Answers::new(&after, self.plan)?.since(Answers::new(&before, self.plan)?)?.into()
             }
         };
+        self.solving.held.grow(answers.bytes())?;
         self.runtime.progress.found_answers(answers.game_count());
         Ok(answers)
     }

@@ -8,7 +8,7 @@ use datafusion::execution::SessionState;
 use datafusion::logical_expr::LogicalPlanBuilder;
 use futures::future::BoxFuture;
 
-use super::{Run, Solved, routes};
+use super::{Found, Run, buckets};
 use crate::error::Outcome;
 use crate::runtime::Runtime;
 
@@ -27,14 +27,14 @@ pub(crate) trait Runner: Debug + Send + Sync {
         Box::pin(async { Ok(state) })
     }
 
-    /// Whether a query's joined rows may be gathered in this process.
-    fn holds_parts(&self) -> bool {
+    /// Whether the work is done in this process.
+    fn is_local(&self) -> bool {
         true
     }
 
     /// Takes the route of a plan.
-    fn solve<'a>(&'a self, run: &'a Run<'a>) -> BoxFuture<'a, Outcome<Solved>> {
-        Box::pin(routes::run(run))
+    fn solve<'a>(&'a self, run: &'a Run<'a>) -> BoxFuture<'a, Outcome<Found>> {
+        Box::pin(buckets::in_memory_or_spilled(run))
     }
 
     /// A scan of a table with row ids, which may leave out the rows whose bits are not set.

@@ -1,6 +1,7 @@
 //! What is reported of one game.
 
 use std::borrow::Cow;
+use std::ops::Range;
 
 use datafusion::common::ScalarValue;
 use serde::{Deserialize, Serialize};
@@ -8,11 +9,14 @@ use shapql_lineage::Value;
 
 use super::Outline;
 
-#[derive(Default, Serialize, Deserialize)]
+#[derive(Clone, Default, Serialize, Deserialize)]
 pub(crate) struct Solution {
-    /// The players to list, in order, and their values.
+    /// The players to list, in order.
     pub players: Vec<u32>,
-    pub values: Vec<f64>,
+    /// The value of each run of players.
+    pub(super) values: Vec<f64>,
+    /// Where each run ends, unless each player is one.
+    pub(super) run_ends: Vec<u32>,
     pub method: Cow<'static, str>,
     /// The sum of all absolute values, listed or not.
     pub size: f64,
@@ -31,13 +35,13 @@ pub(crate) struct Solution {
     pub means: Vec<Value>,
     /// If a report is wanted.
     pub outline: Option<Box<Outline>>,
-    /// If values have fractions or errors: each player's class, and the classes.
+    /// If values have fractions or errors: each run's class, and the classes.
     pub(super) classes: Option<(Vec<u32>, Vec<Class>)>,
     /// For each listed player, if they are wanted.
     pub details: Vec<Details>,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize)]
 pub(super) struct Class {
     pub fraction: Option<String>,
     pub error: f64,
@@ -72,6 +76,17 @@ impl Solution {
         }
     }
 
+    /// Counts more players of the last table, given the sums of their values and absolute values.
+    pub(super) fn add_unlisted(&mut self, players: usize, sum: f64, size: f64) {
+        self.size += size;
+        if let Some(outline) = &mut self.outline
+            && let Some(total) = outline.totals.last_mut()
+        {
+            (total.players, total.sum) = (total.players + players, total.sum + sum);
+            outline.size += size;
+        }
+    }
+
     /// Takes the details of a change from such a one.
     pub(super) fn add_sides(&mut self, sides: &Self) {
         let side = |own: u32| match sides.players.binary_search(&own) {
@@ -84,9 +99,53 @@ impl Solution {
         });
     }
 
+    /// Those of the result. An answer without players has one too.
+    pub fn rows(&self) -> usize {
+        self.players.len().max(1)
+    }
+
+    /// About what it takes in memory.
+    pub(super) fn bytes(&self) -> usize {
+        let of_class =
+            |own: &Class| size_of::<Class>() + own.fraction.as_ref().map_or(0, String::len);
+        size_of::<Self>()
+            + size_of_val(&self.players[..])
+            + size_of_val(&self.values[..])
+            + size_of_val(&self.run_ends[..])
+            + size_of_val(&self.details[..])
+            + self.texts.iter().map(String::len).sum::<usize>()
+            + self.classes.iter().flat_map(|own| &own.1).map(of_class).sum::<usize>()
+    }
+
+    fn run(&self, at: usize) -> usize {
+        if self.run_ends.is_empty() {
+            at
+        } else {
+            self.run_ends.partition_point(|&end| end as usize <= at)
+        }
+    }
+
+    pub fn value(&self, at: usize) -> f64 {
+        self.values.get(self.run(at)).copied().unwrap_or(0.0)
+    }
+
+    /// Appends the values of some rows.
+    pub fn add_values(&self, rows: Range<usize>, all: &mut Vec<f64>) {
+        let (mut run, mut at) = (self.run(rows.start), rows.start);
+        while at < rows.end {
+            let end = self.run_ends.get(run).map_or(at + 1, |&end| rows.end.min(end as usize));
+            all.resize(all.len() + end - at, self.values.get(run).copied().unwrap_or(0.0));
+            (run, at) = (run + 1, end);
+        }
+    }
+
+    pub fn has_errors(&self) -> bool {
+        self.classes.is_some()
+    }
+
     fn class(&self, at: usize) -> Option<&Class> {
         let (places, classes) = self.classes.as_ref()?;
-        Some(&classes[*places.get(at)? as usize])
+        Some(&classes[*places.get(self.run(at))? as usize])
     }
 
     pub fn fraction(&self, at: usize) -> &str {

@@ -6,7 +6,8 @@ use std::sync::Arc;
 use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
 use shapql_lineage::{
-    Attribution, BigInt, Error, Formula, Mean, Measure, Method, Node, Options, Solver, Value,
+    Attribution, BigInt, Error, Formula, Mean, Measure, Method, Node, Options, Ranking, Solver,
+    Value,
 };
 use shapql_sql::{Baseline, Explain, Kind, Method as Asked};
 
@@ -15,7 +16,7 @@ use super::{Outline, Solution};
 use crate::ErrorKind;
 use crate::error::{Outcome, fail};
 use crate::explain::players::Numbering;
-use crate::runtime::{Reporter, Runtime};
+use crate::runtime::{Held, Reporter, Runtime};
 use crate::semirings::Provenance;
 
 /// What the statement asks of each game.
@@ -79,6 +80,8 @@ pub(crate) struct Solving {
     pub settings: Settings,
     pub progress: Arc<Reporter>,
     pub numbering: Arc<Numbering>,
+    /// What the route holds until it ends.
+    pub held: Held,
 }
 
 impl Solving {
@@ -89,6 +92,7 @@ impl Solving {
             .measure(measure)
             .exact(settings.exact)
             .max_steps(settings.max_steps)
+            .memory(Arc::new(runtime.held("circuits")))
             .interrupt(Arc::clone(&runtime.interrupt));
         let method = match settings.method {
             Asked::Auto | Asked::SafePlan => None,
@@ -107,42 +111,39 @@ impl Solving {
             numbering.weights.clone().filter(|_| settings.kind != Kind::Lineage).or(none);
         let options = probabilities.into_iter().fold(options, Options::probabilities);
         let (solver, progress) = (Solver::new(options.clone()), Arc::clone(&runtime.progress));
-        Self { solver, options, settings: settings.clone(), progress, numbering }
+        let held = runtime.held("the lineages");
+        Self { solver, options, settings: settings.clone(), progress, numbering, held }
     }
 
-    /// Solves the games `0..count`. Each may take an equal part of the steps. Those that run out then
-    /// share all steps among themselves and start again, if that gives them far more.
+    /// Solves the games `0..count`. Each may take an equal part of the steps.
     pub fn each(
         &self,
         count: usize,
         solve: impl Fn(&Self, usize) -> Outcome<Solution> + Sync,
     ) -> Outcome<Vec<Solution>> {
-        let among = |games: usize, progress| {
-            let options =
-                self.options.clone().max_steps(self.settings.max_steps / games.max(1) as u64);
-            let (settings, numbering) = (self.settings.clone(), Arc::clone(&self.numbering));
-            Self { solver: Solver::new(options.clone()), options, settings, progress, numbering }
+        let games = self.settings.games.unwrap_or(count).max(1);
+        let options = self.options.clone().max_steps(self.settings.max_steps / games as u64);
+        let own = Self {
+            solver: Solver::new(options.clone()),
+            options,
+            settings: self.settings.clone(),
+            progress: Arc::clone(&self.progress),
+            numbering: Arc::clone(&self.numbering),
+            held: self.held.clone(),
         };
-        let games = self.settings.games.unwrap_or(count);
-        let first = among(games, Arc::clone(&self.progress));
-        let mut solutions: Vec<Solution> =
-            (0..count).into_par_iter().map(|at| solve(&first, at)).collect::<Outcome<_>>()?;
-        let short =
-            solutions.iter().filter(|own| own.shortfall.is_some_and(f64::is_finite)).count();
-        if short > 0 && 2 * short <= count {
-            let second = among(short * games / count, Arc::new(Reporter::new(None)));
-            let again = solutions
-                .par_iter_mut()
-                .enumerate()
-                .filter(|own| own.1.shortfall.is_some_and(f64::is_finite));
-            again.try_for_each(|(at, own)| solve(&second, at).map(|better| *own = better))?;
-        }
-        Ok(solutions)
+        let solve = |at| {
+            let solution = solve(&own, at)?;
+            self.held.grow(solution.bytes()).map(|()| solution)
+        };
+        (0..count).into_par_iter().map(solve).collect()
     }
 
     /// As [`Outline::new`], if a report is wanted.
-    fn outline(&self, players: impl Iterator<Item = (u32, f64, f64)>) -> Option<Box<Outline>> {
-        self.settings.outlines.then(|| Outline::new(players, &self.numbering).into())
+    fn outline<I: Iterator<Item = (u32, f64, f64)>>(
+        &self,
+        players: impl FnOnce() -> I,
+    ) -> Option<Box<Outline>> {
+        self.settings.outlines.then(|| Outline::new(players(), &self.numbering).into())
     }
 
     pub fn draw(&self, solution: &mut Solution, formula: &Formula, root: Node) {
@@ -170,7 +171,7 @@ impl Solving {
     /// Of exact values other than 0, in ascending order of their players.
     pub fn ranked(&self, mut players: Vec<(u32, f64)>, method: &'static str) -> Solution {
         self.progress.solved_one();
-        let outline = self.outline(players.iter().map(|&(player, value)| (player, value, 0.0)));
+        let outline = self.outline(|| players.iter().map(|&(player, value)| (player, value, 0.0)));
         let size = players.iter().map(|own| own.1.abs()).sum();
         let order = |&(player, value): &(u32, f64)| (Reverse(value.abs().to_bits()), player);
         if self.settings.top < players.len() {
@@ -193,10 +194,21 @@ impl Solving {
             Err(attribution) => attribution,
         };
         self.progress.solved_one();
-        let (ranked, all) = (attribution.ranked(self.settings.top), attribution.classes());
+        let (Ranking { mut variables, mut runs, .. }, all) =
+            (attribution.ranking(self.settings.top), attribution.classes());
+        let size = runs.iter().map(|own| all[own.0 as usize].value.abs() * f64::from(own.1)).sum();
+        let ends = runs.iter().scan(0, |end, own| {
+            (*end < variables.len() as u32).then(|| {
+                *end += own.1;
+                *end
+            })
+        });
+        let run_ends: Vec<u32> = ends.collect();
+        runs.truncate(run_ends.len());
+        variables.iter_mut().for_each(|own| *own = player(*own));
         let classes = (self.settings.exact || method == Method::Sample).then(|| {
             let (mut places, mut classes) = (vec![None; all.len()], Vec::new());
-            let place = |&(_, class): &(u32, u32)| {
+            let place = |&(class, _): &(u32, u32)| {
                 *places[class as usize].get_or_insert_with(|| {
                     let Value { fraction, error, .. } = &all[class as usize];
                     classes.push(Class {
@@ -206,22 +218,21 @@ impl Solving {
                     classes.len() as u32 - 1
                 })
             };
-            (ranked.iter().map(place).collect(), classes)
+            (runs.iter().map(place).collect(), classes)
         });
         let largest = |part: fn(&Value) -> f64| all.iter().map(part).fold(0.0, f64::max);
-        let mut outline = self.outline(
-            attribution.iter().map(|(own, value)| (player(own), value.value, value.error)),
-        );
+        let mut outline = self.outline(|| {
+            attribution.iter().map(|(own, value)| (player(own), value.value, value.error))
+        });
         if let Some(outline) = outline.as_mut().filter(|_| method == Method::Sample) {
             outline.settle(attribution.iter().map(|own| (own.1.value, own.1.error)).collect());
         }
-        let (players, values) =
-            ranked.iter().map(|&(own, class)| (player(own), all[class as usize].value)).unzip();
         Solution {
-            players,
-            values,
+            players: variables,
+            values: runs.iter().map(|own| all[own.0 as usize].value).collect(),
+            run_ends,
             method: method.name().into(),
-            size: attribution.iter().map(|own| own.1.value.abs()).sum(),
+            size,
             shortfall: attribution
                 .is_cut_short()
                 .then(|| largest(|own| own.error) / largest(|own| own.value.abs())),

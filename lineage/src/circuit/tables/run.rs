@@ -16,6 +16,11 @@ impl<V> Default for Scratch<V> {
 }
 
 impl Tables {
+    /// Those that a run holds at once.
+    pub fn cells(&self) -> usize {
+        2 * self.size
+    }
+
     /// Returns the odds that some clause holds, and writes the derivative by each input.
     #[inline(always)]
     pub fn run<F: Field>(

@@ -98,7 +98,7 @@ impl Writer<'_> {
     }
 
     fn gate(&mut self, node: Node) -> Option<usize> {
-        let (kind, inputs) = (self.graph.kinds[node.index()], self.graph.inputs(node.index()));
+        let (kind, inputs) = (self.graph.kind(node.index()), self.graph.inputs(node.index()));
         let mut all = || inputs.iter().map(|&input| self.node(input)).collect::<Option<Vec<_>>>();
         let gate = match (kind, node.is_negated()) {
             (Kind::And, false) => Gate::And(all()?),

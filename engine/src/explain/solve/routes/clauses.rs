@@ -28,12 +28,13 @@ impl Tokens for Numbering {
 }
 
 pub(super) async fn run(run: &Run<'_>, rows: &JoinedRows, derived: Derived) -> Outcome<Solved> {
-    let (answers, plan) = answers_and_rows(run, rows).await?;
+    let (answers, plan, kept) = answers_and_rows(run, rows).await?;
     let (own, numbering, tables) =
         (Arc::clone(&answers), Arc::clone(&run.numbering), rows.tables.clone());
     // A row is its game and then its players, padded to one width.
     let width = 1 + tables.len();
     let repeats = run.solving.settings.semiring.is_some();
+    let held = run.solving.held.clone();
     let flatten = move |batch: RecordBatch| {
         let mut flat = Vec::new();
         for_each_row(&batch, (&own, &numbering, &tables), repeats, |_, game, players| {
@@ -41,10 +42,11 @@ pub(super) async fn run(run: &Run<'_>, rows: &JoinedRows, derived: Derived) -> O
             flat.extend_from_slice(players);
             flat.resize(flat.len().next_multiple_of(width), NOBODY);
         })?;
-        Ok(flat)
+        // Each number is here and in its formula, and each row has a place in two lists.
+        held.grow(2 * size_of_val(&flat[..]) + 32 * flat.len() / width).map(|()| flat)
     };
     let batches = run.runtime.map(&plan, flatten).await?;
-    drop(plan);
+    drop((plan, kept));
 
     let (solving, games) = (Arc::clone(&run.solving), answers.game_count());
     let interrupt = Arc::clone(&run.runtime.interrupt);

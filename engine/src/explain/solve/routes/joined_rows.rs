@@ -7,41 +7,47 @@ use datafusion::arrow::array::RecordBatch;
 use datafusion::logical_expr::LogicalPlan;
 use shapql_planner::{JoinedRows, fill, fill_from};
 
-use crate::ErrorKind;
 use crate::columns::MISSING;
-use crate::error::{Outcome, fail};
+use crate::error::{Failure, Outcome};
 use crate::explain::players::{NOBODY, Numbering};
 use crate::explain::solve::{Answers, Run};
+use crate::runtime::{Held, bytes_of};
 
 /// A join with more rows than this is run twice, for the answers and for their games, and not kept.
 const MAX_KEPT_ROWS: usize = 1 << 21;
+/// One table is quicker to scan twice than to keep, unless at most one in so many of its rows count.
+const KEPT_OF_ONE_TABLE: usize = 16;
 
-/// The answers, and the plan of the joined rows ready to run.
+/// The answers, and the plan of the joined rows ready to run, with what that holds.
 pub(super) async fn answers_and_rows(
     run: &Run<'_>,
     rows: &JoinedRows,
-) -> Outcome<(Arc<Answers>, LogicalPlan)> {
+) -> Outcome<(Arc<Answers>, LogicalPlan, Held)> {
+    let held = run.runtime.held("the joined rows");
     let Some(joined) = &rows.feed else {
-        return Ok((run.answers(&[]).await?, rows.plan.clone()));
+        return Ok((run.answers(&[]).await?, rows.plan.clone(), held));
     };
-    let seen = Arc::new(AtomicUsize::new(0));
-    let own = Arc::clone(&seen);
-    let keep = move |batch: RecordBatch| match own.fetch_add(batch.num_rows(), Ordering::Relaxed)
-        + batch.num_rows()
-    {
-        ..=MAX_KEPT_ROWS => Ok(batch),
-        _ => fail(ErrorKind::Limit, "the join is too large to keep"),
+    let most = match rows.is_one_table {
+        true => (run.numbering.count() as usize / KEPT_OF_ONE_TABLE).clamp(1 << 16, MAX_KEPT_ROWS),
+        false => MAX_KEPT_ROWS,
+    };
+    let (seen, own) = (AtomicUsize::new(0), held.clone());
+    let keep = move |batch: RecordBatch| {
+        if seen.fetch_add(batch.num_rows(), Ordering::Relaxed) + batch.num_rows() > most {
+            return Err(Failure::of_memory("the join is too large to keep"));
+        }
+        own.grow(bytes_of(batch.columns())).map(|()| batch)
     };
     match run.runtime.map(joined, keep).await {
-        Err(_) if seen.load(Ordering::Relaxed) > MAX_KEPT_ROWS => {
-            let answers = fill_from(&run.plan.answers, joined)?;
-            Ok((
-                run.answers_from(&run.runtime.state, &answers).await?,
-                fill_from(&rows.plan, joined)?,
-            ))
+        Err(failure) if failure.is_of_memory() => {
+            held.free();
+            let answers = run
+                .answers_from(&run.runtime.state, &fill_from(&run.plan.answers, joined)?)
+                .await?;
+            Ok((answers, fill_from(&rows.plan, joined)?, held))
         }
         Err(failure) => Err(failure),
-        Ok(feed) => Ok((run.answers(&feed).await?, fill(&rows.plan, &feed)?)),
+        Ok(feed) => Ok((run.answers(&feed).await?, fill(&rows.plan, &feed)?, held)),
     }
 }
 

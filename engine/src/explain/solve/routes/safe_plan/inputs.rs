@@ -18,6 +18,7 @@ use crate::columns::{Dictionary, MISSING};
 use crate::error::Outcome;
 use crate::explain::players::{NOBODY, Numbering, present};
 use crate::explain::solve::Run;
+use crate::runtime::bytes_of;
 
 /// The values that a variable can have.
 pub(super) struct Domain {
@@ -66,10 +67,25 @@ struct Piece {
     players: Vec<u32>,
 }
 
+impl Piece {
+    /// About the most that its rows will take: here, in their table, and as wires.
+    fn bytes(&self) -> usize {
+        let of_column = |own: &Result<Vec<u32>, ArrayRef>| match own {
+            Ok(codes) => 2 * size_of_val(&codes[..]),
+            Err(values) => 2 * bytes_of(std::slice::from_ref(values)) + 12 * values.len(),
+        };
+        3 * size_of_val(&self.players[..]) + self.columns.iter().map(of_column).sum::<usize>()
+    }
+}
+
 async fn load(run: &Run<'_>, input: &Input, domains: &mut [Option<Arc<Domain>>]) -> Outcome<Table> {
     let known: Vec<_> = input.variables.iter().map(|&variable| domains[variable].clone()).collect();
     let (numbering, table) = (Arc::clone(&run.numbering), input.table);
-    let pieces = run.runtime.map(&input.plan, move |batch| probe(batch, &known, &numbering, table));
+    let held = run.solving.held.clone();
+    let pieces = run.runtime.map(&input.plan, move |batch| {
+        let piece = probe(batch, &known, &numbering, table)?;
+        held.grow(piece.bytes()).map(|()| piece)
+    });
     let mut pieces: Vec<Piece> = pieces.await?.into_iter().flatten().collect();
     pieces.sort_by_key(|piece| piece.players.first().copied());
 
@@ -87,10 +103,11 @@ async fn load(run: &Run<'_>, input: &Input, domains: &mut [Option<Arc<Domain>>])
             domains[variable] = Some(domain.into());
             codes
         };
+        pieces.iter_mut().for_each(|piece| piece.columns[at] = Ok(Vec::new()));
         columns.push((variable, codes));
     }
     let mut lineages = Vec::with_capacity(pieces.iter().map(|piece| piece.players.len()).sum());
-    for piece in &pieces {
+    for piece in pieces {
         lineages.extend(piece.players.iter().map(|&player| present(player)));
     }
     Ok(Table { columns, lineages })

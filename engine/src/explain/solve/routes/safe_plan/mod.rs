@@ -7,7 +7,6 @@ use std::sync::Arc;
 
 use datafusion::arrow::array::{ArrayRef, RecordBatch, UInt32Array};
 use datafusion::arrow::compute::take;
-use rayon::prelude::*;
 use shapql_lineage::{Formula, Method, Node, ReadOnce};
 use shapql_planner::{Key, Route, SafePlan};
 use shapql_sql::Kind;
@@ -20,12 +19,16 @@ use steps::{Builder, Table};
 
 pub(super) async fn run(run: &Run<'_>, plan: &SafePlan) -> Outcome<Solved> {
     let (tables, domains) = inputs::load_all(run, &plan.inputs).await?;
-    let whole = Arc::clone(run.plan);
+    let (whole, held) = (Arc::clone(run.plan), run.solving.held.clone());
     let build = move || {
         let Route::Safe(plan) = &whole.route else { unreachable!("the route is the safe plan") };
         let sizes = domains.iter().map(|domain| domain.dictionary.len()).collect();
-        let mut builder = Builder { formula: Formula::new(), tables, sizes };
-        let roots = builder.step(&plan.root);
+        let is_key =
+            |at: usize| plan.keys.iter().any(|key| matches!(key, Key::Variable(own) if *own == at));
+        let domains: Vec<_> =
+            domains.into_iter().enumerate().map(|(at, own)| is_key(at).then_some(own)).collect();
+        let mut builder = Builder { formula: Formula::new(), tables, sizes, held };
+        let roots = builder.step(&plan.root)?;
         Ok((keys(plan, &roots, &domains)?, roots.lineages, builder.formula))
     };
     let (keys, lineages, formula) = run.runtime.compute(build).await?;
@@ -45,11 +48,12 @@ pub(super) async fn run(run: &Run<'_>, plan: &SafePlan) -> Outcome<Solved> {
 }
 
 /// The answer's columns for each row of the last step, from their codes.
-fn keys(plan: &SafePlan, roots: &Table, domains: &[Arc<Domain>]) -> Outcome<Vec<ArrayRef>> {
+fn keys(plan: &SafePlan, roots: &Table, domains: &[Option<Arc<Domain>>]) -> Outcome<Vec<ArrayRef>> {
     let column = |key: &Key| match key {
         Key::Constant(value) => Ok(value.to_array_of_size(roots.lineages.len())?),
         Key::Variable(variable) => {
-            let Domain { dictionary, column } = &*domains[*variable];
+            let Domain { dictionary, column } =
+                domains[*variable].as_deref().expect("those of keys are kept");
             let rows = roots.column(*variable).iter().map(|&code| dictionary.firsts[code as usize]);
             Ok(take(column, &UInt32Array::from_iter_values(rows), None)?)
         }
@@ -59,7 +63,8 @@ fn keys(plan: &SafePlan, roots: &Table, domains: &[Arc<Domain>]) -> Outcome<Vec<
 
 fn solve(formula: Formula, roots: &[Node], solving: &Solving) -> Outcome<Vec<Solution>> {
     let read_once = ReadOnce::new(formula);
-    let solve = |&root: &Node| {
+    solving.each(roots.len(), |solving, game| {
+        let root = roots[game];
         let mut solution = match solving.settings.kind {
             Kind::Probability => {
                 solving.mean(solving.solver.probability_of_read_once(&read_once, root)?)
@@ -71,6 +76,5 @@ fn solve(formula: Formula, roots: &[Node], solving: &Solving) -> Outcome<Vec<Sol
             solution.method = "safe_plan".into();
         }
         Ok(solution)
-    };
-    roots.par_iter().map(solve).collect()
+    })
 }

@@ -7,11 +7,18 @@
 //! 2: e3
 //! ```
 
+use std::borrow::Cow;
+
 use rustc_hash::FxHashMap;
 use shapql_lineage::{Formula, Node};
 use shapql_planner::Step;
 
 use crate::columns::{Groups, MISSING};
+use crate::error::Outcome;
+use crate::runtime::Held;
+
+/// About what a joined row takes, with its gate.
+const PAIR_BYTES: usize = 48;
 
 /// Rows of coded variables, each with its lineage.
 #[derive(Default)]
@@ -42,44 +49,52 @@ pub(super) struct Builder {
     pub tables: Vec<Table>,
     /// The size of each variable's domain.
     pub sizes: Vec<usize>,
+    pub held: Held,
 }
 
 impl Builder {
-    pub fn step(&mut self, step: &Step) -> Table {
-        match step {
+    pub fn step(&mut self, step: &Step) -> Outcome<Table> {
+        Ok(match step {
             Step::Rows(input) => std::mem::take(&mut self.tables[*input]),
             Step::Any(kept, input) => {
-                let input = self.step(input);
+                let input = self.step(input)?;
                 self.project(&input, kept)
             }
             Step::All(inputs) => {
-                let mut rest: Vec<Table> = inputs.iter().map(|input| self.step(input)).collect();
+                let mut rest: Vec<Table> =
+                    inputs.iter().map(|input| self.step(input)).collect::<Outcome<_>>()?;
                 let mut joined = rest.remove(0);
                 while !rest.is_empty() {
                     let shares =
                         |other: &Table| other.columns.iter().any(|column| joined.has(column.0));
                     let next = rest.remove(rest.iter().position(shares).unwrap_or(0));
-                    joined = self.join(&joined, &next);
+                    joined = self.join(&joined, &next)?;
                 }
                 joined
             }
-        }
+        })
     }
 
     /// One code for each row of `tables` in turn, the same where `variables` agree, and their number.
-    fn combine(&self, tables: &[&Table], variables: &[usize]) -> (Vec<u32>, usize) {
-        let column = |variable| {
-            tables.iter().map(|table| table.column(variable)).collect::<Vec<_>>().concat()
+    fn combine<'a>(&self, tables: &[&'a Table], variables: &[usize]) -> (Cow<'a, [u32]>, usize) {
+        let column = |variable| match tables {
+            [only] => Cow::Borrowed(only.column(variable)),
+            _ => tables
+                .iter()
+                .map(|table| table.column(variable))
+                .collect::<Vec<_>>()
+                .concat()
+                .into(),
         };
         let Some((&first, rest)) = variables.split_first() else {
-            return (vec![0; tables.iter().map(|table| table.lineages.len()).sum()], 1);
+            return (vec![0; tables.iter().map(|table| table.lineages.len()).sum()].into(), 1);
         };
         let (mut codes, mut count) = (column(first), self.sizes[first]);
         for &variable in rest {
             // One variable often determines the next, so each code's first pair is not hashed.
             let (mut firsts, mut pairs) = (vec![(MISSING, 0); count], FxHashMap::default());
             count = 0;
-            for (code, other) in codes.iter_mut().zip(column(variable)) {
+            for (code, &other) in codes.to_mut().iter_mut().zip(&*column(variable)) {
                 let first = &mut firsts[*code as usize];
                 if first.0 == MISSING {
                     *first = (other, count as u32);
@@ -97,12 +112,25 @@ impl Builder {
     /// A row for each value of `kept`, which is present if any row with that value is.
     fn project(&mut self, input: &Table, kept: &[usize]) -> Table {
         let (codes, count) = self.combine(&[input], kept);
-        let groups = Groups::new(count, codes.iter().copied().zip(0u32..));
-        let (mut firsts, mut lineages) = (Vec::new(), Vec::new());
-        for rows in (0..count as u32).map(|group| groups.get(group)).filter(|rows| !rows.is_empty())
-        {
-            firsts.push(rows[0]);
-            lineages.push(self.formula.or(rows.iter().map(|&row| input.lineages[row as usize])));
+        let room = count.min(codes.len());
+        let (mut firsts, mut lineages) = (Vec::with_capacity(room), Vec::with_capacity(room));
+        if codes.is_sorted() {
+            let mut first = 0;
+            for run in codes.chunk_by(u32::eq) {
+                firsts.push(first as u32);
+                lineages
+                    .push(self.formula.or(input.lineages[first..][..run.len()].iter().copied()));
+                first += run.len();
+            }
+        } else {
+            let groups = Groups::new(count, codes.iter().copied().zip(0u32..));
+            for rows in
+                (0..count as u32).map(|group| groups.get(group)).filter(|rows| !rows.is_empty())
+            {
+                firsts.push(rows[0]);
+                lineages
+                    .push(self.formula.or(rows.iter().map(|&row| input.lineages[row as usize])));
+            }
         }
         Table {
             columns: kept.iter().map(|&variable| input.pick(variable, &firsts)).collect(),
@@ -111,13 +139,16 @@ impl Builder {
     }
 
     /// A row for each pair that agrees on the shared variables, which is present if both are.
-    fn join(&mut self, left: &Table, right: &Table) -> Table {
+    fn join(&mut self, left: &Table, right: &Table) -> Outcome<Table> {
         let (shared, added): (Vec<usize>, Vec<usize>) =
             right.columns.iter().map(|column| column.0).partition(|&v| left.has(v));
         let (codes, count) = self.combine(&[left, right], &shared);
         let (of_left, of_right) = codes.split_at(left.lineages.len());
         let partners = Groups::new(count, of_right.iter().copied().zip(0u32..));
-        let (mut lefts, mut rights, mut lineages) = (Vec::new(), Vec::new(), Vec::new());
+        let pairs: usize = of_left.iter().map(|&code| partners.get(code).len()).sum();
+        self.held.grow(pairs.saturating_mul(PAIR_BYTES))?;
+        let (mut lefts, mut rights) = (Vec::with_capacity(pairs), Vec::with_capacity(pairs));
+        let mut lineages = Vec::with_capacity(pairs);
         for (row, &code) in (0u32..).zip(of_left) {
             for &partner in partners.get(code) {
                 lefts.push(row);
@@ -129,11 +160,11 @@ impl Builder {
             }
         }
         let own = left.columns.iter().map(|column| left.pick(column.0, &lefts));
-        Table {
+        Ok(Table {
             columns: own
                 .chain(added.iter().map(|&variable| right.pick(variable, &rights)))
                 .collect(),
             lineages,
-        }
+        })
     }
 }

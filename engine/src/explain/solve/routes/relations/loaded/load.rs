@@ -11,6 +11,10 @@ use super::{Branch, Loaded, Lookup, Order, Scope};
 use crate::columns::{Dictionary, Groups, Values};
 use crate::error::Outcome;
 use crate::explain::solve::{Retreat, Run};
+use crate::runtime::bytes_of;
+
+/// About what the terms that are built of a row take, and solving them.
+const ROW_BYTES: usize = 200;
 
 pub(in super::super) fn load<'a>(
     run: &'a Run,
@@ -21,6 +25,7 @@ pub(in super::super) fn load<'a>(
         let (mut branches, mut batches, mut first) = (Vec::new(), Vec::new(), 0);
         for branch in &relation.branches {
             let rows = run.runtime.rows(&fill(&branch.plan, feed)?).await?;
+            run.solving.held.grow(bytes_of(rows.columns()) + ROW_BYTES * rows.num_rows())?;
             let mut lookups = Vec::new();
             for lookup in &branch.lookups {
                 let other = load(run, &lookup.relation, feed).await?;

@@ -1,36 +1,25 @@
-//! The part of a function that no circuit was found for, estimated from random inputs.
-//!
-//! The estimates of its probability and derivatives are unbiased. The circuit around it is linear
-//! in each of them, so that circuit passes them on without bias and adds no noise of its own.
+//! Any function, whose inputs are flipped one by one to see which decide it.
 
 use std::array::from_fn;
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 
-use rand::RngCore;
-
-use super::field::{Block, LANES, Odds};
+use super::draws::{Bits, each, is_none, read, share};
+use crate::circuit::field::{Block, LANES};
 use crate::formula::Lists;
 use crate::{Formula, Node};
-
-/// The random draws that one pass makes at each point.
-pub(crate) const DRAWS: usize = u64::BITS as usize;
-
-/// A truth value for each draw at each point.
-type Bits = [u64; LANES];
 
 /// A function as two-input ANDs in balanced trees, so that flipping one input touches few gates.
 /// Slots hold the inputs first, then the gates; a wire is a slot, negated or not.
 #[derive(Debug)]
-pub(crate) struct Hard {
+pub(super) struct Gates {
     inputs: usize,
     gates: Vec<[Node; 2]>,
     readers: Lists<u32>,
     root: Node,
 }
 
-impl Hard {
-    /// The function `root`, which is not constant, of the variables below `inputs`.
+impl Gates {
     pub fn new(formula: &Formula, root: Node, inputs: usize) -> Self {
         let mut gates = Vec::new();
         let mut slots = vec![Node::TRUE; formula.gates.len()];
@@ -66,21 +55,12 @@ impl Hard {
         self.gates.len()
     }
 
-    /// Draws the inputs with their odds. Returns how often the function held, and writes how often
-    /// each input decided it.
-    pub fn estimate(
-        &self,
-        inputs: &[Odds<Block<LANES>>],
-        slopes: &mut [Block<LANES>],
-        random: &mut impl RngCore,
-    ) -> Odds<Block<LANES>> {
-        let mut slots: Vec<Bits> =
-            inputs.iter().map(|odds| odds.yes.map(|p| draw(p, random))).collect();
+    /// Where the function holds, given its inputs.
+    pub fn decide(&self, mut slots: Vec<Bits>, slopes: &mut [Block<LANES>]) -> Bits {
         for &gate in &self.gates {
             slots.push(and(&slots, gate));
         }
         let outcome = read(&slots, self.root);
-        let share = |bits: u64| f64::from(bits.count_ones()) / DRAWS as f64;
         let (mut stale, mut changed) = (BinaryHeap::new(), Vec::new());
         for (input, slope) in slopes.iter_mut().enumerate() {
             let drawn = slots[input];
@@ -93,7 +73,7 @@ impl Hard {
             });
             changed.drain(..).for_each(|(slot, before)| slots[slot] = before);
         }
-        Odds { yes: outcome.map(share), no: outcome.map(|bits| share(!bits)) }
+        outcome
     }
 
     /// Negates an input and updates the gates that change with it, noting their former values.
@@ -106,7 +86,7 @@ impl Hard {
     ) {
         let (mut slot, mut value) = (input, slots[input].map(|bits| !bits));
         loop {
-            if value != slots[slot] {
+            if !is_none(each(|lane| value[lane] ^ slots[slot][lane])) {
                 changed.push((slot, std::mem::replace(&mut slots[slot], value)));
                 stale.extend(self.readers[slot].iter().map(|&reader| Reverse(reader)));
             }
@@ -118,27 +98,7 @@ impl Hard {
 }
 
 #[inline]
-fn read(slots: &[Bits], wire: Node) -> Bits {
-    let mask = if wire.is_negated() { u64::MAX } else { 0 };
-    slots[wire.index()].map(|bits| bits ^ mask)
-}
-
-#[inline]
 fn and(slots: &[Bits], [a, b]: [Node; 2]) -> Bits {
     let (a, b) = (read(slots, a), read(slots, b));
-    from_fn(|lane| a[lane] & b[lane])
-}
-
-/// 64 bits, each set with `probability`. It compares 64 random numbers with the probability, digit
-/// by binary digit, and each digit settles half of those still open.
-fn draw(probability: f64, random: &mut impl RngCore) -> u64 {
-    let mut digits = (probability * 2f64.powi(64)) as u64;
-    let (mut below, mut open) = (0, u64::MAX);
-    while open != 0 && digits != 0 {
-        let settled = open & random.next_u64();
-        below |= settled & (digits >> 63).wrapping_neg();
-        open &= !settled;
-        digits <<= 1;
-    }
-    below
+    each(|lane| a[lane] & b[lane])
 }

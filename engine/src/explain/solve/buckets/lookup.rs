@@ -1,10 +1,9 @@
-//! Functions that take a table along to the executors.
+//! Functions that take a table along, to executors too.
 
 use std::hash::{Hash, Hasher};
 use std::sync::{Arc, OnceLock};
 
-use datafusion::arrow::array::{ArrayRef, BooleanArray, RecordBatch, UInt32Array};
-use datafusion::arrow::buffer::BooleanBuffer;
+use datafusion::arrow::array::{ArrayRef, RecordBatch, UInt32Array};
 use datafusion::arrow::compute::take;
 use datafusion::arrow::datatypes::DataType;
 use datafusion::common::not_impl_err;
@@ -21,7 +20,7 @@ use crate::error::Outcome;
 const BY_KEY: &str = "shapql_by_key";
 const IS_SET: &str = "shapql_is_set";
 
-pub(super) struct Lookup {
+pub(crate) struct Lookup {
     name: &'static str,
     bytes: Vec<u8>,
     signature: Signature,
@@ -30,13 +29,14 @@ pub(super) struct Lookup {
 }
 
 /// From distinct keys to their numbers, and from any other to NULL. Keys match as a game's do.
-pub(super) fn by_key(keys: &[ArrayRef], numbers: UInt32Array) -> Outcome<ScalarUDF> {
+pub(crate) fn by_key(keys: &[ArrayRef], numbers: UInt32Array) -> Outcome<ScalarUDF> {
     function(BY_KEY, [Arc::new(numbers) as _].into_iter().chain(keys.iter().cloned()))
 }
 
 /// From a position, counted from 0, to its bit.
-pub(super) fn is_set(bits: BooleanBuffer) -> Outcome<ScalarUDF> {
-    function(IS_SET, [Arc::new(BooleanArray::from(bits)) as _].into_iter())
+#[cfg(feature = "cluster")]
+pub(crate) fn is_set(bits: datafusion::arrow::array::BooleanArray) -> Outcome<ScalarUDF> {
+    function(IS_SET, [Arc::new(bits) as _].into_iter())
 }
 
 fn function(name: &str, columns: impl Iterator<Item = ArrayRef>) -> Outcome<ScalarUDF> {
@@ -45,7 +45,7 @@ fn function(name: &str, columns: impl Iterator<Item = ArrayRef>) -> Outcome<Scal
 }
 
 impl Lookup {
-    pub(super) fn decode(name: &str, bytes: &[u8]) -> Result<Self> {
+    pub(crate) fn decode(name: &str, bytes: &[u8]) -> Result<Self> {
         let Some(name) = [BY_KEY, IS_SET].into_iter().find(|known| *known == name) else {
             return not_impl_err!("{name}() cannot run on a cluster");
         };
@@ -53,7 +53,8 @@ impl Lookup {
         Ok(Self { name, bytes: bytes.to_vec(), signature, table: OnceLock::new() })
     }
 
-    pub(super) fn encode(&self) -> &[u8] {
+    #[cfg(feature = "cluster")]
+    pub(crate) fn encode(&self) -> &[u8] {
         &self.bytes
     }
 

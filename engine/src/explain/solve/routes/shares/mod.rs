@@ -2,12 +2,13 @@
 //! its amount, or as a Banzhaf value 1/2^(k-1). Its influence is all of it. With uncertain players
 //! the amount counts by the product of their probabilities.
 
-use std::sync::{Arc, Mutex, PoisonError};
+mod ledger;
+
+use std::sync::{Arc, Mutex};
 
 use datafusion::arrow::array::{Array, AsArray, RecordBatch};
 use datafusion::arrow::datatypes::Float64Type;
 use rayon::prelude::*;
-use rustc_hash::FxHashMap;
 use shapql_lineage::Value;
 use shapql_planner::JoinedRows;
 use shapql_sql::Kind;
@@ -18,63 +19,22 @@ use crate::columns::Groups;
 use crate::error::{Outcome, fail};
 use crate::explain::players::NOBODY;
 use crate::explain::solve::{Run, Solution, Solved, Solving};
-
-#[derive(Clone, Copy, Default)]
-struct Share {
-    game: u32,
-    /// An exogenous row's amount goes to nobody.
-    player: u32,
-    value: f64,
-}
-
-/// The shares so far. They are listed while they are about as many as the players, and summed after.
-struct Ledger {
-    listed: Vec<Vec<Share>>,
-    room: usize,
-    /// Each sum with what its additions have rounded away, so that their order does not show.
-    summed: FxHashMap<(u32, u32), [f64; 2]>,
-    /// For each game, the sum of the absolute values of what went into `summed`.
-    sizes: Vec<f64>,
-}
-
-impl Ledger {
-    fn add(&mut self, shares: Vec<Share>) {
-        if let Some(room) = self.room.checked_sub(shares.len()) {
-            self.room = room;
-            return self.listed.push(shares);
-        }
-        for Share { game, player, value } in shares {
-            let [sum, lost] = self.summed.entry((game, player)).or_default();
-            let before = std::mem::replace(sum, *sum + value);
-            let added = *sum - before;
-            *lost += (before - (*sum - added)) + (value - added);
-            self.sizes[game as usize] += value.abs();
-        }
-    }
-
-    /// All shares, and the sizes.
-    fn take(&mut self) -> (Vec<Vec<Share>>, Vec<f64>) {
-        let summed = self
-            .summed
-            .drain()
-            .flat_map(|((game, player), parts)| parts.map(|value| Share { game, player, value }));
-        self.listed.push(summed.collect());
-        (std::mem::take(&mut self.listed), std::mem::take(&mut self.sizes))
-    }
-}
+use crate::runtime::locked;
+use ledger::{Account, Ledger, Share};
 
 pub(super) async fn run(run: &Run<'_>, rows: &JoinedRows) -> Outcome<Solved> {
-    let (answers, plan) = answers_and_rows(run, rows).await?;
+    let (answers, plan, kept) = answers_and_rows(run, rows).await?;
     let (own, numbering, tables) =
         (Arc::clone(&answers), Arc::clone(&run.numbering), rows.tables.clone());
     let kind = run.solving.settings.kind;
-    let (room, sizes) = (2 * run.numbering.count() as usize, vec![0.0; answers.game_count()]);
-    let ledger = Arc::new(Mutex::new(Ledger {
-        listed: Vec::new(),
-        room,
-        summed: FxHashMap::default(),
-        sizes,
-    }));
+    let top = rows.is_one_table.then_some(run.solving.settings.top);
+    let ledger = Ledger::new(
+        answers.game_count(),
+        run.numbering.count() as usize,
+        top,
+        run.solving.held.clone(),
+    )?;
+    let ledger = Arc::new(Mutex::new(ledger));
     let shared = Arc::clone(&ledger);
     let split = move |batch: RecordBatch| {
         let amounts = batch.column(batch.num_columns() - 1).as_primitive::<Float64Type>();
@@ -108,12 +68,11 @@ pub(super) async fn run(run: &Run<'_>, rows: &JoinedRows) -> Outcome<Solved> {
                 }
             }
         })?;
-        shared.lock().unwrap_or_else(PoisonError::into_inner).add(shares);
-        Ok(())
+        locked(&shared).add(shares)
     };
     run.runtime.map(&plan, split).await?;
-    let (mut batches, sizes) = ledger.lock().unwrap_or_else(PoisonError::into_inner).take();
-    drop(plan);
+    let (mut batches, accounts) = locked(&ledger).take();
+    drop((plan, kept));
 
     let (own, solving) = (Arc::clone(&answers), Arc::clone(&run.solving));
     let total = move || {
@@ -125,9 +84,12 @@ pub(super) async fn run(run: &Run<'_>, rows: &JoinedRows) -> Outcome<Solved> {
         );
         drop(batches);
         let solve = |(game, shares): (usize, &mut [Share])| {
-            let (worth, size) = shares.iter().fold((0.0, sizes[game]), |(sum, size), share| {
-                (sum + share.value, size + share.value.abs())
-            });
+            let Account { size, rest: (players, sum, rest_size), .. } = accounts[game];
+            let (worth, size) = shares
+                .iter()
+                .fold((sum.total(), size + rest_size.total()), |(sum, size), share| {
+                    (sum + share.value, size + share.value.abs())
+                });
             if !f64::is_finite(size) {
                 return fail(
                     ErrorKind::Data,
@@ -137,7 +99,9 @@ pub(super) async fn run(run: &Run<'_>, rows: &JoinedRows) -> Outcome<Solved> {
             if kind != Kind::Probability {
                 own.check_worth(game, true, worth, size)?;
             }
-            Ok(rank(shares, &solving))
+            let mut solution = rank(shares, &solving);
+            solution.add_unlisted(players, sum.total(), rest_size.total());
+            Ok(solution)
         };
         games.lists_mut().into_par_iter().enumerate().map(solve).collect()
     };

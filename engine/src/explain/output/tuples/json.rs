@@ -1,0 +1,122 @@
+//! Values as Arrow writes them in JSON. For decimals and dates it goes through `fmt`, which would take most
+//! of a statement's time, so the usual ones are written here.
+
+use std::sync::Arc;
+
+use chrono::Datelike;
+use datafusion::arrow::array::{
+    Array, ArrayRef, AsArray, Date32Array, Decimal128Array, StringArray,
+};
+use datafusion::arrow::datatypes::{DataType, Date32Type, Decimal128Type, Field, FieldRef};
+use datafusion::arrow::error::ArrowError;
+use datafusion::arrow::json::writer::{
+    Encoder, EncoderFactory, EncoderOptions, NullableEncoder, make_encoder,
+};
+use datafusion::arrow::util::display::{ArrayFormatter, FormatOptions};
+
+/// The days from 1970 of the years that have four digits.
+const DAYS: std::ops::Range<i32> = -719_528..2_932_897;
+
+pub(super) fn options() -> EncoderOptions {
+    EncoderOptions::default().with_explicit_nulls(true).with_encoder_factory(Arc::new(Usual))
+}
+
+/// What JSON has no form for, such as a map with numbers as keys, becomes text.
+pub(super) fn encodable(field: &FieldRef, column: &ArrayRef) -> (FieldRef, ArrayRef) {
+    if make_encoder(field, column, &EncoderOptions::default()).is_ok() {
+        return (Arc::clone(field), Arc::clone(column));
+    }
+    let texts = ArrayFormatter::try_new(column, &FormatOptions::new().with_null("NULL")).ok();
+    let text =
+        |row| texts.as_ref().filter(|_| column.is_valid(row)).map(|own| own.value(row).to_string());
+    let texts: StringArray = (0..column.len()).map(text).collect();
+    (Field::new(field.name(), DataType::Utf8, true).into(), Arc::new(texts))
+}
+
+#[derive(Debug)]
+struct Usual;
+
+impl EncoderFactory for Usual {
+    fn make_default_encoder<'a>(
+        &self,
+        _: &'a FieldRef,
+        array: &'a dyn Array,
+        _: &'a EncoderOptions,
+    ) -> Result<Option<NullableEncoder<'a>>, ArrowError> {
+        let encoder: Box<dyn Encoder> = if let Some(own) =
+            array.as_primitive_opt::<Decimal128Type>()
+            && (1..=18).contains(&own.scale())
+            && let bound = 10u128.pow(own.precision().min(19).into())
+            && own.values().iter().all(|value| value.unsigned_abs() < bound)
+        {
+            Box::new(Decimals(own, own.scale() as usize))
+        } else if let Some(own) = array.as_primitive_opt::<Date32Type>()
+            && own.values().iter().all(|day| DAYS.contains(day))
+        {
+            Box::new(Dates(own))
+        } else {
+            return Ok(None);
+        };
+        Ok(Some(NullableEncoder::new(encoder, array.nulls().cloned())))
+    }
+}
+
+/// With their places.
+struct Decimals<'a>(&'a Decimal128Array, usize);
+
+impl Encoder for Decimals<'_> {
+    fn encode(&mut self, row: usize, text: &mut Vec<u8>) {
+        let (value, mut digits) = (self.0.value(row), [b'.'; 24]);
+        let (mut rest, mut start, point) =
+            (value.unsigned_abs() as u64, digits.len(), digits.len() - self.1);
+        while rest > 0 || start >= point {
+            start -= if start == point { 2 } else { 1 };
+            (digits[start], rest) = (b'0' + (rest % 10) as u8, rest / 10);
+        }
+        text.extend((value < 0).then_some(b'-'));
+        text.extend_from_slice(&digits[start..]);
+    }
+}
+
+struct Dates<'a>(&'a Date32Array);
+
+impl Encoder for Dates<'_> {
+    fn encode(&mut self, row: usize, text: &mut Vec<u8>) {
+        let date = Date32Type::to_naive_date_opt(self.0.value(row)).unwrap_or_default();
+        let year = date.year() as u32;
+        let [[a, b], [c, d], [e, f], [g, h]] = [year / 100, year % 100, date.month(), date.day()]
+            .map(|own| [b'0' + (own / 10) as u8, b'0' + (own % 10) as u8]);
+        text.extend_from_slice(&[b'"', a, b, c, d, b'-', e, f, b'-', g, h, b'"']);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_text_is_arrows() {
+        let powers = (0..21).flat_map(|own| [-1, 0, 1].map(|more| 10i128.pow(own) + more));
+        let mut all: Vec<ArrayRef> = Vec::new();
+        for (value, scale) in powers
+            .flat_map(|own| [own, -own])
+            .flat_map(|own| [-1, 0, 1, 2, 18, 19].map(|scale| (own, scale)))
+        {
+            all.push(Arc::new(
+                Decimal128Array::from(vec![value]).with_precision_and_scale(30, scale).unwrap(),
+            ));
+        }
+        let days =
+            (DAYS.start..DAYS.end).step_by(997).chain([DAYS.start - 1, DAYS.end - 1, DAYS.end]);
+        all.extend(days.map(|own| Arc::new(Date32Array::from(vec![own])) as _));
+        for column in all {
+            let field = Arc::new(Field::new("", column.data_type().clone(), true));
+            let [ours, arrows] = [options(), EncoderOptions::default()].map(|options| {
+                let mut text = Vec::new();
+                make_encoder(&field, &column, &options).unwrap().encode(0, &mut text);
+                String::from_utf8(text).unwrap()
+            });
+            assert_eq!(ours, arrows);
+        }
+    }
+}

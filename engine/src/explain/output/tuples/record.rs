@@ -1,0 +1,110 @@
+//! A row as JSON without its keys, which are most of the text.
+//!
+//! A record is the row's id, the length of the rest, and each value after its own length. That takes one
+//! byte, or [`LONG`] and four more.
+
+use datafusion::arrow::array::RecordBatch;
+use datafusion::arrow::datatypes::Fields;
+use datafusion::arrow::json::writer::make_encoder;
+
+use super::json;
+use crate::ErrorKind;
+use crate::error::{Outcome, fail};
+
+const LONG: u8 = u8::MAX;
+
+fn number(bytes: &[u8]) -> u32 {
+    u32::from_le_bytes([bytes[0], bytes[1], bytes[2], bytes[3]])
+}
+
+/// Those of a batch.
+pub(super) struct Records {
+    bytes: Vec<u8>,
+    starts: Vec<usize>,
+}
+
+impl Records {
+    pub fn new(batch: &RecordBatch, ids: &[u32]) -> Outcome<Self> {
+        let (columns, options) =
+            (batch.schema_ref().fields().iter().zip(batch.columns()), json::options());
+        let columns: Vec<_> = columns.map(|(field, own)| json::encodable(field, own)).collect();
+        let encoders = columns.iter().map(|(field, own)| make_encoder(field, own, &options));
+        let mut encoders: Vec<_> = encoders.collect::<Result<_, _>>()?;
+        let (mut bytes, mut starts) =
+            (Vec::with_capacity(ids.len() * (8 + 12 * columns.len())), vec![0]);
+        for (row, id) in ids.iter().enumerate() {
+            bytes.extend(id.to_le_bytes().into_iter().chain([0; 4]));
+            let first = bytes.len();
+            for encoder in &mut encoders {
+                bytes.push(LONG);
+                let start = bytes.len();
+                if encoder.is_null(row) {
+                    bytes.extend_from_slice(b"null")
+                } else {
+                    encoder.encode(row, &mut bytes)
+                }
+                match bytes.len() - start {
+                    length if length < usize::from(LONG) => bytes[start - 1] = length as u8,
+                    length => drop(bytes.splice(start..start, (length as u32).to_le_bytes())),
+                }
+            }
+            let Ok(length) = i32::try_from(bytes.len() - first) else {
+                return fail(ErrorKind::Limit, "a player's row is too long; use TUPLES false");
+            };
+            bytes[first - 4..first].copy_from_slice(&length.to_le_bytes());
+            starts.push(bytes.len());
+        }
+        Ok(Self { bytes, starts })
+    }
+
+    pub fn get(&self, row: usize) -> &[u8] {
+        &self.bytes[self.starts[row]..self.starts[row + 1]]
+    }
+}
+
+/// The id and the start of each record from `next` on.
+pub(super) fn starts(bytes: &[u8], mut next: usize) -> impl Iterator<Item = (u32, usize)> {
+    std::iter::from_fn(move || {
+        let (start, record) = (next, bytes.get(next..).filter(|own| !own.is_empty())?);
+        next += 8 + values(record).len();
+        Some((number(record), start))
+    })
+}
+
+/// Of the record that some bytes begin with.
+pub(super) fn values(record: &[u8]) -> &[u8] {
+    &record[8..][..number(&record[4..]) as usize]
+}
+
+/// What stands before each value of a table's objects.
+pub(super) struct Keys(Vec<String>, usize);
+
+impl Keys {
+    pub fn new(fields: &Fields) -> Self {
+        let key = |at: usize| {
+            format!("{}{}:", if at > 0 { "," } else { "" }, serde_json::json!(fields[at].name()))
+        };
+        let keys: Vec<String> = (0..fields.len()).map(key).collect();
+        let length = keys.iter().map(String::len).sum::<usize>() + "{}".len();
+        Self(keys, length)
+    }
+
+    /// What they add to a record, at most.
+    pub fn len(&self) -> usize {
+        self.1
+    }
+
+    pub fn write(&self, mut values: &[u8], text: &mut Vec<u8>) {
+        text.push(b'{');
+        for key in &self.0 {
+            let (length, rest) = match values[0] {
+                LONG => (number(&values[1..]) as usize, &values[5..]),
+                short => (usize::from(short), &values[1..]),
+            };
+            text.extend_from_slice(key.as_bytes());
+            text.extend_from_slice(&rest[..length]);
+            values = &rest[length..];
+        }
+        text.push(b'}');
+    }
+}

@@ -1,0 +1,95 @@
+//! The solutions of all games, in memory or on a shelf.
+
+use std::sync::Arc;
+
+use super::Solution;
+use crate::error::Outcome;
+use crate::runtime::{Held, Runtime, Shelf, Shelved};
+
+const WHAT: &str = "the values";
+
+pub(crate) struct Solutions {
+    all: Vec<Kept>,
+    shelf: Option<Shelf>,
+    held: Held,
+}
+
+/// A game's solution, with what is known of it without fetching it.
+#[derive(Default)]
+pub(crate) struct Kept {
+    pub rows: usize,
+    pub is_sampled: bool,
+    pub shortfall: Option<f64>,
+    place: Option<Place>,
+}
+
+enum Place {
+    Memory(Arc<Solution>),
+    Shelf(Shelved),
+}
+
+impl Solutions {
+    /// Room for so many, which with `spills` go to a shelf as they are put.
+    pub(super) fn new(runtime: &Runtime, games: usize, spills: bool) -> Outcome<Self> {
+        let held = runtime.held(WHAT);
+        held.grow(games * size_of::<Kept>())?;
+        let shelf = spills.then(|| Shelf::new(&runtime.state, WHAT));
+        Ok(Self { all: (0..games).map(|_| Kept::default()).collect(), shelf, held })
+    }
+
+    /// In the order of their games.
+    pub fn of(runtime: &Runtime, solutions: Vec<Solution>) -> Outcome<Self> {
+        let mut all = Self::new(runtime, solutions.len(), false)?;
+        solutions.into_iter().enumerate().try_for_each(|(game, own)| all.put(game, own))?;
+        Ok(all)
+    }
+
+    pub fn all(&self) -> &[Kept] {
+        &self.all
+    }
+
+    pub fn put(&mut self, game: usize, solution: Solution) -> Outcome<()> {
+        let (rows, is_sampled, shortfall) =
+            (solution.rows(), solution.method == "sample", solution.shortfall);
+        // These are small, and have no form as bytes.
+        let is_listing = solution.means.is_empty() && solution.provenance.is_empty();
+        let place = match self.shelf.as_ref().filter(|_| is_listing) {
+            Some(shelf) => Place::Shelf(shelf.put(&postcard::to_stdvec(&solution)?)?),
+            None => self.held.grow(solution.bytes()).map(|()| Place::Memory(solution.into()))?,
+        };
+        self.all[game] = Kept { rows, is_sampled, shortfall, place: Some(place) };
+        Ok(())
+    }
+
+    pub fn get(&self, game: usize) -> Outcome<Arc<Solution>> {
+        match (&self.all[game].place, &self.shelf) {
+            (Some(Place::Memory(solution)), _) => Ok(Arc::clone(solution)),
+            (Some(Place::Shelf(own)), Some(shelf)) => {
+                Ok(Arc::new(postcard::from_bytes(&shelf.get(own)?)?))
+            }
+            _ => unreachable!("every game is solved"),
+        }
+    }
+
+    /// It must be put back, if it is to be read again.
+    pub fn take(&mut self, game: usize) -> Outcome<Solution> {
+        let solution = self.get(game)?;
+        if let Some(Place::Memory(_)) = self.all[game].place.take() {
+            shapql_lineage::Memory::give_back(&self.held, solution.bytes());
+        }
+        Ok(Arc::unwrap_or_clone(solution))
+    }
+
+    /// Adds to each what another run found for its game.
+    pub(super) fn merge(
+        &mut self,
+        mut more: Self,
+        add: impl Fn(&mut Solution, Solution),
+    ) -> Outcome<()> {
+        (0..self.all.len()).try_for_each(|game| {
+            let mut own = self.take(game)?;
+            add(&mut own, more.take(game)?);
+            self.put(game, own)
+        })
+    }
+}

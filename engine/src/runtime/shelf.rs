@@ -1,0 +1,114 @@
+//! Bytes that are put aside: the first in memory, and the rest in a file.
+//!
+//! The file has no name, so nothing is left of it however the process ends.
+
+use std::borrow::Cow;
+use std::fs::File;
+use std::io::{self, Read, Seek, SeekFrom, Write};
+use std::path::PathBuf;
+use std::sync::Mutex;
+
+use datafusion::execution::SessionState;
+
+use super::lock::locked;
+use super::memory::{Held, memory_limit};
+use crate::ErrorKind;
+use crate::error::{Outcome, fail};
+
+/// What stays in memory: at most this, and an eighth of a limit.
+const ROOM: usize = 256 << 20;
+
+pub(crate) struct Shelf {
+    held: Held,
+    /// None if the session writes no temporary files.
+    folder: Option<PathBuf>,
+    max_length: u64,
+    filled: Mutex<Filled>,
+}
+
+struct Filled {
+    room: usize,
+    file: Option<File>,
+    length: u64,
+}
+
+pub(crate) enum Shelved {
+    Here(Box<[u8]>),
+    /// The start and the length in the file.
+    There(u64, usize),
+}
+
+impl Shelved {
+    pub fn len(&self) -> usize {
+        match self {
+            Self::Here(bytes) => bytes.len(),
+            Self::There(_, length) => *length,
+        }
+    }
+}
+
+impl Shelf {
+    pub fn new(state: &SessionState, what: &str) -> Self {
+        let disk = &state.runtime_env().disk_manager;
+        // DataFusion's folder in the system's is made when it is first needed.
+        let folder = || disk.temp_dir_paths().pop().unwrap_or_else(std::env::temp_dir);
+        let room = memory_limit(state).map_or(ROOM, |limit| ROOM.min(limit / 8));
+        Self {
+            held: Held::new(state, what),
+            folder: disk.tmp_files_enabled().then(folder),
+            max_length: disk.max_temp_directory_size(),
+            filled: Mutex::new(Filled { room, file: None, length: 0 }),
+        }
+    }
+
+    pub fn put(&self, bytes: &[u8]) -> Outcome<Shelved> {
+        let here = || self.held.grow(bytes.len()).map(|()| Shelved::Here(bytes.into()));
+        let Some(folder) = &self.folder else { return here() };
+        let mut filled = locked(&self.filled);
+        if let Some(room) = filled.room.checked_sub(bytes.len())
+            && let Ok(shelved) = here()
+        {
+            filled.room = room;
+            return Ok(shelved);
+        }
+        let Filled { file, length, .. } = &mut *filled;
+        let mut write = || {
+            if *length + bytes.len() as u64 > self.max_length {
+                return Err(io::Error::other(
+                    "datafusion.runtime.max_temp_directory_size is reached",
+                ));
+            }
+            let file = match file {
+                Some(file) => file,
+                None => file.insert(tempfile::tempfile_in(folder)?),
+            };
+            file.seek(SeekFrom::Start(*length))?;
+            file.write_all(bytes)
+        };
+        match write() {
+            Ok(()) => Ok(Shelved::There(std::mem::replace(length, *length + bytes.len() as u64), bytes.len())),
+            Err(cause) => here().or_else(|_| {
+                let ways = "free some space, set TMPDIR to another disk, or raise the memory limit";
+                let folder = folder.display();
+                fail(ErrorKind::Limit, format!("what is past the memory limit cannot be written to {folder}: {cause}; {ways}"))
+            }),
+        }
+    }
+
+    pub fn get<'a>(&self, shelved: &'a Shelved) -> Outcome<Cow<'a, [u8]>> {
+        let (start, mut bytes) = match shelved {
+            Shelved::Here(bytes) => return Ok(Cow::Borrowed(bytes)),
+            Shelved::There(start, length) => (*start, vec![0; *length]),
+        };
+        let read = |file: &mut File| {
+            file.seek(SeekFrom::Start(start))?;
+            file.read_exact(&mut bytes)
+        };
+        match locked(&self.filled).file.iter_mut().try_for_each(read) {
+            Ok(()) => Ok(bytes.into()),
+            Err(cause) => {
+                fail(ErrorKind::Data, format!("a temporary file cannot be read: {cause}"))
+            }
+        }
+    }
+}
