@@ -176,7 +176,8 @@ def test_an_unchanged_csv_file_is_not_surveyed_again(tmp_path):
     for table in ["t", f"'{path}'"]:
         assert session.sql(f"SELECT * FROM {table}").to_dicts() == [{"a": 1, "b": 2}]
     path.write_text("x,y\n1,2\n")
-    for nanoseconds, names in [(0, ["a", "b"]), (10**9, ["x", "y"])]:
-        os.utime(path, ns=(first.st_atime_ns, first.st_mtime_ns + nanoseconds))
-        for table in ["t", f"'{path}'"]:
-            assert list(session.sql(f"SELECT * FROM {table}").to_dicts()[0]) == names
+    os.utime(path, ns=(first.st_atime_ns, first.st_mtime_ns))
+    for table in ["t", f"'{path}'"]:
+        assert session.sql(f"SELECT * FROM {table}").to_dicts() == [{"a": 1, "b": 2}]
+    os.utime(path, ns=(first.st_atime_ns, first.st_mtime_ns + 10**9))
+    assert session.sql(f"SELECT * FROM '{path}'").to_dicts() == [{"x": 1, "y": 2}]

@@ -198,9 +198,16 @@ impl QueryPlanner for Here {
 
 /// The same state, whose plans run in this process.
 pub(crate) fn here(state: SessionState) -> SessionState {
+    rebuilt(state, |own| own.with_query_planner(Arc::new(Here)))
+}
+
+/// A changed state, in which the statement began at the same time.
+pub(crate) fn rebuilt(
+    state: SessionState,
+    change: impl FnOnce(SessionStateBuilder) -> SessionStateBuilder,
+) -> SessionState {
     let start = state.execution_props().clone();
-    let mut state =
-        SessionStateBuilder::new_from_existing(state).with_query_planner(Arc::new(Here)).build();
+    let mut state = change(SessionStateBuilder::new_from_existing(state)).build();
     *state.execution_props_mut() = start;
     state
 }

@@ -23,6 +23,7 @@ pub(crate) struct Shelf {
     /// None if the session writes no temporary files.
     folder: Option<PathBuf>,
     max_length: u64,
+    has_limit: bool,
     filled: Mutex<Filled>,
 }
 
@@ -56,6 +57,7 @@ impl Shelf {
         Self {
             held: Held::new(state, what),
             folder: disk.tmp_files_enabled().then(folder),
+            has_limit: memory_limit(state).is_some(),
             max_length: disk.max_temp_directory_size(),
             filled: Mutex::new(Filled { room, file: None, length: 0 }),
         }
@@ -86,12 +88,21 @@ impl Shelf {
             file.write_all(bytes)
         };
         match write() {
-            Ok(()) => Ok(Shelved::There(std::mem::replace(length, *length + bytes.len() as u64), bytes.len())),
-            Err(cause) => here().or_else(|_| {
+            Ok(()) => Ok(Shelved::There(
+                std::mem::replace(length, *length + bytes.len() as u64),
+                bytes.len(),
+            )),
+            Err(_) if !self.has_limit => here(),
+            Err(cause) => {
                 let ways = "free some space, set TMPDIR to another disk, or raise the memory limit";
                 let folder = folder.display();
-                fail(ErrorKind::Limit, format!("what is past the memory limit cannot be written to {folder}: {cause}; {ways}"))
-            }),
+                fail(
+                    ErrorKind::Limit,
+                    format!(
+                        "what is past the memory limit cannot be written to {folder}: {cause}; {ways}"
+                    ),
+                )
+            }
         }
     }
 

@@ -162,3 +162,11 @@ def test_a_recursion_that_does_not_end(recursion, message):
     session = definition.session({"e": [(1, 2, 1.0), (2, 1, 1.0)]})
     with pytest.raises(shapql.Error, match=message):
         session.sql(f"EXPLAIN SHAPLEY WITH RECURSIVE r(n) AS ({recursion}) SELECT n FROM r")
+
+
+def test_a_recursion_with_negation_that_does_not_end_on_some_players():
+    session = definition.session({"e": [(9, 9, 1.0)]})
+    step = "SELECT n + 1 FROM r WHERE NOT EXISTS (SELECT 1 FROM e WHERE a = n)"
+    wide = f"SELECT value FROM range(2) UNION ALL SELECT s.* FROM ({step}) s, range(2)"
+    with pytest.raises(shapql.Error, match="`r` does not end within 5000001 rows"):
+        session.sql(f"EXPLAIN SHAPLEY WITH RECURSIVE r(n) AS ({wide}) SELECT DISTINCT n FROM r")

@@ -5,6 +5,7 @@
 //! [`recursion`] are found before it. This folder imports `players`.
 
 mod answers;
+mod bounds;
 pub(crate) mod buckets;
 mod outline;
 mod recursion;

@@ -1,7 +1,6 @@
 //! The rows of a plan's recursions, and the links by which each follows from players and from another.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering};
 
 use datafusion::arrow::array::{ArrayRef, Int64Array, RecordBatch, UInt32Array};
 use datafusion::arrow::compute::{cast, concat_batches, take_arrays};
@@ -13,17 +12,16 @@ use shapql_lineage::game::Network;
 use shapql_planner::Recursion;
 use smallvec::SmallVec;
 
+use super::bounds::{self, Bounds};
 use super::{Retreat, Run};
 use crate::ErrorKind;
 use crate::columns::{Dictionary, Groups, MISSING};
 use crate::error::{Outcome, fail};
 use crate::explain::players::NOBODY;
+use crate::runtime::bytes_of;
 
-/// A recursion may take so many rounds and rows, and one more of each for every player.
+/// Those that a recursion may take, besides one for every player.
 const ROUNDS: usize = 10_000;
-const ROWS: usize = 5_000_000;
-const MAX_BYTES: usize = 2 << 30;
-const MAX_ROWS: usize = 70_000_000;
 
 /// One way to a row.
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
@@ -61,43 +59,21 @@ async fn fill(table: &MemTable, mut columns: Vec<ArrayRef>, first: u32) -> Outco
 fn endless<T>(run: &Run, recursion: &Recursion, cause: String) -> Outcome<T> {
     match run.plan.left_out.contains(&"LIMIT") {
         true => Retreat::Rerun("a recursive CTE that only a LIMIT ends".into()).fail(),
-        false => fail(
-            ErrorKind::Limit,
-            format!(
-                "the recursion `{}` {cause}; bound its depth, or write UNION over columns that repeat",
-                recursion.name
-            ),
-        ),
+        false => bounds::endless(&recursion.name, &cause),
     }
 }
 
 /// The distinct rows, in an order that does not depend on the threads.
 async fn distinct(run: &Run<'_>, recursion: &Recursion, players: usize) -> Outcome<Vec<ArrayRef>> {
-    let (limits, seen) = (
-        [ROUNDS + players, (ROWS + players).min(MAX_ROWS), MAX_BYTES],
-        Arc::<[AtomicUsize; 3]>::default(),
-    );
-    let past = move |seen: &[AtomicUsize; 3]| {
-        (0..3).find(|&at| seen[at].load(Ordering::Relaxed) > limits[at])
-    };
-    let own = Arc::clone(&seen);
-    // Each round gives a batch or more.
+    let bounds = Arc::new(Bounds::new(ROUNDS, players));
+    let (own, name, held) = (Arc::clone(&bounds), recursion.name.clone(), run.solving.held.clone());
     let keep = move |batch: RecordBatch| {
-        let more = [1, batch.num_rows(), batch.get_array_memory_size()];
-        own.iter().zip(more).for_each(|(seen, more)| _ = seen.fetch_add(more, Ordering::Relaxed));
-        if past(&own).is_some() {
-            fail(ErrorKind::Limit, "the recursion goes on")
-        } else {
-            Ok(batch)
-        }
+        own.add(&name, &batch)?;
+        held.grow(4 * bytes_of(batch.columns())).map(|()| batch)
     };
     let batches = run.runtime.map(&recursion.distinct, keep).await;
-    if let Some(at) = past(&seen) {
-        return endless(
-            run,
-            recursion,
-            format!("does not end within {} {}", limits[at], ["rounds", "rows", "bytes"][at]),
-        );
+    if let Some(cause) = bounds.passed() {
+        return endless(run, recursion, cause);
     }
     let (batches, schema) = (batches?.concat(), recursion.known.schema());
     let rows = concat_batches(
@@ -132,7 +108,7 @@ impl Derived {
             fill(&recursion.known, columns.clone(), derived.rows).await?;
             let mut links = derived.links_of(run, recursion, &columns).await?;
             if recursion.counts_paths {
-                let paths = derived.paths(&links, columns[0].len(), (ROWS + players).min(MAX_ROWS));
+                let paths = derived.paths(&links, columns[0].len(), bounds::rows(players));
                 let (rows, own) = paths.or_else(|cause| endless(run, recursion, cause))?;
                 (columns, links) = (take_arrays(&columns, &UInt32Array::from(rows), None)?, own);
             }

@@ -28,9 +28,8 @@ use crate::runtime::{Held, Runtime, Shelf, Shelved};
 use record::{Keys, Records};
 
 const WHAT: &str = "the players' rows, which TUPLES false leaves out";
-/// With more, or smaller ones, a batch of a table would be cut into crumbs.
+/// With more, a batch of a table would be cut into crumbs.
 const MAX_SECTIONS: usize = 128;
-const MIN_PAGES: usize = 4;
 
 pub(super) struct Tuples {
     pages_in_section: usize,
@@ -115,8 +114,7 @@ impl Tuples {
         pages: usize,
         leading: FxHashSet<Place>,
     ) -> Outcome<(Self, Leading)> {
-        let (pages_in_section, held) =
-            (pages.div_ceil(MAX_SECTIONS).max(MIN_PAGES), runtime.held(WHAT));
+        let (pages_in_section, held) = (pages.div_ceil(MAX_SECTIONS).max(1), runtime.held(WHAT));
         let (own, own_held) = (Arc::clone(explained), held.clone());
         let listed =
             runtime.compute(move || listed(&own, pages, pages_in_section, &own_held)).await?;

@@ -17,6 +17,7 @@ use datafusion::physical_planner::{DefaultPhysicalPlanner, PhysicalPlanner};
 use shapql_lineage::game::Number;
 use tokio::runtime::Handle;
 
+use super::bounded::Bounding;
 use super::present::{Present, Set};
 use crate::columns::{MISSING, Values};
 use crate::error::Outcome;
@@ -42,7 +43,8 @@ pub(super) struct Query {
 pub(super) fn serial(run: &Run) -> SessionState {
     let mut state = run.runtime.state.clone();
     state.config_mut().options_mut().execution.target_partitions = 1;
-    runtime::here(state)
+    let bounding = Arc::new(Bounding(run.numbering.count() as usize));
+    runtime::rebuilt(runtime::here(state), |own| own.with_physical_optimizer_rule(bounding))
 }
 
 /// A scan with the conditions right above it that need nothing else.

@@ -1,5 +1,6 @@
 //! The last resort: the query is run on every set of players, or where they are many on a sample.
 
+mod bounded;
 mod database;
 mod present;
 
