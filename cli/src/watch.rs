@@ -18,6 +18,21 @@ pub enum Stop {
     Limit(String),
 }
 
+/// The allocator keeps what was freed for a second, and gives it up here if the limit is near.
+fn is_past(limit: usize) -> bool {
+    let over =
+        || memory_stats::memory_stats().map_or(0, |own| own.physical_mem.saturating_sub(limit));
+    if over() < ALLOWANCE / 3 {
+        return false;
+    }
+    // SAFETY: any thread may call it at any time, and it touches only memory that is free.
+    #[allow(unsafe_code)]
+    unsafe {
+        libmimalloc_sys::mi_collect(true);
+    }
+    over() > ALLOWANCE - OVERRUN
+}
+
 /// Once this has run, SIGTERM no longer ends the process by itself.
 async fn terminated() -> Option<()> {
     #[cfg(unix)]
@@ -48,12 +63,7 @@ pub async fn until_stop(
                     timeout.as_secs_f64()
                 );
             }
-            let is_past = |&limit: &usize| {
-                memory_stats::memory_stats().is_some_and(|used| {
-                    used.physical_mem > limit.saturating_add(ALLOWANCE - OVERRUN)
-                })
-            };
-            if let Some(limit) = memory.filter(is_past) {
+            if let Some(limit) = memory.filter(|&limit| is_past(limit)) {
                 let ways = "raise --memory-limit, lower MAX_NODES, or ask for less with ENDOGENOUS, TOP or TUPLES false";
                 return format!(
                     "the work needs more than the memory limit of {} MiB; {ways}",

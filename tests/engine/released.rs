@@ -469,6 +469,7 @@ fn memory_and_rankings() {
         fn give_back(&self, _: usize) {}
     }
 
+    assert_eq!(shapql_lineage::Formula::with_capacity(1, 2), shapql_lineage::Formula::new());
     let options = Options::default().memory(std::sync::Arc::new(Empty));
     let Ranking { variables, runs, .. } =
         Function::parse("a & (b | c)").unwrap().values(&options).unwrap().ranking(2);

@@ -28,6 +28,9 @@ use super::portable::{self, Origin, origin};
 use crate::explain::Explanation;
 use crate::runtime::Partitions;
 
+/// A shuffle through files is dearer than one in memory, so a side this many times larger is still broadcast.
+const SHUFFLE_COST: usize = 4;
+
 #[derive(Debug)]
 struct Placement {
     jobs: Jobs,
@@ -45,6 +48,10 @@ pub(super) fn distribute(mut state: SessionState, jobs: &Jobs) -> SessionState {
     options.enable_join_dynamic_filter_pushdown = false;
     options.enable_topk_dynamic_filter_pushdown = false;
     options.enable_aggregate_dynamic_filter_pushdown = false;
+    options.hash_join_single_partition_threshold =
+        options.hash_join_single_partition_threshold.saturating_mul(SHUFFLE_COST);
+    options.hash_join_single_partition_threshold_rows =
+        options.hash_join_single_partition_threshold_rows.saturating_mul(SHUFFLE_COST);
     let rules = ballista_core::optimizer::with_ballista_optimizer_rules(state.optimizers());
     SessionStateBuilder::new_from_existing(state)
         .with_optimizer_rules(rules)

@@ -2,7 +2,6 @@
 //!
 //! The file has no name, so nothing is left of it however the process ends.
 
-use std::borrow::Cow;
 use std::fs::File;
 use std::io::{self, Read, Seek, SeekFrom, Write};
 use std::path::PathBuf;
@@ -106,20 +105,25 @@ impl Shelf {
         }
     }
 
-    pub fn get<'a>(&self, shelved: &'a Shelved) -> Outcome<Cow<'a, [u8]>> {
-        let (start, mut bytes) = match shelved {
-            Shelved::Here(bytes) => return Ok(Cow::Borrowed(bytes)),
-            Shelved::There(start, length) => (*start, vec![0; *length]),
-        };
-        let read = |file: &mut File| {
-            file.seek(SeekFrom::Start(start))?;
-            file.read_exact(&mut bytes)
-        };
-        match locked(&self.filled).file.iter_mut().try_for_each(read) {
-            Ok(()) => Ok(bytes.into()),
-            Err(cause) => {
-                fail(ErrorKind::Data, format!("a temporary file cannot be read: {cause}"))
+    pub fn get(&self, shelved: &Shelved) -> Outcome<Vec<u8>> {
+        let mut bytes = Vec::new();
+        self.append(shelved, &mut bytes).map(|()| bytes)
+    }
+
+    pub fn append(&self, shelved: &Shelved, bytes: &mut Vec<u8>) -> Outcome<()> {
+        let first = bytes.len();
+        let read = match shelved {
+            Shelved::Here(own) => bytes.write_all(own),
+            Shelved::There(start, length) => {
+                locked(&self.filled).file.iter_mut().try_for_each(|file| {
+                    bytes.resize(first + length, 0);
+                    file.seek(SeekFrom::Start(*start))?;
+                    file.read_exact(&mut bytes[first..])
+                })
             }
-        }
+        };
+        read.or_else(|cause| {
+            fail(ErrorKind::Data, format!("a temporary file cannot be read: {cause}"))
+        })
     }
 }

@@ -27,9 +27,7 @@ pub struct Formula {
 
 impl Default for Formula {
     fn default() -> Self {
-        let mut gates = Lists::default();
-        gates.push([]);
-        Self { gates }
+        Self::with_capacity(0, 0)
     }
 }
 
@@ -37,6 +35,13 @@ impl Formula {
     /// A formula with no gates yet.
     pub fn new() -> Self {
         Self::default()
+    }
+
+    /// The same, with room for so many gates and for so many inputs of all of them.
+    pub fn with_capacity(gates: usize, inputs: usize) -> Self {
+        let mut gates = Lists::with_capacity(gates + 1, inputs);
+        gates.push([]);
+        Self { gates }
     }
 
     /// The conjunction of `inputs`; true if there are none.

@@ -112,6 +112,10 @@ impl Shapes {
 
     fn collect_parts(&self, inputs: &[Node], parts: &mut Parts) {
         parts.clear();
+        let is_plain = self.pins.is_empty() && self.colours.of.is_empty();
+        if is_plain && inputs.iter().all(|own| own.is_variable() && own.is_negated()) {
+            return parts.push((!LEAF, inputs.len() as u32));
+        }
         for &input in inputs {
             let shape = self.of(input);
             match parts.last_mut() {
@@ -266,6 +270,20 @@ impl<'a> Folder<'a> {
             let mut below = Level::new();
             for &(inputs, shape, folded) in &level {
                 let parts = &shapes.shapes[shape.index()].parts;
+                // Most gates are over the rows of one table.
+                if let [(part, count)] = parts[..]
+                    && part.positive() == LEAF
+                    && count as usize == inputs.len()
+                    && inputs.iter().all(|own| own.is_variable())
+                {
+                    let next = &mut self.next[self.places[folded.index()][0].index()];
+                    self.members[*next..]
+                        .iter_mut()
+                        .zip(inputs)
+                        .for_each(|(to, own)| *to = own.index() as u32);
+                    *next += inputs.len();
+                    continue;
+                }
                 for &input in inputs {
                     let part = shapes.of(input);
                     if shapes.is_nested_and(part) {

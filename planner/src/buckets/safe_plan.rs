@@ -80,7 +80,7 @@ impl SafePlan {
                 let exprs = kept
                     .iter()
                     .filter_map(|&variable| column_of(&variables, variable))
-                    .chain([lit(true)]);
+                    .chain(kept.is_empty().then(|| lit(true)));
                 let rows = LogicalPlanBuilder::from(select(rows, exprs)?).distinct()?.build()?;
                 let variables = kept.iter().copied().zip(columns(&rows)).collect();
                 Ok((rows, variables))

@@ -30,10 +30,8 @@ impl Writer {
     pub fn batch(&self, page: &[Slice], tuples: Option<&Section>) -> Outcome<RecordBatch> {
         let Explained { answers, numbering, .. } = &*self.explained;
         let count = page.iter().map(|own| own.rows.len()).sum();
-        let mut rows: Vec<Option<Row>> = Vec::with_capacity(count);
-        page.iter()
-            .for_each(|own| rows.extend(own.players().iter().map(|&own| numbering.row(own))));
-        let places = |side: usize| rows.iter().map(move |row| (*row)?.places()[side]);
+        let runs: Vec<_> = page.iter().flat_map(|own| numbering.by_table(own.players())).collect();
+        let rows = || page.iter().flat_map(Slice::players).map(|&own| numbering.row(own));
         let each =
             || page.iter().flat_map(|own| own.rows.clone().map(move |at| (&*own.solution, at)));
         let details = || each().map(|(solution, at)| solution.details.get(at));
@@ -64,23 +62,19 @@ impl Writer {
                     )?
                 }
                 Column::TableName => {
-                    let table = |row: &Option<Row>| row.map(|own| own.table);
-                    let runs = rows.chunk_by(|a, b| table(a) == table(b));
-                    repeated(
-                        runs.map(|own| {
-                            (table(&own[0]).map(|at| numbering.table_name(at)), own.len())
-                        }),
-                        count,
-                    )?
+                    let names = runs
+                        .iter()
+                        .map(|own| (own.0.map(|at| numbering.table_name(at)), own.1.len()));
+                    repeated(names, count)?
                 }
                 Column::RowId(side) => {
-                    let ids: Vec<i64> =
-                        places(side).map(|own| own.map_or(0, |own| own.1.into())).collect();
+                    let mut ids = Vec::with_capacity(count);
+                    runs.iter().for_each(|&run| numbering.add_ids(run, side, &mut ids));
                     let nulls = ids.contains(&0).then(|| ids.iter().map(|&id| id != 0).collect());
                     Arc::new(Int64Array::new(ids.into(), nulls))
                 }
                 Column::End(end) => of_answer(&|own| own.solution.ends[end]),
-                Column::Change => text(rows.iter().map(|row| row.map(Row::change))),
+                Column::Change => text(rows().map(|row| row.map(Row::change))),
                 Column::Player => text(page.iter().flat_map(Slice::players).map(|&own| {
                     match (own != NOBODY).then(|| numbering.player(own)) {
                         Some(Player::Group(name)) => Some(name),
@@ -105,9 +99,9 @@ impl Writer {
                     page.iter().map(|own| (Some(&*own.solution.method), own.rows.len())),
                     count,
                 )?,
-                Column::Tuple(side) => {
-                    tuples.expect("they are fetched for this column").json(places(side))?
-                }
+                Column::Tuple(side) => tuples
+                    .expect("they are fetched for this column")
+                    .json(rows().map(|row| row?.places()[side]))?,
                 Column::Stopped => text(
                     each()
                         .map(|(solution, at)| solution.texts.get(at).filter(|own| !own.is_empty())),

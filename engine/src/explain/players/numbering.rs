@@ -266,6 +266,40 @@ impl Numbering {
         }
     }
 
+    /// Cuts players into runs that are rows of one table, or that are no rows.
+    pub fn by_table<'a>(
+        &self,
+        mut players: &'a [u32],
+    ) -> impl Iterator<Item = (Option<usize>, &'a [u32])> {
+        std::iter::from_fn(move || {
+            let first = *players.first()?;
+            let table = self.firsts.partition_point(|&own| own <= first) - 1;
+            let (low, high) =
+                (self.firsts[table], self.firsts.get(table + 1).map_or(NOBODY, |own| own - 1));
+            let length =
+                players.iter().take_while(|&&own| own.wrapping_sub(low) <= high - low).count();
+            Some(((table < self.tables.len()).then_some(table), players.split_off(..length)?))
+        })
+    }
+
+    /// For such a run, appends the id of each row that comes, or with `side` 1 that goes; or else 0.
+    pub fn add_ids(
+        &self,
+        (table, players): (Option<usize>, &[u32]),
+        side: usize,
+        ids: &mut Vec<i64>,
+    ) {
+        match table.map(|at| (self.tables[at].changes, self.firsts[at])) {
+            Some((true, _)) => ids.extend(
+                players.iter().map(|&own| self.row(own).map_or(0, |row| i64::from(row.ids[side]))),
+            ),
+            Some((false, first)) if side == 0 => {
+                ids.extend(players.iter().map(|&own| i64::from(own - first + 1)))
+            }
+            _ => ids.resize(ids.len() + players.len(), 0),
+        }
+    }
+
     /// A variable as a lineage writes it.
     pub fn name(&self, variable: u32) -> String {
         match self.player(variable) {

@@ -18,7 +18,7 @@ use datafusion::arrow::compute::take_record_batch;
 use rayon::prelude::*;
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::pages::Pages;
+use super::pages::{PAGE_ROWS, Pages};
 use crate::ErrorKind;
 use crate::columns::compact;
 use crate::error::{Outcome, fail};
@@ -175,10 +175,10 @@ impl Tuples {
         let length = pieces.iter().map(|own| own.1.len()).sum();
         held.grow(length)?;
         let (mut bytes, mut starts) = (Vec::with_capacity(length), FxHashMap::default());
-        starts.reserve(self.pages_in_section * super::pages::PAGE_ROWS);
+        starts.reserve(self.pages_in_section * PAGE_ROWS);
         for (source, piece) in pieces {
             let first = bytes.len();
-            bytes.extend_from_slice(&self.shelf.get(piece)?);
+            self.shelf.append(piece, &mut bytes)?;
             starts.extend(
                 record::starts(&bytes, first).map(|(id, start)| ((*source as u32, id), start)),
             );
@@ -197,24 +197,33 @@ pub(super) struct Section {
 
 impl Section {
     /// An object for each of `rows`.
-    pub fn json(&self, rows: impl Iterator<Item = Option<Place>> + Clone) -> Outcome<ArrayRef> {
-        let record = |(source, id): Place| match self.starts.get(&(source as u32, id)) {
-            Some(&start) => Ok((&self.keys[source], record::values(&self.bytes[start..]))),
-            None => fail(ErrorKind::Data, "a table changed while it was read"),
-        };
-        let records: Vec<_> =
-            rows.clone().map(|row| row.map(record).transpose()).collect::<Outcome<_>>()?;
-        let most: usize =
-            records.iter().flatten().map(|(keys, values)| keys.len() + values.len()).sum();
+    pub fn json(&self, rows: impl Iterator<Item = Option<Place>>) -> Outcome<ArrayRef> {
+        let (mut records, mut most) = (Vec::with_capacity(PAGE_ROWS), 0);
+        for row in rows {
+            let start =
+                row.map(|(source, id)| (&self.keys[source], self.starts.get(&(source as u32, id))));
+            records.push(match start {
+                Some((_, None)) => {
+                    return fail(ErrorKind::Data, "a table changed while it was read");
+                }
+                Some((keys, Some(&start))) => Some((keys, &self.bytes[start..])),
+                None => None,
+            });
+        }
+        records
+            .iter()
+            .flatten()
+            .for_each(|(keys, own)| most += keys.len() + record::values(own).len());
         if most > i32::MAX as usize {
             return fail(ErrorKind::Limit, "the players' rows are too long; use TUPLES false");
         }
-        let (mut texts, mut offsets) = (Vec::with_capacity(most), vec![0]);
-        for record in records {
-            record.iter().for_each(|(keys, values)| keys.write(values, &mut texts));
-            offsets.push(texts.len() as i32);
+        let (mut texts, mut offsets, mut end) = (vec![0; most], vec![0], 0);
+        for record in &records {
+            end = record.map_or(end, |(keys, own)| keys.write(own, &mut texts, end));
+            offsets.push(end as i32);
         }
-        let valid = rows.map(|row| row.is_some()).collect();
+        texts.truncate(end);
+        let valid = records.iter().map(Option::is_some).collect();
         Ok(Arc::new(StringArray::try_new(
             OffsetBuffer::new(offsets.into()),
             texts.into(),

@@ -76,8 +76,24 @@ pub(super) fn values(record: &[u8]) -> &[u8] {
     &record[8..][..number(&record[4..]) as usize]
 }
 
+/// Short texts are copied as so many bytes, which needs no call.
+const SPARE: usize = 32;
+
+/// Copies the first `length` bytes of `from` to a place, and gives the next one. It may spoil some after that.
+#[inline]
+fn copy(from: &[u8], length: usize, to: &mut [u8], at: usize) -> usize {
+    match (from.first_chunk::<SPARE>(), to[at..].first_chunk_mut::<SPARE>()) {
+        (Some(from), Some(to)) if length <= SPARE => *to = *from,
+        _ => to[at..at + length].copy_from_slice(&from[..length]),
+    }
+    at + length
+}
+
 /// What stands before each value of a table's objects.
-pub(super) struct Keys(Vec<String>, usize);
+pub(super) struct Keys {
+    text: Vec<u8>,
+    lengths: Vec<usize>,
+}
 
 impl Keys {
     pub fn new(fields: &Fields) -> Self {
@@ -85,26 +101,30 @@ impl Keys {
             format!("{}{}:", if at > 0 { "," } else { "" }, serde_json::json!(fields[at].name()))
         };
         let keys: Vec<String> = (0..fields.len()).map(key).collect();
-        let length = keys.iter().map(String::len).sum::<usize>() + "{}".len();
-        Self(keys, length)
+        Self {
+            text: [keys.concat().as_bytes(), &[0; SPARE]].concat(),
+            lengths: keys.iter().map(String::len).collect(),
+        }
     }
 
     /// What they add to a record, at most.
     pub fn len(&self) -> usize {
-        self.1
+        self.text.len() - SPARE + "{}".len()
     }
 
-    pub fn write(&self, mut values: &[u8], text: &mut Vec<u8>) {
-        text.push(b'{');
-        for key in &self.0 {
+    /// Writes the record that some bytes begin with at a place, and gives the next one.
+    pub fn write(&self, record: &[u8], text: &mut [u8], mut at: usize) -> usize {
+        let (mut keys, mut values) = (&self.text[..], &record[8..]);
+        at = copy(b"{", 1, text, at);
+        for &key in &self.lengths {
             let (length, rest) = match values[0] {
                 LONG => (number(&values[1..]) as usize, &values[5..]),
                 short => (usize::from(short), &values[1..]),
             };
-            text.extend_from_slice(key.as_bytes());
-            text.extend_from_slice(&rest[..length]);
-            values = &rest[length..];
+            at = copy(keys, key, text, at);
+            at = copy(rest, length, text, at);
+            (keys, values) = (&keys[key..], &rest[length..]);
         }
-        text.push(b'}');
+        copy(b"}", 1, text, at)
     }
 }

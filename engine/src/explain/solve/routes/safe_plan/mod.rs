@@ -27,7 +27,10 @@ pub(super) async fn run(run: &Run<'_>, plan: &SafePlan) -> Outcome<Solved> {
             |at: usize| plan.keys.iter().any(|key| matches!(key, Key::Variable(own) if *own == at));
         let domains: Vec<_> =
             domains.into_iter().enumerate().map(|(at, own)| is_key(at).then_some(own)).collect();
-        let mut builder = Builder { formula: Formula::new(), tables, sizes, held };
+        // Room that is not used costs nothing, and growing would hold two copies.
+        let rows: usize = tables.iter().map(|own| own.lineages.len()).sum();
+        let mut builder =
+            Builder { formula: Formula::with_capacity(rows, 2 * rows), tables, sizes, held };
         let roots = builder.step(&plan.root)?;
         Ok((keys(plan, &roots, &domains)?, roots.lineages, builder.formula))
     };
