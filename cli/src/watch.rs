@@ -10,7 +10,7 @@ const TICK: Duration = Duration::from_millis(4);
 /// The program's own code and stacks, which do not count against the limit.
 const ALLOWANCE: usize = 192 << 20;
 /// What the work may still take between a look and its end.
-const OVERRUN: usize = 16 << 20;
+const OVERRUN: usize = 24 << 20;
 
 /// Why the work must end.
 pub enum Stop {

@@ -87,6 +87,9 @@ def ask_provsql(query: str, mode: str, question: str) -> tuple[float, float | No
         CREATE TEMP TABLE lineages AS SELECT provenance() AS root FROM ({query}) AS answers;
         SELECT remove_provenance('lineages');
         {question}"""
+    # A backend that did not heed its time limit, and was killed, makes the server start again.
+    while not psql("SELECT 1", check=False):
+        time.sleep(1)
     start = time.perf_counter()
     found = psql(script, check=False)
     return time.perf_counter() - start, float(found.split()[-1]) if found else None
@@ -113,7 +116,7 @@ def report_certain(bench: Bench) -> None:
 
 
 def report_uncertain(bench: Bench) -> None:
-    """The total takes ProvSQL's quicker mode, right or not, or else its time until it stopped."""
+    """The total takes ProvSQL's quicker mode, right or not, or else its time limit."""
     for table in workload.TABLES:
         chance = f"set_prob(provenance(), {provenance.chance(table)})"
         psql(f"SET search_path = public, provsql; SELECT {chance} FROM {table}")
@@ -123,18 +126,20 @@ def report_uncertain(bench: Bench) -> None:
         "probability": "SELECT sum(probability_evaluate(root)) FROM lineages",
         "shapley": "SELECT sum(value) FROM lineages, shapley_all_vars(root)",
     }
-    ours, theirs = 0.0, 0.0
-    for name, (kind, question) in itertools.product(PROVSQL_QUERIES, questions.items()):
-        query = workload.queries()[name]
-        sql = f"EXPLAIN {kind} {provenance.uncertain(query)}"
+    ours, theirs = {}, 0.0
+    for name, kind in itertools.product(PROVSQL_QUERIES, questions):
+        sql = f"EXPLAIN {kind} {provenance.uncertain(workload.queries()[name])}"
         cost = median([bench.shapql(PROVSQL_SCALE, sql) for _ in range(bench.runs)])
         (total,) = one_row(bench.connect(), f"SELECT fsum({kind}) FROM {literal(bench.result)}")
-        runs = [ask_provsql(query.text, mode, question) for mode in PROVSQL_MODES]
-        ours += cost.seconds
-        theirs += min((own is None, seconds) for seconds, own in runs)[1]
-        cells = [told(seconds, own and abs(own - total)) for seconds, own in runs]
-        line(name, kind, f"{cost.seconds:.3f}", *cells)
-    line("total", "", f"{ours:.3f}", f"{theirs:.1f} s", f"{theirs / ours:.0f} times")
+        ours[name, kind] = cost.seconds, total
+    for (name, kind), (seconds, total) in ours.items():
+        query = workload.queries()[name].text
+        runs = [ask_provsql(query, mode, questions[kind]) for mode in PROVSQL_MODES]
+        theirs += min([PROVSQL_SECONDS, *(run[0] for run in runs if run[1] is not None)])
+        cells = [told(took, None if own is None else abs(own - total)) for took, own in runs]
+        line(name, kind, f"{seconds:.3f}", *cells)
+    spent = sum(own[0] for own in ours.values())
+    line("total", "", f"{spent:.3f}", f"{theirs:.1f} s", f"{theirs / spent:.0f} times")
 
 
 def report_provsql(bench: Bench, *, is_uncertain: bool) -> None:

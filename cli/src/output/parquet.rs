@@ -24,9 +24,9 @@ use tokio::task::JoinHandle;
 
 use crate::Result;
 
-/// A row group ends at either. Several are in memory at once.
+/// A row group ends at so many rows, or bytes of `tuple`. Several are in memory at once.
 const GROUP_ROWS: usize = 1 << 17;
-const GROUP_BYTES: usize = 16 << 20;
+const GROUP_BYTES: usize = 4 << 20;
 
 pub struct Encoder {
     schema: SchemaRef,
@@ -36,7 +36,6 @@ pub struct Encoder {
     batches: Vec<RecordBatch>,
     previous: Vec<RecordBatch>,
     rows: usize,
-    /// Those of their texts.
     bytes: usize,
     groups: usize,
     /// For each row group, a task for each leaf column, or none where that repeats the group before.
@@ -79,11 +78,9 @@ impl Encoder {
     }
 
     pub async fn write(&mut self, batch: RecordBatch) -> Result<()> {
-        let texts = batch
-            .columns()
-            .iter()
-            .filter_map(|own| Some(own.as_string_opt::<i32>()?.value_offsets()));
-        self.bytes += texts.map(|own| (own[own.len() - 1] - own[0]) as usize).sum::<usize>();
+        let tuples = batch.column_by_name("tuple").and_then(|own| own.as_string_opt::<i32>());
+        let ends = tuples.map_or(&[0][..], |own| own.value_offsets());
+        self.bytes += (ends[ends.len() - 1] - ends[0]) as usize;
         self.rows += batch.num_rows();
         self.batches.push(batch);
         if self.rows >= GROUP_ROWS || self.bytes >= GROUP_BYTES {

@@ -14,7 +14,7 @@ use super::memory::{Held, memory_limit};
 use crate::ErrorKind;
 use crate::error::{Outcome, fail};
 
-/// What stays in memory: at most this, and an eighth of a limit.
+/// What stays in memory: at most this, and a sixteenth of a limit.
 const ROOM: usize = 256 << 20;
 
 pub(crate) struct Shelf {
@@ -52,7 +52,7 @@ impl Shelf {
         let disk = &state.runtime_env().disk_manager;
         // DataFusion's folder in the system's is made when it is first needed.
         let folder = || disk.temp_dir_paths().pop().unwrap_or_else(std::env::temp_dir);
-        let room = memory_limit(state).map_or(ROOM, |limit| ROOM.min(limit / 8));
+        let room = memory_limit(state).map_or(ROOM, |limit| ROOM.min(limit / 16));
         Self {
             held: Held::new(state, what),
             folder: disk.tmp_files_enabled().then(folder),
