@@ -166,6 +166,13 @@ fn plainly(kind: ErrorKind, message: &str) -> Error {
             "the output could not be written to its end; is the disk full?",
         );
     }
+    if message.ends_with("IO error: No space left on device (os error 28)") {
+        let ways = "free some space there, or for temporary files set TMPDIR to another disk";
+        return Error::new(
+            kind,
+            format!("No space left on device, for the output or for what spills; {ways}"),
+        );
+    }
     let start = message.rfind("No function matches the given name").unwrap_or(0);
     let lines = message[start..].lines().filter(|line| !line.starts_with("This issue was likely"));
     let text = lines.collect::<Vec<_>>().join("\n").replace("\n\t", "\n  ");

@@ -160,6 +160,7 @@ def test_threads_can_replace_one_table():
 
 def test_past_the_memory_limit_a_statement_spills_or_fails_and_the_session_lives_on():
     session = shapql.Session(threads=1, memory_limit="2M")
+    session.sql("SET datafusion.execution.sort_spill_reservation_bytes = 0")
     session.sql("CREATE TABLE t AS SELECT value % 100 AS x FROM range(100000)")
     with pytest.raises(shapql.Error, match="memory limit"):
         session.sql("EXPLAIN SHAPLEY SELECT DISTINCT 1 FROM t a JOIN t b USING (x)")

@@ -87,12 +87,13 @@ def ask_provsql(query: str, mode: str, question: str) -> tuple[float, float | No
         CREATE TEMP TABLE lineages AS SELECT provenance() AS root FROM ({query}) AS answers;
         SELECT remove_provenance('lineages');
         {question}"""
-    # A backend that did not heed its time limit, and was killed, makes the server start again.
-    while not psql("SELECT 1", check=False):
-        time.sleep(1)
     start = time.perf_counter()
     found = psql(script, check=False)
-    return time.perf_counter() - start, float(found.split()[-1]) if found else None
+    seconds = time.perf_counter() - start
+    # A backend that did not heed its time limit, and was killed, makes the server start again.
+    while not psql("SELECT pg_sleep(1); SELECT 1", check=False):
+        time.sleep(1)
+    return seconds, float(found.split()[-1]) if found else None
 
 
 def told(seconds: float, gap: float | None) -> str:

@@ -1,50 +1,160 @@
-//! When a recursion counts as one that does not end.
+//! Recursions that fail when they do not end. With negation, one may end on some sets of players only.
 
+use std::fmt;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
-use datafusion::arrow::array::RecordBatch;
+use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode, TreeNodeRecursion};
+use datafusion::config::ConfigOptions;
+use datafusion::error::Result;
+use datafusion::execution::{SendableRecordBatchStream, SessionState, TaskContext};
+use datafusion::physical_expr::PhysicalExpr;
+use datafusion::physical_optimizer::PhysicalOptimizerRule;
+use datafusion::physical_plan::recursive_query::RecursiveQueryExec;
+use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
+use datafusion::physical_plan::{
+    DisplayAs, DisplayFormatType, ExecutionPlan, PlanProperties, replace_children_if_necessary,
+};
+use futures::StreamExt;
 
 use crate::ErrorKind;
-use crate::error::{Outcome, fail};
+use crate::error::{Failure, Outcome, fail};
+use crate::runtime::{bytes_of, rebuilt};
 
 /// A recursion may take so many rows, and one more row and round for every player.
 const ROWS: usize = 5_000_000;
 const MAX_ROWS: usize = 70_000_000;
 const MAX_BYTES: usize = 2 << 30;
+const UNITS: [&str; 3] = ["rounds", "rows", "bytes"];
+const ENDLESS: &str = "does not end within";
 
 pub(super) fn rows(players: usize) -> usize {
     (ROWS + players).min(MAX_ROWS)
 }
 
-/// For one run of a recursion: its rounds, rows and bytes.
-pub(super) struct Bounds {
-    limits: [usize; 3],
-    seen: [AtomicUsize; 3],
+/// The same state, in whose plans a recursion fails after so many rounds.
+pub(super) fn bounded(state: SessionState, rounds: usize, players: usize) -> SessionState {
+    let rule = Bounding([rounds + players, rows(players), MAX_BYTES]);
+    rebuilt(state, |own| own.with_physical_optimizer_rule(Arc::new(rule)))
 }
 
-impl Bounds {
-    pub fn new(rounds: usize, players: usize) -> Self {
-        Self { limits: [rounds + players, rows(players), MAX_BYTES], seen: Default::default() }
-    }
-
-    /// Counts a batch, of which each round gives one or more.
-    pub fn add(&self, name: &str, batch: &RecordBatch) -> Outcome<()> {
-        let more = [1, batch.num_rows(), batch.get_array_memory_size()];
-        self.seen
-            .iter()
-            .zip(more)
-            .for_each(|(seen, more)| _ = seen.fetch_add(more, Ordering::Relaxed));
-        self.passed().map_or(Ok(()), |cause| endless(name, &cause))
-    }
-
-    /// The bound that it is past, in words.
-    pub fn passed(&self) -> Option<String> {
-        let at = (0..3).find(|&at| self.seen[at].load(Ordering::Relaxed) > self.limits[at])?;
-        Some(format!("does not end within {} {}", self.limits[at], ["rounds", "rows", "bytes"][at]))
-    }
+pub(super) fn is_passed(failure: &Failure) -> bool {
+    failure.0.kind() == ErrorKind::Limit && failure.0.message().contains(ENDLESS)
 }
 
 pub(super) fn endless<T>(name: &str, cause: &str) -> Outcome<T> {
     let ways = "bound its depth, or write UNION over columns that repeat";
     fail(ErrorKind::Limit, format!("the recursion `{name}` {cause}; {ways}"))
+}
+
+/// One run of a recursion, as an extension of the configuration of its terms.
+struct Seen {
+    name: String,
+    limits: [usize; 3],
+    counts: [AtomicUsize; 3],
+}
+
+impl Seen {
+    fn add(&self, more: [usize; 3]) -> Result<()> {
+        let is_past = |&at: &usize| {
+            self.counts[at].fetch_add(more[at], Ordering::Relaxed) + more[at] > self.limits[at]
+        };
+        let Some(at) = (0..3).find(is_past) else { return Ok(()) };
+        let cause = format!("{ENDLESS} {} {}", self.limits[at], UNITS[at]);
+        endless(&self.name, &cause).map_err(|failure| failure.0.wrapped())
+    }
+}
+
+#[derive(Debug)]
+struct Bounding([usize; 3]);
+
+impl PhysicalOptimizerRule for Bounding {
+    fn optimize(
+        &self,
+        plan: Arc<dyn ExecutionPlan>,
+        _: &ConfigOptions,
+    ) -> Result<Arc<dyn ExecutionPlan>> {
+        let bound = |input: Arc<dyn ExecutionPlan>| {
+            let Some(own) = input.downcast_ref::<RecursiveQueryExec>() else {
+                return Ok(Transformed::no(input));
+            };
+            let (first, whole) =
+                (Arc::clone(own.static_term()), Some((own.name().to_owned(), self.0)));
+            let round = Bounded { input: Arc::clone(own.recursive_term()), whole: None };
+            let input = replace_children_if_necessary(input, vec![first, Arc::new(round)])?;
+            Ok(Transformed::yes(Arc::new(Bounded { input, whole }) as _))
+        };
+        plan.transform_up(bound).data()
+    }
+
+    fn name(&self) -> &str {
+        "bound_recursions"
+    }
+
+    fn schema_check(&self) -> bool {
+        true
+    }
+}
+
+#[derive(Debug, Clone)]
+struct Bounded {
+    input: Arc<dyn ExecutionPlan>,
+    /// The name and the limits, unless the input is the term that each round runs.
+    whole: Option<(String, [usize; 3])>,
+}
+
+impl DisplayAs for Bounded {
+    fn fmt_as(&self, _: DisplayFormatType, f: &mut fmt::Formatter) -> fmt::Result {
+        f.write_str("BoundedExec")
+    }
+}
+
+impl ExecutionPlan for Bounded {
+    fn name(&self) -> &str {
+        "BoundedExec"
+    }
+
+    fn properties(&self) -> &Arc<PlanProperties> {
+        self.input.properties()
+    }
+
+    fn children(&self) -> Vec<&Arc<dyn ExecutionPlan>> {
+        vec![&self.input]
+    }
+
+    fn apply_expressions(
+        &self,
+        _: &mut dyn FnMut(&Arc<dyn PhysicalExpr>) -> Result<TreeNodeRecursion>,
+    ) -> Result<TreeNodeRecursion> {
+        Ok(TreeNodeRecursion::Continue)
+    }
+
+    fn with_new_children(
+        self: Arc<Self>,
+        mut inputs: Vec<Arc<dyn ExecutionPlan>>,
+    ) -> Result<Arc<dyn ExecutionPlan>> {
+        Ok(Arc::new(Self { input: inputs.swap_remove(0), ..Self::clone(&self) }))
+    }
+
+    fn execute(
+        &self,
+        partition: usize,
+        context: Arc<TaskContext>,
+    ) -> Result<SendableRecordBatchStream> {
+        let config = context.session_config();
+        let Some((name, limits)) = self.whole.clone() else {
+            config.get_extension::<Seen>().map_or(Ok(()), |seen| seen.add([1, 0, 0]))?;
+            return self.input.execute(partition, context);
+        };
+        let seen = Arc::new(Seen { name, limits, counts: Default::default() });
+        let context = TaskContext::default()
+            .with_session_config(config.clone().with_extension(Arc::clone(&seen)))
+            .with_runtime(context.runtime_env());
+        let batches = self.input.execute(partition, context.into())?.map(move |batch| {
+            batch.and_then(|own| {
+                seen.add([0, own.num_rows(), bytes_of(own.columns())]).map(|()| own)
+            })
+        });
+        Ok(Box::pin(RecordBatchStreamAdapter::new(self.schema(), batches)))
+    }
 }

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use datafusion::arrow::array::{ArrayRef, Int64Array, RecordBatch, UInt32Array};
-use datafusion::arrow::compute::{cast, concat_batches, take_arrays};
+use datafusion::arrow::compute::{cast, take_arrays};
 use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::arrow::row::{RowConverter, SortField};
 use datafusion::catalog::TableProvider;
@@ -12,13 +12,13 @@ use shapql_lineage::game::Network;
 use shapql_planner::Recursion;
 use smallvec::SmallVec;
 
-use super::bounds::{self, Bounds};
+use super::bounds;
 use super::{Retreat, Run};
 use crate::ErrorKind;
 use crate::columns::{Dictionary, Groups, MISSING};
 use crate::error::{Outcome, fail};
 use crate::explain::players::NOBODY;
-use crate::runtime::bytes_of;
+use crate::runtime;
 
 /// Those that a recursion may take, besides one for every player.
 const ROUNDS: usize = 10_000;
@@ -56,32 +56,23 @@ async fn fill(table: &MemTable, mut columns: Vec<ArrayRef>, first: u32) -> Outco
     Ok(())
 }
 
-fn endless<T>(run: &Run, recursion: &Recursion, cause: String) -> Outcome<T> {
+/// A LIMIT may end what does not end by itself.
+fn or_limited<T>(run: &Run, endless: Outcome<T>) -> Outcome<T> {
     match run.plan.left_out.contains(&"LIMIT") {
         true => Retreat::Rerun("a recursive CTE that only a LIMIT ends".into()).fail(),
-        false => bounds::endless(&recursion.name, &cause),
+        false => endless,
     }
 }
 
 /// The distinct rows, in an order that does not depend on the threads.
 async fn distinct(run: &Run<'_>, recursion: &Recursion, players: usize) -> Outcome<Vec<ArrayRef>> {
-    let bounds = Arc::new(Bounds::new(ROUNDS, players));
-    let (own, name, held) = (Arc::clone(&bounds), recursion.name.clone(), run.solving.held.clone());
-    let keep = move |batch: RecordBatch| {
-        own.add(&name, &batch)?;
-        held.grow(4 * bytes_of(batch.columns())).map(|()| batch)
+    let state = bounds::bounded(run.runtime.state.clone(), ROUNDS, players);
+    let rows = match runtime::rows(&state, &recursion.distinct).await {
+        Err(failure) if bounds::is_passed(&failure) => return or_limited(run, Err(failure)),
+        rows => rows?,
     };
-    let batches = run.runtime.map(&recursion.distinct, keep).await;
-    if let Some(cause) = bounds.passed() {
-        return endless(run, recursion, cause);
-    }
-    let (batches, schema) = (batches?.concat(), recursion.known.schema());
-    let rows = concat_batches(
-        &batches
-            .first()
-            .map_or(Arc::clone(recursion.distinct.schema().inner()), RecordBatch::schema),
-        &batches,
-    )?;
+    run.solving.held.grow(4 * runtime::bytes_of(rows.columns()))?;
+    let schema = recursion.known.schema();
     let columns = conformed(rows.columns(), &schema)?;
     let keys = RowConverter::new(
         columns.iter().map(|own| SortField::new(own.data_type().clone())).collect(),
@@ -109,7 +100,8 @@ impl Derived {
             let mut links = derived.links_of(run, recursion, &columns).await?;
             if recursion.counts_paths {
                 let paths = derived.paths(&links, columns[0].len(), bounds::rows(players));
-                let (rows, own) = paths.or_else(|cause| endless(run, recursion, cause))?;
+                let (rows, own) = paths
+                    .or_else(|cause| or_limited(run, bounds::endless(&recursion.name, &cause)))?;
                 (columns, links) = (take_arrays(&columns, &UInt32Array::from(rows), None)?, own);
             }
             let count = columns[0].len() as u32;

@@ -17,11 +17,11 @@ use datafusion::physical_planner::{DefaultPhysicalPlanner, PhysicalPlanner};
 use shapql_lineage::game::Number;
 use tokio::runtime::Handle;
 
-use super::bounded::Bounding;
 use super::present::{Present, Set};
 use crate::columns::{MISSING, Values};
 use crate::error::Outcome;
 use crate::explain::players::{Endogenous, LEAVES, NOBODY};
+use crate::explain::solve::bounds::bounded;
 use crate::explain::solve::{Answers, Retreat, Run};
 use crate::runtime;
 
@@ -29,6 +29,8 @@ use crate::runtime;
 const STEPS_PER_OPERATOR: u64 = 600;
 /// A plan gathers metrics as it runs, so after this many runs a new one is made.
 const RUNS_PER_PLAN: usize = 1000;
+/// Those of a recursion. They are more than for a lineage, since one that only a LIMIT ends comes here too.
+const ROUNDS: usize = 50_000;
 
 pub(super) struct Query {
     state: SessionState,
@@ -43,8 +45,7 @@ pub(super) struct Query {
 pub(super) fn serial(run: &Run) -> SessionState {
     let mut state = run.runtime.state.clone();
     state.config_mut().options_mut().execution.target_partitions = 1;
-    let bounding = Arc::new(Bounding(run.numbering.count() as usize));
-    runtime::rebuilt(runtime::here(state), |own| own.with_physical_optimizer_rule(bounding))
+    bounded(runtime::here(state), ROUNDS, run.numbering.count() as usize)
 }
 
 /// A scan with the conditions right above it that need nothing else.

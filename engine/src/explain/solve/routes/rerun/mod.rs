@@ -1,6 +1,5 @@
 //! The last resort: the query is run on every set of players, or where they are many on a sample.
 
-mod bounded;
 mod database;
 mod present;
 
