@@ -91,17 +91,26 @@ impl Solver {
         exact(values, Method::ClosedForm)
     }
 
-    /// The values of the players `0..n` of a game, given its worth on each of the 2ⁿ sets. Entry s
-    /// is for the set whose members are the bits of s.
-    pub fn solve_table(&self, worths: &[Number]) -> Result<Attribution> {
+    /// The worth of each set as a fraction, and the probability of each player.
+    pub(super) fn table_with_chances(
+        &self,
+        worths: &[Number],
+    ) -> Result<(Vec<BigRational>, Vec<f64>)> {
         if !worths.len().is_power_of_two() {
             return Err(Error::Invalid(format!(
                 "{} is not the number of sets of any players",
                 worths.len()
             )));
         }
-        let table: Vec<_> = worths.iter().map(Number::to_fraction).collect();
-        let values = self.of_fractions(&table, &self.chances(0..worths.len().ilog2()))?;
+        let table = worths.iter().map(Number::to_fraction).collect();
+        Ok((table, self.chances(0..worths.len().ilog2())))
+    }
+
+    /// The values of the players `0..n` of a game, given its worth on each of the 2ⁿ sets. Entry s
+    /// is for the set whose members are the bits of s.
+    pub fn solve_table(&self, worths: &[Number]) -> Result<Attribution> {
+        let (table, chances) = self.table_with_chances(worths)?;
+        let values = self.of_fractions(&table, &chances)?;
         Ok(attribution((0..).zip(values).collect(), Method::Enumerate))
     }
 

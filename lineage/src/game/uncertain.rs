@@ -86,14 +86,8 @@ impl Solver {
 
     /// The mean worth of a game that is given as for [`Self::solve_table`].
     pub fn mean_of_table(&self, worths: &[Number]) -> Result<Mean> {
-        if !worths.len().is_power_of_two() {
-            return Err(Error::Invalid(format!(
-                "{} is not the number of sets of any players",
-                worths.len()
-            )));
-        }
-        let table: Vec<_> = worths.iter().map(Number::to_fraction).collect();
-        self.mean_of(&table, &self.chances(0..worths.len().ilog2()), Method::Enumerate)
+        let (table, chances) = self.table_with_chances(worths)?;
+        self.mean_of(&table, &chances, Method::Enumerate)
     }
 
     /// Estimates of the mean worth of each of an oracle's games.

@@ -2,7 +2,7 @@
 
 use std::borrow::Cow;
 use std::collections::BTreeMap;
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex};
 
 use datafusion::arrow::datatypes::{DataType, FieldRef};
 use rustc_hash::FxHashMap;
@@ -13,6 +13,7 @@ use crate::columns::{Cells, shortened};
 use crate::error::Outcome;
 use crate::explain::players::{Endogenous, Place, Player, Row};
 use crate::explain::solve::{Details, Explained, Outline, Settings};
+use crate::runtime::locked;
 
 /// The players that one answer can list.
 const MAX_LEADING: usize = 50;
@@ -39,12 +40,12 @@ impl SummaryRequest {
     }
 
     pub fn summary(&self) -> Option<Arc<Summary>> {
-        self.summary.lock().unwrap_or_else(PoisonError::into_inner).clone().map(Arc::new)
+        locked(&self.summary).clone().map(Arc::new)
     }
 
     /// Each item of `BY EACH` adds its view of the same answers.
     pub(super) fn add(&self, more: Summary) {
-        match &mut *self.summary.lock().unwrap_or_else(PoisonError::into_inner) {
+        match &mut *locked(&self.summary) {
             Some(all) => {
                 all.answers
                     .iter_mut()

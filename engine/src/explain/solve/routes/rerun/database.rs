@@ -1,7 +1,7 @@
 //! A query over tables in memory, planned once and run for many sets of players.
 
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex};
 
 use datafusion::arrow::array::{AsArray, RecordBatch};
 use datafusion::arrow::datatypes::Int64Type;
@@ -23,7 +23,7 @@ use crate::error::Outcome;
 use crate::explain::players::{Endogenous, LEAVES, NOBODY};
 use crate::explain::solve::bounds::bounded;
 use crate::explain::solve::{Answers, Retreat, Run};
-use crate::runtime;
+use crate::runtime::{self, locked};
 
 /// What starting an operator counts as.
 const STEPS_PER_OPERATOR: u64 = 600;
@@ -136,7 +136,7 @@ impl Query {
         if self.interrupt.load(Ordering::Relaxed) {
             return Err(shapql_lineage::Error::Interrupted.into());
         }
-        let idle = || self.idle.lock().unwrap_or_else(PoisonError::into_inner);
+        let idle = || locked(&self.idle);
         let known = idle().pop().filter(|own| own.1 < RUNS_PER_PLAN);
         let (plan, runs) = match known {
             Some((plan, runs)) => (reset_plan_states(plan)?, runs),

@@ -3,7 +3,7 @@
 mod database;
 mod present;
 
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex};
 
 use datafusion::arrow::array::{RecordBatch, UInt32Array};
 use datafusion::arrow::compute::{concat_batches, take_record_batch};
@@ -17,6 +17,7 @@ use crate::ErrorKind;
 use crate::columns::Dictionary;
 use crate::error::{Failure, Outcome, fail};
 use crate::explain::solve::{Answers, Details, Run, Solution, Solved, Solving};
+use crate::runtime::locked;
 use database::Query;
 
 /// All sets are run up to this many players, and if it must be exact up to the second number.
@@ -164,7 +165,7 @@ impl Asking {
 
     /// What asking this as an oracle gave, or our own error.
     fn checked<T>(&self, found: shapql_lineage::Result<T>) -> Outcome<T> {
-        self.failure.lock().unwrap_or_else(PoisonError::into_inner).take().map_or(Ok(()), Err)?;
+        locked(&self.failure).take().map_or(Ok(()), Err)?;
         Ok(found?)
     }
 
@@ -308,7 +309,7 @@ impl Oracle for Asking {
 
     fn ask(&self, present: &[bool], worths: &mut [f64]) -> shapql_lineage::Result<u64> {
         let (found, steps) = self.worths(present).map_err(|failure| {
-            self.failure.lock().unwrap_or_else(PoisonError::into_inner).get_or_insert(failure);
+            locked(&self.failure).get_or_insert(failure);
             shapql_lineage::Error::Interrupted
         })?;
         worths.iter_mut().zip(found).for_each(|(worth, own)| *worth = own.to_f64());
