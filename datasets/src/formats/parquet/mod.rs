@@ -4,6 +4,7 @@
 //! Statistics never stand in for the data: `pruning` says where they may spare a read.
 
 mod int96;
+mod local;
 pub(crate) mod pinned;
 mod pruning;
 

@@ -1,6 +1,7 @@
 //! All reads of one statement see one version of a file, or fail.
 
 use std::collections::HashMap;
+use std::fmt::Display;
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -8,6 +9,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use datafusion::catalog::Session;
 use datafusion::datasource::listing::PartitionedFile;
+use datafusion::datasource::physical_plan::ParquetFileMetrics;
 use datafusion::datasource::physical_plan::parquet::{
     CachedParquetFileReaderFactory, ParquetFileReaderFactory,
 };
@@ -24,6 +26,7 @@ use futures::future::BoxFuture;
 use object_store::{ObjectMeta, ObjectStore, ObjectStoreExt};
 use tokio::sync::Mutex;
 
+use super::local::Local;
 use crate::file_error;
 use crate::files::remote::address;
 
@@ -71,7 +74,10 @@ impl ParquetFileReaderFactory for Readers {
     ) -> Result<Box<dyn AsyncFileReader + Send>> {
         let (store, planned) = (Arc::clone(&self.store), file.object_meta.clone());
         let inner = self.inner.create_reader(partition, file, size_hint, metrics)?;
-        Ok(Box::new(Reader(inner, Pin { store, planned, is_local: self.is_local })))
+        let metrics = ParquetFileMetrics::new(partition, planned.location.as_ref(), metrics);
+        metrics.scan_efficiency_ratio.set_total(planned.size as usize);
+        let pin = Pin { store, planned, is_local: self.is_local };
+        Ok(Box::new(Reader { inner, pin, local: None, metrics }))
     }
 }
 
@@ -83,7 +89,7 @@ struct Pin {
 
 impl Pin {
     /// The result of `read`, if the file is still the same after it.
-    async fn after<T>(&self, read: BoxFuture<'_, Read<T>>) -> Read<T> {
+    async fn after<T>(&self, read: impl Future<Output = Read<T>>) -> Read<T> {
         let (result, planned) = (read.await, &self.planned);
         let now = self.store.head(&planned.location).await;
         let now = now.map_err(|error| ParquetError::External(error.into()))?;
@@ -92,31 +98,62 @@ impl Pin {
             Some(_) => now.e_tag == planned.e_tag,
             None => self.is_local || now.last_modified == planned.last_modified,
         };
-        if is_same && now.size == planned.size {
-            return result;
-        }
-        let changed =
-            file_error(planned.location.as_ref().as_ref(), "it changed while it was read");
-        Err(ParquetError::External(changed.into()))
+        if is_same && now.size == planned.size { result } else { Err(self.changed()) }
+    }
+
+    fn fault(&self, cause: impl Display) -> ParquetError {
+        ParquetError::External(file_error(self.planned.location.as_ref().as_ref(), cause).into())
+    }
+
+    fn changed(&self) -> ParquetError {
+        self.fault("it changed while it was read")
     }
 }
 
-struct Reader(Box<dyn AsyncFileReader + Send>, Pin);
+struct Reader {
+    inner: Box<dyn AsyncFileReader + Send>,
+    pin: Pin,
+    /// The file, from the first read on, and the account of what is read from it.
+    local: Option<Local>,
+    metrics: ParquetFileMetrics,
+}
+
+impl Reader {
+    async fn read(&mut self, ranges: Vec<Range<u64>>) -> Read<Vec<Bytes>> {
+        let pin = &self.pin;
+        if pin.is_local && self.local.is_none() {
+            let local = Local::open(&*pin.store, &pin.planned.location);
+            self.local = pin.after(local.map_err(|cause| pin.fault(cause))).await?;
+        }
+        let Some(local) = &mut self.local else {
+            return pin.after(self.inner.get_byte_ranges(ranges)).await;
+        };
+        let all: Result<Vec<Bytes>, _> = ranges.iter().map(|own| local.read(own)).collect();
+        if !local.is_unchanged() {
+            return Err(pin.changed());
+        }
+        let all = all.map_err(|cause| pin.fault(cause))?;
+        let length = all.iter().map(Bytes::len).sum();
+        self.metrics.bytes_scanned.add(length);
+        self.metrics.scan_efficiency_ratio.add_part(length);
+        Ok(all)
+    }
+}
 
 impl AsyncFileReader for Reader {
     fn get_bytes(&mut self, range: Range<u64>) -> BoxFuture<'_, Read<Bytes>> {
-        Box::pin(self.1.after(self.0.get_bytes(range)))
+        Box::pin(self.read(Vec::from([range])).map_ok(|mut all| all.remove(0)))
     }
 
     fn get_byte_ranges(&mut self, ranges: Vec<Range<u64>>) -> BoxFuture<'_, Read<Vec<Bytes>>> {
-        Box::pin(self.1.after(self.0.get_byte_ranges(ranges)))
+        Box::pin(self.read(ranges))
     }
 
     fn get_metadata<'a>(
         &'a mut self,
         options: Option<&'a ArrowReaderOptions>,
     ) -> BoxFuture<'a, Read<Arc<ParquetMetaData>>> {
-        Box::pin(self.1.after(self.0.get_metadata(options)).map_ok(recounted))
+        Box::pin(self.pin.after(self.inner.get_metadata(options)).map_ok(recounted))
     }
 }
 
