@@ -4,6 +4,9 @@
 //! several inputs of one shape, the program keeps one and a count. So `(a & (b | c)) | (d & (e | f))`
 //! becomes `2 × (x & 2 × y)`, and the six players fall into the classes x and y.
 
+use std::collections::hash_map::Entry;
+use std::hint::black_box;
+
 use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
 
@@ -95,9 +98,15 @@ impl Shapes {
         }
         all.colours.of.iter_mut().for_each(|colour| *colour += first);
         let mut known: FxHashMap<Parts, Node> = FxHashMap::default();
-        let mut parts = Parts::new();
+        let (mut brief, mut parts) = (FxHashMap::default(), Parts::new());
         for gate in gates.filter(|&gate| graph.kind(gate) == Kind::And) {
-            all.collect_parts(graph.inputs(gate), &mut parts);
+            let inputs = graph.inputs(gate);
+            let brief = all.brief(inputs).map(|key| brief.entry(key));
+            if let Some(Entry::Occupied(shape)) = &brief {
+                all.of_gate[gate] = *shape.get();
+                continue;
+            }
+            all.collect_parts(inputs, &mut parts);
             all.of_gate[gate] = known.get(&parts).copied().unwrap_or_else(|| {
                 let shape = Node::gate(all.shapes.len());
                 let hashes = parts.iter().map(|&part| all.hash(part));
@@ -106,16 +115,23 @@ impl Shapes {
                 known.insert(parts.clone(), shape);
                 shape
             });
+            brief.map(|own| own.or_insert(all.of_gate[gate]));
         }
         all
     }
 
-    fn collect_parts(&self, inputs: &[Node], parts: &mut Parts) {
-        parts.clear();
+    /// Most gates join two rows, or take any of one table's. This tells their shape without a sort.
+    #[inline]
+    fn brief(&self, inputs: &[Node]) -> Option<(Node, Node, usize)> {
         let is_plain = self.pins.is_empty() && self.colours.of.is_empty();
         if is_plain && inputs.iter().all(|own| own.is_variable() && own.is_negated()) {
-            return parts.push((!LEAF, inputs.len() as u32));
+            return Some((!LEAF, !LEAF, inputs.len()));
         }
+        if let [a, b] = *inputs { Some((self.of(a), self.of(b), 2)) } else { None }
+    }
+
+    fn collect_parts(&self, inputs: &[Node], parts: &mut Parts) {
+        parts.clear();
         for &input in inputs {
             let shape = self.of(input);
             match parts.last_mut() {
@@ -266,7 +282,12 @@ impl<'a> Folder<'a> {
         let (shapes, graph) = (self.shapes, self.graph);
         while !level.is_empty() {
             // These loads do not wait for each other, and those below then find the cache warm.
-            std::hint::black_box(level.iter().fold(0, |all, own| all ^ own.0[0].index()));
+            black_box(level.iter().fold(0, |all, own| all ^ own.0[0].index()));
+            for (inputs, ..) in &level {
+                let gates = inputs.iter().take(LEVEL).filter(|own| !own.is_variable());
+                let touch = |gate: usize| shapes.of_gate[gate].index() ^ graph.inputs(gate).len();
+                black_box(gates.fold(0, |all, own| all ^ touch(own.index())));
+            }
             let mut below = Level::new();
             for &(inputs, shape, folded) in &level {
                 let parts = &shapes.shapes[shape.index()].parts;

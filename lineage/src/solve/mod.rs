@@ -25,7 +25,7 @@ use crate::{Error, Formula, Function, Measure, Method, Node, Options, Result};
 
 /// Programs with up to this many wires are remembered, and up to `CACHED_PROGRAMS` of them.
 const CACHED_WIRES: usize = 64;
-const CACHED_PROGRAMS: usize = 50_000;
+const CACHED_PROGRAMS: usize = 1 << 13;
 
 /// A formula whose functions each read every variable at most once, as a safe plan builds them.
 /// They need no compiling. Different functions may share gates and variables.
