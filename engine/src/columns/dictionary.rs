@@ -1,12 +1,13 @@
 //! Dense codes for keys. NULL is a value like any other, and so is the same as NULL.
 
-use datafusion::arrow::array::{Array, ArrayRef, AsArray, Int64Array};
-use datafusion::arrow::compute::{cast, max, min};
+use datafusion::arrow::array::{Array, ArrayRef, AsArray, Int64Array, UInt32Array};
+use datafusion::arrow::compute::{cast, max, min, take_arrays};
 use datafusion::arrow::datatypes::{DataType, Int64Type};
 use datafusion::arrow::row::{RowConverter, Rows, SortField};
 use rustc_hash::FxHashMap;
 use shapql_planner::corrections::canonical;
 
+use super::repeats::Repeats;
 use crate::error::Outcome;
 
 /// The code of a key that was never seen.
@@ -136,10 +137,17 @@ impl Dictionary {
             Index::Integers(codes) => {
                 integers(columns)?.iter().map(|key| found(codes.get(&key))).collect()
             }
-            Index::Bytes(converter, codes) => bytes(converter, &self.types, columns)?
-                .iter()
-                .map(|row| found(codes.get(row.data())))
-                .collect(),
+            Index::Bytes(converter, codes) => {
+                let find = |columns: &[ArrayRef]| -> Outcome<Vec<u32>> {
+                    let rows = bytes(converter, &self.types, columns)?;
+                    Ok(rows.iter().map(|row| found(codes.get(row.data()))).collect())
+                };
+                let Some(Repeats { firsts, kinds }) = Repeats::of(columns) else {
+                    return find(columns);
+                };
+                let codes = find(&take_arrays(columns, &UInt32Array::from(firsts), None)?)?;
+                kinds.into_iter().map(|kind| codes[kind as usize]).collect()
+            }
         })
     }
 }

@@ -4,6 +4,7 @@ mod batches;
 mod dictionary;
 mod groups;
 mod numbers;
+mod repeats;
 mod text;
 
 pub(crate) use batches::{compact, numbers, table, table_of};

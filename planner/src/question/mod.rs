@@ -295,7 +295,8 @@ impl Question {
         let ties = outputs().filter(|&&at| !core.schema().field(at).data_type().is_nested());
         let ties: Vec<_> = ties.map(|&at| all[at].clone().sort(true, false)).collect();
         let mut plan = LogicalPlanBuilder::from(core);
-        if distinct || self.limit.is_none() {
+        // Groups are distinct as they come.
+        if distinct || self.limit.is_none() && self.grouped.is_none() {
             plan = plan.distinct()?;
         }
         if !self.order.is_empty() || !ties.is_empty() {
