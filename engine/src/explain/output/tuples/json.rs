@@ -1,5 +1,5 @@
-//! Values as Arrow writes them in JSON. For decimals and dates it goes through `fmt`, which would take most
-//! of a statement's time, so the usual ones are written here.
+//! Values as Arrow writes them in JSON. For decimals and dates it goes through `fmt`, and through text
+//! byte by byte. That would take most of a statement's time, so the usual ones are written here.
 
 use std::sync::Arc;
 
@@ -54,6 +54,10 @@ impl EncoderFactory for Usual {
             && own.values().iter().all(|day| DAYS.contains(day))
         {
             Box::new(Dates(own))
+        } else if let Some(own) = array.as_string_view_opt() {
+            Box::new(Texts(|row| own.value(row)))
+        } else if let Some(own) = array.as_string_opt::<i32>() {
+            Box::new(Texts(|row| own.value(row)))
         } else {
             return Ok(None);
         };
@@ -90,8 +94,25 @@ impl Encoder for Dates<'_> {
     }
 }
 
+struct Texts<F>(F);
+
+impl<'a, F: Fn(usize) -> &'a str> Encoder for Texts<F> {
+    fn encode(&mut self, row: usize, text: &mut Vec<u8>) {
+        let own = self.0(row);
+        let is_special = |byte: u8| (byte < b' ') | (byte == b'"') | (byte == b'\\');
+        if own.bytes().fold(false, |any, byte| any | is_special(byte)) {
+            return serde_json::to_writer(text, own).expect("a vector takes any text");
+        }
+        text.push(b'"');
+        text.extend_from_slice(own.as_bytes());
+        text.push(b'"');
+    }
+}
+
 #[cfg(test)]
 mod tests {
+    use datafusion::arrow::array::StringViewArray;
+
     use super::*;
 
     #[test]
@@ -109,6 +130,10 @@ mod tests {
         let days =
             (DAYS.start..DAYS.end).step_by(997).chain([DAYS.start - 1, DAYS.end - 1, DAYS.end]);
         all.extend(days.map(|own| Arc::new(Date32Array::from(vec![own])) as _));
+        for text in ('\0'..='\u{100}').map(|own| format!("a{own}")).chain([String::new()]) {
+            all.push(Arc::new(StringViewArray::from(vec![text.repeat(20)])));
+            all.push(Arc::new(StringArray::from(vec![text])));
+        }
         for column in all {
             let field = Arc::new(Field::new("", column.data_type().clone(), true));
             let [ours, arrows] = [options(), EncoderOptions::default()].map(|options| {

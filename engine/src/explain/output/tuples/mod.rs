@@ -13,7 +13,7 @@ use std::sync::Arc;
 use datafusion::arrow::array::{
     ArrayRef, BooleanBufferBuilder, RecordBatch, StringArray, UInt32Array,
 };
-use datafusion::arrow::buffer::OffsetBuffer;
+use datafusion::arrow::buffer::{BooleanBuffer, OffsetBuffer};
 use datafusion::arrow::compute::take_record_batch;
 use rayon::prelude::*;
 use rustc_hash::{FxHashMap, FxHashSet};
@@ -106,6 +106,30 @@ fn deal(
     Ok(dealt)
 }
 
+/// A bit for each of so many rows, which is set for `ids`, if there are any.
+fn bits(mut ids: impl Iterator<Item = u32>, rows: usize) -> Option<BooleanBuffer> {
+    let (first, mut bits) = (ids.next()?, BooleanBufferBuilder::new(rows));
+    bits.resize(rows);
+    ids.chain([first]).for_each(|id| bits.set_bit(id as usize - 1, true));
+    Some(bits.finish())
+}
+
+/// Those rows of a source's batch that are at `leading`.
+fn leaders(
+    batch: &RecordBatch,
+    source: usize,
+    ids: &[u32],
+    leading: &FxHashSet<Place>,
+) -> Outcome<Leading> {
+    let all = (0..).zip(ids.iter().map(|&id| (source, id))).take_while(|_| !leading.is_empty());
+    let (rows, places): (Vec<u32>, Vec<Place>) = all.filter(|own| leading.contains(&own.1)).unzip();
+    if rows.is_empty() {
+        return Ok(Leading::default());
+    }
+    let kept = Arc::new(compact(&take_record_batch(batch, &UInt32Array::from(rows))?)?);
+    Ok(places.into_iter().zip(0..).map(|(place, row)| (place, (Arc::clone(&kept), row))).collect())
+}
+
 impl Tuples {
     /// The rows of the first `pages`, and those at `leading`.
     pub async fn fetch(
@@ -124,40 +148,20 @@ impl Tuples {
         let mut sections: Vec<Vec<_>> =
             (0..pages.div_ceil(pages_in_section)).map(|_| Vec::new()).collect();
         for (at, (source, listed)) in sources.iter().zip(listed).enumerate() {
-            let mut wanted = BooleanBufferBuilder::new(0);
-            let leaders = leading.iter().filter(|own| own.0 == at).map(|own| own.1);
-            listed.iter().flatten().copied().chain(leaders).for_each(|id| {
-                if wanted.is_empty() {
-                    wanted.resize(explained.numbering.row_count(at));
-                }
-                wanted.set_bit(id as usize - 1, true);
-            });
-            if wanted.is_empty() {
+            let first = leading.iter().filter(|own| own.0 == at).map(|own| own.1);
+            let Some(wanted) = bits(
+                listed.iter().flatten().copied().chain(first),
+                explained.numbering.row_count(at),
+            ) else {
                 continue;
-            }
+            };
             let (shelf, leading) = (Arc::clone(&shelf), Arc::clone(&leading));
             let each = move |batch: &RecordBatch, ids: &[u32]| {
-                let leaders = (0..).zip(ids.iter().copied()).take_while(|_| !leading.is_empty());
-                let (places, leaders): (Vec<u32>, Vec<u32>) =
-                    leaders.filter(|own| leading.contains(&(at, own.1))).unzip();
-                let kept = (!places.is_empty())
-                    .then(|| compact(&take_record_batch(batch, &UInt32Array::from(places))?));
-                Ok((
-                    deal(batch, ids, &listed, &shelf)?,
-                    kept.transpose()?.map(|own| (Arc::new(own), leaders)),
-                ))
+                Ok((deal(batch, ids, &listed, &shelf)?, leaders(batch, at, ids, &leading)?))
             };
-            for (pieces, leaders) in
-                read::rows(runtime, source, wanted.finish(), Arc::new(each)).await?
-            {
+            for (pieces, leaders) in read::rows(runtime, source, wanted, Arc::new(each)).await? {
                 pieces.into_iter().for_each(|(section, piece)| sections[section].push((at, piece)));
-                if let Some((batch, ids)) = leaders {
-                    rows.extend(
-                        ids.into_iter()
-                            .enumerate()
-                            .map(|(row, id)| ((at, id), (Arc::clone(&batch), row))),
-                    );
-                }
+                rows.extend(leaders);
             }
         }
         held.free();
