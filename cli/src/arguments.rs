@@ -43,7 +43,7 @@ pub struct Arguments {
     pub threads: Option<NonZeroUsize>,
 
     /// Settles how CSV files are read, as in dates=dmy or sales.delimiter=';'. The keys are encoding,
-    /// delimiter, quotes, skip, header, footer, trim, decimal, dates, null and text
+    /// delimiter, quotes, escape, skip, header, footer, trim, decimal, dates, null, text and unpack
     #[arg(long, value_name = "[TABLE.]KEY=VALUE", value_parser = csv_option)]
     pub csv: Vec<(Option<String>, String, String)>,
 

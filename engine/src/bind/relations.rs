@@ -2,7 +2,7 @@
 
 use std::collections::HashSet;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard};
 
 use datafusion::catalog::TableProvider;
 use datafusion::common::TableReference;
@@ -28,6 +28,7 @@ use crate::ErrorKind;
 use crate::error::{Failure, Outcome, fail};
 use crate::explain::Explanation;
 use crate::explain::players::Source;
+use crate::runtime::locked;
 use crate::semirings::Semirings;
 
 /// A view or CTE is copied wherever it is named, so a short text can double a plan again and again.
@@ -97,15 +98,15 @@ impl Relations {
     }
 
     fn named(&self) -> MutexGuard<'_, HashSet<String>> {
-        self.named.lock().unwrap_or_else(PoisonError::into_inner)
+        locked(&self.named)
     }
 
     fn versions(&self) -> MutexGuard<'_, Vec<Arc<Versions>>> {
-        self.versions.lock().unwrap_or_else(PoisonError::into_inner)
+        locked(&self.versions)
     }
 
     pub fn explained(&self) -> MutexGuard<'_, Vec<LogicalPlan>> {
-        self.explained.lock().unwrap_or_else(PoisonError::into_inner)
+        locked(&self.explained)
     }
 
     pub fn tables_read(&self) -> Vec<(TableReference, Arc<dyn TableProvider>)> {

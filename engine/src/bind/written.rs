@@ -10,7 +10,7 @@
 //! Binding needs the types, so this goes by the names in the text.
 
 use std::collections::{BTreeSet, HashMap, HashSet};
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex};
 
 use datafusion::arrow::datatypes::{DataType, FieldRef};
 use datafusion::catalog::TableProvider;
@@ -30,6 +30,7 @@ use super::catalog::Catalog;
 use super::roles::{self, Role};
 use super::used::Used;
 use crate::error::Outcome;
+use crate::runtime::locked;
 
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
 enum Use {
@@ -198,7 +199,7 @@ impl Written {
     }
 
     pub fn sorted_as_text(&self) -> BTreeSet<String> {
-        self.sorted_as_text.lock().unwrap_or_else(PoisonError::into_inner).clone()
+        locked(&self.sorted_as_text).clone()
     }
 
     /// The columns of `rows`, which are those of `table` as written, as the statement gets them.
@@ -226,7 +227,7 @@ impl Written {
                 matches!(own.1, Use::Number | Use::Sorted) && !self.mended.contains(own.0)
             };
             if !reading.is_empty && self.of(&name, renamed).iter().any(is_misled) {
-                self.sorted_as_text.lock().unwrap_or_else(PoisonError::into_inner).insert(name);
+                locked(&self.sorted_as_text).insert(name);
             }
             cells
         };

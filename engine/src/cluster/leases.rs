@@ -4,7 +4,7 @@
 //! has not been named for a while, and uses its reply to say when it has no executor.
 
 use std::collections::HashMap;
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use ballista_core::serde::protobuf::scheduler_grpc_server::SchedulerGrpc;
@@ -14,6 +14,7 @@ use tonic::service::Interceptor;
 use tonic::{Code, Request, Status};
 
 use super::connection::Client;
+use crate::runtime::locked;
 
 const HEADER: &str = "shapql-job";
 pub(super) const RENEWAL: Duration = Duration::from_secs(1);
@@ -43,10 +44,7 @@ impl Interceptor for Leases {
         let Some(job) = request.metadata().get(HEADER).and_then(|job| job.to_str().ok()) else {
             return Ok(request);
         };
-        self.renewed
-            .lock()
-            .unwrap_or_else(PoisonError::into_inner)
-            .insert(job.to_owned(), Instant::now());
+        locked(&self.renewed).insert(job.to_owned(), Instant::now());
         match self.executors.executor_heartbeats().is_empty() {
             true => Err(Status::failed_precondition("there is no executor")),
             false => Ok(request),
@@ -76,7 +74,7 @@ impl Leases {
     }
 
     fn take_expired(&self) -> Vec<String> {
-        let mut renewed = self.renewed.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut renewed = locked(&self.renewed);
         renewed.extract_if(|_, last| last.elapsed() > TERM).map(|lease| lease.0).collect()
     }
 }

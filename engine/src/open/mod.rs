@@ -1,7 +1,7 @@
 //! The first stage: the files behind a session's tables.
 //!
 //! A statement's tokens go in, and the tables that they may name are registered with DataFusion.
-//! What comes out is the list of those that were not, and later the `notes` on those that it reads. This folder imports no other.
+//! What comes out is the list of those that were not, and later the `notes` on those that it reads. It imports no other stage.
 
 mod notes;
 mod quoted_paths;
@@ -22,6 +22,8 @@ use shapql_sql::Statement;
 use crate::error::{Outcome, fail};
 use crate::{Error, ErrorKind};
 use notes::Notes;
+
+use crate::runtime::locked;
 pub(crate) use notes::{Told, Usage};
 pub(crate) use quoted_paths::{quoted_paths, with_table_names};
 
@@ -75,7 +77,7 @@ impl Sources {
     }
 
     fn known(&self) -> MutexGuard<'_, Known> {
-        self.known.lock().unwrap_or_else(PoisonError::into_inner)
+        locked(&self.known)
     }
 
     pub fn check_is_new(&self, context: &SessionContext, name: &str) -> Outcome<()> {

@@ -4,7 +4,7 @@
 //! types that were settled before the parameters were known.
 
 use std::collections::HashMap;
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::sync::{Mutex, MutexGuard};
 
 use datafusion::arrow::datatypes::FieldRef;
 use datafusion::common::ScalarValue;
@@ -18,14 +18,14 @@ use super::Session;
 use crate::ErrorKind;
 use crate::bind::Bound;
 use crate::error::{Outcome, fail};
-use crate::runtime::Warnings;
+use crate::runtime::{Warnings, locked};
 
 #[derive(Default)]
 pub(super) struct Prepared(Mutex<HashMap<String, Statement>>);
 
 impl Prepared {
     fn all(&self) -> MutexGuard<'_, HashMap<String, Statement>> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+        locked(&self.0)
     }
 }
 

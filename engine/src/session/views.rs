@@ -4,7 +4,7 @@
 //! view's statement, and binds it again when a statement needs the view and one of those was replaced.
 
 use std::collections::HashMap;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
+use std::sync::{Arc, Mutex, MutexGuard, Weak};
 
 use datafusion::catalog::TableProvider;
 use datafusion::common::TableReference;
@@ -16,7 +16,7 @@ use super::Session;
 use crate::bind::Bound;
 use crate::error::{Failure, Outcome, fail};
 use crate::open::{Told, Usage};
-use crate::runtime::Warnings;
+use crate::runtime::{Warnings, locked};
 use crate::{Error, ErrorKind, execute};
 
 /// A full name, and the table that it meant.
@@ -34,7 +34,7 @@ struct View {
 
 impl Views {
     fn all(&self) -> MutexGuard<'_, HashMap<TableReference, Arc<View>>> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+        locked(&self.0)
     }
 
     /// The views among `names` and those that they read, each after all that it reads.

@@ -3,7 +3,8 @@
 use std::sync::Arc;
 
 use super::Solution;
-use crate::error::Outcome;
+use crate::ErrorKind;
+use crate::error::{Outcome, fail};
 use crate::runtime::{Held, Runtime, Shelf, Shelved};
 
 const WHAT: &str = "the values";
@@ -65,7 +66,12 @@ impl Solutions {
         match (&self.all[game].place, &self.shelf) {
             (Some(Place::Memory(solution)), _) => Ok(Arc::clone(solution)),
             (Some(Place::Shelf(own)), Some(shelf)) => {
-                Ok(Arc::new(postcard::from_bytes(&shelf.get(own)?)?))
+                postcard::from_bytes(&shelf.get(own)?).map(Arc::new).or_else(|cause| {
+                    fail(
+                        ErrorKind::Data,
+                        format!("the temporary file of {WHAT} is damaged: {cause}"),
+                    )
+                })
             }
             _ => unreachable!("every game is solved"),
         }
