@@ -29,6 +29,9 @@ jobs:
         with:
           python-version: "3.12"
       - name: Build the binary
+        # This is not in the release profile, since it would double the time of `cargo install`.
+        env:
+          CARGO_PROFILE_RELEASE_LTO: thin
         run: |
           rustup update stable --no-self-update
           cargo build --release --locked -p shapql-cli --target-dir "$RUNNER_TEMP/target"
