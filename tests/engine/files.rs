@@ -82,6 +82,24 @@ async fn a_statement_reads_one_version_of_a_file() {
     assert!(error.contains("t.parquet: it changed while it was read"), "{error}");
 }
 
+#[tokio::test]
+async fn a_file_that_is_overwritten_in_the_middle_of_a_scan_is_an_error() {
+    let folder = tempfile::tempdir().unwrap();
+    let path = folder.path().join("t.parquet");
+    let session = shapql::Session::builder().threads(1.try_into().unwrap()).build();
+    let sql = format!(
+        "COPY (SELECT * FROM range(400000)) TO '{}' OPTIONS (max_row_group_size 10000)",
+        path.display()
+    );
+    session.sql(&sql).await.unwrap().collect().await.unwrap();
+    session.register_path("t", &path).await.unwrap();
+    let mut rows = session.sql("SELECT * FROM t").await.unwrap();
+    rows.next_batch().await.unwrap().unwrap();
+    fs::write(&path, "short").unwrap();
+    let error = rows.collect().await.unwrap_err().to_string();
+    assert!(error.contains("t.parquet: it changed while it was read"), "{error}");
+}
+
 #[test]
 fn every_format_is_read_from_partitioned_folders() {
     let (folder, database) = (tempfile::tempdir().unwrap(), Database::with_threads(2));
