@@ -2,6 +2,8 @@
 
 import argparse
 import tempfile
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import changes
@@ -18,10 +20,38 @@ import tpch
 import workload
 from measure import Bench
 
-PARTS = ["workload", "defaults", "aggregates", "metrics", "changes", "tpch", "csv", "sources"]
-PARTS += ["uncertain", "recursion", "kernel", "cluster"]
-# These run only if their inputs are given.
-PARTS += ["suites", "lineages", "provsql", "provsql-uncertain"]
+
+def report_lineages(bench: Bench, args: argparse.Namespace) -> None:
+    if args.lineages:
+        ours = lineages.report_folder(bench, args.lineages, args.max_nodes)
+        if args.lexashap:
+            peers.report_lexashap(args.lexashap, ours)
+
+
+def report_provsql(bench: Bench, args: argparse.Namespace, *, is_uncertain: bool) -> None:
+    if args.provsql:
+        peers.report_provsql(bench, is_uncertain=is_uncertain)
+
+
+PARTS: dict[str, Callable[[Bench, argparse.Namespace], None]] = {
+    "workload": lambda bench, args: workload.report(bench, args.scales),
+    "defaults": lambda bench, _: defaults.report(bench),
+    "aggregates": lambda bench, _: tpch.report_aggregates(bench),
+    "metrics": lambda bench, _: metrics.report(bench),
+    "changes": lambda bench, _: changes.report(bench),
+    "tpch": lambda bench, _: tpch.report_all(bench),
+    "csv": lambda bench, _: files.report(bench),
+    "sources": lambda bench, _: sources.report(bench),
+    "uncertain": lambda bench, _: provenance.report_uncertain(bench),
+    "recursion": lambda bench, _: provenance.report_recursion(bench),
+    "kernel": lambda bench, _: lineages.report_kernel(bench),
+    "cluster": lambda bench, args: cluster.report(bench, args.scales),
+    # These run only if their inputs are given.
+    "suites": lambda bench, args: suites.report(bench, args.suites),
+    "lineages": report_lineages,
+    "provsql": partial(report_provsql, is_uncertain=False),
+    "provsql-uncertain": partial(report_provsql, is_uncertain=True),
+}
 
 
 def main() -> None:
@@ -45,39 +75,9 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as scratch:
         data = args.data or args.build / "bench-data"
         bench = Bench(args.build / "release", data, Path(scratch), args.runs)
-        if "workload" in args.only:
-            workload.report(bench, args.scales)
-        if "defaults" in args.only:
-            defaults.report(bench)
-        if "aggregates" in args.only:
-            tpch.report_aggregates(bench)
-        if "metrics" in args.only:
-            metrics.report(bench)
-        if "changes" in args.only:
-            changes.report(bench)
-        if "tpch" in args.only:
-            tpch.report_all(bench)
-        if "csv" in args.only:
-            files.report(bench)
-        if "sources" in args.only:
-            sources.report(bench)
-        if "uncertain" in args.only:
-            provenance.report_uncertain(bench)
-        if "recursion" in args.only:
-            provenance.report_recursion(bench)
-        if "kernel" in args.only:
-            lineages.report_kernel(bench)
-        if "cluster" in args.only:
-            cluster.report(bench, args.scales)
-        for folder in args.suites if "suites" in args.only else []:
-            suites.report(bench, folder)
-        if "lineages" in args.only and args.lineages:
-            ours = lineages.report_folder(bench, args.lineages, args.max_nodes)
-            if args.lexashap:
-                peers.report_lexashap(args.lexashap, ours)
-        for part in ["provsql", "provsql-uncertain"]:
-            if part in args.only and args.provsql:
-                peers.report_provsql(bench, is_uncertain=part != "provsql")
+        for name, report in PARTS.items():
+            if name in args.only:
+                report(bench, args)
 
 
 if __name__ == "__main__":

@@ -48,11 +48,12 @@ def outcome(bench: Bench, query: Path) -> tuple[str, float, str]:
     return "sampled" if error else "exact", seconds, ""
 
 
-def report(bench: Bench, folder: Path) -> None:
-    header(f"The queries in {folder.name}", "query", "outcome", "s", "cause")
-    outcomes: Counter[str] = Counter()
-    for query in sorted(folder.rglob("*.sql")):
-        kind, seconds, cause = outcome(bench, query)
-        outcomes[kind] += 1
-        line(query.relative_to(folder), kind, f"{seconds:.2f}", cause)
-    print("\n" + ", ".join(f"{kind}: {count}" for kind, count in outcomes.most_common()))
+def report(bench: Bench, folders: list[Path]) -> None:
+    for folder in folders:
+        header(f"The queries in {folder.name}", "query", "outcome", "s", "cause")
+        outcomes: Counter[str] = Counter()
+        for query in sorted(folder.rglob("*.sql")):
+            kind, seconds, cause = outcome(bench, query)
+            outcomes[kind] += 1
+            line(query.relative_to(folder), kind, f"{seconds:.2f}", cause)
+        print("\n" + ", ".join(f"{kind}: {count}" for kind, count in outcomes.most_common()))
