@@ -20,10 +20,9 @@ use shapql_datasets::{
 use shapql_sql::Statement;
 
 use crate::error::{Outcome, fail};
+use crate::runtime::locked;
 use crate::{Error, ErrorKind};
 use notes::Notes;
-
-use crate::runtime::locked;
 pub(crate) use notes::{Told, Usage};
 pub(crate) use quoted_paths::{quoted_paths, with_table_names};
 
