@@ -22,7 +22,7 @@
 //! 1. `formula`: Boolean functions as gates or as clauses.
 //! 2. `circuit`: the form in which a function's probability can be computed gate by gate.
 //! 3. `compile`: from a formula to a circuit.
-//! 4. `kernel`: from a circuit to values and counts.
+//! 4. `kernel`: from a circuit to values and counts. Where it must estimate, it feeds the `sampler`.
 //! 5. `function` and [`reductions`]: functions with names, as text, and under substitution.
 //! 6. `solve`: the choice of a method.
 //! 7. [`game`]: numbers, split into lineages and closed forms; and paths in a network.
@@ -37,6 +37,7 @@ mod kernel;
 mod memory;
 mod options;
 pub mod reductions;
+mod sampler;
 mod solve;
 
 pub use error::{Error, Result};

@@ -59,6 +59,7 @@ pub struct Options {
     pub(crate) precision: Option<f64>,
     pub(crate) max_steps: u64,
     pub(crate) seed: u64,
+    pub(crate) top: usize,
     pub(crate) vector_lanes: bool,
     probabilities: Option<Arc<[f64]>>,
     /// The first of those that is none.
@@ -78,6 +79,7 @@ impl Default for Options {
             precision: None,
             max_steps: Self::MAX_STEPS,
             seed: 0,
+            top: usize::MAX,
             vector_lanes: true,
             probabilities: None,
             bad_probability: None,
@@ -137,6 +139,13 @@ impl Options {
     #[must_use]
     pub fn max_steps(self, max_steps: u64) -> Self {
         Self { max_steps, ..self }
+    }
+
+    /// Says that only so many players of largest absolute value are wanted. Sampling then leaves the
+    /// error of any other as it is, once that player is sure not to be among them.
+    #[must_use]
+    pub fn top(self, top: usize) -> Self {
+        Self { top, ..self }
     }
 
     /// Seeds sampling. A seed gives the same result on any number of threads.
@@ -205,10 +214,11 @@ impl Options {
         }
     }
 
+    pub(crate) fn is_interrupted(&self) -> bool {
+        self.interrupt.as_ref().is_some_and(|flag| flag.load(Ordering::Relaxed))
+    }
+
     pub(crate) fn check_interrupt(&self) -> Result<()> {
-        match &self.interrupt {
-            Some(flag) if flag.load(Ordering::Relaxed) => Err(Error::Interrupted),
-            _ => Ok(()),
-        }
+        if self.is_interrupted() { Err(Error::Interrupted) } else { Ok(()) }
     }
 }

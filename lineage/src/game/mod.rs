@@ -19,7 +19,7 @@
 //!
 //! Values are linear in the game. So a term is split into parts of the `kinds` that have a formula
 //! for their values, and what is left is given to `evaluate`, on all sets of players or on a sample.
-//! `solve` adds the parts up, and `uncertain` their means. A [`Network`] has the games of a recursion.
+//! `solve` adds the parts up, with those that are `sampled`, and `uncertain` their means. A [`Network`] has the games of a recursion.
 //! This folder may import every other.
 
 mod chances;
@@ -30,6 +30,7 @@ mod kinds;
 mod network;
 mod number;
 mod real;
+mod sampled;
 mod series;
 mod solve;
 mod statistics;
@@ -313,6 +314,34 @@ impl Games {
     /// The value of `term` when no player is present.
     pub fn worth_of_none(&self, term: Term) -> f64 {
         evaluate::worth(self, term, false)
+    }
+
+    /// The same, exactly.
+    pub fn number_of_none(&self, term: Term) -> Number {
+        evaluate::number(self, term, false)
+    }
+
+    /// The divisor of `term`, if that is one quotient, perhaps scaled, shifted or rounded.
+    pub fn divisor(&self, mut term: Term) -> Option<Term> {
+        loop {
+            term = match *self.definition(term) {
+                Definition::Binary(Operation::Divide, _, divisor)
+                    if self.value(divisor).is_none() =>
+                {
+                    return Some(divisor);
+                }
+                Definition::Binary(Operation::Power | Operation::Logarithm, ..) => return None,
+                Definition::Binary(_, a, b) | Definition::Choice(_, a, b) => {
+                    match (self.value(a), self.value(b)) {
+                        (Some(_), _) => b,
+                        (_, Some(_)) => a,
+                        _ => return None,
+                    }
+                }
+                Definition::Round(_, inner) => inner,
+                _ => return None,
+            };
+        }
     }
 }
 

@@ -3,10 +3,10 @@
 use num_rational::BigRational;
 use rayon::prelude::*;
 
-use super::evaluate::{Asking, Flipping, Follower, Machine, Sums, sample, table};
+use super::evaluate::{self, Machine, table};
 use super::kinds::{Part, Shares, Splitter};
 use super::real::Real;
-use super::{Game, Games, Number, Oracle, Term};
+use super::{Game, Games, Number, Term};
 use crate::{Attribution, Error, Method, Options, Result, Solver, Value};
 
 /// The shares of this many parts are held before they are added up.
@@ -24,16 +24,26 @@ impl Solver {
         Splitter::split(games, term, &self.options)
     }
 
-    /// The values of a game's players.
+    /// The values of a game's players. Exact Shapley values are given only if they add up to the worth of
+    /// all players less that of none, which are computed straight from the term. If they do not, another
+    /// method is taken where one is allowed.
     pub fn solve_game(&self, games: &Games, game: &Game) -> Result<Attribution> {
         self.check_options()?;
         let options = &self.options;
+        let checked = |values: Attribution| {
+            // Doubles may decide a comparison otherwise than the parts did, so fractions have the last word.
+            self.check_total(&values, || evaluate::total::<f64>(games, game.term))
+                .or_else(|_| {
+                    self.check_total(&values, || evaluate::total::<BigRational>(games, game.term))
+                })
+                .map(|()| values)
+        };
         if let Some(lineage) = game.whole {
-            return self.solve(&games.formula, lineage);
+            return checked(self.solve(&games.formula, lineage)?);
         }
         let whole = || Machine::new(games, game.term);
         let enumerated =
-            |machine: &Machine| Ok(attribution(self.enumerated(machine)?, Method::Enumerate));
+            |machine: &Machine| checked(attribution(self.enumerated(machine)?, Method::Enumerate));
         let by_parts = match options.method {
             Some(Method::Stretch) => {
                 return Err(Error::Invalid("only a Boolean function can be stretched".into()));
@@ -43,6 +53,7 @@ impl Solver {
             _ if options.exact => self.by_parts(games, game, <dyn Part>::fractions),
             _ => self.by_parts(games, game, <dyn Part>::doubles),
         };
+        let by_parts = by_parts.and_then(checked);
         if !is_too_large(&by_parts) || options.method.is_some() {
             return by_parts;
         }
@@ -111,33 +122,10 @@ impl Solver {
     pub fn solve_table(&self, worths: &[Number]) -> Result<Attribution> {
         let (table, chances) = self.table_with_chances(worths)?;
         let values = self.of_fractions(&table, &chances)?;
-        Ok(attribution((0..).zip(values).collect(), Method::Enumerate))
-    }
-
-    /// Estimates of the values in each of an oracle's games.
-    pub fn sample_oracle(&self, oracle: &dyn Oracle) -> Result<Vec<Attribution>> {
-        self.check_options()?;
-        if oracle.players() == 0 {
-            return Ok(vec![attribution(Vec::new(), Method::ClosedForm); oracle.games()]);
-        }
-        if self.options.is_uncertain() {
-            let (found, is_cut_short) = self.draws(0..oracle.players(), true).of_oracle(oracle)?;
-            let values = |own: &[(f64, f64)]| {
-                attribution(
-                    (0..).zip(own.iter().copied().map(Value::estimate)).collect(),
-                    Method::Sample,
-                )
-            };
-            return Ok(found
-                .chunks(oracle.players() as usize)
-                .map(|own| values(own).cut_short(is_cut_short))
-                .collect());
-        }
-        let estimates = sample::estimate(Asking::new(oracle), None, &self.options)?.into_iter();
-        let values = |own: sample::Estimates| {
-            attribution((0..).zip(own.values).collect(), Method::Sample).cut_short(own.is_cut_short)
-        };
-        Ok(estimates.map(values).collect())
+        let values = attribution((0..).zip(values).collect(), Method::Enumerate);
+        let size = table.iter().map(|worth| worth.double().abs()).fold(0.0, f64::max);
+        self.check_total(&values, || ((&table[table.len() - 1] - &table[0]).double(), size))
+            .map(|()| values)
     }
 
     fn of_fractions(&self, table: &[BigRational], chances: &[f64]) -> Result<Vec<Value>> {
@@ -177,52 +165,6 @@ impl Solver {
             return Err(Error::overflow());
         }
         Ok(machine.players.iter().map(|player| player.0).zip(values).collect())
-    }
-
-    /// The estimates for a machine, plus values that are `known`, in ascending order of their players.
-    fn sampled(&self, machine: &Machine, known: Shares<f64>) -> Result<Attribution> {
-        if machine.players.is_empty() {
-            exact(known, Method::ClosedForm)
-        } else if self.options.is_uncertain() {
-            self.drawn(machine, known)
-        } else if machine.needs_fractions {
-            self.followed(machine, Flipping::<BigRational>::new(machine), known)
-        } else if let Some(sums) = Sums::of(machine) {
-            self.followed(machine, sums, known)
-        } else {
-            self.followed(machine, Flipping::<f64>::new(machine), known)
-        }
-    }
-
-    fn followed(
-        &self,
-        machine: &Machine,
-        follower: impl Follower,
-        mut known: Shares<f64>,
-    ) -> Result<Attribution> {
-        let (classes, mut own) = (follower.classes().clone(), vec![0.0; machine.players.len()]);
-        known.retain(|&(player, value)| {
-            let place = machine.players.binary_search_by_key(&player, |own| own.0);
-            place.map(|at| own[at] = value).is_err()
-        });
-        let ends = |members: &[u32]| {
-            let values = members.iter().map(|&member| own[member as usize]);
-            values.fold([f64::MAX, f64::MIN], |ends, own| [ends[0].min(own), ends[1].max(own)])
-        };
-        let ends: Vec<[f64; 2]> = classes.iter().map(ends).collect();
-        let largest = known.iter().map(|own| own.1.abs()).fold(0.0, f64::max);
-        let found =
-            sample::estimate(follower, Some((&ends, largest)), &self.options)?.swap_remove(0);
-        let mut values: Shares<Value> =
-            known.into_iter().map(|own| (own.0, Value::double(own.1))).collect();
-        for (members, estimate) in classes.iter().zip(&found.values) {
-            let value = |at: usize| Value { value: estimate.value + own[at], ..estimate.clone() };
-            values.extend(
-                members.iter().map(|&at| (machine.players[at as usize].0, value(at as usize))),
-            );
-        }
-        values.par_sort_unstable_by_key(|own| own.0);
-        Ok(attribution(values, Method::Sample).cut_short(found.is_cut_short))
     }
 
     /// What has no formula is enumerated, or else sampled while the other parts stay exact.
@@ -345,7 +287,7 @@ fn merge<R: Real>(shares: &mut Shares<R>) {
     }
 }
 
-fn exact<R: Real>(shares: Shares<R>, method: Method) -> Result<Attribution> {
+pub(super) fn exact<R: Real>(shares: Shares<R>, method: Method) -> Result<Attribution> {
     if shares.iter().any(|own| !own.1.double().is_finite()) {
         return Err(Error::overflow());
     }
@@ -369,4 +311,33 @@ pub(super) fn attribution(mut shares: Shares<Value>, method: Method) -> Attribut
     };
     shares.retain(|share| !is_zero(&share.1));
     Attribution::of_each(shares, method)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::Node;
+
+    /// A sum of 3 for player 0 and 5 for player 1, whose parts claim 4 for player 0.
+    fn with_a_wrong_part(options: Options) -> Result<Attribution> {
+        let (mut games, solver) = (Games::new(2)?, Solver::new(options));
+        let sum = games.sum_of_numbers(
+            [3, 5]
+                .into_iter()
+                .zip(0..)
+                .map(|(amount, player)| (Node::variable(player), Number::decimal(amount, 0))),
+        );
+        let mut game = solver.prepare(&mut games, sum);
+        game.lineages[0].1 = Number::decimal(4, 0);
+        solver.solve_game(&games, &game)
+    }
+
+    #[test]
+    fn values_that_do_not_add_up_are_never_given() {
+        let values = with_a_wrong_part(Options::default()).unwrap();
+        let listed: Vec<f64> = values.iter().map(|(_, share)| share.value).collect();
+        assert_eq!((values.method(), listed), (Method::Enumerate, vec![3.0, 5.0]));
+        let refusal = with_a_wrong_part(Options::default().method(Method::Compile)).unwrap_err();
+        assert!(refusal.to_string().contains("add up to 9, and must add up to 8"), "{refusal}");
+    }
 }

@@ -1,43 +1,21 @@
-//! Games whose players are uncertain: their mean worth, and what `solve` needs for expected values.
+//! Games whose players are uncertain: their mean worth.
 //!
 //! A mean is linear in the game, as values are. It is the worth of no player, plus what each part adds to its
 //! own worth of none.
-
-use std::collections::BTreeMap;
 
 use num_rational::BigRational;
 use num_traits::Zero;
 use rayon::prelude::*;
 
-use super::evaluate::draws::Draws;
 use super::evaluate::{self, Machine, table};
-use super::kinds::Shares;
 use super::real::Real;
-use super::solve::{attribution, is_too_large};
-use super::{Game, Games, Number, Oracle};
-use crate::{Attribution, Error, Mean, Method, Result, Solver, Value};
+use super::solve::is_too_large;
+use super::{Game, Games, Number};
+use crate::{Error, Mean, Method, Result, Solver, Value};
 
 impl Solver {
     pub(super) fn chances(&self, players: impl Iterator<Item = u32>) -> Vec<f64> {
         players.map(|own| self.options.chance(own)).collect()
-    }
-
-    pub(super) fn draws(&self, players: impl Iterator<Item = u32>, for_values: bool) -> Draws<'_> {
-        Draws {
-            measure: for_values.then_some(self.options.measure),
-            chances: self.chances(players),
-            options: &self.options,
-        }
-    }
-
-    /// The estimates for a machine, plus values that are `known`.
-    pub(super) fn drawn(&self, machine: &Machine, known: Shares<f64>) -> Result<Attribution> {
-        let players = machine.players.iter().map(|own| own.0);
-        let (found, is_cut_short) = self.draws(players.clone(), true).of_machine(machine)?;
-        let mut values: BTreeMap<u32, Value> =
-            players.zip(found.into_iter().map(Value::estimate)).collect();
-        known.into_iter().for_each(|own| values.entry(own.0).or_default().value += own.1);
-        Ok(attribution(values.into_iter().collect(), Method::Sample).cut_short(is_cut_short))
     }
 
     /// The mean worth of a game. This solver must have [probabilities](crate::Options::probabilities), as
@@ -66,11 +44,11 @@ impl Solver {
             return by_parts;
         }
         let machine = Machine::new(games, game.term);
-        let draws = self.draws(machine.players.iter().map(|own| own.0), false);
+        let is_certain = machine.players.iter().all(|player| options.chance(player.0) == 1.0);
         let is_few = machine.players.len() <= table::MAX_PLAYERS
             && 1 << machine.players.len() <= options.max_nodes;
         match options.method {
-            None if draws.chances.iter().all(|&own| own == 1.0) => self.mean_of(
+            None if is_certain => self.mean_of(
                 &[games.number_of_all(game.term).to_fraction()],
                 &[],
                 Method::ClosedForm,
@@ -78,9 +56,7 @@ impl Solver {
             Some(Method::Enumerate) => self.mean_of_machine(&machine, false),
             None if is_few => self.mean_of_machine(&machine, false),
             None if options.exact => by_parts,
-            _ => draws
-                .of_machine(&machine)
-                .map(|(found, is_cut_short)| Mean::sampled(found[0], is_cut_short)),
+            _ => self.sampled_mean(&machine),
         }
     }
 
@@ -88,13 +64,6 @@ impl Solver {
     pub fn mean_of_table(&self, worths: &[Number]) -> Result<Mean> {
         let (table, chances) = self.table_with_chances(worths)?;
         self.mean_of(&table, &chances, Method::Enumerate)
-    }
-
-    /// Estimates of the mean worth of each of an oracle's games.
-    pub fn mean_of_oracle(&self, oracle: &dyn Oracle) -> Result<Vec<Mean>> {
-        self.check_options()?;
-        let (found, is_cut_short) = self.draws(0..oracle.players(), false).of_oracle(oracle)?;
-        Ok(found.into_iter().map(|own| Mean::sampled(own, is_cut_short)).collect())
     }
 
     fn mean_of(&self, table: &[BigRational], chances: &[f64], method: Method) -> Result<Mean> {

@@ -24,6 +24,9 @@ const MAX_PLAYERS_AT_ONE_POINT: usize = 100_000;
 /// Modular multiplications for one function: some minutes on one core.
 const MAX_WORK: f64 = 4e11;
 
+/// Uncertain players times the bits of their common denominator: some seconds on one core.
+const MAX_WORK_OF_CHANCES: u64 = 4_000_000_000;
+
 /// A probability as its shortest decimal.
 pub(crate) fn written(chance: f64) -> BigRational {
     let (digits, exponent) = shortest_decimal(chance).unwrap_or_default();
@@ -47,9 +50,17 @@ struct Chances {
 }
 
 impl Chances {
-    fn of(program: &Program) -> Self {
-        let all: Vec<BigRational> = program.chances.iter().map(|&own| written(own)).collect();
-        Self { denominator: all.iter().map(BigRational::denom).product(), all }
+    fn of(program: &Program) -> Result<Self> {
+        let all: Vec<BigRational> = program.chances.iter().map(|&chance| written(chance)).collect();
+        let bits: u64 = all.iter().map(|chance| chance.denom().bits() - 1).sum();
+        if bits * all.len() as u64 > MAX_WORK_OF_CHANCES {
+            return Err(Error::Limit(format!(
+                "an exact fraction over {} uncertain players would have {} digits, and take too long",
+                all.len(),
+                bits * 3 / 10
+            )));
+        }
+        Ok(Self { denominator: all.iter().map(BigRational::denom).product(), all })
     }
 
     /// Gives the odds of a class at a point.
@@ -57,8 +68,13 @@ impl Chances {
         &self,
         modulus: &'a Modulus,
     ) -> impl Fn(Odds<Residues>, usize) -> Odds<Residues> + 'a {
-        let residue = |own: &BigRational| {
-            modulus.times(modulus.of_big(own.numer()), modulus.invert(modulus.of_big(own.denom())))
+        // Decimals have few denominators, and inverting one takes a hundred multiplications.
+        let mut inverses = rustc_hash::FxHashMap::default();
+        let residue = |chance: &BigRational| {
+            let denominator = modulus.of_big(chance.denom());
+            let inverse =
+                *inverses.entry(denominator).or_insert_with(|| modulus.invert(denominator));
+            modulus.times(modulus.of_big(chance.numer()), inverse)
         };
         let all: Vec<u64> = self.all.iter().map(residue).collect();
         move |point, class| {
@@ -82,7 +98,7 @@ pub(crate) fn shapley(program: &Program, options: &Options) -> Result<Vec<BigRat
     let n = program.players();
     check_players(n, MAX_PLAYERS, "exact Shapley values")?;
     // The derivative has integer coefficients and degree below n.
-    let chances = Chances::of(program);
+    let chances = Chances::of(program)?;
     let denominator = &chances.denominator
         * (1..=n).fold(BigInt::one(), |lcm, k| {
             let factor = k / BigInt::from(k).gcd(&(&lcm % k)).try_into().unwrap_or(1usize);
@@ -109,7 +125,7 @@ pub(crate) fn shapley(program: &Program, options: &Options) -> Result<Vec<BigRat
 pub(crate) fn banzhaf(program: &Program, options: &Options) -> Result<Vec<BigRational>> {
     let n = program.players();
     check_players(n, MAX_PLAYERS_AT_ONE_POINT, "exact Banzhaf values")?;
-    let chances = Chances::of(program);
+    let chances = Chances::of(program)?;
     let denominator = &chances.denominator << n;
     let numerators = at_point(program, (2, &chances), &denominator, options, |_, derivatives| {
         derivatives.iter().map(|derivative| derivative[0]).collect()
@@ -120,7 +136,7 @@ pub(crate) fn banzhaf(program: &Program, options: &Options) -> Result<Vec<BigRat
 /// That the function holds.
 pub(crate) fn probability(program: &Program, options: &Options) -> Result<BigRational> {
     check_players(program.players(), MAX_PLAYERS_AT_ONE_POINT, "exact probabilities")?;
-    let chances = Chances::of(program);
+    let chances = Chances::of(program)?;
     let mut numerators =
         at_point(program, (1, &chances), &chances.denominator, options, |root, _| vec![root[0]])?;
     Ok(BigRational::new(numerators.swap_remove(0), chances.denominator))
@@ -132,7 +148,7 @@ pub(crate) fn count(program: &Program, n: usize, options: &Options) -> Result<Bi
     check_players(players, MAX_PLAYERS_AT_ONE_POINT, "model counts")?;
     let counts = at_point(
         program,
-        (2, &Chances::of(program)),
+        (2, &Chances::of(program)?),
         &(BigInt::one() << players),
         options,
         |root, _| vec![root[0]],

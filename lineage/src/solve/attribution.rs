@@ -7,6 +7,7 @@ use num_traits::{ToPrimitive, Zero};
 
 use crate::Method;
 use crate::formula::Lists;
+use crate::sampler::Estimates;
 
 /// With more players than this, a value can be too small for a double without being zero.
 const NO_UNDERFLOW: usize = 256;
@@ -55,8 +56,8 @@ impl Mean {
         Self { value, method, is_cut_short: false }
     }
 
-    pub(crate) fn sampled(estimate: (f64, f64), is_cut_short: bool) -> Self {
-        Self { value: Value::estimate(estimate), method: Method::Sample, is_cut_short }
+    pub(crate) fn sampled(Estimates { mut values, is_cut_short }: Estimates) -> Self {
+        Self { value: values.swap_remove(0), method: Method::Sample, is_cut_short }
     }
 }
 
@@ -163,6 +164,31 @@ impl Attribution {
     /// classes; else `self` again. For millions of players this saves most of the memory.
     pub fn into_doubles(self) -> Result<Vec<(u32, f64)>, Self> {
         if let Some(doubles) = self.doubles { Ok(doubles) } else { Err(self) }
+    }
+
+    /// The sum of the values of all players, and of their absolute values.
+    pub(crate) fn sums(&self) -> [f64; 2] {
+        // In two levels, so that millions of roundings do not pile up.
+        fn added(mut values: impl ExactSizeIterator<Item = f64>) -> [f64; 2] {
+            let add = |[sum, size]: [f64; 2], more: [f64; 2]| [sum + more[0], size + more[1]];
+            let runs = 0..values.len().div_ceil(1024);
+            runs.map(|_| {
+                values.by_ref().take(1024).map(|value| [value, value.abs()]).fold([0.0; 2], add)
+            })
+            .fold([0.0; 2], add)
+        }
+        match &self.doubles {
+            Some(doubles) => added(doubles.iter().map(|share| share.1)),
+            None => {
+                let Grouped { members, classes } = self.grouped();
+                added(
+                    members
+                        .iter()
+                        .zip(&**classes)
+                        .map(|(members, class)| class.value * members.len() as f64),
+                )
+            }
+        }
     }
 
     /// Whether sampling stopped before its errors were as small as was asked.

@@ -4,6 +4,7 @@
 //! It imports every layer but `game`.
 
 mod attribution;
+mod check;
 mod enumerate;
 mod stretch;
 
@@ -21,6 +22,7 @@ use crate::formula::Lists;
 use crate::kernel::{
     Folded, Program, Shapes, check_read_once, exact, quadrature, sample, uncertain,
 };
+use crate::sampler::Estimates;
 use crate::{Error, Formula, Function, Measure, Method, Node, Options, Result};
 
 /// Programs with up to this many wires are remembered, and up to `CACHED_PROGRAMS` of them.
@@ -82,11 +84,10 @@ impl Solver {
             return self.solve_program(Folded { program, members });
         }
         let worth = |present: bool| f64::from(formula.evaluate(root, |_| present));
-        let (values, is_cut_short) =
+        let Estimates { values, is_cut_short } =
             sample::estimate(&program, worth(true) - worth(false), options)?;
-        let (members, values) =
-            (Lists::cut(members, &program.sizes), values.into_iter().map(Value::estimate));
-        Ok(Attribution::new(members, values.collect(), Method::Sample).cut_short(is_cut_short))
+        let members = Lists::cut(members, &program.sizes);
+        Ok(Attribution::new(members, values.into(), Method::Sample).cut_short(is_cut_short))
     }
 
     /// The values of the variables of a read-once `root`. It is an error if it is not read-once.
@@ -149,8 +150,7 @@ impl Solver {
         let Folded { program, members } = Folded::uncertain(graph, root, is_read_once, options);
         check_read_once(&members)?;
         Ok(if program.is_sampled() {
-            let (found, is_cut_short) = sample::probability(&program, options)?;
-            Mean::sampled(found[0], is_cut_short)
+            Mean::sampled(sample::probability(&program, options)?)
         } else if options.exact {
             Mean::exact(
                 Value::rational(exact::probability(&program, options)?, true),
@@ -185,6 +185,7 @@ impl Solver {
     }
 
     pub(crate) fn check_options(&self) -> Result<()> {
+        self.options.check_interrupt()?;
         let Options { exact, method, tolerance, precision, .. } = self.options;
         if exact && method == Some(Method::Sample) {
             return Err(Error::Invalid("sampling cannot give exact values".into()));

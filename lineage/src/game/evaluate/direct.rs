@@ -28,6 +28,15 @@ pub(in crate::game) fn number(games: &Games, term: Term, present: bool) -> Numbe
     Direct::<BigRational>::new(games, present).number(term).into()
 }
 
+/// The worth of all players less that of none, and the largest number that goes into either.
+pub(in crate::game) fn total<R: Real>(games: &Games, term: Term) -> (f64, f64) {
+    let [(none, size_of_none), (all, size_of_all)] = [false, true].map(|present| {
+        let mut direct = Direct::<R>::new(games, present);
+        (direct.number(term), direct.size)
+    });
+    ((all - none).double(), size_of_all.max(size_of_none))
+}
+
 pub(in crate::game) fn size_of_all(games: &Games, term: Term) -> f64 {
     let mut doubles = Direct::<f64>::new(games, true);
     doubles.number(term);

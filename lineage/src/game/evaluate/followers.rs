@@ -40,10 +40,10 @@ pub(in crate::game) struct Flipping<'a, R> {
 }
 
 impl<'a, R: Real> Flipping<'a, R> {
-    pub fn new(machine: &'a Machine) -> Self {
+    pub fn new(machine: &'a Machine, options: &Options) -> Self {
         Self {
             state: machine.start(),
-            classes: machine.classes().into(),
+            classes: machine.classes(options).into(),
             cells: machine.cells.len(),
         }
     }

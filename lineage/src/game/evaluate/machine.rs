@@ -15,6 +15,7 @@ use std::cmp::Ordering;
 use rustc_hash::FxHashMap;
 
 use super::ordered::{Counts, Links, between, covariance};
+use crate::Options;
 use crate::formula::Lists;
 use crate::game::real::Real;
 use crate::game::{Fold, Number, Operation, Rounding};
@@ -117,8 +118,8 @@ impl Machine {
         state
     }
 
-    /// The players in classes. Those of a class only add the same weights to the same counters.
-    pub(super) fn classes(&self) -> Lists<u32> {
+    /// The players in classes. Those of a class have one probability, and only add the same weights to the same counters.
+    pub(super) fn classes(&self, options: &Options) -> Lists<u32> {
         let counts = |reader: &Reader| {
             matches!(
                 self.cells[reader.cell as usize],
@@ -126,10 +127,10 @@ impl Machine {
             )
         };
         let (mut known, mut count) = (FxHashMap::default(), 0);
-        let class = |&(_, cell): &(u32, u32)| {
+        let class = |&(player, cell): &(u32, u32)| {
             let readers = &self.readers[cell as usize];
             let class = if readers.iter().all(counts) {
-                *known.entry(readers).or_insert(count)
+                *known.entry((readers, options.chance(player).to_bits())).or_insert(count)
             } else {
                 count
             };

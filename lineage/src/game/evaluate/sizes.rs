@@ -19,7 +19,7 @@ const FADING: f64 = 0.6;
 pub(super) struct Sizes {
     /// The chance of each size.
     chances: Vec<f64>,
-    /// The first size of each stratum, and then n. The sizes 0 and n are in none.
+    /// The first size of each stratum, and then the end of the last. The size 0 is in none.
     starts: Vec<usize>,
     /// For each stratum, the chance of its sizes, and that chance with more for the ends.
     masses: Vec<[f64; 2]>,
@@ -35,15 +35,17 @@ pub(super) struct Visit {
 }
 
 impl Sizes {
-    pub fn new(players: usize, measure: Measure) -> Self {
+    /// The size n is visited only if the players are uncertain, since otherwise it has just one set.
+    pub fn new(players: usize, measure: Measure, is_uncertain: bool) -> Self {
         let chances = company::<f64>(players + 1, measure);
         let mut starts = vec![1];
         while let Some(&last) = starts.last().filter(|&&last| last < players) {
             starts.push(last + (last.min(players - last) / 2).min(players / WIDEST).max(1));
         }
+        starts.extend(is_uncertain.then_some(players + 1));
         let mass = |ends: &[usize]| {
             let mass: f64 = chances[ends[0]..ends[1]].iter().sum();
-            [mass, mass / ends[0].min(players + 1 - ends[1]) as f64]
+            [mass, mass / ends[0].min(players + 1 - ends[1]).max(1) as f64]
         };
         let masses = starts.windows(2).map(mass).collect();
         Self { chances, starts, masses, reached: Vec::new() }
@@ -90,6 +92,14 @@ impl Sizes {
         self.reached = reached;
     }
 
+    /// What a visit at this size counts for, or 0 if there is none.
+    pub fn weight(&self, size: usize) -> f64 {
+        match self.reached.get(size.wrapping_sub(1)..=size) {
+            Some(&[before, with]) if with > before => self.chances[size] / (with - before),
+            _ => 0.0,
+        }
+    }
+
     /// The visits of one replicate, ascending and evenly spaced. `start` is uniform from 0 to 1.
     pub fn visits(&self, start: f64) -> impl Iterator<Item = Visit> {
         let sizes =
@@ -97,7 +107,7 @@ impl Sizes {
         sizes.take_while(|&size| size < self.reached.len()).map(|size| Visit {
             size,
             stratum: self.starts.partition_point(|&first| first <= size) - 1,
-            weight: self.chances[size] / (self.reached[size] - self.reached[size - 1]),
+            weight: self.weight(size),
         })
     }
 }

@@ -60,7 +60,7 @@ pub(in crate::game) struct Sums<'a> {
 }
 
 impl<'a> Shape<'a> {
-    fn of(machine: &'a Machine) -> Option<Self> {
+    fn of(machine: &'a Machine, options: &Options) -> Option<Self> {
         let Machine { cells, readers, counters, .. } = machine;
         // A gate is a row if it asks for some players and for nothing else.
         let mut asked = vec![0; cells.len()];
@@ -138,7 +138,7 @@ impl<'a> Shape<'a> {
             .collect();
         Some(Self {
             machine,
-            classes: machine.classes(),
+            classes: machine.classes(options),
             sums,
             top,
             places,
@@ -152,8 +152,8 @@ impl<'a> Shape<'a> {
 }
 
 impl<'a> Sums<'a> {
-    pub fn of(machine: &'a Machine) -> Option<Self> {
-        let shape = Shape::of(machine)?;
+    pub fn of(machine: &'a Machine, options: &Options) -> Option<Self> {
+        let shape = Shape::of(machine, options)?;
         let (players, cells) =
             (if shape.teams.is_empty() { 0 } else { machine.players.len() }, shape.top.len());
         let constant = |cell: u32| match &machine.cells[cell as usize] {

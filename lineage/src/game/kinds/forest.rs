@@ -20,7 +20,7 @@ use crate::game::{Games, total};
 use crate::kernel::gauss;
 use crate::{Error, Measure, Method, Options, Result};
 
-/// A maximum with fewer steps than this is as quickly solved step by step.
+/// A maximum with fewer steps than this is as quickly solved step by step, unless the method is forced.
 const MIN_STEPS: usize = 32;
 /// Smaller probabilities count as zero.
 const NEGLIGIBLE: f64 = 1e-40;
@@ -51,7 +51,8 @@ pub(super) fn split(
     let stairs = Stairs::of(splitter.games, term).filter(|_| !splitter.options.exact)?;
     let (count, games) = (stairs.rows.len(), &mut *splitter.games);
     let any = games.prefix(term, count);
-    if stairs.steps().len() < MIN_STEPS || !stairs.are_within(games, gate) {
+    let least = if splitter.options.method.is_some() { 2 } else { MIN_STEPS };
+    if stairs.steps().len() < least || !stairs.are_within(games, gate) {
         return None;
     }
     let Paths { players, rows: paths, depth, .. } =

@@ -8,7 +8,7 @@
 use super::{ClosedForm, Shares, Splitter, Weighted, equal_share};
 use crate::game::real::Real;
 use crate::game::{Definition, Games, Number, Operation, Term};
-use crate::{Measure, Node};
+use crate::{Node, Options};
 
 /// The rows of a maximum, from the largest down.
 pub(super) struct Stairs {
@@ -59,10 +59,7 @@ pub(super) fn of_lone_rows(
     let varying = rows.len() - usize::from(has_floor);
     let conditions: Vec<Node> = rows[..varying].iter().map(|row| row.0).collect();
     let players = splitter.lone_players(&conditions, gate)?;
-    let mut rows: Vec<_> = players.into_iter().zip(levels.iter().cloned()).collect();
-    if !has_floor {
-        splitter.take_offset(&mut rows, weight);
-    }
+    let rows = players.into_iter().zip(levels.iter().cloned()).collect();
     splitter.add_part(LoneRows { rows, floor: levels[varying].clone() }, weight);
     Some(())
 }
@@ -73,16 +70,19 @@ impl ClosedForm for LoneRows {
     }
 
     /// The step below each row is shared equally by the rows down to that one.
-    fn values<R: Real>(&self, _: &Games, measure: Measure) -> Shares<R> {
+    fn values<R: Real>(&self, _: &Games, options: &Options) -> Shares<R> {
         let Self { rows, floor } = self;
         let share = |at: usize| {
             let below = rows.get(at + 1).map_or(floor, |row| &row.1);
-            rows[at].1.apply(Operation::Subtract, below).to::<R>() * equal_share(at + 1, measure)
+            rows[at].1.apply(Operation::Subtract, below).to::<R>()
+                * equal_share(at + 1, options.measure)
         };
         rows.iter()
             .rev()
             .map(|row| row.0)
-            .zip(R::running((0..rows.len()).rev().map(share)))
+            .zip(R::running(
+                (0..rows.len()).rev().take_while(|_| !options.is_interrupted()).map(share),
+            ))
             .collect()
     }
 }

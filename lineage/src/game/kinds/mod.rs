@@ -10,6 +10,7 @@ mod linear;
 mod max;
 mod moments;
 mod neighbours;
+mod offsets;
 mod paths;
 mod quantile;
 mod ratio;
@@ -23,10 +24,10 @@ use rustc_hash::FxHashMap;
 
 use super::chances::{company, equal_share};
 use super::real::Real;
-use super::statistics::offset;
+
 use super::{Games, Number, Operation, Term};
 use crate::formula::deeper;
-use crate::{Error, Measure, Method, Node, Options, Result};
+use crate::{Error, Method, Node, Options, Result};
 
 /// Adds a term to the splitter, or gives `None` and adds nothing.
 type Kind = fn(&mut Splitter, Weighted) -> Option<()>;
@@ -34,6 +35,7 @@ type Kind = fn(&mut Splitter, Weighted) -> Option<()>;
 /// The first that applies is taken.
 const KINDS: &[Kind] = &[
     linear::split,
+    offsets::split,
     moments::mean,
     ratio::split,
     moments::covariance,
@@ -85,7 +87,8 @@ pub(super) trait Part: std::fmt::Debug + Send + Sync + RefUnwindSafe + UnwindSaf
 /// A part whose formula is the same for doubles and for fractions.
 trait ClosedForm: std::fmt::Debug + Send + Sync + RefUnwindSafe + UnwindSafe {
     fn players(&self) -> usize;
-    fn values<R: Real>(&self, games: &Games, measure: Measure) -> Shares<R>;
+    /// After an interrupt it may stop early, and its result is not used.
+    fn values<R: Real>(&self, games: &Games, options: &Options) -> Shares<R>;
 }
 
 impl<T: ClosedForm> Part for T {
@@ -95,7 +98,8 @@ impl<T: ClosedForm> Part for T {
 
     fn doubles(&self, games: &Games, options: &Options) -> Result<Shares<f64>> {
         options.check_interrupt()?;
-        Ok(self.values(games, options.measure))
+        let values = self.values(games, options);
+        options.check_interrupt().map(|()| values)
     }
 
     fn fractions(&self, games: &Games, options: &Options) -> Result<Shares<BigRational>> {
@@ -104,7 +108,8 @@ impl<T: ClosedForm> Part for T {
             return Err(Error::Limit(cause));
         }
         options.check_interrupt()?;
-        Ok(self.values(games, options.measure))
+        let values = self.values(games, options);
+        options.check_interrupt().map(|()| values)
     }
 }
 
@@ -182,7 +187,12 @@ impl<'a> Splitter<'a> {
             return;
         }
         let weighted = Weighted { term, gate, weight };
-        let kinds = if self.options.is_uncertain() { LINEAGE_KINDS } else { KINDS };
+        // After an interrupt nothing is split further, and solving will fail at once.
+        let kinds = match self.options.is_uncertain() {
+            _ if self.options.is_interrupted() => &[],
+            true => LINEAGE_KINDS,
+            false => KINDS,
+        };
         if deeper(|| kinds.iter().find_map(|kind| kind(self, weighted))).is_none() {
             let weight = self.games.constant(weight.clone());
             let scaled = self.games.binary(Operation::Multiply, weight, term);
@@ -202,22 +212,6 @@ impl<'a> Splitter<'a> {
 
     fn add_part(&mut self, part: impl Part + 'static, weight: &Number) {
         self.parts.push((Box::new(part), weight.clone()));
-    }
-
-    /// For a part that moves with its rows, as a maximum or a mean does: if they lie close together
-    /// and far from 0, takes the first one's number from each, and adds it where any is present.
-    ///
-    /// ```text
-    /// MAX(1700000011 if a, 1700000001 if b)   →   1700000011 × (a | b)  +  MAX(0 if a, -10 if b)
-    /// ```
-    ///
-    /// Lineages are added up exactly, so in `MAX - MIN` the large numbers cancel before any is rounded.
-    fn take_offset(&mut self, rows: &mut [(u32, Number)], weight: &Number) {
-        if let Some(offset) = offset(rows.iter().map(|row| &row.1)) {
-            let any = self.games.or(rows.iter().map(|row| Node::variable(row.0)));
-            self.add_lineage(any, weight.apply(Operation::Multiply, &offset));
-            rows.iter_mut().for_each(|row| row.1 = row.1.apply(Operation::Subtract, &offset));
-        }
     }
 
     /// Takes `copies` of a lineage out of the budget, if they fit.

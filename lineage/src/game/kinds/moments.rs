@@ -9,9 +9,9 @@
 
 use super::{ClosedForm, Shares, Splitter, Weighted, company};
 use crate::game::real::Real;
-use crate::game::statistics::offset;
+
 use crate::game::{Definition, Games, Number, Operation, Term};
-use crate::{Measure, Node};
+use crate::{Node, Options};
 
 /// A mean of more rows is quicker as a ratio, unless it takes exact arithmetic.
 const MANY_ROWS: usize = 10_000;
@@ -57,17 +57,12 @@ pub(super) fn mean(
         && tally.units.len() > MANY_ROWS
         && !splitter.options.exact
     {
-        let ends =
-            [tally.units.iter().min()?, tally.units.iter().max()?].map(|&own| tally.number(own));
-        offset(ends.iter())?;
+        return None;
     }
     let (players, fixed_count) = counted(splitter, count, gate)?;
     let (fixed_sum, amounts) = amounts(splitter.games, sum, &players)?;
-    let mut rows: Vec<_> = players.into_iter().zip(amounts).collect();
-    if fixed_count == 0 {
-        fixed_sum.is_zero().then_some(())?;
-        splitter.take_offset(&mut rows, weight);
-    }
+    let rows = players.into_iter().zip(amounts).collect();
+    (fixed_count > 0 || fixed_sum.is_zero()).then_some(())?;
     splitter.add_part(Mean { rows, fixed_sum, fixed_count }, weight);
     Some(())
 }
@@ -79,12 +74,15 @@ impl ClosedForm for Mean {
 
     /// A row that joins c others moves the mean by 1/(c + 1) of its distance from theirs. If k of them
     /// are players, their expected sum is `fixed_sum` and k/(n - 1) of all the other players' sum.
-    fn values<R: Real>(&self, _: &Games, measure: Measure) -> Shares<R> {
+    fn values<R: Real>(&self, _: &Games, options: &Options) -> Shares<R> {
         let (rows, fixed_sum, fixed) = (&self.rows, &self.fixed_sum, self.fixed_count);
         let n = rows.len();
-        let chances = company::<R>(n, measure);
+        let chances = company::<R>(n, options.measure);
         let expected = |part: &dyn Fn(usize) -> R| {
-            let terms = chances.iter().enumerate().filter(|(k, _)| fixed + k > 0);
+            let terms = chances
+                .iter()
+                .enumerate()
+                .filter(|(k, _)| fixed + k > 0 && !options.is_interrupted());
             R::total(terms.map(|(k, chance)| {
                 chance.clone() * part(k) / R::whole(fixed + k) / R::whole(fixed + k + 1)
             }))
@@ -109,7 +107,10 @@ impl ClosedForm for Mean {
                 of_fixed.clone() * distance(own, fixed, fixed_sum, fixed),
             ])
         };
-        rows.iter().map(|(player, own)| (*player, value(own))).collect()
+        rows.iter()
+            .take_while(|_| !options.is_interrupted())
+            .map(|(player, amount)| (*player, value(amount)))
+            .collect()
     }
 }
 
@@ -144,7 +145,12 @@ pub(super) fn covariance(
 
 /// The game that gives `worth` of the number of players present, if `named` of them are among those.
 /// Gives the value of a named player, and of any other.
-fn by_count<R: Real>(chances: &[R], named: usize, worth: &impl Fn(usize) -> R) -> [R; 2] {
+fn by_count<R: Real>(
+    chances: &[R],
+    named: usize,
+    worth: &impl Fn(usize) -> R,
+    options: &Options,
+) -> [R; 2] {
     let others = chances.len() - 1;
     // The chance that some of the others are all among k of them.
     let among = |some: usize, k: usize| {
@@ -154,8 +160,9 @@ fn by_count<R: Real>(chances: &[R], named: usize, worth: &impl Fn(usize) -> R) -
         };
         (0..some).map(one).fold(chances[k].clone(), |all, one| all * one)
     };
-    let inside = R::total((0..=others).map(|k| among(named.saturating_sub(1), k) * worth(k + 1)));
-    [inside, R::total((0..=others).map(|k| among(named, k) * (worth(k + 1) - worth(k))))]
+    let counts = || (0..=others).take_while(|_| !options.is_interrupted());
+    let inside = R::total(counts().map(|k| among(named.saturating_sub(1), k) * worth(k + 1)));
+    [inside, R::total(counts().map(|k| among(named, k) * (worth(k + 1) - worth(k))))]
 }
 
 impl ClosedForm for Spread {
@@ -164,16 +171,16 @@ impl ClosedForm for Spread {
     }
 
     /// With c rows the covariance is P/d - L·R/(c·d), for the sums P, L and R and for d = c or c - 1.
-    fn values<R: Real>(&self, _: &Games, measure: Measure) -> Shares<R> {
-        let chances = company::<R>(self.players.len(), measure);
+    fn values<R: Real>(&self, _: &Games, options: &Options) -> Shares<R> {
+        let chances = company::<R>(self.players.len(), options.measure);
         let count = |k: usize| R::whole(self.fixed_count + k);
         let of_product = |k| match self.fixed_count + k {
             ..2 => R::zero(),
             _ => R::one() / (count(k) - R::whole(self.is_sample.into())),
         };
         let of_pair = |k| of_product(k).apply(Operation::Divide, &count(k));
-        let [p0, p1] = [0, 1].map(|named| by_count(&chances, named, &of_product));
-        let [q0, q1, q2] = [0, 1, 2].map(|named| by_count(&chances, named, &of_pair));
+        let [p0, p1] = [0, 1].map(|named| by_count(&chances, named, &of_product, options));
+        let [q0, q1, q2] = [0, 1, 2].map(|named| by_count(&chances, named, &of_pair, options));
         let [fixed_p, fixed_l, fixed_r] = self.sums.each_ref().map(|sum| sum.0.to::<R>());
         let [all_p, all_l, all_r] =
             self.sums.each_ref().map(|sum| R::total(sum.1.iter().map(Number::to)));
@@ -200,6 +207,11 @@ impl ClosedForm for Spread {
                 -q2.clone() * pairs,
             ])
         };
-        self.players.iter().enumerate().map(|(at, &player)| (player, value(at))).collect()
+        self.players
+            .iter()
+            .enumerate()
+            .take_while(|_| !options.is_interrupted())
+            .map(|(at, &player)| (player, value(at)))
+            .collect()
     }
 }

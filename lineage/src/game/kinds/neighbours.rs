@@ -15,7 +15,7 @@ use super::{ClosedForm, Shares, Splitter, Weighted};
 use crate::formula::deeper;
 use crate::game::real::Real;
 use crate::game::{Definition, Fold, Games, Number, Operation, Term};
-use crate::{Measure, Node};
+use crate::{Node, Options};
 
 /// A term with more parts than this is left alone.
 const MAX_PARTS: usize = 200;
@@ -123,7 +123,7 @@ impl ClosedForm for Neighbours {
         self.voters.voters.len()
     }
 
-    fn values<R: Real>(&self, games: &Games, measure: Measure) -> Shares<R> {
+    fn values<R: Real>(&self, games: &Games, options: &Options) -> Shares<R> {
         let (before, cut) = (&self.voters.before, self.place.1 as usize);
         let (mut of_member, mut of_voters, mut last) =
             (Vec::new(), Vec::new(), Number::decimal(0, 0));
@@ -139,7 +139,8 @@ impl ClosedForm for Neighbours {
             let change = worth
                 .apply(Operation::Subtract, &std::mem::replace(&mut last, worth.clone()))
                 .to::<R>();
-            let [member, voter] = fewer_than::<R>(self.team.len(), of_voters.len(), 1, measure);
+            let [member, voter] =
+                fewer_than::<R>(self.team.len(), of_voters.len(), 1, options.measure);
             of_member.push(member * change.clone());
             of_voters.push(voter * change);
             // Nothing is seen beyond a row that is always there.

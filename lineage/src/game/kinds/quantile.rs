@@ -17,7 +17,7 @@ use rayon::prelude::*;
 use super::{ClosedForm, Shares, Splitter, Weighted, company, equal_share};
 use crate::game::real::Real;
 use crate::game::{Definition, Games, Number, Operation, Rounding};
-use crate::{Measure, Node};
+use crate::{Node, Options};
 
 /// Fractions take time cubic in the rows.
 const MAX_EXACT_ROWS: usize = 300;
@@ -44,8 +44,8 @@ pub(super) fn split(
     let conditions: Vec<Node> = rows.iter().map(|row| row.0).collect();
     let players = splitter.lone_players(&conditions, gate)?.into_iter();
     let rows = players.zip(rows).map(|(player, row)| Some((player, games.value(row.1)?.clone())));
-    let (mut rows, fraction) = (rows.collect::<Option<Vec<_>>>()?, games.value(*fraction)?.clone());
-    splitter.take_offset(&mut rows, weight);
+    let (rows, fraction) = (rows.collect::<Option<Vec<_>>>()?, games.value(*fraction)?.clone());
+
     splitter.add_part(Quantile { rows, fraction }, weight);
     Some(())
 }
@@ -55,8 +55,8 @@ impl ClosedForm for Quantile {
         self.rows.len()
     }
 
-    fn values<R: Real>(&self, _: &Games, measure: Measure) -> Shares<R> {
-        let (rows, n) = (&self.rows, self.rows.len());
+    fn values<R: Real>(&self, _: &Games, options: &Options) -> Shares<R> {
+        let (rows, n, measure) = (&self.rows, self.rows.len(), options.measure);
         let (chances, any) = (company::<R>(n, measure), equal_share::<R>(n, measure));
         // A low row is a high one in the mirrored vote, which wins just where this one loses.
         let mirrored = Number::decimal(1, 0).apply(Operation::Subtract, &self.fraction);

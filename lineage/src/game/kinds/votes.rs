@@ -16,7 +16,7 @@ use super::{ClosedForm, Part, Shares};
 use crate::formula::Lists;
 use crate::game::real::Real;
 use crate::game::{Games, Number, Term};
-use crate::{Measure, Node};
+use crate::{Node, Options};
 
 /// What is counted: a sum's rows, or those of a series.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
@@ -131,11 +131,13 @@ impl ClosedForm for Ballot {
         self.voters.voters.len()
     }
 
-    fn values<R: Real>(&self, _: &Games, measure: Measure) -> Shares<R> {
+    fn values<R: Real>(&self, _: &Games, options: &Options) -> Shares<R> {
         let voters = &self.voters.voters;
         // What goes to all voters up to each.
         let (mut shares, mut up_to) = (Vec::new(), vec![R::zero(); voters.len() + 1]);
-        for (claim, team) in self.claims.iter().zip(self.teams.iter()) {
+        for (claim, team) in
+            self.claims.iter().zip(self.teams.iter()).take_while(|_| !options.is_interrupted())
+        {
             let count = claim.voters as usize;
             // A member who is a voter too is present, and so takes up one of the limit.
             let votes = |&member: &u32| self.voters.is_among(member, count);
@@ -144,7 +146,7 @@ impl ClosedForm for Ballot {
                 team.len(),
                 count - both,
                 (claim.limit as usize).saturating_sub(both),
-                measure,
+                options.measure,
             );
             let [member, voter] = values.map(|value| value * claim.weight.to());
             shares.extend(team.iter().map(|&own| (own, member.clone())));

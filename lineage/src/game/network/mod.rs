@@ -77,7 +77,10 @@ impl Solver {
     pub fn solve_paths(&self, network: &Network, ends: &[(u32, &[u32])]) -> Result<Attribution> {
         let piece = Piece::new(network, ends);
         match self.diagram(&piece)? {
-            Some((graph, root)) => self.solve_circuit(&graph, root),
+            Some((graph, root)) => {
+                let values = self.solve_circuit(&graph, root)?;
+                self.check_total(&values, || (search::total(&piece), 0.0)).map(|()| values)
+            }
             None => search::values(&piece, self),
         }
     }

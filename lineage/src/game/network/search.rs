@@ -12,8 +12,8 @@ use super::piece::{END, FREE, Piece, START};
 use crate::formula::{Lists, mix};
 use crate::game::Oracle;
 use crate::game::solve::attribution;
-use crate::kernel::sample::{Estimates, Random, Replicate, means};
-use crate::{Attribution, Mean, Measure, Method, Options, Result, Solver, Value};
+use crate::sampler::{self, Estimates, Random, Replicate, Unknowns};
+use crate::{Attribution, Mean, Measure, Method, Options, Result, Solver};
 
 const DRAWS: usize = 1024;
 const STEPS_PER_EDGE: u64 = 4;
@@ -121,25 +121,27 @@ fn estimate(piece: &Piece, for_values: bool, options: &Options) -> Result<Estima
                 *sum += 1.0 / DRAWS as f64;
             }
         }
-        Ok(Replicate { values, steps: (search.steps + (DRAWS + width) as u64) as f64, scale: 1.0 })
+        Ok(Replicate {
+            values,
+            steps: (search.steps + (DRAWS + width) as u64) as f64,
+            scales: vec![1.0],
+        })
     };
-    means(options, (1.0 / DRAWS as f64, width), replicate, |_| {})
+    let unknowns = Unknowns::new(vec![1; width], 1);
+    Ok(sampler::by_independent_draws(replicate, 1.0 / DRAWS as f64, unknowns, options)?
+        .swap_remove(0))
 }
 
 pub(super) fn probability(piece: &Piece, options: &Options) -> Result<Mean> {
-    estimate(piece, false, options)
-        .map(|(found, is_cut_short)| Mean::sampled(found[0], is_cut_short))
+    estimate(piece, false, options).map(Mean::sampled)
 }
 
 pub(super) fn values(piece: &Piece, solver: &Solver) -> Result<Attribution> {
     let options = &solver.options;
     let (values, is_cut_short) = match options.measure {
         Measure::Shapley => {
-            let (found, is_cut_short) = estimate(piece, true, options)?;
-            (
-                piece.players.iter().copied().zip(found.into_iter().map(Value::estimate)).collect(),
-                is_cut_short,
-            )
+            let Estimates { values, is_cut_short } = estimate(piece, true, options)?;
+            (piece.players.iter().copied().zip(values).collect(), is_cut_short)
         }
         Measure::Banzhaf => {
             let own = options.is_uncertain().then(|| {
@@ -155,6 +157,13 @@ pub(super) fn values(piece: &Piece, solver: &Solver) -> Result<Attribution> {
         }
     };
     Ok(attribution(values, Method::Sample).cut_short(is_cut_short))
+}
+
+/// What the game is worth with all players, less its worth with none.
+pub(super) fn total(piece: &Piece) -> f64 {
+    let edges = Edges::of(piece);
+    let worth = |time: f64| f64::from(Search::default().pivot(&edges, 1.0, |_| time).is_some());
+    worth(0.0) - worth(2.0)
 }
 
 impl Oracle for Edges<'_> {

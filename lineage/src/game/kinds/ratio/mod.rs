@@ -128,8 +128,9 @@ impl Part for Ratio {
         Method::ClosedForm
     }
 
+    /// Under a gate that lineage is the gate less the point at s = ∞, and the gate's own values are not at hand.
     fn free_lineage(&mut self) -> Option<(Node, &mut f64)> {
-        Some((self.any.0, &mut self.any.1))
+        (self.gate == Node::TRUE).then_some((self.any.0, &mut self.any.1))
     }
 
     fn doubles(&self, games: &Games, options: &Options) -> Result<Shares<f64>> {

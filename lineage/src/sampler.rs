@@ -1,0 +1,299 @@
+//! The one sampler: it averages random estimates until their errors are small enough.
+//!
+//! A *replicate* is one unbiased estimate of all unknowns. A [`Design`] makes replicates in rounds, in
+//! a way that suits its kind of game. After each round the spread of the n replicates so far gives each
+//! unknown its error:
+//!
+//! ```text
+//! error  =  confidence × standard deviation / √n  +  3 × reach / n
+//! ```
+//!
+//! The *reach* is the most that one draw can add to a replicate. The second term allows for a draw
+//! so rare that none has met it. So 100 replicates that are all 0, with a reach of 1, give 0 ± 0.03.
+
+use rand::SeedableRng;
+use rayon::prelude::*;
+
+use crate::formula::mix;
+use crate::{Error, Options, Result, Value};
+
+/// An event that no replicate met may still be expected three times, at 95% confidence.
+const UNSEEN: f64 = 3.0;
+/// A class is left out of later rounds once its error is this far within the bound.
+const MARGIN: f64 = 0.8;
+
+pub(crate) type Random = rand_xoshiro::Xoshiro256PlusPlus;
+
+/// The estimates of one game.
+pub(crate) struct Estimates {
+    /// For each class of players.
+    pub values: Vec<Value>,
+    /// Whether the steps ran out first.
+    pub is_cut_short: bool,
+}
+
+/// Where the sampled game is a part of a larger one, the values in the other parts.
+#[derive(Clone, Copy)]
+pub(crate) struct OtherValues<'a> {
+    /// For each class, the least and the greatest among its members.
+    pub ranges: &'a [[f64; 2]],
+    /// The largest absolute value of a player who is in no class.
+    pub largest: f64,
+}
+
+/// What is estimated: in each game, a number for each class of players who are alike.
+pub(crate) struct Unknowns<'a> {
+    /// The number of players in each class.
+    pub members: Vec<u32>,
+    /// For each class and then each game, the part that is known exactly.
+    pub parts: Vec<f64>,
+    /// By game, the largest absolute worth that is known.
+    pub scales: Vec<f64>,
+    /// By game, what the numbers of all players add up to.
+    pub totals: Option<Vec<f64>>,
+    pub others: Option<OtherValues<'a>>,
+}
+
+impl Unknowns<'_> {
+    /// Those of which nothing is known.
+    pub fn new(members: Vec<u32>, games: usize) -> Self {
+        let (parts, scales) = (vec![0.0; members.len() * games], vec![0.0; games]);
+        Self { members, parts, scales, totals: None, others: None }
+    }
+}
+
+/// What the next round is for.
+pub(crate) struct Wanted {
+    /// For each class, whether its errors are still too large.
+    pub is_open: Vec<bool>,
+    /// By game, the largest error that is allowed.
+    pub bounds: Vec<f64>,
+}
+
+/// What the replicates of one round found.
+pub(crate) struct Round {
+    pub replicates: u64,
+    /// The classes that were measured.
+    pub classes: Vec<u32>,
+    /// For each of those and then each game: the sum of the replicates, and of their squares.
+    pub sums: Vec<[f64; 2]>,
+    /// By game, the reach. Where it is 0, one of a replicate's `draws` is taken to add its part of the scale.
+    pub reaches: Vec<f64>,
+    pub draws: f64,
+    /// By game, the largest absolute worth that was met.
+    pub scales: Vec<f64>,
+    /// Whether the steps are used up.
+    pub is_last: bool,
+}
+
+/// A way to make replicates.
+pub(crate) trait Design {
+    /// Errors from fewer replicates are trusted only where the steps run out.
+    const MIN_REPLICATES: u64;
+
+    /// How many standard errors make a 95% interval.
+    fn confidence(replicates: f64) -> f64;
+
+    /// Nothing is `wanted` of the first round, which measures all classes.
+    fn round(&mut self, wanted: Option<Wanted>) -> Result<Round>;
+}
+
+/// The replicates of one unknown: their number, their sum, and the sum of their squares.
+#[derive(Clone, Copy, Default)]
+struct Moments {
+    count: f64,
+    sum: f64,
+    squares: f64,
+}
+
+impl Moments {
+    fn estimate<D: Design>(self, part: f64, reach: f64) -> Value {
+        let Self { count, sum, squares } = self;
+        let variance = (squares - sum * sum / count).max(0.0) / (count * (count - 1.0));
+        let error = D::confidence(count) * variance.sqrt() + UNSEEN * reach / count;
+        Value::estimate((part + sum / count, error))
+    }
+}
+
+/// The estimates of each game.
+pub(crate) fn estimate<D: Design>(
+    design: &mut D,
+    mut unknowns: Unknowns,
+    options: &Options,
+) -> Result<Vec<Estimates>> {
+    let (classes, games) = (unknowns.members.len(), unknowns.scales.len());
+    let (mut moments, mut replicates, mut wanted) =
+        (vec![Moments::default(); classes * games], 0, None);
+    loop {
+        let round = design.round(wanted.take())?;
+        replicates += round.replicates;
+        for (&class, sums) in round.classes.iter().zip(round.sums.chunks(games)) {
+            for (moments, [sum, squares]) in moments[class as usize * games..].iter_mut().zip(sums)
+            {
+                moments.count += round.replicates as f64;
+                (moments.sum, moments.squares) = (moments.sum + sum, moments.squares + squares);
+            }
+        }
+        if !moments
+            .iter()
+            .zip(&unknowns.parts)
+            .all(|(moments, part)| (moments.squares + part).is_finite())
+        {
+            return Err(Error::overflow());
+        }
+        let is_early = replicates < D::MIN_REPLICATES;
+        let (mut next, mut all) =
+            (Wanted { is_open: vec![is_early; classes], bounds: Vec::new() }, Vec::new());
+        let mut is_done = !is_early;
+        for game in 0..games {
+            unknowns.scales[game] = unknowns.scales[game].max(round.scales[game]);
+            let scale = if unknowns.scales[game] > 0.0 { unknowns.scales[game] } else { 1.0 };
+            let reach =
+                if round.reaches[game] > 0.0 { round.reaches[game] } else { scale / round.draws };
+            let places = (game..classes * games).step_by(games);
+            let mut values: Vec<Value> =
+                places.map(|at| moments[at].estimate::<D>(unknowns.parts[at], reach)).collect();
+            if let Some(totals) = &unknowns.totals {
+                calibrate(&mut values, &unknowns.members, totals[game]);
+            }
+            let sizes = unknowns.sizes(&values);
+            let largest = sizes
+                .iter()
+                .map(|size| size[1])
+                .fold(unknowns.others.map_or(0.0, |others| others.largest), f64::max);
+            let (bound, is_blind) = options.bound(scale, largest);
+            let least_listed = unknowns.least_listed(&values, &sizes, options.top);
+            let mut is_met = true;
+            for ((value, size), is_open) in values.iter().zip(&sizes).zip(&mut next.is_open) {
+                if size[1] + value.error >= least_listed {
+                    *is_open |= value.error > MARGIN * bound;
+                    is_met &= value.error <= bound;
+                }
+            }
+            is_done &= is_met;
+            next.bounds.push(bound);
+            all.push(Estimates { values, is_cut_short: !is_met || is_blind });
+        }
+        if is_done || round.is_last {
+            return Ok(all);
+        }
+        wanted = Some(next);
+    }
+}
+
+impl Unknowns<'_> {
+    /// For each class, the least and the greatest absolute value of a member in the whole game.
+    fn sizes(&self, values: &[Value]) -> Vec<[f64; 2]> {
+        let size = |(class, value): (usize, &Value)| {
+            let [low, high] = self
+                .others
+                .map_or([0.0; 2], |others| others.ranges[class])
+                .map(|other| value.value + other);
+            [low.max(-high).max(0.0), high.max(-low)]
+        };
+        values.iter().enumerate().map(size).collect()
+    }
+
+    /// An absolute value that `top` players are sure to have. No player below it will be listed.
+    fn least_listed(&self, values: &[Value], sizes: &[[f64; 2]], top: usize) -> f64 {
+        if top >= self.members.iter().map(|&count| count as usize).sum() {
+            return 0.0;
+        }
+        let floors = values.iter().zip(sizes).map(|(value, size)| size[0] - value.error);
+        let mut floors: Vec<(f64, u32)> = floors.zip(self.members.iter().copied()).collect();
+        floors.sort_unstable_by(|a, b| b.0.total_cmp(&a.0));
+        let mut above = 0;
+        let fills_the_top = |floor: &&(f64, u32)| {
+            above += floor.1 as usize;
+            above >= top
+        };
+        floors.iter().find(fills_the_top).map_or(0.0, |floor| floor.0)
+    }
+}
+
+/// Makes the estimates of classes with so many members sum to `total`. Each moves by the same part of its error.
+fn calibrate(values: &mut [Value], members: &[u32], total: f64) {
+    let (mut gap, mut errors) = (total, 0.0);
+    for (value, &count) in values.iter().zip(members) {
+        (gap, errors) =
+            (gap - value.value * f64::from(count), errors + value.error * f64::from(count));
+    }
+    values.iter_mut().for_each(|value| value.value += gap / errors * value.error);
+}
+
+/// One unbiased estimate of all unknowns.
+pub(crate) struct Replicate {
+    /// For each class and then each game.
+    pub values: Vec<f64>,
+    pub steps: f64,
+    /// By game, the largest absolute worth that was met.
+    pub scales: Vec<f64>,
+}
+
+/// The design in which each replicate is a mean of many independent draws, and measures all classes.
+struct Independent<'a, F> {
+    replicate: F,
+    /// What one draw adds to a replicate at most, as a part of the scale.
+    one_draw: f64,
+    classes: u32,
+    games: usize,
+    options: &'a Options,
+    done: u64,
+    steps: f64,
+}
+
+impl<F: Fn(&mut Random) -> Result<Replicate> + Sync> Design for Independent<'_, F> {
+    const MIN_REPLICATES: u64 = 16;
+
+    /// Student's t for the first round. Later ones would need less.
+    fn confidence(_: f64) -> f64 {
+        2.13
+    }
+
+    fn round(&mut self, _: Option<Wanted>) -> Result<Round> {
+        let (first, count) = (self.done, Self::MIN_REPLICATES);
+        let numbered = |number| {
+            (self.replicate)(&mut Random::seed_from_u64(
+                mix(self.options.seed).wrapping_add(number),
+            ))
+        };
+        let replicates =
+            (first..first + count).into_par_iter().map(numbered).collect::<Result<Vec<_>>>()?;
+        let (mut sums, mut scales) =
+            (vec![[0.0; 2]; self.classes as usize * self.games], vec![0f64; self.games]);
+        for replicate in replicates {
+            for ([sum, squares], value) in sums.iter_mut().zip(replicate.values) {
+                (*sum, *squares) = (*sum + value, *squares + value * value);
+            }
+            scales
+                .iter_mut()
+                .zip(replicate.scales)
+                .for_each(|(scale, met)| *scale = scale.max(met));
+            self.steps += replicate.steps;
+        }
+        self.done += count;
+        Ok(Round {
+            replicates: count,
+            classes: (0..self.classes).collect(),
+            sums,
+            reaches: vec![0.0; self.games],
+            draws: 1.0 / self.one_draw,
+            scales,
+            is_last: self.steps / self.done as f64 * (self.done + count) as f64
+                > self.options.max_steps as f64,
+        })
+    }
+}
+
+/// The estimates of each game, from replicates in which a draw weighs at most `one_draw` times the scale.
+pub(crate) fn by_independent_draws(
+    replicate: impl Fn(&mut Random) -> Result<Replicate> + Sync,
+    one_draw: f64,
+    unknowns: Unknowns,
+    options: &Options,
+) -> Result<Vec<Estimates>> {
+    let (classes, games) = (unknowns.members.len() as u32, unknowns.scales.len());
+    let mut design =
+        Independent { replicate, one_draw, classes, games, options, done: 0, steps: 0.0 };
+    estimate(&mut design, unknowns, options)
+}

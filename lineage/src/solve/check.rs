@@ -1,0 +1,38 @@
+//! The check that exact Shapley values pass before they are given: they add up to v(all) - v(none).
+
+use super::{Attribution, Solver};
+use crate::{Error, Measure, Method, Result};
+
+/// What rounding may leave, as a part of the sum of the absolute values, and of the largest number in the game.
+const ROUNDING_OF_VALUES: f64 = 1e-9;
+const ROUNDING_OF_WORTHS: f64 = 1e-11;
+
+impl Solver {
+    /// Fails unless `values` add up to the total of their game. `ends` gives that total, found apart from
+    /// the values, and the largest number that went into it.
+    ///
+    /// It is not called for Banzhaf or expected values, whose sum is another, or for estimates, which are
+    /// shifted to that sum.
+    pub fn check_total(
+        &self,
+        values: &Attribution,
+        ends: impl FnOnce() -> (f64, f64),
+    ) -> Result<()> {
+        let options = &self.options;
+        if options.measure != Measure::Shapley
+            || options.is_uncertain()
+            || values.method() == Method::Sample
+        {
+            return Ok(());
+        }
+        let ((total, largest), [sum, size]) = (ends(), values.sums());
+        if (sum - total).abs() <= ROUNDING_OF_VALUES * size + ROUNDING_OF_WORTHS * largest {
+            return Ok(());
+        }
+        Err(Error::Limit(format!(
+            "the values that the method {} found add up to {sum}, and must add up to {total}, so they are not given; \
+             this is a fault of shapql, and the method sample is a way around it",
+            values.method().name()
+        )))
+    }
+}
