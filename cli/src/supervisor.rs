@@ -4,7 +4,7 @@ use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use shapql::Session;
-use tokio::runtime::{Builder, Runtime};
+use tokio::runtime::{Builder, Handle, Runtime};
 
 use crate::arguments::Arguments;
 use crate::watch::{self, Stop};
@@ -30,8 +30,9 @@ impl std::fmt::Display for Interrupted {
 impl std::error::Error for Interrupted {}
 
 pub struct Supervisor {
-    /// Never dropped, since that would wait for work that was stopped.
-    workers: &'static Runtime,
+    workers: Handle,
+    /// Theirs, until the end.
+    runtime: Option<Runtime>,
     watcher: Runtime,
     timeout: Option<Duration>,
     memory_limit: Option<usize>,
@@ -46,8 +47,10 @@ impl Supervisor {
         if let Some(threads) = arguments.threads {
             workers.worker_threads(threads.get());
         }
+        let runtime = workers.thread_stack_size(STACK_BYTES).enable_all().build()?;
         Ok(Self {
-            workers: Box::leak(workers.thread_stack_size(STACK_BYTES).enable_all().build()?.into()),
+            workers: runtime.handle().clone(),
+            runtime: Some(runtime),
             watcher: Builder::new_current_thread().enable_all().build()?,
             timeout: arguments.timeout,
             memory_limit: arguments.memory_limit,
@@ -92,5 +95,13 @@ impl Supervisor {
             self.watcher.block_on(closed).ok();
         }
         result
+    }
+}
+
+impl Drop for Supervisor {
+    /// Work that was stopped is not waited for to its end, and leaves no file.
+    fn drop(&mut self) {
+        self.runtime.take().into_iter().for_each(|runtime| runtime.shutdown_timeout(GRACE));
+        shapql_datasets::leftovers::remove();
     }
 }

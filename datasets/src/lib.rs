@@ -24,15 +24,16 @@ use datafusion::error::{DataFusionError, Result};
 pub use files::address::{is_database, shown, without_passwords};
 pub use files::remote::{Stores, is_remote};
 pub use files::{Files, is_data_file, is_yielding, table_name};
+pub use formats::Opened;
 pub use formats::contents::{tables_at, tables_in};
-pub use formats::csv::{CsvOptions, Reading, as_written, respelled, typed};
+pub use formats::csv::{Alike, CsvOptions, Reading, as_written, read_alike, respelled, typed};
 pub use formats::parquet::pinned::Pins;
 pub use formats::postgres::Connections;
 pub use formats::streamed::editable;
 pub use formats::union::widened;
 pub use notes::{Note, Weight};
 pub use numbered::{Snapshots, numbered, numbered_rows, row_count, unnumbered};
-pub use outputs::{Addition, Replacement, literal_url, resolved, with_distinct_names};
+pub use outputs::{Addition, Replacement, leftovers, literal_url, resolved, with_distinct_names};
 
 /// The table in a file, in the files of a folder, or in those that a glob matches.
 pub async fn open(path: &Path, session: &dyn Session) -> Result<Arc<dyn TableProvider>> {
@@ -40,7 +41,7 @@ pub async fn open(path: &Path, session: &dyn Session) -> Result<Arc<dyn TablePro
         .await?
         .open(session, CsvOptions::default())
         .await?
-        .0)
+        .table)
 }
 
 /// An error that names the file at fault.

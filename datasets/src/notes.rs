@@ -1,5 +1,6 @@
 //! What a user should be told of how files were read.
 
+use std::collections::HashSet;
 use std::path::Path;
 
 /// When a note is told.
@@ -48,4 +49,25 @@ pub(crate) fn part_name(path: &Path, origin: &Path) -> Option<String> {
 pub(crate) fn quoted(cell: &str) -> String {
     let start: String = cell.chars().take(40).collect();
     format!("`{start}{}`", if start.len() < cell.len() { "…" } else { "" })
+}
+
+/// A file's names of columns, with `_1`, `_2`, … after each that an earlier column has.
+pub(crate) fn distinct_names(
+    mut names: Vec<String>,
+    weight: Weight,
+    notes: &mut Vec<Note>,
+) -> Vec<String> {
+    let (mut taken, mut seen): (HashSet<String>, _) =
+        (names.iter().cloned().collect(), HashSet::new());
+    for name in names.iter_mut().filter(|name| !seen.insert(String::clone(name))) {
+        let other = (1..)
+            .map(|count| format!("{name}_{count}"))
+            .find(|other| taken.insert(other.clone()))
+            .unwrap_or_default();
+        notes.push(
+            weight.on(name, format!("the header has it again, and that column is `{other}`")),
+        );
+        *name = other;
+    }
+    names
 }

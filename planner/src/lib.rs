@@ -29,6 +29,7 @@ pub use error::Error;
 use error::{Result, opaque, refuse};
 pub use plans::feed::{fill, fill_from, scan as feed};
 pub use plans::inspect::scans;
+pub use plans::numbers::per_second;
 pub use plans::wire;
 pub use routes::relations::{
     Aggregate, Branch, Function, Lookup, Relation, Relations, Term, Window,
@@ -38,5 +39,6 @@ pub use routes::{
     JoinedRows, Parts, Plan, Possible, Recursion, Rerun, Route, as_run, parts, plan, player_rows,
 };
 pub use rules::{
-    DERIVED, EndogenousTables, Frame, Played, PlayerRows, changed_name, combined_name, player_name,
+    DERIVED, EndogenousTables, Frame, Played, PlayerRows, changed_name, combined_name,
+    name_beside_doubles, player_name,
 };

@@ -25,7 +25,7 @@ fn is_formula(text: &str, column: &str) -> bool {
     };
     text.starts_with(['=', '+', '-', '@', '\t', '\r'])
         && !is_number(text)
-        && !(column == "fraction" && is_fraction())
+        && !(matches!(column, "fraction" | "expected_fraction") && is_fraction())
 }
 
 impl Encoder {

@@ -13,15 +13,15 @@ use datafusion::arrow::ipc::reader::{FileReader, StreamReader};
 use datafusion::arrow::ipc::writer::StreamWriter;
 use datafusion::common::nested_struct::cast_column;
 use datafusion::error::Result;
-use datafusion::parquet::arrow::ProjectionMask;
-use datafusion::parquet::arrow::arrow_reader::ParquetRecordBatchReaderBuilder;
+
 use tempfile::{NamedTempFile, TempPath};
 
+use super::parquet::by_position;
 use super::streamed::{Reader, Streamed, Take};
 use super::union::Union;
 use crate::file_error;
 use crate::files::{Part, Parts, Version, decompressed, is_compressed, temporary_copy};
-use crate::notes::Note;
+use crate::notes::{Note, Weight, distinct_names};
 
 #[derive(Debug)]
 pub(super) struct File {
@@ -119,11 +119,7 @@ impl File {
                 Box::new(StreamReader::try_new_buffered(file, columns)?)
             }
             [b'P', b'A', b'R', b'1', ..] => {
-                let builder = ParquetRecordBatchReaderBuilder::try_new(file)?.with_batch_size(8192);
-                let mask = columns.map_or(ProjectionMask::all(), |own| {
-                    ProjectionMask::roots(builder.parquet_schema(), own)
-                });
-                Box::new(builder.with_projection(mask).build()?)
+                by_position::batches(|| std::fs::File::open(path), columns)?
             }
             _ => return Err(ArrowError::IpcError("not an Arrow file or stream".into())),
         })
@@ -144,11 +140,22 @@ impl std::fmt::Debug for Files {
 
 /// `files` has one for each of `parts`.
 pub(super) fn table(files: Vec<File>, parts: &Parts, notes: &mut Vec<Note>) -> Result<Streamed> {
-    let (union, own) = Union::typed(
-        parts,
-        &files.iter().map(|own| Arc::clone(&own.schema)).collect::<Vec<_>>(),
-        notes,
-    )?;
+    let renamed = |file: &File| {
+        let names = distinct_names(
+            file.schema.fields().iter().map(|field| field.name().clone()).collect(),
+            Weight::Doubt,
+            notes,
+        );
+        let fields = file
+            .schema
+            .fields()
+            .iter()
+            .zip(names)
+            .map(|(field, name)| field.as_ref().clone().with_name(name));
+        Arc::new(Schema::new(fields.collect::<Vec<_>>()))
+    };
+    let schemas: Vec<_> = files.iter().map(renamed).collect();
+    let (union, own) = Union::typed(parts, &schemas, notes)?;
     let fields = own.fields().iter().map(|field| field.as_ref().clone().with_nullable(true));
     let schema = union.schema(&Schema::new(fields.collect::<Vec<_>>()));
     if schema.fields().is_empty() {

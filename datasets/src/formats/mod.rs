@@ -28,12 +28,27 @@ pub(crate) use selection::{Selection, SelfNumbering};
 
 use crate::files::{Files, Format, Kind, Part, Parts, is_compressed};
 use crate::notes::Note;
-use csv::{CsvOptions, CsvTable};
+use csv::{CsvOptions, CsvTable, Reading};
 use parquet::ParquetTable;
 use postgres::PostgresTable;
 use streamed::Streamed;
 
-type Opened = (Arc<dyn TableProvider>, Vec<Note>);
+/// A table that was found in files.
+#[derive(Debug)]
+pub struct Opened {
+    /// Its rows.
+    pub table: Arc<dyn TableProvider>,
+    /// What there is to tell of how they were read.
+    pub notes: Vec<Note>,
+    /// For its columns of text that hold numbers or times, the way to those. CSV has its own, in [`csv::respelled`].
+    pub readings: Vec<(String, Reading)>,
+}
+
+impl Opened {
+    fn of(table: impl TableProvider + 'static, notes: Vec<Note>) -> Self {
+        Self { table: Arc::new(table), notes, readings: Vec::new() }
+    }
+}
 
 async fn blocking<T: Send + 'static>(
     work: impl FnOnce() -> Result<T> + Send + 'static,
@@ -61,19 +76,19 @@ impl Files {
         self.are_outdated_by(&now).then_some(now)
     }
 
-    /// The table in these files, and what there is to tell of how they were read.
+    /// The table in these files.
     pub async fn open(self, session: &dyn Session, options: CsvOptions) -> Result<Opened> {
         let (threads, mut notes) = (session.config().target_partitions(), Vec::new());
         match self.kind {
             Kind::Loose(_) => {}
             Kind::Database(_) => {
-                return Ok((Arc::new(PostgresTable::open(&self, &mut notes).await?), notes));
+                return Ok(Opened::of(PostgresTable::open(&self, &mut notes).await?, notes));
             }
             #[cfg(feature = "delta")]
             Kind::Delta => {
                 let runtime = Arc::clone(session.runtime_env());
-                return Ok((
-                    Arc::new(blocking(move || delta::open(&self, &runtime)).await?),
+                return Ok(Opened::of(
+                    blocking(move || delta::open(&self, &runtime)).await?,
                     notes,
                 ));
             }
@@ -86,13 +101,16 @@ impl Files {
         let mut parts = self.parts(options.has_limit(), session.runtime_env(), &mut notes).await?;
         let is_stored =
             |own: &Part| own.copy.is_none() && !is_compressed(&own.path).unwrap_or(false);
-        if parts.format == Format::Parquet && parts.all.iter().all(is_stored) {
-            return Ok((Arc::new(ParquetTable::open(&parts, session, &mut notes).await?), notes));
+        if parts.format == Format::Parquet
+            && parts.all.iter().all(is_stored)
+            && let Some(table) = ParquetTable::open(&parts, session, &mut notes).await?
+        {
+            return Ok(Opened::of(table, notes));
         }
         for part in &mut parts.all {
             part.fetch(session.runtime_env()).await?;
         }
-        blocking(move || Ok((read(parts, &options, threads, &mut notes)?, notes))).await
+        blocking(move || read(parts, &options, threads, notes)).await
     }
 }
 
@@ -100,26 +118,36 @@ fn read(
     mut parts: Parts,
     options: &CsvOptions,
     threads: usize,
-    notes: &mut Vec<Note>,
-) -> Result<Arc<dyn TableProvider>> {
+    mut notes: Vec<Note>,
+) -> Result<Opened> {
+    let mut readings = Vec::new();
     let files = match parts.format {
-        Format::Delimited => return Ok(Arc::new(csv::open(&parts, options, threads, notes)?)),
+        Format::Delimited => {
+            return Ok(Opened::of(csv::open(&parts, options, threads, &mut notes)?, notes));
+        }
         Format::Workbook => {
-            let options = workbook::as_csv(&mut parts, options, notes)?;
-            return Ok(Arc::new(csv::open(&parts, &options, threads, notes)?));
+            let options = workbook::as_csv(&mut parts, options, &mut notes)?;
+            return Ok(Opened::of(csv::open(&parts, &options, threads, &mut notes)?, notes));
         }
         Format::Sqlite => {
-            return Ok(Arc::new(ipc::table(sqlite::copy(&parts, notes)?, &parts, notes)?));
+            return Ok(Opened::of(
+                ipc::table(sqlite::copy(&parts, &mut notes)?, &parts, &mut notes)?,
+                notes,
+            ));
         }
-        Format::Json => json::copy(&parts, options.has_limit(), notes)?,
+        Format::Json => json::copy(&parts, options, &mut notes, &mut readings)?,
         _ => parts
             .all
             .iter_mut()
-            .map(|own| ipc::File::of(own, options.has_limit()))
+            .map(|part| ipc::File::of(part, options.has_limit()))
             .collect::<Result<_>>()?,
     };
     let size = files.iter().map(ipc::File::size).sum();
-    ipc::table(files, &parts, notes)?.open_to_edits(size)
+    Ok(Opened {
+        table: ipc::table(files, &parts, &mut notes)?.open_to_edits(size)?,
+        notes,
+        readings,
+    })
 }
 
 /// The table, if it reads its rows for each scan and numbers them itself.

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 
 use tempfile::TempPath;
 
-use super::cannot_write;
+use super::{cannot_write, leftovers};
 
 /// A hidden file beside a target, which takes the target's place only when it is whole.
 #[derive(Debug)]
@@ -38,6 +38,7 @@ impl Replacement {
                 .suffix(&format!(".{}", ending.display()))
                 .tempfile_in(folder)?
                 .into_parts();
+            leftovers::note_output(&path);
             existing.map_or(Ok(()), |existing| file.set_permissions(existing.permissions()))?;
             Ok((Some(path), file))
         };
@@ -51,12 +52,19 @@ impl Replacement {
     }
 
     /// Puts the file in the target's place.
-    pub fn commit(self) -> io::Result<()> {
+    pub fn commit(mut self) -> io::Result<()> {
         let persist = |temporary: TempPath| {
+            leftovers::forget_output(&temporary);
             temporary
                 .persist(&self.target)
                 .map_err(|failure| cannot_write(&self.target, &failure.error))
         };
-        self.temporary.map_or(Ok(()), persist)
+        self.temporary.take().map_or(Ok(()), persist)
+    }
+}
+
+impl Drop for Replacement {
+    fn drop(&mut self) {
+        self.temporary.iter().for_each(|path| leftovers::remove_output(path));
     }
 }

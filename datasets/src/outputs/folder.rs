@@ -5,7 +5,7 @@ use std::{fs, io};
 
 use tempfile::TempDir;
 
-use super::cannot_write;
+use super::{cannot_write, leftovers};
 use crate::files::NO_PARTITION;
 
 /// A hidden folder within a target, which tables do not read.
@@ -21,6 +21,7 @@ impl Addition {
         let temporary = fs::create_dir_all(target)
             .and_then(|()| tempfile::Builder::new().prefix(".shapql-").tempdir_in(target))
             .map_err(|error| cannot_write(target, &error))?;
+        leftovers::note_output(temporary.path());
         Ok(Self { temporary, target: target.to_owned() })
     }
 
@@ -31,6 +32,7 @@ impl Addition {
 
     /// Moves the files into the target. A folder `key=null_key` gets Hive's name for NULL.
     pub fn commit(self, null_key: &str) -> io::Result<()> {
+        leftovers::forget_output(self.path());
         move_all(self.path(), &self.target, null_key)
             .map_err(|error| cannot_write(&self.target, &error))
     }

@@ -3,6 +3,7 @@
 
 mod file;
 mod folder;
+pub mod leftovers;
 
 use std::collections::HashSet;
 use std::io;

@@ -13,12 +13,13 @@ use crate::open::Unopened;
 use crate::{Error, ErrorKind};
 
 /// The tables that a statement may mean, fetched ahead because binding cannot wait.
-#[derive(Debug)]
+#[derive(Debug, Clone)]
 pub(super) struct Catalog {
     /// Every table of the default schema.
     pub names: Unopened,
     /// The tables whose names occur in the statement, those of the default schema first.
     pub tables: Vec<(TableReference, Arc<dyn TableProvider>)>,
+    pub spellings: crate::open::Spellings,
 }
 
 impl Catalog {
@@ -27,7 +28,8 @@ impl Catalog {
         statement: &Statement,
         names: Unopened,
     ) -> Outcome<Self> {
-        let (words, mut found) = (statement.words(), Self { names, tables: Vec::new() });
+        let (words, mut found) =
+            (statement.words(), Self { names, tables: Vec::new(), spellings: Vec::new() });
         let defaults = &state.config_options().catalog;
         for catalog_name in state.catalog_list().catalog_names() {
             let Some(catalog) = state.catalog_list().catalog(&catalog_name) else { continue };

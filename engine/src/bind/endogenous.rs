@@ -13,7 +13,8 @@ use datafusion::logical_expr::{
 };
 use datafusion::sql::sqlparser::ast::{self, Spanned};
 use shapql_planner::{
-    PlayerRows, changed_name, combined_name, corrections, player_name, player_rows, scans,
+    PlayerRows, changed_name, combined_name, corrections, name_beside_doubles, player_name,
+    player_rows, scans,
 };
 use shapql_sql::{PlayerTable, Players};
 
@@ -256,6 +257,7 @@ impl Binder<'_> {
             (groups.collect::<Outcome<Vec<_>>>()?, self.bind_all(&entry.key, &rows)?);
         if let Some(versions) = versions {
             let used = Used::of_table(query, &own.table)?;
+            versions.check_types(&used)?;
             let options = || groups.iter().flatten().chain(&key);
             versions
                 .check_has(|name| used.contains(name) || options().any(|own| reads(own, name)))?;
@@ -267,7 +269,7 @@ impl Binder<'_> {
                 LogicalPlanBuilder::from(rows.clone()).filter(ident(CHANGE).is_not_null())?;
             Ok::<_, Failure>(Change {
                 sources: versions
-                    .map_or_else(|| [own.clone(), own.clone()], |own| own.sources.clone()),
+                    .map_or_else(|| [own.clone(), own.clone()], |own| own.alike.clone()),
                 states,
                 changed: self.runnable(changed.project(named.chain([ident(CHANGE)]))?)?,
                 key: key
@@ -343,8 +345,11 @@ impl Binder<'_> {
             let named = |(at, part): (usize, &Expr)| {
                 let alike =
                     types.iter().filter(|own| own.len() == group.len()).map(|own| own[at].clone());
-                let shared =
-                    shared_type(&part.get_type(rows.schema())?, &alike.collect::<Vec<_>>());
+                let given = part.get_type(rows.schema())?;
+                let shared = shared_type(&given, &alike.collect::<Vec<_>>());
+                if shared.is_floating() && !given.is_floating() {
+                    return Ok(name_beside_doubles(part.clone()));
+                }
                 Ok(player_name(cast(part.clone(), shared.clone()), &shared))
             };
             let mut names = group.iter().enumerate().map(named).collect::<Outcome<Vec<_>>>()?;

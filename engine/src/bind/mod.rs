@@ -7,6 +7,7 @@
 //! imports `open` and `explain`.
 
 mod catalog;
+mod copies;
 mod endogenous;
 mod relations;
 mod roles;
@@ -24,17 +25,19 @@ use datafusion::error::DataFusionError;
 use datafusion::execution::SessionState;
 use datafusion::logical_expr::LogicalPlan;
 use datafusion::sql::parser::{self, DFParserBuilder};
+use datafusion::sql::sqlparser::ast;
 use datafusion::sql::sqlparser::tokenizer::{Location, TokenWithSpan};
-use shapql_planner::corrections::{self, false_keys};
+use shapql_planner::corrections::{self, false_keys, far_dates};
 use shapql_planner::scans;
 use shapql_sql::{Explain, Statement, SyntaxError};
 
 use crate::ErrorKind;
 use crate::error::{Failure, Outcome, fail};
 use crate::explain::players::stored;
-use crate::open::{Unopened, Usage};
+use crate::open::{Spellings, Unopened, Usage};
 use crate::semirings::Semirings;
 use catalog::{Catalog, with_near_table};
+use copies::Copy;
 use relations::Relations;
 use spelling::Spelling;
 use used::Used;
@@ -44,7 +47,9 @@ use written::Written;
 const PARSER_DEPTH: usize = 1000;
 
 fn parse(tokens: &[TokenWithSpan], end: Location) -> Outcome<parser::Statement> {
-    let parser = DFParserBuilder::new(tokens.to_vec()).with_recursion_limit(PARSER_DEPTH).build();
+    let mut tokens = tokens.to_vec();
+    corrections::as_names(&mut tokens);
+    let parser = DFParserBuilder::new(tokens).with_recursion_limit(PARSER_DEPTH).build();
     let parsed =
         parser.and_then(|mut parser| parser.parse_statements()).map_err(|error| {
             match error.find_root() {
@@ -62,17 +67,64 @@ pub(crate) struct Bound {
     pub reads: Vec<(TableReference, Arc<dyn TableProvider>)>,
     /// Whether it casts times that it reads to nanoseconds, which may not hold them.
     pub may_overflow: bool,
+    /// About the queries that it explains.
+    pub warnings: Vec<String>,
+    pub copy: Option<Copy>,
+}
+
+/// A statement is bound as programs know it, and only if that fails in the second way.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Default)]
+enum Attempt {
+    #[default]
+    AsWritten,
+    /// With names that do not clash, and with types for texts and empty columns where those help.
+    Lenient,
 }
 
 /// Fills in `usage` as far as it gets.
 pub(crate) async fn plan(
-    mut state: SessionState,
-    mut statement: Statement,
+    state: SessionState,
+    statement: Statement,
     unopened: Unopened,
+    spellings: Spellings,
     semirings: Arc<Semirings>,
     usage: &mut Usage,
 ) -> Outcome<Bound> {
-    let catalog = Catalog::named_in(&state, &statement, unopened).await?;
+    let catalog = Catalog { spellings, ..Catalog::named_in(&state, &statement, unopened).await? };
+    let attempt = async |how, usage: &mut Usage| {
+        let mut bound = bind(
+            state.clone(),
+            statement.clone(),
+            catalog.clone(),
+            Arc::clone(&semirings),
+            how,
+            usage,
+        )
+        .await?;
+        let typed = corrections::typed(bound.plan.clone(), state.config_options());
+        bound.may_overflow |= typed.as_ref().is_ok_and(far_dates::may_overflow);
+        Ok::<_, Failure>((bound, typed.is_ok()))
+    };
+    let first = attempt(Attempt::AsWritten, usage).await;
+    let mut lenient = Usage::default();
+    if !matches!(first, Ok((_, true)))
+        && let Ok((bound, true)) = attempt(Attempt::Lenient, &mut lenient).await
+    {
+        *usage = lenient;
+        return Ok(bound);
+    }
+    // A plan whose types do not fit fails when it is run, as one that is only shown need not.
+    Ok(first?.0)
+}
+
+async fn bind(
+    mut state: SessionState,
+    mut statement: Statement,
+    mut catalog: Catalog,
+    semirings: Arc<Semirings>,
+    attempt: Attempt,
+    usage: &mut Usage,
+) -> Outcome<Bound> {
     let spelling = Spelling::apply(&catalog, &mut statement);
     let (mut lowered, end) = (statement.lower()?, statement.span().end);
     // The parser backs out of a faulty subquery and blames its start, so each is tried alone.
@@ -93,11 +145,16 @@ pub(crate) async fn plan(
         usage.tables.extend(below.iter().filter_map(stored).chain([Arc::clone(table)]));
     }
     let joins_by_name = ["using", "natural"].iter().any(|&own| usage.columns.contains(own));
+    // An edit would store the other form of a column.
+    if matches!(&parsed, parser::Statement::Statement(edit) if matches!(**edit, ast::Statement::Update(_) | ast::Statement::Delete(_)))
+    {
+        catalog.spellings.clear();
+    }
     let written = Written::apply(
         &mut parsed,
         &mut lowered.explanations,
         &catalog,
-        joins_by_name,
+        (joins_by_name, attempt),
         &mut state,
     )?;
     [usage.as_values, usage.as_text] = written.names();
@@ -106,6 +163,10 @@ pub(crate) async fn plan(
         corrections::syntax(expr, &state)?;
     }
 
+    if attempt == Attempt::Lenient {
+        corrections::with_distinct_names(&mut parsed, &mut state, &usage.columns)?;
+    }
+    corrections::for_binding(&mut state)?;
     let options = &mut state.config_mut().options_mut().sql_parser;
     options.enable_ident_normalization = false;
     options.collect_spans = true;
@@ -117,6 +178,7 @@ pub(crate) async fn plan(
     state.register_relation_planner(Arc::clone(&relations) as _)?;
     let plan = state.statement_to_plan(parsed.clone()).await;
     usage.sorted_as_text = relations.written.sorted_as_text();
+    usage.alike = relations.read_alike();
     let mut plan = plan.map_err(|error| with_near_table(error.into(), &relations.catalog.names))?;
     if relations.has_shown_keys.load(Ordering::Relaxed) {
         relations.hides_keys.store(true, Ordering::Relaxed);
@@ -131,7 +193,12 @@ pub(crate) async fn plan(
         usage.tables.extend(scans(plan).iter().filter_map(stored));
         usage.columns.extend(Used::all(plan)?);
     }
-    let may_overflow = relations.may_overflow.load(Ordering::Relaxed)
-        || corrections::may_overflow(&plan, state.config_options());
-    Ok(Bound { plan, reads: relations.tables_read(), may_overflow })
+    let warnings = relations.explained().iter().flat_map(corrections::warnings).collect();
+    Ok(Bound {
+        copy: Copy::of(&plan, &relations.written)?,
+        plan,
+        reads: relations.tables_read(),
+        may_overflow: relations.may_overflow.load(Ordering::Relaxed),
+        warnings,
+    })
 }

@@ -50,6 +50,8 @@ pub(super) struct Relations {
     is_explaining: AtomicBool,
     /// There, the tables that are under `SINCE`.
     versions: Mutex<Vec<Arc<Versions>>>,
+    /// How the versions of all explanations are read.
+    alike: Mutex<Vec<Arc<shapql_datasets::Alike>>>,
     /// Set once DataFusion has seen a relation's keys.
     pub has_shown_keys: AtomicBool,
     pub hides_keys: AtomicBool,
@@ -88,6 +90,7 @@ impl Relations {
             written,
             explained: Mutex::default(),
             versions: Mutex::default(),
+            alike: Mutex::default(),
             is_passing,
             is_explaining,
             has_shown_keys,
@@ -107,6 +110,10 @@ impl Relations {
 
     pub fn explained(&self) -> MutexGuard<'_, Vec<LogicalPlan>> {
         locked(&self.explained)
+    }
+
+    pub fn read_alike(&self) -> Vec<Arc<shapql_datasets::Alike>> {
+        locked(&self.alike).clone()
     }
 
     pub fn tables_read(&self) -> Vec<(TableReference, Arc<dyn TableProvider>)> {
@@ -155,7 +162,7 @@ impl Relations {
                 check_size(&plan)?;
                 let plan = self.written.adapt(plan)?;
                 let plan = self.versions().iter().try_fold(plan, |plan, own| own.put_in(plan))?;
-                let plan = self.written.with_empty_numbers(plan)?;
+                let plan = self.written.with_empty_types(self.written.respell(plan)?)?;
                 (self.spelling.rename(false_keys::as_written(plan)?)?, alias)
             }
             TableFactor::Derived { alias, .. } => {
@@ -214,14 +221,12 @@ impl Relations {
                     &self.written,
                     context.context_provider().options(),
                 )?;
-                all.push(
-                    Versions::new(
-                        [source(&entry.name, false)?, old],
-                        &self.spelling,
-                        &self.written,
-                    )?
-                    .into(),
-                );
+                let sources = [source(&entry.name, false)?, old];
+                let alike = Arc::new(shapql_datasets::read_alike(
+                    sources.each_ref().map(|source| &source.table),
+                ));
+                locked(&self.alike).push(Arc::clone(&alike));
+                all.push(Versions::new(sources, &alike, &self.spelling, &self.written)?.into());
             }
         }
         Ok(all)
@@ -292,7 +297,7 @@ impl Relations {
         self.named().insert(name.table().to_lowercase());
         let rows = self.spelling.numbered(name.table(), table)?;
         if shapql_datasets::respelled(table).is_empty() {
-            return Ok(rows);
+            return self.written.respell(rows);
         }
         let columns = self.written.columns(&rows, table, &[]);
         Ok(LogicalPlanBuilder::from(rows).project(columns)?.build()?)

@@ -23,6 +23,8 @@ use shapql_sql::Explain;
 pub(super) enum Role {
     Text,
     Number,
+    /// It is a date or a time. It is a `Number` too, since it is computed with.
+    Time,
     /// The argument of MIN or MAX.
     Extreme,
     /// They are sorted, or compared by size.
@@ -72,6 +74,29 @@ fn is_of_text(call: &Function, state: &SessionState) -> bool {
 
 pub(super) fn is_text_type(own: &impl ToString) -> bool {
     ["CHAR", "TEXT", "STRING"].iter().any(|word| own.to_string().to_uppercase().contains(word))
+}
+
+pub(super) fn is_time_type(data_type: &impl ToString) -> bool {
+    ["DATE", "TIME", "INTERVAL"]
+        .iter()
+        .any(|word| data_type.to_string().to_uppercase().starts_with(word))
+}
+
+/// The operands that must be dates or times.
+fn times(expr: &mut Expr) -> Vec<&mut Expr> {
+    match expr {
+        Expr::Extract { expr, .. } | Expr::AtTimeZone { timestamp: expr, .. } => vec![expr],
+        Expr::Cast { expr, data_type, .. } if is_time_type(data_type) => vec![expr],
+        Expr::BinaryOp { left, right, .. } if matches!(**right, Expr::Interval(_)) => vec![left],
+        Expr::Function(call)
+            if ["date", "to_char"]
+                .iter()
+                .any(|start| call.name.to_string().to_lowercase().starts_with(start)) =>
+        {
+            arguments(&mut call.args)
+        }
+        _ => Vec::new(),
+    }
 }
 
 pub(super) fn arguments(list: &mut FunctionArguments) -> Vec<&mut Expr> {
@@ -177,6 +202,7 @@ impl VisitorMut for Visitor<'_> {
 
     fn post_visit_expr(&mut self, expr: &mut Expr) -> ControlFlow<()> {
         let take = &mut *self.take;
+        take(Role::Time, times(expr));
         match expr {
             Expr::BinaryOp { left, op, right } if let Some(role) = of_operator(op) => {
                 take(role, vec![left, right])

@@ -9,6 +9,7 @@
 
 use std::sync::Arc;
 
+use datafusion::arrow::compute::can_cast_types;
 use datafusion::arrow::datatypes::{DataType, Field, Schema};
 use datafusion::catalog::TableProvider;
 use datafusion::common::ScalarValue;
@@ -19,7 +20,7 @@ use datafusion::datasource::{TableType, ViewTable, provider_as_source};
 use datafusion::logical_expr::{
     Expr, ExprSchemable, JoinType, LogicalPlan, LogicalPlanBuilder, TableScan, cast, lit,
 };
-use shapql_datasets::{respelled, widened};
+use shapql_datasets::{Alike, respelled, widened};
 
 use super::spelling::Spelling;
 use super::used::Used;
@@ -38,11 +39,15 @@ pub(super) struct Versions {
     pub stand_in: Arc<dyn TableProvider>,
     /// After, and before.
     pub sources: [Source; 2],
+    /// The same, as they are read together.
+    pub alike: [Source; 2],
     /// The rows of each in the stand-in's columns, and their ids.
     rows: [LogicalPlan; 2],
     /// The columns that the old version lacks, and those whose types had to widen.
     lacking: Vec<usize>,
     wider: Vec<usize>,
+    /// The columns whose types clash, so that they are compared as text, each with why no query may use it.
+    clashes: Vec<(String, String)>,
 }
 
 /// A view as a table whose rows can be numbered.
@@ -101,8 +106,16 @@ fn is_scan_of(plan: &LogicalPlan, table: &Arc<dyn TableProvider>) -> Option<Tabl
 }
 
 impl Versions {
-    pub fn new(sources: [Source; 2], spelling: &Spelling, written: &Written) -> Outcome<Self> {
-        let [new, old] = sources.each_ref().map(|own| Version::new(own, spelling, written));
+    pub fn new(
+        sources: [Source; 2],
+        alike: &Alike,
+        spelling: &Spelling,
+        written: &Written,
+    ) -> Outcome<Self> {
+        let alike =
+            [0, 1].map(|at| Source { table: Arc::clone(&alike.tables[at]), ..sources[at].clone() });
+        let mut clashes = Vec::new();
+        let [new, old] = alike.each_ref().map(|own| Version::new(own, spelling, written));
         let (new, old, [after, before]) = (new?, old?, sources.each_ref().map(|own| &own.name));
         let (theirs, old_names) = (sources[1].table.schema(), || 0..old.columns.len() - 1);
         let (mut fields, mut exprs, mut lacking, mut wider) =
@@ -127,7 +140,13 @@ impl Versions {
                         "the column `{name}` is {ours} in `{after}` and {other_type} in `{before}`, so their rows \
                          cannot be compared; cast it in a view of `{before}`, or read it as text in both"
                     );
-                    return fail(ErrorKind::Query, cause);
+                    let has_text =
+                        [ours, other_type].iter().all(|from| can_cast_types(from, &DataType::Utf8));
+                    if !has_text || written.is_computed(&name.to_lowercase()) {
+                        return fail(ErrorKind::Query, cause);
+                    }
+                    clashes.push((name.to_lowercase(), cause));
+                    DataType::Utf8
                 }
             };
             lacking.extend(other.is_none().then_some(at));
@@ -154,6 +173,8 @@ impl Versions {
             rows: [rows(new, new_exprs)?, rows(old, old_exprs)?],
             sources,
             lacking,
+            alike,
+            clashes,
             wider,
         })
     }
@@ -212,6 +233,12 @@ impl Versions {
                 "with_row_id('{name}') cannot be explained under SINCE: the versions number their rows differently"
             ),
         )
+    }
+
+    /// Fails if the query uses a column, by one of these names, whose types clash.
+    pub fn check_types(&self, used: &std::collections::HashSet<String>) -> Outcome<()> {
+        let clash = self.clashes.iter().find(|(name, _)| used.contains(name));
+        clash.map_or(Ok(()), |(_, cause)| fail(ErrorKind::Query, cause))
     }
 
     /// Fails if the old version lacks a column for which `is_needed` holds.

@@ -12,13 +12,13 @@
 use std::collections::{BTreeSet, HashMap, HashSet};
 use std::sync::{Arc, Mutex};
 
-use datafusion::arrow::datatypes::{DataType, FieldRef};
+use datafusion::arrow::datatypes::{DataType, FieldRef, TimeUnit};
 use datafusion::catalog::TableProvider;
 use datafusion::common::tree_node::Transformed;
 use datafusion::common::{ScalarValue, TableReference};
 use datafusion::datasource::{provider_as_source, source_as_provider};
 use datafusion::execution::{FunctionRegistry, SessionState};
-use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder, cast};
+use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder, cast, lit};
 use datafusion::sql::parser::Statement;
 use datafusion::sql::sqlparser::ast::{self, BinaryOperator, Value};
 use datafusion::sql::sqlparser::dialect::GenericDialect;
@@ -26,10 +26,13 @@ use datafusion::sql::sqlparser::parser::Parser;
 use shapql_datasets::{Reading, as_written, respelled, typed, unnumbered};
 use shapql_sql::Explain;
 
+use super::Attempt;
 use super::catalog::Catalog;
 use super::roles::{self, Role};
 use super::used::Used;
 use crate::error::Outcome;
+use crate::explain::players::stored;
+use crate::open::{Respelled, Spellings};
 use crate::runtime::locked;
 
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
@@ -38,6 +41,7 @@ enum Use {
     /// It is compared with this text.
     Beside(String),
     Number,
+    Time,
     Sorted,
     Named(String),
 }
@@ -48,6 +52,8 @@ pub(super) struct Written {
     /// The columns that are read wherever they are sorted or computed with.
     mended: HashSet<String>,
     sorted_as_text: Mutex<BTreeSet<String>>,
+    spellings: Spellings,
+    attempt: Attempt,
 }
 
 fn literal(expr: &ast::Expr) -> Option<&Value> {
@@ -90,36 +96,61 @@ fn use_beside(operand: &ast::Expr, texts: &HashSet<String>, state: &SessionState
     }
 }
 
+/// Whether an operand is plainly a date or a time. `times` are the columns of those.
+fn is_time(operand: &ast::Expr, times: &HashSet<String>) -> bool {
+    match operand {
+        ast::Expr::TypedString(ast::TypedString { data_type, .. })
+        | ast::Expr::Cast { data_type, .. } => roles::is_time_type(data_type),
+        ast::Expr::BinaryOp { right, .. } => matches!(**right, ast::Expr::Interval(_)),
+        ast::Expr::Function(call) => {
+            let name = call.name.to_string().to_lowercase();
+            ["now", "current_", "date_trunc", "to_date", "to_timestamp", "make_date"]
+                .iter()
+                .any(|start| name.starts_with(start))
+        }
+        other => roles::column(other).is_some_and(|name| times.contains(&name)),
+    }
+}
+
 impl Written {
     /// Finds the uses, and has the cells read where a statement needs both them and the values.
     pub fn apply(
         parsed: &mut Statement,
         explanations: &mut [Explain],
         catalog: &Catalog,
-        joins_by_name: bool,
+        (joins_by_name, attempt): (bool, Attempt),
         state: &mut SessionState,
     ) -> Outcome<Self> {
         let (mut texts, mut readings, mut counts) =
             (HashSet::new(), HashMap::new(), HashMap::new());
+        let (mut found, mut times) = (
+            Self { spellings: catalog.spellings.clone(), attempt, ..Self::default() },
+            HashSet::new(),
+        );
         for (_, table) in &catalog.tables {
-            let own: HashMap<_, _> = respelled(table).into_iter().collect();
+            let both = found.respelled(table);
             for field in table.schema().fields() {
                 let name = field.name().to_lowercase();
                 *counts.entry(name.clone()).or_insert(0) += 1;
-                match own.get(field.name()) {
-                    Some(&reading) => readings.extend([(name, reading)]),
+                times.extend(field.data_type().is_temporal().then(|| name.clone()));
+                match both.iter().find(|column| column.name == name) {
+                    Some(column) => readings.extend([(name, column.reading)]),
                     None => texts.extend(field.data_type().is_string().then_some(name)),
                 }
             }
         }
-        let (mut found, mut aliases) = (Self::default(), HashSet::new());
+        let mut aliases = HashSet::new();
         for name in texts.iter().filter(|&own| joins_by_name && readings.contains_key(own)) {
             found.uses.entry(name.clone()).or_default().insert(Use::Text);
         }
         roles::each(parsed, explanations, state, &mut |role, operands| {
             let beside = operands.iter().filter_map(|own| use_beside(own, &texts, state));
+            let beside = beside.chain(
+                operands.iter().any(|operand| is_time(operand, &times)).then_some(Use::Time),
+            );
             let uses: Vec<Use> = match role {
                 Role::Text => vec![Use::Text],
+                Role::Time => vec![Use::Time],
                 Role::Number | Role::Extreme => vec![Use::Number],
                 Role::Order if operands.len() == 1 => vec![Use::Sorted],
                 Role::Order => beside.chain([Use::Sorted]).collect(),
@@ -185,15 +216,46 @@ impl Written {
             Use::Beside(text) => !is_cast(text, reading),
             other => *other == Use::Text,
         };
-        uses.iter().any(needs_text)
-            || reading.prefers_text && uses.iter().all(|own| *own.1 != Use::Number)
+        // A code is sorted and compared as it is written, and a time or a duration by its value.
+        let needs_value = |(_, found): &(&str, &Use)| match found {
+            Use::Number => true,
+            Use::Time | Use::Sorted | Use::Beside(_) => reading.data_type().is_temporal(),
+            Use::Text | Use::Named(_) => false,
+        };
+        uses.iter().any(needs_text) || reading.prefers_text && !uses.iter().any(needs_value)
+    }
+
+    fn has_use(&self, name: &str, wanted: &Use) -> bool {
+        self.of(name, &[]).iter().any(|(_, found)| *found == wanted)
+    }
+
+    /// Whether the statement computes with a column of this name in lower case.
+    pub fn is_computed(&self, name: &str) -> bool {
+        self.has_use(name, &Use::Number)
+    }
+
+    /// The columns of a table, other than a CSV file, that can be had both ways.
+    pub fn spellings_of(&self, table: &Arc<dyn TableProvider>) -> &[Respelled] {
+        let found = self.spellings.iter().find(|(known, _)| known.ptr_eq(&Arc::downgrade(table)));
+        found.map_or(&[], |(_, columns)| columns)
+    }
+
+    /// The same for any table. Text that already serves as its values is left alone.
+    fn respelled(&self, table: &Arc<dyn TableProvider>) -> Vec<Respelled> {
+        let of_csv = respelled(table).into_iter().map(|(name, reading)| Respelled {
+            name: name.to_lowercase(),
+            reading,
+            cells: None,
+        });
+        let is_needed =
+            |column: &Respelled| !column.reading.works_as_text || self.attempt == Attempt::Lenient;
+        of_csv.chain(self.spellings_of(table).iter().cloned().filter(is_needed)).collect()
     }
 
     /// The names that are computed with, and those that are used as text.
     pub fn names(&self) -> [HashSet<String>; 2] {
         let with = |wanted: Use| {
-            let is_used = |name: &&String| self.of(name, &[]).iter().any(|own| *own.1 == wanted);
-            self.uses.keys().filter(is_used).cloned().collect()
+            self.uses.keys().filter(|name| self.has_use(name, &wanted)).cloned().collect()
         };
         [Use::Number, Use::Text].map(with)
     }
@@ -209,50 +271,92 @@ impl Written {
         table: &Arc<dyn TableProvider>,
         renamed: &[(String, String)],
     ) -> Vec<Expr> {
-        let readings: HashMap<_, _> =
-            respelled(table).into_iter().map(|own| (own.0.to_lowercase(), own.1)).collect();
+        let both = self.respelled(table);
         let column = |(qualifier, field): (Option<&TableReference>, &FieldRef)| {
-            let (cells, name) = (Expr::from((qualifier, field)), field.name().to_lowercase());
-            let Some(&reading) = readings.get(&name).filter(|_| field.data_type().is_string())
-            else {
-                return cells;
-            };
-            if !self.is_text(&name, reading, renamed) {
-                return reading
-                    .function()
-                    .call(vec![cells])
-                    .alias_qualified(qualifier.cloned(), field.name());
-            }
-            let is_misled = |own: &(&str, &Use)| {
-                matches!(own.1, Use::Number | Use::Sorted) && !self.mended.contains(own.0)
-            };
-            if !reading.is_empty && self.of(&name, renamed).iter().any(is_misled) {
-                locked(&self.sorted_as_text).insert(name);
-            }
-            cells
+            let (stored, name) = (Expr::from((qualifier, field)), field.name().to_lowercase());
+            let other = both.iter().find(|column| column.name == name);
+            let other = other.and_then(|column| {
+                self.other_form(column, stored.clone(), field.data_type(), renamed)
+            });
+            other.map_or(stored, |other| other.alias_qualified(qualifier.cloned(), field.name()))
         };
         rows.schema().iter().map(column).collect()
     }
 
-    /// A column that has only NULLs and no type is made a number if the statement computes with it.
-    pub fn with_empty_numbers(&self, plan: LogicalPlan) -> Outcome<LogicalPlan> {
-        let is_summed = |field: &FieldRef| {
-            field.data_type().is_null()
-                && self
-                    .of(&field.name().to_lowercase(), &[])
-                    .iter()
-                    .any(|own| *own.1 == Use::Number)
+    /// What the statement gets in place of a column as it is `stored`, if anything.
+    fn other_form(
+        &self,
+        column: &Respelled,
+        stored: Expr,
+        data_type: &DataType,
+        renamed: &[(String, String)],
+    ) -> Option<Expr> {
+        let Respelled { name, reading, cells } = column;
+        if !self.is_text(name, *reading, renamed) {
+            let reading = if reading.is_empty && self.has_use(name, &Use::Time) {
+                reading.as_times()
+            } else {
+                *reading
+            };
+            let is_untyped =
+                reading.is_empty && self.attempt == Attempt::Lenient && !self.is_computed(name);
+            let values = if is_untyped {
+                lit(ScalarValue::Null)
+            } else {
+                reading.function().call(vec![stored])
+            };
+            return data_type.is_string().then_some(values);
+        }
+        let is_misled = |(name, found): &(&str, &Use)| {
+            matches!(found, Use::Number | Use::Sorted) && !self.mended.contains(*name)
         };
-        if !plan.schema().fields().iter().any(is_summed) {
+        if !reading.is_empty && self.of(name, renamed).iter().any(is_misled) {
+            locked(&self.sorted_as_text).insert(name.clone());
+        }
+        cells
+            .as_ref()
+            .filter(|_| *data_type == reading.data_type())
+            .map(|cells| cells.call(vec![stored]))
+    }
+
+    /// A table or a view whose columns from tables other than CSV files are as the statement gets them.
+    pub fn respell(&self, mut plan: LogicalPlan) -> Outcome<LogicalPlan> {
+        if self.spellings.is_empty() {
             return Ok(plan);
         }
-        let columns =
-            plan.schema().iter().map(|(qualifier, field)| match Expr::from((qualifier, field)) {
-                own if is_summed(field) => {
-                    cast(own, DataType::Float64).alias_qualified(qualifier.cloned(), field.name())
+        for table in shapql_planner::scans(&plan)
+            .iter()
+            .filter_map(stored)
+            .filter(|table| !self.spellings_of(table).is_empty())
+        {
+            let columns = self.columns(&plan, &table, &[]);
+            if columns.iter().any(|column| column.try_as_col().is_none()) {
+                plan = LogicalPlanBuilder::from(plan).project(columns)?.build()?;
+            }
+        }
+        Ok(plan)
+    }
+
+    /// A column that has only NULLs and no type is made a time or a number, if the statement uses it as one.
+    pub fn with_empty_types(&self, plan: LogicalPlan) -> Outcome<LogicalPlan> {
+        let wanted = |field: &FieldRef| match field.name().to_lowercase() {
+            _ if !field.data_type().is_null() => None,
+            name if self.has_use(&name, &Use::Time) => {
+                Some(DataType::Timestamp(TimeUnit::Microsecond, None))
+            }
+            name => self.is_computed(&name).then_some(DataType::Float64),
+        };
+        if plan.schema().fields().iter().all(|field| wanted(field).is_none()) {
+            return Ok(plan);
+        }
+        let columns = plan.schema().iter().map(|(qualifier, field)| {
+            match (Expr::from((qualifier, field)), wanted(field)) {
+                (nulls, Some(to)) => {
+                    cast(nulls, to).alias_qualified(qualifier.cloned(), field.name())
                 }
-                own => own,
-            });
+                (column, None) => column,
+            }
+        });
         let columns: Vec<Expr> = columns.collect();
         Ok(LogicalPlanBuilder::from(plan).project(columns)?.build()?)
     }

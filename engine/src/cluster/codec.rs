@@ -118,7 +118,15 @@ impl PhysicalExtensionCodec for Codec {
         Ok(())
     }
 
+    fn try_decode_udaf(&self, name: &str, _: &[u8]) -> Result<Arc<AggregateUDF>> {
+        let unknown = || datafusion::common::plan_datafusion_err!("there is no aggregate {name}()");
+        corrections::aggregate(name).map(Arc::new).ok_or_else(unknown)
+    }
+
     fn try_encode_udaf(&self, function: &AggregateUDF, _: &mut Vec<u8>) -> Result<()> {
+        if corrections::aggregate(function.name()).as_ref() == Some(function) {
+            return Ok(());
+        }
         check(function.name(), function, self.functions.aggregate_functions.get(function.name()))
     }
 

@@ -5,6 +5,7 @@
 
 mod notes;
 mod quoted_paths;
+mod spellings;
 
 use std::collections::{BTreeMap, HashMap, HashSet};
 use std::path::{Path, PathBuf};
@@ -14,8 +15,8 @@ use datafusion::catalog::TableProvider;
 use datafusion::common::TableReference;
 use datafusion::prelude::SessionContext;
 use shapql_datasets::{
-    CsvOptions, Files, editable, is_database, is_remote, is_yielding, resolved, shown, tables_at,
-    tables_in,
+    CsvOptions, Files, Opened, editable, is_database, is_remote, is_yielding, resolved, shown,
+    tables_at, tables_in,
 };
 use shapql_sql::Statement;
 
@@ -25,6 +26,7 @@ use crate::{Error, ErrorKind};
 use notes::Notes;
 pub(crate) use notes::{Told, Usage};
 pub(crate) use quoted_paths::{quoted_paths, with_table_names};
+pub(crate) use spellings::{Respelled, way_back};
 
 /// An option for one table's CSV files, or for those of all.
 #[derive(Debug, Clone)]
@@ -59,7 +61,11 @@ struct Known {
     inputs: HashSet<PathBuf>,
     /// On each table that was opened. A view may keep one that has lost its name.
     notes: Vec<(Weak<dyn TableProvider>, Notes)>,
+    spellings: Spellings,
 }
+
+/// The tables, other than CSV files, that have columns in two forms.
+pub(crate) type Spellings = Vec<(Weak<dyn TableProvider>, Vec<Respelled>)>;
 
 /// The tables that a session has but has not opened: some with the reason why it could not.
 pub(crate) type Unopened = Vec<(String, Option<Error>)>;
@@ -122,7 +128,14 @@ impl Sources {
                 .set(&option.key, &option.value)
                 .map_err(|cause| Error::new(ErrorKind::Query, cause))?;
         }
-        let (table, notes) = files.clone().open(&context.state(), options).await?;
+        let Opened { table, notes, readings } =
+            files.clone().open(&context.state(), options).await?;
+        let respelled = |(name, reading): (String, _)| Respelled {
+            name: name.to_lowercase(),
+            reading,
+            cells: None,
+        };
+        self.note_spellings(&table, readings.into_iter().map(respelled).collect());
         let (own, notes) =
             (Arc::downgrade(&table), Notes::new(shown(files.origin()).into(), notes));
         self.known().notes.retain(|own| own.0.strong_count() > 0);
@@ -131,6 +144,16 @@ impl Sources {
         self.add_inputs(files.paths());
         self.known().opened.insert(name.to_owned(), (files, own));
         Ok(())
+    }
+
+    pub fn note_spellings(&self, table: &Arc<dyn TableProvider>, columns: Vec<Respelled>) {
+        let all = &mut self.known().spellings;
+        all.retain(|(table, _)| table.strong_count() > 0);
+        all.extend((!columns.is_empty()).then(|| (Arc::downgrade(table), columns)));
+    }
+
+    pub fn spellings(&self) -> Spellings {
+        self.known().spellings.clone()
     }
 
     pub fn add_folder(&self, context: &SessionContext, folder: &Path) -> Outcome<()> {
@@ -272,6 +295,11 @@ impl Sources {
                     .iter_mut()
                     .filter(|notes| notes.0.ptr_eq(own))
                     .for_each(|notes| notes.0 = weak.clone());
+                self.known()
+                    .spellings
+                    .iter_mut()
+                    .filter(|spelled| spelled.0.ptr_eq(own))
+                    .for_each(|spelled| spelled.0 = weak.clone());
                 self.put(context, name, held)?;
             }
         }

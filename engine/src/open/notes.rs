@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use datafusion::catalog::TableProvider;
-use shapql_datasets::{Note, Weight};
+use shapql_datasets::{Alike, Note, Weight, typed};
 
 /// Of many parts with the same note, so many are named.
 const NAMED_PARTS: usize = 3;
@@ -21,6 +21,8 @@ pub(crate) struct Usage {
     pub as_text: HashSet<String>,
     /// The columns that it gets as they are written, and yet sorts or compares.
     pub sorted_as_text: BTreeSet<String>,
+    /// The versions of tables that it reads together.
+    pub alike: Vec<Arc<Alike>>,
 }
 
 #[derive(Debug, Default)]
@@ -44,9 +46,39 @@ impl Notes {
         Self { origin, all: notes.into_iter().map(|own| (own, Arc::default())).collect() }
     }
 
+    /// Where two versions are read together, the later one tells of the columns of both.
+    fn for_statement(
+        &self,
+        table: &Arc<dyn TableProvider>,
+        usage: &Usage,
+    ) -> Vec<(Note, Arc<AtomicBool>)> {
+        let mut notes = self.all.clone();
+        for alike in &usage.alike {
+            let Some(version) =
+                alike.tables.iter().position(|version| Arc::ptr_eq(&typed(version), table))
+            else {
+                continue;
+            };
+            notes.retain(|(note, _)| {
+                note.column
+                    .as_ref()
+                    .is_none_or(|name| !alike.columns.contains(&name.to_lowercase()))
+            });
+            notes.extend(
+                alike
+                    .notes
+                    .iter()
+                    .filter(|_| version == 0)
+                    .map(|note| (note.clone(), Arc::default())),
+            );
+        }
+        notes
+    }
+
     pub fn tell(&self, table: &Arc<dyn TableProvider>, usage: &Usage, told: &mut Told) {
+        let notes = self.for_statement(table, usage);
         let mut due = Vec::new();
-        for (note, mark) in &self.all {
+        for (note, mark) in &notes {
             match note.weight {
                 _ if note
                     .column
@@ -76,8 +108,7 @@ impl Notes {
             if usage.as_values.contains(&name) && !data_type.is_numeric()
                 || usage.as_text.contains(&name) && !data_type.is_string()
             {
-                let own = self
-                    .all
+                let own = notes
                     .iter()
                     .map(|own| &own.0)
                     .filter(|own| own.column.as_ref() == Some(field.name()));

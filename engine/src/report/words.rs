@@ -120,9 +120,8 @@ pub(super) fn doubt(outline: &Outline) -> Option<String> {
 }
 
 /// Whether a group moved an average by its size, which counts as far as its rate is from the others', or
-/// by that rate, which counts by its size.
-fn mover(answer: &Answer, own: &Details) -> &'static str {
-    let [before, after] = [own.old_rows, own.rows].map(f64::from);
+/// by that rate, which counts by its size. A group's size is its part of the divisor, `before` and `after`.
+fn mover(answer: &Answer, own: &Details, [before, after]: [f64; 2]) -> &'static str {
     let distance = (own.old_alone + own.alone - answer.ends[0] - answer.ends[1]) / 2.0;
     let (size, rate) = (
         ((after - before) * distance).abs(),
@@ -152,7 +151,14 @@ pub(super) fn details(summary: &Summary, answer: &Answer, own: &Details) -> Stri
     match (own.old_rows, own.rows) {
         (0, _) => format!("new: {alone}, {rows}"),
         (_, 0) => format!("gone: {old_alone}, {old_rows}"),
-        _ if summary.is_rate => format!("{}: {both}", mover(answer, own)),
+        _ if let Some(sizes) = own.divisors.filter(|_| summary.is_rate) => {
+            let mover = mover(answer, own, sizes);
+            if sizes == [own.old_rows, own.rows].map(f64::from) {
+                return format!("{mover}: {both}");
+            }
+            let [old_size, size] = sizes.map(|end| number_beside(end, sizes[1] - sizes[0]));
+            format!("{mover}: {old_alone} → {alone}; divisor {old_size} → {size}")
+        }
         _ => both,
     }
 }

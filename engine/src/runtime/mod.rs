@@ -156,6 +156,11 @@ impl Runtime {
         rows(&self.state, plan).await
     }
 
+    pub async fn has_row(&self, plan: &LogicalPlan) -> Outcome<bool> {
+        let first = LogicalPlanBuilder::from(plan.clone()).limit(0, Some(1))?.build()?;
+        Ok(self.rows(&first).await?.num_rows() > 0)
+    }
+
     pub async fn count(&self, plan: LogicalPlan) -> Outcome<usize> {
         let counted = LogicalPlanBuilder::from(plan)
             .aggregate([] as [Expr; 0], [count(lit(1i64))])?

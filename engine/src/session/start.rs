@@ -27,10 +27,10 @@ impl Session {
     ) -> Result<Rows> {
         let started = async {
             let mut state = self.context.state();
-            match self.run_stages(statement, state.clone(), warnings).await {
+            match Box::pin(self.run_stages(statement, state.clone(), warnings)).await {
                 Err(Failure(error)) if far_dates::overflowed(error.message()) => {
                     far_dates::in_microseconds(state.config_mut().options_mut());
-                    self.run_stages(statement, state, warnings).await
+                    Box::pin(self.run_stages(statement, state, warnings)).await
                 }
                 started => started,
             }
@@ -52,12 +52,18 @@ impl Session {
         warnings: &Arc<Warnings>,
     ) -> Outcome<Rows> {
         let Statement { tokens, canceller, wanted } = statement;
-        let bound = self.bind_with_views(tokens, &state, warnings).await?;
+        // The stages are boxed, since together their futures would take much of a thread's stack.
+        let bound = Box::pin(self.bind_with_views(tokens, &state, warnings)).await?;
         if self.is_restricted {
             guard::check_is_query(&bound.plan)?;
         }
-        let mut bound = self.in_place_of_prepared(tokens, bound, &state, warnings).await?;
-        warnings.add(corrections::warnings(&bound.plan));
+        let mut bound =
+            Box::pin(self.in_place_of_prepared(tokens, bound, &state, warnings)).await?;
+        warnings.add(
+            corrections::warnings(&bound.plan)
+                .into_iter()
+                .chain(std::mem::take(&mut bound.warnings)),
+        );
         let output = guard::redirect(&mut bound.plan, &self.sources, warnings)?;
 
         let request = Arc::new(SummaryRequest::new(*wanted != Wanted::Report));
@@ -66,7 +72,14 @@ impl Session {
             state.config_mut().set_extension(Arc::clone(&request));
         }
         let may_overflow = bound.may_overflow;
-        let mut batches = self.run_and_note_view(tokens, bound, state).await?;
+        let copy = match bound.copy.take() {
+            Some(copy) => copy.read(&state).await?,
+            None => None,
+        };
+        let mut batches = Box::pin(self.run_and_note_view(tokens, bound, state)).await?;
+        if let Some((name, spellings)) = copy {
+            self.sources.note_spellings(&self.context.table_provider(name).await?, spellings);
+        }
         if may_overflow {
             batches = execute::read_ahead(batches).await?;
         }
@@ -92,13 +105,14 @@ impl Session {
         let unopened = self.sources.open_for(&self.context, tokens, !self.is_restricted).await?;
         let tokens = with_table_names(tokens.clone());
         self.sources
-            .with_tables_still(bind::plan(
+            .with_tables_still(Box::pin(bind::plan(
                 state.clone(),
                 tokens,
                 unopened,
+                self.sources.spellings(),
                 Arc::clone(&self.semirings),
                 usage,
-            ))
+            )))
             .await
     }
 
@@ -109,6 +123,7 @@ impl Session {
         warnings: &Arc<Warnings>,
     ) -> Outcome<SessionState> {
         let mut state = self.runner.prepare(state).await?;
+        shapql_datasets::leftovers::note_spills(&state.runtime_env().disk_manager);
         let config = state.config_mut();
         config.set_extension(Arc::clone(warnings));
         config.set_extension(Arc::clone(&self.threads));

@@ -35,8 +35,10 @@ impl Plan {
     pub fn of_route(route: Route) -> Self {
         let (columns, value, answers, before, properties, left_out, is_sum, is_rate) =
             Default::default();
-        let (recursions, possible, presence) = Default::default();
+        let (recursions, possible, presence, warning, remainders) = Default::default();
         Self {
+            warning,
+            remainders,
             columns,
             value,
             answers,

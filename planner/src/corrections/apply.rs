@@ -9,16 +9,18 @@ use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRewriter};
 use datafusion::config::ConfigOptions;
 use datafusion::error::Result;
 use datafusion::execution::SessionState;
+use datafusion::logical_expr::planner::{ExprPlanner, PlannerResult, RawBinaryExpr};
 use datafusion::logical_expr::{Expr, ExprSchemable, LogicalPlan, lit};
 use datafusion::optimizer::AnalyzerRule;
 use datafusion::optimizer::analyzer::type_coercion::{TypeCoercion, TypeCoercionRewriter};
 use datafusion::sql::sqlparser::ast::{self, VisitMut, VisitorMut};
 
-use super::stages::{Correction, Optimizers, Part, Typing, rebuild};
+use super::stages::{Correction, Optimizers, Part, Typing, rebuild, visit};
 use super::{far_dates, inexact_literals, lossy_common_types};
 use crate::Error;
 use crate::plans::constants::value_of;
 use crate::plans::rewrite::{each_expression, in_place, scope};
+use datafusion::sql::parser::Statement;
 
 type List = &'static [Correction];
 
@@ -28,6 +30,14 @@ pub(super) fn correct_syntax(
     list: List,
 ) -> Result<(), Error> {
     tree.visit(&mut Visitor(state, list)).break_value().map_or(Ok(()), Err)
+}
+
+pub(super) fn correct_statement(
+    parsed: &mut Statement,
+    state: &SessionState,
+    list: List,
+) -> Result<(), Error> {
+    visit(parsed, &mut Visitor(state, list)).break_value().map_or(Ok(()), Err)
 }
 
 struct Visitor<'a>(&'a SessionState, List);
@@ -66,6 +76,30 @@ impl VisitorMut for Visitor<'_> {
 
     fn post_visit_statement(&mut self, own: &mut ast::Statement) -> ControlFlow<Error> {
         self.correct(Part::Statement(own))
+    }
+}
+
+/// DataFusion offers it each operator that it binds.
+pub(super) struct Binder(pub List);
+
+impl std::fmt::Debug for Binder {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str("corrected_operators")
+    }
+}
+
+impl ExprPlanner for Binder {
+    fn plan_binary_op(
+        &self,
+        mut operator: RawBinaryExpr,
+        schema: &DFSchema,
+    ) -> Result<PlannerResult<RawBinaryExpr>> {
+        for correction in self.0 {
+            if let Correction::Binding(correct) = correction {
+                correct(&mut operator, schema)?;
+            }
+        }
+        Ok(PlannerResult::Original(operator))
     }
 }
 

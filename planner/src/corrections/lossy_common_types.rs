@@ -96,6 +96,10 @@ pub(super) fn widen_inputs(mut node: LogicalPlan, config: &ConfigOptions) -> Res
         LogicalPlan::Join(join) => {
             let (of_left, of_right) = (join.left.schema(), join.right.schema());
             for (left, right) in &mut join.on {
+                super::dates_and_numbers::check(&[
+                    (left.clone(), left.get_type(of_left)?),
+                    (right.clone(), right.get_type(of_right)?),
+                ])?;
                 if let Some(common) = corrected(
                     &[left.get_type(of_left)?, right.get_type(of_right)?],
                     Meeting::Compared,

@@ -1,23 +1,30 @@
 //! The stages of a statement at which a correction can act.
 
+use std::ops::ControlFlow;
 use std::sync::Arc;
 
 use datafusion::common::DFSchema;
 use datafusion::config::ConfigOptions;
 use datafusion::error::Result as Planned;
 use datafusion::execution::{SessionState, SessionStateBuilder};
+use datafusion::logical_expr::planner::RawBinaryExpr;
 use datafusion::logical_expr::{Expr, LogicalPlan};
 use datafusion::optimizer::OptimizerRule;
 use datafusion::physical_optimizer::PhysicalOptimizerRule;
-use datafusion::sql::sqlparser::ast;
+use datafusion::sql::parser::{CopyToSource, CopyToStatement, Statement};
+use datafusion::sql::sqlparser::ast::{self, VisitMut, VisitorMut};
 
 use crate::Result;
 
 pub(super) enum Correction {
     /// Changes a part of the statement as it was parsed, after the parts within it.
     Syntax(fn(&mut Part, &SessionState) -> Result<()>),
-    /// Tells of a bound plan that stays as it is.
+    /// Changes the two operands of an operator while it is bound, so that all around it see its type.
+    Binding(fn(&mut RawBinaryExpr, &DFSchema) -> Planned<()>),
+    /// Tells of a bound plan that stays as it is, and that may mean something else than its writer does.
     Warning(fn(&LogicalPlan) -> Option<String>),
+    /// The same where the result may be wrong, so that an explanation of it is refused.
+    Doubt(fn(&LogicalPlan) -> Option<String>),
     /// Changes a bound plan, outside its explanations.
     Plan(fn(LogicalPlan, &SessionState) -> Result<LogicalPlan>),
     /// Changes a bound plan, and also each query that is explained.
@@ -37,6 +44,22 @@ pub(super) enum Part<'a> {
     Select(&'a mut ast::Select),
     Query(&'a mut ast::Query),
     Statement(&'a mut ast::Statement),
+}
+
+/// Takes `visitor` through the syntax trees of a statement of DataFusion's.
+pub(super) fn visit<V: VisitorMut>(
+    parsed: &mut Statement,
+    visitor: &mut V,
+) -> ControlFlow<V::Break> {
+    match parsed {
+        Statement::Statement(statement) => statement.visit(visitor),
+        Statement::Explain(explain) => visit(&mut explain.statement, visitor),
+        Statement::CreateExternalTable(table) => table.columns.visit(visitor),
+        Statement::CopyTo(CopyToStatement { source: CopyToSource::Query(query), .. }) => {
+            query.visit(visitor)
+        }
+        Statement::CopyTo(_) | Statement::Reset(_) => ControlFlow::Continue(()),
+    }
 }
 
 /// What is at hand while an expression is given its types.

@@ -149,9 +149,9 @@ pub(super) fn make_canonical(node: LogicalPlan) -> Result<LogicalPlan> {
 
 fn in_expression(mut expr: Expr, schema: &DFSchema) -> Result<Transformed<Expr>> {
     wrap(operands(&mut expr, Meeting::Compared), schema)?;
-    if let Some(call) = Call::of(&mut expr)
-        .filter(|call| call.is_distinct || matches!(call.name, "median" | "percentile_cont"))
-    {
+    if let Some(call) = Call::of(&mut expr).filter(|call| {
+        call.is_distinct || matches!(call.function.name(), "median" | "percentile_cont")
+    }) {
         wrap(call.arguments.first_mut(), schema)?;
     }
     match &mut expr {
@@ -176,10 +176,14 @@ fn in_expression(mut expr: Expr, schema: &DFSchema) -> Result<Transformed<Expr>>
 }
 
 fn extreme_by_rank(call: Call, schema: &DFSchema) -> Result<Option<WayBack>> {
-    let ("min" | "max", [argument]) = (call.name, &mut call.arguments[..]) else { return Ok(None) };
+    let ("min" | "max", [argument]) = (call.function.name(), &mut call.arguments[..]) else {
+        return Ok(None);
+    };
     if !is_float(&argument.get_type(schema)?) {
         return Ok(None);
     }
     in_place(argument, |own| Ok(TO_RANK.call([own])))?;
-    Ok(Some(|rank, to| Ok(datafusion::logical_expr::cast(FROM_RANK.call([rank]), to.clone()))))
+    Ok(Some(Box::new(|rank, to| {
+        Ok(datafusion::logical_expr::cast(FROM_RANK.call([rank]), to.clone()))
+    })))
 }

@@ -1,16 +1,24 @@
-//! Computing an aggregate in another type than its own.
+//! Computing an aggregate in another type than its own, or by another function.
+
+use std::sync::Arc;
 
 use datafusion::arrow::datatypes::DataType;
 use datafusion::common::DFSchema;
 use datafusion::error::Result;
-use datafusion::logical_expr::{Expr, LogicalPlan, Projection, WindowFunctionDefinition};
+use datafusion::logical_expr::expr::WindowFunction;
+use datafusion::logical_expr::{
+    AggregateUDF, Expr, LogicalPlan, Projection, SortExpr, WindowFunctionDefinition,
+};
 
 use super::rewrite::{in_place, scope};
 
 /// A call of an aggregate function, in a GROUP BY or over a window.
 pub(crate) struct Call<'a> {
-    pub name: &'a str,
+    pub function: &'a mut Arc<AggregateUDF>,
     pub arguments: &'a mut Vec<Expr>,
+    pub filter: Option<&'a Expr>,
+    /// The order among its arguments, or of `WITHIN GROUP`. A window has none.
+    pub order: Option<&'a mut Vec<SortExpr>>,
     pub is_distinct: bool,
     /// Whether rows also leave it, as a window moves on.
     pub slides: bool,
@@ -20,23 +28,29 @@ impl<'a> Call<'a> {
     pub fn of(expr: &'a mut Expr) -> Option<Self> {
         match expr {
             Expr::Alias(alias) => Self::of(&mut alias.expr),
-            Expr::AggregateFunction(own) => Some(Self {
-                name: own.func.name(),
-                arguments: &mut own.params.args,
-                is_distinct: own.params.distinct,
+            Expr::AggregateFunction(call) => Some(Self {
+                function: &mut call.func,
+                arguments: &mut call.params.args,
+                filter: call.params.filter.as_deref(),
+                order: Some(&mut call.params.order_by),
+                is_distinct: call.params.distinct,
                 slides: false,
             }),
-            Expr::WindowFunction(own)
-                if let WindowFunctionDefinition::AggregateUDF(_) = own.fun =>
-            {
-                let (is_distinct, slides) =
-                    (own.params.distinct, !own.params.window_frame.is_ever_expanding());
-                let own = &mut **own;
+            Expr::WindowFunction(call) => {
+                let WindowFunction {
+                    fun: WindowFunctionDefinition::AggregateUDF(function),
+                    params,
+                } = &mut **call
+                else {
+                    return None;
+                };
                 Some(Self {
-                    name: own.fun.name(),
-                    arguments: &mut own.params.args,
-                    is_distinct,
-                    slides,
+                    function,
+                    arguments: &mut params.args,
+                    filter: params.filter.as_deref(),
+                    order: None,
+                    is_distinct: params.distinct,
+                    slides: !params.window_frame.is_ever_expanding(),
                 })
             }
             _ => None,
@@ -45,9 +59,14 @@ impl<'a> Call<'a> {
 }
 
 /// Takes an aggregate's result back to the type that it had.
-pub(crate) type WayBack = fn(Expr, &DataType) -> Result<Expr>;
+pub(crate) type WayBack = Box<dyn FnOnce(Expr, &DataType) -> Result<Expr>>;
 
-/// `node` with the same columns, after `change` has replaced the arguments of some of its aggregates.
+/// The way back that is a cast.
+pub(crate) fn cast_back() -> WayBack {
+    Box::new(|result, to| Ok(datafusion::logical_expr::cast(result, to.clone())))
+}
+
+/// `node` with the same columns, after `change` has replaced some of its aggregates or their arguments.
 pub(crate) fn by_detour(
     mut node: LogicalPlan,
     change: impl Fn(Call, &DFSchema) -> Result<Option<WayBack>>,
@@ -55,7 +74,7 @@ pub(crate) fn by_detour(
     if !matches!(node, LogicalPlan::Aggregate(_) | LogicalPlan::Window(_)) {
         return Ok(node);
     }
-    let (inputs, schema) = (scope(&node)?, std::sync::Arc::clone(node.schema()));
+    let (inputs, schema) = (scope(&node)?, Arc::clone(node.schema()));
     let calls = match &mut node {
         LogicalPlan::Aggregate(own) => &mut own.aggr_expr,
         LogicalPlan::Window(own) => &mut own.window_expr,

@@ -1,13 +1,19 @@
 //! Scalar functions of our own. Plans call them, and no statement can name them.
 
+use std::fmt::Write;
+
 use datafusion::arrow::array::ArrayRef;
 use datafusion::arrow::datatypes::{DataType, Field, FieldRef};
+use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
 use datafusion::common::{ScalarValue, internal_err};
 use datafusion::error::Result;
 use datafusion::logical_expr::{
     ColumnarValue, Expr, ReturnFieldArgs, ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl, Signature,
     Volatility,
 };
+
+/// So many parts of its arguments show in the name of a call.
+const NAMED_PARTS: usize = 8;
 
 /// A function that takes its arguments in the types that they have.
 #[derive(Debug)]
@@ -83,10 +89,23 @@ impl ScalarUDFImpl for Udf {
         &self.1
     }
 
-    /// Every call stands under an alias. A name with the arguments in it would be written out again for
-    /// each call around it, whenever DataFusion asks for a type.
-    fn schema_name(&self, _: &[Expr]) -> Result<String> {
-        Ok(self.0.name.into())
+    /// DataFusion asks for this name whenever it asks for a type, so writing all arguments out would take
+    /// ever longer in a nest of calls. Their first parts tell the calls of one operator apart.
+    fn schema_name(&self, arguments: &[Expr]) -> Result<String> {
+        let (mut name, mut room) = (self.0.name.to_owned(), NAMED_PARTS);
+        for argument in arguments {
+            argument.apply(|part| {
+                match part {
+                    Expr::Column(_) | Expr::Literal(..) => write!(name, " {part}")?,
+                    Expr::BinaryExpr(binary) => write!(name, " {}", binary.op)?,
+                    Expr::ScalarFunction(call) => write!(name, " {}", call.name())?,
+                    _ => {}
+                }
+                room = room.saturating_sub(1);
+                Ok(if room == 0 { TreeNodeRecursion::Stop } else { TreeNodeRecursion::Continue })
+            })?;
+        }
+        Ok(name)
     }
 
     fn return_type(&self, _: &[DataType]) -> Result<DataType> {
@@ -99,6 +118,10 @@ impl ScalarUDFImpl for Udf {
     }
 
     fn invoke_with_args(&self, call: ScalarFunctionArgs) -> Result<ColumnarValue> {
+        // The optimiser tries a filter out on a column of untyped NULLs, and leaves it alone if that fails.
+        if call.args.iter().any(|argument| argument.data_type() == DataType::Null) {
+            return internal_err!("{} takes no untyped NULL", self.0.name);
+        }
         (self.0.body)(&call.args, call.return_type())
     }
 }

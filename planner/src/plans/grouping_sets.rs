@@ -18,7 +18,7 @@ use datafusion::logical_expr::{
     Aggregate, Expr, GroupingSet, LogicalPlan, LogicalPlanBuilder, cast, ident, lit, when,
 };
 
-use super::build::{columns, select_like};
+use super::build::select_like;
 use super::inspect::{call, has_grouping_sets};
 use crate::{Result, opaque};
 
@@ -57,17 +57,30 @@ fn with_bits(mut call: AggregateFunction, keys: &[&Expr]) -> Result<AggregateFun
     Ok(call)
 }
 
+fn is_grouping(aggregate: &Expr) -> bool {
+    call(aggregate).is_ok_and(|call| call.func.name() == "grouping")
+}
+
+/// The columns of `node`, with those that are calls of `GROUPING` computed from its keys.
+pub(crate) fn columns_from_keys(node: &Aggregate) -> Result<Vec<Expr>> {
+    let keys = grouping_set_to_exprlist(&node.group_expr)?;
+    let mut exprs: Vec<Expr> = node.schema.iter().map(Expr::from).collect();
+    let (first, id) = (
+        exprs.len() - node.aggr_expr.len(),
+        has_grouping_sets(node).then(|| exprs[keys.len()].clone()),
+    );
+    for (at, aggregate) in node.aggr_expr.iter().enumerate().filter(|call| is_grouping(call.1)) {
+        exprs[first + at] = grouping(&with_bits(call(aggregate)?, &keys)?.params.args, id.as_ref());
+    }
+    Ok(exprs)
+}
+
 /// If `plan` has grouping sets and calls `GROUPING`, one that computes those calls from the id.
 /// DataFusion would do so too, but drop the id.
 pub(crate) fn keeping_id(plan: &LogicalPlan) -> Option<Result<LogicalPlan>> {
-    let is_grouping = |own: &Expr| call(own).is_ok_and(|own| own.func.name() == "grouping");
     let LogicalPlan::Aggregate(node) = plan else { return None };
     (has_grouping_sets(node) && node.aggr_expr.iter().any(is_grouping)).then(|| {
-        let (keys, mut exprs) = (grouping_set_to_exprlist(&node.group_expr)?, columns(plan));
-        for (at, own) in node.aggr_expr.iter().enumerate().filter(|own| is_grouping(own.1)) {
-            exprs[keys.len() + 1 + at] =
-                grouping(&with_bits(call(own)?, &keys)?.params.args, Some(&exprs[keys.len()]));
-        }
+        let exprs = columns_from_keys(node)?;
         let others = node.aggr_expr.iter().filter(|own| !is_grouping(own)).cloned().collect();
         let rows = Aggregate::try_new(node.input.clone(), node.group_expr.clone(), others)?;
         select_like(LogicalPlan::Aggregate(rows), exprs, &node.schema)

@@ -22,12 +22,14 @@ pub type Numbered<'a> = &'a dyn Fn(&TableScan) -> Option<Arc<dyn TableSource>>;
 
 pub(crate) struct Identities<'a> {
     numbered: Numbered<'a>,
+    /// The new columns are called this and a number. A plan may pass through two of these, each with its own prefix.
+    prefix: &'static str,
     names: Cell<usize>,
 }
 
 impl<'a> Identities<'a> {
-    pub fn new(numbered: Numbered<'a>) -> Self {
-        Self { numbered, names: Cell::new(0) }
+    pub fn new(numbered: Numbered<'a>, prefix: &'static str) -> Self {
+        Self { numbered, prefix, names: Cell::new(0) }
     }
 
     /// `rows` with the columns of `like`, which `own` has in the same order, and then `more`.
@@ -44,7 +46,7 @@ impl<'a> Identities<'a> {
         });
         let is_taken = |name: &String| like.schema().has_column_with_unqualified_name(name);
         let mut names = std::iter::repeat_with(|| {
-            format!("__tie_{}", self.names.replace(self.names.get() + 1))
+            format!("{}{}", self.prefix, self.names.replace(self.names.get() + 1))
         });
         let more = more
             .into_iter()

@@ -1,6 +1,7 @@
 //! What a plan tells of its numbers.
 
 use datafusion::arrow::datatypes::DataType;
+use datafusion::arrow::datatypes::TimeUnit;
 use datafusion::logical_expr::{Expr, lit};
 
 /// The value of a numeric literal.
@@ -57,5 +58,17 @@ pub(crate) fn value_type(data_type: &DataType) -> &DataType {
         DataType::Dictionary(_, values) => values,
         DataType::RunEndEncoded(_, values) => values.data_type(),
         other => other,
+    }
+}
+
+pub(crate) const NANOSECONDS_A_DAY: i64 = 86_400_000_000_000;
+
+/// How many of a unit make a second.
+pub fn per_second(unit: TimeUnit) -> i64 {
+    match unit {
+        TimeUnit::Second => 1,
+        TimeUnit::Millisecond => 1_000,
+        TimeUnit::Microsecond => 1_000_000,
+        TimeUnit::Nanosecond => 1_000_000_000,
     }
 }

@@ -10,15 +10,16 @@
 //! ```
 
 mod derived;
+mod remainders;
 mod ties;
 
 use std::sync::Arc;
 
-use datafusion::arrow::datatypes::FieldRef;
+use datafusion::arrow::datatypes::{DataType, FieldRef};
 use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
 use datafusion::common::{ScalarValue, plan_err};
 use datafusion::logical_expr::{
-    Aggregate, Distinct, Expr, Limit, LogicalPlan, LogicalPlanBuilder, SortExpr, lit,
+    Aggregate, Distinct, Expr, Limit, LogicalPlan, LogicalPlanBuilder, SortExpr, cast, lit,
 };
 use shapql_sql::{Explain, Game, Kind, suggestion};
 
@@ -26,6 +27,7 @@ use crate::plans::build::{columns, select};
 use crate::plans::grouping_sets;
 use crate::plans::identity::Identities;
 use crate::plans::inspect::has_grouping_sets;
+use crate::plans::numbers::per_second;
 use crate::{Result, refuse};
 use derived::is_derived;
 
@@ -48,6 +50,8 @@ pub(crate) struct Question {
     pub aggregate: Option<(Aggregate, Expr)>,
     /// Whether the outermost HAVING only chooses among the answers.
     pub leaves_out_having: bool,
+    /// What the reader should know of the game that was chosen.
+    pub warning: Option<String>,
     /// If the keys are groups: those, and the query's expressions over them and the aggregates.
     grouped: Option<[Vec<Expr>; 2]>,
 }
@@ -97,6 +101,7 @@ impl Question {
         let column = question.choose_column(explain, &derived)?;
         let of_group = column.is_some() || explain.game == Some(Game::Exists);
         question.value = column.filter(|_| explain.kind != Kind::Lineage);
+        question.warning = question.surprise(explain, &derived);
         if explain.baseline.is_some() && question.value.is_none() {
             return refuse(
                 "BASELINE applies to a value, and this game is about the presence of an answer",
@@ -112,9 +117,11 @@ impl Question {
                     question.add_keys(core.clone(), columns(&core), Vec::new())?;
                 }
                 let all = columns(&question.core);
-                let asked =
-                    question.keys.iter().chain(question.value.map(|at| &question.visible[at]));
-                question.game = select(question.core.clone(), asked.map(|&at| all[at].clone()))?;
+                let value = question
+                    .value
+                    .map(|at| question.as_number(all[question.visible[at]].clone(), at));
+                let keys = question.keys.iter().map(|&at| all[at].clone());
+                question.game = select(question.core.clone(), keys.chain(value))?;
             }
         }
         Ok(question)
@@ -164,14 +171,57 @@ impl Question {
             game,
             aggregate: None,
             leaves_out_having: false,
+            warning: None,
             grouped: None,
         })
     }
 
+    /// The expression of a visible column as the number that is shared out. A duration counts in seconds.
+    fn as_number(&self, value: Expr, column: usize) -> Expr {
+        match self.fields[column].data_type() {
+            DataType::Duration(unit) => {
+                cast(cast(value, DataType::Int64), DataType::Float64)
+                    / lit(per_second(*unit) as f64)
+            }
+            _ => value,
+        }
+    }
+
+    /// A warning where the values are in a unit that the query does not show, or are not about its aggregate.
+    fn surprise(&self, explain: &Explain, derived: &[bool]) -> Option<String> {
+        if let Some(field) = self.value.map(|at| &self.fields[at]) {
+            let is_duration = matches!(field.data_type(), DataType::Duration(_));
+            return is_duration
+                .then(|| format!("`{}` is a duration, and is explained in seconds", field.name()));
+        }
+        let is_an_amount = |&at: &usize| derived[at] && self.fields[at].data_type().is_temporal();
+        let at = (0..derived.len())
+            .find(is_an_amount)
+            .filter(|_| explain.game.is_none() && explain.kind != Kind::Lineage)?;
+        Some(format!(
+            "`{}` is no number, so the presence of each answer with just that value is explained; \
+             to share it out, select a number such as EXTRACT(EPOCH FROM …)",
+            self.fields[at].name()
+        ))
+    }
+
+    /// If the value is a division of integers: a plan with a row for each remainder that it drops.
+    pub fn remainders(&self) -> Option<Result<LogicalPlan>> {
+        remainders::dropped(&self.core, self.visible[self.value?])
+    }
+
     fn choose_column(&self, explain: &Explain, derived: &[bool]) -> Result<Option<usize>> {
-        let is_value = |&at: &usize| derived[at] && self.fields[at].data_type().is_numeric();
+        let is_number = |&at: &usize| derived[at] && self.fields[at].data_type().is_numeric();
+        let is_value = |&at: &usize| {
+            is_number(&at)
+                || derived[at] && matches!(self.fields[at].data_type(), DataType::Duration(_))
+        };
         let name = match &explain.game {
-            None => return Ok((0..derived.len()).find(is_value)),
+            None => {
+                return Ok((0..derived.len())
+                    .find(is_number)
+                    .or_else(|| (0..derived.len()).find(is_value)));
+            }
             Some(Game::Exists) => return Ok(None),
             Some(Game::Column(name)) => name,
         };
@@ -216,11 +266,23 @@ impl Question {
     fn ask_of_groups(&mut self, grouping: &Grouping, column: Option<usize>) -> Result<()> {
         let (node, groups) = (grouping.node, grouping.groups()?);
         self.add_keys(grouping.having.clone(), grouping.exprs.to_vec(), groups.clone())?;
-        self.grouped = Some([groups.clone(), grouping.exprs.to_vec()]);
+        let from_keys =
+            grouping_sets::columns_from_keys(node).unwrap_or_else(|_| columns(grouping.having));
+        let over_keys = |expr: &Expr| {
+            let computed = expr.clone().transform_up(|part| {
+                let at =
+                    part.try_as_col().and_then(|column| node.schema.maybe_index_of_column(column));
+                Ok(at.map_or(Transformed::no(part), |at| Transformed::yes(from_keys[at].clone())))
+            });
+            computed.data()
+        };
+        self.grouped =
+            Some([groups.clone(), grouping.exprs.iter().map(over_keys).collect::<Result<_, _>>()?]);
         let mut asked = if groups.is_empty() { vec![lit(true)] } else { groups };
         let aggregate = LogicalPlan::Aggregate(node.clone());
         self.game = if let Some(value) = self.value {
-            let value = grouping.exprs[self.visible[value]].clone().unalias();
+            let value =
+                self.as_number(grouping.exprs[self.visible[value]].clone().unalias(), value);
             asked.push(value.clone());
             self.aggregate = grouping_sets::plain(node).ok().map(|plain| (plain, value));
             self.leaves_out_having = matches!(grouping.having, LogicalPlan::Filter(_));

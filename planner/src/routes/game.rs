@@ -120,9 +120,13 @@ impl<'a> Game<'a> {
     }
 
     pub fn answers_in(&self, state: Option<State>) -> Result<LogicalPlan> {
-        let core = &self.question.core;
-        let chosen = state.map(|own| self.flattener.players.in_state(core, own)).transpose()?;
-        self.question.answers(runnable(chosen.as_ref().unwrap_or(core))?, false)
+        self.question.answers(self.runnable_in(&self.question.core, state)?, false)
+    }
+
+    /// A plan over the query's tables, as they are or in one state of a change.
+    pub fn runnable_in(&self, plan: &LogicalPlan, state: Option<State>) -> Result<LogicalPlan> {
+        let chosen = state.map(|state| self.flattener.players.in_state(plan, state)).transpose()?;
+        runnable(chosen.as_ref().unwrap_or(plan))
     }
 
     /// The answers of a positive game, from the heads of its rules where those are enough.

@@ -75,6 +75,10 @@ pub struct Plan {
     pub is_sum: bool,
     /// Whether it is an average, or has an aggregate as a divisor.
     pub is_rate: bool,
+    /// What the reader should know of the game that was chosen.
+    pub warning: Option<String>,
+    /// If the value is a division of integers: plans that have a row where it drops a remainder.
+    pub remainders: Vec<LogicalPlan>,
 }
 
 /// What the engine needs to run each route.
@@ -120,7 +124,7 @@ fn question(
 ) -> Result<Question> {
     check_explainable(&query)?;
     let query = corrections::explained(query, config)?;
-    Question::new(&query, explain, &Identities::new(tables.numbered))
+    Question::new(&query, explain, &Identities::new(tables.numbered, "__tie_"))
 }
 
 /// The parts of a query, if it is an aggregate over plain joins.
@@ -161,6 +165,17 @@ pub fn plan(
     let recursions = recursions.into_iter().flatten().map(|own| Recursion::new(own, tables.tables));
     let before = explain.is_change().then(|| game.answers_in(Some(State::Before))).transpose()?;
 
+    let states = if explain.is_change() {
+        vec![Some(State::After), Some(State::Before)]
+    } else {
+        vec![None]
+    };
+    let remainders = match question.remainders().transpose()? {
+        Some(rows) => {
+            states.into_iter().map(|state| game.runnable_in(&rows, state)).collect::<Result<_>>()?
+        }
+        None => Vec::new(),
+    };
     let Description { query, hierarchical, self_join_free, witness, stretched } = game.description;
     let properties = vec![
         ("query", Some(query)),
@@ -179,6 +194,8 @@ pub fn plan(
         is_sum,
         is_rate,
         answers,
+        remainders,
+        warning: question.warning.clone(),
         before,
         recursions: recursions.collect::<Result<_>>()?,
         possible,

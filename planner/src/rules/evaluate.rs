@@ -19,6 +19,7 @@ use datafusion::logical_expr::{Expr, JoinType, LogicalPlan, LogicalPlanBuilder, 
 use super::program::{Meaning, Program, Rule};
 use super::to_plan::{keys, possible_rows};
 use crate::plans::build::{columns, product, same, select, select_as, union};
+use crate::plans::constants::value_of;
 use crate::plans::function::{Function, on_columns};
 use crate::{Result, opaque};
 
@@ -68,8 +69,21 @@ fn attach(
             Meaning::Aggregate { ascends: Some(_), .. } => return opaque("an ordered aggregate"),
             Meaning::Aggregate { function, distinct, arguments, .. } => {
                 let filter = Some(Box::new(head[arguments.end].clone()));
-                let (function, arguments) =
-                    (Arc::clone(function), head[arguments.clone()].to_vec());
+                // Some arguments, such as a delimiter, must be seen to be constants.
+                let argument = |at: usize| match block.rules.first().map(|rule| &rule.head[at]) {
+                    Some(first)
+                        if value_of(first).is_some()
+                            && block.rules.iter().all(|rule| rule.head[at] == *first) =>
+                    {
+                        first.clone()
+                    }
+                    _ => head[at].clone(),
+                };
+                let later = (arguments.start + 1..arguments.end).map(argument);
+                let (function, arguments) = (
+                    Arc::clone(function),
+                    head[arguments.clone()].iter().take(1).cloned().chain(later).collect(),
+                );
                 let of_nothing = function.default_value(&program.data_type(&ident(name))?)?;
                 let call = AggregateFunction::new_udf(
                     function,

@@ -26,6 +26,38 @@ pub fn player_name(value: Expr, data_type: &DataType) -> Expr {
     }
 }
 
+/// The name of an integer or a decimal among players that are doubles: that of the double which it is, if any.
+pub fn name_beside_doubles(value: Expr) -> Expr {
+    NAME_BESIDE_DOUBLES.call([value])
+}
+
+pub(crate) static NAME_BESIDE_DOUBLES: Function = Function {
+    name: "name_beside_doubles",
+    returns: |_| DataType::Utf8,
+    body: |arguments, _| {
+        on_columns(arguments, |values| {
+            let (exact, doubles) = (
+                cast(&values[0], &DataType::Utf8)?,
+                names(&cast(&values[0], &DataType::Float64)?)?,
+            );
+            let name = |(exact, double): (Option<&str>, Option<&str>)| {
+                let exact = exact?;
+                let short = if exact.contains('.') {
+                    exact.trim_end_matches('0').trim_end_matches('.')
+                } else {
+                    exact
+                };
+                Some(
+                    if double?.parse::<f64>().ok()?.to_string() == short { double? } else { exact }
+                        .to_owned(),
+                )
+            };
+            let both = exact.as_string::<i32>().iter().zip(doubles.as_string::<i32>());
+            Ok(Arc::new(StringArray::from_iter(both.map(name))))
+        })
+    },
+};
+
 /// The name of the player that several names stand for together, of which any may be NULL.
 pub fn combined_name(names: Vec<Expr>) -> Expr {
     COMBINED_NAME.call(names)

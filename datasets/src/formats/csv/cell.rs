@@ -18,6 +18,7 @@ pub(super) const DATE: Readings = 1 << 6;
 pub(super) const TIMESTAMP: Readings = 1 << 9;
 pub(super) const BOOLEAN: Readings = 1 << 12;
 pub(super) const TIME: Readings = 1 << 13;
+pub(super) const DURATION: Readings = 1 << 14;
 pub(super) const NUMBER: Readings = 3 * (INTEGER | DOUBLE);
 
 /// A set of what else a field shows.
@@ -34,8 +35,10 @@ pub(super) const LONG: Traits = 1 << 3;
 pub(super) const FLOAT: Traits = 1 << 4;
 /// Its places end in a zero, and not all are zeros.
 pub(super) const PADDED: Traits = 1 << 5;
-/// It is a number other than 0, without a unit.
+/// It is a number other than 0 without a unit, or a date and time without a zone.
 pub(super) const BARE: Traits = 1 << 6;
+/// It is a date and time with an offset or a zone.
+pub(super) const ZONED: Traits = 1 << 7;
 /// From this bit on, one says how many places it has.
 pub(super) const PLACES: u32 = 8;
 
@@ -79,8 +82,11 @@ impl<'a> Cell<'a> {
         let mut cell = Self::default();
         if spellings::truth(text.as_bytes()).is_some() {
             return Self { readings: BOOLEAN, ..cell };
-        } else if spellings::time(text).is_some() {
-            return Self { readings: TIME, traits: RESPELLED, ..cell };
+        }
+        let clocks = spellings::time(text).map_or(0, |_| TIME)
+            | spellings::duration(text).map_or(0, |_| DURATION);
+        if clocks != 0 {
+            return Self { readings: clocks, traits: RESPELLED, ..cell };
         }
         let times = Order::ALL.map(|order| spellings::timestamp(text, order));
         if let Some((first, is_short)) = times.into_iter().flatten().next() {
@@ -91,6 +97,9 @@ impl<'a> Cell<'a> {
             let is_telling = times[0] != times[1] || times[2].is_some_and(|own| own.0 != first);
             cell.traits =
                 if is_telling { TELLING } else { 0 } | if is_short { RESPELLED } else { 0 };
+            if text.contains(':') {
+                cell.traits |= if spellings::split_zone(text).1.is_empty() { BARE } else { ZONED };
+            }
             return cell;
         }
         let numbers = [false, true].map(|comma| spellings::number(text, comma));

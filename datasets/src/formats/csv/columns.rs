@@ -7,8 +7,8 @@ use datafusion::arrow::array::{
 };
 use datafusion::arrow::compute::kernels::cast_utils::parse_decimal;
 use datafusion::arrow::datatypes::{
-    ArrowPrimitiveType, Date32Type, Decimal128Type, Float64Type, Int64Type, Time64MicrosecondType,
-    TimestampMicrosecondType,
+    ArrowPrimitiveType, Date32Type, Decimal128Type, DurationMicrosecondType, Float64Type,
+    Int64Type, Time64MicrosecondType, TimestampMicrosecondType,
 };
 use datafusion::error::Result;
 
@@ -63,9 +63,16 @@ pub(super) fn of_texts<'a>(texts: impl Iterator<Item = Option<&'a [u8]>>, kind: 
         Kind::Date(order) => primitives::<Date32Type>(texts, |own| {
             spellings::iso_date(own).or_else(|| Some(spellings::date(text(own)?, order)?.0))
         }),
-        Kind::Timestamp(order) => primitives::<TimestampMicrosecondType>(texts, |own| {
-            Some(spellings::timestamp(text(own)?, order)?.0)
-        }),
+        Kind::Timestamp(order) | Kind::Instant(order) => {
+            let times = texts.map(|cell| Some(spellings::timestamp(text(cell?)?, order)?.0));
+            Arc::new(
+                PrimitiveArray::<TimestampMicrosecondType>::from_iter(times)
+                    .with_data_type(kind.data_type()),
+            )
+        }
+        Kind::Duration => {
+            primitives::<DurationMicrosecondType>(texts, |cell| spellings::duration(text(cell)?))
+        }
         Kind::Time => primitives::<Time64MicrosecondType>(texts, |own| spellings::time(text(own)?)),
         Kind::Text => Arc::new(StringArray::from_iter(texts.map(|own| text(own?)))),
     }

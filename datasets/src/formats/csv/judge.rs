@@ -3,20 +3,20 @@
 use datafusion::arrow::util::display::array_value_to_string;
 
 use super::cell::{
-    BOOLEAN, CODE, DATE, DOUBLE, FLOAT, INTEGER, LONG, NUMBER, PADDED, PLACES, RESPELLED, Readings,
-    TELLING, TIME, TIMESTAMP,
+    BARE, BOOLEAN, CODE, DATE, DOUBLE, DURATION, FLOAT, INTEGER, LONG, NUMBER, PADDED, PLACES,
+    RESPELLED, Readings, TELLING, TIME, TIMESTAMP, ZONED,
 };
 use super::evidence::{Evidence, Example};
 use super::kind::{Choice, Kind};
 use super::spellings::Order;
 use super::{CsvOptions, columns};
-use crate::files::Parts;
-use crate::notes::{Note, Weight, part_name, quoted};
+use crate::notes::{Note, Weight, quoted};
 
 /// What the columns of one table are judged with.
 pub(super) struct Judge<'a> {
     pub all: &'a [Evidence],
-    pub parts: &'a Parts,
+    /// What a note calls each file.
+    pub parts: &'a [Option<String>],
     pub delimiter: u8,
     pub options: &'a CsvOptions,
 }
@@ -52,7 +52,7 @@ impl Judge<'_> {
         text: impl Fn(String) -> String,
     ) -> Note {
         let note = weight.on(name, text(format!("row {} has {}", cell.row, quoted(&cell.text))));
-        Note { part: part_name(&self.parts.all[cell.part].path, &self.parts.origin), ..note }
+        Note { part: self.parts[cell.part].clone(), ..note }
     }
 
     /// `twins` finds two spellings of one number.
@@ -85,6 +85,14 @@ impl Judge<'_> {
         }
         let text = "words such as NA were read as NULL (CSV option null=…)";
         notes.extend(column.has_placeholder.then(|| Weight::Guess.on(name, text)));
+        if kind == Kind::Duration {
+            return (kind, Choice::ByDefault);
+        } else if matches!(kind, Kind::Instant(_)) && column.traits & BARE != 0 {
+            notes.push(Weight::Doubt.on(
+                name,
+                "only some times have an offset, and the others were taken to be in UTC",
+            ));
+        }
         let is_number = column.readings() & NUMBER != 0;
         let code = column.example(CODE).map(|own| format!("{} may be a code", quoted(&own.text)));
         let twins =
@@ -166,6 +174,7 @@ impl Judge<'_> {
         let (narrow, wide, given) = match is_number {
             _ if readings & BOOLEAN != 0 => return Ok(Kind::Boolean),
             _ if readings & TIME != 0 => return Ok(Kind::Time),
+            _ if readings & DURATION != 0 => return Ok(Kind::Duration),
             true => (INTEGER, DOUBLE, options.decimal_comma.map(usize::from)),
             false => (DATE, TIMESTAMP, options.order.map(|own| own as usize)),
         };
@@ -216,6 +225,9 @@ impl Judge<'_> {
             }
             (true, left) if left & wide != 0 => Kind::Double(shift == 1),
             (false, left) if left & narrow != 0 => Kind::Date(Order::ALL[shift]),
+            (false, left) if left & wide != 0 && column.traits & ZONED != 0 => {
+                Kind::Instant(Order::ALL[shift])
+            }
             (false, left) if left & wide != 0 => Kind::Timestamp(Order::ALL[shift]),
             _ => {
                 return Err(format!(

@@ -14,7 +14,10 @@ pub(super) enum Kind {
     Decimal(bool, i8),
     Date(Order),
     Timestamp(Order),
+    /// A timestamp with an offset, which is kept in UTC.
+    Instant(Order),
     Time,
+    Duration,
     Text,
 }
 
@@ -28,6 +31,8 @@ impl Kind {
             Self::Date(_) => DataType::Date32,
             Self::Timestamp(_) => DataType::Timestamp(TimeUnit::Microsecond, None),
             Self::Time => DataType::Time64(TimeUnit::Microsecond),
+            Self::Instant(_) => DataType::Timestamp(TimeUnit::Microsecond, Some("UTC".into())),
+            Self::Duration => DataType::Duration(TimeUnit::Microsecond),
             Self::Text => DataType::Utf8,
         }
     }

@@ -3,7 +3,9 @@
 //! A file's header and delimiter are found (`layout`), and one pass (`survey`) cuts it into chunks of
 //! whole rows, and gathers from each `cell` the `evidence` by which to `judge` its column's `kind`. Scans
 //! then read the chunks in parallel (`table`). Every guess is noted, and has an option (`options`).
+//! Two versions of a table are judged `alike`, and so are the `texts` of another format.
 
+mod alike;
 mod cell;
 mod columns;
 mod evidence;
@@ -16,9 +18,10 @@ mod records;
 mod spellings;
 mod survey;
 mod table;
+mod texts;
 mod written;
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashMap;
 use std::io;
 use std::sync::Arc;
 
@@ -26,10 +29,12 @@ use datafusion::arrow::array::AsArray;
 use datafusion::arrow::datatypes::{Field, Schema};
 use datafusion::error::Result;
 
+pub use alike::{Alike, read_alike};
 pub use options::CsvOptions;
 pub use pieces::Piece;
 pub(crate) use spellings::is_placeholder;
 pub(crate) use table::CsvTable;
+pub(crate) use texts::Texts;
 pub use written::{Reading, as_written, respelled, typed};
 
 use super::Selection;
@@ -37,7 +42,8 @@ use super::union::Union;
 use crate::file_error;
 use crate::files::remote::is_remote;
 use crate::files::{Format, Part, Parts, Source, delimiter};
-use crate::notes::{Note, Weight, part_name};
+use crate::notes::{Note, Weight, distinct_names, part_name};
+use alike::Findings;
 use evidence::Evidence;
 use judge::Judge;
 use kind::{Choice, Kind};
@@ -112,27 +118,14 @@ impl Surveyed {
         {
             names.pop();
         }
-        let (given, mut seen): (HashSet<_>, _) = (names.iter().cloned().collect(), HashSet::new());
-        for (at, name) in names.iter_mut().enumerate() {
-            let wanted = if name.is_empty() { format!("column_{}", at + 1) } else { name.clone() };
-            let mut others = (1..).map(|count| format!("{wanted}_{count}"));
-            *name = match seen.contains(&wanted) {
-                true => others
-                    .find(|own| !given.contains(own) && !seen.contains(own))
-                    .unwrap_or_default(),
-                false => wanted.clone(),
-            };
-            seen.insert(name.clone());
-            if *name != wanted {
-                self.notes.push(
-                    Weight::Guess.on(
-                        &wanted,
-                        format!("the header has it again, and that column is `{name}`"),
-                    ),
-                );
-            }
-        }
-        names
+        let named = |(at, name): (usize, String)| {
+            if name.is_empty() { format!("column_{}", at + 1) } else { name }
+        };
+        distinct_names(
+            names.into_iter().enumerate().map(named).collect(),
+            Weight::Guess,
+            &mut self.notes,
+        )
     }
 }
 
@@ -209,13 +202,16 @@ pub(crate) fn open(
         kinds: kinds.clone().into(),
         choices: Arc::default(),
         typed: None,
+        findings: None,
         nulls: options.nulls.clone().map(Arc::from),
         partitions: union.partitions.clone().into(),
         chunks: chunks.into(),
         is_private: parts.format == Format::Workbook
             || parts.all.iter().any(|own| own.copy.is_some() && !is_remote(&own.path)),
     };
-    let judge = Judge { all: &columns, parts, delimiter, options };
+    let part_names: Vec<_> =
+        parts.all.iter().map(|part| part_name(&part.path, &parts.origin)).collect();
+    let judge = Judge { all: &columns, parts: &part_names, delimiter, options };
     for (at, (name, column)) in union.names.iter().zip(&columns).enumerate() {
         let (kind, mut choice) = judge.column(name, column, || twins(&texts, at), notes);
         // Digits that a sheet has as text may well be codes.
@@ -228,7 +224,19 @@ pub(crate) fn open(
         kinds[at] = if choice == Choice::ByDefault { Kind::Text } else { kind };
         choices.extend((choice != Choice::Never).then_some((at, kind, choice)));
     }
-    Ok(CsvTable { schema: schema(&kinds), kinds: kinds.into(), choices: choices.into(), ..texts })
+    let findings = Findings {
+        origin: crate::shown(&parts.origin),
+        columns,
+        delimiter,
+        options: options.clone(),
+    };
+    Ok(CsvTable {
+        schema: schema(&kinds),
+        kinds: kinds.into(),
+        choices: choices.into(),
+        findings: Some(findings.into()),
+        ..texts
+    })
 }
 
 /// Two cells of a column that differ only in the zeros after their last place, as `1.1` and `1.10` do.

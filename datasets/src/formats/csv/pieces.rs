@@ -127,6 +127,7 @@ impl Piece {
             kinds: self.kinds.into(),
             choices: Arc::default(),
             typed: None,
+            findings: None,
             is_private: false,
             nulls: self.nulls.map(Arc::from),
             partitions: self.constants.into_iter().map(partition).collect(),

@@ -220,7 +220,49 @@ fn clock(text: &str) -> Option<i64> {
         .map(|nanos| nanos / 1000)
 }
 
-/// As [`date`], in microseconds and perhaps with a time. An offset is converted to UTC.
+/// The microseconds of hours, minutes and seconds, as in `120:30:00`.
+pub(super) fn duration(text: &str) -> Option<i64> {
+    let unsigned = text.strip_prefix('-');
+    let (hours, rest) = unsigned.unwrap_or(text).split_once(':')?;
+    (hours.bytes().all(|digit| digit.is_ascii_digit())
+        && rest.as_bytes().get(2) == Some(&b':')
+        && !rest.contains(' '))
+    .then_some(())?;
+    let length = i64::from(hours.parse::<u32>().ok()?)
+        .checked_mul(3_600_000_000)?
+        .checked_add(clock(&format!("00:{rest}"))?)?;
+    Some(if unsigned.is_some() { -length } else { length })
+}
+
+/// A timestamp up to the end of its time of day, and the offset or the zone's name that follows.
+pub(super) fn split_zone(text: &str) -> (&str, &str) {
+    let Some(colon) = text.find(':') else { return (text, "") };
+    let rest = text[colon..]
+        .trim_start_matches(|mark: char| mark.is_ascii_digit() || ":. ".contains(mark));
+    let is_half = rest
+        .get(..2)
+        .is_some_and(|half| half.eq_ignore_ascii_case("am") || half.eq_ignore_ascii_case("pm"))
+        && !rest.contains('/');
+    let zone = rest[if is_half { 2 } else { 0 }..].trim_start();
+    (text[..text.len() - zone.len()].trim_end(), zone)
+}
+
+/// How many microseconds `Z`, `+02`, `-0530` or `GMT+02:00` is ahead of UTC.
+fn offset(zone: &str) -> Option<i64> {
+    let signed =
+        ["Z", "UTC", "GMT"].iter().find_map(|name| zone.strip_prefix(name)).unwrap_or(zone);
+    let Some((sign, digits)) = signed.split_at_checked(1) else { return Some(0) };
+    let digits = digits.replacen(':', "", 1);
+    (matches!(sign, "+" | "-")
+        && matches!(digits.len(), 2 | 4)
+        && digits.bytes().all(|digit| digit.is_ascii_digit()))
+    .then_some(())?;
+    let length = clock(&format!("{}:{:0>2}", &digits[..2], &digits[2..]))?;
+    Some(if sign == "-" { -length } else { length })
+}
+
+/// As [`date`], in microseconds and perhaps with a time. An offset is converted to UTC. The flag is also
+/// set for an offset that is not written as in RFC 3339.
 pub(super) fn timestamp(text: &str, order: Order) -> Option<(i64, bool)> {
     if text.contains(':')
         && order != Order::Year
@@ -230,6 +272,7 @@ pub(super) fn timestamp(text: &str, order: Order) -> Option<(i64, bool)> {
         return (moment.timestamp_subsec_nanos() % 1000 == 0)
             .then(|| (moment.timestamp_micros(), false));
     }
+    let (text, zone) = split_zone(text);
     let (day, since_midnight) = match text.find(':') {
         None => (text, 0),
         Some(colon) => {
@@ -238,5 +281,8 @@ pub(super) fn timestamp(text: &str, order: Order) -> Option<(i64, bool)> {
         }
     };
     let (days, is_short) = date(day, order)?;
-    Some((i64::from(days) * MICROSECONDS_A_DAY + since_midnight, is_short))
+    Some((
+        i64::from(days) * MICROSECONDS_A_DAY + since_midnight - offset(zone)?,
+        is_short || !zone.is_empty(),
+    ))
 }

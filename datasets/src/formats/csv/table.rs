@@ -55,6 +55,7 @@ pub(crate) struct CsvTable {
     pub(super) choices: Arc<[(usize, Kind, Choice)]>,
     /// The table that this one is, but for having those as text.
     pub(super) typed: Option<Arc<dyn TableProvider>>,
+    pub(super) findings: Option<Arc<super::Findings>>,
     pub(super) nulls: Option<Arc<[String]>>,
     pub(super) partitions: Arc<[Partition]>,
     pub(super) chunks: Arc<[Chunk]>,

@@ -23,14 +23,34 @@ use crate::notes::quoted;
 /// The way from a column's cells to its values.
 #[derive(Debug, Clone, Copy)]
 pub struct Reading {
-    kind: Kind,
+    pub(super) kind: Kind,
     /// Whether the cells are more likely codes than numbers.
     pub prefers_text: bool,
     /// Whether the column has no value at all.
     pub is_empty: bool,
+    /// Whether the cells are times that a cast reads, and that sort as they are.
+    pub works_as_text: bool,
 }
 
 impl Reading {
+    pub(super) fn new(kind: Kind, choice: Choice) -> Self {
+        Self {
+            kind,
+            prefers_text: choice == Choice::ByDefault,
+            is_empty: choice == Choice::Empty,
+            works_as_text: false,
+        }
+    }
+
+    /// The same cells as timestamps.
+    pub fn as_times(self) -> Self {
+        Self { kind: Kind::Timestamp(Order::Month), ..self }
+    }
+
+    /// Whether its numbers have a decimal comma.
+    pub fn has_comma(self) -> bool {
+        matches!(self.kind, Kind::Integer(true) | Kind::Double(true) | Kind::Decimal(true, _))
+    }
     /// The reading whose function has this name.
     pub fn named(name: &str) -> Option<Self> {
         name.starts_with("read_").then_some(())?;
@@ -39,12 +59,13 @@ impl Reading {
                 .map(move |places| Kind::Decimal(comma, places))
                 .chain([Kind::Integer(comma), Kind::Double(comma)])
         });
-        let dates = Order::ALL.into_iter().flat_map(|own| [Kind::Date(own), Kind::Timestamp(own)]);
-        let mut all = numbers.chain(dates).chain([Kind::Time]).map(|kind| Self {
-            kind,
-            prefers_text: false,
-            is_empty: false,
-        });
+        let dates = Order::ALL
+            .into_iter()
+            .flat_map(|own| [Kind::Date(own), Kind::Timestamp(own), Kind::Instant(own)]);
+        let mut all = numbers
+            .chain(dates)
+            .chain([Kind::Time, Kind::Duration])
+            .map(|kind| Self::new(kind, Choice::OnDemand));
         all.find(|own| own.name() == name)
     }
 
@@ -66,7 +87,8 @@ impl Reading {
         columns::of_texts([Some(text.trim_ascii().as_bytes())].into_iter(), self.kind).is_valid(0)
     }
 
-    fn values(self, cells: &ArrayRef) -> Result<ArrayRef> {
+    /// Fails for a cell that is neither a value nor a word for a missing one.
+    pub fn values(self, cells: &ArrayRef) -> Result<ArrayRef> {
         let cells = cast(cells, &DataType::Utf8)?;
         let texts = cells.as_string::<i32>().iter().map(|own| own.map(str::trim_ascii));
         let values = columns::of_texts(texts.clone().map(|own| own.map(str::as_bytes)), self.kind);
@@ -115,9 +137,7 @@ impl ScalarUDFImpl for Read {
 
     fn invoke_with_args(&self, call: ScalarFunctionArgs) -> Result<ColumnarValue> {
         let cells = call.args[0].to_array(call.number_rows)?;
-        Reading { kind: self.kind, prefers_text: false, is_empty: false }
-            .values(&cells)
-            .map(ColumnarValue::Array)
+        Reading::new(self.kind, Choice::OnDemand).values(&cells).map(ColumnarValue::Array)
     }
 }
 
@@ -125,14 +145,7 @@ impl ScalarUDFImpl for Read {
 pub fn respelled(table: &Arc<dyn TableProvider>) -> Vec<(String, Reading)> {
     let Some(table) = table.downcast_ref::<CsvTable>() else { return Vec::new() };
     let own = table.choices.iter().map(|&(at, kind, choice)| {
-        (
-            table.schema.field(at).name().clone(),
-            Reading {
-                kind,
-                prefers_text: choice == Choice::ByDefault,
-                is_empty: choice == Choice::Empty,
-            },
-        )
+        (table.schema.field(at).name().clone(), Reading::new(kind, choice))
     });
     own.collect()
 }

@@ -13,6 +13,7 @@ use datafusion::error::Result;
 use serde::de::IgnoredAny;
 use serde_json::{Map, Value};
 
+use super::csv::{CsvOptions, Reading};
 use super::ipc::{File, Spool};
 use crate::file_error;
 use crate::files::{Parts, Source};
@@ -20,12 +21,18 @@ use crate::notes::{Note, part_name};
 use objects::each_object;
 use shape::Columns;
 
-pub(super) fn copy(parts: &Parts, has_limit: bool, notes: &mut Vec<Note>) -> Result<Vec<File>> {
+/// Adds to `readings` those of the columns whose strings are numbers or times.
+pub(super) fn copy(
+    parts: &Parts,
+    options: &CsvOptions,
+    notes: &mut Vec<Note>,
+    readings: &mut Vec<(String, Reading)>,
+) -> Result<Vec<File>> {
     let (mut columns, mut seen) = (Columns::default(), Vec::new());
     for part in &parts.all {
         let name = part_name(&part.path, &parts.origin);
         let mut survey = || {
-            let (source, mut own) = (Source::open(part, None, has_limit)?, Vec::new());
+            let (source, mut own) = (Source::open(part, None, options.has_limit())?, Vec::new());
             each_object(&source, |line, text| {
                 let fields: Map<String, Value> = serde_json::from_slice(text)?;
                 columns.add(&fields, (&name, line), &mut own);
@@ -36,6 +43,7 @@ pub(super) fn copy(parts: &Parts, has_limit: bool, notes: &mut Vec<Note>) -> Res
         seen.push(survey().map_err(|error| file_error(&part.path, error))?);
     }
     notes.extend(columns.notes());
+    readings.extend(columns.readings(options));
     let read = |(source, own): &(Source, Vec<bool>)| {
         let schema = Arc::new(Schema::new(columns.fields(own)));
         let builder = ReaderBuilder::new(Arc::clone(&schema)).with_coerce_primitive(true);

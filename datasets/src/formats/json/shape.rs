@@ -6,6 +6,7 @@ use datafusion::arrow::datatypes::{DataType, Field};
 use serde_json::{Map, Value};
 
 use super::objects::NOT_FINITE;
+use crate::formats::csv::{CsvOptions, Reading, Texts};
 use crate::notes::{Note, Weight, quoted};
 
 #[derive(Default, PartialEq)]
@@ -84,6 +85,7 @@ struct Column {
     shape: Shape,
     /// Whether no shape holds its values, so that they are read as their JSON.
     is_mixed: bool,
+    texts: Texts,
     numbers: usize,
     others: usize,
     /// The first of those others, with its part and line.
@@ -115,6 +117,7 @@ impl Columns {
             let column = &mut self.all[at];
             column.is_mixed = column.is_mixed || !column.shape.widen(value);
             column.numbers += usize::from(value.is_number());
+            value.as_str().into_iter().for_each(|text| column.texts.add(text, line));
             if !value.is_number() && !value.is_null() {
                 column.others += 1;
                 column
@@ -133,6 +136,16 @@ impl Columns {
             )
         };
         self.all.iter().zip(seen).filter(|own| *own.1).map(|own| field(own.0)).collect()
+    }
+
+    /// Of the columns of text that hold numbers or times.
+    pub fn readings(&self, options: &CsvOptions) -> Vec<(String, Reading)> {
+        let texts =
+            self.all.iter().filter(|column| column.shape == Shape::Text && !column.is_mixed);
+        Texts::readings(
+            texts.map(|column| (&*column.name, &column.texts, column.numbers > 0)),
+            options,
+        )
     }
 
     pub fn mixed(&self) -> Vec<&str> {

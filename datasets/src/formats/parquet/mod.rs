@@ -3,6 +3,7 @@
 //!
 //! Statistics never stand in for the data: `pruning` says where they may spare a read.
 
+pub(super) mod by_position;
 mod int96;
 mod local;
 pub(crate) mod pinned;
@@ -73,21 +74,52 @@ pub(crate) fn place_in_file() -> Field {
     Field::new(PLACE, DataType::Int64, false).with_extension_type(RowNumber)
 }
 
+/// They are read for every scan, through DataFusion's cache, since a file may have been replaced.
+async fn footers(paths: &[PathBuf], session: &dyn Session) -> Result<Vec<Footer>> {
+    let runtime = session.runtime_env();
+    let (store, mut footers) = (runtime.object_store(address(&paths[0])?.0)?, Vec::new());
+    for path in paths {
+        let object = pinned::object(path, session).await?;
+        let reader = DFParquetMetadata::new(&store, &object)
+            .with_metadata_size_hint(session.config_options().execution.parquet.metadata_size_hint)
+            .with_file_metadata_cache(Some(runtime.cache_manager.get_file_metadata_cache()));
+        let metadata = reader.fetch_metadata().await.map_err(|error| file_error(path, error))?;
+        let rows: i64 = metadata.row_groups().iter().map(|group| group.num_rows()).sum();
+        footers.push(Footer { object, metadata, rows: rows as usize });
+    }
+    Ok(footers)
+}
+
 impl ParquetTable {
-    pub async fn open(parts: &Parts, session: &dyn Session, notes: &mut Vec<Note>) -> Result<Self> {
+    /// None if the files must be read [`by_position`].
+    pub async fn open(
+        parts: &Parts,
+        session: &dyn Session,
+        notes: &mut Vec<Note>,
+    ) -> Result<Option<Self>> {
         // The cache tells versions apart by size and second, which a file can keep.
         let cache = session.runtime_env().cache_manager.get_file_metadata_cache();
         for part in &parts.all {
             cache.remove(&address(&part.path)?.1);
         }
+        let paths: Vec<_> = parts.all.iter().map(|part| part.path.clone()).collect();
+        // A file that has no footer is named as such below.
+        let footers = footers(&paths, session).await;
+        if footers
+            .iter()
+            .flatten()
+            .any(|footer| by_position::is_needed(footer.metadata.file_metadata()))
+        {
+            return Ok(None);
+        }
         let table = Self::with_int96_in(None, parts, session, notes).await?;
-        let columns = int96::columns(&table.footers(session).await?, &table.schema);
+        let columns = int96::columns(&footers?, &table.schema);
         if columns.is_empty() {
-            return Ok(table);
+            return Ok(Some(table));
         }
         let coarse = Self::with_int96_in(Some("us"), parts, session, &mut Vec::new()).await?;
         let times = coarse.scan(session, Some(&columns), &[], None).await?;
-        Ok(if int96::fit_nanoseconds(times, session).await? { table } else { coarse })
+        Ok(Some(if int96::fit_nanoseconds(times, session).await? { table } else { coarse }))
     }
 
     async fn with_int96_in(
@@ -127,23 +159,6 @@ impl ParquetTable {
         }
         let schema = union.schema(&own);
         Ok(Self { paths, runs, uneven, schema, partitions: union.partitions, format })
-    }
-
-    /// They are read for every scan, through DataFusion's cache, since a file may have been replaced.
-    async fn footers(&self, session: &dyn Session) -> Result<Vec<Footer>> {
-        let runtime = session.runtime_env();
-        let (store, mut footers) = (runtime.object_store(address(&self.paths[0])?.0)?, Vec::new());
-        for path in &self.paths {
-            let object = pinned::object(path, session).await?;
-            let reader = DFParquetMetadata::new(&store, &object)
-                .with_metadata_size_hint(self.format.metadata_size_hint())
-                .with_file_metadata_cache(Some(runtime.cache_manager.get_file_metadata_cache()));
-            let metadata =
-                reader.fetch_metadata().await.map_err(|error| file_error(path, error))?;
-            let rows: i64 = metadata.row_groups().iter().map(|group| group.num_rows()).sum();
-            footers.push(Footer { object, metadata, rows: rows as usize });
-        }
-        Ok(footers)
     }
 
     /// Estimates for choosing the sides of joins.
@@ -186,7 +201,7 @@ impl ParquetTable {
         session: &dyn Session,
         mut selection: Selection,
     ) -> Result<Arc<dyn ExecutionPlan>> {
-        let footers = self.footers(session).await?;
+        let footers = footers(&self.paths, session).await?;
         let files = self.files(&footers, &selection);
         selection
             .filters
@@ -257,7 +272,9 @@ impl SelfNumbering for ParquetTable {
     }
 
     fn row_count<'a>(&'a self, session: &'a dyn Session) -> BoxFuture<'a, Result<usize>> {
-        Box::pin(async { Ok(self.footers(session).await?.iter().map(|footer| footer.rows).sum()) })
+        Box::pin(async {
+            Ok(footers(&self.paths, session).await?.iter().map(|footer| footer.rows).sum())
+        })
     }
 }
 

@@ -6,7 +6,7 @@ use datafusion::arrow::array::{AsArray, Int64Array, RecordBatch};
 use datafusion::arrow::compute::cast;
 use datafusion::arrow::datatypes::{DataType, Int64Type};
 use datafusion::arrow::row::{RowConverter, SortField};
-use datafusion::logical_expr::{LogicalPlan, LogicalPlanBuilder};
+use datafusion::logical_expr::LogicalPlan;
 use rayon::slice::ParallelSliceMut;
 use shapql_planner::corrections::canonical;
 use shapql_planner::fill;
@@ -87,11 +87,6 @@ fn differing([mut after, mut before]: [Vec<Hashed>; 2]) -> Vec<i64> {
     changed
 }
 
-async fn has_row(runtime: &Runtime, rows: &LogicalPlan) -> Outcome<bool> {
-    let first = LogicalPlanBuilder::from(rows.clone()).limit(0, Some(1))?.build()?;
-    Ok(runtime.rows(&first).await?.num_rows() > 0)
-}
-
 impl Change {
     pub async fn find(&self, runtime: &Runtime) -> Outcome<Arc<Found>> {
         let mut found = Found::default();
@@ -152,12 +147,12 @@ impl Change {
         for (((condition, rows), seen), state) in
             both.iter().zip(seen).zip(["after", "before"]).rev()
         {
-            if !seen && !has_row(runtime, rows).await? {
+            if !seen && !runtime.has_row(rows).await? {
                 let name = &self.sources[0].name;
                 runtime.warn(format!("{condition} picks no row of `{name}`, so that table is empty {state} the change"));
             }
         }
-        Ok(seen.contains(&true) || has_row(runtime, &self.changed).await?)
+        Ok(seen.contains(&true) || runtime.has_row(&self.changed).await?)
     }
 }
 

@@ -3,7 +3,7 @@
 use datafusion::arrow::array::{ArrayRef, AsArray, RecordBatch, UInt32Array};
 use datafusion::arrow::compute::{cast, concat, take_arrays};
 use datafusion::arrow::datatypes::{DataType, Float64Type};
-use shapql_planner::Plan;
+use shapql_planner::{Plan, per_second};
 
 use super::Retreat;
 use crate::ErrorKind;
@@ -59,10 +59,15 @@ impl Answers {
             }
             let name = plan.columns[at].name().clone();
             let worths = cast(&columns[at], &DataType::Float64)?;
+            let unit = if let DataType::Duration(unit) = columns[at].data_type() {
+                per_second(*unit) as f64
+            } else {
+                1.0
+            };
             let worths: Vec<f64> = worths
                 .as_primitive::<Float64Type>()
                 .iter()
-                .map(|worth| worth.unwrap_or(0.0))
+                .map(|worth| worth.unwrap_or(0.0) / unit)
                 .collect();
             if let Some(worth) = worths.iter().find(|worth| !worth.is_finite()) {
                 return fail(
@@ -98,8 +103,13 @@ impl Answers {
         bytes_of(&self.columns) + 2 * bytes_of(&self.keys) + 64 * self.games.len()
     }
 
-    /// These answers, and then those that there were only `before`.
-    pub(super) fn since(mut self, before: Self) -> Outcome<Self> {
+    /// These answers, and then those that there were only `before`. A game has no worth after the change if
+    /// its answer is gone, or is NULL in the column `value`.
+    pub(super) fn since(mut self, before: Self, value: Option<usize>) -> Outcome<Self> {
+        if let Some(nulls) = value.and_then(|at| self.columns[at].logical_nulls()) {
+            let is_null = self.games.iter().zip(&nulls).filter(|(_, is_valid)| !is_valid);
+            is_null.for_each(|(&game, _)| self.worths[game as usize][1] = None);
+        }
         let (mut games, mut gone) = (self.index.find(&before.keys)?, Vec::new());
         for ((own, game), worths) in (0..).zip(&mut games).zip(&before.worths) {
             if *game == MISSING {
@@ -135,6 +145,16 @@ impl Answers {
         })
     }
 
+    /// The value that `BASELINE ALL` stands for: that with all players, or for an answer that is gone, its last.
+    pub(super) fn usual_worth(&self, game: usize) -> f64 {
+        self.worths[game][1].or(self.worths[game][0]).unwrap_or(0.0)
+    }
+
+    /// Whether a change took the value of a game's answer away.
+    pub(super) fn is_gone(&self, game: usize) -> bool {
+        matches!(self.worths[game], [Some(_), None])
+    }
+
     pub fn game_count(&self) -> usize {
         self.index.len()
     }
@@ -151,10 +171,9 @@ impl Answers {
         let Some(shown) = self.worths[game][usize::from(with_all)] else { return Ok(()) };
         match &self.value {
             None if worth == shown => Ok(()),
-            None => fail(
-                ErrorKind::Unsupported,
-                "an answer depends on how the query rounds an aggregate, so it cannot be explained; round the aggregate yourself",
-            ),
+            None => {
+                Retreat::Rerun("a condition on an aggregate that the query rounds".into()).fail()
+            }
             Some(_) if (shown - worth).abs() <= AGREEMENT * (worth.abs() + size) => Ok(()),
             Some(name) => fail(
                 ErrorKind::Data,

@@ -108,7 +108,23 @@ pub(crate) async fn solve(
     }
     runtime.progress.enter(Phase::Writing);
     warn_of_sampling(runtime, solutions.all(), &settings);
+    plan.warning.iter().for_each(|warning| runtime.warn(warning.clone()));
+    warn_of_remainders(runtime, &plan).await?;
     Ok(Explained { plan, tables, settings, numbering, answers, solutions, missing: None })
+}
+
+async fn warn_of_remainders(runtime: &Runtime, plan: &Plan) -> Outcome<()> {
+    for (rows, at) in plan.remainders.iter().zip(plan.value.into_iter().cycle()) {
+        if runtime.has_row(rows).await? {
+            runtime.warn(format!(
+                "`{}` divides integers, which drops the remainder, and it is that whole number which is explained; \
+                 for the quotient, multiply the dividend by 1.0",
+                plan.columns[at].name()
+            ));
+            break;
+        }
+    }
+    Ok(())
 }
 
 fn warn_of_sampling(runtime: &Runtime, solutions: &[solutions::Kept], settings: &Settings) {

@@ -54,7 +54,9 @@ impl<'a> Run<'a> {
             (None, None) => Answers::new(&rows(state, plan).await?, self.plan)?.into(),
             (None, Some(before)) => {
                 let (after, before) = futures::try_join!(rows(state, plan), rows(state, before))?;
-                Answers::new(&after, self.plan)?.since(Answers::new(&before, self.plan)?)?.into()
+                Answers::new(&after, self.plan)?
+                    .since(Answers::new(&before, self.plan)?, self.plan.value)?
+                    .into()
             }
         };
         self.solving.held.grow(answers.bytes())?;

@@ -55,15 +55,15 @@ pub(crate) struct Details {
     pub influence: f64,
     pub old_rows: u32,
     pub old_alone: f64,
+    /// In a change of one quotient, its divisor over the player's rows alone: before, and after. No column shows it.
+    pub divisors: Option<[f64; 2]>,
 }
 
 impl Solution {
     /// The outcome for a [`Numbering::apart`](crate::explain::players::Numbering::apart): the worth of no
-    /// row, and the players in ascending order, each with its rows and its worth alone.
-    pub(super) fn of_sides(none: f64, sides: impl Iterator<Item = (u32, u32, f64)>) -> Self {
-        let (players, details) = sides
-            .map(|(own, rows, alone)| (own, Details { rows, alone, ..Details::default() }))
-            .unzip();
+    /// row, and the players in ascending order, each with its details on that side.
+    pub(super) fn of_sides(none: f64, sides: impl Iterator<Item = (u32, Details)>) -> Self {
+        let (players, details) = sides.unzip();
         Self { players, details, ends: [none; 2], ..Self::default() }
     }
 
@@ -89,13 +89,15 @@ impl Solution {
 
     /// Takes the details of a change from such a one.
     pub(super) fn add_sides(&mut self, sides: &Self) {
-        let side = |own: u32| match sides.players.binary_search(&own) {
-            Ok(at) => (sides.details[at].rows, sides.details[at].alone),
-            Err(_) => (0, sides.ends[0]),
+        let side = |player: u32| match sides.players.binary_search(&player) {
+            Ok(at) => sides.details[at],
+            Err(_) => Details { alone: sides.ends[0], ..Details::default() },
         };
         self.add_details(|player| {
-            let ((rows, alone), (old_rows, old_alone)) = (side(2 * player), side(2 * player + 1));
-            Details { rows, alone, old_rows, old_alone, influence: 0.0 }
+            let (after, before) = (side(2 * player), side(2 * player + 1));
+            let divisors =
+                before.divisors.zip(after.divisors).map(|(before, after)| [before[0], after[1]]);
+            Details { old_rows: before.rows, old_alone: before.alone, divisors, ..after }
         });
     }
 

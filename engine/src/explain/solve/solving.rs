@@ -2,6 +2,7 @@
 
 use std::cmp::Reverse;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 
 use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
@@ -79,6 +80,7 @@ pub(crate) struct Solving {
     pub options: Options,
     pub settings: Settings,
     pub progress: Arc<Reporter>,
+    pub interrupt: Arc<AtomicBool>,
     pub numbering: Arc<Numbering>,
     /// What the route holds until it ends.
     pub held: Held,
@@ -106,13 +108,15 @@ impl Solving {
         let options = settings.tolerance.into_iter().fold(options, Options::tolerance);
         let options = settings.precision.into_iter().fold(options, Options::precision);
         let options = settings.seed.into_iter().fold(options, Options::seed);
+        let options = if settings.has_top { options.top(settings.top) } else { options };
         let none = (settings.kind == Kind::Probability).then(Arc::default);
         let probabilities =
             numbering.weights.clone().filter(|_| settings.kind != Kind::Lineage).or(none);
         let options = probabilities.into_iter().fold(options, Options::probabilities);
         let (solver, progress) = (Solver::new(options.clone()), Arc::clone(&runtime.progress));
         let held = runtime.held("the lineages");
-        Self { solver, options, settings: settings.clone(), progress, numbering, held }
+        let interrupt = Arc::clone(&runtime.interrupt);
+        Self { solver, options, settings: settings.clone(), progress, interrupt, numbering, held }
     }
 
     /// Solves the games `0..count`. Each may take an equal part of the steps.
@@ -128,6 +132,7 @@ impl Solving {
             options,
             settings: self.settings.clone(),
             progress: Arc::clone(&self.progress),
+            interrupt: Arc::clone(&self.interrupt),
             numbering: Arc::clone(&self.numbering),
             held: self.held.clone(),
         };
@@ -220,11 +225,16 @@ impl Solving {
             };
             (runs.iter().map(place).collect(), classes)
         });
-        let largest = |part: fn(&Value) -> f64| all.iter().map(part).fold(0.0, f64::max);
+        // Under TOP, the errors of the players who are not listed may be larger.
+        let largest = |part: fn(&Value) -> f64| match self.settings.has_top {
+            true => runs.iter().map(|run| part(&all[run.0 as usize])).fold(0.0, f64::max),
+            false => all.iter().map(part).fold(0.0, f64::max),
+        };
         let mut outline = self.outline(|| {
             attribution.iter().map(|(own, value)| (player(own), value.value, value.error))
         });
         if let Some(outline) = outline.as_mut().filter(|_| method == Method::Sample) {
+            outline.largest_error = largest(|value| value.error);
             outline.settle(attribution.iter().map(|own| (own.1.value, own.1.error)).collect());
         }
         Solution {
@@ -242,12 +252,20 @@ impl Solving {
         }
     }
 
-    /// The values of a lineage, its probability, or for EXPLAIN LINEAGE its text.
+    /// The solution of a lineage without negation whose answer the query gave. So it holds with all players,
+    /// and with none only if it needs none.
+    pub fn solution_of_positive(&self, values: Attribution, root: Node) -> Outcome<Solution> {
+        self.solver.check_total(&values, || (f64::from(root != Node::TRUE), 0.0))?;
+        Ok(self.solution(values))
+    }
+
+    /// The values of such a lineage, its probability, or for EXPLAIN LINEAGE its text.
     pub fn lineage(&self, formula: &Formula, root: Node) -> Outcome<Solution> {
         if self.settings.kind == Kind::Probability {
             return Ok(self.mean(self.solver.probability(formula, root)?));
         } else if self.settings.kind != Kind::Lineage {
-            let mut solution = self.solution(self.solver.solve(formula, root)?);
+            let mut solution =
+                self.solution_of_positive(self.solver.solve(formula, root)?, root)?;
             self.draw(&mut solution, formula, root);
             return Ok(solution);
         }

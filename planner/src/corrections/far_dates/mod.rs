@@ -55,7 +55,7 @@ pub fn overflowed(message: &str) -> bool {
 }
 
 /// Whether a typed plan makes nanoseconds of times that it reads.
-pub(super) fn may_overflow(plan: &LogicalPlan) -> bool {
+pub fn may_overflow(plan: &LogicalPlan) -> bool {
     let in_node = |node: &LogicalPlan| {
         let schema = scope(node).ok()?;
         let converts = |part: &Expr| {
@@ -105,7 +105,11 @@ pub(super) fn keep_in_range(mut expr: Expr, typing: &Typing) -> Result<Expr> {
                 && is_widened(typing)
                 && is_time_or_text(&call.args[0], typing) =>
         {
-            let coarse = datafusion::functions::datetime::to_timestamp_micros(typing.config);
+            let mut config = typing.config.clone();
+            if let DataType::Timestamp(_, zone) = expr.get_type(typing.schema)? {
+                config.execution.time_zone = zone.as_deref().map(str::to_owned);
+            }
+            let coarse = datafusion::functions::datetime::to_timestamp_micros(&config);
             return Ok(coarse.call(call.args.clone()));
         }
         _ => {}

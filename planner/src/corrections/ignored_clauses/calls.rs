@@ -83,6 +83,13 @@ fn call(call: &Function, state: &SessionState) -> Result<()> {
     ])?;
 
     let lower = name.to_string().trim_matches('"').to_lowercase();
+    let passes_distinct_over =
+        ["corr", "covar", "regr_", "nth_value", "approx_percentile_cont_with"];
+    if is_distinct && passes_distinct_over.iter().any(|start| lower.starts_with(start)) {
+        return refuse(format!(
+            "{name}() takes no DISTINCT; give it the rows of a SELECT DISTINCT"
+        ));
+    }
     let is_plain = state.scalar_functions().contains_key(&lower)
         || state.higher_order_functions().contains_key(&lower);
     let is_window_only = state.window_functions().contains_key(&lower)

@@ -19,6 +19,7 @@
 //! So of DataFusion's own rules only those below run, and a rule of a later version stays off until it
 //! is listed. Each is needed to run a query at all, or for its speed. An app's own rules are kept.
 
+pub(super) mod repeated_keys;
 mod sorts;
 
 use datafusion::optimizer::Optimizer;

@@ -19,11 +19,11 @@ use datafusion::arrow::datatypes::DataType;
 use datafusion::common::tree_node::Transformed;
 use datafusion::common::{DFSchema, ScalarValue};
 use datafusion::error::Result;
-use datafusion::logical_expr::{BinaryExpr, Expr, ExprSchemable, LogicalPlan, Operator, cast, lit};
+use datafusion::logical_expr::{BinaryExpr, Expr, ExprSchemable, LogicalPlan, Operator, lit};
 
 pub(super) use kernels::FUNCTIONS;
 
-use crate::plans::aggregates::{Call, WayBack, by_detour};
+use crate::plans::aggregates::{Call, WayBack, by_detour, cast_back};
 use crate::plans::numbers::digits;
 use crate::plans::rewrite::{each_part, in_place};
 use kernels::{
@@ -80,27 +80,29 @@ fn is_full(data_type: &DataType) -> bool {
 }
 
 fn widen_sum(call: Call, schema: &DFSchema) -> Result<Option<WayBack>> {
-    let ("sum" | "avg", [argument]) = (call.name, &mut call.arguments[..]) else { return Ok(None) };
+    let (name @ ("sum" | "avg"), [argument]) = (call.function.name(), &mut call.arguments[..])
+    else {
+        return Ok(None);
+    };
     // DataFusion has a sliding SUM(DISTINCT) for BIGINT alone.
     if call.is_distinct && call.slides {
         return Ok(None);
     }
     // A sum of decimals that are each rounded to a double is better rounded once.
-    let is_rounded =
-        call.name == "sum" && !call.is_distinct && take_off_rounding(argument, schema)?;
+    let is_rounded = name == "sum" && !call.is_distinct && take_off_rounding(argument, schema)?;
     let needs_room = match argument.get_type(schema)? {
-        DataType::Decimal128(precision, _) => {
-            call.name == "sum" && precision + DIGITS_OF_COUNT > 38
-        }
-        DataType::Decimal32(..) | DataType::Decimal64(..) => call.name == "sum",
+        DataType::Decimal128(precision, _) => name == "sum" && precision + DIGITS_OF_COUNT > 38,
+        DataType::Decimal32(..) | DataType::Decimal64(..) => name == "sum",
         other => other.is_integer() || matches!(other, DataType::Duration(_)),
     };
     if needs_room {
         in_place(argument, |own| Ok(WIDEN.call([own])))?;
     }
     Ok(match (is_rounded, needs_room) {
-        (true, _) => Some(|sum, to| Ok(cast(sum, to.clone()))),
-        (false, true) => Some(|sum, to| Ok(FIT.call([sum, lit(ScalarValue::try_from(to)?)]))),
+        (true, _) => Some(cast_back()),
+        (false, true) => {
+            Some(Box::new(|sum, to| Ok(FIT.call([sum, lit(ScalarValue::try_from(to)?)]))))
+        }
         (false, false) => None,
     })
 }

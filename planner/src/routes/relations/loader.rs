@@ -1,5 +1,6 @@
 //! From rules to the relations that the engine loads.
 
+use datafusion::arrow::datatypes::DataType;
 use datafusion::common::ScalarValue;
 use datafusion::logical_expr::{Expr, LogicalPlan, Operator, ident, lit};
 
@@ -70,7 +71,9 @@ impl<'a> Loader<'a> {
             "count" if arguments.len() == 1 => Function::Count,
             "min" | "bool_and" => Function::Min,
             "max" | "bool_or" => Function::Max,
-            other if !data_type.is_numeric() => return opaque(format!("the aggregate {other}()")),
+            other if !data_type.is_numeric() && !matches!(data_type, DataType::Duration(_)) => {
+                return opaque(format!("the aggregate {other}()"));
+            }
             "sum" => Function::Sum,
             "avg" => Function::Average,
             "median" | "percentile_cont" => Function::Quantile,
@@ -85,7 +88,7 @@ impl<'a> Loader<'a> {
             other => return opaque(format!("the aggregate {other}()")),
         };
         self.divides_decimals |=
-            matches!(known, Function::Average | Function::Quantile) && data_type.is_decimal();
+            matches!(known, Function::Average | Function::Quantile) && !data_type.is_floating();
         let of_head = move |head: &[Expr]| {
             let mut own = head[arguments.clone()].to_vec();
             if known == Function::Quantile {

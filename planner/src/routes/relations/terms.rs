@@ -126,6 +126,8 @@ pub(crate) struct Terms<'a> {
     pub divides_decimals: bool,
     /// Set within a condition that has no aggregate. It must be decided as the query decides it.
     rounds_as_the_query: bool,
+    /// Set within the comparison with an answer's key, which has its quotients cut as the query cuts them.
+    matches_key: bool,
 }
 
 /// An expression of one symbol, with `value` in its place.
@@ -173,6 +175,7 @@ impl<'a> Terms<'a> {
             exact,
             divides_decimals: false,
             rounds_as_the_query: false,
+            matches_key: false,
         }
     }
 
@@ -237,6 +240,15 @@ impl<'a> Terms<'a> {
         })
     }
 
+    /// Whether a symbol is an aggregate that divides.
+    fn is_quotient(&self, symbol: &str) -> bool {
+        let aggregate = match &self.program.symbols[symbol].meaning {
+            Meaning::Window(window) => window.aggregate.as_ref(),
+            meaning => Some(meaning),
+        };
+        matches!(aggregate, Some(Meaning::Aggregate { function, .. }) if matches!(function.name(), "avg" | "median"))
+    }
+
     fn has_aggregate(&self, expr: &Expr) -> bool {
         let is_aggregate = |name| {
             matches!(
@@ -260,7 +272,13 @@ impl<'a> Terms<'a> {
             Expr::IsNotFalse(inner) => is(inner, false, true)?,
             Expr::Column(column) => {
                 let symbol = self.symbols.iter().find(|(name, _)| *name == column.name);
-                return Ok(symbol.map(|(_, term)| term.clone()));
+                let is_cut = symbol.is_some()
+                    && self.matches_key
+                    && !data_type.is_floating()
+                    && self.is_quotient(&column.name);
+                return Ok(symbol.map(|(_, term)| {
+                    if is_cut { term.clone().cut(places(data_type)) } else { term.clone() }
+                }));
             }
             Expr::Not(inner) => self.term(inner)?.not_if(true),
             Expr::Negative(inner) => self.term(inner)?.negative(),
@@ -316,13 +334,18 @@ impl<'a> Terms<'a> {
         if !applies {
             return Ok(None);
         }
+        let around = self.matches_key;
+        self.matches_key |= binary.op == IsNotDistinctFrom;
         let (left, right) = (self.term(&binary.left)?, self.term(&binary.right)?);
+        self.matches_key = around;
         let whole = |left: Term, right: Term| Term::Truncate(left.binary(Divide, right).into());
         let (is_quotient, rounds) =
             (binary.op == Divide && data_type.is_decimal(), self.rounds_as_the_query);
         self.divides_decimals |= is_quotient && !rounds;
         Ok(Some(match binary.op {
-            Divide if is_quotient && rounds => left.binary(Divide, right).cut(places(data_type)),
+            Divide if is_quotient && (rounds || around) => {
+                left.binary(Divide, right).cut(places(data_type))
+            }
             Plus | Minus | Multiply | Divide if rounds && data_type.is_floating() => {
                 let bytes = data_type.primitive_width().unwrap_or(8);
                 Term::Floating(left.into(), binary.op, right.into(), bytes)
@@ -350,7 +373,9 @@ impl<'a> Terms<'a> {
 
     fn cast(&mut self, inner: &Expr, to: &DataType) -> Result<Option<Term>> {
         let from = self.program.data_type(inner)?;
-        if from == *to || from.is_string() && to.is_string() || from == DataType::Null {
+        // A duration is a count of its unit.
+        let is_count = matches!((&from, to), (DataType::Duration(_), DataType::Int64));
+        if from == *to || from.is_string() && to.is_string() || from == DataType::Null || is_count {
             return self.term(inner).map(Some);
         }
         if !to.is_numeric() || !(from.is_numeric() || from == DataType::Boolean) {

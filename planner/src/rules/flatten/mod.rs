@@ -65,7 +65,7 @@ impl<'a> Flattener<'a> {
             recursions: None,
             own_rows: None,
             as_atom,
-            identities: Identities::new(players.numbered),
+            identities: Identities::new(players.numbered, "__identity_"),
         }
     }
 

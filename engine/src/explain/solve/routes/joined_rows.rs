@@ -4,17 +4,20 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
 use datafusion::arrow::array::RecordBatch;
-use datafusion::logical_expr::LogicalPlan;
+use datafusion::logical_expr::{LogicalPlan, LogicalPlanBuilder, lit};
 use shapql_planner::{JoinedRows, fill, fill_from};
+use shapql_sql::Kind;
 
 use crate::columns::MISSING;
-use crate::error::{Failure, Outcome};
+use crate::error::{ErrorKind, Failure, Outcome, fail};
 use crate::explain::players::{NOBODY, Numbering};
 use crate::explain::solve::{Answers, Run};
 use crate::runtime::{Held, bytes_of};
 
 /// A join with more rows than this is run twice, for the answers and for their games, and not kept.
 const MAX_KEPT_ROWS: usize = 1 << 21;
+/// The most joined rows whose lineage or provenance is written.
+const MAX_DERIVATIONS: usize = 200_000_000;
 /// One table is quicker to scan twice than to keep, unless at most one in so many of its rows count.
 const KEPT_OF_ONE_TABLE: usize = 16;
 
@@ -41,6 +44,19 @@ pub(super) async fn answers_and_rows(
     match run.runtime.map(joined, keep).await {
         Err(failure) if failure.is_of_memory() => {
             held.free();
+            // Under a LIMIT, only a few of the rows may belong to an answer.
+            if run.solving.settings.kind == Kind::Lineage && run.plan.left_out.is_empty() {
+                let first = LogicalPlanBuilder::from(joined.clone())
+                    .project([lit(true)])?
+                    .limit(0, Some(MAX_DERIVATIONS + 1))?;
+                if run.runtime.count(first.build()?).await? > MAX_DERIVATIONS {
+                    let cause = format!(
+                        "the lineage is too long to write: the query has over {MAX_DERIVATIONS} derivations; \
+                         narrow it with WHERE, or use EXPLAIN SHAPLEY"
+                    );
+                    return fail(ErrorKind::Limit, cause);
+                }
+            }
             let answers = run
                 .answers_from(&run.runtime.state, &fill_from(&run.plan.answers, joined)?)
                 .await?;

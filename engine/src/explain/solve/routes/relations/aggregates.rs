@@ -36,6 +36,28 @@ pub(super) fn merge<T: Copy + Ord>(games: &mut Games, mut rows: Vec<(Node, T)>) 
         .collect()
 }
 
+/// Of members with the same value, only the first that is present counts.
+fn without_copies(games: &mut Games, members: &[Member]) -> Vec<Member> {
+    let rows =
+        members.iter().map(|member| (member.counts, (member.first, member.second))).collect();
+    let rows = merge(games, rows).into_iter();
+    let mut members: Vec<Member> =
+        rows.map(|(counts, (first, second))| Member { counts, first, second }).collect();
+    // In a sliding frame a value is that of whichever row is at its place, so different terms can be equal.
+    if members.iter().any(|member| games.value(member.first).is_none()) {
+        for at in (1..members.len()).rev() {
+            let is_copy_of = |earlier: &Member| {
+                let is_equal = games.equal(earlier.first, members[at].first);
+                games.and([earlier.counts, is_equal])
+            };
+            let copies: Vec<Node> = members[..at].iter().map(is_copy_of).collect();
+            let is_copy = games.or(copies);
+            members[at].counts = games.and([members[at].counts, !is_copy]);
+        }
+    }
+    members
+}
+
 fn count(games: &mut Games, conditions: impl IntoIterator<Item = Node>) -> Term {
     games.sum_of_numbers(conditions.into_iter().map(|own| (own, Number::decimal(1, 0))))
 }
@@ -60,11 +82,7 @@ pub(super) fn of(
     };
     members.retain(|own| own.counts != Node::FALSE);
     if distinct && function != Function::Only {
-        let rows = members.iter().map(|own| (own.counts, (own.first, own.second))).collect();
-        members = merge(games, rows)
-            .into_iter()
-            .map(|(counts, (first, second))| Member { counts, first, second })
-            .collect();
+        members = without_copies(games, &members);
     }
     let conditions = || members.iter().map(|own| own.counts);
     let rows = || members.iter().map(|own| (own.counts, own.first));

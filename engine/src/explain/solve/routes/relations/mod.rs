@@ -57,17 +57,17 @@ pub(super) async fn absent(
     derived: Derived,
     keys: &LogicalPlan,
 ) -> Outcome<Vec<RecordBatch>> {
-    let (keys, options) = (run.runtime.rows(keys).await?, run.solving.options.clone());
+    let (keys, solving) = (run.runtime.rows(keys).await?, Arc::clone(&run.solving));
     let (mut top, codes) = loaded(run, route, keys.columns()).await?;
     let find = move || {
-        let (mut builder, mut roots) = (Builder::new(&derived, &top, options.clone())?, Vec::new());
+        let (mut builder, mut roots) = (Builder::new(&derived, &top, &solving)?, Vec::new());
         for code in codes {
             let Amount { known, term } = top.aggregate(&mut builder, code, 0)?;
             let term = builder.games.choice(known, term, Term::ZERO);
             roots.push((term, root(&mut builder.games, term)));
         }
         let games = &builder.games;
-        let is_possible = |root| match games.is_possible(root, &options) {
+        let is_possible = |root| match games.is_possible(root, &solving.options) {
             Err(Error::Limit(_) | Error::TooManyNodes { .. }) => Ok(true),
             known => known,
         };
@@ -86,9 +86,8 @@ pub(super) async fn run(run: &Run<'_>, route: &Relations, derived: Derived) -> O
     let (mut top, codes) = loaded(run, route, &answers.keys).await?;
     let (own, solving) = (Arc::clone(&answers), Arc::clone(&run.solving));
     let solve = move || {
-        let (mut builder, mut worths) =
-            (Builder::new(&derived, &top, solving.options.clone())?, Vec::new());
-        let own_worths = &own.worths;
+        let (mut builder, mut worths) = (Builder::new(&derived, &top, &solving)?, Vec::new());
+        let answers = &own;
         builder.allows_clashes = solving.numbering.is_apart();
         let counts_rows =
             solving.settings.details && solving.settings.is_change == solving.numbering.is_apart();
@@ -98,8 +97,9 @@ pub(super) async fn run(run: &Run<'_>, route: &Relations, derived: Derived) -> O
             let shown = games.choice(known, term, Term::ZERO);
             let baseline = solving.settings.baseline.and_then(|own| match own {
                 Baseline::All if solving.numbering.is_apart() => {
-                    Number::written(own_worths[game][1].unwrap_or(0.0))
+                    Number::written(answers.usual_worth(game))
                 }
+                Baseline::All if answers.is_gone(game) => Some(games.number_of_none(shown)),
                 Baseline::All => Some(games.number_of_all(shown)),
                 Baseline::Number(number) => Number::written(number),
             });
@@ -136,7 +136,12 @@ fn lineages(mut games: Games, worths: &[Worth], solving: &Solving) -> Outcome<Ve
 }
 
 /// The worth of each player by itself, given the worth of none.
-fn alone(games: &Games, term: Term, solving: &Solving, none: f64) -> Outcome<impl Fn(u32) -> f64> {
+fn alone(
+    games: &Games,
+    term: Term,
+    solving: &Solving,
+    none: f64,
+) -> Outcome<impl Fn(u32) -> f64 + use<>> {
     let gains = solving.solver.gains(games, term, false)?;
     Ok(move |player| total([none, gains.get(player).map_or(0.0, |own| own.value)]))
 }
@@ -145,10 +150,15 @@ fn sides(games: &Games, worths: &[Worth], solving: &Solving) -> Outcome<Vec<Solu
     let solve = |Worth { term, rows, .. }: &Worth| {
         let none = games.worth_of_none(*term);
         let alone = alone(games, *term, solving, none)?;
-        Ok(Solution::of_sides(
-            none,
-            rows.iter().map(|&(player, rows)| (player, rows, alone(player))),
-        ))
+        let divisor = games
+            .divisor(*term)
+            .map(|divisor| self::alone(games, divisor, solving, games.worth_of_none(divisor)))
+            .transpose()?;
+        let side = |&(player, rows): &(u32, u32)| {
+            let divisors = divisor.as_ref().map(|divisor| [divisor(player); 2]);
+            (player, Details { rows, alone: alone(player), divisors, ..Details::default() })
+        };
+        Ok(Solution::of_sides(none, rows.iter().map(side)))
     };
     worths.par_iter().map(solve).collect()
 }

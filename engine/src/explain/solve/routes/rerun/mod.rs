@@ -106,12 +106,15 @@ pub(super) async fn run(run: &Run<'_>, Rerun { query, construct }: &Rerun) -> Ou
             };
             all.iter().enumerate().filter(|_| has_own_answers).try_for_each(check)?;
         }
+        for (game, usual) in
+            all.iter_mut().enumerate().filter(|game| asking.answers.is_gone(game.0))
+        {
+            *usual =
+                Number::written(asking.answers.usual_worth(game)).unwrap_or(Number::decimal(0, 0));
+        }
         if is_apart {
-            all = asking
-                .answers
-                .worths
-                .iter()
-                .filter_map(|own| Number::written(own[1].unwrap_or(0.0)))
+            all = (0..asking.answers.game_count())
+                .filter_map(|game| Number::written(asking.answers.usual_worth(game)))
                 .collect();
         }
         match solving.settings.baseline {
@@ -173,7 +176,16 @@ impl Asking {
         let (n, alone) =
             (self.players.len(), self.table(self.players.len() + 1, |set, at| set == at)?);
         let solution = |game: usize| {
-            let sides = (0..n).map(|at| (self.players[at], rows[at], alone[at][game].to_f64()));
+            let sides = (0..n).map(|at| {
+                (
+                    self.players[at],
+                    Details {
+                        rows: rows[at],
+                        alone: alone[at][game].to_f64(),
+                        ..Details::default()
+                    },
+                )
+            });
             Solution::of_sides(alone[n][game].to_f64(), sides)
         };
         Ok((0..self.baselines.len()).map(solution).collect())

@@ -72,7 +72,8 @@ fn solve(formula: Formula, roots: &[Node], solving: &Solving) -> Outcome<Vec<Sol
             Kind::Probability => {
                 solving.mean(solving.solver.probability_of_read_once(&read_once, root)?)
             }
-            _ => solving.solution(solving.solver.solve_read_once(&read_once, root)?),
+            _ => solving
+                .solution_of_positive(solving.solver.solve_read_once(&read_once, root)?, root)?,
         };
         solving.draw(&mut solution, read_once.formula(), root);
         if solution.method == Method::Compile.name() {

@@ -15,6 +15,7 @@ use crate::explain::solve::Retreat;
 
 impl Branch {
     pub(super) fn presence(&mut self, builder: &mut Builder, row: usize) -> Outcome<Node> {
+        builder.check_interrupt()?;
         if let ([only], []) = (&self.players[..], &self.conditions[..]) {
             return Ok(builder.present(only.1[row]));
         }
@@ -37,6 +38,7 @@ impl Branch {
         row: usize,
         presence: Node,
     ) -> Outcome<Member> {
+        builder.check_interrupt()?;
         let (arguments, filter) = &self.arguments[at];
         let passes = self.scope.holds(builder, filter, row)?;
         if passes == Node::FALSE {

@@ -9,6 +9,9 @@ mod load;
 mod terms;
 mod windows;
 
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
 use datafusion::arrow::row::Rows;
 use datafusion::common::ScalarValue;
 use rustc_hash::FxHashMap;
@@ -24,6 +27,7 @@ use crate::error::Outcome;
 use crate::explain::players::present;
 use crate::explain::solve::Retreat;
 use crate::explain::solve::recursion::Derived;
+use crate::explain::solve::solving::Solving;
 
 /// A branch, and a row of it.
 type Place = (u32, u32);
@@ -86,12 +90,14 @@ pub(super) struct Builder {
     texts: Vec<String>,
     literals: FxHashMap<ScalarValue, Datum>,
     options: Options,
+    interrupt: Arc<AtomicBool>,
     /// How many more pairs of rows the windows may take.
     room: usize,
 }
 
 impl Builder {
-    pub fn new(derived: &Derived, top: &Loaded, options: Options) -> Outcome<Self> {
+    pub fn new(derived: &Derived, top: &Loaded, solving: &Solving) -> Outcome<Self> {
+        let (options, interrupt) = (solving.options.clone(), Arc::clone(&solving.interrupt));
         let mut games = Games::new(derived.first)?;
         let conditions = match derived.network().conditions(&mut games, &options) {
             Err(Error::TooManyNodes { .. }) => {
@@ -114,8 +120,13 @@ impl Builder {
             texts,
             literals: FxHashMap::default(),
             options,
+            interrupt,
             room: windows::MAX_PAIRS,
         })
+    }
+
+    fn check_interrupt(&self) -> Outcome<()> {
+        if self.interrupt.load(Ordering::Relaxed) { Err(Error::Interrupted.into()) } else { Ok(()) }
     }
 
     /// The condition that a row is there, given its player.

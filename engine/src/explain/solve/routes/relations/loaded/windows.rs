@@ -262,7 +262,11 @@ impl Partition {
             };
             self.members.iter().zip(&self.keys).map(member).collect()
         };
-        let cost = members.len().saturating_sub(8) * if self.keys.is_empty() { 1 } else { 10 };
+        // Under DISTINCT, each neighbour is compared with each other.
+        let is_paired =
+            aggregate.is_some_and(|aggregate| aggregate.distinct) && !self.neighbours.is_empty();
+        let pairs = if is_paired { members.len() * members.len() } else { members.len() };
+        let cost = pairs.saturating_sub(8) * if self.keys.is_empty() { 1 } else { 10 };
         let Some(room) = builder.room.checked_sub(cost) else {
             return Retreat::Rerun("a window with so many rows in its frames".into()).fail();
         };
