@@ -75,14 +75,30 @@ SAMPLED = [
 ]
 
 
+def check_estimates(bench: Bench, scale: float, metric: Metric) -> None:
+    """Estimates are shifted to the right sum, so the leading ones are held against other draws."""
+    with bench.duckdb(scale) as connection:
+        player = "player" if metric.by else "table_name, row_id"
+        columns = f"{player}, shapley, error FROM {literal(bench.result)}"
+        connection.execute(f"CREATE TEMP TABLE first AS SELECT {columns} LIMIT 100")
+        bench.shapql(scale, metric.explanation.replace("(TUPLES", "(SEED 1, TUPLES"))
+        agrees = "abs(a.shapley - b.shapley) <= a.error + b.error"
+        both = f"first a LEFT JOIN (SELECT {columns}) b USING ({player})"
+        (part,) = one_row(connection, f"SELECT avg(coalesce({agrees}, false)::INT) FROM {both}")
+    require(part >= 0.9, f"{metric.name}: only {part:.0%} of the leaders agree between two seeds")
+
+
 def check(bench: Bench, scale: float, metric: Metric) -> tuple[int, str, str]:
-    """Checks the values' sum against DuckDB. Returns their number, method and precision."""
+    """Checks the values. Returns their number, method and precision."""
     with bench.duckdb(scale) as connection:
         (wanted,) = one_row(connection, metric.query)
         figures = "count(*), any_value(method), max(error) / max(abs(shapley)), fsum(shapley)"
         found = one_row(connection, f"SELECT {figures} FROM {literal(bench.result)}")
     count, method, precision, total = found
-    require(abs(total / float(wanted) - 1) <= 1e-9, f"{metric.name}: {total}, not {wanted}")
+    if precision:
+        check_estimates(bench, scale, metric)
+    else:
+        require(abs(total / float(wanted) - 1) <= 1e-9, f"{metric.name}: {total}, not {wanted}")
     return count, method, f"{precision:.3f}" if precision else "exact"
 
 

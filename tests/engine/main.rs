@@ -3,6 +3,7 @@
 mod aggregates;
 mod cases;
 mod changes;
+mod combined;
 mod constructs;
 mod corrections;
 mod csv;

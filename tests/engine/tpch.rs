@@ -1,8 +1,9 @@
 //! The benchmark's queries at a small scale.
 
+use std::collections::HashMap;
 use std::path::Path;
 
-use crate::database::{Database, Row};
+use crate::database::{Database, Row, player};
 use crate::templates;
 
 fn generated(threads: usize, scale: f64) -> Database {
@@ -72,7 +73,7 @@ fn symmetric_players_get_equal_bits_and_routes_agree() {
 }
 
 #[test]
-fn all_22_queries_are_explained_and_their_values_add_up() {
+fn all_22_queries_are_explained_and_their_exact_values_add_up() {
     // The column that each game is about, or none for a presence game.
     let worths = "sum_qty - revenue order_count revenue revenue revenue mkt_share sum_profit revenue value high_line_count \
                   custdist promo_revenue total_revenue supplier_cnt avg_yearly sum(lineitem.l_quantity) revenue - numwait numcust";
@@ -89,14 +90,44 @@ fn all_22_queries_are_explained_and_their_values_add_up() {
                 .filter(|row| answer.iter().all(|(name, value)| row[name] == *value))
                 .collect();
             let worth = if column == "-" { 1.0 } else { answer[column].as_f64().unwrap_or(0.0) };
-            let total: f64 = own.iter().map(|row| shapley(row)).sum();
-            // DataFusion cuts a quotient of decimals short.
-            assert!(
-                !own.is_empty() && (total - worth).abs() <= 1e-9 * worth + 1e-6,
-                "Q{number}: {total}, not {worth}"
-            );
+            assert!(!own.is_empty(), "Q{number} lacks {answer:?}");
             seen += own.len();
+            // Estimates are shifted to the right sum, so theirs proves nothing.
+            if own[0]["method"] != "sample" {
+                let total: f64 = own.iter().map(|row| shapley(row)).sum();
+                // DataFusion cuts a quotient of decimals short.
+                assert!(
+                    (total - worth).abs() <= 1e-9 * worth + 1e-6,
+                    "Q{number}: {total}, not {worth}"
+                );
+            }
         }
         assert_eq!(seen, explained.len(), "Q{number}");
+    }
+}
+
+/// No exact route reaches these, so each estimate is held against one from other draws.
+#[test]
+fn estimates_from_two_seeds_agree_within_their_errors() {
+    let database = generated(2, 0.002);
+    for number in [8, 13, 14] {
+        let [first, second] = [1, 2].map(|seed| {
+            let options = format!("METHOD sample, SEED {seed}, PRECISION 0.2, TUPLES false");
+            database.rows(&format!(
+                "EXPLAIN SHAPLEY ({options}) {} LIMIT 1",
+                templates::query(number)[1]
+            ))
+        });
+        let others: HashMap<_, _> = second.iter().map(|row| (player(row), row)).collect();
+        let error = |row: &Row| row["error"].as_f64().unwrap();
+        let agrees = |row: &&Row| {
+            let other = others[&player(row)];
+            (shapley(row) - shapley(other)).abs() <= error(row) + error(other)
+        };
+        assert!(first != second && shapley(&first[0]).abs() > 4.0 * error(&first[0]), "Q{number}");
+        assert!(
+            first.iter().take(100).filter(agrees).count() * 10 >= 9 * first.len().min(100),
+            "Q{number}"
+        );
     }
 }

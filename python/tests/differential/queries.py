@@ -102,6 +102,28 @@ LEAVES = {
     "like": ["'a%'", "'%'", "'_'", "'a_b'", "'%b'", "'A'", "'%%'"],
     "regex": ["'.*'", "'^a$'", "'a.b'", "'^(a|ab)$'", r"'b\\c'", "'a_'", "'^a'", "'%'", "''"],
     "unit": ["'year'", "'month'", "'day'", "'hour'"],
+    # A time whose distance from another fits every unit.
+    "recent": [
+        *[widened("@nanos", "TIMESTAMP")] * 4,
+        *(f"TIMESTAMP '{moment}'" for moment in MOMENTS.split()),
+    ],
+    "span": [
+        f"INTERVAL '{span}'"
+        for span in "1 day,24 hours,12 hours,59 days,1 day 12 hours,-1 day,90 minutes".split(",")
+    ],
+    "duration": ["(" + widened("@nanos", "TIMESTAMP") + " - TIMESTAMP '2024-01-01 00:00:00')"],
+    "field": ["'day'", "'hour'", "'minute'"],
+    "zone": ["'UTC'", "'Asia/Kolkata'", "'America/Chicago'", "'Pacific/Auckland'"],
+    "frame": [
+        f"{unit} BETWEEN {ends}"
+        for unit in ["ROWS", "RANGE"]
+        for ends in [
+            "1 PRECEDING AND CURRENT ROW",
+            "2 PRECEDING AND 1 FOLLOWING",
+            "3 PRECEDING AND 1 PRECEDING",
+            "CURRENT ROW AND UNBOUNDED FOLLOWING",
+        ]
+    ],
 }
 
 COMPOUNDS = {
@@ -125,6 +147,8 @@ COMPOUNDS = {
         widened("length({text})", "HUGEINT"),
         widened("date_part('year', {day})", "HUGEINT"),
         widened("date_part('hour', {time})", "HUGEINT"),
+        widened("date_part({field}, {recent} - {recent})", "HUGEINT"),
+        widened("date_part('hour', {instant} AT TIME ZONE {zone})", "HUGEINT"),
         *choices("whole"),
     ],
     "exact": [
@@ -140,10 +164,15 @@ COMPOUNDS = {
         *["abs({float})", "round({float})", "CAST({short} AS DOUBLE)"],
         *choices("float"),
     ],
-    "day": ["CAST({time} AS DATE)", *choices("day")],
+    "day": ["CAST({time} AS DATE)", "CAST({instant} AT TIME ZONE {zone} AS DATE)", *choices("day")],
+    "duration": ["({recent} - {recent})", "({instant} - {instant})"],
+    "instant": ["({recent} AT TIME ZONE {zone})"],
     "time": [
         *["CAST({day} AS TIMESTAMP)", widened("date_trunc({unit}, {time})", "TIMESTAMP")] * 2,
         "({time} - INTERVAL '-90 minutes')",
+        *["({recent} + {span})", "({recent} - {span})"],
+        "(CAST({recent} AS DATE) + INTERVAL '17 hours')",
+        "CAST({instant} AT TIME ZONE {zone} AS TIMESTAMP)",
         *choices("time"),
     ],
     "text": [
@@ -157,7 +186,7 @@ COMPOUNDS = {
             for pair in (
                 "whole:whole whole:whole exact:exact exact:exact exact:whole float:float "
                 "float:short real:short real:float day:day time:time day:time instant:instant "
-                "text:text"
+                "text:text duration:span duration:duration span:span"
             ).split()
             for form in tests(*pair.split(":"))
         ],
@@ -239,12 +268,35 @@ class Generator:
             ]
         )
 
+    def framed(self):
+        """Each row's id, and as `w` an aggregate over a frame that moves."""
+        calls = ["SUM(@i32)", "SUM(@f64)", "AVG(@f64)", "COUNT(DISTINCT @i8)", "MAX(@cents)"]
+        call, parts = self.pick(calls), self.pick(["", "PARTITION BY flag"])
+        return self.fill(f"SELECT id, {call} OVER ({parts} ORDER BY id {{frame}}) AS w FROM t")
+
+    def recursion(self):
+        """A walk along the ids, which carries a number as `w`."""
+        start, step = self.pick(
+            [
+                ("CAST(1 AS BIGINT)", "w + COALESCE(i8, 0)"),
+                ("CAST(1 AS DOUBLE)", "w * COALESCE(rate, 1)"),
+                ("CAST(0 AS BIGINT)", "w + CASE WHEN flag THEN 1 ELSE 0 END"),
+            ]
+        )
+        union, stride = self.pick(["UNION", "UNION ALL"]), self.pick(["1", "4"])
+        return (
+            f"WITH RECURSIVE r(n, w) AS (SELECT CAST(0 AS BIGINT), {start} {union} "
+            f"SELECT t.id, {step} FROM r JOIN t ON t.id = n + 1 OR t.id = n + {stride}) "
+            "SELECT n, w FROM r"
+        )
+
     def game(self):
         """A query whose last column is named `v` if the game is its value."""
         key, source = self.column(self.pick(KEYS), "t"), self.source()
         return self.pick(
             [
                 f"SELECT DISTINCT {key} AS k FROM {source}",
+                f"SELECT SUM(w) AS v FROM ({self.pick([self.framed, self.recursion])()}) s",
                 f"SELECT {self.aggregate()} AS v FROM {source}",
                 f"SELECT {key} AS k, {self.aggregate()} AS v FROM {source} GROUP BY 1",
             ]
@@ -259,6 +311,8 @@ class Generator:
                 lambda: f"SELECT t.id FROM {self.source()}",
                 self.game,
                 self.game,
+                self.framed,
+                self.recursion,
                 lambda: f"SELECT {self.aggregate()} AS a, {self.aggregate()} AS b FROM t",
                 lambda: f"SELECT {key} FROM {self.source()} {operation} SELECT {other} FROM u",
                 lambda: f"SELECT id, rank() OVER {window} AS a, SUM(i32) OVER {window} AS b FROM t",

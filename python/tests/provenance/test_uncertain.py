@@ -72,8 +72,12 @@ def test_random_tables_against_the_definition(seed):
         mean = sum(definition.chance(own, players) * worths[key][own] for own in results)
         assert row["returned"] == (frozenset(players) in there)
         assert row["probability"] == near(chance, row)
-        assert row.get("expected", mean) == near(mean, row)
-        assert row.get("fraction", str(chance)) == str(chance)
+        if any(len(other) > 1 for rows in results.values() for other in rows):
+            assert row["expected"] == near(mean, row)
+        else:
+            assert "expected" not in row
+        if "EXACT" in more:
+            assert row["fraction"] == str(chance)
 
     for measure, start in [
         ("shapley", options),
@@ -105,7 +109,7 @@ def test_a_tiny_probability_keeps_its_digits(select):
     rest = f"(ENDOGENOUS (e PROBABILITY p, v PROBABILITY p)) SELECT {select} FROM e, v"
     (row,) = session.sql(f"EXPLAIN PROBABILITY {rest}").to_dicts()
     found = session.sql(f"EXPLAIN SHAPLEY {rest}").to_polars()["shapley"].to_list()
-    numbers = [row.get("expected", row["probability"]), *found]
+    numbers = [row["probability" if "DISTINCT" in select else "expected"], *found]
     assert numbers == pytest.approx([5e-301, 2.5e-301, 2.5e-301], rel=1e-9, abs=0)
 
 
