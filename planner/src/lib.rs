@@ -36,7 +36,8 @@ pub use routes::relations::{
 };
 pub use routes::safe_plan::{Input, Key, SafePlan, Step};
 pub use routes::{
-    JoinedRows, Parts, Plan, Possible, Recursion, Rerun, Route, as_run, parts, plan, player_rows,
+    Columnar, FirstRows, JoinedRows, Parts, Plan, Possible, Recursion, Rerun, Route, RuledOut,
+    Statistic, as_run, parts, plan, player_rows,
 };
 pub use rules::{
     DERIVED, EndogenousTables, Frame, Played, PlayerRows, changed_name, combined_name,

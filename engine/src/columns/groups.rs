@@ -22,6 +22,11 @@ impl<T: Copy + Default> Groups<T> {
         Self { starts, items }
     }
 
+    /// One group with all of `items`.
+    pub fn of_one(items: Vec<T>) -> Self {
+        Self { starts: vec![0, items.len()], items }
+    }
+
     pub fn get(&self, group: u32) -> &[T] {
         &self.items[self.starts[group as usize]..self.starts[group as usize + 1]]
     }

@@ -4,6 +4,7 @@ mod batches;
 mod dictionary;
 mod groups;
 mod numbers;
+mod order;
 mod repeats;
 mod text;
 
@@ -11,4 +12,5 @@ pub(crate) use batches::{compact, numbers, table, table_of};
 pub(crate) use dictionary::{Dictionary, MISSING};
 pub(crate) use groups::Groups;
 pub(crate) use numbers::Values;
+pub(crate) use order::SortKeys;
 pub(crate) use text::{Cells, shortened};

@@ -8,7 +8,7 @@ use datafusion::arrow::datatypes::Int64Type;
 use datafusion::config::ConfigOptions;
 use datafusion::datasource::provider_as_source;
 use datafusion::logical_expr::LogicalPlan;
-use shapql_planner::{EndogenousTables, Parts, Plan, Played, Route, fill};
+use shapql_planner::{EndogenousTables, Parts, Plan, Played, Route, RuledOut, fill};
 use shapql_sql::{Explain, Game, Players};
 
 use super::output::SummaryRequest;
@@ -64,10 +64,10 @@ fn planned(
     explain: &Explain,
     (tables, parts): (&[Endogenous], Option<&Played>),
     config: &ConfigOptions,
-    opaque: Option<String>,
+    ruled_out: &RuledOut,
 ) -> Outcome<Arc<Plan>> {
     let plan = |tables: EndogenousTables| {
-        shapql_planner::plan(query.clone(), explain, tables, config, opaque)
+        shapql_planner::plan(query.clone(), explain, tables, config, ruled_out)
     };
     Ok(Arc::new(with_tables(tables, parts, plan)?))
 }
@@ -94,7 +94,7 @@ impl Dimensions {
         let dimension = |(name, explain): (Option<String>, Explain)| {
             let tables =
                 if name.is_some() { endogenous(&query, &explain.players)? } else { tables.clone() };
-            let plan = planned(&query, &explain, (&tables, None), config, None)?;
+            let plan = planned(&query, &explain, (&tables, None), config, &RuledOut::default())?;
             Ok(Dimension { name, explain, tables, plan })
         };
         let all = explain.dimensions().into_iter().map(dimension).collect::<Outcome<_>>()?;
@@ -134,7 +134,7 @@ impl Dimensions {
         self.explain.details |= is_for_report && is_plain && self.tables.iter().any(is_grouped);
 
         let has_one_pass = match self.all[0].plan.route {
-            Route::Relations(_) | Route::Shares(_)
+            Route::Relations(_) | Route::Columnar(_) | Route::Shares(_)
                 if Running::of(runtime).is_local() && !self.stays_here() =>
             {
                 self.explain.is_change() || self.tables.iter().all(is_grouped)
@@ -216,12 +216,14 @@ impl Ready {
         }
         let Dimensions { query, explain: whole, all, .. } = &self.dimensions;
         let Dimension { mut explain, tables, mut plan, .. } = all[at].clone();
-        let (config, mut opaque, mut parts) =
-            (runtime.state.config_options(), None, self.parts(runtime, at).await?);
+        let (config, mut parts) = (runtime.state.config_options(), self.parts(runtime, at).await?);
+        // Columns are not dealt out to a cluster.
+        let mut ruled_out = RuledOut { columns: !Running::of(runtime).is_local(), lineage: None };
         if whole.is_change() && at == 0 {
             self.check_changes(runtime, parts.as_ref().map_or(&[], |own| &own.1)).await?;
         }
         let mut is_stale = whole.is_change() || whole.details != explain.details || parts.is_some();
+        is_stale |= ruled_out.columns && matches!(plan.route, Route::Columnar(_));
         explain.details = whole.details;
         loop {
             if is_stale {
@@ -230,7 +232,7 @@ impl Ready {
                     &explain,
                     (&tables, parts.as_ref().map(|own| &own.0)),
                     config,
-                    opaque.clone(),
+                    &ruled_out,
                 )?;
             }
             let mut settings = Settings::new(&explain);
@@ -254,8 +256,12 @@ impl Ready {
                     runtime.warn(Retreat::warning(plan.columns[at].name()));
                     explain.game = Some(Game::Exists);
                 }
-                (Some(Retreat::Rerun(construct)), _) if opaque.is_none() => {
-                    opaque = Some(construct)
+                (Some(Retreat::Rerun(construct)), _) if ruled_out.lineage.is_none() => {
+                    ruled_out.lineage = Some(construct)
+                }
+                (Some(Retreat::Terms), _) if !ruled_out.columns => {
+                    (ruled_out.columns, is_stale) = (true, true);
+                    continue;
                 }
                 _ => return Err(failure),
             }

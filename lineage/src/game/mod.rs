@@ -20,12 +20,16 @@
 //! Values are linear in the game. So a term is split into parts of the `kinds` that have a formula
 //! for their values, and what is left is given to `evaluate`, on all sets of players or on a sample.
 //! `solve` adds the parts up, with those that are `sampled`, and `uncertain` their means. A [`Network`] has the games of a recursion.
+//! Where each row has one player, the `columnar` kernels need no term at all. They and the kinds share the `integrals`.
 //! This folder may import every other.
 
 mod chances;
+#[doc(hidden)]
+pub mod columnar;
 mod compare;
 mod conditions;
 mod evaluate;
+mod integrals;
 mod kinds;
 mod network;
 mod number;

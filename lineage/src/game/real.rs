@@ -14,6 +14,9 @@ use crate::kernel::exact::shortest_decimal;
 /// ways. Without that, a value that ties with an average would fall on either side by chance.
 const SLACK: f64 = 2e-15;
 
+/// Players with their values.
+pub(super) type Shares<R> = Vec<(u32, R)>;
+
 pub(super) trait Real: Signed + Clone + PartialOrd + Send + Sync {
     const IS_EXACT: bool;
 
@@ -91,6 +94,11 @@ impl Real for f64 {
 
     fn of_value(value: &Value) -> Self {
         value.value
+    }
+
+    #[inline]
+    fn whole(count: usize) -> Self {
+        count as f64
     }
 
     fn into_value(self) -> Value {

@@ -5,7 +5,7 @@ use rayon::prelude::*;
 
 use super::Oracle;
 use super::evaluate::{Asking, Flipping, Follower, Machine, Sums, presence, sample};
-use super::kinds::Shares;
+use super::real::Shares;
 use super::solve::{attribution, exact};
 use crate::sampler::{Estimates, OtherValues};
 use crate::{Attribution, Mean, Method, Result, Solver, Value};

@@ -4,8 +4,8 @@ use num_rational::BigRational;
 use rayon::prelude::*;
 
 use super::evaluate::{self, Machine, table};
-use super::kinds::{Part, Shares, Splitter};
-use super::real::Real;
+use super::kinds::{Part, Splitter};
+use super::real::{Real, Shares};
 use super::{Game, Games, Number, Term};
 use crate::{Attribution, Error, Method, Options, Result, Solver, Value};
 

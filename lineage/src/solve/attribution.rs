@@ -166,29 +166,14 @@ impl Attribution {
         if let Some(doubles) = self.doubles { Ok(doubles) } else { Err(self) }
     }
 
-    /// The sum of the values of all players, and of their absolute values.
-    pub(crate) fn sums(&self) -> [f64; 2] {
-        // In two levels, so that millions of roundings do not pile up.
-        fn added(mut values: impl ExactSizeIterator<Item = f64>) -> [f64; 2] {
-            let add = |[sum, size]: [f64; 2], more: [f64; 2]| [sum + more[0], size + more[1]];
-            let runs = 0..values.len().div_ceil(1024);
-            runs.map(|_| {
-                values.by_ref().take(1024).map(|value| [value, value.abs()]).fold([0.0; 2], add)
-            })
-            .fold([0.0; 2], add)
-        }
-        match &self.doubles {
-            Some(doubles) => added(doubles.iter().map(|share| share.1)),
-            None => {
-                let Grouped { members, classes } = self.grouped();
-                added(
-                    members
-                        .iter()
-                        .zip(&**classes)
-                        .map(|(members, class)| class.value * members.len() as f64),
-                )
-            }
-        }
+    pub(super) fn as_doubles(&self) -> Option<&[(u32, f64)]> {
+        self.doubles.as_deref()
+    }
+
+    /// For each class, the sum of its members' values.
+    pub(super) fn sums_of_classes(&self) -> impl ExactSizeIterator<Item = f64> {
+        let Grouped { members, classes } = self.grouped();
+        members.iter().zip(&**classes).map(|(members, class)| class.value * members.len() as f64)
     }
 
     /// Whether sampling stopped before its errors were as small as was asked.

@@ -4,7 +4,7 @@
 //! It imports every layer but `game`.
 
 mod attribution;
-mod check;
+pub(crate) mod check;
 mod enumerate;
 mod stretch;
 

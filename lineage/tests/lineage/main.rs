@@ -1,6 +1,7 @@
 //! Tests of the crate's public interface, against truth tables and closed forms.
 
 mod circuits;
+mod columns;
 mod coverage;
 mod estimates;
 mod large;

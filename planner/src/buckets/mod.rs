@@ -59,7 +59,7 @@ impl Plan {
         let feed = match &self.route {
             Route::Safe(plan) => Some(plan.distinct_keys()?),
             Route::Clauses(rows) | Route::Shares(rows) => rows.feed.clone(),
-            Route::Relations(_) | Route::Rerun(_) => None,
+            Route::Columnar(_) | Route::Relations(_) | Route::Rerun(_) => None,
         };
         Ok(feed.map_or(Ok(self.answers.clone()), |feed| fill_from(&self.answers, &feed))?)
     }
@@ -80,7 +80,7 @@ impl Route {
             Self::Safe(plan) => plan.inputs.iter_mut().map(|input| &mut input.plan).collect(),
             Self::Clauses(rows) | Self::Shares(rows) => vec![&mut rows.plan],
             Self::Relations(games) => games.top.plans_mut(),
-            Self::Rerun(_) => Vec::new(),
+            Self::Columnar(_) | Self::Rerun(_) => Vec::new(),
         }
     }
 
@@ -93,7 +93,7 @@ impl Route {
                 Ok(vec![by_columns(filled.unwrap_or(Ok(rows.plan.clone()))?, 0..width, deal)?])
             }
             Self::Relations(games) => games.top.spread(deal),
-            Self::Rerun(_) => Ok(Vec::new()),
+            Self::Columnar(_) | Self::Rerun(_) => Ok(Vec::new()),
         }
     }
 }

@@ -16,6 +16,7 @@ pub(super) struct Game<'a> {
     pub flattener: Flattener<'a>,
     pub form: Form,
     pub description: Description,
+    pub allows_columns: bool,
     /// Whether the rules are those of the subquery of `SELECT EXISTS (…)`.
     is_yes_or_no: bool,
 }
@@ -47,6 +48,7 @@ impl<'a> Game<'a> {
             form: Form::Positive(Vec::new()),
             description: Description::default(),
             is_yes_or_no: false,
+            allows_columns: false,
         };
         // The rows of a recursion are those of one state, and have no ids to count.
         game.flattener.recursions = (!explain.is_change() && !explain.details).then(Vec::new);

@@ -6,6 +6,7 @@
 //! `buckets`.
 
 mod clauses;
+mod columnar;
 pub(crate) mod division_by_zero;
 mod game;
 mod joined_rows;
@@ -26,6 +27,7 @@ use datafusion::logical_expr::{Aggregate, Expr, LogicalPlan, Operator, Volatilit
 use serde::{Deserialize, Serialize};
 use shapql_sql::{Explain, Kind, Method};
 
+pub use columnar::{Columnar, FirstRows, Statistic};
 pub use joined_rows::JoinedRows;
 pub use parts::Parts;
 pub use possible::Possible;
@@ -46,7 +48,7 @@ type Attempt = fn(&mut Game) -> Result<Option<Routed>>;
 
 /// The fastest first. The first that applies is taken.
 const ROUTES: &[Attempt] =
-    &[safe_plan::plan, clauses::plan, shares::plan, relations::plan, rerun::plan];
+    &[safe_plan::plan, clauses::plan, shares::plan, columnar::plan, relations::plan, rerun::plan];
 
 /// How a query is explained. Its plans may scan a *feed*, which [`fill`](crate::fill) supplies.
 #[derive(Debug)]
@@ -90,10 +92,21 @@ pub enum Route {
     Clauses(JoinedRows),
     /// A sum: each row's last column is split among its players.
     Shares(JoinedRows),
+    /// One statistic of rows that each have one player.
+    Columnar(Columnar),
     /// Any other lineage, and aggregates over it.
     Relations(Relations),
     /// No lineage: the query is run on sets of players.
     Rerun(Rerun),
+}
+
+/// The routes that the data, or the place where it runs, has ruled out for a query.
+#[derive(Debug, Clone, Default)]
+pub struct RuledOut {
+    /// The columnar one.
+    pub columns: bool,
+    /// All that build a lineage. This names what proved too large for one.
+    pub lineage: Option<String>,
 }
 
 /// A route that applies.
@@ -137,20 +150,20 @@ pub fn parts(
     Parts::of(&mut Game::new(&question(query, explain, tables, config)?, explain, tables)?)
 }
 
-/// Plans the explanation of a bound query. `opaque` names what proved too large for a lineage.
+/// Plans the explanation of a bound query.
 pub fn plan(
     query: LogicalPlan,
     explain: &Explain,
     tables: EndogenousTables,
     config: &ConfigOptions,
-    opaque: Option<String>,
+    ruled_out: &RuledOut,
 ) -> Result<Plan> {
     let mut question = question(query.clone(), explain, tables, config)?;
     let presence = (explain.has_possible_answers() && question.value.is_some()).then(|| {
         let mut own = explain.clone();
         (own.game, own.baseline, own.details) = (Some(shapql_sql::Game::Exists), None, false);
         own.method = if own.kind == Kind::Probability { own.method } else { Method::Auto };
-        plan(query, &own, tables, config, opaque.clone()).map(Arc::new)
+        plan(query, &own, tables, config, ruled_out).map(Arc::new)
     });
     let value = question.aggregate.as_ref();
     let is_sum = value.is_some_and(|own| matches!(shares::amount(&own.0, &own.1), Ok(Some(_))));
@@ -159,7 +172,8 @@ pub fn plan(
         parts::put_in_place(&mut question, &played.rows)?;
     }
     let mut game = Game::new(&question, explain, tables)?;
-    game.form = opaque.map_or(game.form, Form::Opaque);
+    game.form = ruled_out.lineage.clone().map_or(game.form, Form::Opaque);
+    game.allows_columns = !ruled_out.columns;
     let (Routed { route, answers, method, steps }, possible) = choose(&mut game)?;
     let recursions = game.flattener.recursions.take().filter(|_| !matches!(route, Route::Rerun(_)));
     let recursions = recursions.into_iter().flatten().map(|own| Recursion::new(own, tables.tables));

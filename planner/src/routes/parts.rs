@@ -10,12 +10,11 @@
 //!
 //! Rows are merged so only where no digit is lost. For a sum of floats or a median they stay apart.
 
-use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use datafusion::arrow::array::RecordBatch;
 use datafusion::arrow::datatypes::DataType;
-use datafusion::common::Column;
+
 use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::functions_aggregate::expr_fn::{count, count_distinct, sum};
 use datafusion::functions_aggregate::{count::count_udaf, sum::sum_udaf};
@@ -27,6 +26,7 @@ use datafusion::logical_expr::{
 };
 
 use super::game::{Form, Game};
+use super::shares::needed_columns;
 use crate::Result;
 use crate::plans::build::{columns, select, select_like};
 use crate::plans::feed::{self, fill};
@@ -126,18 +126,14 @@ impl Merging {
     }
 }
 
-/// The columns of its input that a node reads.
-fn needed(node: &Aggregate) -> Vec<Column> {
-    let all = node.group_expr.iter().chain(&node.aggr_expr).flat_map(Expr::column_refs);
-    all.collect::<BTreeSet<_>>().into_iter().cloned().collect()
-}
-
 /// `rows` with their first columns under the names that `node` reads, and their others.
 fn as_input(rows: LogicalPlan, node: &Aggregate) -> Result<(LogicalPlan, Vec<Expr>)> {
-    let (names, mut all) = (needed(node), columns(&rows));
+    let (names, mut all) = (needed_columns(node), columns(&rows));
     let others = all.split_off(names.len());
-    let named =
-        all.into_iter().zip(names).map(|(own, name)| own.alias_qualified(name.relation, name.name));
+    let named = all
+        .into_iter()
+        .zip(names)
+        .map(|(own, name)| own.alias_qualified(name.relation.clone(), &name.name));
     Ok((LogicalPlanBuilder::from(rows).project(named.chain(others.clone()))?.build()?, others))
 }
 
@@ -164,7 +160,7 @@ impl Parts {
         if !is_plain || game.recurses() || has_sets(node) || has_subquery(&game.question.core) {
             return Ok(None);
         }
-        let read: Vec<Expr> = needed(node).into_iter().map(Expr::from).collect();
+        let read: Vec<Expr> = needed_columns(node).into_iter().cloned().map(Expr::from).collect();
         let mut rule =
             game.flattener.project(&node.input, &read, None, Copies::Count)?.swap_remove(0);
         let scans: Vec<_> = rule.atoms.iter().filter(|own| !own.players.is_empty()).collect();

@@ -53,8 +53,7 @@ pub(super) fn plan(game: &mut Game) -> Result<Option<Routed>> {
         .any(|rule| rule.atoms.len() > 1 || is_one_table && !rule.conditions.is_empty())
         && !has_subquery(&game.question.core)
         && !has_sets(node);
-    let needed = node.group_expr.iter().chain(&node.aggr_expr).flat_map(Expr::column_refs);
-    let needed: BTreeSet<&Column> = needed.filter(|_| keeps_join).collect();
+    let needed = if keeps_join { needed_columns(node) } else { Vec::new() };
     let key = if node.group_expr.is_empty() { vec![lit(true)] } else { node.group_expr.clone() };
     let width = key.len();
     let exprs: Vec<Expr> = key
@@ -83,8 +82,14 @@ pub(super) fn plan(game: &mut Game) -> Result<Option<Routed>> {
     }))
 }
 
+/// The columns of its input that an aggregate reads.
+pub(super) fn needed_columns(node: &Aggregate) -> Vec<&Column> {
+    let all = node.group_expr.iter().chain(&node.aggr_expr).flat_map(Expr::column_refs);
+    all.collect::<BTreeSet<_>>().into_iter().collect()
+}
+
 /// The answers, with `rows` as the input of the aggregate. `names` has their columns' names there.
-fn answers_over<'a>(
+pub(super) fn answers_over<'a>(
     game: &Game,
     node: &Aggregate,
     rows: LogicalPlan,
@@ -103,44 +108,56 @@ fn answers_over<'a>(
     game.question.answers(core?.data, false)
 }
 
-/// If `value` is a multiple of one SUM or COUNT: what a row of the input adds to it, as a double.
-pub(super) fn amount(node: &Aggregate, value: &Expr) -> Result<Option<Expr>> {
+/// `value` as a constant factor times what is left of it.
+pub(super) fn unscaled<'a>(node: &Aggregate, value: &'a Expr) -> Result<(f64, &'a Expr)> {
     let data_type = value.get_type(&node.schema)?;
-    let scaled =
-        |inner: &Expr, factor: Option<f64>| match factor.filter(|factor| factor.is_finite()) {
-            Some(factor) => Ok(amount(node, inner)?.map(|amount| amount * lit(factor))),
-            None => Ok(None),
-        };
-    match value {
-        Expr::Negative(inner) => scaled(inner, Some(-1.0)),
-        Expr::Cast(inner)
-            if data_type.is_numeric()
-                && places(&data_type) >= places(&inner.expr.get_type(&node.schema)?) =>
-        {
-            amount(node, &inner.expr)
+    let (factor, inner) = match value {
+        Expr::Negative(inner) => (Some(-1.0), inner),
+        Expr::Cast(inner) => {
+            let keeps_digits = data_type.is_numeric()
+                && places(&data_type) >= places(&inner.expr.get_type(&node.schema)?);
+            (keeps_digits.then_some(1.0), &inner.expr)
         }
         Expr::BinaryExpr(binary) => {
             match (binary.op, constant(&binary.left), constant(&binary.right)) {
-                (Operator::Multiply, factor @ Some(_), _) => scaled(&binary.right, factor),
-                (Operator::Multiply, _, factor) => scaled(&binary.left, factor),
+                (Operator::Multiply, factor @ Some(_), _) => (factor, &binary.right),
+                (Operator::Multiply, _, factor) => (factor, &binary.left),
                 (Operator::Divide, _, divisor) if data_type.is_floating() => {
-                    scaled(&binary.left, divisor.map(f64::recip))
+                    (divisor.map(f64::recip), &binary.left)
                 }
-                _ => Ok(None),
+                _ => return Ok((1.0, value)),
             }
         }
+        _ => return Ok((1.0, value)),
+    };
+    match factor.filter(|factor| factor.is_finite()) {
+        Some(factor) => unscaled(node, inner).map(|(more, rest)| (factor * more, rest)),
+        None => Ok((1.0, value)),
+    }
+}
+
+/// If `value` is a multiple of one SUM or COUNT: what a row of the input adds to it, as a double.
+pub(super) fn amount(node: &Aggregate, value: &Expr) -> Result<Option<Expr>> {
+    let (factor, value) = unscaled(node, value)?;
+    let data_type = value.get_type(&node.schema)?;
+    match value {
         Expr::Column(column) => {
             let at = node.schema.index_of_column(column)?.checked_sub(node.group_expr.len());
             let Some(call) = at.map(|at| call(&node.aggr_expr[at])).transpose()? else {
                 return Ok(None);
             };
             let amount = match (call.func.name(), &call.params.args[..]) {
-                _ if call.params.distinct || !data_type.is_numeric() => return Ok(None),
+                _ if call.params.distinct
+                    || !(data_type.is_numeric() || matches!(data_type, DataType::Duration(_))) =>
+                {
+                    return Ok(None);
+                }
                 ("sum", [argument]) => argument.clone(),
                 ("count", [argument]) => argument.clone().is_not_null(),
                 _ => return Ok(None),
             };
             let amount = cast(amount, DataType::Float64);
+            let amount = if factor == 1.0 { amount } else { amount * lit(factor) };
             Ok(Some(match call.params.filter {
                 Some(filter) => when(*filter, amount).end()?,
                 None => amount,

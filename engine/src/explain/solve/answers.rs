@@ -184,6 +184,11 @@ impl Answers {
         }
     }
 
+    /// The size with which [`Self::check_worth`] allows for an error.
+    pub(super) fn size_of_error(error: f64) -> f64 {
+        error / AGREEMENT
+    }
+
     pub(super) fn are_values(&self) -> bool {
         self.value.is_some()
     }

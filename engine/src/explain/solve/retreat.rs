@@ -8,7 +8,11 @@ const NO_ONE_VALUE: &str = "rows that differ only in their aggregates can be in 
                             value; select columns that tell them apart";
 const NO_LINEAGE: &str = " has no lineage that fits";
 
+const NO_KERNEL: &str = "these rows do not suit the columnar route";
+
 pub(crate) enum Retreat {
+    /// From columns to the general route.
+    Terms,
     /// To the presence of each answer, since some has no one value.
     Presence,
     /// To running the query again, because of this construct.
@@ -21,6 +25,7 @@ impl Retreat {
             Self::Presence => {
                 fail(ErrorKind::Unsupported, format!("{NO_ONE_VALUE}, or ask for OF EXISTS"))
             }
+            Self::Terms => fail(ErrorKind::Unsupported, NO_KERNEL),
             Self::Rerun(construct) => fail(ErrorKind::Unsupported, construct + NO_LINEAGE),
         }
     }
@@ -30,6 +35,7 @@ impl Retreat {
             Some(failure.0.message()).filter(|_| failure.0.kind() == ErrorKind::Unsupported)?;
         match message.strip_suffix(NO_LINEAGE) {
             Some(construct) => Some(Self::Rerun(construct.into())),
+            None if message == NO_KERNEL => Some(Self::Terms),
             None => message.starts_with(NO_ONE_VALUE).then_some(Self::Presence),
         }
     }

@@ -6,6 +6,7 @@ use std::sync::atomic::AtomicBool;
 
 use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
+use shapql_lineage::game::columnar::sort_by_key;
 use shapql_lineage::{
     Attribution, BigInt, Error, Formula, Mean, Measure, Method, Node, Options, Ranking, Solver,
     Value,
@@ -173,7 +174,7 @@ impl Solving {
         }
     }
 
-    /// Of exact values other than 0, in ascending order of their players.
+    /// Of exact values other than 0. The players of each table are together, in the order of the tables.
     pub fn ranked(&self, mut players: Vec<(u32, f64)>, method: &'static str) -> Solution {
         self.progress.solved_one();
         let outline = self.outline(|| players.iter().map(|&(player, value)| (player, value, 0.0)));
@@ -183,7 +184,7 @@ impl Solving {
             players.select_nth_unstable_by_key(self.settings.top, order);
             players.truncate(self.settings.top);
         }
-        players.par_sort_unstable_by_key(order);
+        sort_by_key(&mut players, order);
         let (players, values) = players.into_iter().unzip();
         Solution { players, values, method: method.into(), size, outline, ..Solution::default() }
     }

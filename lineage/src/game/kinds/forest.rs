@@ -13,9 +13,9 @@
 use rayon::prelude::*;
 
 use super::max::Stairs;
-use super::paths::Paths;
 use super::{Part, Shares, Splitter, Weighted};
 use crate::formula::Lists;
+use crate::game::integrals::paths::Paths;
 use crate::game::{Games, total};
 use crate::kernel::gauss;
 use crate::{Error, Measure, Method, Options, Result};

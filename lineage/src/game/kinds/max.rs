@@ -5,7 +5,8 @@
 //!   = 4 × (a)  +  1 × (a | (b & c))  +  4 × (a | (b & c) | d)
 //! ```
 
-use super::{ClosedForm, Shares, Splitter, Weighted, equal_share};
+use super::{ClosedForm, Shares, Splitter, Weighted};
+use crate::game::columnar::first_rows;
 use crate::game::real::Real;
 use crate::game::{Definition, Games, Number, Operation, Term};
 use crate::{Node, Options};
@@ -69,21 +70,15 @@ impl ClosedForm for LoneRows {
         self.rows.len()
     }
 
-    /// The step below each row is shared equally by the rows down to that one.
     fn values<R: Real>(&self, _: &Games, options: &Options) -> Shares<R> {
         let Self { rows, floor } = self;
-        let share = |at: usize| {
-            let below = rows.get(at + 1).map_or(floor, |row| &row.1);
-            rows[at].1.apply(Operation::Subtract, below).to::<R>()
-                * equal_share(at + 1, options.measure)
+        let step = |at: usize| {
+            rows[at]
+                .1
+                .apply(Operation::Subtract, rows.get(at + 1).map_or(floor, |row| &row.1))
+                .to::<R>()
         };
-        rows.iter()
-            .rev()
-            .map(|row| row.0)
-            .zip(R::running(
-                (0..rows.len()).rev().take_while(|_| !options.is_interrupted()).map(share),
-            ))
-            .collect()
+        first_rows::shared_steps(rows.iter().map(|row| Some(row.0)), step, 1, options)
     }
 }
 

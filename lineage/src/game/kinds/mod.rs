@@ -4,6 +4,7 @@
 //! [`Part`] that knows its own values. A term that none takes is left to be evaluated.
 
 mod below;
+mod columns;
 mod counts;
 mod forest;
 mod linear;
@@ -11,7 +12,7 @@ mod max;
 mod moments;
 mod neighbours;
 mod offsets;
-mod paths;
+
 mod quantile;
 mod ratio;
 mod threshold;
@@ -22,9 +23,9 @@ use std::panic::{RefUnwindSafe, UnwindSafe};
 use num_rational::BigRational;
 use rustc_hash::FxHashMap;
 
-use super::chances::{company, equal_share};
-use super::real::Real;
+use super::real::{Real, Shares};
 
+use super::columnar::FEW_PLAYERS;
 use super::{Games, Number, Operation, Term};
 use crate::formula::deeper;
 use crate::{Error, Method, Node, Options, Result};
@@ -41,6 +42,7 @@ const KINDS: &[Kind] = &[
     moments::covariance,
     quantile::split,
     max::of_lone_rows,
+    columns::split,
     forest::split,
     max::by_steps,
     threshold::split,
@@ -55,11 +57,6 @@ const LINEAGE_KINDS: &[Kind] = &[linear::split, max::by_steps, linear::expand];
 const MAX_EXACT_PLAYERS: usize = 5000;
 /// A variable of a lineage costs about as much time as this many nodes of a table.
 const NODES_PER_VARIABLE: u64 = 4;
-/// Up to this many players, trying all their sets is quicker than integrating.
-const FEW_PLAYERS: usize = 10;
-
-/// Players with their values.
-pub(super) type Shares<R> = Vec<(u32, R)>;
 
 /// `weight` times `term` where `gate` holds, and 0 elsewhere.
 #[derive(Clone, Copy)]

@@ -11,6 +11,7 @@ use shapql_planner::{Route, wire};
 use super::bucket::{Work, by_bucket};
 use super::deal::Dealt;
 use crate::error::Outcome;
+use crate::explain::solve::Retreat;
 use crate::explain::solve::{Answers, Found, Run, Solutions, routes};
 use crate::runtime::{Reporter, Runtime, Shelf, Shelved, bytes_of, locked, memory_limit};
 
@@ -29,6 +30,9 @@ pub(in super::super) async fn in_memory_or_spilled(run: &Run<'_>) -> Outcome<Fou
         Err(failure) if failure.is_of_memory() => failure,
         found => return found,
     };
+    if let Route::Columnar(_) = run.plan.route {
+        return Retreat::Terms.fail();
+    }
     let is_whole = matches!(run.plan.route, Route::Rerun(_)) || !run.plan.recursions.is_empty();
     if is_whole || !state.runtime_env().disk_manager.tmp_files_enabled() {
         return Err(failure);

@@ -2,6 +2,7 @@
 //! gives the answers with their solutions.
 
 mod clauses;
+mod columnar;
 mod joined_rows;
 mod relations;
 mod rerun;
@@ -20,6 +21,7 @@ pub(super) async fn run(run: &Run<'_>) -> Outcome<Solved> {
         Route::Safe(route) => safe_plan::run(run, route).await,
         Route::Clauses(route) => clauses::run(run, route, Derived::of(run).await?).await,
         Route::Shares(route) => shares::run(run, route).await,
+        Route::Columnar(route) => columnar::run(run, route).await,
         Route::Relations(route) => relations::run(run, route, Derived::of(run).await?).await,
         Route::Rerun(route) => rerun::run(run, route).await,
     }

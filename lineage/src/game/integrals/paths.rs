@@ -14,12 +14,12 @@ use crate::formula::Lists;
 use crate::game::Games;
 
 /// The parent of a tree's top.
-pub(super) const NONE: u32 = u32::MAX;
+pub(in crate::game) const NONE: u32 = u32::MAX;
 /// A path of d players has features 1/d wide in log t, which the integrals resolve up to here.
 const MAX_DEPTH: usize = 8;
 
 #[derive(Debug)]
-pub(super) struct Paths {
+pub(in crate::game) struct Paths {
     /// The player at each node, and its parent, which comes before it.
     pub players: Vec<u32>,
     pub parents: Vec<u32>,

@@ -14,11 +14,11 @@ use rayon::prelude::*;
 use rustc_hash::FxHashMap;
 
 use super::leaves::{self, Bunch, Leaf};
+use super::paths::{NONE, Paths};
 use super::points::{Extent, Points};
 use crate::circuit::field::{Block, LANES, lanes};
 use crate::formula::Lists;
-use crate::game::kinds::Shares;
-use crate::game::kinds::paths::{NONE, Paths};
+use crate::game::real::Shares;
 use crate::{Options, Result};
 
 /// A grove takes trees until it has this many inner nodes and bunches.
@@ -29,7 +29,7 @@ type Lanes = Block<LANES>;
 /// The length of what [`lanes`] gives.
 const N: usize = LANES;
 
-pub(super) struct Forest {
+pub(in crate::game) struct Forest {
     groves: Vec<Grove>,
     fixed: [f64; 2],
 }
@@ -66,11 +66,40 @@ struct Mean {
     amount: Lanes,
 }
 
+/// Below this size, a few terms of their series give e^x - 1 and ln(1 + x) to the last digit.
+const TINY: f64 = 0.004;
+
+/// e^x - 1 for x ≤ 0. Among many rows nearly every x is tiny, and that case is several times quicker.
+#[inline(always)]
+fn exp_m1(x: f64) -> f64 {
+    match x {
+        _ if x.abs() < TINY => {
+            x + x
+                * x
+                * (1.0 / 2.0 + x * (1.0 / 6.0 + x * (1.0 / 24.0 + x * (1.0 / 120.0 + x / 720.0))))
+        }
+        ..-40.0 => -1.0,
+        _ => x.exp_m1(),
+    }
+}
+
+/// ln(1 + x), likewise.
+#[inline(always)]
+fn ln_1p(x: f64) -> f64 {
+    if x.abs() >= TINY {
+        return x.ln_1p();
+    }
+    x - x
+        * x
+        * (1.0 / 2.0
+            - x * (1.0 / 3.0 - x * (1.0 / 4.0 - x * (1.0 / 5.0 - x * (1.0 / 6.0 - x / 7.0)))))
+}
+
 impl Mean {
     const EMPTY: Self = Self { kept: [1.0; LANES], lost: [0.0; LANES], amount: [0.0; LANES] };
 
     fn of_logarithm(logarithm: Lanes, amount: Lanes) -> Self {
-        let lost = lanes!(|at| -logarithm[at].exp_m1());
+        let lost = lanes!(|at| -exp_m1(logarithm[at]));
         let kept = lanes!(|at| if lost[at] < 0.5 { 1.0 - lost[at] } else { logarithm[at].exp() });
         Self { kept: lanes!(|at| if kept[at] < NEGLIGIBLE { 0.0 } else { kept[at] }), lost, amount }
     }
@@ -102,9 +131,9 @@ impl Factor {
         let own = Mean::of_logarithm(points.rates.map(|s| -s * b), [0.0; LANES]);
         let over = lanes!(|at| 1.0 / (1.0 - t + t * own.kept[at]));
         let one = lanes!(|at| t * own.lost[at]);
-        let logarithm = lanes!(|at| count * (-one[at]).ln_1p());
+        let logarithm = lanes!(|at| count * ln_1p(-one[at]));
         Self {
-            lost: if count == 1.0 { one } else { logarithm.map(|own| -own.exp_m1()) },
+            lost: if count == 1.0 { one } else { logarithm.map(|logarithm| -exp_m1(logarithm)) },
             logarithm,
             present: lanes!(|at| t * own.kept[at] * over[at]),
             slope: lanes!(|at| -own.lost[at] * over[at]),
@@ -197,10 +226,13 @@ impl Forest {
     /// `any` is the weight of the lineage "B is not 0".
     pub fn values(&self, points: &[Points], any: f64, options: &Options) -> Result<Shares<f64>> {
         let at_root = |grove: &Grove| {
-            let mut sweep = Sweep::default();
+            let forward = |sweep: &mut Sweep, points| {
+                options.check_interrupt().map(|()| forward(grove, points, sweep))
+            };
             points
-                .iter()
-                .map(|own| options.check_interrupt().map(|()| forward(grove, own, &mut sweep)))
+                .par_iter()
+                .with_min_len(grove.points_at_once(points))
+                .map_init(Sweep::default, forward)
                 .collect()
         };
         let [a, b] = self.fixed;
@@ -218,13 +250,13 @@ impl Forest {
                 }
             }
         }
-        let values = |grove: &Grove| {
+        let swept = |grove: &Grove, points: &[Points], roots: &[Mean]| -> Result<Sweep> {
             let mut sweep = Sweep {
                 of_nodes: vec![0.0; grove.nodes.len()],
                 of_bunches: vec![[0.0; 2]; grove.bunches.len()],
                 ..Sweep::default()
             };
-            for (own, root) in points.iter().zip(&roots).filter(|own| own.1.kept != [0.0; LANES]) {
+            for (own, root) in points.iter().zip(roots).filter(|own| own.1.kept != [0.0; LANES]) {
                 options.check_interrupt()?;
                 forward(grove, own, &mut sweep);
                 let by_amount = lanes!(|at| root.kept[at] * own.weights[at]);
@@ -232,6 +264,19 @@ impl Forest {
                     |at| by_amount[at] * root.amount[at] + root.kept[at] * any * own.of_any[at]
                 );
                 backward(grove, grove.presence(own), [by_amount, by_factor], &mut sweep);
+            }
+            Ok(sweep)
+        };
+        let values = |grove: &Grove| {
+            let at_once = grove.points_at_once(points);
+            let runs = points.par_chunks(at_once).zip(roots.par_chunks(at_once));
+            let mut sweeps: Vec<Sweep> =
+                runs.map(|(points, roots)| swept(grove, points, roots)).collect::<Result<_>>()?;
+            let mut sweep = sweeps.swap_remove(0);
+            for more in sweeps {
+                let sums = sweep.of_nodes.iter_mut().chain(sweep.of_bunches.as_flattened_mut());
+                sums.zip(more.of_nodes.iter().chain(more.of_bunches.as_flattened()))
+                    .for_each(|(sum, more)| *sum += more);
             }
             let inner = grove.nodes.iter().map(|node| node.player).zip(sweep.of_nodes).skip(1);
             let mut values: Shares<f64> = inner.collect();
@@ -246,6 +291,7 @@ impl Forest {
             Ok(values)
         };
         let mut values = self.groves.par_iter().map(values).collect::<Result<Vec<_>>>()?;
+        values.retain(|values| !values.is_empty());
         Ok(if values.len() == 1 { values.swap_remove(0) } else { values.concat() })
     }
 }
@@ -254,6 +300,15 @@ impl Grove {
     #[inline(always)]
     fn presence(&self, points: &Points) -> f64 {
         if self.falls { 1.0 - points.present } else { points.present }
+    }
+
+    /// How many points one thread takes. A grove of many leaves and no trees is alone, so it shares its points out.
+    fn points_at_once(&self, points: &[Points]) -> usize {
+        if self.nodes.len() == 1 && self.distinct.len() > 64 {
+            points.len().div_ceil(16)
+        } else {
+            points.len()
+        }
     }
 
     fn sort_bunches(&mut self) {

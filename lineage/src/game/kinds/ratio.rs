@@ -1,9 +1,6 @@
 //! A ratio of two sums, so any average, rate or share, where the divisor's rows have one sign.
 //!
-//! For B > 0, A/B is the integral of A·e^(-sB) over all s > 0, and e^(-sB) has a factor for each row
-//! that is present. So its mean is a product, which `trees` computes where the players form a forest,
-//! also for the `swaps` of a change, and a circuit elsewhere. `points` says at which s and t.
-//!
+//! It is one of the [`integrals`](crate::game::integrals), whose product a circuit computes where the players form no forest.
 //! First the overall ratio μ is taken out, so that what is integrated is small:
 //!
 //! ```text
@@ -12,20 +9,17 @@
 //!
 //! The last is 1 - e^(-sB) at s = ∞, and so one more point.
 
-mod leaves;
-mod points;
-mod swaps;
-mod trees;
-
-use super::paths::Paths;
 use super::{Part, Shares, Splitter, Weighted};
 use crate::circuit::field::{LANES, Odds};
+use crate::game::integrals::paths::Paths;
+use crate::game::integrals::points::{self, Extent, Points};
+use crate::game::integrals::swaps::Swaps;
+use crate::game::integrals::trees;
 use crate::game::real::Real;
 use crate::game::tally::Linear;
 use crate::game::{Definition, Games, Number, Operation, total};
 use crate::kernel::{Factors, Product};
 use crate::{Error, Measure, Method, Node, Options, Result};
-use points::{Extent, Points};
 
 /// The multiplications of all passes over a circuit may be this many times the node limit.
 const WORK_PER_NODE: f64 = 10.0;
@@ -134,14 +128,21 @@ impl Part for Ratio {
     }
 
     fn doubles(&self, games: &Games, options: &Options) -> Result<Shares<f64>> {
-        let paths =
-            Paths::of(games, self.conditions.iter().copied()).filter(|_| self.gate == Node::TRUE);
-        let (mut values, expected) = match paths {
-            Some(paths) => self.over_forest(paths, options)?,
-            None if let Some(swaps) = swaps::Swaps::of(games, self) => {
-                swaps.values(self.any.1, options)?
-            }
-            None => self.over_circuit(games, options)?,
+        let is_open = self.gate == Node::TRUE;
+        let (mut values, expected) = if is_open
+            && self.conditions.iter().all(|row| games.player(row.positive()).is_some())
+        {
+            let mut rows: Vec<_> =
+                self.conditions.iter().copied().zip(self.amounts.iter().copied()).collect();
+            rows.sort_by_key(|row| row.0);
+            Swaps::new(rows.into_iter().chain([(Node::TRUE, self.fixed)]))
+                .values(self.any.1, options)?
+        } else if let Some(paths) =
+            is_open.then(|| Paths::of(games, self.conditions.iter().copied())).flatten()
+        {
+            self.over_forest(paths, options)?
+        } else {
+            self.over_circuit(games, options)?
         };
         let size = total(values.iter().map(|own| own.1.abs())) + self.any.1.abs();
         let found = total(values.iter().map(|own| own.1));

@@ -15,7 +15,7 @@ use crate::kernel::gauss;
 const ENDLESS: f64 = 1e300;
 
 /// What is known of the divisor B.
-pub(super) struct Extent {
+pub(in crate::game) struct Extent {
     pub players: usize,
     /// The least that it is if it is not 0, and the most.
     pub least: f64,
@@ -35,7 +35,7 @@ pub(super) struct Extent {
 }
 
 /// Some rates s at one t.
-pub(super) struct Points {
+pub(in crate::game) struct Points {
     pub present: f64,
     pub rates: Block<LANES>,
     /// The weights of the mean of A·e^(-sB), and of e^(-sB) for the lineage "B is not 0".
@@ -59,7 +59,7 @@ impl Extent {
     }
 }
 
-pub(super) fn all(extent: &Extent, measure: Measure) -> Vec<Points> {
+pub(in crate::game) fn all(extent: &Extent, measure: Measure) -> Vec<Points> {
     let mut panels = vec![(0.0, 1.0, extent.players.div_ceil(2))];
     let points = if extent.is_deep { 24 } else { 16 };
     if extent.players > 128.min(2 * points * (extent.halvings as usize + 1)) {
@@ -96,7 +96,7 @@ pub(super) fn all(extent: &Extent, measure: Measure) -> Vec<Points> {
 }
 
 /// The rates for one t with its weight. They are s = e^(x - e^-x) / high, for even steps of x.
-pub(super) fn at(extent: &Extent, (t, weight): (f64, f64)) -> Vec<Points> {
+pub(in crate::game) fn at(extent: &Extent, (t, weight): (f64, f64)) -> Vec<Points> {
     let ([low, high], digits) = (extent.range(t), extent.digits());
     let (first, last) = (-digits.ln(), ((digits + 3.0) * high / low).ln());
     let count =
