@@ -39,6 +39,8 @@ pub(crate) struct OtherValues<'a> {
     pub ranges: &'a [[f64; 2]],
     /// The largest absolute value of a player who is in no class.
     pub largest: f64,
+    /// The largest absolute worth of the whole game that is known.
+    pub scale: f64,
 }
 
 /// What is estimated: in each game, a number for each class of players who are alike.
@@ -161,7 +163,8 @@ pub(crate) fn estimate<D: Design>(
                 .iter()
                 .map(|size| size[1])
                 .fold(unknowns.others.map_or(0.0, |others| others.largest), f64::max);
-            let (bound, is_blind) = options.bound(scale, largest);
+            let (bound, is_blind) = options
+                .bound(unknowns.others.map_or(scale, |others| others.scale.max(scale)), largest);
             let least_listed = unknowns.least_listed(&values, &sizes, options.top);
             let mut is_met = true;
             for ((value, size), is_open) in values.iter().zip(&sizes).zip(&mut next.is_open) {

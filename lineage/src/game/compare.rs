@@ -31,6 +31,9 @@ pub(super) struct Span {
 /// Beyond this many rows times the rank, a comparison of a rank other than the first stays one.
 const MAX_COUNTER: usize = 200;
 
+/// Beyond this many rows before its own, so does a comparison of a neighbour.
+const MAX_NEIGHBOURS: usize = 200;
+
 impl Games {
     /// Whether `left < right`.
     pub fn less(&mut self, left: Term, right: Term) -> Node {
@@ -74,11 +77,16 @@ impl Games {
         Ok(counts.iter().any(|count| *count != 0.into()))
     }
 
-    /// `condition` with its comparisons of ranks written as Boolean functions of the rows, if that
+    /// `condition` with its comparisons of ranks and of neighbours written as Boolean functions of the rows, if that
     /// leaves no comparison.
     pub fn expanded(&mut self, condition: Node) -> Option<Node> {
         let mut expand = |games: &mut Self, test: usize| {
             let Test { left, is, right } = games.tests[test];
+            for (term, is, bound) in [(left, is, right), (right, is.reverse(), left)] {
+                if let Some(node) = games.last_compared(term, is, bound, MAX_NEIGHBOURS) {
+                    return Some(node);
+                }
+            }
             let (series, rows, _) = games.rank(left).filter(|_| is.is_lt())?;
             let start = games.value(games.series[series].start)?;
             let count =

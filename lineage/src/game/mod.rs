@@ -243,9 +243,12 @@ impl Games {
 
     /// `term`, rounded.
     pub fn round(&mut self, rounding: Rounding, term: Term) -> Term {
-        match self.value(term) {
-            Some(number) => self.constant(number.round(rounding)),
-            None => self.define(Definition::Round(rounding, term)),
+        let places = if let Rounding::Places(places) = rounding { places.into() } else { 0 };
+        match self.definition(term) {
+            Definition::Constant(number) => self.constant(number.round(rounding)),
+            // A sum has no more places than its rows.
+            Definition::Tally(tally) if -tally.exponent <= places => term,
+            _ => self.define(Definition::Round(rounding, term)),
         }
     }
 

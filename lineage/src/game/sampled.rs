@@ -69,12 +69,19 @@ impl Solver {
         Ok(Mean::sampled(means.swap_remove(0)))
     }
 
-    /// The estimates for a machine, plus values that are `known`, in ascending order of their players.
-    pub(super) fn sampled(&self, machine: &Machine, known: Shares<f64>) -> Result<Attribution> {
+    /// The estimates for a machine, plus values that are `known`, in ascending order of their players. With those,
+    /// `scale` is a worth of the whole game.
+    pub(super) fn sampled(
+        &self,
+        machine: &Machine,
+        known: Shares<f64>,
+        scale: f64,
+    ) -> Result<Attribution> {
         if machine.players.is_empty() {
             return exact(known, Method::ClosedForm);
         }
-        with_follower!(machine, &self.options, |follower| self.followed(machine, follower, known))
+        with_follower!(machine, &self.options, |follower| self
+            .followed(machine, follower, known, scale))
     }
 
     fn followed(
@@ -82,6 +89,7 @@ impl Solver {
         machine: &Machine,
         follower: impl Follower,
         mut known: Shares<f64>,
+        scale: f64,
     ) -> Result<Attribution> {
         // The known values of the machine's players are taken out of the list, and kept by their places.
         let (classes, mut known_at) =
@@ -99,7 +107,7 @@ impl Solver {
         let largest = known.iter().map(|share| share.1.abs()).fold(0.0, f64::max);
         let players = machine.players.iter().map(|player| player.0);
         let chances = self.options.is_uncertain().then(|| self.chances(players));
-        let others = Some(OtherValues { ranges: &ranges, largest });
+        let others = Some(OtherValues { ranges: &ranges, largest, scale });
         let found =
             sample::estimate(follower, chances.as_deref(), others, &self.options)?.swap_remove(0);
 

@@ -6,6 +6,10 @@
 //! Last of x from 0  0     ·     x(a)  x(c)      LAG
 //! ```
 
+use std::cmp::Ordering;
+
+use rustc_hash::FxHashMap;
+
 use super::{Definition, Games, Number, Operation, Term};
 use crate::Node;
 
@@ -33,6 +37,8 @@ pub(super) struct Series {
     pub order: usize,
     /// Entry `[k][m]`, as far as it was needed: whether more than k of the first m rows are present.
     more_than: Vec<Vec<Node>>,
+    /// For a comparison whose other side is the last term, and as far as it was needed: whether it holds after each number of rows.
+    of_last: FxHashMap<(Term, Ordering), Vec<Node>>,
 }
 
 impl Games {
@@ -95,6 +101,7 @@ impl Games {
             is_constant,
             order,
             more_than: Vec::new(),
+            of_last: FxHashMap::default(),
         });
         results
     }
@@ -107,6 +114,47 @@ impl Games {
         let (cut, start) = (series.cuts[row as usize], self.value(series.start)?);
         let plus = |count: u32| start.apply(Operation::Add, &Number::decimal(count.into(), 0));
         Some((at as usize, cut as usize, [plus(series.fixed.as_ref()?[cut as usize]), plus(cut)]))
+    }
+
+    /// If `term` is that of the last present row among at most `most`: whether it stands so to a constant `bound`,
+    /// as a formula without comparisons.
+    ///
+    /// ```text
+    /// LAG(x) = 5, after the rows 5 if a, and 7 if b    →    a & !b
+    /// ```
+    pub(super) fn last_compared(
+        &mut self,
+        term: Term,
+        is: Ordering,
+        bound: Term,
+        most: usize,
+    ) -> Option<Node> {
+        let &Definition::Running(at, row) = self.definition(term) else { return None };
+        let (at, cut) = (at as usize, self.series[at as usize].cuts[row as usize] as usize);
+        (self.series[at].fold == Fold::Last && cut <= most && self.value(bound).is_some())
+            .then_some(())?;
+        let mut known = self.series[at].of_last.remove(&(bound, is)).unwrap_or_default();
+        while known.len() <= cut {
+            let series = &self.series[at];
+            let (present, term) = known
+                .len()
+                .checked_sub(1)
+                .map_or((Node::TRUE, series.start), |row| series.rows[row]);
+            let holds = match is {
+                Ordering::Less => self.less(term, bound),
+                Ordering::Equal => self.equal(term, bound),
+                Ordering::Greater => self.less(bound, term),
+            };
+            let (present, holds) = (self.expanded(present)?, self.expanded(holds)?);
+            let before = known.last().copied().unwrap_or(Node::FALSE);
+            let cases = [self.and([present, holds]), self.and([!present, before])];
+            known.push(if holds == Node::TRUE {
+                self.or([present, before])
+            } else {
+                self.or(cases)
+            });
+        }
+        Some(self.series[at].of_last.entry((bound, is)).or_insert(known)[cut])
     }
 
     /// Whether at least `count` of the first `rows` rows of a series are present, as a formula.

@@ -48,7 +48,7 @@ impl Solver {
             Some(Method::Stretch) => {
                 return Err(Error::Invalid("only a Boolean function can be stretched".into()));
             }
-            Some(Method::Sample) => return self.sampled(&whole(), Vec::new()),
+            Some(Method::Sample) => return self.sampled(&whole(), Vec::new(), 0.0),
             Some(Method::Enumerate) => return enumerated(&whole()),
             _ if options.exact => self.by_parts(games, game, <dyn Part>::fractions),
             _ => self.by_parts(games, game, <dyn Part>::doubles),
@@ -61,7 +61,7 @@ impl Solver {
         match machine.players.len() {
             few @ ..=table::MAX_PLAYERS if 1 << few <= options.max_nodes => enumerated(&machine),
             _ if options.exact => by_parts,
-            _ => self.sampled(&machine, Vec::new()),
+            _ => self.sampled(&machine, Vec::new(), 0.0),
         }
     }
 
@@ -206,7 +206,9 @@ impl Solver {
         merge(&mut shares);
         if is_sampled {
             let known = shares.into_iter().map(|own| (own.0, own.1.double())).collect();
-            return self.sampled(&Machine::new(games, game.all_the_rest), known);
+            let scale =
+                games.worth_of_all(game.term).abs().max(games.worth_of_none(game.term).abs());
+            return self.sampled(&Machine::new(games, game.all_the_rest), known, scale);
         }
         let method = match has_compiled.into_inner()
             || game.parts.iter().any(|part| part.0.method() == Method::Compile)

@@ -26,7 +26,7 @@ use shapql_sql::{Explain, Game, Kind, suggestion};
 use crate::plans::build::{columns, select};
 use crate::plans::grouping_sets;
 use crate::plans::identity::Identities;
-use crate::plans::inspect::has_grouping_sets;
+use crate::plans::inspect::{has_grouping_sets, has_subquery};
 use crate::plans::numbers::per_second;
 use crate::{Result, refuse};
 use derived::is_derived;
@@ -324,6 +324,18 @@ impl Question {
                 .unwrap_or(lit(ScalarValue::try_from(field.data_type())?)))
         };
         self.visible.iter().zip(&self.fields).map(column).collect()
+    }
+
+    /// If each answer comes from the rows of one group alone: the aggregate, and which of the keys each of its own is.
+    pub fn groups(&self) -> Option<(&Aggregate, Vec<usize>)> {
+        let grouping = Grouping::of(&self.core)
+            .filter(|grouping| !has_grouping_sets(grouping.node) && !has_subquery(&self.core))?;
+        let place = |group: &Expr| {
+            self.keys.iter().position(|&key| grouping.exprs[key].clone().unalias() == *group)
+        };
+        let places: Vec<usize> =
+            grouping.groups().ok()?.iter().map(place).collect::<Option<_>>()?;
+        (!places.is_empty()).then_some((grouping.node, places))
     }
 
     /// The subquery of `SELECT EXISTS (…)`.

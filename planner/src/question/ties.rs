@@ -33,8 +33,11 @@ pub(super) fn broken(query: &LogicalPlan, ids: &Identities) -> Result<LogicalPla
 }
 
 fn within(plan: &LogicalPlan, ids: &Identities) -> Result<LogicalPlan> {
-    let plan = rewrite::nodes(plan.clone(), |node| {
-        has_idle_limit(node).then(|| rewrite::expressions(node.clone(), without_idle_limits))
+    let plan = rewrite::nodes(plan.clone(), |node| match node {
+        LogicalPlan::Distinct(Distinct::All(input)) if is_numbered(input) => {
+            Some(Ok(LogicalPlan::clone(input)))
+        }
+        _ => has_idle_limit(node).then(|| rewrite::expressions(node.clone(), without_idle_limits)),
     })?;
     rewrite::nodes_upward(plan, |node| match node {
         LogicalPlan::Limit(limit) => Some(limited(limit, ids)),
@@ -44,6 +47,34 @@ fn within(plan: &LogicalPlan, ids: &Identities) -> Result<LogicalPlan> {
         }
         _ => None,
     })
+}
+
+/// Whether a select list has a `ROW_NUMBER` and all of its partition, so that `DISTINCT` changes nothing.
+fn is_numbered(plan: &LogicalPlan) -> bool {
+    let LogicalPlan::Projection(list) = plan else { return false };
+    let shown: Vec<Expr> =
+        list.expr.iter().map(|expr| expr.clone().unalias_nested().data).collect();
+    let mut below = &*list.input;
+    while let LogicalPlan::Window(_) | LogicalPlan::Filter(_) = below {
+        if let LogicalPlan::Window(window) = below {
+            let results = columns(below).split_off(window.input.schema().fields().len());
+            let tells_apart =
+                |(call, result): (&Expr, Expr)| match call.clone().unalias_nested().data {
+                    Expr::WindowFunction(call) if call.fun.name() == "row_number" => call
+                        .params
+                        .partition_by
+                        .iter()
+                        .chain([&result])
+                        .all(|expr| shown.contains(expr)),
+                    _ => false,
+                };
+            if window.window_expr.iter().zip(results).any(tells_apart) {
+                return true;
+            }
+        }
+        below = below.inputs()[0];
+    }
+    false
 }
 
 /// In EXISTS, what is under a LIMIT that keeps some row.

@@ -6,9 +6,10 @@ use shapql_sql::{Kind, Method};
 
 use super::division_by_zero::null_for_every_division_by_zero;
 use super::game::{Form, Game};
+use super::joined_rows::{JoinedRows, join};
 use super::{Route, Routed};
 use crate::corrections::runnable;
-use crate::rules::Description;
+use crate::rules::{Copies, Description, Rule};
 use crate::{Result, refuse};
 
 /// A query to run again and again.
@@ -19,6 +20,17 @@ pub struct Rerun {
     pub query: LogicalPlan,
     /// What has no lineage.
     pub construct: String,
+    /// If each answer comes from one group of plain rows: those, with the group as their key, and which of the
+    /// answer's keys each of its columns is.
+    pub groups: Option<(JoinedRows, Vec<usize>)>,
+}
+
+fn groups(game: &mut Game) -> Option<(JoinedRows, Vec<usize>)> {
+    let (node, places) = game.question.groups()?;
+    let rules = game.flattener.project(&node.input, &node.group_expr, None, Copies::Ignore).ok()?;
+    (rules.iter().all(Rule::is_plain) && !game.recurses()).then_some(())?;
+    let (plan, tables) = join(rules, game.flattener.players.tables).ok()?;
+    Some((JoinedRows { feed: None, plan, tables, is_one_table: false }, places))
 }
 
 pub(super) fn plan(game: &mut Game) -> Result<Option<Routed>> {
@@ -41,6 +53,6 @@ pub(super) fn plan(game: &mut Game) -> Result<Option<Routed>> {
         "run the query on every set of players, or on a sample of them, since {construct} has no lineage"
     );
     let query = null_for_every_division_by_zero(runnable(&game.question.game)?)?;
-    let route = Route::Rerun(Rerun { query, construct });
+    let route = Route::Rerun(Rerun { query, construct, groups: groups(game) });
     Ok(Some(Routed { route, answers: game.answers()?, method, steps }))
 }

@@ -10,6 +10,7 @@ mod forest;
 mod linear;
 mod max;
 mod moments;
+mod near;
 mod neighbours;
 mod offsets;
 
@@ -48,6 +49,7 @@ const KINDS: &[Kind] = &[
     threshold::split,
     neighbours::split,
     linear::expand,
+    near::split,
 ];
 
 /// Those that give only lineages, and so suit uncertain players too.
@@ -191,10 +193,15 @@ impl<'a> Splitter<'a> {
             false => KINDS,
         };
         if deeper(|| kinds.iter().find_map(|kind| kind(self, weighted))).is_none() {
-            let weight = self.games.constant(weight.clone());
-            let scaled = self.games.binary(Operation::Multiply, weight, term);
-            self.rest.push(self.games.choice(gate, scaled, Term::ZERO));
+            self.leave(weighted);
         }
+    }
+
+    /// Leaves a term to be evaluated.
+    fn leave(&mut self, Weighted { term, gate, weight }: Weighted) {
+        let weight = self.games.constant(weight.clone());
+        let scaled = self.games.binary(Operation::Multiply, weight, term);
+        self.rest.push(self.games.choice(gate, scaled, Term::ZERO));
     }
 
     /// A function and its negation differ by a constant and a sign, so one of them stands for both.

@@ -2,6 +2,7 @@
 
 mod database;
 mod present;
+mod sets;
 
 use std::sync::{Arc, Mutex};
 
@@ -16,16 +17,26 @@ use shapql_sql::{Baseline, Kind, Method};
 use crate::ErrorKind;
 use crate::columns::Dictionary;
 use crate::error::{Failure, Outcome, fail};
-use crate::explain::solve::{Answers, Details, Run, Solution, Solved, Solving};
+use crate::explain::solve::{Answers, Details, Run, Settings, Solution, Solved, Solving};
 use crate::runtime::locked;
 use database::Query;
 
-/// All sets are run up to this many players, and if it must be exact up to the second number.
+use sets::Sets;
+
+/// All sets are run up to this many players of an answer, and if it must be exact up to the second number.
 const MAX_PLAYERS: [usize; 2] = [14, 20];
 /// The most numbers that are held: one for each answer and set of players, or answer and player.
 const MAX_WORTHS: usize = 1 << 25;
 /// Sampling takes at least this many runs for each player, whatever the steps allow.
 const LEAST_RUNS: u64 = 10;
+
+fn must_be_exact(settings: &Settings) -> bool {
+    settings.exact || settings.method == Method::Enumerate
+}
+
+fn most_enumerated(settings: &Settings) -> usize {
+    MAX_PLAYERS[usize::from(must_be_exact(settings))]
+}
 
 struct Asking {
     query: Query,
@@ -40,7 +51,7 @@ struct Asking {
 /// The keys that some set of players gives, and all players do not.
 pub(super) async fn absent(
     run: &Run<'_>,
-    Rerun { query, construct }: &Rerun,
+    Rerun { query, construct, .. }: &Rerun,
 ) -> Outcome<Vec<RecordBatch>> {
     let (query, players, _) = Query::load(run, query).await?;
     let (n, limit) = (players.len(), MAX_PLAYERS[usize::from(run.solving.settings.exact)]);
@@ -74,7 +85,10 @@ pub(super) async fn absent(
     run.runtime.compute(find).await
 }
 
-pub(super) async fn run(run: &Run<'_>, Rerun { query, construct }: &Rerun) -> Outcome<Solved> {
+pub(super) async fn run(
+    run: &Run<'_>,
+    Rerun { query, construct, groups }: &Rerun,
+) -> Outcome<Solved> {
     let answers = match run.answers_from(&database::serial(run), &run.plan.answers).await {
         Err(Failure(error)) if error.kind() == ErrorKind::Unsupported => {
             return fail(
@@ -87,6 +101,14 @@ pub(super) async fn run(run: &Run<'_>, Rerun { query, construct }: &Rerun) -> Ou
         answers => answers?,
     };
     let (query, players, rows) = Query::load(run, query).await?;
+    let by_group = match groups {
+        Some(groups) => {
+            Sets::by_group(run, groups, &answers, &players, most_enumerated(&run.solving.settings))
+                .await?
+        }
+        None => None,
+    };
+    let sets = by_group.unwrap_or_else(|| Sets::all(players.len()));
     let (own, solving, construct) =
         (Arc::clone(&answers), Arc::clone(&run.solving), construct.clone());
     // The presence of a group is asked beside its value.
@@ -127,7 +149,7 @@ pub(super) async fn run(run: &Run<'_>, Rerun { query, construct }: &Rerun) -> Ou
         if is_apart {
             return asking.sides(&rows);
         }
-        let mut solutions = asking.solve(&solving, steps, &construct, &rows)?;
+        let mut solutions = asking.solve(&solving, &sets, steps, &construct, &rows)?;
         let ends = asking.table(if is_change { 2 } else { 0 }, |set, _| set == 1)?;
         for (end, worths) in ends.iter().enumerate() {
             solutions
@@ -194,6 +216,7 @@ impl Asking {
     fn solve(
         &self,
         solving: &Solving,
+        sets: &Sets,
         steps: u64,
         construct: &str,
         rows: &[u32],
@@ -208,10 +231,12 @@ impl Asking {
                 ),
             )
         };
-        let must_be_exact = settings.exact || settings.method == Method::Enumerate;
-        let limit = MAX_PLAYERS[usize::from(must_be_exact)];
-        let enumerates =
-            n <= limit && games << n <= MAX_WORTHS && settings.method != Method::Sample;
+        let (must_be_exact, limit) = (must_be_exact(settings), most_enumerated(settings));
+        let enumerates = sets.width <= limit
+            && games << sets.width <= MAX_WORTHS
+            && settings.method != Method::Sample;
+        let has_details = settings.details && !settings.is_change;
+        let asks_each = !enumerates || has_details || settings.kind == Kind::Influence;
         let runs = n as u64 * if settings.kind == Kind::Influence { 1 } else { LEAST_RUNS };
         // Most sets are small, and so quicker than the full one.
         let needed = runs.saturating_mul(steps / 4);
@@ -221,7 +246,7 @@ impl Asking {
             return too_many(format!(
                 "{n} players and {games} answers are too many for all sets, whose limit is {limit} players"
             ));
-        } else if games * n > MAX_WORTHS / 8 {
+        } else if asks_each && games * n > MAX_WORTHS / 8 {
             return too_many(format!("{games} answers with {n} players each are too many"));
         } else if !enumerates
             && needed > 2 * settings.max_steps.max(shapql_lineage::Options::MAX_STEPS)
@@ -231,34 +256,41 @@ impl Asking {
             ));
         }
 
-        let chances = self.players.iter().map(|&own| solving.numbering.weight(own)).collect();
-        let is_uncertain =
-            settings.kind == Kind::Probability || solving.numbering.weights.is_some();
-        let solver = Solver::new(
-            is_uncertain
-                .then_some(chances)
-                .into_iter()
-                .fold(solving.options.clone(), |own, all| own.probabilities(all)),
-        );
-        let worths = self.table(
-            if enumerates && settings.kind != Kind::Influence { 1 << n } else { 0 },
-            |set, at| set >> at & 1 == 1,
-        )?;
-        let table = |game: usize| worths.iter().map(|own| own[game].clone()).collect::<Vec<_>>();
+        // One for some of the players, which it numbers from 0.
+        let solver_of = |places: &[u32]| {
+            let chances = places
+                .iter()
+                .map(|&place| solving.numbering.weight(self.players[place as usize]))
+                .collect();
+            let is_uncertain =
+                settings.kind == Kind::Probability || solving.numbering.weights.is_some();
+            Solver::new(if is_uncertain {
+                solving.options.clone().probabilities(chances)
+            } else {
+                solving.options.clone()
+            })
+        };
+        let (everyone, is_tabled) =
+            (Vec::from_iter(0..n as u32), enumerates && settings.kind != Kind::Influence);
+        let players_of = |game: usize| if is_tabled { sets.players(game) } else { &everyone };
+        let worths =
+            self.table(if is_tabled { 1 << sets.width } else { 0 }, |run, at| sets.has(run, at))?;
+        let table = |game: usize| {
+            sets.runs(game).into_iter().map(|run| worths[run][game].clone()).collect::<Vec<_>>()
+        };
         if settings.kind == Kind::Probability {
             let means = match enumerates {
                 true => (0..games)
                     .into_par_iter()
-                    .map(|game| solver.mean_of_table(&table(game)))
+                    .map(|game| solver_of(players_of(game)).mean_of_table(&table(game)))
                     .collect(),
-                false => solver.mean_of_oracle(self),
+                false => solver_of(&everyone).mean_of_oracle(self),
             };
             return Ok(self.checked(means)?.into_iter().map(|own| solving.mean(own)).collect());
         }
 
         // Each player left out of all, and by itself. The last set has nobody in its place.
         let around = |with_all: bool| self.table(n + 1, |set, at| (set == at) != with_all);
-        let has_details = settings.details && !settings.is_change;
         let without = if has_details || settings.kind == Kind::Influence {
             around(true)?
         } else {
@@ -269,14 +301,15 @@ impl Asking {
         } else if enumerates {
             (0..games)
                 .into_par_iter()
-                .map(|game| solver.solve_table(&table(game)))
+                .map(|game| solver_of(players_of(game)).solve_table(&table(game)))
                 .collect::<Result<_, _>>()?
         } else {
-            self.checked(solver.sample_oracle(self))?
+            self.checked(solver_of(&everyone).sample_oracle(self))?
         };
         let alone = if has_details { around(false)? } else { Vec::new() };
         let solution = |(game, values): (usize, Attribution)| {
-            let mut solution = solving.solution_over(values, |at| self.players[at as usize]);
+            let mut solution = solving
+                .solution_over(values, |at| self.players[players_of(game)[at as usize] as usize]);
             if has_details {
                 solution.add_details(|player| {
                     let at = self.players.partition_point(|&own| own < player);
