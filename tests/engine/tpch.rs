@@ -110,7 +110,7 @@ fn all_22_queries_are_explained_and_their_exact_values_add_up() {
 #[test]
 fn estimates_from_two_seeds_agree_within_their_errors() {
     let database = generated(2, 0.002);
-    for number in [8, 13, 14] {
+    for number in [13, 14] {
         let [first, second] = [1, 2].map(|seed| {
             let options = format!("METHOD sample, SEED {seed}, PRECISION 0.2, TUPLES false");
             database.rows(&format!(

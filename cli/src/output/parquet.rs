@@ -25,8 +25,10 @@ use tokio::task::JoinHandle;
 use crate::Result;
 
 /// A row group ends at so many rows, or bytes of `tuple`. Several are in memory at once.
-const GROUP_ROWS: usize = 1 << 17;
+const GROUP_ROWS: usize = 1 << 16;
 const GROUP_BYTES: usize = 4 << 20;
+/// Values that differ this much are written plainly, since looking each up would take longer than all the rest.
+const DISTINCT_VALUES: usize = 4096;
 
 pub struct Encoder {
     schema: SchemaRef,
@@ -52,6 +54,12 @@ impl Encoder {
             properties = properties
                 .set_column_dictionary_enabled("row_id".into(), false)
                 .set_column_encoding("row_id".into(), Encoding::DELTA_BINARY_PACKED);
+        }
+        for name in ["shapley", "banzhaf", "influence"] {
+            properties = properties.set_column_dictionary_page_size_limit(
+                name.into(),
+                DISTINCT_VALUES * size_of::<f64>(),
+            );
         }
         // The least and greatest of these texts would let no reader skip a page.
         for name in ["table_name", "method", "tuple"] {

@@ -2,6 +2,7 @@
 //! are found, and where the query has [`Parts`] one pass over the tables.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
 
 use datafusion::arrow::array::{ArrayRef, AsArray, RecordBatch};
 use datafusion::arrow::datatypes::Int64Type;
@@ -15,9 +16,12 @@ use super::output::SummaryRequest;
 use super::players::{Endogenous, Numbering, stored};
 use super::solve::{self, Explained, Retreat, Running, Settings};
 use crate::Phase;
-use crate::error::Outcome;
-use crate::runtime::{Held, Runtime};
+use crate::error::{Failure, Outcome};
+use crate::runtime::{Held, Runtime, bytes_of, memory_limit};
 use crate::semirings::Provenance;
+
+/// The memory limit is at least this many times what a query's [`Parts`] take.
+const PARTS_OF_LIMIT: usize = 8;
 
 #[derive(Debug, Clone)]
 pub(super) struct Dimensions {
@@ -149,7 +153,23 @@ impl Dimensions {
         let saves_passes = self.explain.is_change() || self.all.len() > 1;
         let (held, mut read) = (runtime.held("the sums of groups"), None);
         if let Some(parts) = parts.filter(|own| own.are_merged() || saves_passes) {
-            read = match runtime.batches(&parts.plan, &held).await {
+            // They stay in memory while the routes run, so they may take only a part of it.
+            let (room, kept) = (
+                AtomicUsize::new(
+                    memory_limit(&runtime.state).map_or(usize::MAX, |limit| limit / PARTS_OF_LIMIT),
+                ),
+                held.clone(),
+            );
+            let keep = move |batch: RecordBatch| {
+                let bytes = bytes_of(batch.columns());
+                match room.fetch_update(Ordering::Relaxed, Ordering::Relaxed, |room| {
+                    room.checked_sub(bytes)
+                }) {
+                    Ok(_) => kept.grow(bytes).map(|()| batch),
+                    Err(_) => Err(Failure::of_memory("the parts are too large to keep")),
+                }
+            };
+            read = match runtime.map(&parts.plan, keep).await {
                 // The routes can do without them, and spill.
                 Err(failure) if failure.is_of_memory() => None,
                 rows => Some((parts, rows?)),

@@ -157,7 +157,7 @@ pub(super) fn details(summary: &Summary, answer: &Answer, own: &Details) -> Stri
                 return format!("{mover}: {both}");
             }
             let [old_size, size] = sizes.map(|end| number_beside(end, sizes[1] - sizes[0]));
-            format!("{mover}: {old_alone} → {alone}; divisor {old_size} → {size}")
+            format!("{mover}: {old_alone} → {alone}; size {old_size} → {size}")
         }
         _ => both,
     }

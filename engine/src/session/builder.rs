@@ -128,6 +128,9 @@ impl SessionBuilder {
             RuntimeEnv { object_store_registry: Arc::<Stores>::default(), ..RuntimeEnv::default() };
         if let Some(bytes) = self.memory_limit {
             runtime.memory_pool = Arc::new(FairSpillPool::new(bytes));
+            // Each part of each sort sets this much aside, however little it sorts.
+            let reserved = &mut options.execution.sort_spill_reservation_bytes;
+            *reserved = (bytes / 32).min(*reserved);
         }
         if self.is_restricted {
             let no_disk =

@@ -13,7 +13,7 @@ use crate::oracle::{Random, bipartite, seeded};
 fn seeds() -> Range<u64> {
     let given = std::env::var("SHAPQL_SEEDS").ok();
     let range = given.as_ref().and_then(|range| range.split_once(".."));
-    range.map_or(0..20, |(from, to)| from.parse().unwrap()..to.parse().unwrap())
+    range.map_or(0..40, |(from, to)| from.parse().unwrap()..to.parse().unwrap())
 }
 
 /// `estimate` is given a seed.
@@ -47,7 +47,10 @@ fn log_normal(random: &mut Random, deviation: f64) -> i64 {
     (1e5 * (deviation * normal).exp()).ceil() as i64
 }
 
-fn heavy_rows(count: u32, deviations: [f64; 2], needs: fn(u32) -> Vec<u32>) -> Vec<Row> {
+/// From a row's number to its players.
+type Needs = fn(u32) -> Vec<u32>;
+
+fn heavy_rows(count: u32, deviations: [f64; 2], needs: Needs) -> Vec<Row> {
     let random = &mut seeded(count.into());
     let row = |at| Row {
         needs: needs(at),
@@ -63,8 +66,7 @@ fn sampling(seed: u64) -> Options {
 
 #[test]
 fn terms_with_heavy_tails() {
-    let (lone, joined): (fn(u32) -> Vec<u32>, fn(u32) -> Vec<u32>) =
-        (|at| vec![at], |at| vec![5000 + at / 4, at]);
+    let (lone, joined): (Needs, Needs) = (|at| vec![at], |at| vec![5000 + at / 4, at]);
     for count in [30, 200, 2000] {
         for (metric, deviations, needs) in [
             (Metric::Ratio, [0.5, 2.0], lone),

@@ -112,6 +112,7 @@ pub(super) fn answers_over<'a>(
 pub(super) fn unscaled<'a>(node: &Aggregate, value: &'a Expr) -> Result<(f64, &'a Expr)> {
     let data_type = value.get_type(&node.schema)?;
     let (factor, inner) = match value {
+        Expr::Alias(alias) => (Some(1.0), &alias.expr),
         Expr::Negative(inner) => (Some(-1.0), inner),
         Expr::Cast(inner) => {
             let keeps_digits = data_type.is_numeric()

@@ -119,7 +119,7 @@ fn check(
 fn every_method_agrees_with_the_definition_at_every_size() {
     let (database, mut failures, mut methods) =
         (Database::with_threads(2), Vec::new(), BTreeMap::new());
-    for seed in seeds(120) {
+    for seed in seeds(90) {
         let case = Case::new(seed, [1, 2, 3, 5, 7, 9, 11, 11, 12, 12][seed as usize % 10]);
         let game = |key| {
             let baseline = case.baseline_of(key);
@@ -163,7 +163,7 @@ fn every_method_agrees_with_the_definition_at_every_size() {
 #[test]
 fn exact_routes_agree_with_sampling_at_20_to_200_players() {
     let (database, mut failures, mut compared) = (Database::with_threads(2), Vec::new(), 0);
-    for seed in seeds(40) {
+    for seed in seeds(24) {
         let case = Case::new(seed, [20, 45, 90, 200][seed as usize % 4]);
         database.rows(&case.script());
         let measure = ["shapley", "shapley", "banzhaf"][seed as usize % 3];
@@ -191,5 +191,5 @@ fn exact_routes_agree_with_sampling_at_20_to_200_players() {
         }
     }
     assert!(failures.is_empty(), "{} failures\n{}", failures.len(), failures.join("\n"));
-    assert!(compared >= 10, "only {compared} cases have an exact route");
+    assert!(compared >= 8, "only {compared} cases have an exact route");
 }

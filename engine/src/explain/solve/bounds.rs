@@ -21,7 +21,8 @@ use crate::ErrorKind;
 use crate::error::{Failure, Outcome, fail};
 use crate::runtime::{bytes_of, rebuilt};
 
-/// A recursion may take so many rows, and one more row and round for every player.
+/// A recursion may take so many rounds and rows, and one more of each for every player.
+pub(super) const ROUNDS: usize = 10_000;
 const ROWS: usize = 5_000_000;
 const MAX_ROWS: usize = 70_000_000;
 const MAX_BYTES: usize = 2 << 30;

@@ -20,9 +20,6 @@ use crate::error::{Outcome, fail};
 use crate::explain::players::NOBODY;
 use crate::runtime;
 
-/// Those that a recursion may take, besides one for every player.
-const ROUNDS: usize = 10_000;
-
 /// One way to a row.
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct Link {
@@ -66,7 +63,7 @@ fn or_limited<T>(run: &Run, endless: Outcome<T>) -> Outcome<T> {
 
 /// The distinct rows, in an order that does not depend on the threads.
 async fn distinct(run: &Run<'_>, recursion: &Recursion, players: usize) -> Outcome<Vec<ArrayRef>> {
-    let state = bounds::bounded(run.runtime.state.clone(), ROUNDS, players);
+    let state = bounds::bounded(run.runtime.state.clone(), bounds::ROUNDS, players);
     let rows = match runtime::rows(&state, &recursion.distinct).await {
         Err(failure) if bounds::is_passed(&failure) => return or_limited(run, Err(failure)),
         rows => rows?,

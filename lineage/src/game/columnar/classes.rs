@@ -147,6 +147,7 @@ impl<'a> Classes<'a> {
             is_deep: true,
             may_fall: self.all.iter().any(|class| class.falls),
             has_gaps: false,
+            is_steep: !is_ratio,
         }
     }
 

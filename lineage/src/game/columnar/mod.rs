@@ -10,10 +10,13 @@
 //! | mean, variance | `moments` | `classes` |
 //! | ratio | the `swaps` of the integrals | the same, or for uncertain players `classes` |
 //!
+//! A ratio can also be [`Joined`], with several players to a row.
+//!
 //! This module serves the `shapql` crate, and is no part of this crate's promised interface.
 
 mod classes;
 pub(super) mod first_rows;
+mod joined;
 mod metric;
 pub(super) mod moments;
 mod moved_quantile;
@@ -23,6 +26,7 @@ mod sort;
 use num_traits::ToPrimitive;
 use rayon::prelude::*;
 
+pub use joined::{Joined, JoinedRow};
 pub use metric::Metric;
 pub use sort::{ascending, sort_by_key};
 

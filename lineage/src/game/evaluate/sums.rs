@@ -18,9 +18,11 @@ use crate::game::Operation;
 use crate::game::real::Real;
 use crate::{Options, Result};
 
-const MAX_SUMS: usize = 12;
+/// The most sums. Where the players are few enough, there may be more, with at most so many stakes in all.
+const MAX_SUMS: [usize; 2] = [12, 64];
+const MAX_STAKES: usize = 1 << 21;
 /// The most cells above the rows.
-const MAX_CELLS: usize = 200;
+const MAX_CELLS: usize = 400;
 /// So many players go through the function together.
 const BATCH: usize = 128;
 
@@ -119,7 +121,8 @@ impl<'a> Shape<'a> {
             .chain(of_rows())
             .for_each(|own| is_sum[places[own.1.cell as usize] as usize] = true);
         let sums: Vec<u32> = top.iter().zip(is_sum).filter(|own| own.1).map(|own| *own.0).collect();
-        if sums.len() > MAX_SUMS {
+        if sums.len() > (MAX_STAKES / machine.players.len().max(1)).clamp(MAX_SUMS[0], MAX_SUMS[1])
+        {
             return None;
         }
         let (width, players) = (sums.len(), machine.players.len());

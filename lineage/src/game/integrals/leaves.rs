@@ -58,7 +58,13 @@ pub(in crate::game) struct Bunch {
     /// The sum of the a.
     pub a: f64,
     pub is_interpolated: bool,
+    /// For a bunch of twigs, the leaves of each, and else 0. Its `b` is that of one leaf.
+    pub leaves: f64,
 }
+
+/// The value of a bunch's member for a = 0, and for each unit of its a. For a twig there follow the same two for one of
+/// its leaves, and what that leaf gets for each unit of the whole twig's a.
+pub(super) type Gains = [f64; 5];
 
 fn panel(b: f64) -> u64 {
     b.to_bits() >> PANEL_SHIFT
@@ -83,9 +89,9 @@ impl Leaf {
         Self { player, bunch: 0, a, b: b + 0.0 }
     }
 
-    /// Its value, from each bunch's value for a = 0 and for each unit of a.
-    pub fn value(&self, bunches: &[Bunch], values: &[[f64; 2]]) -> f64 {
-        let (first, own) = (self.bunch as usize, |line: &[f64; 2]| line[0] + line[1] * self.a);
+    /// Its value, from those of the bunches.
+    pub fn value(&self, bunches: &[Bunch], values: &[Gains]) -> f64 {
+        let (first, own) = (self.bunch as usize, |line: &Gains| line[0] + line[1] * self.a);
         if !bunches[first].is_interpolated {
             return own(&values[first]);
         }
@@ -133,7 +139,7 @@ impl Panel {
     fn add_bunches(mut self, bunches: &mut Vec<Bunch>) {
         let (b, [count, a]) = (std::mem::replace(&mut self.b, f64::NAN), self.alike);
         if self.shares.is_none() {
-            return bunches.push(Bunch { b, count, a, is_interpolated: false });
+            return bunches.push(Bunch { b, count, a, is_interpolated: false, leaves: 0.0 });
         }
         self.add(b, [count, a], &NODES);
         let [low, high] = [0, 1].map(|next| f64::from_bits((panel(b) + next) << PANEL_SHIFT));
@@ -142,6 +148,7 @@ impl Panel {
             count,
             a,
             is_interpolated: true,
+            leaves: 0.0,
         };
         bunches.extend(NODES.iter().zip(self.shares.unwrap_or_default()).map(bunch));
     }
@@ -196,6 +203,12 @@ pub(in crate::game) fn gather(leaves: &mut [Leaf], bunches: &mut Vec<Bunch>) {
     for alike in leaves[..alone].chunk_by_mut(|a, b| a.b == b.b) {
         alike.iter_mut().for_each(|leaf| leaf.bunch = bunches.len() as u32);
         let a = crate::game::total(alike.iter().map(|leaf| leaf.a));
-        bunches.push(Bunch { b: alike[0].b, count: alike.len() as f64, a, is_interpolated: false });
+        bunches.push(Bunch {
+            b: alike[0].b,
+            count: alike.len() as f64,
+            a,
+            is_interpolated: false,
+            leaves: 0.0,
+        });
     }
 }

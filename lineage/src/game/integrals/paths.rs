@@ -36,8 +36,13 @@ impl Paths {
         for condition in conditions {
             rows.push(games.team(condition).filter(|team| (1..=MAX_DEPTH).contains(&team.len()))?);
         }
+        Self::of_teams(rows, games.players as usize)
+    }
+
+    /// The same for the players of each row, which are all below `count`.
+    pub fn of_teams(mut rows: Lists<u32>, mut count: usize) -> Option<Self> {
         // Players are numbered anew if these are few of them.
-        let (mut names, mut count) = (Vec::new(), games.players as usize);
+        let mut names = Vec::new();
         if 8 * rows.items().len() < count {
             let mut numbers = FxHashMap::default();
             for own in rows.items_mut() {

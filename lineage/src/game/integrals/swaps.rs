@@ -106,6 +106,7 @@ impl Swaps {
             largest_tree: largest,
             halvings: (players.max(1).ilog2() + 1).min(((most / sure).log2() + 2.0) as u32),
             is_deep: may_fall,
+            is_steep: false,
             may_fall,
             has_gaps: fixed[1] == 0.0 && (fixed[0] != 0.0 || rising.has_gaps || falling.has_gaps),
         };

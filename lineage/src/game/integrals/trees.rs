@@ -4,6 +4,9 @@
 //! the mean of their A when each set counts by that factor. To its parent the node brings the factor
 //! z = 1 - t + t·y, and the amount p·S with p = t·y/z. The mean is y·S at the root.
 //!
+//! A *twig* is a node whose children are all leaves with the same b, as an order is with its items in an average. The
+//! twigs of one parent that have as many leaves share their y, and so are one bunch, like leaves.
+//!
 //! Trees are taken in *groves* that fit the cache, each through all points: once for the root's y
 //! and S, and once more, with a sweep back, for the derivatives.
 
@@ -13,16 +16,16 @@ use multiversion::multiversion;
 use rayon::prelude::*;
 use rustc_hash::FxHashMap;
 
-use super::leaves::{self, Bunch, Leaf};
+use super::leaves::{self, Bunch, Gains, Leaf};
 use super::paths::{NONE, Paths};
-use super::points::{Extent, Points};
+use super::points::{self, Extent, Points};
 use crate::circuit::field::{Block, LANES, lanes};
 use crate::formula::Lists;
 use crate::game::real::Shares;
 use crate::{Options, Result};
 
 /// A grove takes trees until it has this many inner nodes and bunches.
-const GROVE: usize = 4096;
+const GROVE: usize = 8192;
 const NEGLIGIBLE: f64 = 1e-30;
 
 type Lanes = Block<LANES>;
@@ -41,10 +44,20 @@ struct Grove {
     falls: bool,
     nodes: Vec<Inner>,
     bunches: Vec<Bunch>,
-    /// For each bunch, its place among the distinct pairs of b and count.
+    /// For each bunch, its place among the distinct triples of b, count and leaves.
     kinds: Vec<u32>,
-    distinct: Vec<[f64; 2]>,
+    distinct: Vec<[f64; 3]>,
     leaves: Vec<Leaf>,
+    twigs: Vec<Twig>,
+    /// The players of the twigs' leaves, each with its a, twig after twig.
+    twig_leaves: Vec<(u32, f64)>,
+}
+
+struct Twig {
+    player: u32,
+    bunch: u32,
+    /// The sum over its leaves.
+    a: f64,
 }
 
 struct Inner {
@@ -124,11 +137,34 @@ struct Factor {
     present: Lanes,
     slope: Lanes,
     rise: Lanes,
+    /// For twigs, what gives the last three of their [`Gains`].
+    of_leaves: [Lanes; 3],
 }
 
 impl Factor {
-    fn new([b, count]: [f64; 2], t: f64, points: &Points) -> Self {
-        let own = Mean::of_logarithm(points.rates.map(|s| -s * b), [0.0; LANES]);
+    fn new([b, count, leaves]: [f64; 3], t: f64, points: &Points) -> Self {
+        let row = Mean::of_logarithm(points.rates.map(|s| -s * b), [0.0; LANES]);
+        if leaves == 0.0 {
+            return Self::of_members(row, count, t);
+        }
+        let leaf = Self::of_members(row, leaves, t);
+        let below = Mean::of_logarithm(leaf.logarithm, [0.0; LANES]);
+        let twig = Self::of_members(below, count, t);
+        let to_twig = lanes!(|at| leaf.present[at] * (1.0 - t) / (1.0 - t + t * below.kept[at]));
+        Self {
+            present: lanes!(|at| twig.present[at] * leaf.present[at]),
+            rise: lanes!(|at| twig.rise[at] * leaf.present[at]),
+            of_leaves: [
+                lanes!(|at| twig.present[at] * leaf.slope[at]),
+                lanes!(|at| twig.present[at] * leaf.rise[at]),
+                lanes!(|at| twig.present[at] * leaf.slope[at] * to_twig[at]),
+            ],
+            ..twig
+        }
+    }
+
+    /// Of `count` members, each of which has the mean `own` where it is present.
+    fn of_members(own: Mean, count: f64, t: f64) -> Self {
         let over = lanes!(|at| 1.0 / (1.0 - t + t * own.kept[at]));
         let one = lanes!(|at| t * own.lost[at]);
         let logarithm = lanes!(|at| count * ln_1p(-one[at]));
@@ -138,13 +174,28 @@ impl Factor {
             present: lanes!(|at| t * own.kept[at] * over[at]),
             slope: lanes!(|at| -own.lost[at] * over[at]),
             rise: lanes!(|at| own.kept[at] * over[at] * over[at]),
+            of_leaves: [[0.0; LANES]; 3],
         }
     }
 }
 
+/// The values in a ratio whose rows are `paths`, from what each adds to A and B and what is always in those.
+/// `any` is the weight of the lineage "B is not 0".
+pub(in crate::game) fn values(
+    paths: Paths,
+    amounts: &[[f64; 2]],
+    fixed: [f64; 2],
+    any: f64,
+    options: &Options,
+) -> Result<Shares<f64>> {
+    let mut extent = Extent::of_rows(amounts, fixed, paths.players.len());
+    let forest = Forest::new(paths, amounts, fixed, &mut extent);
+    forest.values(&points::all(&extent, options.measure), any, options)
+}
+
 impl Forest {
     /// Also narrows `extent` to what the forest allows.
-    pub fn new(paths: Paths, amounts: &[[f64; 2]], fixed: [f64; 2], extent: &mut Extent) -> Self {
+    fn new(paths: Paths, amounts: &[[f64; 2]], fixed: [f64; 2], extent: &mut Extent) -> Self {
         let Paths { players, parents, rows, depth } = paths;
         let (mut own, mut trees) = (vec![[0.0; 2]; players.len()], vec![0.0; players.len()]);
         extent.by_size = [fixed[1]].into_iter().chain(vec![0.0; depth]).collect();
@@ -161,13 +212,24 @@ impl Forest {
         let parent = |&own: &u32| if own == NONE { root } else { own as usize };
         let children = Lists::grouped(root + 1, parents.iter().map(parent).zip(0u32..));
 
-        let plant = |grove: &mut Grove, top: usize| {
+        // For a twig, the b of its leaves and their number.
+        let shape = |node: usize| {
+            let b = own[*children[node].first()? as usize][1];
+            let is_leaf =
+                |&child: &u32| children[child as usize].is_empty() && own[child as usize][1] == b;
+            (own[node] == [0.0; 2] && children[node].iter().all(is_leaf))
+                .then_some((b.to_bits(), children[node].len()))
+        };
+        let mut twigs = Vec::new();
+        let mut plant = |grove: &mut Grove, top: usize| {
             let mut pending = vec![(top, 0)];
             while let Some((node, parent)) = pending.pop() {
                 let (start, place) = (grove.leaves.len(), grove.nodes.len() as u32);
                 for child in children[node].iter().map(|&child| child as usize) {
                     if children[child].is_empty() {
                         grove.leaves.push(Leaf::new(players[child], own[child]));
+                    } else if let Some(shape) = shape(child) {
+                        twigs.push((shape, child));
                     } else if node != root {
                         pending.push((child, place));
                     }
@@ -175,6 +237,30 @@ impl Forest {
                 let first = grove.bunches.len();
                 leaves::gather(&mut grove.leaves[start..], &mut grove.bunches);
                 let is_crowded = grove.bunches[first..].iter().any(|own| own.is_interpolated);
+                twigs.sort_unstable();
+                for alike in twigs.chunk_by(|a, b| a.0 == b.0) {
+                    let (((b, leaves), _), first_twig) = (alike[0], grove.twigs.len());
+                    for &(_, twig) in alike {
+                        let leaves = children[twig]
+                            .iter()
+                            .map(|&leaf| (players[leaf as usize], own[leaf as usize][0]));
+                        grove.twig_leaves.extend(leaves.clone());
+                        grove.twigs.push(Twig {
+                            player: players[twig],
+                            bunch: grove.bunches.len() as u32,
+                            a: leaves.map(|leaf| leaf.1).sum(),
+                        });
+                    }
+                    let a = crate::game::total(grove.twigs[first_twig..].iter().map(|twig| twig.a));
+                    grove.bunches.push(Bunch {
+                        b: f64::from_bits(b),
+                        count: alike.len() as f64,
+                        a,
+                        is_interpolated: false,
+                        leaves: leaves as f64,
+                    });
+                }
+                twigs.clear();
                 let (player, own) =
                     if node == root { (NONE, [0.0; 2]) } else { (players[node], own[node]) };
                 grove.nodes.push(Inner {
@@ -188,8 +274,10 @@ impl Forest {
         };
         let mut groves = vec![Grove::default()];
         plant(&mut groves[0], root);
-        for top in
-            children[root].iter().map(|&top| top as usize).filter(|&top| !children[top].is_empty())
+        for top in children[root]
+            .iter()
+            .map(|&top| top as usize)
+            .filter(|&top| !children[top].is_empty() && shape(top).is_none())
         {
             if groves.last().is_some_and(|last| last.nodes.len() + last.bunches.len() > GROVE) {
                 let root =
@@ -253,7 +341,7 @@ impl Forest {
         let swept = |grove: &Grove, points: &[Points], roots: &[Mean]| -> Result<Sweep> {
             let mut sweep = Sweep {
                 of_nodes: vec![0.0; grove.nodes.len()],
-                of_bunches: vec![[0.0; 2]; grove.bunches.len()],
+                of_bunches: vec![Gains::default(); grove.bunches.len()],
                 ..Sweep::default()
             };
             for (own, root) in points.iter().zip(roots).filter(|own| own.1.kept != [0.0; LANES]) {
@@ -287,6 +375,19 @@ impl Forest {
                     .with_min_len(GROVE)
                     .map(|own| (own.player, own.value(&grove.bunches, &sweep.of_bunches))),
             );
+            let mut twig_leaves = grove.twig_leaves.iter();
+            for &Twig { player, bunch, a } in &grove.twigs {
+                let (gains, leaves) = (
+                    sweep.of_bunches[bunch as usize],
+                    grove.bunches[bunch as usize].leaves as usize,
+                );
+                values.push((player, gains[0] + gains[1] * a));
+                values.extend(
+                    twig_leaves.by_ref().take(leaves).map(|&(leaf, of_leaf)| {
+                        (leaf, gains[2] + gains[3] * of_leaf + gains[4] * a)
+                    }),
+                );
+            }
             values.iter_mut().filter(|_| grove.falls).for_each(|own| own.1 = -own.1);
             Ok(values)
         };
@@ -313,7 +414,7 @@ impl Grove {
 
     fn sort_bunches(&mut self) {
         let mut known = FxHashMap::default();
-        for own in self.bunches.iter().map(|bunch| [bunch.b, bunch.count]) {
+        for own in self.bunches.iter().map(|bunch| [bunch.b, bunch.count, bunch.leaves]) {
             self.kinds.push(*known.entry(own.map(f64::to_bits)).or_insert_with(|| {
                 self.distinct.push(own);
                 self.distinct.len() as u32 - 1
@@ -331,13 +432,16 @@ impl Grove {
     fn rows_at(&self, t: f64) -> [f64; 2] {
         let mut rows = vec![0.0; self.nodes.len()];
         for (at, node) in self.nodes.iter().enumerate().rev() {
-            rows[at] +=
-                t * self.bunches[self.bunches_of(at)].iter().map(|own| own.count).sum::<f64>();
+            rows[at] += t * self.bunches[self.bunches_of(at)]
+                .iter()
+                .map(|bunch| bunch.count * if bunch.leaves > 0.0 { t * bunch.leaves } else { 1.0 })
+                .sum::<f64>();
             if at > 0 {
                 rows[node.parent as usize] += t * (rows[at] + f64::from(node.own != [0.0; 2]));
             }
         }
-        [rows[0], rows[1..].iter().copied().fold(0.0, f64::max)]
+        let of_twigs = self.distinct.iter().map(|kind| t * kind[2]);
+        [rows[0], rows[1..].iter().copied().chain(of_twigs).fold(0.0, f64::max)]
     }
 }
 
@@ -346,9 +450,9 @@ struct Sweep {
     factors: Vec<Factor>,
     /// On the way back, `kept` and `lost` become the result's derivatives by S and by log y.
     means: Vec<Mean>,
-    /// The values so far. A bunch has its value for a = 0, and for each unit of a.
+    /// The values so far.
     of_nodes: Vec<f64>,
-    of_bunches: Vec<[f64; 2]>,
+    of_bunches: Vec<Gains>,
 }
 
 /// Gives the grove's part of the root.
@@ -414,6 +518,11 @@ fn backward(grove: &Grove, t: f64, root: [Lanes; 2], sweep: &mut Sweep) {
             let (factor, line) = (&factors[grove.kinds[bunch] as usize], &mut of_bunches[bunch]);
             line[0] += sum(lanes!(|at| by_factor[at] * factor.slope[at]));
             line[1] += sum(lanes!(|at| by_amount[at] * factor.rise[at]));
+            if grove.bunches[bunch].leaves > 0.0 {
+                line[2] += sum(lanes!(|at| by_factor[at] * factor.of_leaves[0][at]));
+                line[3] += sum(lanes!(|at| by_amount[at] * factor.of_leaves[1][at]));
+                line[4] += sum(lanes!(|at| by_amount[at] * factor.of_leaves[2][at]));
+            }
         }
     }
 }

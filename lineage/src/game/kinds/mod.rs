@@ -133,7 +133,11 @@ pub(super) struct Splitter<'a> {
     parts: Vec<(Box<dyn Part>, Number)>,
     /// Parts that many terms add to.
     ballots: votes::Ballots,
+    /// How often a lineage, a part or a claim in a ballot was added.
+    solved: usize,
     rest: Vec<Term>,
+    /// The same rest, in which a term that gave nothing but rest stands whole. That is quicker to sample.
+    whole_rest: Vec<Term>,
     /// How large the lineages may be in all, where they repeat each other.
     budget: u64,
     sizes: FxHashMap<Node, usize>,
@@ -141,7 +145,7 @@ pub(super) struct Splitter<'a> {
 
 impl<'a> Splitter<'a> {
     pub fn split(games: &'a mut Games, term: Term, options: &'a Options) -> Game {
-        let (lineages, parts, ballots, rest, sizes) = Default::default();
+        let (lineages, parts, ballots, solved, rest, whole_rest, sizes) = Default::default();
         let budget = options.max_nodes / NODES_PER_VARIABLE;
         let needs_table = options.is_uncertain() && options.method == Some(Method::Enumerate);
         let whole = match *games.definition(term) {
@@ -152,11 +156,22 @@ impl<'a> Splitter<'a> {
             }
             _ => None,
         };
-        let mut splitter = Self { games, options, lineages, parts, ballots, rest, budget, sizes };
+        let mut splitter = Self {
+            games,
+            options,
+            lineages,
+            parts,
+            ballots,
+            solved,
+            rest,
+            whole_rest,
+            budget,
+            sizes,
+        };
         if whole.is_none() && matches!(options.method, None | Some(Method::Compile)) {
             splitter.add(term, Node::TRUE, &Number::decimal(1, 0));
         }
-        let Self { games, mut lineages, mut parts, ballots, rest, .. } = splitter;
+        let Self { games, mut lineages, mut parts, ballots, rest, whole_rest, .. } = splitter;
         parts.extend(ballots.into_parts().map(|part| (part, Number::decimal(1, 0))));
         lineages.sort_by_key(|lineage| lineage.0);
         lineages.dedup_by(|next, kept| {
@@ -176,7 +191,7 @@ impl<'a> Splitter<'a> {
             }
         }
         lineages.retain(|lineage| !lineage.1.is_zero());
-        let all_the_rest = games.sum(rest.iter().map(|&part| (Node::TRUE, part)));
+        let all_the_rest = games.sum(whole_rest.iter().map(|&part| (Node::TRUE, part)));
         Game { term, whole, lineages, parts, rest, all_the_rest }
     }
 
@@ -192,21 +207,33 @@ impl<'a> Splitter<'a> {
             true => LINEAGE_KINDS,
             false => KINDS,
         };
+        let (solved, left) = (self.solved, self.whole_rest.len());
         if deeper(|| kinds.iter().find_map(|kind| kind(self, weighted))).is_none() {
             self.leave(weighted);
+        } else if self.solved == solved && self.whole_rest.len() > left + 1 {
+            self.whole_rest.truncate(left);
+            let whole = self.term_of(weighted);
+            self.whole_rest.push(whole);
         }
     }
 
-    /// Leaves a term to be evaluated.
-    fn leave(&mut self, Weighted { term, gate, weight }: Weighted) {
+    fn term_of(&mut self, Weighted { term, gate, weight }: Weighted) -> Term {
         let weight = self.games.constant(weight.clone());
         let scaled = self.games.binary(Operation::Multiply, weight, term);
-        self.rest.push(self.games.choice(gate, scaled, Term::ZERO));
+        self.games.choice(gate, scaled, Term::ZERO)
+    }
+
+    /// Leaves a term to be evaluated.
+    fn leave(&mut self, weighted: Weighted) {
+        let term = self.term_of(weighted);
+        self.rest.push(term);
+        self.whole_rest.push(term);
     }
 
     /// A function and its negation differ by a constant and a sign, so one of them stands for both.
     fn add_lineage(&mut self, lineage: Node, weight: Number) {
         if !lineage.is_constant() {
+            self.solved += 1;
             self.lineages.push((
                 lineage.positive(),
                 if lineage.is_negated() { weight.negated() } else { weight },
@@ -215,6 +242,7 @@ impl<'a> Splitter<'a> {
     }
 
     fn add_part(&mut self, part: impl Part + 'static, weight: &Number) {
+        self.solved += 1;
         self.parts.push((Box::new(part), weight.clone()));
     }
 

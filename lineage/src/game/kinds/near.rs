@@ -34,11 +34,12 @@ pub(super) fn split(
     {
         return None;
     }
-    let found = |splitter: &Splitter| (splitter.lineages.len(), splitter.parts.len());
-    let (before, rest) = (found(splitter), splitter.rest.len());
+    let (solved, rest, whole_rest) =
+        (splitter.solved, splitter.rest.len(), splitter.whole_rest.len());
     splitter.add(inner, gate, weight);
-    if found(splitter) == before && splitter.rest.len() == rest + 1 && splitter.ballots.is_empty() {
-        splitter.rest.pop();
+    if splitter.solved == solved {
+        splitter.rest.truncate(rest);
+        splitter.whole_rest.truncate(whole_rest);
         return None;
     }
     let difference = splitter.games.binary(Operation::Subtract, term, inner);

@@ -146,7 +146,8 @@ impl Part for Ratio {
         };
         let size = total(values.iter().map(|own| own.1.abs())) + self.any.1.abs();
         let found = total(values.iter().map(|own| own.1));
-        let typical = total(self.amounts.iter().map(|own| own[0].abs())) / self.extent(1).total;
+        let typical = total(self.amounts.iter().map(|own| own[0].abs()))
+            / Extent::of_rows(&self.amounts, self.fixed, 1).total;
         if options.measure == Measure::Shapley
             && (found - expected).abs() > 1e-9 * size + 1e-14 * typical
         {
@@ -161,34 +162,9 @@ impl Part for Ratio {
 }
 
 impl Ratio {
-    /// What is known of B without a look at how the rows hang together.
-    fn extent(&self, players: usize) -> Extent {
-        let divisors = || self.amounts.iter().map(|own| own[1]);
-        let total = self.fixed[1] + divisors().sum::<f64>();
-        let least = divisors().filter(|&own| own > 0.0).fold(total, f64::min);
-        Extent {
-            players,
-            least: if self.fixed[1] > 0.0 { self.fixed[1] } else { least },
-            total,
-            by_size: vec![total],
-            largest_tree: total,
-            halvings: players.max(1).ilog2() + 1,
-            is_deep: true,
-            may_fall: true,
-            has_gaps: self.fixed[1] == 0.0
-                && self
-                    .amounts
-                    .iter()
-                    .chain([&self.fixed])
-                    .any(|own| own[0] != 0.0 && own[1] == 0.0),
-        }
-    }
-
     /// The values, and what they should sum to.
     fn over_forest(&self, paths: Paths, options: &Options) -> Result<(Shares<f64>, f64)> {
-        let mut extent = self.extent(paths.players.len());
-        let forest = trees::Forest::new(paths, &self.amounts, self.fixed, &mut extent);
-        let values = forest.values(&points::all(&extent, options.measure), self.any.1, options)?;
+        let values = trees::values(paths, &self.amounts, self.fixed, self.any.1, options)?;
         let worth = |[a, b]: [f64; 2]| if b > 0.0 { a / b + self.any.1 } else { 0.0 };
         let all =
             [0, 1].map(|side| total(self.amounts.iter().chain([&self.fixed]).map(|own| own[side])));
@@ -211,7 +187,7 @@ impl Ratio {
             (own, kinds.partition_point(|kind| bits(kind) < bits(amount)) as u32)
         });
         let product = Product::new(&games.formula, games.players, self.gate, rows, options)?;
-        let mut extent = self.extent(product.players());
+        let mut extent = Extent::of_rows(&self.amounts, self.fixed, product.players());
         extent.may_fall =
             self.conditions.iter().chain([&self.gate]).any(|&own| games.team(own).is_none());
         let points = points::all(&extent, options.measure);

@@ -122,6 +122,7 @@ pub(super) fn split(
                 let (team, step) = (splitter.games.team(lineage)?, subject.step?);
                 let limit = ((limit - subject.start + step - 1) / step).clamp(0, u32::MAX.into());
                 subject.ballot(splitter)?.claim(&team, subject.rows, limit as usize, weight);
+                splitter.solved += 1;
             }
         }
     }

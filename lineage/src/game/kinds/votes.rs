@@ -110,10 +110,6 @@ impl Ballots {
         Some(&mut self.all[place?])
     }
 
-    pub fn is_empty(&self) -> bool {
-        self.all.is_empty()
-    }
-
     pub fn into_parts(self) -> impl Iterator<Item = Box<dyn Part>> {
         self.all.into_iter().filter(|own| !own.claims.is_empty()).map(|own| Box::new(own) as _)
     }

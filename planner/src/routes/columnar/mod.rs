@@ -1,5 +1,5 @@
 //! A ratio, a quantile, a variance, an extreme or a sum of first rows, where each row has at most one player.
-//! The rows are read as columns of numbers, and no condition is ever built for one.
+//! A ratio may have several. The rows are read as columns of numbers, and no condition is ever built for one.
 //!
 //! ```text
 //! SELECT city, 100 * SUM(sold) / SUM(visits) FROM shops GROUP BY city
@@ -28,14 +28,17 @@ use crate::plans::inspect::has_subquery;
 use crate::rules::{Copies, Rule};
 use statistics::Recognised;
 
+/// The most players of a row in a ratio.
+const MAX_JOINED: usize = 4;
+
 /// The rows of a value that is a multiple of one statistic.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Columnar {
-    /// The player, the amount as a double, the columns of the key, and then what the statistic names.
+    /// A column for each of `tables`, the amount as a double, the columns of the key, and then what the statistic names.
     #[serde(skip)]
     pub plan: LogicalPlan,
-    /// The endogenous table of the players.
-    pub table: usize,
+    /// The endogenous table whose players each column holds.
+    pub tables: Vec<usize>,
     /// The number of columns of the key. Without any, all rows are those of the one answer.
     pub keys: usize,
     /// What is computed of the rows.
@@ -88,9 +91,14 @@ pub(super) fn plan(game: &mut Game) -> Result<Option<Routed>> {
         return Ok(None);
     }
     let (joined, tables) = join(rules, game.flattener.players.tables)?;
-    let [table] = tables[..] else { return Ok(None) };
+    let is_ratio = matches!(statistic, Statistic::Mean | Statistic::Ratio);
+    let is_certain = kind != Kind::Probability && !game.explain.has_weights(true);
+    let most = if is_ratio && is_certain && !game.explain.is_change() { MAX_JOINED } else { 1 };
+    if !(1..=most).contains(&tables.len()) {
+        return Ok(None);
+    }
     let mut all = columns(&joined);
-    all.rotate_right(1);
+    all.rotate_right(tables.len());
     let plan = select(joined, all)?;
     let answers = match fed {
         Some(needed) => {
@@ -105,7 +113,7 @@ pub(super) fn plan(game: &mut Game) -> Result<Option<Routed>> {
     Ok(Some(Routed {
         route: Route::Columnar(Columnar {
             plan,
-            table,
+            tables,
             keys: node.group_expr.len(),
             statistic,
             scale,

@@ -9,7 +9,7 @@ use rayon::prelude::*;
 use shapql_lineage::game::columnar::Row;
 use shapql_planner::{Columnar, FirstRows};
 
-use super::{LARGEST_AMOUNT, ROW_BYTES, doubles};
+use super::rows::{LARGEST_AMOUNT, ROW_BYTES, doubles};
 use crate::columns::{Groups, MISSING, SortKeys};
 use crate::error::Outcome;
 use crate::explain::players::{Numbering, present};
@@ -140,8 +140,8 @@ pub(super) async fn read(
     let batches: Vec<RecordBatch> =
         run.runtime.batches(&route.plan, &held).await?.into_iter().flatten().collect();
     held.grow(ROW_BYTES * batches.iter().map(RecordBatch::num_rows).sum::<usize>())?;
-    let (&Columnar { table, keys, .. }, &FirstRows { count, partition, feeds_answers, .. }) =
-        (route, first_rows);
+    let (table, keys, &FirstRows { count, partition, feeds_answers, .. }) =
+        (route.tables[0], route.keys, first_rows);
     let (numbering, directions) = (Arc::clone(&run.numbering), first_rows.order.clone());
     let sort = move || {
         let sorted = match batches.is_empty() {

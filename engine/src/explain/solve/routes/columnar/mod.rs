@@ -1,127 +1,47 @@
-//! The columnar route. One scan gives each row's answer, player and amounts, and a kernel of
-//! `shapql_lineage::game::columnar` solves each answer's rows. For `first_rows` they are put in order first.
+//! The columnar route. One scan gives the `rows`, each with its answer, players and amounts, and a kernel of
+//! `shapql_lineage::game::columnar` solves each answer's. For `first_rows` they are put in order first.
 //!
 //! What no kernel takes, or doubles would lose digits of, [retreats](Retreat::Terms) to the general route.
 
 mod first_rows;
+mod rows;
 
 use std::sync::{Arc, Mutex};
 
-use datafusion::arrow::array::{Array, ArrayRef, AsArray, RecordBatch};
-use datafusion::arrow::datatypes::Float64Type;
 use rayon::prelude::*;
+use shapql_lineage::Method;
 use shapql_lineage::game::Number;
-use shapql_lineage::game::columnar::{Columns, Metric, Row};
+use shapql_lineage::game::columnar::{Columns, Joined, JoinedRow, Metric, Row};
 use shapql_planner::{Columnar, Statistic};
 use shapql_sql::{Baseline, Kind};
 
-use crate::columns::{Groups, MISSING};
+use crate::columns::Groups;
 use crate::error::Outcome;
-use crate::explain::players::present;
 use crate::explain::solve::{Answers, Retreat, Run, Solution, Solved, Solving};
 use crate::runtime::locked;
+use rows::KernelRow;
 
-/// About the most that a row takes: here, in a kernel, and as a value.
-const ROW_BYTES: usize = 3 * size_of::<Row>();
-/// From here on, doubles do not have every whole number.
-const LARGEST_AMOUNT: f64 = 9e15;
 /// A variance is not trusted to doubles if its rows lie this many deviations from 0.
 const MAX_DEVIATIONS: f64 = 1e5;
 
-/// The rows of one batch that count, with the game of each unless there is only one.
-#[derive(Default)]
-struct Piece {
-    rows: Vec<Row>,
-    games: Vec<u32>,
-    /// Whether a row has a divisor and no dividend.
-    lacks_dividend: bool,
-}
-
-fn doubles(column: &ArrayRef) -> &datafusion::arrow::array::Float64Array {
-    column.as_primitive::<Float64Type>()
-}
-
-impl Piece {
-    fn new(
-        batch: &RecordBatch,
-        players: &[u32],
-        games: Option<Vec<u32>>,
-        has_divisor: bool,
-    ) -> Outcome<Self> {
-        let (amounts, divisors) = (
-            doubles(batch.column(1)),
-            has_divisor.then(|| doubles(batch.column(batch.num_columns() - 1))),
-        );
-        let mut piece = Self { rows: Vec::with_capacity(players.len()), ..Self::default() };
-        let mut is_usual = true;
-        for (at, &player) in players.iter().enumerate() {
-            let amount = amounts.is_valid(at).then(|| amounts.value(at));
-            let divisor = divisors.map_or(amount.map(|_| 1.0), |divisors| {
-                divisors.is_valid(at).then(|| divisors.value(at))
-            });
-            let game = games.as_ref().map(|games| games[at]);
-            if game == Some(MISSING)
-                || amount.is_none() && divisor.is_none_or(|divisor| divisor == 0.0)
-            {
-                continue;
-            }
-            piece.lacks_dividend |= amount.is_none();
-            let (amount, divisor) = (amount.unwrap_or(0.0), divisor.unwrap_or(0.0));
-            is_usual &= amount.abs() < LARGEST_AMOUNT && divisor.abs() < LARGEST_AMOUNT;
-            piece.rows.push(Row { presence: present(player), partition: 0, amount, divisor });
-            piece.games.extend(game);
-        }
-        if is_usual { Ok(piece) } else { Retreat::Terms.fail() }
-    }
-}
-
-/// The answers, and the rows of each one's game.
-async fn read(run: &Run<'_>, route: &Columnar) -> Outcome<(Arc<Answers>, Groups<Row>)> {
-    let answers = run.answers(&[]).await?;
-    let (known, numbering, held) =
-        (Arc::clone(&answers), Arc::clone(&run.numbering), run.solving.held.clone());
-    let (table, keys, has_divisor) =
-        (route.table, route.keys, matches!(route.statistic, Statistic::Ratio));
-    let piece = move |batch: RecordBatch| {
-        let games =
-            (keys > 0).then(|| known.index.find(&batch.columns()[2..2 + keys])).transpose()?;
-        let piece =
-            Piece::new(&batch, &numbering.variables(table, batch.column(0))?, games, has_divisor)?;
-        held.grow(ROW_BYTES * piece.rows.len()).map(|()| piece)
-    };
-    let count = answers.game_count();
-    let mut pieces: Vec<Piece> = if count == 0 {
-        Vec::new()
-    } else {
-        run.runtime.map(&route.plan, piece).await?.into_iter().flatten().collect()
-    };
-    // Such rows alone have a NULL quotient, which only a baseline tells from 0.
-    if run.solving.settings.baseline.is_some() && pieces.iter().any(|piece| piece.lacks_dividend) {
-        return Retreat::Terms.fail();
-    }
-    let gather = move || {
-        // In this order the rows of one table are sorted by their players already.
-        pieces.sort_by_key(|piece| piece.rows.first().map(|row| row.presence));
-        if keys > 0 {
-            return Ok(Groups::new(
-                count,
-                pieces
-                    .iter()
-                    .flat_map(|piece| piece.games.iter().copied().zip(piece.rows.iter().copied())),
-            ));
-        }
-        let mut rows = Vec::with_capacity(pieces.iter().map(|piece| piece.rows.len()).sum());
-        pieces.into_iter().for_each(|piece| rows.extend(piece.rows));
-        Ok(Groups::of_one(rows))
-    };
-    Ok((answers, run.runtime.compute(gather).await?))
-}
-
 pub(super) async fn run(run: &Run<'_>, route: &Columnar) -> Outcome<Solved> {
-    let (answers, mut games) = match &route.statistic {
-        Statistic::FirstRows(first_rows) => first_rows::read(run, route, first_rows).await?,
-        _ => read(run, route).await?,
-    };
+    match &route.statistic {
+        Statistic::FirstRows(first) => {
+            solve(run, route, first_rows::read(run, route, first).await?, Game::of_lone_rows).await
+        }
+        _ if route.tables.len() > 1 => {
+            solve(run, route, rows::read(run, route).await?, Game::of_joined_rows).await
+        }
+        _ => solve(run, route, rows::read(run, route).await?, Game::of_lone_rows).await,
+    }
+}
+
+async fn solve<T: KernelRow>(
+    run: &Run<'_>,
+    route: &Columnar,
+    (answers, mut rows): (Arc<Answers>, Groups<T>),
+    of_rows: fn(&Game, &mut [T]) -> Outcome<Solution>,
+) -> Outcome<Solved> {
     let metric = match route.statistic {
         Statistic::Mean | Statistic::Ratio => Metric::Ratio,
         Statistic::Quantile(units) => Metric::Quantile(Number::decimal(units.into(), -15)),
@@ -129,71 +49,103 @@ pub(super) async fn run(run: &Run<'_>, route: &Columnar) -> Outcome<Solved> {
         Statistic::Max => Metric::Max,
         Statistic::FirstRows(ref first_rows) => Metric::FirstRows(first_rows.count),
     };
-    let game = Game {
-        metric,
-        scale: route.scale,
-        resolution: route.resolution,
-        answers: Arc::clone(&answers),
-    };
-    let solving = Arc::clone(&run.solving);
+    let (&Columnar { scale, resolution, .. }, known, solving) =
+        (route, Arc::clone(&answers), Arc::clone(&run.solving));
     let solve = move || {
-        let all: Vec<Mutex<&mut [Row]>> = games.lists_mut().into_iter().map(Mutex::new).collect();
-        solving.each(game.answers.game_count(), |solving, at| {
-            game.solve(at, &mut locked(&all[at]), solving)
+        let rows: Vec<Mutex<&mut [T]>> = rows.lists_mut().into_iter().map(Mutex::new).collect();
+        solving.each(known.game_count(), |solving, number| {
+            of_rows(
+                &Game { metric: &metric, scale, resolution, answers: &known, number, solving },
+                &mut locked(&rows[number]),
+            )
         })
     };
     Ok((answers, run.runtime.compute(solve).await?))
 }
 
-/// What the games of all answers have in common.
-struct Game {
-    metric: Metric,
+/// One answer's game, but for its rows. It is `scale` times the metric.
+struct Game<'a> {
+    metric: &'a Metric,
     scale: f64,
     resolution: f64,
-    answers: Arc<Answers>,
+    answers: &'a Answers,
+    number: usize,
+    solving: &'a Solving,
 }
 
-impl Game {
-    fn solve(&self, at: usize, rows: &mut [Row], solving: &Solving) -> Outcome<Solution> {
-        let (settings, are_whole) =
-            (&solving.settings, || rows.iter().all(|row| row.amount.fract() == 0.0));
-        let may_lose_digits = matches!(self.metric, Metric::Variance { .. }) && !are_whole();
-        let columns = Columns::new(&self.metric, rows);
-        let ends @ [none, all] = [false, true].map(|with_all| columns.worth(with_all));
-        let deviation = ends.iter().flatten().fold(0.0, |most, variance| variance.sqrt().max(most));
-        if may_lose_digits && columns.largest() > MAX_DEVIATIONS * deviation && all.is_some() {
+/// The metric with no player and with all, unless it is NULL.
+type Ends = [Option<f64>; 2];
+
+impl Game<'_> {
+    fn of_lone_rows(game: &Game, rows: &mut [Row]) -> Outcome<Solution> {
+        let may_lose_digits = matches!(game.metric, Metric::Variance { .. })
+            && rows.iter().any(|row| row.amount.fract() != 0.0);
+        let (columns, solver) = (Columns::new(game.metric, rows), &game.solving.solver);
+        let (ends, largest) =
+            ([false, true].map(|with_all| columns.worth(with_all)), columns.largest());
+        let deviation = ends.iter().flatten().map(|variance| variance.sqrt()).reduce(f64::max);
+        if may_lose_digits
+            && deviation
+                .is_some_and(|deviation| deviation > 0.0 && largest > MAX_DEVIATIONS * deviation)
+        {
             return Retreat::Terms.fail();
+        } else if game.solving.settings.kind != Kind::Probability {
+            return game.solution(
+                columns.values(game.baseline(ends), ends, solver)?,
+                ends,
+                largest,
+            );
         }
-        let baseline = match settings.baseline {
-            Some(Baseline::All) => all.or(none.filter(|_| settings.is_change)).unwrap_or(0.0),
+        let Some(mut mean) = columns.mean(game.baseline(ends), solver)? else {
+            return Retreat::Terms.fail();
+        };
+        mean.value.value *= game.scale;
+        Ok(game.solving.mean(mean))
+    }
+
+    fn of_joined_rows(game: &Game, rows: &mut [JoinedRow]) -> Outcome<Solution> {
+        let joined = Joined::new(rows);
+        let ends = [false, true].map(|with_all| joined.worth(with_all));
+        game.solution(joined.values(game.baseline(ends), ends, &game.solving.solver)?, ends, 0.0)
+    }
+
+    /// What stands in for the metric where it is NULL.
+    fn baseline(&self, [none, all]: Ends) -> f64 {
+        match self.solving.settings.baseline {
+            Some(Baseline::All) => {
+                all.or(none.filter(|_| self.solving.settings.is_change)).unwrap_or(0.0)
+            }
             Some(Baseline::Number(number)) => number / self.scale,
             None => 0.0,
-        };
-        if settings.kind == Kind::Probability {
-            let Some(mut mean) = columns.mean(baseline, &solving.solver)? else {
-                return Retreat::Terms.fail();
-            };
-            mean.value.value *= self.scale;
-            return Ok(solving.mean(mean));
         }
-        let largest = columns.largest();
-        let Some((mut values, method)) = columns.values(baseline, ends, &solving.solver)? else {
-            return Retreat::Terms.fail();
-        };
+    }
+
+    /// From the values in the metric, if a kernel found them. `largest` is the size of an amount.
+    fn solution(
+        &self,
+        found: Option<(Vec<(u32, f64)>, Method)>,
+        ends: Ends,
+        largest: f64,
+    ) -> Outcome<Solution> {
+        let Some((mut values, method)) = found else { return Retreat::Terms.fail() };
         if self.scale != 1.0 {
             values.par_iter_mut().with_min_len(1 << 14).for_each(|share| share.1 *= self.scale);
         }
-        let mut solution = solving.ranked(values, method.name());
+        let mut solution = self.solving.ranked(values, method.name());
         let size = solution.size
             + Answers::size_of_error(self.resolution + 1e-11 * largest * self.scale.abs());
-        for (with_all, end) in [(false, none), (true, all)] {
+        for (with_all, end) in [false, true].into_iter().zip(ends) {
             // The general route has all digits, and tells whose fault a difference is.
-            self.answers
-                .check_worth(at, with_all, self.scale * end.unwrap_or(0.0), size)
-                .or_else(|_| Retreat::Terms.fail())?;
+            let checked = self.answers.check_worth(
+                self.number,
+                with_all,
+                self.scale * end.unwrap_or(0.0),
+                size,
+            );
+            checked.or_else(|_| Retreat::Terms.fail())?;
         }
-        if settings.is_change {
-            solution.ends = ends.map(|end| self.scale * end.unwrap_or(baseline) + 0.0);
+        if self.solving.settings.is_change {
+            solution.ends = ends.map(|end| self.scale * end.unwrap_or(self.baseline(ends)) + 0.0);
         }
         Ok(solution)
     }

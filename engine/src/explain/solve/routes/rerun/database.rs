@@ -21,7 +21,7 @@ use super::present::{Present, Set};
 use crate::columns::{MISSING, Values};
 use crate::error::Outcome;
 use crate::explain::players::{Endogenous, LEAVES, NOBODY};
-use crate::explain::solve::bounds::bounded;
+use crate::explain::solve::bounds::{ROUNDS, bounded};
 use crate::explain::solve::{Answers, Retreat, Run};
 use crate::runtime::{self, locked};
 
@@ -29,8 +29,8 @@ use crate::runtime::{self, locked};
 const STEPS_PER_OPERATOR: u64 = 600;
 /// A plan gathers metrics as it runs, so after this many runs a new one is made.
 const RUNS_PER_PLAN: usize = 1000;
-/// Those of a recursion. They are more than for a lineage, since one that only a LIMIT ends comes here too.
-const ROUNDS: usize = 50_000;
+/// Those of a recursion in a query with a LIMIT, which may be all that ends it.
+const ROUNDS_UNDER_A_LIMIT: usize = 50_000;
 
 pub(super) struct Query {
     state: SessionState,
@@ -45,7 +45,9 @@ pub(super) struct Query {
 pub(super) fn serial(run: &Run) -> SessionState {
     let mut state = run.runtime.state.clone();
     state.config_mut().options_mut().execution.target_partitions = 1;
-    bounded(runtime::here(state), ROUNDS, run.numbering.count() as usize)
+    let has_limit = run.plan.answers.exists(|node| Ok(matches!(node, LogicalPlan::Limit(_))));
+    let rounds = if matches!(has_limit, Ok(false)) { ROUNDS } else { ROUNDS_UNDER_A_LIMIT };
+    bounded(runtime::here(state), rounds, run.numbering.count() as usize)
 }
 
 /// A scan with the conditions right above it that need nothing else.
