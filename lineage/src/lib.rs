@@ -39,6 +39,7 @@ mod options;
 pub mod reductions;
 mod sampler;
 mod solve;
+mod value;
 
 pub use error::{Error, Result};
 pub use formula::{Formula, Node};
@@ -47,4 +48,5 @@ pub use memory::Memory;
 pub use num_bigint::BigInt;
 pub use num_rational::BigRational;
 pub use options::{Measure, Method, Options};
-pub use solve::{Attribution, Mean, Ranking, ReadOnce, Solver, Value};
+pub use solve::{Attribution, Mean, Ranking, ReadOnce, Solver};
+pub use value::Value;

@@ -14,7 +14,8 @@ use num_bigint::BigInt;
 use num_rational::BigRational;
 use rustc_hash::FxHashMap;
 
-pub use attribution::{Attribution, Mean, Ranking, Value};
+use crate::Value;
+pub use attribution::{Attribution, Mean, Ranking};
 
 use crate::circuit::Graph;
 use crate::compile::{Target, compile, sample_whole};

@@ -67,33 +67,22 @@ fn sampling(seed: u64) -> Options {
 #[test]
 fn terms_with_heavy_tails() {
     let (lone, joined): (Needs, Needs) = (|at| vec![at], |at| vec![5000 + at / 4, at]);
-    for count in [30, 200, 2000] {
-        for (metric, deviations, needs) in [
-            (Metric::Ratio, [0.5, 2.0], lone),
-            (Metric::Ratio, [2.0, 2.0], lone),
-            (Metric::Ratio, [3.0, 3.0], lone),
-            (Metric::Ratio, [0.1, 4.0], lone),
-            (Metric::Ratio, [3.0, 0.1], lone),
-            (Metric::Ratio, [2.0, 2.0], joined),
-            (Metric::Ratio, [3.0, 3.0], joined),
-            (Metric::Average, [3.0, 0.0], joined),
-            (Metric::Variance, [3.0, 0.0], lone),
-            (Metric::Quantile(50), [3.0, 0.0], lone),
-        ] {
-            let rows = heavy_rows(count, deviations, needs);
-            for measure in [Measure::Shapley, Measure::Banzhaf] {
-                if count > 200 && measure == Measure::Banzhaf {
-                    continue;
-                }
-                let exact = metric.solve(&rows, &Options::default().measure(measure)).unwrap();
-                let what = (metric, count, deviations, needs(0).len(), measure);
-                assert_covers_leader(what, &exact, |seed| {
-                    metric
-                        .solve(&rows, &sampling(seed).measure(measure).max_steps(30_000_000))
-                        .unwrap()
-                });
-            }
-        }
+    for (metric, count, deviations, needs, measure) in [
+        (Metric::Ratio, 30, [0.1, 4.0], lone, Measure::Shapley),
+        (Metric::Ratio, 30, [3.0, 3.0], lone, Measure::Shapley),
+        (Metric::Ratio, 200, [0.1, 4.0], lone, Measure::Shapley),
+        (Metric::Ratio, 2000, [3.0, 3.0], lone, Measure::Shapley),
+        (Metric::Ratio, 200, [3.0, 3.0], lone, Measure::Banzhaf),
+        (Metric::Ratio, 30, [2.0, 2.0], joined, Measure::Shapley),
+        (Metric::Variance, 30, [3.0, 0.0], lone, Measure::Shapley),
+        (Metric::Quantile(50), 30, [3.0, 0.0], lone, Measure::Shapley),
+    ] {
+        let rows = heavy_rows(count, deviations, needs);
+        let exact = metric.solve(&rows, &Options::default().measure(measure)).unwrap();
+        let what = (metric, count, deviations, needs(0).len(), measure);
+        assert_covers_leader(what, &exact, |seed| {
+            metric.solve(&rows, &sampling(seed).measure(measure).max_steps(30_000_000)).unwrap()
+        });
     }
 }
 

@@ -12,19 +12,10 @@ use datafusion::arrow::datatypes::{Field, Schema};
 use datafusion::catalog::TableProvider;
 
 use super::evidence::Evidence;
-use super::judge::Judge;
+use super::judge::{Findings, Judge};
 use super::kind::{Choice, Kind};
-use super::{CsvOptions, CsvTable, typed};
+use super::{CsvTable, typed};
 use crate::notes::Note;
-
-/// What a table's columns were judged by.
-#[derive(Debug)]
-pub(super) struct Findings {
-    pub origin: String,
-    pub columns: Vec<Evidence>,
-    pub delimiter: u8,
-    pub options: CsvOptions,
-}
 
 /// Two versions whose columns are read in the same way.
 #[derive(Debug)]

@@ -12,6 +12,15 @@ use super::spellings::Order;
 use super::{CsvOptions, columns};
 use crate::notes::{Note, Weight, quoted};
 
+/// What a table's columns were judged by.
+#[derive(Debug)]
+pub(super) struct Findings {
+    pub origin: String,
+    pub columns: Vec<Evidence>,
+    pub delimiter: u8,
+    pub options: CsvOptions,
+}
+
 /// What the columns of one table are judged with.
 pub(super) struct Judge<'a> {
     pub all: &'a [Evidence],

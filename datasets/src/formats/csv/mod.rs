@@ -43,9 +43,9 @@ use crate::file_error;
 use crate::files::remote::is_remote;
 use crate::files::{Format, Part, Parts, Source, delimiter};
 use crate::notes::{Note, Weight, distinct_names, part_name};
-use alike::Findings;
+
 use evidence::Evidence;
-use judge::Judge;
+use judge::{Findings, Judge};
 use kind::{Choice, Kind};
 use layout::{EMPTY, Layout};
 use survey::{Block, Fault, Survey};

@@ -18,6 +18,7 @@ use futures::future::BoxFuture;
 use futures::{StreamExt, stream};
 
 use super::columns;
+use super::judge::Findings;
 use super::kind::{Choice, Kind};
 use super::records::{Records, Syntax};
 use crate::file_error;
@@ -55,7 +56,7 @@ pub(crate) struct CsvTable {
     pub(super) choices: Arc<[(usize, Kind, Choice)]>,
     /// The table that this one is, but for having those as text.
     pub(super) typed: Option<Arc<dyn TableProvider>>,
-    pub(super) findings: Option<Arc<super::Findings>>,
+    pub(super) findings: Option<Arc<Findings>>,
     pub(super) nulls: Option<Arc<[String]>>,
     pub(super) partitions: Arc<[Partition]>,
     pub(super) chunks: Arc<[Chunk]>,
