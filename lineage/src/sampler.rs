@@ -33,10 +33,9 @@ pub(crate) struct Estimates {
 }
 
 /// Where the sampled game is a part of a larger one, the values in the other parts.
-#[derive(Clone, Copy)]
-pub(crate) struct OtherValues<'a> {
+pub(crate) struct OtherValues {
     /// For each class, the least and the greatest among its members.
-    pub ranges: &'a [[f64; 2]],
+    pub ranges: Vec<[f64; 2]>,
     /// The largest absolute value of a player who is in no class.
     pub largest: f64,
     /// The largest absolute worth of the whole game that is known.
@@ -44,23 +43,29 @@ pub(crate) struct OtherValues<'a> {
 }
 
 /// What is estimated: in each game, a number for each class of players who are alike.
-pub(crate) struct Unknowns<'a> {
-    /// The number of players in each class.
-    pub members: Vec<u32>,
+pub(crate) struct Unknowns {
+    /// By game, the number of players that each class has in it.
+    pub members: Vec<Vec<u32>>,
     /// For each class and then each game, the part that is known exactly.
     pub parts: Vec<f64>,
     /// By game, the largest absolute worth that is known.
     pub scales: Vec<f64>,
     /// By game, what the numbers of all players add up to.
     pub totals: Option<Vec<f64>>,
-    pub others: Option<OtherValues<'a>>,
+    /// By game, unless all are whole.
+    pub others: Vec<OtherValues>,
 }
 
-impl Unknowns<'_> {
+impl Unknowns {
     /// Those of which nothing is known.
     pub fn new(members: Vec<u32>, games: usize) -> Self {
         let (parts, scales) = (vec![0.0; members.len() * games], vec![0.0; games]);
-        Self { members, parts, scales, totals: None, others: None }
+        Self { members: vec![members; games], parts, scales, totals: None, others: Vec::new() }
+    }
+
+    /// The number of classes, and of games.
+    fn shape(&self) -> (usize, usize) {
+        (self.members.first().map_or(0, Vec::len), self.members.len())
     }
 }
 
@@ -123,7 +128,7 @@ pub(crate) fn estimate<D: Design>(
     mut unknowns: Unknowns,
     options: &Options,
 ) -> Result<Vec<Estimates>> {
-    let (classes, games) = (unknowns.members.len(), unknowns.scales.len());
+    let (classes, games) = unknowns.shape();
     let (mut moments, mut replicates, mut wanted) =
         (vec![Moments::default(); classes * games], 0, None);
     loop {
@@ -152,20 +157,24 @@ pub(crate) fn estimate<D: Design>(
             let scale = if unknowns.scales[game] > 0.0 { unknowns.scales[game] } else { 1.0 };
             let reach =
                 if round.reaches[game] > 0.0 { round.reaches[game] } else { scale / round.draws };
-            let places = (game..classes * games).step_by(games);
+            let (members, others) = (&unknowns.members[game], unknowns.others.get(game));
+            let estimate = |(at, &members): (usize, &u32)| match members {
+                0 => Value::default(),
+                _ => moments[at].estimate::<D>(unknowns.parts[at], reach),
+            };
             let mut values: Vec<Value> =
-                places.map(|at| moments[at].estimate::<D>(unknowns.parts[at], reach)).collect();
+                (game..).step_by(games).zip(members).map(estimate).collect();
             if let Some(totals) = &unknowns.totals {
-                calibrate(&mut values, &unknowns.members, totals[game]);
+                calibrate(&mut values, members, totals[game]);
             }
-            let sizes = unknowns.sizes(&values);
+            let sizes = sizes(&values, others);
             let largest = sizes
                 .iter()
                 .map(|size| size[1])
-                .fold(unknowns.others.map_or(0.0, |others| others.largest), f64::max);
-            let (bound, is_blind) = options
-                .bound(unknowns.others.map_or(scale, |others| others.scale.max(scale)), largest);
-            let least_listed = unknowns.least_listed(&values, &sizes, options.top);
+                .fold(others.map_or(0.0, |others| others.largest), f64::max);
+            let (bound, is_blind) =
+                options.bound(others.map_or(scale, |others| others.scale.max(scale)), largest);
+            let least_listed = least_listed(&values, &sizes, members, options.top);
             let mut is_met = true;
             for ((value, size), is_open) in values.iter().zip(&sizes).zip(&mut next.is_open) {
                 if size[1] + value.error >= least_listed {
@@ -184,34 +193,36 @@ pub(crate) fn estimate<D: Design>(
     }
 }
 
-impl Unknowns<'_> {
-    /// For each class, the least and the greatest absolute value of a member in the whole game.
-    fn sizes(&self, values: &[Value]) -> Vec<[f64; 2]> {
-        let size = |(class, value): (usize, &Value)| {
-            let [low, high] = self
-                .others
-                .map_or([0.0; 2], |others| others.ranges[class])
-                .map(|other| value.value + other);
-            [low.max(-high).max(0.0), high.max(-low)]
-        };
-        values.iter().enumerate().map(size).collect()
-    }
+/// For each class, the least and the greatest absolute value of a member in the whole game.
+fn sizes(values: &[Value], others: Option<&OtherValues>) -> Vec<[f64; 2]> {
+    let size = |(class, value): (usize, &Value)| {
+        let [low, high] =
+            others.map_or([0.0; 2], |others| others.ranges[class]).map(|other| value.value + other);
+        [low.max(-high).max(0.0), high.max(-low)]
+    };
+    values.iter().enumerate().map(size).collect()
+}
 
-    /// An absolute value that `top` players are sure to have. No player below it will be listed.
-    fn least_listed(&self, values: &[Value], sizes: &[[f64; 2]], top: usize) -> f64 {
-        if top >= self.members.iter().map(|&count| count as usize).sum() {
-            return 0.0;
-        }
-        let floors = values.iter().zip(sizes).map(|(value, size)| size[0] - value.error);
-        let mut floors: Vec<(f64, u32)> = floors.zip(self.members.iter().copied()).collect();
-        floors.sort_unstable_by(|a, b| b.0.total_cmp(&a.0));
-        let mut above = 0;
-        let fills_the_top = |floor: &&(f64, u32)| {
-            above += floor.1 as usize;
-            above >= top
-        };
-        floors.iter().find(fills_the_top).map_or(0.0, |floor| floor.0)
+/// An absolute value that `top` players are sure to have. No player below it will be listed.
+fn least_listed(values: &[Value], sizes: &[[f64; 2]], members: &[u32], top: usize) -> f64 {
+    if top >= members.iter().map(|&count| count as usize).sum() {
+        return 0.0;
     }
+    let floors = values.iter().zip(sizes).map(|(value, size)| size[0] - value.error);
+    let mut floors: Vec<(f64, u32)> =
+        floors.zip(members.iter().copied()).filter(|floor| floor.1 > 0).collect();
+    let descending = |a: &(f64, u32), b: &(f64, u32)| b.0.total_cmp(&a.0);
+    if top < floors.len() {
+        floors.select_nth_unstable_by(top, descending);
+        floors.truncate(top + 1);
+    }
+    floors.sort_unstable_by(descending);
+    let mut above = 0;
+    let fills_the_top = |floor: &&(f64, u32)| {
+        above += floor.1 as usize;
+        above >= top
+    };
+    floors.iter().find(fills_the_top).map_or(0.0, |floor| floor.0)
 }
 
 /// Makes the estimates of classes with so many members sum to `total`. Each moves by the same part of its error.
@@ -221,7 +232,8 @@ fn calibrate(values: &mut [Value], members: &[u32], total: f64) {
         (gap, errors) =
             (gap - value.value * f64::from(count), errors + value.error * f64::from(count));
     }
-    values.iter_mut().for_each(|value| value.value += gap / errors * value.error);
+    let with_errors = values.iter_mut().filter(|value| value.error > 0.0);
+    with_errors.for_each(|value| value.value += gap / errors * value.error);
 }
 
 /// One unbiased estimate of all unknowns.
@@ -295,7 +307,8 @@ pub(crate) fn by_independent_draws(
     unknowns: Unknowns,
     options: &Options,
 ) -> Result<Vec<Estimates>> {
-    let (classes, games) = (unknowns.members.len() as u32, unknowns.scales.len());
+    let (classes, games) = unknowns.shape();
+    let classes = classes as u32;
     let mut design =
         Independent { replicate, one_draw, classes, games, options, done: 0, steps: 0.0 };
     estimate(&mut design, unknowns, options)

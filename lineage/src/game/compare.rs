@@ -66,7 +66,7 @@ impl Games {
     /// count as independent.
     pub fn is_possible(&self, condition: Node, options: &crate::Options) -> Result<bool> {
         if self.has_test(condition)
-            && let Some(known) = evaluate::is_possible(self, condition)
+            && let Some(known) = evaluate::table::is_possible(self, condition, options)?
         {
             return Ok(known);
         }

@@ -27,7 +27,14 @@ pub(super) trait Real: Signed + Clone + PartialOrd + Send + Sync {
     fn double(&self) -> f64;
     fn apply(&self, operation: Operation, other: &Self) -> Self;
     fn compare(&self, other: &Self) -> Ordering;
+    /// Whether the two are taken to be one number.
+    fn is_close(&self, other: &Self) -> bool;
     fn rounded(&self, rounding: Rounding) -> Self;
+    /// To the nearest multiple of one over `unit`, halves away from zero.
+    fn rounded_to(&self, unit: &Self) -> Self;
+    /// Of a double that is a whole number below 2⁵³.
+    fn of_whole(whole: f64) -> Self;
+    fn choose(condition: bool, then: &Self, otherwise: &Self) -> Self;
     /// A sum whose error does not grow with its length.
     fn total(terms: impl IntoIterator<Item = Self>) -> Self;
     /// The running sums, likewise.
@@ -109,11 +116,23 @@ impl Real for f64 {
         *self
     }
 
-    #[inline]
+    #[inline(always)]
+    fn of_whole(whole: f64) -> Self {
+        whole
+    }
+
+    /// Both are read first, so that a loop over this has no branch.
+    #[inline(always)]
+    fn choose(condition: bool, &then: &Self, &otherwise: &Self) -> Self {
+        if condition { then } else { otherwise }
+    }
+
+    #[inline(always)]
     fn apply(&self, operation: Operation, other: &Self) -> Self {
         match operation {
-            Operation::Add => self.apply(Operation::Subtract, &-other),
-            Operation::Subtract if self.compare(other).is_eq() => 0.0,
+            Operation::Add if self.is_close(&-other) => 0.0,
+            Operation::Add => self + other,
+            Operation::Subtract if self.is_close(other) => 0.0,
             Operation::Subtract => self - other,
             Operation::Multiply => self * other,
             Operation::Divide if *other == 0.0 => 0.0,
@@ -131,19 +150,26 @@ impl Real for f64 {
 
     #[inline]
     fn compare(&self, other: &Self) -> Ordering {
-        let is_close = (self - other).abs() <= SLACK * f64::abs(*self).min(f64::abs(*other));
-        if is_close { Ordering::Equal } else { self.total_cmp(other) }
+        if self.is_close(other) { Ordering::Equal } else { self.total_cmp(other) }
     }
 
+    #[inline(always)]
+    fn is_close(&self, other: &Self) -> bool {
+        let gap = f64::abs(self - other);
+        (self == other) | (gap <= SLACK * f64::abs(*self)) & (gap <= SLACK * f64::abs(*other))
+    }
+
+    #[inline(always)]
+    fn rounded_to(&self, unit: &Self) -> Self {
+        (self * (1.0 + SLACK) * unit).round() / unit
+    }
+
+    #[inline(always)]
     fn rounded(&self, rounding: Rounding) -> Self {
-        let nudged = self * (1.0 + SLACK);
         match rounding {
-            Rounding::Truncate => nudged.trunc(),
+            Rounding::Truncate => (self * (1.0 + SLACK)).trunc(),
             Rounding::Floor => (self + SLACK * self.abs()).floor(),
-            Rounding::Places(places) => {
-                let unit = Self::of_decimal(1, places.into());
-                (nudged * unit).round() / unit
-            }
+            Rounding::Places(places) => self.rounded_to(&Self::of_decimal(1, places.into())),
         }
     }
 
@@ -209,14 +235,27 @@ impl Real for BigRational {
         self.cmp(other)
     }
 
+    fn is_close(&self, other: &Self) -> bool {
+        self == other
+    }
+
+    fn rounded_to(&self, unit: &Self) -> Self {
+        (self * unit).round() / unit
+    }
+
+    fn of_whole(whole: f64) -> Self {
+        BigInt::from(whole as i64).into()
+    }
+
+    fn choose(condition: bool, then: &Self, otherwise: &Self) -> Self {
+        if condition { then } else { otherwise }.clone()
+    }
+
     fn rounded(&self, rounding: Rounding) -> Self {
         match rounding {
             Rounding::Truncate => self.trunc(),
             Rounding::Floor => self.floor(),
-            Rounding::Places(places) => {
-                let unit = Self::of_decimal(1, places.into());
-                (self * &unit).round() / unit
-            }
+            Rounding::Places(places) => self.rounded_to(&Self::of_decimal(1, places.into())),
         }
     }
 

@@ -3,7 +3,8 @@
 use num_rational::BigRational;
 use rayon::prelude::*;
 
-use super::evaluate::{self, Machine, table};
+use super::evaluate::table::{self, Entry, gains};
+use super::evaluate::{self, Machine};
 use super::kinds::{Part, Splitter};
 use super::real::{Real, Shares};
 use super::{Game, Games, Number, Term};
@@ -13,6 +14,21 @@ use crate::{Attribution, Error, Method, Options, Result, Solver, Value};
 const WAVE: usize = 4096;
 
 type ValuesOf<R> = fn(&(dyn Part + 'static), &Games, &Options) -> Result<Shares<R>>;
+
+/// A game that has been solved as far as it can be without sampling.
+pub(super) enum Progress {
+    Solved(Attribution),
+    Left(Remainder),
+}
+
+/// What must be sampled of a game.
+pub(super) struct Remainder {
+    pub term: Term,
+    /// The values in the game's other parts, in ascending order of players.
+    pub known: Shares<f64>,
+    /// The largest absolute worth of the whole game that is known.
+    pub scale: f64,
+}
 
 pub(super) fn is_too_large<T>(outcome: &Result<T>) -> bool {
     matches!(outcome, Err(Error::TooManyNodes { .. } | Error::Limit(_)))
@@ -28,6 +44,10 @@ impl Solver {
     /// all players less that of none, which are computed straight from the term. If they do not, another
     /// method is taken where one is allowed.
     pub fn solve_game(&self, games: &Games, game: &Game) -> Result<Attribution> {
+        Ok(self.solve_together(games, &[game])?.swap_remove(0))
+    }
+
+    pub(super) fn solve_exact_parts(&self, games: &Games, game: &Game) -> Result<Progress> {
         self.check_options()?;
         let options = &self.options;
         let checked = |values: Attribution| {
@@ -36,56 +56,42 @@ impl Solver {
                 .or_else(|_| {
                     self.check_total(&values, || evaluate::total::<BigRational>(games, game.term))
                 })
-                .map(|()| values)
+                .map(|()| Progress::Solved(values))
         };
         if let Some(lineage) = game.whole {
             return checked(self.solve(&games.formula, lineage)?);
         }
-        let whole = || Machine::new(games, game.term);
+        let sampled =
+            || Ok(Progress::Left(Remainder { term: game.term, known: Vec::new(), scale: 0.0 }));
         let enumerated =
             |machine: &Machine| checked(attribution(self.enumerated(machine)?, Method::Enumerate));
         let by_parts = match options.method {
             Some(Method::Stretch) => {
                 return Err(Error::Invalid("only a Boolean function can be stretched".into()));
             }
-            Some(Method::Sample) => return self.sampled(&whole(), Vec::new(), 0.0),
-            Some(Method::Enumerate) => return enumerated(&whole()),
+            Some(Method::Sample) => return sampled(),
+            Some(Method::Enumerate) => return enumerated(&Machine::new(games, game.term)),
             _ if options.exact => self.by_parts(games, game, <dyn Part>::fractions),
             _ => self.by_parts(games, game, <dyn Part>::doubles),
         };
-        let by_parts = by_parts.and_then(checked);
+        let by_parts = by_parts.and_then(|progress| match progress {
+            Progress::Solved(values) => checked(values),
+            left => Ok(left),
+        });
         if !is_too_large(&by_parts) || options.method.is_some() {
             return by_parts;
         }
-        let machine = whole();
-        match machine.players.len() {
-            few @ ..=table::MAX_PLAYERS if 1 << few <= options.max_nodes => enumerated(&machine),
+        match Machine::of_few(games, game.term, table::MAX_PLAYERS) {
+            Some(machine) if 1 << machine.players.len() <= options.max_nodes => {
+                enumerated(&machine)
+            }
             _ if options.exact => by_parts,
-            _ => self.sampled(&machine, Vec::new(), 0.0),
+            _ => sampled(),
         }
     }
 
     /// What each player adds to `term` when all others are present, or with `false` when none is.
     pub fn gains(&self, games: &Games, term: Term, with_all: bool) -> Result<Attribution> {
-        fn gains<R: Real>(
-            machine: &Machine,
-            with_all: bool,
-            options: &Options,
-        ) -> Result<Shares<R>> {
-            let mut state = machine.start::<R>();
-            (0..machine.players.len()).for_each(|player| state.put(player, with_all));
-            state.settle();
-            let usual = state.worth().clone();
-            let gain = |(at, &(player, _)): (usize, &(u32, u32))| {
-                options.check_interrupt()?;
-                state.put(at, !with_all);
-                state.settle();
-                let change = R::total([state.worth().clone(), -usual.clone()]);
-                state.put(at, with_all);
-                Ok((player, if with_all { -change } else { change }))
-            };
-            machine.players.iter().enumerate().map(gain).collect()
-        }
         let machine = Machine::new(games, term);
         if self.options.exact {
             return exact(
@@ -157,9 +163,9 @@ impl Solver {
     fn enumerated(&self, machine: &Machine) -> Result<Shares<Value>> {
         let chances = self.chances(machine.players.iter().map(|own| own.0));
         let values = if self.options.exact || machine.needs_fractions || machine.cancels {
-            self.of_fractions(&table::fill(machine, &self.options)?, &chances)?
+            self.of_fractions(&Entry::table(machine, &self.options)?, &chances)?
         } else {
-            self.of_doubles(&table::fill(machine, &self.options)?, &chances)?
+            self.of_doubles(&Entry::table(machine, &self.options)?, &chances)?
         };
         if values.iter().any(|own| !own.value.is_finite()) {
             return Err(Error::overflow());
@@ -173,7 +179,7 @@ impl Solver {
         games: &Games,
         game: &Game,
         values_of: ValuesOf<R>,
-    ) -> Result<Attribution> {
+    ) -> Result<Progress> {
         let options = &self.options;
         let machines = self.machines(games, game);
         let is_sampled = is_too_large(&machines) && !options.exact;
@@ -208,7 +214,7 @@ impl Solver {
             let known = shares.into_iter().map(|own| (own.0, own.1.double())).collect();
             let scale =
                 games.worth_of_all(game.term).abs().max(games.worth_of_none(game.term).abs());
-            return self.sampled(&Machine::new(games, game.all_the_rest), known, scale);
+            return Ok(Progress::Left(Remainder { term: game.all_the_rest, known, scale }));
         }
         let method = match has_compiled.into_inner()
             || game.parts.iter().any(|part| part.0.method() == Method::Compile)
@@ -217,7 +223,7 @@ impl Solver {
             true => Method::Compile,
             false => Method::ClosedForm,
         };
-        exact(shares, method)
+        exact(shares, method).map(Progress::Solved)
     }
 
     /// The parts without a lineage, each alone or all together: whichever has fewer sets to visit.
@@ -230,26 +236,28 @@ impl Solver {
                 "this game has no lineage to compile; use the method auto".into(),
             ));
         }
-        let sets = |machine: &Machine| match machine.players.len() {
-            players @ ..=table::MAX_PLAYERS => 1 << players,
-            _ => u64::MAX,
+        let of_few = |term| Machine::of_few(games, term, table::MAX_PLAYERS);
+        let sets = |machine: Option<&Machine>| {
+            machine.map_or(u64::MAX, |machine| 1 << machine.players.len())
         };
-        let together = Machine::new(games, game.all_the_rest);
-        let limit = self.options.max_nodes;
-        let (mut apart, mut cost) = (Vec::new(), 0u64);
-        for &part in game.rest.iter().take_while(|_| game.rest.len() > 1) {
-            let machine = Machine::new(games, part);
-            cost = cost.saturating_add(sets(&machine));
-            if cost >= sets(&together).min(limit) {
+        let (together, limit) = (of_few(game.all_the_rest), self.options.max_nodes);
+        let (mut each, mut cost) = (Vec::new(), 0u64);
+        for machine in
+            game.rest.iter().take_while(|_| game.rest.len() > 1).map(|&part| of_few(part))
+        {
+            cost = cost.saturating_add(sets(machine.as_ref()));
+            if cost >= sets(together.as_ref()).min(limit) {
                 break;
             }
-            apart.push(machine);
+            each.extend(machine);
         }
-        match sets(&together) {
-            _ if apart.len() == game.rest.len() => Ok(apart),
-            u64::MAX => Err(table::too_many(together.players.len())),
-            sets if sets > limit => Err(Error::TooManyNodes { limit }),
-            _ => Ok(vec![together]),
+        match together {
+            _ if each.len() == game.rest.len() => Ok(each),
+            Some(together) if sets(Some(&together)) <= limit => Ok(vec![together]),
+            None if self.options.exact => {
+                Err(table::too_many(Machine::new(games, game.all_the_rest).players.len()))
+            }
+            _ => Err(Error::TooManyNodes { limit }),
         }
     }
 }

@@ -2,7 +2,8 @@
 
 use rayon::prelude::*;
 
-use super::{Definition, Games, Number, Operation, Term};
+use super::real::Real;
+use super::{Definition, Games, Number, Operation, Rounding, Term};
 use crate::Node;
 
 /// `(products - left × right / count) / (count - 1)`, or over `count` for a population.
@@ -13,6 +14,29 @@ pub(super) struct Covariance {
     pub right: Term,
     pub count: Term,
     pub is_sample: bool,
+}
+
+/// The covariance from the sums of the products, of each side and of ones.
+#[inline(always)]
+pub(super) fn covariance<R: Real>([products, left, right, count]: [&R; 4], is_sample: bool) -> R {
+    let of_means = (left.clone() * right.clone()).apply(Operation::Divide, count);
+    let freedom = count.clone() - R::whole(is_sample.into());
+    products.apply(Operation::Subtract, &of_means).apply(Operation::Divide, &freedom)
+}
+
+/// The quantile at `fraction` of `count` values, of which `value` gives each in ascending order.
+#[inline]
+pub(super) fn quantile<R: Real>(
+    fraction: &R,
+    count: usize,
+    mut value: impl FnMut(usize) -> R,
+) -> R {
+    let Some(last) = count.checked_sub(1) else { return R::zero() };
+    let place = fraction.clone() * R::whole(last);
+    let whole = place.rounded(Rounding::Floor);
+    let (at, part) = (whole.double() as usize, place.apply(Operation::Subtract, &whole));
+    let low = value(at);
+    if part.is_zero() { low } else { low.clone() + part * (value(at + 1) - low) }
 }
 
 /// What to take from numbers that lie close together and far from 0, before doubles see them.

@@ -7,7 +7,8 @@ use num_rational::BigRational;
 use num_traits::Zero;
 use rayon::prelude::*;
 
-use super::evaluate::{self, Machine, table};
+use super::evaluate::table::{self, Entry};
+use super::evaluate::{self, Machine};
 use super::real::Real;
 use super::solve::is_too_large;
 use super::{Game, Games, Number};
@@ -80,8 +81,8 @@ impl Solver {
 
     /// With `is_gain`, less the worth of no player.
     fn mean_of_machine(&self, machine: &Machine, is_gain: bool) -> Result<Mean> {
-        fn filled<R: Real>(machine: &Machine, is_gain: bool, solver: &Solver) -> Result<Vec<R>> {
-            let table = table::fill::<R>(machine, &solver.options)?;
+        fn filled<R: Entry>(machine: &Machine, is_gain: bool, solver: &Solver) -> Result<Vec<R>> {
+            let table = R::table(machine, &solver.options)?;
             let none = if is_gain { table[0].clone() } else { R::zero() };
             Ok(table.into_iter().map(|own| own - none.clone()).collect())
         }

@@ -53,21 +53,42 @@ pub(crate) struct Explained {
     pub missing: Option<(String, Option<String>)>,
 }
 
+/// Puts the solutions of another run in the places of `games`.
+fn replace(solutions: &mut Solutions, games: &[u32], mut others: Solutions) -> Outcome<()> {
+    games.iter().enumerate().try_for_each(|(at, &game)| {
+        solutions.take(game as usize)?;
+        solutions.put(game as usize, others.take(at)?)
+    })
+}
+
+fn games_where(solutions: &Solutions, holds: impl Fn(&solutions::Kept) -> bool) -> Vec<u32> {
+    (0..).zip(solutions.all()).filter(|(_, kept)| holds(kept)).map(|(game, _)| game).collect()
+}
+
+/// Solves all games. Those that buckets have left are sampled in this process, so that their values are
+/// the same as without buckets.
+async fn solve_all(run: &Run<'_>) -> Outcome<Found> {
+    let (answers, mut solutions) = Running::of(run.runtime).solve(run).await?;
+    let left = games_where(&solutions, |kept| kept.is_left);
+    if !left.is_empty() {
+        let mut settings = run.solving.settings.clone();
+        settings.games = Some(answers.game_count());
+        let mut together =
+            Run::new(run.runtime, run.plan, run.tables, &settings, Arc::clone(&run.numbering));
+        together.known = Some(answers.only(&left)?.into());
+        replace(&mut solutions, &left, Local.solve(&together).await?.1)?;
+    }
+    Ok((answers, solutions))
+}
+
 /// The games that run out of steps share all steps among themselves and start again, if that gives them far more.
 async fn with_second_try(run: Run<'_>) -> Outcome<Found> {
-    let runner = Running::of(run.runtime);
-    let (answers, mut solutions) = runner.solve(&run).await?;
-    let short =
-        (0..).zip(solutions.all()).filter(|own| own.1.shortfall.is_some_and(f64::is_finite));
-    let short: Vec<u32> = short.map(|own| own.0).collect();
+    let (answers, mut solutions) = solve_all(&run).await?;
+    let short = games_where(&solutions, |kept| kept.shortfall.is_some_and(f64::is_finite));
     let shares_runs = matches!(run.plan.route, Route::Rerun(_));
     if !short.is_empty() && 2 * short.len() <= answers.game_count() && !shares_runs {
-        let (_, mut better) =
-            runner.solve(&Run { known: Some(answers.only(&short)?.into()), ..run }).await?;
-        for (at, &game) in short.iter().enumerate() {
-            solutions.take(game as usize)?;
-            solutions.put(game as usize, better.take(at)?)?;
-        }
+        let again = Run { known: Some(answers.only(&short)?.into()), ..run };
+        replace(&mut solutions, &short, solve_all(&again).await?.1)?;
     }
     Ok((answers, solutions))
 }

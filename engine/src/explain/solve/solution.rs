@@ -24,6 +24,8 @@ pub(crate) struct Solution {
     pub ends: [f64; 2],
     /// If sampling ran out of steps: the largest error, over the largest value.
     pub shortfall: Option<f64>,
+    /// Whether a bucket left the game unsolved, to be sampled with those that it is connected to.
+    pub is_left: bool,
     /// For EXPLAIN LINEAGE, which lists no players: the columns after the query's. Under MISSING, the
     /// row that each listed filter stops, or nothing.
     pub texts: Vec<String>,

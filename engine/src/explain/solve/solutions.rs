@@ -20,6 +20,7 @@ pub(crate) struct Solutions {
 pub(crate) struct Kept {
     pub rows: usize,
     pub is_sampled: bool,
+    pub is_left: bool,
     pub shortfall: Option<f64>,
     place: Option<Place>,
 }
@@ -50,6 +51,7 @@ impl Solutions {
     }
 
     pub fn put(&mut self, game: usize, solution: Solution) -> Outcome<()> {
+        let is_left = solution.is_left;
         let (rows, is_sampled, shortfall) =
             (solution.rows(), solution.method == "sample", solution.shortfall);
         // These are small, and have no form as bytes.
@@ -58,7 +60,7 @@ impl Solutions {
             Some(shelf) => Place::Shelf(shelf.put(&postcard::to_stdvec(&solution)?)?),
             None => self.held.grow(solution.bytes()).map(|()| Place::Memory(solution.into()))?,
         };
-        self.all[game] = Kept { rows, is_sampled, shortfall, place: Some(place) };
+        self.all[game] = Kept { rows, is_sampled, is_left, shortfall, place: Some(place) };
         Ok(())
     }
 

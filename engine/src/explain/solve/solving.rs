@@ -39,6 +39,8 @@ pub(crate) struct Settings {
     pub max_steps: u64,
     /// Their number, where only some of them are solved here.
     pub games: Option<usize>,
+    /// Whether games that may be connected to those of other buckets are left unsolved.
+    pub leaves_connected: bool,
     #[serde(skip)]
     pub semiring: Option<Arc<dyn Provenance>>,
     pub lists_possible: bool,
@@ -64,6 +66,7 @@ impl Settings {
             is_change: explain.is_change(),
             max_steps: explain.max_steps.unwrap_or(Options::MAX_STEPS),
             games: None,
+            leaves_connected: false,
             semiring: None,
             lists_possible: explain.possible,
             models: explain.models,
@@ -126,9 +129,20 @@ impl Solving {
         count: usize,
         solve: impl Fn(&Self, usize) -> Outcome<Solution> + Sync,
     ) -> Outcome<Vec<Solution>> {
+        let share = self.share_of_steps(count);
+        (0..count).into_par_iter().map(|game| share.kept(solve(&share, game)?)).collect()
+    }
+
+    /// Counts a solution toward the memory that is held.
+    pub fn kept(&self, solution: Solution) -> Outcome<Solution> {
+        self.held.grow(solution.bytes()).map(|()| solution)
+    }
+
+    /// The same with the steps of one game among `count`.
+    pub fn share_of_steps(&self, count: usize) -> Self {
         let games = self.settings.games.unwrap_or(count).max(1);
         let options = self.options.clone().max_steps(self.settings.max_steps / games as u64);
-        let own = Self {
+        Self {
             solver: Solver::new(options.clone()),
             options,
             settings: self.settings.clone(),
@@ -136,12 +150,7 @@ impl Solving {
             interrupt: Arc::clone(&self.interrupt),
             numbering: Arc::clone(&self.numbering),
             held: self.held.clone(),
-        };
-        let solve = |at| {
-            let solution = solve(&own, at)?;
-            self.held.grow(solution.bytes()).map(|()| solution)
-        };
-        (0..count).into_par_iter().map(solve).collect()
+        }
     }
 
     /// As [`Outline::new`], if a report is wanted.

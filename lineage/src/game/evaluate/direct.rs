@@ -3,15 +3,11 @@
 use num_rational::BigRational;
 use rustc_hash::FxHashMap;
 
-use super::machine::Machine;
-use super::ordered::between;
 use crate::Node;
 use crate::formula::deeper;
 use crate::game::real::Real;
+use crate::game::statistics::{covariance, quantile};
 use crate::game::{Definition, Fold, Games, Number, Operation, Term};
-
-/// A condition over more players than this is not tried on all their sets.
-const MAX_TRIED: usize = 14;
 
 /// The worth of `term` when all players are `present`, or none is.
 pub(in crate::game) fn worth(games: &Games, term: Term, present: bool) -> f64 {
@@ -41,28 +37,6 @@ pub(in crate::game) fn size_of_all(games: &Games, term: Term) -> f64 {
     let mut doubles = Direct::<f64>::new(games, true);
     doubles.number(term);
     doubles.size
-}
-
-/// Whether some set of players meets `condition`, if they are few enough to try.
-pub(in crate::game) fn is_possible(games: &Games, condition: Node) -> Option<bool> {
-    fn tried<R: Real>(machine: &Machine) -> bool {
-        let mut state = machine.start::<R>();
-        (0..1usize << machine.players.len()).any(|step| {
-            if step > 0 {
-                let player = step.trailing_zeros() as usize;
-                state.put(player, (step ^ step >> 1) >> player & 1 == 1);
-            }
-            state.settle();
-            !state.worth().is_zero()
-        })
-    }
-    let machine = Some(Machine::of_condition(games, condition))
-        .filter(|own| own.players.len() <= MAX_TRIED)?;
-    Some(if machine.needs_fractions {
-        tried::<BigRational>(&machine)
-    } else {
-        tried::<f64>(&machine)
-    })
 }
 
 struct Direct<'a, R> {
@@ -166,12 +140,12 @@ impl<'a, R: Real> Direct<'a, R> {
             Definition::Covariance(own) => {
                 let sums =
                     [own.products, own.left, own.right, own.count].map(|sum| self.number(sum));
-                super::ordered::covariance(sums.each_ref(), own.is_sample)
+                covariance(sums.each_ref(), own.is_sample)
             }
             Definition::Quantile(fraction, ref rows) => {
                 let mut values = self.present(rows);
                 values.sort_by(|a, b| a.partial_cmp(b).unwrap_or(std::cmp::Ordering::Equal));
-                between(&self.number(fraction), values.len(), |at| values[at].clone())
+                quantile(&self.number(fraction), values.len(), |at| values[at].clone())
             }
         }
     }

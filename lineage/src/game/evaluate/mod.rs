@@ -1,22 +1,25 @@
-//! Any term, by evaluating it. A term becomes a [`Machine`] that follows players as they come and go.
-//! [`table`] takes it through every set of players, and [`sample`] through random ones. A function of
-//! a few [`Sums`] has a quicker way to follow them. A game that is no term can be sampled through an [`Oracle`]. Uncertain players come by draws of their [`presence`]. For one set alone, `direct` is quicker.
+//! Any term, by evaluating it on sets of players.
+//!
+//! A term is compiled (`build`) to a [`Machine`], a network of cells. Its [`State`] has the value of every
+//! cell on up to 64 sets at once, one in each of its `lanes`. [`table`] takes it through every set, and
+//! [`sample`] through random `draws`, in which uncertain players come by their [`presence`]. A game that is
+//! no term can be sampled through an [`Oracle`].
+//!
+//! `direct` evaluates one set straight from the term. It shares nothing with the machine, and so can check it.
 
 mod build;
 mod direct;
-
-mod followers;
+mod draws;
+mod evaluators;
+mod lanes;
 mod machine;
 mod ordered;
 pub(super) mod presence;
-mod probe;
 pub(super) mod sample;
-mod sizes;
-mod sums;
+mod state;
 pub(super) mod table;
 
-pub(super) use direct::{is_possible, number, size_of_all, total, worth};
-pub use followers::Oracle;
-pub(super) use followers::{Asking, Flipping, Follower};
+pub(super) use direct::{number, size_of_all, total, worth};
+pub(super) use evaluators::Evaluators;
+pub use evaluators::Oracle;
 pub(super) use machine::Machine;
-pub(super) use sums::Sums;

@@ -10,8 +10,9 @@
 
 use rand::{Rng, SeedableRng};
 
-use super::followers::Follower;
-use super::probe::{Open, Probe};
+use super::draws::{RandomMasks, binary_fraction};
+use super::evaluators::{Evaluator, Evaluators, Worths};
+use super::lanes::{Mask, WIDE, has};
 use crate::sampler::{self, Estimates, Random, Replicate, Unknowns};
 use crate::{Options, Result};
 
@@ -19,41 +20,47 @@ use crate::{Options, Result};
 const RARE: f64 = 0.05;
 /// What is added to the chances of all rare states together. No likelihood ratio is then above 2.
 const BOOST: f64 = 0.5;
-/// About how many players a replicate of a mean draws.
-const DRAWN_PLAYERS: usize = 4096;
-/// What the draw of one player counts as.
-const STEPS_PER_PLAYER: u64 = 2;
+/// About how many players a replicate of a mean draws in each lane.
+const DRAWN_PLAYERS: usize = 512;
 /// The plain draws that tell roughly what a mean is.
 const PILOTS: usize = 8;
 
 pub(super) struct Presence {
-    /// By class: the chance that a member is there, and the chance with which that is drawn.
-    chances: Vec<[f64; 2]>,
+    /// For each player, the chance with which it is drawn, as a [`binary_fraction`].
+    drawn: Vec<u64>,
+    /// The players whose true chance is another, with the likelihood ratios of their absence and their presence.
+    boosted: Vec<(u32, [f64; 2])>,
 }
 
 impl Presence {
+    fn plain(chances: &[f64]) -> Self {
+        Self { drawn: chances.iter().copied().map(binary_fraction).collect(), boosted: Vec::new() }
+    }
+
     /// `chances` is by player. The members of a class have the same.
-    pub fn new<F: Follower>(empty: &Probe<F>, chances: &[f64], options: &Options) -> Result<Self> {
-        let classes = empty.follower.classes();
-        let chances = classes.iter().map(|members| [chances[members[0] as usize]; 2]).collect();
-        let mut presence = Self { chances };
-        let rarity = |&[chance, _]: &[f64; 2]| chance.min(1.0 - chance);
-        let rarities: Vec<f64> = presence.chances.iter().map(rarity).collect();
-        let is_rare = |rarity: &f64| 0.0 < *rarity && *rarity < RARE;
-        if !rarities.iter().any(is_rare) {
+    pub fn new(evaluators: &Evaluators, chances: &[f64], options: &Options) -> Result<Self> {
+        let (mut presence, classes, games) =
+            (Self::plain(chances), &evaluators.classes, evaluators.games);
+        let chance = |class: usize| chances[classes[class][0] as usize];
+        let rarity = |class: usize| chance(class).min(1.0 - chance(class));
+        let is_rare = |class: usize| 0.0 < rarity(class) && rarity(class) < RARE;
+        if !(0..classes.len()).any(is_rare) {
             return Ok(presence);
         }
         // For each class, the largest part that a member has in a game: by what its rarer state does to a usual
         // set, or, since it may count only together with other rare players, by its gain among all who can be there.
-        let (games, mut parts) = (empty.follower.games(), vec![0f64; classes.len()]);
+        let (mut parts, mut random) =
+            (vec![0f64; classes.len()], Random::seed_from_u64(options.seed));
         let of_all = |by_class: &dyn Fn(usize) -> f64| -> f64 {
             (0..classes.len()).map(|class| by_class(class) * classes[class].len() as f64).sum()
         };
         for is_usual in [true, false] {
-            let gains = presence.gains(empty, is_usual, options)?;
-            let weight = |class: usize| {
-                if is_usual { rarities[class] } else { f64::from(is_rare(&rarities[class])) }
-            };
+            let is_there =
+                |&chance: &f64| Mask::from(chance > if is_usual { random.random() } else { 0.0 });
+            let set: Vec<Mask> = chances.iter().map(is_there).collect();
+            let ([gains, _], _) = evaluators.gains_on(&set, options)?;
+            let weight =
+                |class: usize| if is_usual { rarity(class) } else { f64::from(is_rare(class)) };
             for game in 0..games {
                 let effect = |class: usize| weight(class) * gains[class * games + game];
                 let total = of_all(&effect).max(f64::MIN_POSITIVE);
@@ -62,115 +69,92 @@ impl Presence {
             }
         }
         let total = of_all(&|class| parts[class]).max(f64::MIN_POSITIVE);
-        for (([chance, drawn], rarity), part) in
-            presence.chances.iter_mut().zip(&rarities).zip(parts)
-        {
-            if is_rare(rarity) && BOOST * part / total > *rarity {
-                *drawn =
-                    if *chance < 0.5 { BOOST * part / total } else { 1.0 - BOOST * part / total };
+        for (class, boost) in parts.iter().map(|part| BOOST * part / total).enumerate() {
+            if is_rare(class) && boost > rarity(class) {
+                let drawn = if chance(class) < 0.5 { boost } else { 1.0 - boost };
+                let ratios = [(1.0 - chance(class)) / (1.0 - drawn), chance(class) / drawn];
+                for &player in &classes[class] {
+                    presence.drawn[player as usize] = binary_fraction(drawn);
+                    presence.boosted.push((player, ratios));
+                }
             }
         }
         Ok(presence)
     }
 
-    /// For each class and game, the size of a member's gain: in a random set, or else among all who can be there.
-    fn gains<F: Follower>(
-        &self,
-        empty: &Probe<F>,
-        is_usual: bool,
-        options: &Options,
-    ) -> Result<Vec<f64>> {
-        let (mut probe, games) = (empty.clone(), empty.follower.games());
-        let (all, mut gains) =
-            (Open::new(self.chances.len(), |_| true), vec![0f64; self.chances.len() * games]);
-        let mut random = Random::seed_from_u64(options.seed);
-        for &class in empty.class_of() {
-            if self.chance(class) > if is_usual { random.random() } else { 0.0 } {
-                probe.admit(class);
+    /// Takes from `present` the players who are not there. Multiplies the weight of each lane by its likelihood ratio.
+    pub fn thin(&self, random: &mut RandomMasks, present: &mut [Mask], weights: &mut [f64; WIDE]) {
+        // A player who is not in a set anyway needs no draw, and so has no ratio.
+        let before: Vec<Mask> =
+            self.boosted.iter().map(|&(player, _)| present[player as usize]).collect();
+        random.keep(&self.drawn, present);
+        for (&(player, ratios), before) in self.boosted.iter().zip(before) {
+            for (lane, weight) in
+                weights.iter_mut().enumerate().filter(|&(lane, _)| has(before, lane))
+            {
+                *weight *= ratios[usize::from(has(present[player as usize], lane))];
             }
         }
-        let note = |class: usize, game: usize, gain: f64, _| {
-            gains[class * games + game] = gains[class * games + game].max(gain.abs());
-        };
-        probe.measure(&all, &mut vec![[0.0; 2]; games], options, note)?;
-        Ok(gains)
     }
 
-    pub fn chance(&self, class: u32) -> f64 {
-        self.chances[class as usize][0]
-    }
-
-    /// Whether a member of a class is there. Multiplies `likelihood` by the ratio of this draw.
-    #[inline]
-    pub fn draw(&self, class: u32, random: &mut Random, likelihood: &mut f64) -> bool {
-        let [chance, drawn] = self.chances[class as usize];
-        let is_there = random.random::<f64>() < drawn;
-        if drawn != chance {
-            *likelihood *= if is_there { chance / drawn } else { (1.0 - chance) / (1.0 - drawn) };
-        }
-        is_there
-    }
-
-    /// Writes the worths of a random set to `probe.usual`, and gives its likelihood ratio.
-    fn draw_set<F: Follower>(
+    /// Writes the worths of a random set in each of so many lanes, and gives their likelihood ratios.
+    fn draw_worths(
         &self,
-        probe: &mut Probe<F>,
-        empty: &Probe<F>,
-        random: &mut Random,
-    ) -> Result<f64> {
-        let mut likelihood = 1.0;
-        probe.reset_to(empty);
-        for &class in empty.class_of() {
-            if self.draw(class, random, &mut likelihood) {
-                probe.admit(class);
-            }
-        }
-        probe.follower.worths(&mut probe.usual).map(|()| likelihood)
+        evaluator: &mut dyn Evaluator,
+        lanes: usize,
+        random: &mut RandomMasks,
+        worths: &mut [Worths],
+    ) -> Result<[f64; WIDE]> {
+        let (mut present, mut likelihoods) = (vec![Mask::MAX; self.drawn.len()], [1.0; WIDE]);
+        self.thin(random, &mut present, &mut likelihoods);
+        evaluator.assign(&present, lanes, worths).map(|()| likelihoods)
     }
 }
 
-/// The mean worth of each game, in which each player is there with its chance. A replicate has at least `least_draws`.
-pub(in crate::game) fn means<F: Follower>(
-    follower: F,
+/// The mean worth of each game, in which each player is there with its chance.
+pub(in crate::game) fn means(
+    evaluators: &Evaluators,
     chances: &[f64],
-    least_draws: usize,
     options: &Options,
 ) -> Result<Vec<Estimates>> {
-    let (games, empty) = (follower.games(), Probe::new(follower));
-    let presence = Presence::new(&empty, chances, options)?;
+    let (games, presence) = (evaluators.games, Presence::new(evaluators, chances, options)?);
     // Only a worth's distance from these is weighted, so that the ratios add little noise.
-    let mut centres = vec![0.0; games];
-    if presence.chances.iter().any(|[chance, drawn]| chance != drawn) {
-        let plain =
-            Presence { chances: presence.chances.iter().map(|both| [both[0]; 2]).collect() };
-        let (mut probe, mut random) = (empty.clone(), Random::seed_from_u64(options.seed));
-        for _ in 0..PILOTS {
-            plain.draw_set(&mut probe, &empty, &mut random)?;
-            centres
-                .iter_mut()
-                .zip(&probe.usual)
-                .for_each(|(centre, worth)| *centre += worth / PILOTS as f64);
-        }
+    let mut pilots = vec![[0.0; WIDE]; games];
+    if !presence.boosted.is_empty() {
+        let mut random = RandomMasks::new(&mut Random::seed_from_u64(options.seed));
+        let plain = Presence::plain(chances);
+        evaluators
+            .lend(|evaluator| plain.draw_worths(evaluator, PILOTS, &mut random, &mut pilots))?;
     }
-    let draws = if least_draws > 1 {
-        DRAWN_PLAYERS.div_ceil(chances.len().max(1)).max(least_draws)
-    } else {
-        1
+    let centres: Vec<f64> =
+        pilots.iter().map(|worths| worths[..PILOTS].iter().sum::<f64>() / PILOTS as f64).collect();
+    let (lanes, batches) = match evaluators.pays_by_lane {
+        true => (1, 1),
+        false => (evaluators.lanes, DRAWN_PLAYERS.div_ceil(chances.len().max(1))),
     };
+    let one_draw = 1.0 / (lanes * batches) as f64;
     let replicate = |random: &mut Random| {
-        let (mut probe, mut values, mut scales) =
-            (empty.clone(), vec![0.0; games], vec![0f64; games]);
-        for _ in 0..draws {
-            options.check_interrupt()?;
-            let likelihood = presence.draw_set(&mut probe, &empty, random)?;
-            for (game, &worth) in probe.usual.iter().enumerate() {
-                values[game] += likelihood * (worth - centres[game]) / draws as f64;
-                scales[game] = scales[game].max(likelihood.min(1.0) * worth.abs());
-            }
-        }
-        let steps = probe.follower.take_steps() + STEPS_PER_PLAYER * (draws * chances.len()) as u64;
-        Ok(Replicate { values, steps: steps as f64, scales })
+        let (mut random, mut worths) = (RandomMasks::new(random), vec![[0.0; WIDE]; games]);
+        let (mut values, mut scales) = (vec![0.0; games], vec![0f64; games]);
+        let ((), steps) = evaluators.lend(|evaluator| {
+            (0..batches).try_for_each(|_| {
+                let likelihoods =
+                    presence.draw_worths(evaluator, lanes, &mut random, &mut worths)?;
+                for (game, worths) in worths.iter().enumerate() {
+                    for (worth, likelihood) in worths.iter().zip(&likelihoods[..lanes]) {
+                        values[game] += likelihood * (worth - centres[game]) * one_draw;
+                        scales[game] = scales[game].max(likelihood.min(1.0) * worth.abs());
+                    }
+                }
+                options.check_interrupt()
+            })
+        })?;
+        Ok(Replicate {
+            values,
+            steps: (steps + (batches * (chances.len() + lanes)) as u64) as f64,
+            scales,
+        })
     };
     let unknowns = Unknowns { parts: centres.clone(), ..Unknowns::new(vec![1], games) };
-    sampler::by_independent_draws(replicate, 1.0 / draws as f64, unknowns, options)
+    sampler::by_independent_draws(replicate, one_draw, unknowns, options)
 }

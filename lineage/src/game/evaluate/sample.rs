@@ -1,110 +1,116 @@
-//! The sampler's design for any numeric game: random orders of the players.
+//! The sampler's design for any numeric game: each player's gain on random sets.
 //!
-//! A replicate lets the players in in a random order, stops at a few [`Sizes`], and there takes what
-//! every player adds to the set, or takes from it. That is one unbiased estimate of all values.
-//! Players who are alike are measured together, and those whose errors are small enough are left out
-//! of later rounds. An uncertain player keeps its place in the order, and comes only if a draw of its
-//! [`Presence`] says so.
+//! A replicate draws one set in each lane, at [`Rates`] from 0 to 1. It then flips each player in turn, and
+//! takes the weighted sum of its gains over the lanes. That is one unbiased estimate of all values.
+//!
+//! ```text
+//! lane                 0      1      2      3
+//! weight            0.25   0.25   0.25   0.25
+//! gain of a player     0      6      6      2        →   3.5
+//! ```
+//!
+//! One member stands for a class of players who are alike, and a class whose errors are small enough is left
+//! out of later rounds. An uncertain player is in a set only if a draw of its [`Presence`] says so too.
 
-use rand::{Rng, SeedableRng};
+use multiversion::multiversion;
+use rand::SeedableRng;
 use rayon::prelude::*;
 
-use super::followers::Follower;
+use super::draws::{RandomMasks, Rates, Strata};
+use super::evaluators::{Evaluator, Evaluators, Worths};
+use super::lanes::{Mask, WIDE, has};
 use super::presence::Presence;
-use super::probe::{Open, Probe};
-use super::sizes::Sizes;
 use crate::formula::mix;
-use crate::sampler::{self, Design, Estimates, OtherValues, Random, Round, Unknowns, Wanted};
+use crate::sampler::{self, Design, Estimates, Random, Round, Unknowns, Wanted};
 use crate::{Measure, Options, Result};
 
 /// The tasks of a round. Their seeds and sizes do not depend on the threads.
 const TASKS: u64 = 8;
-/// The visits of a replicate. There are more than the least where letting players in is most of the work.
-const VISITS: [f64; 2] = [8.0, 4096.0];
-/// Where few players have gains, visits of one order tell much the same, and new orders are cheap.
-const SPARSE_VISITS: f64 = 3.0;
+/// The steps that drawing the rates of a replicate counts as, and weighing the gains of one flip in one game.
+const RATE_STEPS: u64 = 150;
+const GAIN_STEPS: u64 = 6;
+/// What the strata saw in earlier rounds fades to this part in each round.
+const MEMORY: f64 = 0.7;
 
-/// What some replicates found. Lists by class have an entry for each game.
+/// What some replicates found.
 #[derive(Default)]
 struct Findings {
-    /// By open class: the sum of the estimates, and of their squares.
+    /// By open class and then by game: the sum of the estimates, and of their squares.
     sums: Vec<[f64; 2]>,
-    /// By game: the most that one visit added to an estimate, and the largest absolute worth.
+    /// By game: the most that one lane added to an estimate, and the largest absolute worth.
     largest: Vec<[f64; 2]>,
-    /// By stratum: the visits, the sum of their mean squared gains over the squared bounds, and their steps.
-    strata: Vec<[f64; 3]>,
-    /// The players that were let in.
-    entered: u64,
-    /// The steps for letting players in, and for measuring.
-    steps: [u64; 2],
+    /// By stratum: the draws, and the sum of their mean squared gains over the squared bounds.
+    strata: Vec<[f64; 2]>,
+    steps: u64,
 }
 
-/// What the last round cost, in steps.
-#[derive(Default)]
-struct Costs {
-    /// Letting one player in, and all those of one replicate.
-    entry: f64,
-    entering: f64,
-    /// One visit, for each class that it measures.
-    measuring: f64,
+impl Findings {
+    fn merge(mut self, other: Self) -> Self {
+        let combine = |ours: &mut [[f64; 2]], theirs: &[[f64; 2]], by: fn(f64, f64) -> f64| {
+            let pairs = ours.as_flattened_mut().iter_mut().zip(theirs.as_flattened());
+            pairs.for_each(|(ours, &theirs)| *ours = by(*ours, theirs));
+        };
+        combine(&mut self.sums, &other.sums, |a, b| a + b);
+        combine(&mut self.strata, &other.strata, |a, b| a + b);
+        combine(&mut self.largest, &other.largest, f64::max);
+        Self { steps: self.steps + other.steps, ..self }
+    }
 }
 
-struct Orders<'a, F> {
-    empty: Probe<F>,
+struct RandomSets<'a, 'game> {
+    evaluators: &'a Evaluators<'game>,
     options: &'a Options,
-    presence: Option<Presence>,
-    sizes: Sizes,
-    games: usize,
-    open: Open,
+    /// If the players are uncertain: the chance of each, and how they are drawn.
+    uncertain: Option<(&'a [f64], Presence)>,
+    strata: Strata,
+    lanes: usize,
+    /// The classes that are measured.
+    open: Vec<u32>,
     /// By game: the largest error that is allowed, as far as is known.
     bounds: Vec<f64>,
-    /// As in [`Findings`], with the earlier rounds fading.
-    strata: Vec<[f64; 3]>,
-    /// By game: the most that one visit added in the last round, and in the last two.
+    /// As [`Findings::strata`], over all rounds.
+    seen: Vec<[f64; 2]>,
+    /// By game: the most that one lane added in the last round, and in the last two.
     reaches: Vec<[f64; 2]>,
-    costs: Costs,
     /// By game: the largest gain at the empty set, and at the full one.
     end_gains: Vec<[f64; 2]>,
-    /// The visits of a replicate.
-    visits: f64,
     rounds: u64,
     replicates: u64,
+    steps_of_a_replicate: u64,
     steps_left: u64,
 }
 
 /// The estimates of each game. If the players are uncertain, `chances` has the probability of each.
-pub(in crate::game) fn estimate<F: Follower>(
-    follower: F,
+pub(in crate::game) fn estimate(
+    evaluators: &Evaluators,
     chances: Option<&[f64]>,
-    others: Option<OtherValues>,
+    mut unknowns: Unknowns,
     options: &Options,
 ) -> Result<Vec<Estimates>> {
-    let (classes, games) = (follower.classes().clone(), follower.games());
-    let empty = Probe::new(follower);
-    let presence = chances.map(|chances| Presence::new(&empty, chances, options)).transpose()?;
-    let sizes = Sizes::new(classes.items().len(), options.measure, presence.is_some());
-    let mut orders = Orders {
-        strata: vec![[0.0; 3]; sizes.strata()],
-        open: Open::new(classes.len(), |_| true),
-        bounds: vec![1.0; games],
+    let (games, strata) = (evaluators.games, Strata::new(evaluators.players(), options.measure));
+    let presence =
+        chances.map(|chances| Presence::new(evaluators, chances, options)).transpose()?;
+    let mut design = RandomSets {
+        uncertain: chances.zip(presence),
+        lanes: evaluators.lanes,
+        open: (0..evaluators.classes.len() as u32).collect(),
+        bounds: Vec::new(),
+        seen: vec![[0.0; 2]; strata.len()],
         reaches: vec![[0.0; 2]; games],
         end_gains: vec![[0.0; 2]; games],
-        costs: Costs::default(),
-        visits: 1.0,
         rounds: 0,
         replicates: 0,
+        steps_of_a_replicate: 1,
         steps_left: options.max_steps,
-        empty,
-        presence,
-        sizes,
+        evaluators,
         options,
-        games,
+        strata,
     };
-    let unknowns = Unknowns { others, ..orders.ends()? };
-    sampler::estimate(&mut orders, unknowns, options)
+    design.look_at_ends(&mut unknowns)?;
+    sampler::estimate(&mut design, unknowns, options)
 }
 
-impl<F: Follower> Design for Orders<'_, F> {
+impl Design for RandomSets<'_, '_> {
     const MIN_REPLICATES: u64 = 32;
 
     /// All players are measured on the same sets, so their errors go together, and one unlucky run would
@@ -113,198 +119,190 @@ impl<F: Follower> Design for Orders<'_, F> {
         2.6 * (1.0 + 2.5 / replicates)
     }
 
+    /// Each round adds a half to the replicates, as far as the steps allow.
     fn round(&mut self, wanted: Option<Wanted>) -> Result<Round> {
-        let each = match wanted {
-            None => self.plan_first_round(),
-            Some(wanted) => self.plan_next_round(wanted),
+        if let Some(Wanted { is_open, bounds }) = wanted {
+            self.open =
+                (0..is_open.len() as u32).filter(|&class| is_open[class as usize]).collect();
+            self.bounds = bounds;
+        }
+        let affordable = self.steps_left / TASKS / self.steps_of_a_replicate;
+        let each = (self.replicates / TASKS / 2).max(2).min(affordable).max(1);
+        self.strata.plan(&self.seen);
+        let seed = |task: u64| mix(self.options.seed).wrapping_add(self.rounds * TASKS + task);
+        let task = |task: u32| {
+            let (found, steps) =
+                self.evaluators.lend(|evaluator| self.task(evaluator, seed(task.into()), each))?;
+            Ok(Findings { steps: found.steps + steps, ..found })
         };
-        self.sizes.plan(self.visits, &self.strata, self.costs.entry);
-        let found = self.replicate(each)?;
-        let (replicates, steps) = (each * TASKS, found.steps[0] + found.steps[1]);
-        let visits: f64 = found.strata.iter().map(|stratum| stratum[0]).sum();
-        self.costs = Costs {
-            entry: found.steps[0] as f64 / found.entered.max(1) as f64,
-            entering: found.steps[0] as f64 / replicates as f64,
-            measuring: found.steps[1] as f64 / visits.max(1.0) / self.open.classes.len() as f64,
-        };
+        let tasks: Vec<Findings> =
+            (0..TASKS as u32).into_par_iter().with_max_len(1).map(task).collect::<Result<_>>()?;
+        let found = tasks.into_iter().reduce(Findings::merge).unwrap_or_default();
+
         for ([last, recent], [new, _]) in self.reaches.iter_mut().zip(&found.largest) {
-            // The first round visits blindly, and so weighs some sizes far more than later ones do.
+            // The first round draws blindly, and so weighs some rates far more than later ones do.
             let reach = new.max(std::mem::replace(last, if self.rounds > 0 { *new } else { 0.0 }));
             *recent = if reach > 0.0 { reach } else { *recent };
         }
-        for (stratum, new) in self.strata.iter_mut().zip(&found.strata) {
-            *stratum = [0, 1, 2].map(|at| 0.7 * stratum[at] + new[at]);
+        for (seen, new) in self.seen.as_flattened_mut().iter_mut().zip(found.strata.as_flattened())
+        {
+            *seen = if self.rounds > 1 { MEMORY * *seen + new } else { *new };
         }
+        let replicates = each * TASKS;
         (self.rounds, self.replicates) = (self.rounds + 1, self.replicates + replicates);
-        self.steps_left = self.steps_left.saturating_sub(steps);
+        self.steps_of_a_replicate = (found.steps / replicates).max(1);
+        self.steps_left = self.steps_left.saturating_sub(found.steps);
         Ok(Round {
             replicates,
-            classes: self.open.classes.clone(),
+            classes: self.open.clone(),
             sums: found.sums,
-            reaches: (0..self.games).map(|game| self.reach(game)).collect(),
-            draws: self.visits,
+            reaches: (0..self.evaluators.games).map(|game| self.reach(game)).collect(),
+            draws: self.lanes as f64,
             scales: found.largest.iter().map(|largest| largest[1]).collect(),
-            is_last: self.steps_left < steps / each,
+            is_last: self.steps_left < TASKS * self.steps_of_a_replicate,
         })
     }
 }
 
-impl<F: Follower> Orders<'_, F> {
-    /// What the empty set gives, and the full set unless players are uncertain. Nothing is random there.
-    fn ends(&mut self) -> Result<Unknowns<'static>> {
-        let (mut probe, games) = (self.empty.clone(), self.games);
-        let members = probe.follower.classes().iter().map(|class| class.len() as u32).collect();
-        let mut unknowns = Unknowns::new(members, games);
-        let (mut totals, mut largest) = (vec![0.0; games], vec![[0.0; 2]; games]);
-        let mut end_gains = std::mem::take(&mut self.end_gains);
-        for (end, size) in [0, self.empty.class_of().len()].into_iter().enumerate() {
-            self.empty.class_of()[..size].iter().for_each(|&class| probe.admit(class));
-            let is_random = size > 0 && self.presence.is_some();
-            let weight = self.sizes.chance(size);
-            let add = |class: usize, game: usize, gain: f64, _| {
-                let gain = if is_random { 0.0 } else { self.chance(class as u32) * gain };
-                unknowns.parts[class * games + game] += weight * gain;
-                end_gains[game][end] = end_gains[game][end].max(gain.abs());
-            };
-            probe.measure(&self.open, &mut largest, self.options, add)?;
-            for (game, &worth) in probe.usual.iter().enumerate() {
-                totals[game] = worth - totals[game];
-                unknowns.scales[game] =
-                    largest[game][1].max(worth.abs()).max(unknowns.scales[game]);
+impl RandomSets<'_, '_> {
+    /// Takes what the empty set and the full one show: the totals, the scales, and the cost of a replicate.
+    fn look_at_ends(&mut self, unknowns: &mut Unknowns) -> Result<()> {
+        let (games, mut totals, mut steps) =
+            (self.evaluators.games, vec![0.0; self.evaluators.games], 0);
+        for (end, mask) in [0, Mask::MAX].into_iter().enumerate() {
+            let set = vec![mask; self.evaluators.players()];
+            let ([gains, worths], spent) = self.evaluators.gains_on(&set, self.options)?;
+            // Among uncertain players the full set may be next to impossible.
+            let counts = end == 0 || self.uncertain.is_none();
+            for (at, gain) in gains.into_iter().enumerate().filter(|_| counts) {
+                let gain = self.chance(at / games) * gain;
+                let largest = &mut self.end_gains[at % games][end];
+                *largest = largest.max(gain);
             }
+            for (game, worth) in worths.into_iter().enumerate() {
+                totals[game] = worth - totals[game];
+                let beside = if end == 0 { self.end_gains[game][0] - worth.abs() } else { 0.0 };
+                unknowns.scales[game] = unknowns.scales[game].max(worth.abs()).max(beside);
+            }
+            steps += spent;
         }
-        self.end_gains = end_gains;
-        let steps = probe.follower.take_steps();
-        // One visit costs about as much as these did.
-        self.costs.measuring = steps as f64 / self.open.classes.len() as f64;
+        self.bounds =
+            unknowns.scales.iter().map(|&scale| if scale > 0.0 { scale } else { 1.0 }).collect();
         self.steps_left = self.steps_left.saturating_sub(steps);
-        let add_up = self.options.measure == Measure::Shapley && self.presence.is_none();
-        Ok(Unknowns { totals: add_up.then_some(totals), ..unknowns })
+        self.steps_of_a_replicate = (steps / 2).max(1);
+        if self.evaluators.pays_by_lane {
+            let affordable = self.steps_left / TASKS / self.steps_of_a_replicate;
+            self.lanes = affordable.clamp(1, self.lanes as u64) as usize;
+            self.steps_of_a_replicate *= self.lanes as u64;
+        }
+        let add_up = self.options.measure == Measure::Shapley && self.uncertain.is_none();
+        unknowns.totals = add_up.then_some(totals);
+        Ok(())
     }
 
-    /// The most that one visit may add to an estimate. A ratio with a tiny divisor is huge in a set of just
+    /// The most that one lane may add to an estimate. A ratio with a tiny divisor is huge in a set of just
     /// that row, and whoever joins it loses all that. Few replicates meet such a set, but the ends show it.
     fn reach(&self, game: usize) -> f64 {
-        let beside_ends = [1, self.empty.class_of().len() - 1].map(|size| self.sizes.weight(size));
-        let [first, last] = [0, 1].map(|end| beside_ends[end] * self.end_gains[game][end]);
-        self.reaches[game][1].max(first).max(last)
+        let has_ends = self.options.measure == Measure::Shapley;
+        let at_end = |(stratum, gain): (usize, f64)| self.strata.weight(stratum, self.lanes) * gain;
+        let ends = [0, self.strata.len() - 1].into_iter().zip(self.end_gains[game]);
+        ends.filter(|_| has_ends).map(at_end).fold(self.reaches[game][1], f64::max)
     }
 
-    fn chance(&self, class: u32) -> f64 {
-        self.presence.as_ref().map_or(1.0, |presence| presence.chance(class))
+    fn chance(&self, class: usize) -> f64 {
+        let member = self.evaluators.classes[class][0] as usize;
+        self.uncertain.as_ref().map_or(1.0, |(chances, _)| chances[member])
     }
 
-    fn steps_of_a_visit(&self) -> f64 {
-        (self.costs.measuring * self.open.classes.len() as f64).max(1.0)
-    }
-
-    /// Sets the visits of a replicate, and gives the replicates of each task.
-    fn plan_first_round(&mut self) -> u64 {
-        let affordable = self.options.max_steps as f64 / TASKS as f64 / self.steps_of_a_visit();
-        self.visits = affordable.clamp(1.0, VISITS[0]);
-        if affordable < 4.0 { 1 } else { 2 }
-    }
-
-    /// The same for a round of a half more, with as much work in measuring as in letting players in.
-    fn plan_next_round(&mut self, Wanted { is_open, bounds }: Wanted) -> u64 {
-        (self.open, self.bounds) = (Open::new(is_open.len(), |class| is_open[class]), bounds);
-        let (entering, one_visit) = (self.costs.entering, self.steps_of_a_visit());
-        let affordable = self.steps_left as f64 / TASKS as f64;
-        let most = VISITS[1].min(4.0 * self.visits).max(VISITS[0]);
-        let visits = match self.empty.follower.holders() {
-            Some(_) => SPARSE_VISITS,
-            None => (entering / one_visit).clamp(VISITS[0], most),
-        };
-        self.visits = visits.min(affordable / one_visit).max(1.0);
-        let within_steps = (affordable / (entering + self.visits * one_visit)) as u64;
-        (self.replicates / TASKS / 2).max(2).min(within_steps).max(1)
-    }
-
-    /// Has each task make so many replicates.
-    fn replicate(&self, replicates: u64) -> Result<Findings> {
-        let seed = |task: u64| mix(self.options.seed).wrapping_add(self.rounds * TASKS + task);
-        let tasks = (0..TASKS as u32).into_par_iter().with_max_len(1);
-        let tasks: Vec<Findings> =
-            tasks.map(|task| self.task(seed(task.into()), replicates)).collect::<Result<_>>()?;
-        let merged = tasks.into_iter().reduce(|mut all, one| {
-            all.sums
-                .iter_mut()
-                .zip(one.sums)
-                .for_each(|(all, one)| *all = [0, 1].map(|at| all[at] + one[at]));
-            all.strata
-                .iter_mut()
-                .zip(one.strata)
-                .for_each(|(all, one)| *all = [0, 1, 2].map(|at| all[at] + one[at]));
-            all.entered += one.entered;
-            all.largest
-                .iter_mut()
-                .zip(one.largest)
-                .for_each(|(all, one)| *all = [0, 1].map(|at| all[at].max(one[at])));
-            Findings { steps: [0, 1].map(|at| all.steps[at] + one.steps[at]), ..all }
-        });
-        Ok(merged.unwrap_or_default())
-    }
-
-    fn task(&self, seed: u64, replicates: u64) -> Result<Findings> {
-        let (mut random, mut probe) = (Random::seed_from_u64(seed), self.empty.clone());
-        let (mut order, games) = (self.empty.class_of().to_vec(), self.games);
-        // A replicate's estimates, and the places of those that are not 0.
-        let (mut estimates, mut touched) = (vec![0.0; self.open.classes.len() * games], Vec::new());
+    fn task(&self, evaluator: &mut dyn Evaluator, seed: u64, replicates: u64) -> Result<Findings> {
+        let (mut random, games) = (Random::seed_from_u64(seed), self.evaluators.games);
+        let (mut masks, mut present) =
+            (RandomMasks::new(&mut random), vec![0; self.evaluators.players()]);
+        let mut worths = vec![[0.0; WIDE]; games];
         let mut found = Findings {
-            sums: vec![[0.0; 2]; estimates.len()],
+            sums: vec![[0.0; 2]; self.open.len() * games],
             largest: vec![[0.0; 2]; games],
-            strata: vec![[0.0; 3]; self.sizes.strata()],
-            ..Findings::default()
+            strata: vec![[0.0; 2]; self.strata.len()],
+            steps: replicates * (RATE_STEPS + present.len() as u64),
         };
-        let (mut reaches, scales): (_, Vec<f64>) =
-            (vec![0f64; games], self.bounds.iter().map(|own| 1.0 / own).collect());
-        probe.follower.take_steps();
         for _ in 0..replicates {
-            let (mut size, mut likelihood) = (0, 1.0);
-            for visit in self.sizes.visits(random.random()) {
-                for at in size..visit.size {
-                    let other = random.random_range(at as u32..order.len() as u32);
-                    order.swap(at, other as usize);
-                    let presence = self.presence.as_ref();
-                    if presence.is_none_or(|presence| {
-                        presence.draw(order[at], &mut random, &mut likelihood)
-                    }) {
-                        probe.admit(order[at]);
-                    }
-                }
-                found.steps[0] += probe.follower.take_steps() + 3 * (visit.size - size) as u64;
-                size = visit.size;
-                let mut squares = 0.0;
-                let add = |place: usize, game: usize, gain: f64, share: f64| {
-                    let gain = gain * likelihood * self.chance(self.open.classes[place]);
-                    let (part, at) = (visit.weight * share * gain, place * games + game);
-                    if estimates[at] == 0.0 {
-                        touched.push(at);
-                    }
-                    estimates[at] += part;
-                    if part.abs() > reaches[game] {
-                        reaches[game] = part.abs();
-                    }
-                    squares += (share * gain * scales[game]).powi(2);
-                };
-                let looked_at = probe.measure(&self.open, &mut found.largest, self.options, add)?;
-                let steps = probe.follower.take_steps() + 2 * looked_at as u64 + 10;
-                let (stratum, new) = (
-                    &mut found.strata[visit.stratum],
-                    [1.0, squares / self.open.classes.len() as f64, steps as f64],
-                );
-                *stratum = [0, 1, 2].map(|at| stratum[at] + new[at]);
-                found.steps[1] += steps;
+            let rates = self.strata.draw(self.lanes, &mut random);
+            masks.at_rates(&rates, &mut present);
+            let mut likelihoods = [1.0; WIDE];
+            if let Some((_, presence)) = &self.uncertain {
+                presence.thin(&mut masks, &mut present, &mut likelihoods);
             }
-            for at in touched.drain(..) {
-                let (estimate, sums) = (std::mem::take(&mut estimates[at]), &mut found.sums[at]);
-                *sums = [sums[0] + estimate, sums[1] + estimate * estimate];
+            evaluator.assign(&present, self.lanes, &mut worths)?;
+            let mut weights = LaneWeights { rates: &rates, likelihoods, squares: [0.0; WIDE] };
+            for (&class, sums) in self.open.iter().zip(found.sums.chunks_mut(games)) {
+                self.options.check_interrupt()?;
+                let (player, chance) =
+                    (self.evaluators.classes[class as usize][0], self.chance(class as usize));
+                evaluator.try_flip(player, &mut |game, flipped| {
+                    let flip =
+                        Flip { present: present[player as usize], worths: &worths[game], flipped };
+                    let estimate = weigh(
+                        &flip,
+                        &mut weights,
+                        [chance, 1.0 / self.bounds[game]],
+                        &mut found.largest[game],
+                    );
+                    sums[game] = [sums[game][0] + estimate, sums[game][1] + estimate * estimate];
+                    found.steps += GAIN_STEPS;
+                })?;
             }
-            probe.reset_to(&self.empty);
-            found.entered += size as u64;
-            found.steps[0] += 10;
+            for (&stratum, squares) in rates.strata[..self.lanes].iter().zip(weights.squares) {
+                found.strata[stratum][0] += 1.0;
+                found.strata[stratum][1] += squares / self.open.len() as f64;
+            }
         }
-        found.largest.iter_mut().zip(reaches).for_each(|(own, reach)| own[0] = reach);
         Ok(found)
     }
+}
+
+/// One game's worths before and after a flip, and where the player was present before.
+struct Flip<'a> {
+    present: Mask,
+    worths: &'a Worths,
+    flipped: &'a Worths,
+}
+
+/// What each lane of a replicate counts for, and the sum of its squared gains over the squared bounds.
+struct LaneWeights<'a> {
+    rates: &'a Rates,
+    likelihoods: [f64; WIDE],
+    squares: [f64; WIDE],
+}
+
+/// The weighted sum of a player's gains, which count by its `chance`. Raises `largest`, as in [`Findings`].
+#[multiversion(targets("x86_64+avx512f+avx512dq+avx512vl", "x86_64+avx2"))]
+fn weigh(
+    flip: &Flip<'_>,
+    lanes: &mut LaneWeights<'_>,
+    factors: [f64; 2],
+    largest: &mut [f64; 2],
+) -> f64 {
+    const WIDTH: usize = 8;
+    let [chance, per_bound] = factors;
+    let larger = |a: f64, b: f64| if a > b { a } else { b };
+    let (mut parts, mut sizes) = ([0.0; WIDE], [0.0; WIDE]);
+    for lane in 0..WIDE {
+        let (before, after) = (flip.worths[lane], flip.flipped[lane]);
+        let gain = if has(flip.present, lane) { before - after } else { after - before };
+        let gain = gain * lanes.likelihoods[lane] * chance;
+        lanes.squares[lane] += (gain * per_bound) * (gain * per_bound);
+        (parts[lane], sizes[lane]) =
+            (gain * lanes.rates.weights[lane], larger(before.abs(), after.abs()));
+    }
+    let (mut sums, mut reaches, mut scales) = ([0.0; WIDTH], [0.0; WIDTH], [0.0; WIDTH]);
+    for (parts, sizes) in parts.as_chunks::<WIDTH>().0.iter().zip(sizes.as_chunks::<WIDTH>().0) {
+        for at in 0..WIDTH {
+            sums[at] += parts[at];
+            (reaches[at], scales[at]) =
+                (larger(parts[at].abs(), reaches[at]), larger(sizes[at], scales[at]));
+        }
+    }
+    *largest =
+        [reaches.into_iter().fold(largest[0], larger), scales.into_iter().fold(largest[1], larger)];
+    sums.iter().sum()
 }

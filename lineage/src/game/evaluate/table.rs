@@ -6,14 +6,21 @@ use num_integer::Integer;
 use num_rational::BigRational;
 use rayon::prelude::*;
 
+use super::lanes::{Mask, NARROW, WIDE, mask_of};
 use super::machine::Machine;
-use crate::game::real::Real;
+use super::state::State;
+use crate::game::Games;
+use crate::game::real::{Real, Shares};
 use crate::kernel::exact::written;
 use crate::kernel::quadrature::resolving;
 use crate::kernel::weigh;
-use crate::{Error, Measure, Options, Result};
+use crate::{Error, Measure, Node, Options, Result};
 
 pub(in crate::game) const MAX_PLAYERS: usize = 20;
+/// A condition over more players than this is not tried on all their sets.
+const MAX_TRIED: usize = 14;
+/// The sets of one task differ in this many players.
+const PLAYERS_OF_A_TASK: usize = 12;
 /// The most bits that a table may take once it is over one denominator.
 const MAX_BITS: u64 = 1 << 33;
 
@@ -23,29 +30,87 @@ pub(in crate::game) fn too_many(players: usize) -> Error {
     ))
 }
 
-/// Visits the sets in Gray's order, in which one player changes at a time.
-pub(in crate::game) fn fill<R: Real>(machine: &Machine, options: &Options) -> Result<Vec<R>> {
-    let n = machine.players.len();
+/// What a table's worths are computed in.
+pub(in crate::game) trait Entry: Real {
+    /// The worth of each set.
+    fn table(machine: &Machine, options: &Options) -> Result<Vec<Self>>;
+}
+
+impl Entry for f64 {
+    fn table(machine: &Machine, options: &Options) -> Result<Vec<Self>> {
+        match machine.fits_wide() && 1 << machine.players.len().min(MAX_PLAYERS) > 2 * NARROW {
+            true => fill::<Self, WIDE>(machine, options),
+            false => fill::<Self, NARROW>(machine, options),
+        }
+    }
+}
+
+impl Entry for BigRational {
+    fn table(machine: &Machine, options: &Options) -> Result<Vec<Self>> {
+        fill::<Self, 1>(machine, options)
+    }
+}
+
+/// The lanes hold all sets of the first players. The others go through their sets in Gray's order, in which one
+/// player changes at a time.
+fn fill<R: Real, const L: usize>(machine: &Machine, options: &Options) -> Result<Vec<R>> {
+    let (n, in_lanes) = (machine.players.len(), L.ilog2() as usize);
     if n > MAX_PLAYERS {
         return Err(too_many(n));
     }
-    let (start, low) = (machine.start::<R>(), n.min(12));
     let mut table = vec![R::zero(); 1 << n];
-    table.par_chunks_mut(1 << low).enumerate().try_for_each(|(high, worths)| {
-        options.check_interrupt()?;
-        let mut state = start.clone();
-        (low..n).for_each(|player| state.put(player, high >> (player - low) & 1 == 1));
-        for step in 0..worths.len() {
-            let set = step ^ step >> 1;
-            if step > 0 {
-                state.put(step.trailing_zeros() as usize, set >> step.trailing_zeros() & 1 == 1);
-            }
-            state.settle();
-            worths[set] = state.worth().clone();
-        }
-        Ok(())
-    })?;
+    let tasks = table.par_chunks_mut(1 << PLAYERS_OF_A_TASK).enumerate();
+    tasks.try_for_each_init(
+        || State::<R, L>::new(machine),
+        |state, (task, worths)| {
+            let first = task << PLAYERS_OF_A_TASK;
+            state.assign(
+                (0..n).map(|player| mask_of::<L>(|lane| (first | lane) >> player & 1 == 1)),
+            );
+            (0..worths.len().div_ceil(L)).try_for_each(|step| {
+                if step > 0 {
+                    state.flip(in_lanes + step.trailing_zeros() as usize);
+                }
+                let sets = worths[(step ^ step >> 1) * L..].iter_mut();
+                sets.zip(state.worths(0)).for_each(|(entry, worth)| entry.clone_from(worth));
+                options.check_interrupt()
+            })
+        },
+    )?;
     Ok(table)
+}
+
+/// Whether some set of players meets `condition`, if they are few enough to try.
+pub(in crate::game) fn is_possible(
+    games: &Games,
+    condition: Node,
+    options: &Options,
+) -> Result<Option<bool>> {
+    fn is_met<R: Entry>(machine: &Machine, options: &Options) -> Result<bool> {
+        Ok(R::table(machine, options)?.iter().any(|worth| !worth.is_zero()))
+    }
+    let tried = |machine: Machine| match machine.needs_fractions {
+        true => is_met::<BigRational>(&machine, options),
+        false => is_met::<f64>(&machine, options),
+    };
+    Machine::of_condition(games, condition, MAX_TRIED).map(tried).transpose()
+}
+
+/// What each player adds when all others are present, or with `false` when none is.
+pub(in crate::game) fn gains<R: Real>(
+    machine: &Machine,
+    with_all: bool,
+    options: &Options,
+) -> Result<Shares<R>> {
+    let mut state = State::<R, 1>::new(machine);
+    state.assign(std::iter::repeat(Mask::from(with_all)));
+    let [usual] = state.worths(0).clone();
+    let gain = |(at, &(player, _)): (usize, &(u32, u32))| {
+        let mut change = R::zero();
+        state.try_flip(at, |_, [worth]| change = R::total([worth.clone(), -usual.clone()]));
+        options.check_interrupt().map(|()| (player, if with_all { -change } else { change }))
+    };
+    machine.players.iter().enumerate().map(gain).collect()
 }
 
 /// The sets without `player`.

@@ -30,7 +30,7 @@ pub(super) fn split(
         || options.method.is_some()
         || games.has_test(gate)
         || !is_near()
-        || Machine::new(games, term).players.len() <= table::MAX_PLAYERS
+        || Machine::of_few(games, term, table::MAX_PLAYERS).is_some()
     {
         return None;
     }

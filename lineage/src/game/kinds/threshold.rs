@@ -86,7 +86,7 @@ pub(super) fn split(
     // The lineages with the limits that they need, and with their signs.
     let mut pieces: Vec<(Node, Option<i128>, bool)> = Vec::new();
     for at in 0..=limits.len() {
-        let (mut low, high) = (at.checked_sub(1).map(|at| limits[at]), limits.get(at).copied());
+        let (mut low, mut high) = (at.checked_sub(1).map(|at| limits[at]), limits.get(at).copied());
         let mut settle = |games: &mut Games, test: usize| {
             let limit = games.value(games.tests[test].right)?.in_units(subject.exponent.into())?;
             Some(Node::constant(high.is_some_and(|high| high <= limit)))
@@ -94,7 +94,7 @@ pub(super) fn split(
         let mut lineage =
             splitter.games.without_tests(gate, &mut settle, &mut FxHashMap::default())?;
         if lineage != Node::FALSE {
-            lineage = simplified(splitter, &subject, lineage, &mut low);
+            lineage = simplified(splitter, &subject, lineage, &mut low, &mut high);
             pieces.extend(
                 [(lineage, high, false)]
                     .into_iter()
@@ -154,12 +154,13 @@ fn limits(games: &Games, gate: Node) -> Option<(Subject, Vec<i128>)> {
 }
 
 /// Where a sum of positive rows is above its start, some row is present. Then `lineage` need not say
-/// what follows from that, and may say what all rows need.
+/// what follows from that, and may say what all rows need. That some row is absent is a limit too.
 fn simplified(
     splitter: &mut Splitter,
     subject: &Subject,
     lineage: Node,
     low: &mut Option<i128>,
+    high: &mut Option<i128>,
 ) -> Node {
     let Some((_, conditions, units)) = subject.tally.as_deref().map(Tally::apart) else {
         return lineage;
@@ -173,6 +174,12 @@ fn simplified(
     }
     if low.is_none_or(|low| low <= subject.start) {
         return lineage;
+    }
+    let all = splitter.games.end(subject.term, true);
+    if let Some(at) = parts.iter().position(|&part| Some(!part) == all) {
+        let total = subject.start + units.iter().sum::<i128>();
+        *high = Some(high.map_or(total, |high| high.min(total)).max(low.unwrap_or(total)));
+        parts.remove(at);
     }
     parts.retain(|part| !splitter.games.follows(*part, &[conditions]));
     parts.extend(

@@ -16,6 +16,7 @@ use datafusion::logical_expr::{
 };
 
 use super::{Copies, Flattener, Outer};
+use crate::plans::constants::value_of;
 use crate::rules::program::{Meaning, Rule};
 use crate::{Result, opaque};
 
@@ -29,6 +30,20 @@ pub(crate) struct Scope<'a> {
 impl Scope<'_> {
     fn get(&self, column: &Column) -> Option<Expr> {
         self.schema.maybe_index_of_column(column).map(|at| self.head[at].clone())
+    }
+
+    /// Whether the columns that `condition` reads are constants here, and make it false.
+    pub fn is_always_false(&self, condition: &Expr) -> bool {
+        let with_heads = condition.clone().transform_up(|part| {
+            Ok(match &part {
+                Expr::Column(column) if let Some(head) = self.get(column) => Transformed::yes(head),
+                Expr::Alias(alias) => Transformed::yes(*alias.expr.clone()),
+                _ => Transformed::no(part),
+            })
+        });
+        with_heads.is_ok_and(|condition| {
+            value_of(&condition.data) == Some(ScalarValue::Boolean(Some(false)))
+        })
     }
 }
 

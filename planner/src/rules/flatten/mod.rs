@@ -72,13 +72,6 @@ impl<'a> Flattener<'a> {
     /// The rules of `plan`. A part that no player affects is one atom, if its rules would need
     /// symbols or it has none.
     pub fn plan(&mut self, plan: &LogicalPlan, outer: Outer, copies: Copies) -> Result<Vec<Rule>> {
-        let (identify, is_within) = (self.players.identify, self.own_rows.is_some());
-        let is_fixed = || {
-            scans(plan)
-                .iter()
-                .all(|scan| identify(scan).is_none() && !(is_within && recursion::is_own(scan)))
-                && (outer.is_none() || !has_outer_reference(plan))
-        };
         let makes_symbols = match plan {
             LogicalPlan::Join(join) => join.join_type != JoinType::Inner,
             LogicalPlan::Distinct(_) => copies == Copies::Count,
@@ -91,13 +84,23 @@ impl<'a> Flattener<'a> {
                     | LogicalPlan::RecursiveQuery(_)
             ),
         };
-        if !(makes_symbols && is_fixed() && !has_own_subquery(plan)) {
+        if !(makes_symbols && self.is_fixed(plan, outer) && !has_own_subquery(plan)) {
             match stacker::maybe_grow(1 << 20, 8 << 20, || self.node(plan, outer, copies)) {
-                Err(Error::Opaque(_)) if is_fixed() => {}
+                Err(Error::Opaque(_)) if self.is_fixed(plan, outer) => {}
                 rules => return check_count(rules?),
             }
         }
         Ok(vec![self.program.atom("subquery", (self.as_atom)(plan)?)?])
+    }
+
+    /// Whether no player affects `plan`.
+    fn is_fixed(&self, plan: &LogicalPlan, outer: Outer) -> bool {
+        let is_played = |scan: &TableScan| {
+            (self.players.identify)(scan).is_some()
+                || self.own_rows.is_some() && recursion::is_own(scan)
+        };
+        !scans(plan).iter().any(|scan| is_played(scan))
+            && (outer.is_none() || !has_outer_reference(plan))
     }
 
     /// The rules of the root of `plan`, from those of its inputs.
@@ -126,7 +129,16 @@ impl<'a> Flattener<'a> {
                 self.project(&projection.input, &projection.expr, outer, copies)
             }
             LogicalPlan::Filter(filter) => {
-                let rules = self.plan(&filter.input, outer, copies)?;
+                // The filter may leave few of a join's many cases, so they are counted only after it.
+                let rules = match &*filter.input {
+                    LogicalPlan::Join(join)
+                        if join.join_type == JoinType::Inner
+                            && !self.is_fixed(&filter.input, outer) =>
+                    {
+                        self.join(join, outer, copies)?
+                    }
+                    input => self.plan(input, outer, copies)?,
+                };
                 self.filter(rules, &filter.predicate, filter.input.schema(), outer, copies)
             }
             LogicalPlan::Union(union) => {
@@ -193,7 +205,16 @@ impl<'a> Flattener<'a> {
         outer: Outer,
         copies: Copies,
     ) -> Result<Vec<Rule>> {
-        for conjunct in split_conjunction_owned(predicate.clone()) {
+        let conjuncts = split_conjunction_owned(predicate.clone());
+        // The branches of a union are often told apart by a constant, of which a filter asks for one.
+        let can_pass = |rule: &Rule| {
+            let scope = Scope { schema, head: &rule.head, outer: None };
+            !conjuncts.iter().any(|conjunct| scope.is_always_false(conjunct))
+        };
+        if rules.len() > 1 && rules.iter().any(can_pass) {
+            rules.retain(can_pass);
+        }
+        for conjunct in conjuncts {
             let mut narrowed = Vec::new();
             for mut rule in rules {
                 let scope = Scope { schema, head: &rule.head, outer };

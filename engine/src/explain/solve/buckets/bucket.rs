@@ -40,7 +40,9 @@ pub(crate) fn by_bucket(batch: &RecordBatch) -> Outcome<Vec<(u32, RecordBatch)>>
 impl Work {
     pub fn new(run: &Run, answers: &Answers) -> Outcome<Self> {
         let mut settings = run.solving.settings.clone();
-        settings.games = Some(answers.game_count());
+        // Games that were left once are sampled here after all, if they do not fit in memory together.
+        settings.leaves_connected = settings.games.is_none();
+        settings.games.get_or_insert(answers.game_count());
         let (numbering, route) =
             (Arc::clone(&run.numbering), postcard::to_stdvec(&run.plan.route)?);
         Ok(Self { settings, numbering, route, value: answers.value.clone() })

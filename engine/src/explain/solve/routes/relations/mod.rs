@@ -12,7 +12,7 @@ use datafusion::arrow::compute::filter_record_batch;
 use datafusion::logical_expr::LogicalPlan;
 use rayon::prelude::*;
 use shapql_lineage::game::{Games, Number, Term, total};
-use shapql_lineage::{Error, Node};
+use shapql_lineage::{Attribution, Error, Node};
 use shapql_planner::Relations;
 use shapql_sql::{Baseline, Kind};
 
@@ -83,6 +83,7 @@ pub(super) async fn absent(
 
 pub(super) async fn run(run: &Run<'_>, route: &Relations, derived: Derived) -> Outcome<Solved> {
     let (answers, divides_decimals) = (run.answers(&[]).await?, route.divides_decimals);
+    let has_lookups = route.top.branches.iter().any(|branch| !branch.lookups.is_empty());
     let (mut top, codes) = loaded(run, route, &answers.keys).await?;
     let (own, solving) = (Arc::clone(&answers), Arc::clone(&run.solving));
     let solve = move || {
@@ -111,7 +112,7 @@ pub(super) async fn run(run: &Run<'_>, route: &Relations, derived: Derived) -> O
         match solving.settings.kind {
             _ if solving.numbering.is_apart() => sides(&builder.games, &worths, &solving),
             Kind::Lineage => lineages(builder.games, &worths, &solving),
-            _ => values(builder.games, &worths, &solving, &own, divides_decimals),
+            _ => values(builder.games, &worths, &solving, &own, divides_decimals, has_lookups),
         }
     };
     Ok((answers, run.runtime.compute(solve).await?))
@@ -163,12 +164,14 @@ fn sides(games: &Games, worths: &[Worth], solving: &Solving) -> Outcome<Vec<Solu
     worths.par_iter().map(solve).collect()
 }
 
+/// Only with `has_lookups` can one answer depend on the rows of another.
 fn values(
     mut games: Games,
     worths: &[Worth],
     solving: &Solving,
     answers: &Answers,
     divides_decimals: bool,
+    has_lookups: bool,
 ) -> Outcome<Vec<Solution>> {
     let is_solved = solving.settings.kind != Kind::Influence;
     let prepared: Vec<_> = worths
@@ -180,15 +183,16 @@ fn values(
     let is_drawn = solving.settings.outlines && !answers.are_values() && !is_change;
     let roots: Vec<Node> =
         worths.iter().filter(|_| is_drawn).map(|own| root(&mut games, own.term)).collect();
-    solving.each(worths.len(), |solving, at| {
+    if solving.settings.kind == Kind::Probability {
+        let mean = |solving: &Solving, at: usize| {
+            Ok(solving.mean(solving.solver.mean(&games, &prepared[at])?))
+        };
+        return solving.each(worths.len(), mean);
+    }
+    let solving = &solving.share_of_steps(worths.len());
+    let influences = |at: usize| solving.solver.gains(&games, worths[at].term, true);
+    let finish = |at: usize, values: Attribution| {
         let Worth { shown, term, ref rows } = worths[at];
-        if solving.settings.kind == Kind::Probability {
-            return Ok(solving.mean(solving.solver.mean(&games, &prepared[at])?));
-        }
-        let influences = || solving.solver.gains(&games, term, true);
-        let values = prepared
-            .get(at)
-            .map_or_else(influences, |game| solving.solver.solve_game(&games, game))?;
         let mut solution = solving.solution(values);
         if !(divides_decimals && answers.are_values()) {
             let (none, all) = (
@@ -207,7 +211,7 @@ fn values(
             solution.ends = [games.worth_of_none(term), games.worth_of_all(term)];
         } else if solving.settings.details {
             let (alone, influence) =
-                (alone(&games, term, solving, games.worth_of_none(term))?, influences()?);
+                (alone(&games, term, solving, games.worth_of_none(term))?, influences(at)?);
             solution.add_details(|player| Details {
                 rows: rows.binary_search_by_key(&player, |own| own.0).map_or(0, |at| rows[at].1),
                 alone: alone(player),
@@ -220,6 +224,27 @@ fn values(
         {
             solving.draw(&mut solution, formula, root);
         }
-        Ok(solution)
-    })
+        Ok((at, solving.kept(solution)?))
+    };
+    let connected =
+        if has_lookups { solving.solver.connected(&games, &prepared) } else { Vec::new() };
+    let mut is_connected = vec![false; worths.len()];
+    connected.iter().flatten().for_each(|&at| is_connected[at] = true);
+    let solve_alone = |at: usize| match prepared.get(at) {
+        _ if is_connected[at] => Ok(Solution { is_left: true, ..Solution::default() }),
+        Some(game) => Ok(finish(at, solving.solver.solve_game(&games, game)?)?.1),
+        None => Ok(finish(at, influences(at)?)?.1),
+    };
+    let mut solutions: Vec<Solution> =
+        (0..worths.len()).into_par_iter().map(solve_alone).collect::<Outcome<_>>()?;
+    let solve_set = |set: &Vec<usize>| -> Outcome<Vec<_>> {
+        let members: Vec<_> = set.iter().map(|&at| &prepared[at]).collect();
+        let values = solving.solver.solve_together(&games, &members)?;
+        set.iter().zip(values).map(|(&at, values)| finish(at, values)).collect()
+    };
+    if !solving.settings.leaves_connected {
+        let sets: Vec<_> = connected.par_iter().map(solve_set).collect::<Outcome<_>>()?;
+        sets.into_iter().flatten().for_each(|(at, solution)| solutions[at] = solution);
+    }
+    Ok(solutions)
 }
