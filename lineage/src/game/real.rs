@@ -32,7 +32,7 @@ pub(super) trait Real: Signed + Clone + PartialOrd + Send + Sync {
     fn rounded(&self, rounding: Rounding) -> Self;
     /// To the nearest multiple of one over `unit`, halves away from zero.
     fn rounded_to(&self, unit: &Self) -> Self;
-    /// Of a double that is a whole number below 2⁵³.
+    /// Of a double, which for a fraction must be a whole number below 2⁵³.
     fn of_whole(whole: f64) -> Self;
     fn choose(condition: bool, then: &Self, otherwise: &Self) -> Self;
     /// A sum whose error does not grow with its length.

@@ -113,7 +113,7 @@ impl Solver {
     fn sampled(&self, games: &Games, mut remainders: Vec<Remainder>) -> Result<Vec<Attribution>> {
         let (terms, count): (Vec<Term>, _) =
             (remainders.iter().map(|left| left.term).collect(), remainders.len());
-        let machine = Machine::of_several(games, &terms);
+        let machine = Machine::for_sampling(games, &terms);
         if machine.players.is_empty() {
             return remainders
                 .into_iter()

@@ -2,6 +2,7 @@
 
 use rustc_hash::FxHashMap;
 
+use super::hubs::{self, Factored, Needs};
 use super::machine::{
     Cell, Chain, CountedQuantile, FAN_OUT, Machine, Reader, Role, SortedQuantile, Wire,
 };
@@ -16,12 +17,14 @@ const EXACT_BITS: u32 = f64::MANTISSA_DIGITS;
 
 impl Machine {
     pub fn new(games: &Games, term: Term) -> Self {
-        Self::of_several(games, &[term])
+        let mut builder = Builder::new(games, usize::MAX);
+        let root = builder.number(term);
+        builder.finish(vec![root])
     }
 
-    /// One with a game for each term.
-    pub fn of_several(games: &Games, terms: &[Term]) -> Self {
-        let mut builder = Builder::new(games, usize::MAX);
+    /// One with a game for each term. It takes longer to build, and is quicker to flip again and again.
+    pub fn for_sampling(games: &Games, terms: &[Term]) -> Self {
+        let mut builder = Builder { takes_out_hubs: true, ..Builder::new(games, usize::MAX) };
         let roots = terms.iter().map(|&term| builder.number(term)).collect();
         builder.finish(roots)
     }
@@ -44,6 +47,9 @@ impl Machine {
 struct Builder<'a> {
     games: &'a Games,
     most_players: usize,
+    takes_out_hubs: bool,
+    /// The cells of what rows need besides their hubs.
+    conjunctions: FxHashMap<Needs, u32>,
     machine: Machine,
     readers: Vec<(usize, Reader)>,
     thresholds: Vec<(usize, (f64, u32))>,
@@ -78,6 +84,8 @@ impl<'a> Builder<'a> {
         Self {
             games,
             most_players,
+            takes_out_hubs: false,
+            conjunctions: FxHashMap::default(),
             machine,
             readers,
             thresholds,
@@ -187,7 +195,54 @@ impl<'a> Builder<'a> {
     }
 
     fn and(&mut self, inputs: &[Node]) -> u32 {
+        if let Some(rows) = self.factored(inputs.iter().map(|&input| !input)) {
+            return self.none_of(&rows);
+        }
         let wires: Vec<Wire> = inputs.iter().map(|&input| self.wire(input)).collect();
+        self.all_of(&wires)
+    }
+
+    /// Rows with these conditions, if they have hubs.
+    fn factored(
+        &self,
+        conditions: impl ExactSizeIterator<Item = Node> + Clone,
+    ) -> Option<Factored> {
+        let is_conjunction = |condition: Node| condition.is_gate() && !condition.is_negated();
+        if !self.takes_out_hubs
+            || conditions.clone().filter(|&row| is_conjunction(row)).count() < hubs::MIN_ROWS
+        {
+            return None;
+        }
+        let rows = conditions.map(|condition| self.games.conjuncts(condition)).zip(0..);
+        Some(Factored::new(rows.collect())).filter(|rows| !rows.hubs.is_empty())
+    }
+
+    fn conjunction(&mut self, needs: &Needs) -> Wire {
+        let cell = match (&needs[..], self.conjunctions.get(needs)) {
+            (&[only], _) => return self.wire(only),
+            (_, Some(&known)) => known,
+            _ => {
+                let cell = self.and(needs);
+                *self.conjunctions.entry(needs.clone()).or_insert(cell)
+            }
+        };
+        Wire { cell, negated: false }
+    }
+
+    /// The cell that holds where no row does.
+    fn none_of(&mut self, Factored { rows, hubs }: &Factored) -> u32 {
+        let mut present: Vec<Wire> =
+            rows.iter().map(|(needs, _)| self.conjunction(needs)).collect();
+        for (hub, rows) in hubs {
+            let both =
+                [self.wire(*hub), Wire { cell: deeper(|| self.none_of(rows)), negated: true }];
+            present.push(Wire { cell: self.all_of(&both), negated: false });
+        }
+        present.iter_mut().for_each(|wire| wire.negated ^= true);
+        self.all_of(&present)
+    }
+
+    fn all_of(&mut self, wires: &[Wire]) -> u32 {
         if wires.len() <= MAX_WIRES {
             let list = self.machine.wires.push(wires.iter().copied()) as u32;
             let inputs = wires.iter().map(|wire| (wire.cell, Role::Wire { negated: wire.negated }));
@@ -267,12 +322,18 @@ impl<'a> Builder<'a> {
 
     /// A tournament, in which each match is a cell.
     fn max(&mut self, rows: &[(Node, Term)]) -> u32 {
-        let rows = self.rows(rows);
-        let larger = |builder: &mut Self, a: (Wire, u32), b: (Wire, u32)| {
-            let cell = builder.function(Cell::Larger([a, b]), &[a.0.cell, a.1, b.0.cell, b.1]);
-            (Wire { cell, negated: false }, cell)
-        };
-        self.tree(rows, larger).1
+        let mut round = self.rows(rows);
+        while round.len() > 1 {
+            let winner = |pair: &[(Wire, u32)]| match *pair {
+                [a, b] => {
+                    let cell = self.function(Cell::Larger([a, b]), &[a.0.cell, a.1, b.0.cell, b.1]);
+                    (Wire { cell, negated: false }, cell)
+                }
+                _ => pair[0],
+            };
+            round = round.chunks(2).map(winner).collect();
+        }
+        round[0].1
     }
 
     fn choice(&mut self, condition: Node, a: Term, b: Term) -> u32 {
@@ -284,29 +345,66 @@ impl<'a> Builder<'a> {
         rows.iter().map(|&(condition, term)| (self.wire(condition), self.number(term))).collect()
     }
 
-    /// Units that are too long for one counter are cut into digits, each of which has a counter.
+    /// Units that are too long for one counter are cut into digits, which are summed one by one.
     fn tally(&mut self, tally: &Tally) -> u32 {
-        let wires: Vec<Wire> = tally.conditions.iter().map(|&row| self.wire(row)).collect();
+        let factored = self.factored(tally.conditions.iter().copied());
+        let conditions = tally.conditions.iter().take_while(|_| factored.is_none());
+        let wires: Vec<Wire> = conditions.map(|&row| self.wire(row)).collect();
         if self.has_given_up() {
             return 0;
         }
         tally.units.iter().for_each(|&units| self.note(&tally.number(units)));
-        let bits = EXACT_BITS - 1 - wires.len().next_power_of_two().ilog2();
+        // This leaves room for the test by which a sum of cells that cancel is taken for 0.
+        let room = EXACT_BITS - 4;
+        let bits = room - tally.units.len().next_power_of_two().ilog2();
         let sizes = || tally.units.iter().map(|units| units.unsigned_abs());
-        let digits = match sizes().sum::<u128>() >> (EXACT_BITS - 1) {
+        let count = match sizes().sum::<u128>() >> room {
             0 => 1,
             _ => (sizes().max().unwrap_or(1).ilog2() + 1).div_ceil(bits),
         };
-        let (first, mut inputs) = (self.counters(digits as usize), Vec::new());
-        for (&wire, &(mut units)) in wires.iter().zip(&tally.units) {
-            for counter in (first..first + digits).rev() {
-                let digit = if counter == first { units } else { units % (1 << bits) };
-                inputs.extend((digit != 0).then(|| self.addend(wire, counter, digit as i64)));
-                units /= 1 << bits;
-            }
+        if count == 1 && factored.is_none() {
+            return self.counted(
+                wires.into_iter().zip(tally.units.iter().map(|&units| units as i64)),
+                tally.exponent,
+            );
         }
-        let (digits, bits, exponent) = (digits as u8, bits as u8, tally.exponent);
-        self.cell(Cell::Tally { first, digits, bits, exponent }, inputs)
+        let sum_of_digits = |place: u32| {
+            let digit = |row: usize| match tally.units[row] / (1 << (place * bits)) {
+                highest if place + 1 == count => highest as i64,
+                others => (others % (1 << bits)) as i64,
+            };
+            match &factored {
+                Some(rows) => self.counted_under_hubs(rows, &digit),
+                None => self.counted(wires.iter().copied().zip((0..wires.len()).map(digit)), 0),
+            }
+        };
+        let digits: Vec<u32> = (0..count).rev().map(sum_of_digits).collect();
+        let list = self.machine.operands.push(digits.iter().copied()) as u32;
+        self.function(Cell::Digits { list, bits: bits as u8, exponent: tally.exponent }, &digits)
+    }
+
+    /// The sum of the weights whose wires hold.
+    fn counted(&mut self, rows: impl IntoIterator<Item = (Wire, i64)>, exponent: i16) -> u32 {
+        let (counter, rows) = (self.counters(1), rows.into_iter());
+        let inputs: Vec<_> =
+            rows.map(|(wire, weight)| self.addend(wire, counter, weight)).collect();
+        self.cell(Cell::Tally { counter, exponent }, inputs)
+    }
+
+    fn counted_under_hubs(
+        &mut self,
+        Factored { rows, hubs }: &Factored,
+        weight: &dyn Fn(usize) -> i64,
+    ) -> u32 {
+        let rows: Vec<_> =
+            rows.iter().map(|(needs, row)| (self.conjunction(needs), weight(*row))).collect();
+        let mut parts = Vec::from_iter((!rows.is_empty()).then(|| self.counted(rows, 0)));
+        for (hub, rows) in hubs {
+            let sum = deeper(|| self.counted_under_hubs(rows, weight));
+            let (wire, zero) = (self.wire(*hub), self.number(Term::ZERO));
+            parts.push(self.function(Cell::Choice(wire, sum, zero), &[wire.cell, sum]));
+        }
+        self.sum_of_cells(&parts)
     }
 
     fn sum(&mut self, rows: &[(Node, Term)]) -> u32 {
@@ -314,10 +412,19 @@ impl<'a> Builder<'a> {
             Node::TRUE => self.number(term),
             _ => self.choice(condition, term, Term::ZERO),
         };
-        let parts = rows.iter().map(part).collect();
-        self.tree(parts, |builder, a, b| {
-            builder.function(Cell::Binary(Operation::Add, a, b), &[a, b])
-        })
+        let parts: Vec<u32> = rows.iter().map(part).collect();
+        self.sum_of_cells(&parts)
+    }
+
+    fn sum_of_cells(&mut self, parts: &[u32]) -> u32 {
+        match *parts {
+            [only] => only,
+            [a, b] => self.function(Cell::Binary(Operation::Add, a, b), parts),
+            _ => {
+                let list = self.machine.operands.push(parts.iter().copied()) as u32;
+                self.cell(Cell::Sum(list), parts.iter().map(|&part| (part, Role::Summand(list))))
+            }
+        }
     }
 
     fn quantile(&mut self, fraction: Term, rows: &[(Node, Term)]) -> u32 {
@@ -366,16 +473,5 @@ impl<'a> Builder<'a> {
         self.machine.chains.push(Chain { fold: series.fold, start, rows, cuts, cell, cap });
         self.series.insert(at, chain);
         chain
-    }
-
-    /// Joins at least one part in a balanced tree, so that a change takes few steps.
-    fn tree<T: Copy>(&mut self, mut parts: Vec<T>, join: impl Fn(&mut Self, T, T) -> T) -> T {
-        while parts.len() > 1 {
-            let joined = parts
-                .chunks(2)
-                .map(|pair| pair.get(1).map_or(pair[0], |&b| join(self, pair[0], b)));
-            parts = joined.collect();
-        }
-        parts[0]
     }
 }

@@ -127,7 +127,7 @@ pub(super) fn binary_fraction(chance: f64) -> u64 {
 #[multiversion(targets("x86_64+avx2"))]
 fn transpose(fractions: &[u64; WIDE], places: &mut [Mask]) {
     for (place, lanes) in places.iter_mut().enumerate() {
-        *lanes = mask_of::<WIDE>(|lane| ((fractions[lane] << place) as i64) < 0);
+        *lanes = mask_of!(WIDE, |lane| ((fractions[lane] << place) as i64) < 0);
     }
 }
 

@@ -18,6 +18,8 @@ pub(super) type Worths = [f64; WIDE];
 pub(super) trait Evaluator: Send {
     /// Takes the lanes in which each player is present, and writes each game's worths in at least the first `lanes`.
     fn assign(&mut self, present: &[Mask], lanes: usize, worths: &mut [Worths]) -> Result<()>;
+    /// The same where only some players have new lanes.
+    fn update(&mut self, changes: &[(u32, Mask)], worths: &mut [Worths]) -> Result<()>;
     /// Calls `changed` with the worths that games would have if a player came where it is absent, and went elsewhere.
     /// It may leave out a game that stays as it is.
     fn try_flip(&mut self, player: u32, changed: &mut dyn FnMut(usize, &Worths)) -> Result<()>;
@@ -32,6 +34,11 @@ fn write<R: Real>(numbers: &[R], worths: &mut Worths) {
 impl<R: Real, const L: usize> Evaluator for State<'_, R, L> {
     fn assign(&mut self, present: &[Mask], _: usize, worths: &mut [Worths]) -> Result<()> {
         State::assign(self, present.iter().copied());
+        Evaluator::update(self, &[], worths)
+    }
+
+    fn update(&mut self, changes: &[(u32, Mask)], worths: &mut [Worths]) -> Result<()> {
+        State::update(self, changes);
         worths.iter_mut().enumerate().for_each(|(game, worths)| write(self.worths(game), worths));
         Ok(())
     }
@@ -87,6 +94,13 @@ impl Evaluator for Questions<'_> {
         let set = |lane| present.iter().map(|&mask| has(mask, lane)).collect();
         self.sets = (0..lanes).map(set).collect();
         worths.fill([0.0; WIDE]);
+        self.ask(worths)
+    }
+
+    fn update(&mut self, changes: &[(u32, Mask)], worths: &mut [Worths]) -> Result<()> {
+        for (lane, set) in self.sets.iter_mut().enumerate() {
+            changes.iter().for_each(|&(player, present)| set[player as usize] = has(present, lane));
+        }
         self.ask(worths)
     }
 

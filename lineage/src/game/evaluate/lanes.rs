@@ -25,14 +25,30 @@ impl<T: Clone, const L: usize> Lanes<T, L> {
     pub fn boxed(value: &T) -> Box<Self> {
         Box::new(Self(std::array::from_fn(|_| value.clone())))
     }
-
-    #[inline(always)]
-    pub fn fill(&mut self, value: impl Fn(usize) -> T) {
-        for lane in 0..L {
-            self.0[lane] = value(lane);
-        }
-    }
 }
+
+/// Sets each lane of an array. A closure would not do: where it is not put in line, it takes no vector instructions.
+macro_rules! set_lanes {
+    ($array:expr, |$lane:ident| $value:expr) => {
+        for $lane in 0..$array.len() {
+            $array[$lane] = $value;
+        }
+    };
+}
+
+/// The mask of those among the first lanes in which a condition holds.
+macro_rules! mask_of {
+    ($lanes:expr, |$lane:ident| $holds:expr) => {{
+        let mut mask: u64 = 0;
+        #[allow(clippy::needless_range_loop)]
+        for $lane in 0..$lanes {
+            mask |= if $holds { 1 << $lane } else { 0 };
+        }
+        mask
+    }};
+}
+
+pub(super) use {mask_of, set_lanes};
 
 /// The mask in which the first `lanes` lanes hold.
 pub(super) const fn all(lanes: usize) -> Mask {
@@ -42,13 +58,4 @@ pub(super) const fn all(lanes: usize) -> Mask {
 #[inline(always)]
 pub(super) fn has(mask: Mask, lane: usize) -> bool {
     mask & 1 << lane != 0
-}
-
-#[inline(always)]
-pub(super) fn mask_of<const L: usize>(holds: impl Fn(usize) -> bool) -> Mask {
-    let mut mask = 0;
-    for lane in 0..L {
-        mask |= if holds(lane) { 1 << lane } else { 0 };
-    }
-    mask
 }

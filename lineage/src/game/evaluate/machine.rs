@@ -45,14 +45,19 @@ pub(super) enum Cell {
     Test(u32, Ordering, u32),
     /// This one of [`Machine::constants`].
     Constant(u32),
-    /// A whole number of units of 10^`exponent`. Its `digits`, of so many `bits` each, are the counters from
-    /// `first` on, the highest first.
+    /// A counter, in units of 10^`exponent`.
     Tally {
-        first: u32,
-        digits: u8,
+        counter: u32,
+        exponent: i16,
+    },
+    /// The same for a whole number whose digits, of so many `bits` each, are this list in [`Machine::operands`].
+    Digits {
+        list: u32,
         bits: u8,
         exponent: i16,
     },
+    /// The sum of this list in [`Machine::operands`].
+    Sum(u32),
     Choice(Wire, u32, u32),
     Binary(Operation, u32, u32),
     Round(Rounding, u32),
@@ -93,6 +98,8 @@ pub(super) enum Role {
     Wire { negated: bool },
     /// It adds `weight` to a counter while it holds.
     Addend { counter: u32, weight: i64 },
+    /// One of the terms of the sum of this list.
+    Summand(u32),
     /// The presence or the term of this row, in a chain or a sorted quantile.
     Row(u32),
 }
@@ -138,6 +145,7 @@ pub(in crate::game) struct Machine {
     /// For each cell, the tests of it against constants, in their order. A change concerns only those that it passes.
     pub(super) thresholds: Lists<(f64, u32)>,
     pub(super) wires: Lists<Wire>,
+    pub(super) operands: Lists<u32>,
     pub(super) constants: Vec<Number>,
     pub(super) counted: Vec<CountedQuantile>,
     pub(super) sorted: Vec<SortedQuantile>,

@@ -1,16 +1,18 @@
 //! Any term, by evaluating it on sets of players.
 //!
-//! A term is compiled (`build`) to a [`Machine`], a network of cells. Its [`State`] has the value of every
+//! A term is compiled (`build`, `hubs`) to a [`Machine`], a network of cells. Its [`State`] has the value of every
 //! cell on up to 64 sets at once, one in each of its `lanes`. [`table`] takes it through every set, and
 //! [`sample`] through random `draws`, in which uncertain players come by their [`presence`]. A game that is
 //! no term can be sampled through an [`Oracle`].
 //!
 //! `direct` evaluates one set straight from the term. It shares nothing with the machine, and so can check it.
 
+mod arithmetic;
 mod build;
 mod direct;
 mod draws;
 mod evaluators;
+mod hubs;
 mod lanes;
 mod machine;
 mod ordered;

@@ -2,7 +2,7 @@
 
 use std::cmp::Ordering;
 
-use super::lanes::{Lanes, Mask, all, has, mask_of};
+use super::lanes::{Lanes, Mask, all, has, mask_of, set_lanes};
 use super::machine::FAN_OUT;
 use super::state::{Mode, State};
 use crate::game::real::Real;
@@ -53,9 +53,9 @@ fn select<R: Real>(sorted: &[R], removed: &[R], added: &[R], place: usize, near:
 
 impl<R: Real, const L: usize> State<'_, R, L> {
     /// Goes down the tree of counters, to the value that has the right number of copies before it.
-    pub fn counted_quantile(&mut self, at: usize, result: &mut Lanes<R, L>) {
+    pub fn counted_quantile(&mut self, at: usize, result: &mut [R; L]) {
         let tree = &self.machine.counted[at];
-        result.fill(|lane| {
+        set_lanes!(result, |lane| {
             let copies = |counter: u32| self.counter(counter)[lane] as usize;
             let value = |mut before: usize| {
                 let mut place = 0;
@@ -73,7 +73,7 @@ impl<R: Real, const L: usize> State<'_, R, L> {
     }
 
     /// Sorts the present rows. A flip that is only tried leaves them so, and allows for the rows that it changed.
-    pub fn sorted_quantile(&mut self, at: usize, result: &mut Lanes<R, L>) {
+    pub fn sorted_quantile(&mut self, at: usize, result: &mut [R; L]) {
         let (cells, mut rows) = (
             &self.machine.sorted[at],
             std::mem::replace(&mut self.sorted_rows[at], SortedRows::new(0)),
@@ -104,7 +104,7 @@ impl<R: Real, const L: usize> State<'_, R, L> {
             }
             let count = sorted.len() + added.len() - removed.len();
             let value = |place| select(sorted, &removed, &added, place, &mut near);
-            result.0[lane] = quantile(&self.number(cells.fraction)[lane], count, value);
+            result[lane] = quantile(&self.number(cells.fraction)[lane], count, value);
         }
         let looked_at = if self.mode == Mode::Try {
             2 + rows.changed.len().pow(2) / 8
@@ -144,18 +144,27 @@ impl<R: Real, const L: usize> State<'_, R, L> {
             let peers = chain.cuts[row..].iter().take_while(|&&cut| cut == first).count();
             next = row + peers;
             let (mut seen, old) = (fold.clone(), self.number(result(first as usize)));
-            seen.fill(|lane| R::choose(has(differs, lane), &fold.0[lane], &old[lane]));
+            set_lanes!(seen.0, |lane| R::choose(has(differs, lane), &fold.0[lane], &old[lane]));
             fold.clone_from(&seen);
             for row in first as usize..next {
                 let (present, term) =
                     (self.holds(chain.rows[row].0), self.number(chain.rows[row].1));
-                for (lane, so_far) in fold.0.iter_mut().enumerate() {
-                    let with = match chain.fold {
-                        Fold::Sum => so_far.apply(Operation::Add, &term[lane]),
-                        Fold::Last => term[lane].clone(),
-                    };
-                    let is_capped = cap.as_ref().is_some_and(|cap| *so_far >= *cap);
-                    *so_far = R::choose(has(present, lane) & !is_capped, &with, so_far);
+                let so_far = &mut fold.0;
+                let takes = present
+                    & cap.as_ref().map_or(all(L), |cap| mask_of!(L, |lane| so_far[lane] < *cap));
+                match chain.fold {
+                    Fold::Sum => set_lanes!(so_far, |lane| {
+                        R::choose(
+                            has(takes, lane),
+                            &so_far[lane].apply(Operation::Add, &term[lane]),
+                            &so_far[lane],
+                        )
+                    }),
+                    Fold::Last => set_lanes!(so_far, |lane| R::choose(
+                        has(takes, lane),
+                        &term[lane],
+                        &so_far[lane]
+                    )),
                 }
                 self.steps += Self::NUMBER_STEPS;
                 if !is_tried || present & differs != 0 {
@@ -167,7 +176,7 @@ impl<R: Real, const L: usize> State<'_, R, L> {
             while changed.pop_if(|row| (*row as usize) < next).is_some() {}
             if is_tried && next < chain.rows.len() {
                 let old = self.number(result(next));
-                differs = mask_of::<L>(|lane| fold.0[lane] != old[lane]);
+                differs = mask_of!(L, |lane| fold.0[lane] != old[lane]);
             }
         }
         changed.clear();

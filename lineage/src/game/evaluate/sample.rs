@@ -9,6 +9,9 @@
 //! gain of a player     0      6      6      2        →   3.5
 //! ```
 //!
+//! Where few players are left to measure, drawing a set costs far more than measuring it. A replicate then makes
+//! several *visits*. Between two of them it draws anew the players that matter most, and a part of the others.
+//!
 //! One member stands for a class of players who are alike, and a class whose errors are small enough is left
 //! out of later rounds. An uncertain player is in a set only if a draw of its [`Presence`] says so too.
 
@@ -29,6 +32,8 @@ const TASKS: u64 = 8;
 /// The steps that drawing the rates of a replicate counts as, and weighing the gains of one flip in one game.
 const RATE_STEPS: u64 = 150;
 const GAIN_STEPS: u64 = 6;
+/// The most visits of a replicate.
+const MAX_VISITS: usize = 64;
 /// What the strata saw in earlier rounds fades to this part in each round.
 const MEMORY: f64 = 0.7;
 
@@ -41,7 +46,8 @@ struct Findings {
     largest: Vec<[f64; 2]>,
     /// By stratum: the draws, and the sum of their mean squared gains over the squared bounds.
     strata: Vec<[f64; 2]>,
-    steps: u64,
+    /// The steps for drawing the first sets of replicates, for drawing players anew, and for measuring.
+    steps: [u64; 3],
 }
 
 impl Findings {
@@ -53,7 +59,7 @@ impl Findings {
         combine(&mut self.sums, &other.sums, |a, b| a + b);
         combine(&mut self.strata, &other.strata, |a, b| a + b);
         combine(&mut self.largest, &other.largest, f64::max);
-        Self { steps: self.steps + other.steps, ..self }
+        Self { steps: [0, 1, 2].map(|at| self.steps[at] + other.steps[at]), ..self }
     }
 }
 
@@ -66,6 +72,12 @@ struct RandomSets<'a, 'game> {
     lanes: usize,
     /// The classes that are measured.
     open: Vec<u32>,
+    visits: usize,
+    /// The players that are drawn anew at each visit, and the steps that this took when it was last done.
+    leaders: Vec<u32>,
+    steps_of_leaders: u64,
+    /// By class: its largest absolute value in a game over that game's bound, when it was last measured.
+    sizes: Vec<f64>,
     /// By game: the largest error that is allowed, as far as is known.
     bounds: Vec<f64>,
     /// As [`Findings::strata`], over all rounds.
@@ -95,6 +107,10 @@ pub(in crate::game) fn estimate(
         lanes: evaluators.lanes,
         open: (0..evaluators.classes.len() as u32).collect(),
         bounds: Vec::new(),
+        visits: 1,
+        leaders: Vec::new(),
+        steps_of_leaders: 0,
+        sizes: vec![0.0; evaluators.classes.len()],
         seen: vec![[0.0; 2]; strata.len()],
         reaches: vec![[0.0; 2]; games],
         end_gains: vec![[0.0; 2]; games],
@@ -125,15 +141,14 @@ impl Design for RandomSets<'_, '_> {
             self.open =
                 (0..is_open.len() as u32).filter(|&class| is_open[class as usize]).collect();
             self.bounds = bounds;
+            self.choose_leaders();
         }
         let affordable = self.steps_left / TASKS / self.steps_of_a_replicate;
         let each = (self.replicates / TASKS / 2).max(2).min(affordable).max(1);
         self.strata.plan(&self.seen);
         let seed = |task: u64| mix(self.options.seed).wrapping_add(self.rounds * TASKS + task);
         let task = |task: u32| {
-            let (found, steps) =
-                self.evaluators.lend(|evaluator| self.task(evaluator, seed(task.into()), each))?;
-            Ok(Findings { steps: found.steps + steps, ..found })
+            Ok(self.evaluators.lend(|evaluator| self.task(evaluator, seed(task.into()), each))?.0)
         };
         let tasks: Vec<Findings> =
             (0..TASKS as u32).into_par_iter().with_max_len(1).map(task).collect::<Result<_>>()?;
@@ -150,13 +165,21 @@ impl Design for RandomSets<'_, '_> {
         }
         let replicates = each * TASKS;
         (self.rounds, self.replicates) = (self.rounds + 1, self.replicates + replicates);
-        self.steps_of_a_replicate = (found.steps / replicates).max(1);
-        self.steps_left = self.steps_left.saturating_sub(found.steps);
+        self.steps_left = self.steps_left.saturating_sub(found.steps.iter().sum());
+        for (&class, sums) in self.open.iter().zip(found.sums.chunks(self.evaluators.games)) {
+            let sizes = sums
+                .iter()
+                .zip(&self.bounds)
+                .map(|([sum, _], bound)| sum.abs() / replicates as f64 / bound);
+            self.sizes[class as usize] = sizes.fold(0.0, f64::max);
+        }
+        let reaches = (0..self.evaluators.games).map(|game| self.reach(game)).collect();
+        self.plan_visits(found.steps.map(|steps| steps / replicates));
         Ok(Round {
             replicates,
             classes: self.open.clone(),
             sums: found.sums,
-            reaches: (0..self.evaluators.games).map(|game| self.reach(game)).collect(),
+            reaches,
             draws: self.lanes as f64,
             scales: found.largest.iter().map(|largest| largest[1]).collect(),
             is_last: self.steps_left < TASKS * self.steps_of_a_replicate,
@@ -206,7 +229,40 @@ impl RandomSets<'_, '_> {
         let has_ends = self.options.measure == Measure::Shapley;
         let at_end = |(stratum, gain): (usize, f64)| self.strata.weight(stratum, self.lanes) * gain;
         let ends = [0, self.strata.len() - 1].into_iter().zip(self.end_gains[game]);
-        ends.filter(|_| has_ends).map(at_end).fold(self.reaches[game][1], f64::max)
+        let of_one_visit =
+            ends.filter(|_| has_ends).map(at_end).fold(self.reaches[game][1], f64::max);
+        // The sets of a lane's visits are neither the same nor independent.
+        of_one_visit / (self.visits as f64).sqrt()
+    }
+
+    /// Has a replicate spend about as much on its visits as on drawing every player twice, given its last steps.
+    fn plan_visits(&mut self, [drawing, redrawing, measuring]: [u64; 3]) {
+        let visits = self.visits as u64;
+        if visits > 1 {
+            self.steps_of_leaders = redrawing.saturating_sub(drawing) / visits;
+        }
+        let one_visit = (measuring / visits + self.steps_of_leaders).max(1);
+        let is_possible = self.uncertain.is_none() && !self.evaluators.pays_by_lane;
+        self.visits = match 2 * drawing / one_visit {
+            many @ 4.. if is_possible => (many as usize).min(4 * self.visits).min(MAX_VISITS),
+            _ => 1,
+        };
+        let later = if self.visits > 1 {
+            drawing + self.visits as u64 * one_visit
+        } else {
+            measuring / visits
+        };
+        self.steps_of_a_replicate = (drawing + later).max(1);
+    }
+
+    /// The members of the classes with the largest values, as long as they are no more than the others of a visit.
+    fn choose_leaders(&mut self) {
+        self.leaders.clear();
+        let (classes, most) = (&self.evaluators.classes, self.evaluators.players() / self.visits);
+        let matters = |&class: &usize| self.visits > 1 && self.sizes[class] >= 1.0;
+        let mut leading: Vec<usize> = (0..classes.len()).filter(matters).collect();
+        leading.sort_by(|&a, &b| self.sizes[b].total_cmp(&self.sizes[a]));
+        self.leaders.extend(leading.iter().flat_map(|&class| &classes[class]).take(most));
     }
 
     fn chance(&self, class: usize) -> f64 {
@@ -218,42 +274,63 @@ impl RandomSets<'_, '_> {
         let (mut random, games) = (Random::seed_from_u64(seed), self.evaluators.games);
         let (mut masks, mut present) =
             (RandomMasks::new(&mut random), vec![0; self.evaluators.players()]);
-        let mut worths = vec![[0.0; WIDE]; games];
+        let (mut worths, mut estimates) =
+            (vec![[0.0; WIDE]; games], vec![0.0; self.open.len() * games]);
+        let (mut redrawn, mut changes) = (Vec::new(), Vec::new());
         let mut found = Findings {
-            sums: vec![[0.0; 2]; self.open.len() * games],
+            sums: vec![[0.0; 2]; estimates.len()],
             largest: vec![[0.0; 2]; games],
             strata: vec![[0.0; 2]; self.strata.len()],
-            steps: replicates * (RATE_STEPS + present.len() as u64),
+            steps: [0; 3],
         };
         for _ in 0..replicates {
             let rates = self.strata.draw(self.lanes, &mut random);
+            let mut weights =
+                LaneWeights { rates: &rates, likelihoods: [1.0; WIDE], squares: [0.0; WIDE] };
             masks.at_rates(&rates, &mut present);
-            let mut likelihoods = [1.0; WIDE];
             if let Some((_, presence)) = &self.uncertain {
-                presence.thin(&mut masks, &mut present, &mut likelihoods);
+                presence.thin(&mut masks, &mut present, &mut weights.likelihoods);
             }
             evaluator.assign(&present, self.lanes, &mut worths)?;
-            let mut weights = LaneWeights { rates: &rates, likelihoods, squares: [0.0; WIDE] };
-            for (&class, sums) in self.open.iter().zip(found.sums.chunks_mut(games)) {
-                self.options.check_interrupt()?;
-                let (player, chance) =
-                    (self.evaluators.classes[class as usize][0], self.chance(class as usize));
-                evaluator.try_flip(player, &mut |game, flipped| {
-                    let flip =
-                        Flip { present: present[player as usize], worths: &worths[game], flipped };
-                    let estimate = weigh(
-                        &flip,
-                        &mut weights,
-                        [chance, 1.0 / self.bounds[game]],
-                        &mut found.largest[game],
+            found.steps[0] += evaluator.take_steps() + RATE_STEPS + 2 * present.len() as u64;
+            for visit in 0..self.visits {
+                if visit > 0 {
+                    let others = (visit as u32 - 1..present.len() as u32).step_by(self.visits);
+                    redrawn.resize(self.leaders.len() + others.len(), 0);
+                    masks.at_rates(&rates, &mut redrawn);
+                    changes.clear();
+                    changes.extend(
+                        self.leaders.iter().copied().chain(others).zip(redrawn.iter().copied()),
                     );
-                    sums[game] = [sums[game][0] + estimate, sums[game][1] + estimate * estimate];
-                    found.steps += GAIN_STEPS;
-                })?;
+                    changes.iter().for_each(|&(player, mask)| present[player as usize] = mask);
+                    evaluator.update(&changes, &mut worths)?;
+                    found.steps[1] += evaluator.take_steps() + 2 * changes.len() as u64;
+                }
+                for (&class, estimates) in self.open.iter().zip(estimates.chunks_mut(games)) {
+                    self.options.check_interrupt()?;
+                    let (player, chance) =
+                        (self.evaluators.classes[class as usize][0], self.chance(class as usize));
+                    evaluator.try_flip(player, &mut |game, flipped| {
+                        let flip = Flip {
+                            present: present[player as usize],
+                            worths: &worths[game],
+                            flipped,
+                        };
+                        let factors = [chance, 1.0 / self.bounds[game]];
+                        estimates[game] +=
+                            weigh(&flip, &mut weights, factors, &mut found.largest[game]);
+                        found.steps[2] += GAIN_STEPS;
+                    })?;
+                }
+                found.steps[2] += evaluator.take_steps() + 2 * self.open.len() as u64;
+            }
+            for ([sum, squares], estimate) in found.sums.iter_mut().zip(&mut estimates) {
+                let estimate = std::mem::take(estimate) / self.visits as f64;
+                (*sum, *squares) = (*sum + estimate, *squares + estimate * estimate);
             }
             for (&stratum, squares) in rates.strata[..self.lanes].iter().zip(weights.squares) {
                 found.strata[stratum][0] += 1.0;
-                found.strata[stratum][1] += squares / self.open.len() as f64;
+                found.strata[stratum][1] += squares / (self.open.len() * self.visits) as f64;
             }
         }
         Ok(found)

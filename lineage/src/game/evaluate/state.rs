@@ -15,17 +15,15 @@ use std::cmp::Ordering;
 
 use multiversion::multiversion;
 
-use super::lanes::{Lanes, Mask, all, has, mask_of};
+use super::lanes::{Lanes, Mask, all, has, mask_of, set_lanes};
 use super::machine::{Cell, Machine, Role, Wire};
 use super::ordered::SortedRows;
 use crate::game::real::Real;
-use crate::game::statistics::covariance;
-use crate::game::{Operation, Rounding};
 
 /// With more thresholds than this, it pays to look for those that a number has passed.
 const FEW_THRESHOLDS: usize = 128;
-/// Doubles hold the powers of ten up to this exactly.
-const EXACT_POWERS: i16 = 22;
+/// A sum that a flip shrinks to less than this part of itself has lost too many digits, and is added up anew.
+const CANCELLED: f64 = 1e-5;
 
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Mode {
@@ -54,6 +52,8 @@ pub(super) struct State<'a, R, const L: usize> {
     slots: Vec<Slot<R, L>>,
     /// Each with whether the flip that is tried has replaced it.
     counters: Vec<(Box<Lanes<f64, L>>, bool)>,
+    /// For each sum, by its list of operands: what the flip that is tried adds to it.
+    sum_changes: Vec<Box<Lanes<R, L>>>,
     /// For each chain and each sorted quantile, the rows that this flip has changed.
     pub changed_in_chains: Vec<Vec<u32>>,
     pub sorted_rows: Vec<SortedRows<R>>,
@@ -70,7 +70,7 @@ pub(super) struct State<'a, R, const L: usize> {
 #[multiversion(targets("x86_64+avx512f+avx512dq+avx512vl", "x86_64+avx2"))]
 fn compute_all<R: Real, const L: usize>(state: &mut State<'_, R, L>) {
     for (counter, &start) in state.counters.iter_mut().zip(&state.machine.counters) {
-        counter.0.fill(|_| start as f64);
+        counter.0.0.fill(start as f64);
     }
     for cell in 0..state.slots.len() {
         state.compute(cell as u32);
@@ -78,8 +78,10 @@ fn compute_all<R: Real, const L: usize>(state: &mut State<'_, R, L>) {
 }
 
 #[multiversion(targets("x86_64+avx512f+avx512dq+avx512vl", "x86_64+avx2"))]
-fn compute_changes<R: Real, const L: usize>(state: &mut State<'_, R, L>, player: u32) {
-    state.set_truth(player, !state.slots[player as usize].truth & all(L));
+fn compute_changes<R: Real, const L: usize>(state: &mut State<'_, R, L>, changes: &[(u32, Mask)]) {
+    for &(player, present) in changes {
+        state.set_truth(state.machine.players[player as usize].1, present & all(L));
+    }
     let mut level = 1;
     while state.queued > 0 {
         while let Some(cell) = state.queues[level].pop() {
@@ -111,6 +113,7 @@ impl<'a, R: Real, const L: usize> State<'a, R, L> {
             mode: Mode::Assign,
             slots: machine.cells.iter().zip(&machine.levels).map(slot).collect(),
             counters: machine.counters.iter().map(|_| (Lanes::boxed(&0.0), false)).collect(),
+            sum_changes: machine.operands.iter().map(|_| Lanes::boxed(&R::zero())).collect(),
             changed_in_chains: vec![Vec::new(); machine.chains.len()],
             sorted_rows: machine.sorted.iter().map(|_| SortedRows::new(L)).collect(),
             queues: vec![Vec::new(); depth],
@@ -135,17 +138,22 @@ impl<'a, R: Real, const L: usize> State<'a, R, L> {
         self.number(self.machine.roots[game])
     }
 
-    /// Flips the player at this place among the machine's, for good.
-    pub fn flip(&mut self, player: usize) {
+    /// Gives some players, by their places among the machine's, new lanes in which they are present.
+    pub fn update(&mut self, changes: &[(u32, Mask)]) {
         self.mode = Mode::Keep;
-        compute_changes(self, self.machine.players[player].1);
+        compute_changes(self, changes);
+    }
+
+    /// The change that flips a player.
+    pub fn flip(&self, player: usize) -> (u32, Mask) {
+        (player as u32, !self.slots[self.machine.players[player].1 as usize].truth)
     }
 
     /// Calls `changed` with each game whose worths a flip of that player would change, and with its new worths.
     #[inline]
     pub fn try_flip(&mut self, player: usize, mut changed: impl FnMut(usize, &[R; L])) {
         self.mode = Mode::Try;
-        compute_changes(self, self.machine.players[player].1);
+        compute_changes(self, &[self.flip(player)]);
         while let Some((cell, number)) = self.replaced.numbers.pop() {
             for &game in &self.machine.games[cell as usize] {
                 changed(game as usize, self.number(cell));
@@ -205,11 +213,10 @@ impl<'a, R: Real, const L: usize> State<'a, R, L> {
         let before = std::mem::replace(&mut self.slots[cell as usize].truth, truth);
         let readers = &self.machine.readers[cell as usize];
         if self.mode == Mode::Assign {
-            for reader in readers.iter().take_while(|_| truth != 0) {
+            for reader in if truth == 0 { &[] } else { readers } {
                 if let Role::Addend { counter, weight } = reader.role {
                     let (sums, weight) = (&mut self.counters[counter as usize].0.0, weight as f64);
-                    (0..L)
-                        .for_each(|lane| sums[lane] += if has(truth, lane) { weight } else { 0.0 });
+                    set_lanes!(sums, |lane| sums[lane] + weight_in(truth, lane, weight));
                     self.steps += 1;
                 }
             }
@@ -221,7 +228,7 @@ impl<'a, R: Real, const L: usize> State<'a, R, L> {
                         self.add(counter, weight as f64, before, truth)
                     }
                     Role::Row(row) => self.note_row(reader.cell, row),
-                    Role::Operand | Role::Wire { .. } => {}
+                    Role::Operand | Role::Wire { .. } | Role::Summand(_) => {}
                 }
                 self.queue(reader.cell);
             }
@@ -232,13 +239,15 @@ impl<'a, R: Real, const L: usize> State<'a, R, L> {
     #[inline(always)]
     fn add(&mut self, at: u32, weight: f64, before: Mask, now: Mask) {
         let (counter, is_replaced) = &mut self.counters[at as usize];
-        let part = |mask: Mask, lane: usize| if has(mask, lane) { weight } else { 0.0 };
+
         if self.mode == Mode::Try && !std::mem::replace(is_replaced, true) {
             let mut sums = self.spare_counters.pop().unwrap_or_else(|| Lanes::boxed(&0.0));
-            follow(&mut sums.0, &counter.0, |lane| part(now, lane) - part(before, lane));
+            follow(&mut sums.0, &counter.0, weight, [before, now]);
             self.replaced.counters.push((at, std::mem::replace(counter, sums)));
         } else {
-            (0..L).for_each(|lane| counter.0[lane] += part(now, lane) - part(before, lane));
+            let sums = &mut counter.0;
+            set_lanes!(sums, |lane| sums[lane]
+                + (weight_in(now, lane, weight) - weight_in(before, lane, weight)));
         }
         self.steps += 1 + L as u64 / 64;
     }
@@ -250,7 +259,7 @@ impl<'a, R: Real, const L: usize> State<'a, R, L> {
         let is_flip = self.mode != Mode::Assign;
         if is_flip {
             let before = self.number(cell);
-            if !(0..L).fold(false, |differs, lane| differs | (before[lane] != number.0[lane])) {
+            if mask_of!(L, |lane| before[lane] != number.0[lane]) == 0 {
                 return self.spare_numbers.push(number);
             }
             let thresholds = &self.machine.thresholds[cell as usize];
@@ -259,8 +268,14 @@ impl<'a, R: Real, const L: usize> State<'a, R, L> {
                 _ => self.queue_passed(cell, &number.0),
             }
             for reader in &self.machine.readers[cell as usize] {
-                if let Role::Row(row) = reader.role {
-                    self.note_row(reader.cell, row);
+                match reader.role {
+                    Role::Row(row) => self.note_row(reader.cell, row),
+                    Role::Summand(list) if self.mode == Mode::Try => {
+                        let before =
+                            self.slots[cell as usize].number.as_deref().expect("it has a number");
+                        add_change(&mut self.sum_changes[list as usize].0, &before.0, &number.0);
+                    }
+                    _ => {}
                 }
                 self.queue(reader.cell);
             }
@@ -302,15 +317,15 @@ impl<'a, R: Real, const L: usize> State<'a, R, L> {
             }
             Cell::NoneFails(counter) => {
                 let failures = self.counter(counter);
-                Some(mask_of::<L>(|lane| failures[lane] == 0.0))
+                Some(mask_of!(L, |lane| failures[lane] == 0.0))
             }
             Cell::Test(a, is, b) => {
                 self.steps += Self::NUMBER_STEPS / 2;
                 let (a, b) = if is == Ordering::Greater { (b, a) } else { (a, b) };
                 let (a, b) = (self.number(a), self.number(b));
                 Some(match is {
-                    Ordering::Equal => mask_of::<L>(|lane| a[lane].is_close(&b[lane])),
-                    _ => mask_of::<L>(|lane| (a[lane] < b[lane]) & !a[lane].is_close(&b[lane])),
+                    Ordering::Equal => mask_of!(L, |lane| a[lane].is_close(&b[lane])),
+                    _ => mask_of!(L, |lane| (a[lane] < b[lane]) & !a[lane].is_close(&b[lane])),
                 })
             }
             Cell::Larger([a, b]) => Some(self.holds(a.0) | self.holds(b.0)),
@@ -323,87 +338,55 @@ impl<'a, R: Real, const L: usize> State<'a, R, L> {
         if kind.has_number() {
             let mut number = self.spare_number();
             match kind {
-                Cell::CountedQuantile(at) => self.counted_quantile(at as usize, &mut number),
-                Cell::SortedQuantile(at) => self.sorted_quantile(at as usize, &mut number),
-                _ => self.arithmetic(kind, &mut number),
+                Cell::CountedQuantile(at) => self.counted_quantile(at as usize, &mut number.0),
+                Cell::SortedQuantile(at) => self.sorted_quantile(at as usize, &mut number.0),
+                Cell::Sum(list)
+                    if self.mode == Mode::Try && self.changed_sum(cell, list, &mut number.0) => {}
+                _ => {
+                    if let Cell::Sum(list) = kind {
+                        self.steps += Self::NUMBER_STEPS
+                            * self.machine.operands[list as usize].len() as u64
+                            / 2;
+                    }
+                    self.arithmetic(kind, &mut number.0);
+                }
             }
             self.set_number(cell, number);
         }
     }
 
+    /// Writes a sum with the changes of its terms, and tells whether that has kept enough digits.
     #[inline(always)]
-    fn arithmetic(&self, kind: Cell, result: &mut Lanes<R, L>) {
-        /// Only where an operation is a constant does its loop take vector instructions.
-        macro_rules! for_each_constant {
-            ($name:ident in $($constant:expr),*; $value:expr) => {
-                $(if $name == $constant {
-                    let $name = $constant;
-                    result.fill($value)
-                } else)* {
-                    result.fill($value)
-                }
-            };
-        }
-        match kind {
-            Cell::Tally { first, digits, bits, exponent } => {
-                let highest = self.counter(first);
-                result.fill(|lane| R::of_whole(highest[lane]));
-                for digit in (first + 1..first + u32::from(digits)).map(|at| self.counter(at)) {
-                    let base = R::whole(1 << bits);
-                    update(result, |lane, units| units * base.clone() + R::of_whole(digit[lane]));
-                }
-                let power = |exponent: i16| R::of_decimal(1, exponent.into());
-                if (-EXACT_POWERS..0).contains(&exponent) {
-                    let power = power(-exponent);
-                    update(result, |_, units| units / power.clone());
-                } else if exponent != 0 {
-                    // Either half is within the range of doubles.
-                    let half = if exponent.abs() > EXACT_POWERS { exponent / 2 } else { 0 };
-                    let (low, high) = (power(half), power(exponent - half));
-                    update(result, |_, units| units * low.clone() * high.clone());
-                }
-            }
-            Cell::Choice(wire, a, b) => {
-                let (holds, a, b) = (self.holds(wire), self.number(a), self.number(b));
-                result.fill(|lane| R::choose(has(holds, lane), &a[lane], &b[lane]));
-            }
-            Cell::Binary(operation, a, b) => {
-                use Operation::{Add, Divide, Multiply, Subtract};
-                let (a, b) = (self.number(a), self.number(b));
-                for_each_constant!(operation in Add, Subtract, Multiply, Divide; |lane| a[lane].apply(operation, &b[lane]));
-            }
-            Cell::Round(Rounding::Places(places), a) => {
-                let (a, unit) = (self.number(a), R::of_decimal(1, places.into()));
-                result.fill(|lane| a[lane].rounded_to(&unit));
-            }
-            Cell::Round(rounding, a) => {
-                let a = self.number(a);
-                for_each_constant!(rounding in Rounding::Truncate, Rounding::Floor; |lane| a[lane].rounded(rounding));
-            }
-            Cell::Larger([a, b]) => {
-                let (has_a, has_b, zero) = (self.holds(a.0), self.holds(b.0), R::zero());
-                let (a, b) = (self.number(a.1), self.number(b.1));
-                result.fill(|lane| {
-                    let is_b = has(has_b, lane) & (!has(has_a, lane) | (a[lane] < b[lane]));
-                    R::choose(is_b, &b[lane], &R::choose(has(has_a, lane), &a[lane], &zero))
-                });
-            }
-            Cell::Covariance(sums, is_sample) => {
-                let [a, b, c, d] = sums.map(|sum| self.number(sum));
-                result.fill(|lane| covariance([&a[lane], &b[lane], &c[lane], &d[lane]], is_sample));
-            }
-            _ => unreachable!("no other cell is arithmetic"),
-        }
+    fn changed_sum(&mut self, cell: u32, list: u32, result: &mut [R; L]) -> bool {
+        let (before, change) = (self.number(cell), &self.sum_changes[list as usize].0);
+        set_lanes!(result, |lane| before[lane].clone() + change[lane].clone());
+        let is_sound = R::IS_EXACT
+            || mask_of!(L, |lane| result[lane].double().abs()
+                < CANCELLED * before[lane].double().abs())
+                == 0;
+        self.sum_changes[list as usize].0.fill(R::zero());
+        is_sound
     }
 }
 
-/// Writes the `counter` plus its `change` to `sums`.
 #[inline(always)]
-fn follow<const L: usize>(sums: &mut [f64; L], counter: &[f64; L], change: impl Fn(usize) -> f64) {
-    (0..L).for_each(|lane| sums[lane] = counter[lane] + change(lane));
+fn weight_in(mask: Mask, lane: usize, weight: f64) -> f64 {
+    if has(mask, lane) { weight } else { 0.0 }
+}
+
+/// Writes to `sums` what a counter is once an addend has changed. As arguments, the two are known not to overlap.
+#[inline(always)]
+fn follow<const L: usize>(
+    sums: &mut [f64; L],
+    counter: &[f64; L],
+    weight: f64,
+    [before, now]: [Mask; 2],
+) {
+    set_lanes!(sums, |lane| counter[lane]
+        + (weight_in(now, lane, weight) - weight_in(before, lane, weight)));
 }
 
 #[inline(always)]
-fn update<R: Real, const L: usize>(numbers: &mut Lanes<R, L>, new: impl Fn(usize, R) -> R) {
-    (0..L).for_each(|lane| numbers.0[lane] = new(lane, numbers.0[lane].clone()));
+fn add_change<R: Real, const L: usize>(sums: &mut [R; L], before: &[R; L], now: &[R; L]) {
+    set_lanes!(sums, |lane| sums[lane].clone() + (now[lane].clone() - before[lane].clone()));
 }

@@ -64,12 +64,11 @@ fn fill<R: Real, const L: usize>(machine: &Machine, options: &Options) -> Result
         || State::<R, L>::new(machine),
         |state, (task, worths)| {
             let first = task << PLAYERS_OF_A_TASK;
-            state.assign(
-                (0..n).map(|player| mask_of::<L>(|lane| (first | lane) >> player & 1 == 1)),
-            );
+            state
+                .assign((0..n).map(|player| mask_of!(L, |lane| (first | lane) >> player & 1 == 1)));
             (0..worths.len().div_ceil(L)).try_for_each(|step| {
                 if step > 0 {
-                    state.flip(in_lanes + step.trailing_zeros() as usize);
+                    state.update(&[state.flip(in_lanes + step.trailing_zeros() as usize)]);
                 }
                 let sets = worths[(step ^ step >> 1) * L..].iter_mut();
                 sets.zip(state.worths(0)).for_each(|(entry, worth)| entry.clone_from(worth));

@@ -108,21 +108,26 @@ fn ln_1p(x: f64) -> f64 {
             - x * (1.0 / 3.0 - x * (1.0 / 4.0 - x * (1.0 / 5.0 - x * (1.0 / 6.0 - x / 7.0)))))
 }
 
+#[inline(always)]
+fn unless_negligible(kept: Lanes) -> Lanes {
+    lanes!(|at| if kept[at] < NEGLIGIBLE { 0.0 } else { kept[at] })
+}
+
 impl Mean {
     const EMPTY: Self = Self { kept: [1.0; LANES], lost: [0.0; LANES], amount: [0.0; LANES] };
 
+    #[inline(always)]
     fn of_logarithm(logarithm: Lanes, amount: Lanes) -> Self {
         let lost = lanes!(|at| -exp_m1(logarithm[at]));
         let kept = lanes!(|at| if lost[at] < 0.5 { 1.0 - lost[at] } else { logarithm[at].exp() });
-        Self { kept: lanes!(|at| if kept[at] < NEGLIGIBLE { 0.0 } else { kept[at] }), lost, amount }
+        Self { kept: unless_negligible(kept), lost, amount }
     }
 
     /// Takes in a factor 1 - `lost`, and an amount.
     #[inline(always)]
     fn join(&mut self, lost: Lanes, amount: Lanes) {
         let taken = lanes!(|at| self.kept[at] * lost[at]);
-        let kept = lanes!(|at| self.kept[at] - taken[at]);
-        self.kept = lanes!(|at| if kept[at] < NEGLIGIBLE { 0.0 } else { kept[at] });
+        self.kept = unless_negligible(lanes!(|at| self.kept[at] - taken[at]));
         self.lost = lanes!(|at| self.lost[at] + taken[at]);
         self.amount = lanes!(|at| self.amount[at] + amount[at]);
     }
@@ -142,8 +147,9 @@ struct Factor {
 }
 
 impl Factor {
+    #[inline(always)]
     fn new([b, count, leaves]: [f64; 3], t: f64, points: &Points) -> Self {
-        let row = Mean::of_logarithm(points.rates.map(|s| -s * b), [0.0; LANES]);
+        let row = Mean::of_logarithm(lanes!(|at| -points.rates[at] * b), [0.0; LANES]);
         if leaves == 0.0 {
             return Self::of_members(row, count, t);
         }
@@ -164,12 +170,13 @@ impl Factor {
     }
 
     /// Of `count` members, each of which has the mean `own` where it is present.
+    #[inline(always)]
     fn of_members(own: Mean, count: f64, t: f64) -> Self {
         let over = lanes!(|at| 1.0 / (1.0 - t + t * own.kept[at]));
         let one = lanes!(|at| t * own.lost[at]);
         let logarithm = lanes!(|at| count * ln_1p(-one[at]));
         Self {
-            lost: if count == 1.0 { one } else { logarithm.map(|logarithm| -exp_m1(logarithm)) },
+            lost: if count == 1.0 { one } else { lanes!(|at| -exp_m1(logarithm[at])) },
             logarithm,
             present: lanes!(|at| t * own.kept[at] * over[at]),
             slope: lanes!(|at| -own.lost[at] * over[at]),
@@ -460,17 +467,20 @@ struct Sweep {
 fn forward(grove: &Grove, points: &Points, sweep: &mut Sweep) -> Mean {
     let (t, Sweep { factors, means, .. }) = (grove.presence(points), sweep);
     factors.clear();
-    factors.extend(grove.distinct.iter().map(|&kind| Factor::new(kind, t, points)));
+    for &kind in &grove.distinct {
+        factors.push(Factor::new(kind, t, points));
+    }
     means.clear();
     means.resize(grove.nodes.len(), Mean::EMPTY);
     for (at, node) in grove.nodes.iter().enumerate().rev() {
         let (mut mean, bunches) = (means[at], grove.bunches_of(at));
         let bunches = grove.bunches[bunches.clone()].iter().zip(&grove.kinds[bunches]);
-        let bunches = bunches.map(|(bunch, &kind)| (bunch.a, &factors[kind as usize]));
+
         if at == 0 || node.is_crowded || node.own != [0.0; 2] {
             let (mut logarithm, mut amount) =
                 (points.rates.map(|s| -s * node.own[1]), [node.own[0]; LANES]);
-            for (a, factor) in bunches {
+            for (&Bunch { a, .. }, &kind) in bunches {
+                let factor = &factors[kind as usize];
                 logarithm = lanes!(|at| logarithm[at] + factor.logarithm[at]);
                 amount = lanes!(|at| amount[at] + a * factor.present[at]);
             }
@@ -478,9 +488,18 @@ fn forward(grove: &Grove, points: &Points, sweep: &mut Sweep) -> Mean {
             mean.join(own.lost, own.amount);
             mean.kept = lanes!(|at| below[at] * own.kept[at]);
         } else {
-            for (a, factor) in bunches {
-                mean.join(factor.lost, lanes!(|at| a * factor.present[at]));
+            // A factor is 0 or above 10⁻¹⁶, so a few of them cannot underflow, which would be slow.
+            for (count, (&Bunch { a, .. }, &kind)) in bunches.enumerate() {
+                let factor = &factors[kind as usize];
+                let taken = lanes!(|at| mean.kept[at] * factor.lost[at]);
+                mean.kept = lanes!(|at| mean.kept[at] - taken[at]);
+                mean.lost = lanes!(|at| mean.lost[at] + taken[at]);
+                mean.amount = lanes!(|at| mean.amount[at] + a * factor.present[at]);
+                if count % 16 == 15 {
+                    mean.kept = unless_negligible(mean.kept);
+                }
             }
+            mean.kept = unless_negligible(mean.kept);
         }
         means[at] = mean;
         if at > 0 {

@@ -28,6 +28,8 @@ pub(super) fn split(
             let tally = tally.clone();
             let gate =
                 if splitter.games.follows(gate, &[&tally.conditions]) { Node::TRUE } else { gate };
+            // Its rows would each expand the gate for themselves.
+            let gate = splitter.games.expanded(gate).unwrap_or(gate);
             splitter.spend(tally.conditions.len(), gate)?;
             for (condition, units) in tally.rows() {
                 let gate = splitter.games.and([gate, condition]);

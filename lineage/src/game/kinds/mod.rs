@@ -27,6 +27,7 @@ use rustc_hash::FxHashMap;
 use super::real::{Real, Shares};
 
 use super::columnar::FEW_PLAYERS;
+use super::evaluate::{Machine, table};
 use super::{Games, Number, Operation, Term};
 use crate::formula::deeper;
 use crate::{Error, Method, Node, Options, Result};
@@ -59,6 +60,9 @@ const LINEAGE_KINDS: &[Kind] = &[linear::split, max::by_steps, linear::expand];
 const MAX_EXACT_PLAYERS: usize = 5000;
 /// A variable of a lineage costs about as much time as this many nodes of a table.
 const NODES_PER_VARIABLE: u64 = 4;
+
+/// Where some part must be sampled, exact parts that cost more than this are sampled with it.
+const MAX_REPEATED_BESIDE_A_SAMPLE: u64 = 100_000;
 
 /// `weight` times `term` where `gate` holds, and 0 elsewhere.
 #[derive(Clone, Copy)]
@@ -140,6 +144,8 @@ pub(super) struct Splitter<'a> {
     whole_rest: Vec<Term>,
     /// How large the lineages may be in all, where they repeat each other.
     budget: u64,
+    /// What was paid of it for copies of large lineages.
+    repeated: u64,
     sizes: FxHashMap<Node, usize>,
 }
 
@@ -166,10 +172,15 @@ impl<'a> Splitter<'a> {
             rest,
             whole_rest,
             budget,
+            repeated: 0,
             sizes,
         };
         if whole.is_none() && matches!(options.method, None | Some(Method::Compile)) {
             splitter.add(term, Node::TRUE, &Number::decimal(1, 0));
+        }
+        if splitter.repeated > MAX_REPEATED_BESIDE_A_SAMPLE && splitter.must_sample() {
+            let (lineages, parts) = Default::default();
+            return Game { term, whole, lineages, parts, rest: vec![term], all_the_rest: term };
         }
         let Self { games, mut lineages, mut parts, ballots, rest, whole_rest, .. } = splitter;
         parts.extend(ballots.into_parts().map(|part| (part, Number::decimal(1, 0))));
@@ -193,6 +204,12 @@ impl<'a> Splitter<'a> {
         lineages.retain(|lineage| !lineage.1.is_zero());
         let all_the_rest = games.sum(whole_rest.iter().map(|&part| (Node::TRUE, part)));
         Game { term, whole, lineages, parts, rest, all_the_rest }
+    }
+
+    fn must_sample(&self) -> bool {
+        let is_large =
+            |&term: &Term| Machine::of_few(self.games, term, table::MAX_PLAYERS).is_none();
+        !self.options.exact && self.options.method.is_none() && self.rest.iter().any(is_large)
     }
 
     /// Adds `weight` times `term`, where `gate` holds.
@@ -253,7 +270,9 @@ impl<'a> Splitter<'a> {
             let size =
                 *self.sizes.entry(lineage).or_insert_with(|| formula.variables(lineage).len());
             // Small lineages cost no more than the rows that they come with.
-            self.pay((copies as u64).saturating_mul(size.saturating_sub(64) as u64))?;
+            let cost = (copies as u64).saturating_mul(size.saturating_sub(64) as u64);
+            self.pay(cost)?;
+            self.repeated += cost;
         }
         Some(())
     }

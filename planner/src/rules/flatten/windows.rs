@@ -254,9 +254,7 @@ impl Flattener<'_> {
             let keys = all(self, &keys, &scope)?;
             let is_symbolic =
                 |exprs: &[Expr]| exprs.iter().any(|expr| self.program.is_symbolic(expr));
-            if is_symbolic(&head)
-                || is_symbolic(&keys) && matches!(frame, Frame::Places(..) | Frame::DenseRank)
-            {
+            if is_symbolic(&head) || is_symbolic(&keys) && matches!(frame, Frame::Places(..)) {
                 return opaque("this window over the results of an aggregate or of another window");
             }
             head.extend(keys);

@@ -97,7 +97,10 @@ impl Loaded {
             });
             if !branch.order.is_empty() {
                 let key = |term| {
-                    Ok(branch.scope.evaluate(builder, term, row)?.amount(&mut builder.games))
+                    let key = branch.scope.evaluate(builder, term, row)?.amount(&mut builder.games);
+                    // A key is read only where its row is present, and a group's sum is then known.
+                    let is_known = builder.games.and([presence, key.known]) == presence;
+                    Ok(if is_known { Amount::of(key.term) } else { key })
                 };
                 keys.push(branch.order.iter().map(key).collect::<Outcome<_>>()?);
             }
@@ -116,12 +119,28 @@ impl Loaded {
                 order.window.frame,
                 self.aggregates.first().copied(),
             );
+        } else if order.window.frame == Frame::DenseRank {
+            builder.take_room(10 * presences.len() * presences.len())?;
+            partition.count_ties_once(&mut builder.games, &order.window.order);
         }
         Ok(partition)
     }
 }
 
 impl Partition {
+    /// Of present rows whose keys are equal, only the first then counts.
+    fn count_ties_once(&mut self, games: &mut Games, order: &[(bool, bool)]) {
+        for at in (1..self.members.len()).rev() {
+            let is_tie = |(earlier, keys): (&Member, &Vec<Amount>)| {
+                let [_, ties, _] = compared(games, keys, &self.keys[at], order);
+                games.and([earlier.counts, ties])
+            };
+            let ties: Vec<Node> = self.members[..at].iter().zip(&self.keys).map(is_tie).collect();
+            let has_tie = games.or(ties);
+            self.members[at].counts = games.and([self.members[at].counts, !has_tie]);
+        }
+    }
+
     /// Makes the series that the frame allows.
     fn run(
         &mut self,
@@ -267,10 +286,8 @@ impl Partition {
             aggregate.is_some_and(|aggregate| aggregate.distinct) && !self.neighbours.is_empty();
         let pairs = if is_paired { members.len() * members.len() } else { members.len() };
         let cost = pairs.saturating_sub(8) * if self.keys.is_empty() { 1 } else { 10 };
-        let Some(room) = builder.room.checked_sub(cost) else {
-            return Retreat::Rerun("a window with so many rows in its frames".into()).fail();
-        };
-        builder.room = room;
+        builder.take_room(cost)?;
+        let games = &mut builder.games;
         Ok(match aggregate {
             Some(aggregate) => aggregates::of(games, aggregate, members),
             None => Amount::of(
@@ -283,6 +300,16 @@ impl Partition {
                 ),
             ),
         })
+    }
+}
+
+impl Builder {
+    fn take_room(&mut self, pairs: usize) -> Outcome<()> {
+        let Some(room) = self.room.checked_sub(pairs) else {
+            return Retreat::Rerun("a window with so many rows in its frames".into()).fail();
+        };
+        self.room = room;
+        Ok(())
     }
 }
 
@@ -340,6 +367,10 @@ fn compared(games: &mut Games, a: &[Amount], b: &[Amount], order: &[(bool, bool)
         };
         let own = [is_before(a, b), is_before(b, a)];
         result = [0, 1].map(|side| {
+            // To be before is not to be after.
+            if result[side] == Node::TRUE {
+                return !own[1 - side];
+            }
             let later = games.and([!own[1 - side], result[side]]);
             games.or([own[side], later])
         });
