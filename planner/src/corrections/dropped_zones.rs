@@ -13,6 +13,10 @@
 //! SELECT CAST(to_timestamp(0) AT TIME ZONE 'America/Chicago' AS DATE)
 //! -- DataFusion: 1970-01-01
 //! -- Right: 1969-12-31
+//!
+//! SELECT arrow_cast(0, 'Timestamp(Second, Some("Asia/Kolkata"))') - arrow_cast(0, 'Timestamp(Millisecond, Some("Europe/Oslo"))') = INTERVAL '0 hours'
+//! -- DataFusion: error Cannot coerce
+//! -- Right: true
 //! ```
 //!
 //! So `TIMESTAMPTZ` has the zone UTC, the other instants are made in the zone that they meet, and a
@@ -27,10 +31,12 @@ use datafusion::common::tree_node::Transformed;
 use datafusion::config::ConfigOptions;
 use datafusion::error::Result;
 use datafusion::functions::datetime::expr_fn::to_local_time;
+use datafusion::logical_expr::planner::RawBinaryExpr;
 use datafusion::logical_expr::{
     BinaryExpr, Cast, Expr, ExprSchemable, LogicalPlan, Operator, TryCast, binary_expr, cast,
     try_cast,
 };
+use datafusion::sql::sqlparser::ast::BinaryOperator;
 
 use super::stages::Typing;
 use crate::plans::operands::{Meeting, operands};
@@ -41,6 +47,21 @@ const UTC: &str = "+00:00";
 
 pub(super) fn keep_in_types(binding: &mut ConfigOptions) {
     binding.execution.time_zone.get_or_insert_with(|| UTC.into());
+}
+
+/// Two instants that differ in both unit and zone have no common type, so they get one zone.
+pub(super) fn in_one_zone(operator: &mut RawBinaryExpr, schema: &DFSchema) -> Result<()> {
+    let RawBinaryExpr { left, op: BinaryOperator::Minus, right } = operator else { return Ok(()) };
+    if let Ok(DataType::Timestamp(unit, Some(right_zone))) = right.get_type(schema)
+        && let Ok(DataType::Timestamp(left_unit, Some(left_zone))) = left.get_type(schema)
+        && left_unit != unit
+        && left_zone != right_zone
+    {
+        share_zone(vec![left, right], schema);
+        let shared = DataType::Timestamp(unit, zone(left, schema));
+        in_place(right, |instant| instant.cast_to(&shared, schema))?;
+    }
+    Ok(())
 }
 
 pub(super) fn keep_instants(mut expr: Expr, typing: &Typing) -> Result<Expr> {

@@ -10,6 +10,10 @@
 //! SELECT MAX(x) FROM (VALUES (INTERVAL '1 day'), (INTERVAL '30 hours')) t (x)
 //! -- DataFusion: 1 days
 //! -- Right: 30 hours
+//!
+//! SELECT x IN (INTERVAL '24 hours', NULL), GREATEST(x, NULL, INTERVAL '30 hours') FROM (VALUES (INTERVAL '1 day')) t (x)
+//! -- DataFusion: NULL 1 days
+//! -- Right: true 30 hours
 //! ```
 //!
 //! As in PostgreSQL, they compare by their lengths, in which a month has 30 days and a day 24 hours.
@@ -126,6 +130,12 @@ fn is_interval(expr: &Expr, schema: &DFSchema) -> bool {
     matches!(expr.get_type(schema), Ok(DataType::Interval(_)))
 }
 
+/// A call of one of the functions above. A bare `NULL` is given a type first.
+fn of_span(function: &'static Function, span: Expr, schema: &DFSchema) -> Result<Expr> {
+    let is_untyped = span.get_type(schema)?.is_null();
+    Ok(function.call([if is_untyped { cast(span, INTERVAL) } else { span }]))
+}
+
 /// The constant `span` as a duration of the type `to`, if that holds it.
 fn as_duration(span: &Expr, to: &DataType) -> Option<Expr> {
     let DataType::Duration(unit) = to else { return None };
@@ -160,7 +170,7 @@ fn compare(mut operands: Vec<&mut Expr>, schema: &DFSchema) -> Result<()> {
         }
         None => operands
             .into_iter()
-            .try_for_each(|operand| in_place(operand, |span| Ok(LENGTH.call([span]))))?,
+            .try_for_each(|operand| in_place(operand, |span| of_span(&LENGTH, span, schema)))?,
     }
     Ok(())
 }
@@ -184,9 +194,10 @@ pub(super) fn by_length(mut expr: Expr, typing: &Typing) -> Result<Expr> {
                 Expr::from(subquery.subquery.schema().qualified_field(0)),
             );
             if is_interval(expr, schema) || is_interval(&column, rows.schema()) {
-                in_place(expr, |span| Ok(LENGTH.call([span])))?;
+                in_place(expr, |span| of_span(&LENGTH, span, schema))?;
+                let length = of_span(&LENGTH, column, rows.schema())?;
                 subquery.subquery = LogicalPlanBuilder::from(rows)
-                    .project([LENGTH.call([column])])?
+                    .project([length])?
                     .build()?
                     .into();
             }
@@ -195,7 +206,8 @@ pub(super) fn by_length(mut expr: Expr, typing: &Typing) -> Result<Expr> {
             if matches!(call.name(), "greatest" | "least")
                 && call.args.iter().any(|span| is_interval(span, schema)) =>
         {
-            let ranks = call.args.iter().map(|span| TO_RANK.call([span.clone()])).collect();
+            let ranks = call.args.iter().map(|span| of_span(&TO_RANK, span.clone(), schema));
+            let ranks = ranks.collect::<Result<_>>()?;
             return Ok(FROM_RANK.call([if call.name() == "least" {
                 least(ranks)
             } else {

@@ -77,6 +77,7 @@ const CORRECTIONS: &[Correction] = &[
     Syntax(cut_recursions::mark_written_casts),
     Binding(dropped_hours::keep_them),
     Binding(time_units::in_operator),
+    Binding(dropped_zones::in_one_zone),
     Warning(caret::warning),
     Doubt(unmerged_using_column::warning),
     Plan(edits_of_all_rows::refuse_subqueries),
