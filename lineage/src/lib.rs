@@ -25,10 +25,17 @@
 //! 4. `kernel`: from a circuit to values and counts. Where it must estimate, it feeds the `sampler`.
 //! 5. `function` and [`reductions`]: functions with names, as text, and under substitution.
 //! 6. `solve`: the choice of a method.
-//! 7. [`game`]: numbers, split into lineages and closed forms; and paths in a network.
+//! 7. `numbers` and `terms`: numbers that depend on the players, such as a sum or a median.
+//! 8. `evaluate`: the values of any term, from its worth on all sets of players or on a sample.
+//! 9. `closed_forms`: the values of the terms that have a formula.
+//! 10. [`game`]: a term split between those two; and paths in a network.
 
 mod circuit;
+mod closed_forms;
 mod compile;
+mod evaluate;
+mod numbers;
+mod terms;
 mod error;
 mod formula;
 mod function;

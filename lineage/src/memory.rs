@@ -17,13 +17,13 @@ pub trait Memory: Debug + Send + Sync + RefUnwindSafe {
 }
 
 /// Bytes that are given back when it is dropped.
-pub(crate) struct Held<'a> {
+pub(crate) struct Reservation<'a> {
     memory: Option<&'a dyn Memory>,
     wanted: usize,
     taken: usize,
 }
 
-impl<'a> Held<'a> {
+impl<'a> Reservation<'a> {
     pub fn new(memory: Option<&'a dyn Memory>) -> Self {
         Self { memory, wanted: 0, taken: 0 }
     }
@@ -38,7 +38,7 @@ impl<'a> Held<'a> {
     }
 }
 
-impl Drop for Held<'_> {
+impl Drop for Reservation<'_> {
     fn drop(&mut self) {
         self.memory.iter().filter(|_| self.taken > 0).for_each(|own| own.give_back(self.taken));
     }

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use crate::memory::Held;
+use crate::memory::Reservation;
 use crate::{Error, Memory, Result};
 
 /// How a player's marginal contributions are averaged.
@@ -193,8 +193,8 @@ impl Options {
         Self { memory: Some(memory), ..self }
     }
 
-    pub(crate) fn hold(&self, bytes: usize) -> Result<Held<'_>> {
-        let mut held = Held::new(self.memory.as_deref());
+    pub(crate) fn hold(&self, bytes: usize) -> Result<Reservation<'_>> {
+        let mut held = Reservation::new(self.memory.as_deref());
         held.grow(bytes).map(|()| held)
     }
 

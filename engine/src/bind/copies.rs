@@ -16,7 +16,7 @@ use shapql_planner::scans;
 use super::used::Used;
 use super::written::Written;
 use crate::error::Outcome;
-use crate::explain::players::stored;
+use crate::players::{stored};
 use crate::open::{Respelled, way_back};
 use crate::runtime::rows;
 

@@ -26,7 +26,7 @@ use super::written::Written;
 use crate::ErrorKind;
 use crate::error::{Failure, Outcome, fail};
 use crate::explain::Explanation;
-use crate::explain::players::{Change, Endogenous, Source, States, Weights, stored};
+use crate::players::{Change, Endogenous, Source, States, Weights, stored};
 
 /// What the options of one explanation are bound with.
 pub(super) struct Binder<'a> {

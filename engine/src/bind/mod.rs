@@ -33,7 +33,7 @@ use shapql_sql::{Explain, Statement, SyntaxError};
 
 use crate::ErrorKind;
 use crate::error::{Failure, Outcome, fail};
-use crate::explain::players::stored;
+use crate::players::{stored};
 use crate::open::{Spellings, Unopened, Usage};
 use crate::semirings::Semirings;
 use catalog::{Catalog, with_near_table};

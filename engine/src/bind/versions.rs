@@ -27,7 +27,7 @@ use super::used::Used;
 use super::written::Written;
 use crate::ErrorKind;
 use crate::error::{Outcome, fail};
-use crate::explain::players::{Source, stored};
+use crate::players::{Source, stored};
 
 /// The column with a changed row's id: that of one which leaves is negated.
 pub(super) const CHANGE: &str = "__change";

@@ -31,7 +31,7 @@ use super::catalog::Catalog;
 use super::roles::{self, Role};
 use super::used::Used;
 use crate::error::Outcome;
-use crate::explain::players::stored;
+use crate::players::{stored};
 use crate::open::{Respelled, Spellings};
 use crate::runtime::locked;
 

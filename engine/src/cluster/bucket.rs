@@ -11,8 +11,8 @@ use serde::{Deserialize, Serialize};
 
 use crate::columns::numbers;
 use crate::error::Outcome;
-use crate::explain::solve::Solution;
-use crate::explain::solve::buckets::{Work, by_bucket};
+use crate::solve::{Solution};
+use crate::buckets::{Work, by_bucket};
 use crate::runtime::{Runtime, Threads};
 use crate::{Error, ErrorKind};
 

@@ -21,8 +21,8 @@ use super::portable;
 use crate::ErrorKind;
 use crate::columns::numbers;
 use crate::error::{Outcome, fail};
-use crate::explain::solve::buckets::{Dealt, Work, lookup};
-use crate::explain::solve::{Answers, Found, Run, Solution, Solutions};
+use crate::buckets::{Dealt, Work, lookup};
+use crate::solve::{Answers, Found, Run, Solution, Solutions};
 
 /// A label for each bucket, chosen so that hashing sends them to different partitions. Only the
 /// balance depends on that.

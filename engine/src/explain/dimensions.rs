@@ -12,9 +12,12 @@ use datafusion::logical_expr::LogicalPlan;
 use shapql_planner::{EndogenousTables, Parts, Plan, Played, Route, RuledOut, fill};
 use shapql_sql::{Explain, Game, Players};
 
-use super::output::SummaryRequest;
-use super::players::{Endogenous, Numbering, stored};
-use super::solve::{self, Explained, Retreat, Running, Settings};
+use crate::output::{SummaryRequest};
+use crate::players::{Endogenous, Numbering, stored};
+use crate::{solve};
+use crate::solve::{Explained, Settings};
+use crate::fallback::{Retreat};
+use crate::backend::{Running};
 use crate::Phase;
 use crate::error::{Failure, Outcome};
 use crate::runtime::{Held, Runtime, bytes_of, memory_limit};

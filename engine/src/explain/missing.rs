@@ -5,7 +5,7 @@ use datafusion::arrow::compute::cast;
 use datafusion::arrow::datatypes::DataType;
 use shapql_planner::missing::Missing;
 
-use super::solve::Explained;
+use crate::solve::{Explained};
 use crate::ErrorKind;
 use crate::error::Outcome;
 use crate::runtime::Runtime;

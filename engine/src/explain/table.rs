@@ -22,9 +22,10 @@ use shapql_sql::{Explain, Players};
 
 use super::dimensions::Dimensions;
 use super::missing;
-use super::output::{self, Layout, SummaryRequest};
-use super::players::Endogenous;
-use super::solve::{Local, Running};
+use crate::{output};
+use crate::output::{Layout, SummaryRequest};
+use crate::players::{Endogenous};
+use crate::backend::{Local, Running};
 use crate::error::{Failure, Outcome};
 use crate::runtime::{Runtime, here};
 use crate::semirings::Semirings;

@@ -7,7 +7,7 @@ use shapql_sql::Kind;
 use super::labels::{Label, label};
 use super::text::{counted, number, share};
 use super::words::{doubt, ends, missing, whole};
-use crate::explain::output::summary::{Answer, Leader, Summary, View};
+use crate::output::summary::{Answer, Leader, Summary, View};
 
 /// Unless TOP asks for a number.
 const LEADING: usize = 10;

@@ -5,8 +5,8 @@
 //! ```
 
 use super::words::details;
-use crate::explain::output::summary::{Answer, Column, Leader, Summary};
-use crate::explain::players::{Place, Row};
+use crate::output::summary::{Answer, Column, Leader, Summary};
+use crate::players::{Place, Row};
 
 pub(super) struct Label {
     /// A group's name, or the cells that tell a row best. For want of those it is the id.

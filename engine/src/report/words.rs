@@ -3,8 +3,8 @@
 use shapql_sql::Kind;
 
 use super::text::{counted, number, number_beside};
-use crate::explain::output::summary::{Answer, Summary, View};
-use crate::explain::solve::{Details, Outline};
+use crate::output::summary::{Answer, Summary, View};
+use crate::solve::{Details, Outline};
 
 pub(super) fn measure(kind: Kind) -> &'static str {
     match kind {

@@ -11,7 +11,7 @@ use shapql_datasets::{CsvOptions, Stores};
 use shapql_planner::corrections;
 
 use super::Session;
-use crate::explain::solve::{Local, Runner};
+use crate::backend::{Local, Runner};
 use crate::open::{CsvOption, Sources};
 use crate::runtime::{Listener, Progress, Threads};
 use crate::semirings::{Semiring, Semirings};

@@ -26,7 +26,7 @@ pub use rows::Rows;
 pub use statement::{Canceller, Statement};
 
 use crate::error::Outcome;
-use crate::explain::solve::Runner;
+use crate::backend::{Runner};
 use crate::open::Sources;
 use crate::runtime::{Listener, Threads};
 use crate::{Error, ErrorKind, Result};

@@ -21,7 +21,7 @@ pub(crate) use terms::multiply_out;
 
 use crate::circuit::{Block, Graph, Hard, tables};
 use crate::formula::{Dnf, deeper};
-use crate::memory::Held;
+use crate::memory::Reservation;
 use crate::{Error, Formula, Node, Options, Result};
 use terms::{Skeleton, Terms};
 
@@ -103,7 +103,7 @@ pub(crate) fn sample_whole(formula: &Formula, root: Node) -> (Graph, Node) {
 struct Budget<'a> {
     left: u64,
     options: &'a Options,
-    held: Held<'a>,
+    held: Reservation<'a>,
 }
 
 impl Budget<'_> {

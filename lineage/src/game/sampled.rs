@@ -7,10 +7,12 @@ use std::collections::BTreeMap;
 
 use rayon::prelude::*;
 
-use super::evaluate::{Evaluators, Machine, presence, sample};
-use super::real::Shares;
+use crate::evaluate::{Evaluators, Machine, presence, sample};
+use crate::numbers::{Shares};
 use super::solve::{Progress, Remainder, attribution, exact, is_too_large};
-use super::{Game, Games, Oracle, Term};
+use crate::closed_forms::kinds::{Game};
+use crate::terms::{Games, Term};
+use crate::evaluate::{Oracle};
 use crate::formula::{Lists, mix};
 use crate::sampler::{Estimates, OtherValues, Unknowns};
 use crate::{Attribution, Mean, Method, Result, Solver, Value};

@@ -3,17 +3,21 @@
 use num_rational::BigRational;
 use rayon::prelude::*;
 
-use super::evaluate::table::{self, Entry, gains};
-use super::evaluate::{self, Machine};
-use super::kinds::{Part, Splitter};
-use super::real::{Real, Shares};
-use super::{Game, Games, Number, Term};
+use crate::evaluate::{table};
+use crate::evaluate::table::{Entry, gains};
+use crate::{evaluate};
+use crate::evaluate::{Machine};
+use crate::closed_forms::kinds::{ClosedForm, Splitter};
+use crate::numbers::{Real, Shares};
+use crate::closed_forms::kinds::{Game};
+use crate::terms::{Games, Term};
+use crate::numbers::{Number};
 use crate::{Attribution, Error, Method, Options, Result, Solver, Value};
 
 /// The shares of this many parts are held before they are added up.
 const WAVE: usize = 4096;
 
-type ValuesOf<R> = fn(&(dyn Part + 'static), &Games, &Options) -> Result<Shares<R>>;
+type ValuesOf<R> = fn(&(dyn ClosedForm + 'static), &Games, &Options) -> Result<Shares<R>>;
 
 /// A game that has been solved as far as it can be without sampling.
 pub(super) enum Progress {
@@ -52,9 +56,9 @@ impl Solver {
         let options = &self.options;
         let checked = |values: Attribution| {
             // Doubles may decide a comparison otherwise than the parts did, so fractions have the last word.
-            self.check_total(&values, || evaluate::total::<f64>(games, game.term))
+            self.check_total(&values, || direct::total::<f64>(games, game.term))
                 .or_else(|_| {
-                    self.check_total(&values, || evaluate::total::<BigRational>(games, game.term))
+                    self.check_total(&values, || direct::total::<BigRational>(games, game.term))
                 })
                 .map(|()| Progress::Solved(values))
         };
@@ -71,8 +75,8 @@ impl Solver {
             }
             Some(Method::Sample) => return sampled(),
             Some(Method::Enumerate) => return enumerated(&Machine::new(games, game.term)),
-            _ if options.exact => self.by_parts(games, game, <dyn Part>::fractions),
-            _ => self.by_parts(games, game, <dyn Part>::doubles),
+            _ if options.exact => self.by_parts(games, game, <dyn ClosedForm>::fractions),
+            _ => self.by_parts(games, game, <dyn ClosedForm>::doubles),
         };
         let by_parts = by_parts.and_then(|progress| match progress {
             Progress::Solved(values) => checked(values),

@@ -7,11 +7,15 @@ use num_rational::BigRational;
 use num_traits::Zero;
 use rayon::prelude::*;
 
-use super::evaluate::table::{self, Entry};
-use super::evaluate::{self, Machine};
-use super::real::Real;
+use crate::evaluate::{table};
+use crate::evaluate::table::{Entry};
+use crate::{evaluate};
+use crate::evaluate::{Machine};
+use crate::numbers::{Real};
 use super::solve::is_too_large;
-use super::{Game, Games, Number};
+use crate::closed_forms::kinds::{Game};
+use crate::terms::{Games};
+use crate::numbers::{Number};
 use crate::{Error, Mean, Method, Result, Solver, Value};
 
 impl Solver {
@@ -110,7 +114,7 @@ impl Solver {
         for machine in &machines {
             parts.push(R::of_value(&self.mean_of_machine(machine, true)?.value));
         }
-        parts.push(evaluate::number(games, game.term, false).to::<R>());
+        parts.push(direct::number(games, game.term, false).to::<R>());
         finite(
             R::total(parts).into_value(),
             if machines.is_empty() { Method::Compile } else { Method::Enumerate },

@@ -8,7 +8,7 @@ use super::Program;
 use crate::circuit::field::{Block as Lanes, Field, LANES, Odds};
 use crate::circuit::tables::Scratch;
 use crate::circuit::{Block, Draws, Hard, Kind};
-use crate::memory::Held;
+use crate::memory::Reservation;
 use crate::{Error, Node, Options, Result};
 
 /// Estimates a sampled block from its inputs' odds, and writes its derivatives.
@@ -24,7 +24,7 @@ pub(crate) struct Pass<'a, V> {
     adjoints: Vec<V>,
     inputs: Vec<Odds<V>>,
     tables: Scratch<V>,
-    held: Option<Held<'a>>,
+    held: Option<Reservation<'a>>,
     /// After a run: the derivative by one player of each class.
     pub derivatives: Vec<V>,
 }

@@ -17,7 +17,7 @@ mod safe_plan;
 
 use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder};
 
-use crate::plans::build::{columns, product, same, select, select_as};
+use shapql_plans::build::{columns, product, same, select, select_as};
 use crate::{Plan, Result, Route, fill_from};
 
 /// How the games are dealt out.

@@ -3,7 +3,7 @@
 use datafusion::logical_expr::{LogicalPlan, lit};
 
 use super::{Deal, by_join};
-use crate::plans::build::{columns, select};
+use shapql_plans::build::{columns, select};
 use crate::{Branch, Relation, Result, fill_from};
 
 impl Relation {

@@ -3,7 +3,7 @@
 use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder, lit};
 
 use super::{Deal, by_columns, by_join};
-use crate::plans::build::{columns, product, select, select_as};
+use shapql_plans::build::{columns, product, select, select_as};
 use crate::{Key, Result, SafePlan, Step};
 
 impl SafePlan {

@@ -13,7 +13,7 @@ use datafusion::sql::sqlparser::ast::{self, BinaryOperator, Select, VisitMut, Vi
 use datafusion::sql::unparser::Unparser;
 
 use crate::Result;
-use crate::plans::build::columns;
+use shapql_plans::build::columns;
 
 /// A mark is this, a number that tells it from others, a space and the text.
 const MARK: &str = "\u{1}filter ";

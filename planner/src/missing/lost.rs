@@ -5,8 +5,8 @@ use datafusion::logical_expr::{Expr, LogicalPlan};
 
 use super::filters::passed_on;
 use crate::Result;
-use crate::plans::build::{columns, product};
-use crate::plans::inspect::{find_in, has_grouping_sets, scans};
+use shapql_plans::build::{columns, product};
+use shapql_plans::inspect::{find_in, has_grouping_sets, scans};
 
 fn tables(plan: &LogicalPlan) -> String {
     let mut names: Vec<String> =

@@ -25,7 +25,7 @@ use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder, ident, lit
 
 pub use filters::mark;
 
-use crate::plans::build::{product, select};
+use shapql_plans::build::{product, select};
 use crate::routes::as_run;
 use crate::routes::division_by_zero::null_for_every_division_by_zero;
 use crate::{PlayerRows, Result};

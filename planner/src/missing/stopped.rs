@@ -15,8 +15,8 @@ use datafusion::logical_expr::{Distinct, Expr, LogicalPlan, LogicalPlanBuilder, 
 
 use super::filters::Filters;
 use crate::Result;
-use crate::plans::build::{columns, product, select_like};
-use crate::plans::function::{Function, on_columns};
+use shapql_plans::build::{columns, product, select_like};
+use shapql_plans::function::{Function, on_columns};
 
 const CARRIED: &str = "__stopped_";
 
@@ -119,7 +119,7 @@ fn carrying(
                 let own = own.into_iter().enumerate().map(|(at, own)| own.alias(format!("__{at}")));
                 Ok(LogicalPlanBuilder::from(input).project(own.chain(more))?.build()?)
             };
-            let all = crate::plans::build::union(inputs.into_iter().map(padded))?;
+            let all = shapql_plans::build::union(inputs.into_iter().map(padded))?;
             let named = select_like(all.clone(), apart(&all).0, node.schema())?.expressions();
             LogicalPlanBuilder::from(all)
                 .project(named.into_iter().chain(carried.iter().map(ident)))?

@@ -2,7 +2,7 @@
 
 use datafusion::logical_expr::{Distinct, Expr, JoinType, LogicalPlan};
 
-use crate::plans::inspect::{call, find_in};
+use shapql_plans::inspect::{call, find_in};
 
 /// Whether a column of `plan` is computed from an aggregate.
 pub(super) fn is_derived(plan: &LogicalPlan, column: usize) -> bool {

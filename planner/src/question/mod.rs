@@ -23,11 +23,11 @@ use datafusion::logical_expr::{
 };
 use shapql_sql::{Explain, Game, Kind, suggestion};
 
-use crate::plans::build::{columns, select};
-use crate::plans::grouping_sets;
-use crate::plans::identity::Identities;
-use crate::plans::inspect::{has_grouping_sets, has_subquery};
-use crate::plans::numbers::per_second;
+use shapql_plans::build::{columns, select};
+use shapql_plans::grouping_sets;
+use shapql_plans::identity::Identities;
+use shapql_plans::inspect::{has_grouping_sets, has_subquery};
+use shapql_plans::numbers::per_second;
 use crate::{Result, refuse};
 use derived::is_derived;
 

@@ -10,8 +10,8 @@ use datafusion::logical_expr::{
 };
 
 use crate::Result;
-use crate::plans::build::{product, select};
-use crate::plans::inspect::find_in;
+use shapql_plans::build::{product, select};
+use shapql_plans::inspect::find_in;
 
 /// If a column of `plan` is computed by such a division, above its aggregates: a row for each remainder.
 pub(super) fn dropped(plan: &LogicalPlan, column: usize) -> Option<Result<LogicalPlan>> {

@@ -17,9 +17,9 @@ use datafusion::logical_expr::{
 };
 
 use crate::Result;
-use crate::plans::build::columns;
-use crate::plans::identity::Identities;
-use crate::plans::rewrite;
+use shapql_plans::build::columns;
+use shapql_plans::identity::Identities;
+use shapql_plans::rewrite;
 
 /// The outermost LIMIT only chooses answers, and stays as it is.
 pub(super) fn broken(query: &LogicalPlan, ids: &Identities) -> Result<LogicalPlan> {
@@ -171,7 +171,7 @@ fn first_of_each(plan: &LogicalPlan, node: &DistinctOn, ids: &Identities) -> Res
     let rows = LogicalPlanBuilder::from(rows).window([number])?.build()?;
     let is_first = columns(&rows).pop().map(|number| number.eq(lit(1u64)));
     ids.extended(
-        crate::plans::build::product([rows], is_first)?,
+        shapql_plans::build::product([rows], is_first)?,
         plan,
         node.select_expr.clone(),
         [],

@@ -11,8 +11,8 @@ use shapql_sql::{Kind, Method};
 use super::game::{Form, Game};
 use super::joined_rows::{JoinedRows, join};
 use super::{Route, Routed};
-use crate::plans::build::{columns, select};
-use crate::plans::feed;
+use shapql_plans::build::{columns, select};
+use shapql_plans::feed;
 use crate::rules::Rule;
 use crate::{Result, refuse};
 

@@ -9,7 +9,7 @@ use datafusion::logical_expr::expr_rewriter::NamePreserver;
 use datafusion::logical_expr::utils::merge_schema;
 use datafusion::logical_expr::{Expr, ExprSchemable, LogicalPlan, Operator, lit};
 
-use crate::plans::numbers::constant;
+use shapql_plans::numbers::constant;
 
 /// `a / b` as `a / NULLIF(b, 0)`.
 pub(crate) fn null_for_division_by_zero(schema: &dyn ExprSchema, expr: &Expr) -> Result<Expr> {

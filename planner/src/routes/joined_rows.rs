@@ -5,7 +5,7 @@ use datafusion::logical_expr::{Expr, LogicalPlan, lit};
 use serde::{Deserialize, Serialize};
 
 use crate::Result;
-use crate::plans::build::union;
+use shapql_plans::build::union;
 use crate::rules::{DERIVED, PlayerRows, Rule, plain_rule};
 
 /// Joined rows, each with its players.

@@ -34,8 +34,8 @@ pub use possible::Possible;
 pub use recursion::Recursion;
 pub use rerun::Rerun;
 
-use crate::plans::identity::Identities;
-use crate::plans::inspect::{call, find_expr, find_in, has_subquery};
+use shapql_plans::identity::Identities;
+use shapql_plans::inspect::{call, find_expr, find_in, has_subquery};
 use crate::question::Question;
 use crate::rules::{Description, EndogenousTables, State};
 use crate::{Error, Result, corrections, refuse};

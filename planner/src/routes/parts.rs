@@ -28,10 +28,10 @@ use datafusion::logical_expr::{
 use super::game::{Form, Game};
 use super::shares::needed_columns;
 use crate::Result;
-use crate::plans::build::{columns, select, select_like};
-use crate::plans::feed::{self, fill};
-use crate::plans::grouping_sets::has_sets;
-use crate::plans::inspect::{call, has_subquery};
+use shapql_plans::build::{columns, select, select_like};
+use shapql_plans::feed::{self, fill};
+use shapql_plans::grouping_sets::has_sets;
+use shapql_plans::inspect::{call, has_subquery};
 use crate::question::Question;
 use crate::rules::{Copies, Played, plain_rule};
 

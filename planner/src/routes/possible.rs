@@ -10,8 +10,8 @@ use datafusion::logical_expr::{FetchType, LogicalPlan, LogicalPlanBuilder, lit};
 
 use super::division_by_zero::null_for_division_by_zero;
 use super::game::{Form, Game};
-use crate::plans::build::{columns, select, union};
-use crate::plans::feed;
+use shapql_plans::build::{columns, select, union};
+use shapql_plans::feed;
 use crate::rules::{Program, Rule, plain_rule};
 use crate::{Result, opaque};
 

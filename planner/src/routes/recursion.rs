@@ -7,7 +7,7 @@ use datafusion::logical_expr::{LogicalPlan, RecursiveQuery};
 
 use super::joined_rows::join;
 use crate::Result;
-use crate::corrections::runnable;
+use crate::subqueries::{runnable};
 use crate::rules::{PlayerRows, RecursiveRules};
 
 /// A recursive CTE over players.

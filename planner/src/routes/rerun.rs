@@ -8,7 +8,7 @@ use super::division_by_zero::null_for_every_division_by_zero;
 use super::game::{Form, Game};
 use super::joined_rows::{JoinedRows, join};
 use super::{Route, Routed};
-use crate::corrections::runnable;
+use crate::subqueries::{runnable};
 use crate::rules::{Copies, Description, Rule};
 use crate::{Result, refuse};
 

@@ -21,8 +21,8 @@ use shapql_sql::{Kind, Method};
 
 use super::game::{Form, Game};
 use super::{Route, Routed};
-use crate::plans::build::{product, select};
-use crate::plans::feed;
+use shapql_plans::build::{product, select};
+use shapql_plans::feed;
 use crate::rules::{Conjunctive, Program, Rule, show, uncast};
 use crate::{Result, refuse};
 
@@ -69,7 +69,7 @@ pub enum Key {
     /// The value of a variable.
     Variable(usize),
     /// The same in every answer.
-    Constant(#[serde(with = "crate::plans::wire::scalar")] ScalarValue),
+    Constant(#[serde(with = "shapql_plans::wire::scalar")] ScalarValue),
 }
 
 pub(super) fn plan(game: &mut Game) -> Result<Option<Routed>> {

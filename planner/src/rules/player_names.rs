@@ -15,8 +15,8 @@ use datafusion::common::utils::normalize_float_zero;
 use datafusion::error::Result;
 use datafusion::logical_expr::Expr;
 
-use crate::plans::function::{Function, on_columns};
-use crate::plans::numbers::value_type;
+use shapql_plans::function::{Function, on_columns};
+use shapql_plans::numbers::value_type;
 
 /// The name of the player that `value` stands for.
 pub fn player_name(value: Expr, data_type: &DataType) -> Expr {

@@ -8,9 +8,9 @@ use std::sync::Arc;
 use datafusion::logical_expr::{Expr, LogicalPlan, TableScan, lit};
 
 use crate::Result;
-use crate::plans::build::{columns, product, select_like};
-use crate::plans::identity::Numbered;
-use crate::plans::rewrite;
+use shapql_plans::build::{columns, product, select_like};
+use shapql_plans::identity::Numbered;
+use shapql_plans::rewrite;
 
 /// In place of an endogenous table, for the rows of a recursion. Their players are numbers that the engine
 /// gives them, each of which stands for the row's lineage.

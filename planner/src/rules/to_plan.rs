@@ -7,7 +7,7 @@ use datafusion::logical_expr::{
 
 use super::program::{Block, Program, Rule};
 use crate::Result;
-use crate::plans::build::{columns, product, select};
+use shapql_plans::build::{columns, product, select};
 
 /// The head of a rule without symbols or parameters.
 pub(crate) fn plain_rule(rule: &Rule) -> Result<LogicalPlan> {

@@ -17,14 +17,14 @@ const NEVER: f64 = 1e-12;
 pub(super) struct Clauses {
     all: Lists<Node>,
     /// Some of those that share no variable.
-    apart: Vec<usize>,
+    disjoint: Vec<usize>,
 }
 
 impl Clauses {
     /// None unless `root` is an OR of ANDs that each have a variable at most once.
     pub fn new(formula: &Formula, root: Node, inputs: usize) -> Option<Self> {
         let terms = (root.is_gate() && root.is_negated()).then(|| &formula.gates[root.index()])?;
-        let (mut all, mut apart) = (Lists::default(), Vec::new());
+        let (mut all, mut disjoint) = (Lists::default(), Vec::new());
         let (mut is_taken, mut last_in) = (vec![false; inputs], vec![usize::MAX; inputs]);
         for (at, &term) in terms.iter().enumerate() {
             let is_and = term.is_gate() && term.is_negated();
@@ -35,11 +35,11 @@ impl Clauses {
             }
             if clause.iter().all(|own| !is_taken[own.index()]) {
                 clause.iter().for_each(|own| is_taken[own.index()] = true);
-                apart.push(at);
+                disjoint.push(at);
             }
             all.push(clause.iter().copied());
         }
-        Some(Self { all, apart })
+        Some(Self { all, disjoint })
     }
 
     pub fn size(&self) -> usize {
@@ -50,7 +50,7 @@ impl Clauses {
     #[inline(always)]
     pub fn is_saturated(&self, inputs: &[Odds<Block<LANES>>]) -> bool {
         let (mut none, mut one) = ([1.0; LANES], [0.0; LANES]);
-        for &clause in &self.apart {
+        for &clause in &self.disjoint {
             let mut holds = [1.0; LANES];
             for &literal in &self.all[clause] {
                 let yes = inputs[literal.index()].signed(literal).yes;

@@ -10,7 +10,7 @@ use crate::{Options, Result};
 const WORTH_MOVING: usize = 4;
 
 #[derive(Clone)]
-pub(super) struct Table {
+pub(super) struct Factor {
     /// The variables of this subtree that also occur outside it.
     pub scope: Scope,
     /// The two factors, unless this is a leaf.
@@ -22,7 +22,7 @@ pub(super) struct Table {
 /// The leaves come first: one table for each variable, then one for each clause. The root is last.
 #[derive(Clone)]
 pub(super) struct Tree {
-    pub tables: Vec<Table>,
+    pub tables: Vec<Factor>,
 }
 
 impl Tree {
@@ -31,8 +31,8 @@ impl Tree {
     pub fn eliminating(dnf: &Dnf, order: &[u32]) -> Self {
         let variables = (0..order.len() as u32).map(|v| Scope::from_slice(&[v]));
         let clauses = dnf.clauses.iter().map(|c| c.iter().map(|l| l.index() as u32).collect());
-        let leaf = |scope| Table { scope, factors: None, width: 0 };
-        let mut tables: Vec<Table> = variables.chain(clauses).map(leaf).collect();
+        let leaf = |scope| Factor { scope, factors: None, width: 0 };
+        let mut tables: Vec<Factor> = variables.chain(clauses).map(leaf).collect();
         let mut rank = vec![0; order.len()];
         order.iter().enumerate().for_each(|(at, &v)| rank[v as usize] = at);
         let first = |scope: &Scope| scope.iter().map(|&v| rank[v as usize]).min();
@@ -50,7 +50,7 @@ impl Tree {
                 let both = tables[a].scope.iter().filter(|v| tables[b].scope.contains(v));
                 both.for_each(|&v| uses[v as usize] -= 1);
                 scope.retain(|v| uses[*v as usize] > 1);
-                tables.push(Table { scope, factors: Some([a, b]), width });
+                tables.push(Factor { scope, factors: Some([a, b]), width });
                 tables.len() - 1
             });
             if let Some((index, bucket)) = product.and_then(|p| Some((p, first(&tables[p].scope)?)))
@@ -113,7 +113,7 @@ impl Tree {
             return;
         }
         scope.retain(|v| needed.binary_search(v).is_ok());
-        self.tables[middle] = Table { scope, factors: Some([a, c]), width: middle_width };
+        self.tables[middle] = Factor { scope, factors: Some([a, c]), width: middle_width };
         self.tables[top].factors = Some([middle, b]);
         self.tables[top].width = top_width;
     }

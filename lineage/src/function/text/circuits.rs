@@ -9,13 +9,13 @@ use crate::{Error, Formula, Function, Node, Result};
 
 /// The gates read so far.
 #[derive(Default)]
-struct Reader {
+struct GateReader {
     formula: Formula,
     /// The gates that the file calls ANDs, with their lines.
     conjunctions: Vec<(usize, usize)>,
 }
 
-impl Reader {
+impl GateReader {
     fn and(&mut self, inputs: Vec<Node>, line: usize) -> Node {
         let gate = self.formula.gates.len();
         let node = self.formula.and(inputs);
@@ -58,7 +58,7 @@ pub(super) fn parse_c2d(text: &str) -> Result<Function> {
     let variables = header.variable_count()?;
     header.end()?;
 
-    let (mut reader, mut nodes) = (Reader::default(), Vec::new());
+    let (mut reader, mut nodes) = (GateReader::default(), Vec::new());
     for mut line in lines.take_while(|line| line.peek() != Some("%")) {
         let input = |line: &mut Line<'_>| {
             let index: usize = line.number("a node's number")?;
@@ -143,7 +143,7 @@ pub(super) fn parse_d4(text: &str) -> Result<Function> {
     let root = root.ok_or(Error::syntax(1, "there is no node"))?;
 
     // A node maps to `None` while the walk is beneath it.
-    let (mut reader, mut built) = (Reader::default(), FxHashMap::from_iter([(root, None)]));
+    let (mut reader, mut built) = (GateReader::default(), FxHashMap::from_iter([(root, None)]));
     let (mut stack, mut top) = (vec![(root, Vec::new())], Node::TRUE);
     while let Some((id, inputs)) = stack.last_mut() {
         let node = &nodes[id];

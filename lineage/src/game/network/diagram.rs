@@ -7,7 +7,7 @@ use std::collections::VecDeque;
 
 use rustc_hash::FxHashMap;
 
-use super::piece::{END, Edge, FREE, Piece, START};
+use super::piece::{END, Edge, FREE, Component, START};
 use crate::circuit::Graph;
 use crate::formula::Lists;
 use crate::{Node, Options, Result};
@@ -32,7 +32,7 @@ struct Step {
 }
 
 /// Each vertex's place in a walk from the start, which does not pass through the end.
-fn ranks(piece: &Piece, is_deep: bool) -> Vec<u32> {
+fn ranks(piece: &Component, is_deep: bool) -> Vec<u32> {
     let pairs = piece
         .edges
         .iter()
@@ -52,7 +52,7 @@ fn ranks(piece: &Piece, is_deep: bool) -> Vec<u32> {
 }
 
 /// The steps in the order of a walk, with the largest frontier. None if that is too large.
-fn steps(piece: &Piece, is_deep: bool) -> Option<(u32, Vec<Step>)> {
+fn steps(piece: &Component, is_deep: bool) -> Option<(u32, Vec<Step>)> {
     let (ranks, mut firsts) = (ranks(piece, is_deep), vec![[u32::MAX; 2]; piece.players.len()]);
     let place = |own: &Edge| {
         let (a, b) = (ranks[own.from as usize], ranks[own.to as usize]);
@@ -119,7 +119,7 @@ fn after(mut state: State, edges: &[[usize; 2]], open: u16) -> Result<State, u32
 }
 
 /// None if it does not fit.
-pub(super) fn build(piece: &Piece, options: &Options) -> Result<Option<(Graph, Node)>> {
+pub(super) fn build(piece: &Component, options: &Options) -> Result<Option<(Graph, Node)>> {
     let orders = [false, true].into_iter().filter_map(|is_deep| steps(piece, is_deep));
     let Some((_, steps)) = orders.min_by_key(|own| own.0) else { return Ok(None) };
     // For each step and state, the next states without the player and with it.

@@ -10,7 +10,7 @@ use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet, BinaryHeap};
 
 use super::Network;
-use crate::game::Games;
+use crate::terms::{Games};
 use crate::{Error, Node, Options, Result};
 
 /// A link that elimination adds weighs about as much as this many table cells.

@@ -15,7 +15,7 @@ use petgraph::visit::Bfs;
 use crate::circuit::Graph;
 use crate::formula::Lists;
 use crate::{Attribution, Error, Mean, Method, Node, Result, Solver};
-use piece::Piece;
+use piece::Component;
 
 /// Vertices, and links between them that each need some players. Paths start at the vertex 0.
 ///
@@ -75,7 +75,7 @@ impl Network {
 impl Solver {
     /// The values in the game that is won by a path to one of `ends`, together with that end's players.
     pub fn solve_paths(&self, network: &Network, ends: &[(u32, &[u32])]) -> Result<Attribution> {
-        let piece = Piece::new(network, ends);
+        let piece = Component::new(network, ends);
         match self.diagram(&piece)? {
             Some((graph, root)) => {
                 let values = self.solve_circuit(&graph, root)?;
@@ -87,7 +87,7 @@ impl Solver {
 
     /// The probability that the same game is won.
     pub fn probability_of_paths(&self, network: &Network, ends: &[(u32, &[u32])]) -> Result<Mean> {
-        let piece = Piece::new(network, ends);
+        let piece = Component::new(network, ends);
         match self.diagram(&piece)? {
             Some((graph, root)) => self.probability_of_circuit(&graph, root, false),
             None => search::probability(&piece, &self.options),
@@ -95,7 +95,7 @@ impl Solver {
     }
 
     /// None if the piece is to be sampled.
-    fn diagram(&self, piece: &Piece) -> Result<Option<(Graph, Node)>> {
+    fn diagram(&self, piece: &Component) -> Result<Option<(Graph, Node)>> {
         self.check_options()?;
         let found = match self.options.method {
             Some(Method::Sample) => return Ok(None),

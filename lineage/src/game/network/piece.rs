@@ -17,14 +17,14 @@ pub(super) struct Edge {
     pub player: u32,
 }
 
-pub(super) struct Piece {
+pub(super) struct Component {
     pub vertices: usize,
     pub edges: Vec<Edge>,
     /// In ascending order.
     pub players: Vec<u32>,
 }
 
-impl Piece {
+impl Component {
     pub fn new(network: &Network, ends: &[(u32, &[u32])]) -> Self {
         let mut piece = Self { vertices: 2, edges: Vec::new(), players: Vec::new() };
         let mut names = FxHashMap::from_iter([(0, START)]);

@@ -8,9 +8,9 @@ use std::collections::{BinaryHeap, VecDeque};
 
 use rand::Rng;
 
-use super::piece::{END, FREE, Piece, START};
+use super::piece::{END, FREE, Component, START};
 use crate::formula::{Lists, mix};
-use crate::game::Oracle;
+use crate::evaluate::{Oracle};
 use crate::game::solve::attribution;
 use crate::sampler::{self, Estimates, Random, Replicate, Unknowns};
 use crate::{Attribution, Mean, Measure, Method, Options, Result, Solver};
@@ -19,7 +19,7 @@ const DRAWS: usize = 1024;
 const STEPS_PER_EDGE: u64 = 4;
 
 /// For each vertex, its edges forward and its edges backward: the other vertex, and the player.
-struct Edges<'a>([Lists<(u32, u32)>; 2], &'a Piece);
+struct Edges<'a>([Lists<(u32, u32)>; 2], &'a Component);
 
 #[derive(Default)]
 struct Search {
@@ -33,7 +33,7 @@ struct Search {
 }
 
 impl<'a> Edges<'a> {
-    fn of(piece: &'a Piece) -> Self {
+    fn of(piece: &'a Component) -> Self {
         let ends = |flips: bool| {
             piece.edges.iter().map(move |own| {
                 if flips {
@@ -102,7 +102,7 @@ impl Search {
 }
 
 /// How often each player completes a path, or with `false` how often there is one.
-fn estimate(piece: &Piece, for_values: bool, options: &Options) -> Result<Estimates> {
+fn estimate(piece: &Component, for_values: bool, options: &Options) -> Result<Estimates> {
     let (edges, width) = (Edges::of(piece), if for_values { piece.players.len() } else { 1 });
     let scales: Vec<f64> =
         piece.players.iter().map(|&own| 0.5f64.powi(53) / options.chance(own)).collect();
@@ -132,11 +132,11 @@ fn estimate(piece: &Piece, for_values: bool, options: &Options) -> Result<Estima
         .swap_remove(0))
 }
 
-pub(super) fn probability(piece: &Piece, options: &Options) -> Result<Mean> {
+pub(super) fn probability(piece: &Component, options: &Options) -> Result<Mean> {
     estimate(piece, false, options).map(Mean::sampled)
 }
 
-pub(super) fn values(piece: &Piece, solver: &Solver) -> Result<Attribution> {
+pub(super) fn values(piece: &Component, solver: &Solver) -> Result<Attribution> {
     let options = &solver.options;
     let (values, is_cut_short) = match options.measure {
         Measure::Shapley => {
@@ -160,7 +160,7 @@ pub(super) fn values(piece: &Piece, solver: &Solver) -> Result<Attribution> {
 }
 
 /// What the game is worth with all players, less its worth with none.
-pub(super) fn total(piece: &Piece) -> f64 {
+pub(super) fn total(piece: &Component) -> f64 {
     let edges = Edges::of(piece);
     let worth = |time: f64| f64::from(Search::default().pivot(&edges, 1.0, |_| time).is_some());
     worth(0.0) - worth(2.0)

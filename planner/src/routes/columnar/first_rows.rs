@@ -15,8 +15,8 @@ use datafusion::logical_expr::{
 use serde::{Deserialize, Serialize};
 
 use crate::Result;
-use crate::plans::build::columns;
-use crate::plans::numbers::constant;
+use shapql_plans::build::columns;
+use shapql_plans::numbers::constant;
 use crate::routes::shares::amount;
 
 /// Which rows count. The columns of the partition and of the order follow those of the key.

@@ -22,9 +22,9 @@ use super::joined_rows::join;
 use super::shares::{answers_over, needed_columns};
 use super::{Route, Routed};
 use crate::Result;
-use crate::plans::build::{columns, select};
-use crate::plans::feed;
-use crate::plans::inspect::has_subquery;
+use shapql_plans::build::{columns, select};
+use shapql_plans::feed;
+use shapql_plans::inspect::has_subquery;
 use crate::rules::{Copies, Rule};
 use statistics::Recognised;
 

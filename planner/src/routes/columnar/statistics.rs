@@ -6,8 +6,8 @@ use serde::{Deserialize, Serialize};
 
 use super::FirstRows;
 use crate::Result;
-use crate::plans::inspect::call;
-use crate::plans::numbers::{constant, places};
+use shapql_plans::inspect::call;
+use shapql_plans::numbers::{constant, places};
 use crate::routes::shares::{amount, unscaled};
 
 /// A number that is computed from the amounts that are not NULL.

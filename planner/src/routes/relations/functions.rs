@@ -6,7 +6,7 @@ use datafusion::logical_expr::{Expr, Operator};
 
 use super::terms::{Term, Terms};
 use crate::Result;
-use crate::plans::numbers::constant;
+use shapql_plans::numbers::constant;
 
 fn number(value: f64) -> Term {
     Term::Literal(value.into())

@@ -6,7 +6,7 @@ use datafusion::logical_expr::{Expr, LogicalPlan, Operator, ident, lit};
 
 use super::terms::{Terms, substituted};
 use super::{Aggregate, Branch, Function, Lookup, Relation, Term, Window};
-use crate::plans::build::select;
+use shapql_plans::build::select;
 use crate::routes::division_by_zero::null_for_division_by_zero;
 use crate::rules::{self, Meaning, Program, Rule, keys, possible_rows};
 use crate::{Result, opaque};
@@ -93,7 +93,7 @@ impl<'a> Loader<'a> {
             let mut own = head[arguments.clone()].to_vec();
             if known == Function::Quantile {
                 let fraction = own.drain(1..).next().unwrap_or(lit(0.5));
-                let fraction = crate::plans::numbers::constant(&fraction).map(|own| {
+                let fraction = shapql_plans::numbers::constant(&fraction).map(|own| {
                     let units = (own * 1e15).round() as i128;
                     ScalarValue::Decimal128(
                         Some(if ascends == Some(false) { 10i128.pow(15) - units } else { units }),

@@ -21,8 +21,8 @@ pub use terms::Term;
 use super::game::{Form, Game};
 use super::{Route, Routed};
 use crate::Result;
-use crate::plans::build::same;
-use crate::plans::feed;
+use shapql_plans::build::same;
+use shapql_plans::feed;
 use crate::rules::{Frame, Meaning, Rule, Scope};
 use loader::Loader;
 

@@ -6,7 +6,7 @@ use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::logical_expr::{BinaryExpr, Case, Expr, Operator, ident, lit};
 use serde::{Deserialize, Serialize};
 
-use crate::plans::numbers::places;
+use shapql_plans::numbers::places;
 use crate::routes::division_by_zero::null_for_division_by_zero;
 use crate::rules::{Meaning, Program};
 use crate::{Result, opaque};
@@ -20,7 +20,7 @@ pub enum Term {
     /// A column of the branch's plan.
     Column(usize),
     /// A number, a truth value or NULL.
-    Literal(#[serde(with = "crate::plans::wire::scalar")] ScalarValue),
+    Literal(#[serde(with = "shapql_plans::wire::scalar")] ScalarValue),
     /// Whether this lookup of the branch finds a row.
     Exists(usize),
     /// A lookup of the branch, and an aggregate of its relation.
@@ -32,7 +32,7 @@ pub enum Term {
     /// `IS NULL`.
     IsNull(Box<Term>),
     /// AND, OR, a comparison, or `+ - * /` over the rationals.
-    Binary(Box<Term>, #[serde(with = "crate::plans::wire::operator")] Operator, Box<Term>),
+    Binary(Box<Term>, #[serde(with = "shapql_plans::wire::operator")] Operator, Box<Term>),
     /// The second if the first is true, else the third.
     If(Box<[Term; 3]>),
     /// Rounded to this many places, halves away from zero.
@@ -46,7 +46,7 @@ pub enum Term {
     /// The logarithm of the second, to the base of the first.
     Logarithm(Box<[Term; 2]>),
     /// `+ - * /` as floats of this many bytes do them, where the operands are single values.
-    Floating(Box<Term>, #[serde(with = "crate::plans::wire::operator")] Operator, Box<Term>, usize),
+    Floating(Box<Term>, #[serde(with = "shapql_plans::wire::operator")] Operator, Box<Term>, usize),
 }
 
 impl Term {

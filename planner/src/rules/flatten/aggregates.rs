@@ -12,9 +12,9 @@ use datafusion::arrow::datatypes::DataType;
 use datafusion::logical_expr::{Aggregate, LogicalPlanBuilder, lit};
 
 use super::{Copies, Flattener, Outer};
-use crate::plans::build::{same, union};
-use crate::plans::grouping_sets::{self, has_sets, is_total};
-use crate::plans::inspect::call;
+use shapql_plans::build::{same, union};
+use shapql_plans::grouping_sets::{self, has_sets, is_total};
+use shapql_plans::inspect::call;
 use crate::rules::program::{Meaning, Rule};
 use crate::rules::to_plan::plain_rule;
 use crate::{Result, opaque};

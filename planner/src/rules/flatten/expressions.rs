@@ -16,7 +16,7 @@ use datafusion::logical_expr::{
 };
 
 use super::{Copies, Flattener, Outer};
-use crate::plans::constants::value_of;
+use shapql_plans::constants::value_of;
 use crate::rules::program::{Meaning, Rule};
 use crate::{Result, opaque};
 

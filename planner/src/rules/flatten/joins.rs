@@ -15,8 +15,8 @@ use datafusion::logical_expr::utils::split_conjunction_owned;
 use datafusion::logical_expr::{Expr, Join, JoinType, lit};
 
 use super::{Copies, Flattener, Outer, Scope};
-use crate::plans::build::same;
-use crate::plans::inspect::is_lateral;
+use shapql_plans::build::same;
+use shapql_plans::inspect::is_lateral;
 use crate::rules::program::Rule;
 use crate::{Result, opaque};
 

@@ -10,7 +10,7 @@ use datafusion::common::{Column, UnnestOptions};
 use datafusion::logical_expr::{LogicalPlanBuilder, Unnest, ident};
 
 use super::{Copies, Flattener, Outer};
-use crate::plans::build::columns;
+use shapql_plans::build::columns;
 use crate::rules::program::Rule;
 use crate::{Result, opaque};
 

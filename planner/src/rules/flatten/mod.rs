@@ -26,9 +26,9 @@ pub(crate) use recursion::RecursiveRules;
 
 use super::players::{EndogenousTables, Played};
 use super::program::{Program, Rule, check_count};
-use crate::plans::build::columns;
-use crate::plans::identity::Identities;
-use crate::plans::inspect::{
+use shapql_plans::build::columns;
+use shapql_plans::identity::Identities;
+use shapql_plans::inspect::{
     has_grouping_sets, has_outer_reference, has_own_subquery, has_subquery, is_lateral, scans,
 };
 use crate::{Error, Result, opaque};

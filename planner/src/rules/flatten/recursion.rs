@@ -14,7 +14,7 @@ use datafusion::datasource::{MemTable, provider_as_source, source_as_provider};
 use datafusion::logical_expr::{LogicalPlan, LogicalPlanBuilder, RecursiveQuery, TableScan};
 
 use super::{Copies, Flattener};
-use crate::plans::inspect::has_outer_reference;
+use shapql_plans::inspect::has_outer_reference;
 use crate::rules::players::{DERIVED, Played};
 use crate::rules::program::Rule;
 use crate::{Result, opaque};

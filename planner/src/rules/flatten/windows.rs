@@ -22,8 +22,8 @@ use datafusion::logical_expr::{
 };
 
 use super::{Copies, Flattener, Outer, Scope};
-use crate::plans::constants::value_of;
-use crate::plans::numbers::constant;
+use shapql_plans::constants::value_of;
+use shapql_plans::numbers::constant;
 use crate::rules::program::{Frame, Meaning, Rule, Window};
 use crate::{Result, opaque};
 

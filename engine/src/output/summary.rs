@@ -1,0 +1,287 @@
+//! The part of an explanation that a report shows. Budgets bound it, and go to the first answers.
+
+use std::borrow::Cow;
+use std::collections::BTreeMap;
+use std::sync::{Arc, Mutex};
+
+use datafusion::arrow::datatypes::{DataType, FieldRef};
+use rustc_hash::FxHashMap;
+use shapql_sql::Kind;
+
+use super::tuples::Leading;
+use crate::columns::{Cells, shortened};
+use crate::error::Outcome;
+use crate::players::{Endogenous, Place, Player, Row};
+use crate::solve::{Details, Explained, Outline, Settings};
+use crate::runtime::locked;
+
+/// The players that one answer can list.
+const MAX_LEADING: usize = 50;
+/// Once `SPARE_PLAYERS` are listed, each further answer lists only this many.
+const FEW_LEADING: usize = 3;
+const SPARE_PLAYERS: usize = 10_000;
+const MAX_ANSWERS: usize = 50_000;
+const ANSWER_BYTES: usize = 2 << 20;
+const ROW_BYTES: usize = 1 << 20;
+const LINEAGE_BYTES: usize = 256 << 10;
+const FRACTION_BYTES: usize = 40;
+
+/// An extension of a statement's configuration, through which its explanation hands in a summary.
+#[derive(Debug)]
+pub(crate) struct SummaryRequest {
+    /// Whether the explanation's rows are wanted too.
+    pub keeps_rows: bool,
+    summary: Mutex<Option<Summary>>,
+}
+
+impl SummaryRequest {
+    pub fn new(keeps_rows: bool) -> Self {
+        Self { keeps_rows, summary: Mutex::default() }
+    }
+
+    pub fn summary(&self) -> Option<Arc<Summary>> {
+        locked(&self.summary).clone().map(Arc::new)
+    }
+
+    /// Each item of `BY EACH` adds its view of the same answers.
+    pub(super) fn add(&self, more: Summary) {
+        match &mut *locked(&self.summary) {
+            Some(all) => {
+                all.answers
+                    .iter_mut()
+                    .zip(more.answers)
+                    .for_each(|(own, more)| own.views.extend(more.views));
+                more.methods
+                    .into_iter()
+                    .for_each(|(method, count)| *all.methods.entry(method).or_default() += count);
+                all.largest_error = all.largest_error.max(more.largest_error);
+                all.rows.extend(more.rows);
+            }
+            none => *none = Some(more),
+        }
+    }
+    /// What must be kept of each game for the summary.
+    pub fn adjust(&self, mut settings: Settings) -> Settings {
+        settings.outlines = true;
+        if !self.keeps_rows {
+            settings.top = settings.top.min(MAX_LEADING);
+        }
+        settings
+    }
+}
+
+#[derive(Debug, Clone)]
+pub(crate) struct Summary {
+    pub kind: Kind,
+    /// The outermost clauses that only chose among the answers.
+    pub left_out: Vec<&'static str>,
+    /// Whether groups share a value that is no sum, from 0. Each then gets a part just for being there.
+    pub rewards_presence: bool,
+    pub is_change: bool,
+    pub is_rate: bool,
+    /// Whether the values are expected ones.
+    pub is_uncertain: bool,
+    /// As in [`Explained`].
+    pub missing: Option<(String, Option<String>)>,
+    pub columns: Vec<String>,
+    /// In a value game, the column that is shared out.
+    pub value: Option<usize>,
+    pub properties: Vec<(&'static str, Option<String>)>,
+    /// The two sources of each endogenous table.
+    pub sources: Vec<Table>,
+    pub answers: Vec<Answer>,
+    pub answer_count: usize,
+    /// How many of all answers took each route.
+    pub methods: BTreeMap<Cow<'static, str>, usize>,
+    pub largest_error: f64,
+    pub has_top: bool,
+    pub has_tuples: bool,
+    /// The contents of players that are rows.
+    pub rows: FxHashMap<Place, Vec<String>>,
+}
+
+#[derive(Debug, Clone)]
+pub(crate) struct Table {
+    pub name: String,
+    pub columns: Vec<Column>,
+}
+
+#[derive(Debug, Clone)]
+pub(crate) struct Column {
+    pub name: String,
+    pub is_text: bool,
+    /// By the query.
+    pub is_used: bool,
+    pub is_key: bool,
+}
+
+impl Table {
+    fn both_of(table: &Endogenous) -> [Self; 2] {
+        let (schema, key) =
+            (table.table.schema(), table.change.as_ref().map_or(&[][..], |own| &own.key));
+        let column = |field: &FieldRef| {
+            let is_own = |name: &String| name.to_lowercase() == field.name().to_lowercase();
+            Column {
+                name: field.name().clone(),
+                is_text: field.data_type().is_string()
+                    || matches!(field.data_type(), DataType::Dictionary(..)),
+                is_used: table.used.iter().any(|&at| is_own(schema.field(at).name())),
+                is_key: key.iter().any(is_own),
+            }
+        };
+        table.sources().map(|own| Self {
+            columns: own.table.schema().fields().iter().map(column).collect(),
+            name: own.name,
+        })
+    }
+}
+
+#[derive(Debug, Clone)]
+pub(crate) struct Answer {
+    pub cells: Vec<String>,
+    /// In a change, the worth before and after.
+    pub ends: [f64; 2],
+    pub views: Vec<View>,
+}
+
+/// An answer's players in one dimension.
+#[derive(Debug, Clone)]
+pub(crate) struct View {
+    pub dimension: Option<String>,
+    pub method: Cow<'static, str>,
+    pub outline: Outline,
+    pub leading: Vec<Leader>,
+}
+
+#[derive(Debug, Clone)]
+pub(crate) struct Leader {
+    /// A row, or else the name that `BY` gave.
+    pub player: Result<Row, String>,
+    pub value: f64,
+    pub error: f64,
+    pub fraction: Option<String>,
+    pub details: Option<Details>,
+    /// For a filter, a row that it stops.
+    pub stops: Option<String>,
+}
+
+/// Takes `cost` from a budget. One that has run out stays so, so what is left out is the end.
+fn spend(budget: &mut usize, cost: usize) -> bool {
+    *budget = budget.saturating_sub(cost);
+    *budget > 0
+}
+
+fn bytes(cells: &[String]) -> usize {
+    cells.iter().map(|cell| cell.len() + 3).sum()
+}
+
+impl Summary {
+    pub fn new(explained: &Explained, dimension: Option<&str>) -> Outcome<Self> {
+        let Explained { plan, tables, settings, numbering, answers, solutions, missing } =
+            explained;
+        let mut summary = Self {
+            kind: settings.kind,
+            left_out: plan.left_out.clone(),
+            rewards_presence: plan.value.is_some()
+                && !plan.is_sum
+                && missing.is_none()
+                && numbering.group_count() > 0
+                && settings.baseline.is_none()
+                && !settings.is_change
+                && settings.kind != Kind::Influence,
+            is_change: settings.is_change,
+            is_rate: plan.is_rate,
+            is_uncertain: numbering.weights.is_some(),
+            missing: missing.clone(),
+            columns: plan
+                .columns
+                .iter()
+                .map(|field| field.name().clone())
+                .chain(settings.lists_possible.then(|| "returned".into()))
+                .collect(),
+            value: plan.value,
+            properties: plan.properties.clone(),
+            sources: tables.iter().flat_map(Table::both_of).collect(),
+            answers: Vec::new(),
+            answer_count: answers.games.len(),
+            methods: BTreeMap::new(),
+            largest_error: 0.0,
+            has_top: settings.has_top,
+            has_tuples: settings.tuples,
+            rows: FxHashMap::default(),
+        };
+        let texts = Cells::new(&answers.columns)?;
+        let (mut room, mut players, mut lineages) = (ANSWER_BYTES, SPARE_PLAYERS, LINEAGE_BYTES);
+        for (at, &game) in answers.games.iter().enumerate() {
+            let solution = solutions.get(game as usize)?;
+            let Some(outline) = solution.outline.as_deref() else { continue };
+            *summary.methods.entry(solution.method.clone()).or_default() += 1;
+            summary.largest_error = summary.largest_error.max(outline.largest_error);
+            if at >= MAX_ANSWERS || room == 0 {
+                continue;
+            }
+            let leader = |(at, &variable): (usize, &u32)| Leader {
+                player: match numbering.player(variable) {
+                    Player::Row(row) => Ok(row),
+                    Player::Group(name) => Err(shortened(name)),
+                },
+                value: solution.value(at),
+                error: solution.error(at),
+                fraction: Some(solution.fraction(at))
+                    .filter(|fraction| settings.exact && fraction.len() <= FRACTION_BYTES)
+                    .map(str::to_owned),
+                details: solution.details.get(at).copied(),
+                stops: solution
+                    .texts
+                    .get(at)
+                    .filter(|own| !own.is_empty())
+                    .map(|own| shortened(own)),
+            };
+            let count = if players > 0 { MAX_LEADING } else { FEW_LEADING };
+            let leading: Vec<_> =
+                solution.players.iter().enumerate().take(count).map(leader).collect();
+            let (mut cells, mut outline) = (texts.row(at), outline.clone());
+            cells.extend(settings.lists_possible.then(|| (at < answers.returned).to_string()));
+            let names = leading.iter().filter_map(|leader| leader.player.as_ref().err());
+            spend(&mut room, bytes(&cells) + names.map(String::len).sum::<usize>());
+            spend(&mut players, leading.len());
+            outline.lineage.take_if(|lineage| !spend(&mut lineages, lineage.len()));
+            let view = View {
+                dimension: dimension.map(shortened),
+                method: solution.method.clone(),
+                outline,
+                leading,
+            };
+            summary.answers.push(Answer { cells, ends: solution.ends, views: vec![view] });
+        }
+        Ok(summary)
+    }
+
+    pub fn leaders(&self) -> impl Iterator<Item = &Leader> {
+        self.answers.iter().flat_map(|answer| &answer.views).flat_map(|view| &view.leading)
+    }
+
+    /// The rows of the players that are listed.
+    pub(super) fn places(&self) -> impl Iterator<Item = Place> {
+        let players = self.leaders().filter_map(|leader| leader.player.as_ref().ok());
+        players.flat_map(|row| row.places()).flatten()
+    }
+
+    pub(super) fn add_rows(&mut self, tuples: &Leading) -> Outcome<()> {
+        let (mut room, mut rows) = (ROW_BYTES, FxHashMap::default());
+        for place in self.places() {
+            if !rows.contains_key(&place)
+                && let Some((batch, row)) = tuples.get(&place)
+            {
+                let cells = Cells::new(batch.columns())?.row(*row);
+                // Its label may repeat it.
+                if !spend(&mut room, 2 * bytes(&cells) + 32) {
+                    break;
+                }
+                rows.insert(place, cells);
+            }
+        }
+        self.rows = rows;
+        Ok(())
+    }
+}

@@ -1,0 +1,153 @@
+//! The columnar route. One scan gives the `rows`, each with its answer, players and amounts, and a kernel of
+//! `shapql_lineage::game::columnar` solves each answer's. For `first_rows` they are put in order first.
+//!
+//! What no kernel takes, or doubles would lose digits of, [retreats](Retreat::Terms) to the general route.
+
+mod first_rows;
+mod rows;
+
+use std::sync::{Arc, Mutex};
+
+use rayon::prelude::*;
+use shapql_lineage::Method;
+use shapql_lineage::game::Number;
+use shapql_lineage::game::columnar::{Columns, Joined, JoinedRow, Metric, Row};
+use shapql_planner::{Columnar, Statistic};
+use shapql_sql::{Baseline, Kind};
+
+use crate::columns::Groups;
+use crate::error::Outcome;
+use crate::solve::{Answers, Run, Solution, Solved, Solving};
+use crate::fallback::{Retreat};
+use crate::runtime::locked;
+use rows::KernelRow;
+
+/// A variance is not trusted to doubles if its rows lie this many deviations from 0.
+const MAX_DEVIATIONS: f64 = 1e5;
+
+pub(super) async fn run(run: &Run<'_>, route: &Columnar) -> Outcome<Solved> {
+    match &route.statistic {
+        Statistic::FirstRows(first) => {
+            solve(run, route, first_rows::read(run, route, first).await?, Game::of_lone_rows).await
+        }
+        _ if route.tables.len() > 1 => {
+            solve(run, route, rows::read(run, route).await?, Game::of_joined_rows).await
+        }
+        _ => solve(run, route, rows::read(run, route).await?, Game::of_lone_rows).await,
+    }
+}
+
+async fn solve<T: KernelRow>(
+    run: &Run<'_>,
+    route: &Columnar,
+    (answers, mut rows): (Arc<Answers>, Groups<T>),
+    of_rows: fn(&Game, &mut [T]) -> Outcome<Solution>,
+) -> Outcome<Solved> {
+    let metric = match route.statistic {
+        Statistic::Mean | Statistic::Ratio => Metric::Ratio,
+        Statistic::Quantile(units) => Metric::Quantile(Number::decimal(units.into(), -15)),
+        Statistic::Variance(is_sample) => Metric::Variance { is_sample },
+        Statistic::Max => Metric::Max,
+        Statistic::FirstRows(ref first_rows) => Metric::FirstRows(first_rows.count),
+    };
+    let (&Columnar { scale, resolution, .. }, known, solving) =
+        (route, Arc::clone(&answers), Arc::clone(&run.solving));
+    let solve = move || {
+        let rows: Vec<Mutex<&mut [T]>> = rows.lists_mut().into_iter().map(Mutex::new).collect();
+        solving.each(known.game_count(), |solving, number| {
+            of_rows(
+                &Game { metric: &metric, scale, resolution, answers: &known, number, solving },
+                &mut locked(&rows[number]),
+            )
+        })
+    };
+    Ok((answers, run.runtime.compute(solve).await?))
+}
+
+/// One answer's game, but for its rows. It is `scale` times the metric.
+struct Game<'a> {
+    metric: &'a Metric,
+    scale: f64,
+    resolution: f64,
+    answers: &'a Answers,
+    number: usize,
+    solving: &'a Solving,
+}
+
+/// The metric with no player and with all, unless it is NULL.
+type Ends = [Option<f64>; 2];
+
+impl Game<'_> {
+    fn of_lone_rows(game: &Game, rows: &mut [Row]) -> Outcome<Solution> {
+        let may_lose_digits = matches!(game.metric, Metric::Variance { .. })
+            && rows.iter().any(|row| row.amount.fract() != 0.0);
+        let (columns, solver) = (Columns::new(game.metric, rows), &game.solving.solver);
+        let (ends, largest) =
+            ([false, true].map(|with_all| columns.worth(with_all)), columns.largest());
+        let deviation = ends.iter().flatten().map(|variance| variance.sqrt()).reduce(f64::max);
+        if may_lose_digits
+            && deviation
+                .is_some_and(|deviation| deviation > 0.0 && largest > MAX_DEVIATIONS * deviation)
+        {
+            return Retreat::Terms.fail();
+        } else if game.solving.settings.kind != Kind::Probability {
+            return game.solution(
+                columns.values(game.baseline(ends), ends, solver)?,
+                ends,
+                largest,
+            );
+        }
+        let Some(mut mean) = columns.mean(game.baseline(ends), solver)? else {
+            return Retreat::Terms.fail();
+        };
+        mean.value.value *= game.scale;
+        Ok(game.solving.mean(mean))
+    }
+
+    fn of_joined_rows(game: &Game, rows: &mut [JoinedRow]) -> Outcome<Solution> {
+        let joined = Joined::new(rows);
+        let ends = [false, true].map(|with_all| joined.worth(with_all));
+        game.solution(joined.values(game.baseline(ends), ends, &game.solving.solver)?, ends, 0.0)
+    }
+
+    /// What stands in for the metric where it is NULL.
+    fn baseline(&self, [none, all]: Ends) -> f64 {
+        match self.solving.settings.baseline {
+            Some(Baseline::All) => {
+                all.or(none.filter(|_| self.solving.settings.is_change)).unwrap_or(0.0)
+            }
+            Some(Baseline::Number(number)) => number / self.scale,
+            None => 0.0,
+        }
+    }
+
+    /// From the values in the metric, if a kernel found them. `largest` is the size of an amount.
+    fn solution(
+        &self,
+        found: Option<(Vec<(u32, f64)>, Method)>,
+        ends: Ends,
+        largest: f64,
+    ) -> Outcome<Solution> {
+        let Some((mut values, method)) = found else { return Retreat::Terms.fail() };
+        if self.scale != 1.0 {
+            values.par_iter_mut().with_min_len(1 << 14).for_each(|share| share.1 *= self.scale);
+        }
+        let mut solution = self.solving.ranked(values, method.name());
+        let size = solution.size
+            + Answers::size_of_error(self.resolution + 1e-11 * largest * self.scale.abs());
+        for (with_all, end) in [false, true].into_iter().zip(ends) {
+            // The general route has all digits, and tells whose fault a difference is.
+            let checked = self.answers.check_worth(
+                self.number,
+                with_all,
+                self.scale * end.unwrap_or(0.0),
+                size,
+            );
+            checked.or_else(|_| Retreat::Terms.fail())?;
+        }
+        if self.solving.settings.is_change {
+            solution.ends = ends.map(|end| self.scale * end.unwrap_or(self.baseline(ends)) + 0.0);
+        }
+        Ok(solution)
+    }
+}

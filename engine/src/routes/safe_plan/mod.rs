@@ -1,0 +1,84 @@
+//! The safe plan: read-once lineages from the atoms' own rows, which are never joined.
+
+mod inputs;
+mod steps;
+
+use std::sync::Arc;
+
+use datafusion::arrow::array::{ArrayRef, RecordBatch, UInt32Array};
+use datafusion::arrow::compute::take;
+use shapql_lineage::{Formula, Method, Node, ReadOnce};
+use shapql_planner::{Key, Route, SafePlan};
+use shapql_sql::Kind;
+
+use crate::columns::MISSING;
+use crate::error::Outcome;
+use crate::solve::{Run, Solution, Solved, Solving};
+use inputs::Domain;
+use steps::{Builder, Table};
+
+pub(super) async fn run(run: &Run<'_>, plan: &SafePlan) -> Outcome<Solved> {
+    let (tables, domains) = inputs::load_all(run, &plan.inputs).await?;
+    let (whole, held) = (Arc::clone(run.plan), run.solving.held.clone());
+    let build = move || {
+        let Route::Safe(plan) = &whole.route else { unreachable!("the route is the safe plan") };
+        let sizes = domains.iter().map(|domain| domain.dictionary.len()).collect();
+        let is_key =
+            |at: usize| plan.keys.iter().any(|key| matches!(key, Key::Variable(own) if *own == at));
+        let domains: Vec<_> =
+            domains.into_iter().enumerate().map(|(at, own)| is_key(at).then_some(own)).collect();
+        // Room that is not used costs nothing, and growing would hold two copies.
+        let rows: usize = tables.iter().map(|own| own.lineages.len()).sum();
+        let mut builder =
+            Builder { formula: Formula::with_capacity(rows, 2 * rows), tables, sizes, held };
+        let roots = builder.step(&plan.root)?;
+        Ok((keys(plan, &roots, &domains)?, roots.lineages, builder.formula))
+    };
+    let (keys, lineages, formula) = run.runtime.compute(build).await?;
+
+    let feed = RecordBatch::try_from_iter(keys.iter().map(|key| ("", Arc::clone(key))))?;
+    let answers = run.answers(&[vec![feed]]).await?;
+    // Only a false `SELECT EXISTS` has no row here, and it is false on every set of players.
+    let mut roots = vec![Node::TRUE; answers.game_count()];
+    for (game, lineage) in answers.index.find(&keys)?.into_iter().zip(lineages) {
+        if game != MISSING {
+            roots[game as usize] = lineage;
+        }
+    }
+
+    let solving = Arc::clone(&run.solving);
+    Ok((answers, run.runtime.compute(move || solve(formula, &roots, &solving)).await?))
+}
+
+/// The answer's columns for each row of the last step, from their codes.
+fn keys(plan: &SafePlan, roots: &Table, domains: &[Option<Arc<Domain>>]) -> Outcome<Vec<ArrayRef>> {
+    let column = |key: &Key| match key {
+        Key::Constant(value) => Ok(value.to_array_of_size(roots.lineages.len())?),
+        Key::Variable(variable) => {
+            let Domain { dictionary, column } =
+                domains[*variable].as_deref().expect("those of keys are kept");
+            let rows = roots.column(*variable).iter().map(|&code| dictionary.firsts[code as usize]);
+            Ok(take(column, &UInt32Array::from_iter_values(rows), None)?)
+        }
+    };
+    plan.keys.iter().map(column).collect()
+}
+
+fn solve(formula: Formula, roots: &[Node], solving: &Solving) -> Outcome<Vec<Solution>> {
+    let read_once = ReadOnce::new(formula);
+    solving.each(roots.len(), |solving, game| {
+        let root = roots[game];
+        let mut solution = match solving.settings.kind {
+            Kind::Probability => {
+                solving.mean(solving.solver.probability_of_read_once(&read_once, root)?)
+            }
+            _ => solving
+                .solution_of_positive(solving.solver.solve_read_once(&read_once, root)?, root)?,
+        };
+        solving.draw(&mut solution, read_once.formula(), root);
+        if solution.method == Method::Compile.name() {
+            solution.method = "safe_plan".into();
+        }
+        Ok(solution)
+    })
+}

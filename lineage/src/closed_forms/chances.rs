@@ -1,0 +1,27 @@
+//! How likely a player is to find the others there.
+
+use crate::numbers::{Real};
+use crate::Measure;
+
+/// The value of each of `players` in their AND, and also in their OR.
+pub(super) fn equal_share<R: Real>(players: usize, measure: Measure) -> R {
+    match measure {
+        Measure::Shapley => R::one() / R::whole(players),
+        Measure::Banzhaf => num_traits::pow(R::one() / R::whole(2), players - 1),
+    }
+}
+
+/// The chance that a player finds 0, 1, … of the `n - 1` others present.
+pub(super) fn size_chances<R: Real>(n: usize, measure: Measure) -> Vec<R> {
+    if measure == Measure::Shapley {
+        return vec![R::one() / R::whole(n.max(1)); n];
+    }
+    // Binomial coefficients, from the middle outward, where they cannot overflow.
+    let mut odds = vec![R::one(); n];
+    for k in n / 2 + 1..n {
+        odds[k] = odds[k - 1].clone() * R::whole(n - k) / R::whole(k);
+        odds[n - 1 - k] = odds[k].clone();
+    }
+    let total = R::total(odds.iter().cloned());
+    odds.into_iter().map(|odds| odds / total.clone()).collect()
+}

@@ -1,0 +1,547 @@
+//! The mean of A·e^(-sB) over a forest of players, and its derivatives.
+//!
+//! Given that a node's player is present, let y be the mean of e^(-sB) over the rows below it, and S
+//! the mean of their A when each set counts by that factor. To its parent the node brings the factor
+//! z = 1 - t + t·y, and the amount p·S with p = t·y/z. The mean is y·S at the root.
+//!
+//! A *twig* is a node whose children are all leaves with the same b, as an order is with its items in an average. The
+//! twigs of one parent that have as many leaves share their y, and so are one bunch, like leaves.
+//!
+//! Trees are taken in *groves* that fit the cache, each through all points: once for the root's y
+//! and S, and once more, with a sweep back, for the derivatives.
+
+use std::array::from_fn;
+
+use multiversion::multiversion;
+use rayon::prelude::*;
+use rustc_hash::FxHashMap;
+
+use super::leaves::{self, Bunch, Gains, Leaf};
+use super::paths::{NONE, Paths};
+use super::points::{self, Extent, Points};
+use crate::circuit::field::{Block, LANES, lanes};
+use crate::formula::Lists;
+use crate::numbers::{Shares};
+use crate::{Options, Result};
+
+/// A grove takes trees until it has this many inner nodes and bunches.
+const GROVE: usize = 8192;
+const NEGLIGIBLE: f64 = 1e-30;
+
+type Lanes = Block<LANES>;
+/// The length of what [`lanes`] gives.
+const N: usize = LANES;
+
+pub(crate) struct Forest {
+    groves: Vec<Grove>,
+    fixed: [f64; 2],
+}
+
+/// Its first node stands for the root.
+#[derive(Default)]
+struct Grove {
+    /// Whether its rows are present when their players are not.
+    falls: bool,
+    nodes: Vec<Inner>,
+    bunches: Vec<Bunch>,
+    /// For each bunch, its place among the distinct triples of b, count and leaves.
+    kinds: Vec<u32>,
+    distinct: Vec<[f64; 3]>,
+    leaves: Vec<Leaf>,
+    twigs: Vec<Twig>,
+    /// The players of the twigs' leaves, each with its a, twig after twig.
+    twig_leaves: Vec<(u32, f64)>,
+}
+
+struct Twig {
+    player: u32,
+    bunch: u32,
+    /// The sum over its leaves.
+    a: f64,
+}
+
+struct Inner {
+    player: u32,
+    parent: u32,
+    /// What its own row adds, if it has one.
+    own: [f64; 2],
+    /// Where its bunches end.
+    end: u32,
+    /// Whether any is interpolated. Their counts may be negative, so logarithms are added up first.
+    is_crowded: bool,
+}
+
+/// y, 1 - y and S. The second is carried since it is lost in the first where it is tiny.
+#[derive(Clone, Copy)]
+struct Mean {
+    kept: Lanes,
+    lost: Lanes,
+    amount: Lanes,
+}
+
+/// Below this size, a few terms of their series give e^x - 1 and ln(1 + x) to the last digit.
+const TINY: f64 = 0.004;
+
+/// e^x - 1 for x ≤ 0. Among many rows nearly every x is tiny, and that case is several times quicker.
+#[inline(always)]
+fn exp_m1(x: f64) -> f64 {
+    match x {
+        _ if x.abs() < TINY => {
+            x + x
+                * x
+                * (1.0 / 2.0 + x * (1.0 / 6.0 + x * (1.0 / 24.0 + x * (1.0 / 120.0 + x / 720.0))))
+        }
+        ..-40.0 => -1.0,
+        _ => x.exp_m1(),
+    }
+}
+
+/// ln(1 + x), likewise.
+#[inline(always)]
+fn ln_1p(x: f64) -> f64 {
+    if x.abs() >= TINY {
+        return x.ln_1p();
+    }
+    x - x
+        * x
+        * (1.0 / 2.0
+            - x * (1.0 / 3.0 - x * (1.0 / 4.0 - x * (1.0 / 5.0 - x * (1.0 / 6.0 - x / 7.0)))))
+}
+
+#[inline(always)]
+fn unless_negligible(kept: Lanes) -> Lanes {
+    lanes!(|at| if kept[at] < NEGLIGIBLE { 0.0 } else { kept[at] })
+}
+
+impl Mean {
+    const EMPTY: Self = Self { kept: [1.0; LANES], lost: [0.0; LANES], amount: [0.0; LANES] };
+
+    #[inline(always)]
+    fn of_logarithm(logarithm: Lanes, amount: Lanes) -> Self {
+        let lost = lanes!(|at| -exp_m1(logarithm[at]));
+        let kept = lanes!(|at| if lost[at] < 0.5 { 1.0 - lost[at] } else { logarithm[at].exp() });
+        Self { kept: unless_negligible(kept), lost, amount }
+    }
+
+    /// Takes in a factor 1 - `lost`, and an amount.
+    #[inline(always)]
+    fn join(&mut self, lost: Lanes, amount: Lanes) {
+        let taken = lanes!(|at| self.kept[at] * lost[at]);
+        self.kept = unless_negligible(lanes!(|at| self.kept[at] - taken[at]));
+        self.lost = lanes!(|at| self.lost[at] + taken[at]);
+        self.amount = lanes!(|at| self.amount[at] + amount[at]);
+    }
+}
+
+/// A kind of bunch at some points.
+struct Factor {
+    /// The logarithm of the whole bunch's factor, and 1 minus that factor.
+    logarithm: Lanes,
+    lost: Lanes,
+    /// Of one leaf: p, and the derivatives of log z and of p.
+    present: Lanes,
+    slope: Lanes,
+    rise: Lanes,
+    /// For twigs, what gives the last three of their [`Gains`].
+    of_leaves: [Lanes; 3],
+}
+
+impl Factor {
+    #[inline(always)]
+    fn new([b, count, leaves]: [f64; 3], t: f64, points: &Points) -> Self {
+        let row = Mean::of_logarithm(lanes!(|at| -points.rates[at] * b), [0.0; LANES]);
+        if leaves == 0.0 {
+            return Self::of_members(row, count, t);
+        }
+        let leaf = Self::of_members(row, leaves, t);
+        let below = Mean::of_logarithm(leaf.logarithm, [0.0; LANES]);
+        let twig = Self::of_members(below, count, t);
+        let to_twig = lanes!(|at| leaf.present[at] * (1.0 - t) / (1.0 - t + t * below.kept[at]));
+        Self {
+            present: lanes!(|at| twig.present[at] * leaf.present[at]),
+            rise: lanes!(|at| twig.rise[at] * leaf.present[at]),
+            of_leaves: [
+                lanes!(|at| twig.present[at] * leaf.slope[at]),
+                lanes!(|at| twig.present[at] * leaf.rise[at]),
+                lanes!(|at| twig.present[at] * leaf.slope[at] * to_twig[at]),
+            ],
+            ..twig
+        }
+    }
+
+    /// Of `count` members, each of which has the mean `own` where it is present.
+    #[inline(always)]
+    fn of_members(own: Mean, count: f64, t: f64) -> Self {
+        let over = lanes!(|at| 1.0 / (1.0 - t + t * own.kept[at]));
+        let one = lanes!(|at| t * own.lost[at]);
+        let logarithm = lanes!(|at| count * ln_1p(-one[at]));
+        Self {
+            lost: if count == 1.0 { one } else { lanes!(|at| -exp_m1(logarithm[at])) },
+            logarithm,
+            present: lanes!(|at| t * own.kept[at] * over[at]),
+            slope: lanes!(|at| -own.lost[at] * over[at]),
+            rise: lanes!(|at| own.kept[at] * over[at] * over[at]),
+            of_leaves: [[0.0; LANES]; 3],
+        }
+    }
+}
+
+/// The values in a ratio whose rows are `paths`, from what each adds to A and B and what is always in those.
+/// `any` is the weight of the lineage "B is not 0".
+pub(crate) fn values(
+    paths: Paths,
+    amounts: &[[f64; 2]],
+    fixed: [f64; 2],
+    any: f64,
+    options: &Options,
+) -> Result<Shares<f64>> {
+    let mut extent = Extent::of_rows(amounts, fixed, paths.players.len());
+    let forest = Forest::new(paths, amounts, fixed, &mut extent);
+    forest.values(&points::all(&extent, options.measure), any, options)
+}
+
+impl Forest {
+    /// Also narrows `extent` to what the forest allows.
+    fn new(paths: Paths, amounts: &[[f64; 2]], fixed: [f64; 2], extent: &mut Extent) -> Self {
+        let Paths { players, parents, rows, depth } = paths;
+        let (mut own, mut trees) = (vec![[0.0; 2]; players.len()], vec![0.0; players.len()]);
+        extent.by_size = [fixed[1]].into_iter().chain(vec![0.0; depth]).collect();
+        for (path, amount) in rows.iter().zip(amounts) {
+            let last = &mut own[path[path.len() - 1] as usize];
+            *last = [last[0] + amount[0], last[1] + amount[1]];
+            trees[path[0] as usize] += amount[1];
+            extent.by_size[path.len()] += amount[1];
+        }
+        (extent.is_deep, extent.may_fall) = (depth > 3, false);
+        extent.largest_tree = trees.into_iter().fold(0.0, f64::max);
+        drop(rows);
+        let root = players.len();
+        let parent = |&own: &u32| if own == NONE { root } else { own as usize };
+        let children = Lists::grouped(root + 1, parents.iter().map(parent).zip(0u32..));
+
+        // For a twig, the b of its leaves and their number.
+        let shape = |node: usize| {
+            let b = own[*children[node].first()? as usize][1];
+            let is_leaf =
+                |&child: &u32| children[child as usize].is_empty() && own[child as usize][1] == b;
+            (own[node] == [0.0; 2] && children[node].iter().all(is_leaf))
+                .then_some((b.to_bits(), children[node].len()))
+        };
+        let mut twigs = Vec::new();
+        let mut plant = |grove: &mut Grove, top: usize| {
+            let mut pending = vec![(top, 0)];
+            while let Some((node, parent)) = pending.pop() {
+                let (start, place) = (grove.leaves.len(), grove.nodes.len() as u32);
+                for child in children[node].iter().map(|&child| child as usize) {
+                    if children[child].is_empty() {
+                        grove.leaves.push(Leaf::new(players[child], own[child]));
+                    } else if let Some(shape) = shape(child) {
+                        twigs.push((shape, child));
+                    } else if node != root {
+                        pending.push((child, place));
+                    }
+                }
+                let first = grove.bunches.len();
+                leaves::gather(&mut grove.leaves[start..], &mut grove.bunches);
+                let is_crowded = grove.bunches[first..].iter().any(|own| own.is_interpolated);
+                twigs.sort_unstable();
+                for alike in twigs.chunk_by(|a, b| a.0 == b.0) {
+                    let (((b, leaves), _), first_twig) = (alike[0], grove.twigs.len());
+                    for &(_, twig) in alike {
+                        let leaves = children[twig]
+                            .iter()
+                            .map(|&leaf| (players[leaf as usize], own[leaf as usize][0]));
+                        grove.twig_leaves.extend(leaves.clone());
+                        grove.twigs.push(Twig {
+                            player: players[twig],
+                            bunch: grove.bunches.len() as u32,
+                            a: leaves.map(|leaf| leaf.1).sum(),
+                        });
+                    }
+                    let a = crate::numbers::total(grove.twigs[first_twig..].iter().map(|twig| twig.a));
+                    grove.bunches.push(Bunch {
+                        b: f64::from_bits(b),
+                        count: alike.len() as f64,
+                        a,
+                        is_interpolated: false,
+                        leaves: leaves as f64,
+                    });
+                }
+                twigs.clear();
+                let (player, own) =
+                    if node == root { (NONE, [0.0; 2]) } else { (players[node], own[node]) };
+                grove.nodes.push(Inner {
+                    player,
+                    parent,
+                    own,
+                    end: grove.bunches.len() as u32,
+                    is_crowded,
+                });
+            }
+        };
+        let mut groves = vec![Grove::default()];
+        plant(&mut groves[0], root);
+        for top in children[root]
+            .iter()
+            .map(|&top| top as usize)
+            .filter(|&top| !children[top].is_empty() && shape(top).is_none())
+        {
+            if groves.last().is_some_and(|last| last.nodes.len() + last.bunches.len() > GROVE) {
+                let root =
+                    Inner { player: NONE, parent: 0, own: [0.0; 2], end: 0, is_crowded: false };
+                groves.push(Grove { nodes: vec![root], ..Grove::default() });
+            }
+            groves.last_mut().into_iter().for_each(|last| plant(last, top));
+        }
+        groves.par_iter_mut().for_each(Grove::sort_bunches);
+        let is_thin = |&halvings: &u32| {
+            let t = 0.5f64.powi(halvings as i32);
+            let all: Vec<[f64; 2]> = groves.par_iter().map(|grove| grove.rows_at(t)).collect();
+            all.iter().map(|own| own[0]).sum::<f64>() <= 1.0 && all.iter().all(|own| own[1] <= 1.0)
+        };
+        extent.halvings =
+            (0..extent.halvings).collect::<Vec<_>>().partition_point(|own| !is_thin(own)) as u32;
+        Self { groves, fixed }
+    }
+
+    /// Of leaves that are present with their players, and of leaves that are without.
+    pub fn flat(leaves: [Vec<Leaf>; 2], fixed: [f64; 2]) -> Self {
+        let grove = |(mut leaves, falls): (Vec<Leaf>, bool)| {
+            let mut bunches = Vec::new();
+            leaves::gather(&mut leaves, &mut bunches);
+            let end = bunches.len() as u32;
+            let root = Inner { player: NONE, parent: 0, own: [0.0; 2], end, is_crowded: true };
+            let mut grove = Grove { falls, nodes: vec![root], bunches, leaves, ..Grove::default() };
+            grove.sort_bunches();
+            grove
+        };
+        Self { groves: leaves.into_iter().zip([false, true]).map(grove).collect(), fixed }
+    }
+
+    /// `any` is the weight of the lineage "B is not 0".
+    pub fn values(&self, points: &[Points], any: f64, options: &Options) -> Result<Shares<f64>> {
+        let at_root = |grove: &Grove| {
+            let forward = |sweep: &mut Sweep, points| {
+                options.check_interrupt().map(|()| forward(grove, points, sweep))
+            };
+            points
+                .par_iter()
+                .with_min_len(grove.points_at_once(points))
+                .map_init(Sweep::default, forward)
+                .collect()
+        };
+        let [a, b] = self.fixed;
+        let mut roots: Vec<Mean> = points
+            .iter()
+            .map(|own| Mean::of_logarithm(own.rates.map(|s| -s * b), [a; LANES]))
+            .collect();
+        for wave in self.groves.chunks(64) {
+            for means in wave.par_iter().map(at_root).collect::<Result<Vec<Vec<Mean>>>>()? {
+                for (root, mean) in roots.iter_mut().zip(means) {
+                    root.kept = lanes!(|at| Some(root.kept[at] * mean.kept[at])
+                        .filter(|&own| own > NEGLIGIBLE)
+                        .unwrap_or(0.0));
+                    root.amount = lanes!(|at| root.amount[at] + mean.amount[at]);
+                }
+            }
+        }
+        let swept = |grove: &Grove, points: &[Points], roots: &[Mean]| -> Result<Sweep> {
+            let mut sweep = Sweep {
+                of_nodes: vec![0.0; grove.nodes.len()],
+                of_bunches: vec![Gains::default(); grove.bunches.len()],
+                ..Sweep::default()
+            };
+            for (own, root) in points.iter().zip(roots).filter(|own| own.1.kept != [0.0; LANES]) {
+                options.check_interrupt()?;
+                forward(grove, own, &mut sweep);
+                let by_amount = lanes!(|at| root.kept[at] * own.weights[at]);
+                let by_factor = lanes!(
+                    |at| by_amount[at] * root.amount[at] + root.kept[at] * any * own.of_any[at]
+                );
+                backward(grove, grove.presence(own), [by_amount, by_factor], &mut sweep);
+            }
+            Ok(sweep)
+        };
+        let values = |grove: &Grove| {
+            let at_once = grove.points_at_once(points);
+            let runs = points.par_chunks(at_once).zip(roots.par_chunks(at_once));
+            let mut sweeps: Vec<Sweep> =
+                runs.map(|(points, roots)| swept(grove, points, roots)).collect::<Result<_>>()?;
+            let mut sweep = sweeps.swap_remove(0);
+            for more in sweeps {
+                let sums = sweep.of_nodes.iter_mut().chain(sweep.of_bunches.as_flattened_mut());
+                sums.zip(more.of_nodes.iter().chain(more.of_bunches.as_flattened()))
+                    .for_each(|(sum, more)| *sum += more);
+            }
+            let inner = grove.nodes.iter().map(|node| node.player).zip(sweep.of_nodes).skip(1);
+            let mut values: Shares<f64> = inner.collect();
+            values.par_extend(
+                grove
+                    .leaves
+                    .par_iter()
+                    .with_min_len(GROVE)
+                    .map(|own| (own.player, own.value(&grove.bunches, &sweep.of_bunches))),
+            );
+            let mut twig_leaves = grove.twig_leaves.iter();
+            for &Twig { player, bunch, a } in &grove.twigs {
+                let (gains, leaves) = (
+                    sweep.of_bunches[bunch as usize],
+                    grove.bunches[bunch as usize].leaves as usize,
+                );
+                values.push((player, gains[0] + gains[1] * a));
+                values.extend(
+                    twig_leaves.by_ref().take(leaves).map(|&(leaf, of_leaf)| {
+                        (leaf, gains[2] + gains[3] * of_leaf + gains[4] * a)
+                    }),
+                );
+            }
+            values.iter_mut().filter(|_| grove.falls).for_each(|own| own.1 = -own.1);
+            Ok(values)
+        };
+        let mut values = self.groves.par_iter().map(values).collect::<Result<Vec<_>>>()?;
+        values.retain(|values| !values.is_empty());
+        Ok(if values.len() == 1 { values.swap_remove(0) } else { values.concat() })
+    }
+}
+
+impl Grove {
+    #[inline(always)]
+    fn presence(&self, points: &Points) -> f64 {
+        if self.falls { 1.0 - points.present } else { points.present }
+    }
+
+    /// How many points one thread takes. A grove of many leaves and no trees is alone, so it shares its points out.
+    fn points_at_once(&self, points: &[Points]) -> usize {
+        if self.nodes.len() == 1 && self.distinct.len() > 64 {
+            points.len().div_ceil(16)
+        } else {
+            points.len()
+        }
+    }
+
+    fn sort_bunches(&mut self) {
+        let mut known = FxHashMap::default();
+        for own in self.bunches.iter().map(|bunch| [bunch.b, bunch.count, bunch.leaves]) {
+            self.kinds.push(*known.entry(own.map(f64::to_bits)).or_insert_with(|| {
+                self.distinct.push(own);
+                self.distinct.len() as u32 - 1
+            }));
+        }
+    }
+
+    #[inline(always)]
+    fn bunches_of(&self, node: usize) -> std::ops::Range<usize> {
+        node.checked_sub(1).map_or(0, |before| self.nodes[before].end as usize)
+            ..self.nodes[node].end as usize
+    }
+
+    /// The mean number of rows that are present, and the most below any one player who is.
+    fn rows_at(&self, t: f64) -> [f64; 2] {
+        let mut rows = vec![0.0; self.nodes.len()];
+        for (at, node) in self.nodes.iter().enumerate().rev() {
+            rows[at] += t * self.bunches[self.bunches_of(at)]
+                .iter()
+                .map(|bunch| bunch.count * if bunch.leaves > 0.0 { t * bunch.leaves } else { 1.0 })
+                .sum::<f64>();
+            if at > 0 {
+                rows[node.parent as usize] += t * (rows[at] + f64::from(node.own != [0.0; 2]));
+            }
+        }
+        let of_twigs = self.distinct.iter().map(|kind| t * kind[2]);
+        [rows[0], rows[1..].iter().copied().chain(of_twigs).fold(0.0, f64::max)]
+    }
+}
+
+#[derive(Default)]
+struct Sweep {
+    factors: Vec<Factor>,
+    /// On the way back, `kept` and `lost` become the result's derivatives by S and by log y.
+    means: Vec<Mean>,
+    /// The values so far.
+    of_nodes: Vec<f64>,
+    of_bunches: Vec<Gains>,
+}
+
+/// Gives the grove's part of the root.
+#[multiversion(targets("x86_64+avx512f+avx512dq+avx512vl", "x86_64+avx2"))]
+fn forward(grove: &Grove, points: &Points, sweep: &mut Sweep) -> Mean {
+    let (t, Sweep { factors, means, .. }) = (grove.presence(points), sweep);
+    factors.clear();
+    for &kind in &grove.distinct {
+        factors.push(Factor::new(kind, t, points));
+    }
+    means.clear();
+    means.resize(grove.nodes.len(), Mean::EMPTY);
+    for (at, node) in grove.nodes.iter().enumerate().rev() {
+        let (mut mean, bunches) = (means[at], grove.bunches_of(at));
+        let bunches = grove.bunches[bunches.clone()].iter().zip(&grove.kinds[bunches]);
+
+        if at == 0 || node.is_crowded || node.own != [0.0; 2] {
+            let (mut logarithm, mut amount) =
+                (points.rates.map(|s| -s * node.own[1]), [node.own[0]; LANES]);
+            for (&Bunch { a, .. }, &kind) in bunches {
+                let factor = &factors[kind as usize];
+                logarithm = lanes!(|at| logarithm[at] + factor.logarithm[at]);
+                amount = lanes!(|at| amount[at] + a * factor.present[at]);
+            }
+            let (own, below) = (Mean::of_logarithm(logarithm, amount), mean.kept);
+            mean.join(own.lost, own.amount);
+            mean.kept = lanes!(|at| below[at] * own.kept[at]);
+        } else {
+            // A factor is 0 or above 10⁻¹⁶, so a few of them cannot underflow, which would be slow.
+            for (count, (&Bunch { a, .. }, &kind)) in bunches.enumerate() {
+                let factor = &factors[kind as usize];
+                let taken = lanes!(|at| mean.kept[at] * factor.lost[at]);
+                mean.kept = lanes!(|at| mean.kept[at] - taken[at]);
+                mean.lost = lanes!(|at| mean.lost[at] + taken[at]);
+                mean.amount = lanes!(|at| mean.amount[at] + a * factor.present[at]);
+                if count % 16 == 15 {
+                    mean.kept = unless_negligible(mean.kept);
+                }
+            }
+            mean.kept = unless_negligible(mean.kept);
+        }
+        means[at] = mean;
+        if at > 0 {
+            let amount =
+                lanes!(|at| mean.amount[at] * t * mean.kept[at] / (1.0 - t + t * mean.kept[at]));
+            means[node.parent as usize].join(lanes!(|at| t * mean.lost[at]), amount);
+        }
+    }
+    means[0]
+}
+
+/// Adds to the values, given the result's derivatives by the root's S and log y.
+#[multiversion(targets("x86_64+avx512f+avx512dq+avx512vl", "x86_64+avx2"))]
+fn backward(grove: &Grove, t: f64, root: [Lanes; 2], sweep: &mut Sweep) {
+    #[inline(always)]
+    fn sum(all: Lanes) -> f64 {
+        let half: [f64; 4] = from_fn(|at| all[at] + all[at + 4]);
+        (half[0] + half[2]) + (half[1] + half[3])
+    }
+    let Sweep { factors, means, of_nodes, of_bunches } = sweep;
+    for (at, node) in grove.nodes.iter().enumerate() {
+        let [mut by_amount, mut by_factor] = root;
+        if at > 0 {
+            let (Mean { kept, lost, amount }, above) = (means[at], &means[node.parent as usize]);
+            let over = lanes!(|at| 1.0 / (1.0 - t + t * kept[at]));
+            let moved = lanes!(|at| above.kept[at] * amount[at] * over[at]);
+            of_nodes[at] +=
+                sum(lanes!(|at| (moved[at] * kept[at] - above.lost[at] * lost[at]) * over[at]));
+            let present = lanes!(|at| t * kept[at] * over[at]);
+            by_amount = lanes!(|at| present[at] * above.kept[at]);
+            by_factor = lanes!(|at| present[at] * (above.lost[at] + (1.0 - t) * moved[at]));
+        }
+        (means[at].kept, means[at].lost) = (by_amount, by_factor);
+        for bunch in grove.bunches_of(at) {
+            let (factor, line) = (&factors[grove.kinds[bunch] as usize], &mut of_bunches[bunch]);
+            line[0] += sum(lanes!(|at| by_factor[at] * factor.slope[at]));
+            line[1] += sum(lanes!(|at| by_amount[at] * factor.rise[at]));
+            if grove.bunches[bunch].leaves > 0.0 {
+                line[2] += sum(lanes!(|at| by_factor[at] * factor.of_leaves[0][at]));
+                line[3] += sum(lanes!(|at| by_amount[at] * factor.of_leaves[1][at]));
+                line[4] += sum(lanes!(|at| by_amount[at] * factor.of_leaves[2][at]));
+            }
+        }
+    }
+}

@@ -1,0 +1,23 @@
+//! Any term, by evaluating it on sets of players.
+//!
+//! A term is compiled (`build`, `hubs`) to a [`Machine`], a network of cells. Its [`State`] has the value of every
+//! cell on up to 64 sets at once, one in each of its `lanes`. [`table`] takes it through every set, and
+//! [`sample`] through random `draws`, in which uncertain players come by their [`presence`]. A game that is
+//! no term can be sampled through an [`Oracle`].
+
+mod arithmetic;
+mod build;
+mod draws;
+mod evaluators;
+mod hubs;
+mod lanes;
+mod machine;
+mod ordered;
+pub(crate) mod presence;
+pub(crate) mod sample;
+mod state;
+pub(crate) mod table;
+
+pub(crate) use evaluators::Evaluators;
+pub use evaluators::Oracle;
+pub(crate) use machine::Machine;

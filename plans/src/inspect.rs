@@ -1,0 +1,156 @@
+//! Questions about a plan, its subqueries included.
+
+use std::collections::HashSet;
+
+use datafusion::arrow::datatypes::DataType;
+use datafusion::common::Column;
+use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
+use datafusion::logical_expr::expr::AggregateFunction;
+use datafusion::logical_expr::{Aggregate, Distinct, Expr, LogicalPlan, TableScan};
+
+use crate::{Result, opaque};
+
+/// The first node, in subqueries too, for which `test` gives something.
+pub fn find<T>(
+    plan: &LogicalPlan,
+    mut test: impl FnMut(&LogicalPlan) -> Option<T>,
+) -> Option<T> {
+    let mut found = None;
+    let visited = plan.apply_with_subqueries(|node| {
+        found = found.take().or_else(|| test(node));
+        Ok(if found.is_some() { TreeNodeRecursion::Stop } else { TreeNodeRecursion::Continue })
+    });
+    visited.ok().and(found)
+}
+
+/// The first part of `expr`, outside its subqueries, for which `test` gives something.
+pub fn find_in<T>(expr: &Expr, mut test: impl FnMut(&Expr) -> Option<T>) -> Option<T> {
+    let mut found = None;
+    let visited = expr.exists(|part| {
+        found = test(part);
+        Ok(found.is_some())
+    });
+    visited.ok().and(found)
+}
+
+pub fn find_expr<T>(
+    plan: &LogicalPlan,
+    mut test: impl FnMut(&Expr) -> Option<T>,
+) -> Option<T> {
+    find(plan, |node| node.expressions().iter().find_map(|expr| find_in(expr, &mut test)))
+}
+
+/// Every scan of a table.
+pub fn scans(plan: &LogicalPlan) -> Vec<TableScan> {
+    let mut scans = Vec::new();
+    find(plan, |node| {
+        if let LogicalPlan::TableScan(scan) = node {
+            scans.push(scan.clone());
+        }
+        None::<()>
+    });
+    scans
+}
+
+fn subquery(expr: &Expr) -> Option<&LogicalPlan> {
+    match expr {
+        Expr::Exists(own) => Some(&own.subquery.subquery),
+        Expr::InSubquery(own) => Some(&own.subquery.subquery),
+        Expr::SetComparison(own) => Some(&own.subquery.subquery),
+        Expr::ScalarSubquery(own) => Some(&own.subquery),
+        _ => None,
+    }
+}
+
+/// Whether the root of `plan` has a subquery, whatever its inputs have.
+pub fn has_own_subquery(plan: &LogicalPlan) -> bool {
+    plan.expressions().iter().any(|expr| find_in(expr, |part| subquery(part).map(|_| ())).is_some())
+}
+
+pub fn has_subquery(plan: &LogicalPlan) -> bool {
+    find_expr(plan, |expr| subquery(expr).map(|_| ())).is_some()
+}
+
+pub fn has_outer_reference(plan: &LogicalPlan) -> bool {
+    !outer_references(plan).is_empty()
+}
+
+/// The columns that `plan`, or a subquery in it, takes from a query outside of `plan`.
+pub fn outer_references(plan: &LogicalPlan) -> HashSet<Column> {
+    let beyond = |part: &LogicalPlan, nearer: &[&LogicalPlan]| {
+        let mut own = stacker::maybe_grow(1 << 20, 8 << 20, || outer_references(part));
+        own.retain(|column| !nearer.iter().any(|input| input.schema().has_column(column)));
+        own
+    };
+    let (inputs, mut columns) = (plan.inputs(), HashSet::new());
+    if let LogicalPlan::Subquery(own) = plan {
+        return beyond(&own.subquery, &[]);
+    }
+    for (at, input) in inputs.iter().enumerate() {
+        columns.extend(beyond(input, if is_lateral(input) { &inputs[..at] } else { &[] }));
+    }
+    for expr in plan.expressions() {
+        find_in(&expr, |part| {
+            if let Expr::OuterReferenceColumn(_, column) = part {
+                columns.insert(column.clone());
+            } else if let Some(own) = subquery(part) {
+                columns.extend(beyond(own, &inputs));
+            }
+            None::<()>
+        });
+    }
+    columns
+}
+
+/// Whether `plan`, as the right side of a join, depends on the row of the left.
+pub fn is_lateral(plan: &LogicalPlan) -> bool {
+    match plan {
+        LogicalPlan::SubqueryAlias(alias) => is_lateral(&alias.input),
+        plan => matches!(plan, LogicalPlan::Subquery(_)),
+    }
+}
+
+/// Whether two runs of `plan` are sure to give the same rows: no tie or rounding can differ.
+pub fn is_repeatable(plan: &LogicalPlan) -> bool {
+    let is_exact = |call: &Expr, data_type: &DataType| {
+        let name = find_in(call, |part| match part {
+            Expr::AggregateFunction(own) => Some(own.func.name().to_owned()),
+            _ => None,
+        });
+        match name.as_deref() {
+            Some("sum" | "avg") => !data_type.is_floating(),
+            name => matches!(name, Some("count" | "min" | "max")),
+        }
+    };
+    let may_differ = |node: &LogicalPlan| match node {
+        LogicalPlan::Aggregate(own) => {
+            let mut calls = own.aggr_expr.iter().rev().zip(own.schema.fields().iter().rev());
+            !calls.all(|(call, field)| is_exact(call, field.data_type()))
+        }
+        LogicalPlan::Sort(sort) => sort.fetch.is_some(),
+        LogicalPlan::Distinct(distinct) => matches!(distinct, Distinct::On(_)),
+        node => matches!(node, LogicalPlan::Limit(_) | LogicalPlan::Window(_)),
+    };
+    !is_volatile(plan) && find(plan, |node| may_differ(node).then_some(())).is_none()
+}
+
+pub fn is_volatile(plan: &LogicalPlan) -> bool {
+    find_expr(plan, |expr| expr.is_volatile_node().then_some(())).is_some()
+}
+
+/// Whether an operator of `plan`, outside its own subqueries, names a column of an outer query.
+pub fn is_correlated(plan: &LogicalPlan) -> bool {
+    !matches!(plan, LogicalPlan::Subquery(_))
+        && (plan.contains_outer_reference() || plan.inputs().into_iter().any(is_correlated))
+}
+
+pub fn call(aggregate: &Expr) -> Result<AggregateFunction> {
+    match aggregate.clone().unalias_nested().data {
+        Expr::AggregateFunction(call) => Ok(call),
+        other => opaque(format!("the aggregate {other}")),
+    }
+}
+
+pub fn has_grouping_sets(node: &Aggregate) -> bool {
+    node.group_expr.iter().any(|expr| matches!(expr, Expr::GroupingSet(_)))
+}
