@@ -1,16 +1,15 @@
 //! What DataFusion 55 would get wrong without a word, and how a statement is kept from it.
 //!
-//! But for [`stages`] and [`apply`], each file is one fault, and [`CORRECTIONS`] lists them. A file
+//! Except for `stages` and `apply`, each file is one fault, and `CORRECTIONS` lists them. A file
 //! opens with examples: statements, what DataFusion alone gives for the last, and what is right. The
 //! tests run each example both ways, and fail once DataFusion gets it right by itself.
 //!
-//! This folder imports `plans` and `rules`.
+//! This crate knows nothing of explanations. It serves the `shapql` crate; programs should use that one.
 
 mod apply;
 mod caret;
 mod clashing_names;
 mod copies_in_set_operations;
-mod correlated_subqueries;
 mod cut_percentiles;
 mod cut_recursions;
 mod date_patterns;
@@ -37,7 +36,6 @@ mod row_values;
 mod similar_to;
 mod simplifications;
 mod stages;
-mod subquery_nulls;
 mod time_units;
 mod unmerged_using_column;
 mod untrusted_rules;
@@ -57,12 +55,10 @@ pub use lossy_common_types::common_type;
 pub use null_partition_keys::NULL_KEY;
 pub use operator_words::as_names;
 pub use simplifications::constant;
-pub(crate) use subquery_nulls::runnable;
 pub use zeros_and_nans::canonical;
 
-use crate::Result;
+use shapql_plans::{Error, Result, refuse};
 use shapql_plans::function::Function;
-use crate::rules::{AT_MOST_ONE, CHANGED_NAME, COMBINED_NAME, NAME_BESIDE_DOUBLES, PLAYER_NAME};
 use stages::Correction::{
     self, Analyzed, Binding, Doubt, Operands, Optimizer, Plan, Query, Syntax, Warning,
 };
@@ -88,7 +84,6 @@ const CORRECTIONS: &[Correction] = &[
     Query(copies_in_set_operations::number_the_copies),
     Query(cut_recursions::check),
     Query(interval_fields::sort_by_length),
-    Plan(subquery_nulls::as_joins),
     Operands(clashing_names::without_marks),
     Operands(caret::refuse_fractions),
     Operands(dates_and_numbers::refuse),
@@ -120,7 +115,6 @@ const CORRECTIONS: &[Correction] = &[
 
 /// The functions that corrected plans call.
 static FUNCTIONS: &[&[&Function]] = &[
-    &[&AT_MOST_ONE, &CHANGED_NAME, &COMBINED_NAME, &NAME_BESIDE_DOUBLES, &PLAYER_NAME],
     cut_percentiles::FUNCTIONS,
     cut_recursions::FUNCTIONS,
     date_patterns::FUNCTIONS,
@@ -192,11 +186,11 @@ pub fn may_overflow(plan: &LogicalPlan, config: &ConfigOptions) -> bool {
 }
 
 /// A query as its rules are to be written from. What is in doubt is refused.
-pub(crate) fn explained(query: LogicalPlan, config: &ConfigOptions) -> Result<LogicalPlan> {
+pub fn explained(query: LogicalPlan, config: &ConfigOptions) -> Result<LogicalPlan> {
     let doubt =
         |correction: &Correction| if let Doubt(of) = correction { of(&query) } else { None };
     if let Some(doubt) = CORRECTIONS.iter().find_map(doubt) {
-        return crate::refuse(doubt);
+        return refuse(doubt);
     }
     let correct =
         |plan, own: &Correction| if let Query(correct) = own { correct(plan) } else { Ok(plan) };

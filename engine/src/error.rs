@@ -6,7 +6,10 @@ use datafusion::arrow::error::ArrowError;
 use datafusion::common::SchemaError;
 use datafusion::error::DataFusionError;
 use datafusion::sql::sqlparser::tokenizer::Location;
+use shapql_planner::corrections::far_dates;
 use shapql_sql::{SyntaxError, suggestion};
+
+use crate::fallback::Fallback;
 
 /// The result of anything in this crate that can fail.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
@@ -17,6 +20,7 @@ pub struct Error {
     kind: ErrorKind,
     message: String,
     position: Option<Position>,
+    fallback: Option<Box<Fallback>>,
 }
 
 /// The class of an [`Error`].
@@ -53,7 +57,19 @@ pub struct Position {
 
 impl Error {
     pub(crate) fn new(kind: ErrorKind, message: impl Into<String>) -> Self {
-        Self { kind, message: shapql_datasets::without_passwords(&message.into()), position: None }
+        let message = shapql_datasets::without_passwords(&message.into());
+        Self { kind, message, position: None, fallback: None }
+    }
+
+    /// An error of DataFusion's, Arrow's or Ballista's. They tell of a time that overflows only in words.
+    pub(crate) fn foreign(kind: ErrorKind, message: impl Into<String>) -> Self {
+        let error = Self::new(kind, message);
+        let fallback = far_dates::overflowed(&error.message).then_some(Fallback::Microseconds);
+        error.with_fallback(fallback)
+    }
+
+    pub(crate) fn with_fallback(self, fallback: Option<Fallback>) -> Self {
+        Self { fallback: fallback.map(Box::new), ..self }
     }
 
     /// Places the error, unless it has a place.
@@ -112,15 +128,26 @@ pub(crate) struct Failure(pub Error);
 
 pub(crate) type Outcome<T> = std::result::Result<T, Failure>;
 
-const PAST_MEMORY: &str = "the query needs more than the memory limit";
-
 impl Failure {
     pub fn of_memory(cause: &str) -> Self {
-        Self(Error::new(ErrorKind::Limit, format!("{PAST_MEMORY} ({cause})")))
+        let message = format!("{} ({cause})", Fallback::Memory.message());
+        Self(Error::new(ErrorKind::Limit, message).with_fallback(Some(Fallback::Memory)))
+    }
+
+    /// How another attempt could avoid this failure.
+    pub fn fallback(&self) -> Option<&Fallback> {
+        self.0.fallback.as_deref()
     }
 
     pub fn is_of_memory(&self) -> bool {
-        self.0.kind == ErrorKind::Limit && self.0.message.starts_with(PAST_MEMORY)
+        self.fallback() == Some(&Fallback::Memory)
+    }
+}
+
+impl Fallback {
+    /// Gives up on the plan at hand, for this reason.
+    pub fn fail<T>(self) -> Outcome<T> {
+        Err(Failure(Error::new(ErrorKind::Unsupported, self.message()).with_fallback(Some(self))))
     }
 }
 
@@ -181,7 +208,7 @@ fn plainly(kind: ErrorKind, message: &str) -> Error {
         .replace("is too large to store in", "overflows")
         .replace("is too small to store in", "overflows");
     let is_mistake = kind == ErrorKind::Internal && (start > 0 || text.contains("coerce"));
-    Error::new(if is_mistake { ErrorKind::Query } else { kind }, text)
+    Error::foreign(if is_mistake { ErrorKind::Query } else { kind }, text)
 }
 
 impl From<DataFusionError> for Failure {

@@ -1,47 +1,39 @@
-//! What only the data can show of a plan: that another is needed. It travels as an error, from a
-//! cluster too, and stays one where no other plan is allowed.
+//! The reasons for which a failed attempt can be made again in another way.
 
-use crate::ErrorKind;
-use crate::error::{Failure, Outcome, fail};
+use serde::{Deserialize, Serialize};
 
-const NO_ONE_VALUE: &str = "rows that differ only in their aggregates can be in the result together, so a row has no one \
-                            value; select columns that tell them apart";
-const NO_LINEAGE: &str = " has no lineage that fits";
+/// Why a query's rows have no value to explain.
+pub(crate) const NO_ONE_VALUE: &str = "rows that differ only in their aggregates can be in the result together, so a row has \
+                                       no one value; select columns that tell them apart";
 
-const NO_KERNEL: &str = "these rows do not suit the columnar route";
-
-pub(crate) enum Retreat {
-    /// From columns to the general route.
+/// What an attempt found out about the data. It is carried by an error, from a cluster too. If no stage
+/// has another way to offer, the user sees that error.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) enum Fallback {
+    /// No columnar kernel suits the rows, so each game must be built as a term.
     Terms,
-    /// To the presence of each answer, since some has no one value.
+    /// Some answer has no single value, so only its presence can be explained.
     Presence,
-    /// To running the query again, because of this construct.
+    /// This construct has no lineage of a usable size, so the query must be run again on sets of players.
     Rerun(String),
+    /// The memory limit was reached, so the work must be done in smaller parts.
+    Memory,
+    /// A time does not fit in nanoseconds, so times must be counted in microseconds.
+    Microseconds,
+    /// A recursion passed its bounds. It may still end under a `LIMIT`.
+    Endless,
 }
 
-impl Retreat {
-    pub fn fail<T>(self) -> Outcome<T> {
+impl Fallback {
+    /// What a user is told if no other way is left.
+    pub fn message(&self) -> String {
         match self {
-            Self::Presence => {
-                fail(ErrorKind::Unsupported, format!("{NO_ONE_VALUE}, or ask for OF EXISTS"))
-            }
-            Self::Terms => fail(ErrorKind::Unsupported, NO_KERNEL),
-            Self::Rerun(construct) => fail(ErrorKind::Unsupported, construct + NO_LINEAGE),
+            Self::Terms => "these rows do not suit the columnar route".into(),
+            Self::Presence => format!("{NO_ONE_VALUE}, or ask for OF EXISTS"),
+            Self::Rerun(construct) => format!("{construct} has no lineage that fits"),
+            Self::Memory => "the query needs more than the memory limit".into(),
+            Self::Microseconds => "a time does not fit in nanoseconds".into(),
+            Self::Endless => "a recursion does not end".into(),
         }
-    }
-
-    pub fn of(failure: &Failure) -> Option<Self> {
-        let message =
-            Some(failure.0.message()).filter(|_| failure.0.kind() == ErrorKind::Unsupported)?;
-        match message.strip_suffix(NO_LINEAGE) {
-            Some(construct) => Some(Self::Rerun(construct.into())),
-            None if message == NO_KERNEL => Some(Self::Terms),
-            None => message.starts_with(NO_ONE_VALUE).then_some(Self::Presence),
-        }
-    }
-
-    /// What a user is told when the presence of answers is explained in place of a value.
-    pub fn warning(column: &str) -> String {
-        format!("the presence of each answer is explained, and not `{column}`: {NO_ONE_VALUE}")
     }
 }

@@ -23,29 +23,40 @@
 //! 2. `bind` has DataFusion bind it. Each explanation is planned there, and becomes one more table.
 //! 3. `guard` refuses what the session does not allow, and sends output to a file beside its target.
 //! 4. `execute` corrects DataFusion's faults, and starts the plan.
-//! 5. `explain` runs when an explanation's table is scanned: it solves each answer's game, and
-//!    streams the values out.
+//! 5. `explain` runs when an explanation's table is scanned. It numbers the `players`, takes one of the
+//!    `routes` to `solve` each answer's game, and streams the `output`.
 //! 6. `report` lays a result out for a person.
 //!
-//! `runtime` and `columns` serve all stages. `cluster` is a second way to run a route, and no other
-//! folder imports it.
+//! `runtime` and `columns` serve all stages. A `backend` runs a route: in this process, in `buckets` if it
+//! does not fit in memory, or on a `cluster`, which no other folder imports. A stage that fails with a
+//! `fallback` is tried again by `retry`.
 
+mod backend;
 mod bind;
 pub mod blocking;
+// Some of it is there only to send buckets to a cluster.
+#[cfg_attr(not(feature = "cluster"), allow(dead_code, unused_imports))]
+mod buckets;
 #[cfg(feature = "cluster")]
 pub mod cluster;
 mod columns;
 mod error;
 mod execute;
 mod explain;
+mod fallback;
 mod guard;
 mod open;
+mod output;
+mod players;
 #[cfg(feature = "polars")]
 mod polars;
 mod report;
+mod retry;
+mod routes;
 mod runtime;
 mod semirings;
 mod session;
+mod solve;
 
 /// The version of DataFusion that [`SessionBuilder::build_on`] takes.
 pub use datafusion;

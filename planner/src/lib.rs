@@ -10,27 +10,25 @@
 //! 4. For a cluster, or past the memory limit, `buckets` deals the rows of those plans out by answer.
 //!
 //! [`missing`] makes a query of the question why a row is not there.
-//! [`corrections`] keeps DataFusion from the results that it gets wrong, in every statement.
-//! `plans` has what all of these do with DataFusion's plans.
+//! `subqueries` turns subqueries into joins, and [`corrections`] adds that step to the other
+//! corrections to DataFusion.
 //!
 //! This crate serves the `shapql` crate; programs should use that one.
 
 mod buckets;
 pub mod corrections;
-mod error;
 pub mod missing;
-mod plans;
 mod question;
 mod routes;
 mod rules;
+mod subqueries;
 
 pub use buckets::Deal;
-pub use error::Error;
-use error::{Result, opaque, refuse};
-pub use plans::feed::{fill, fill_from, scan as feed};
-pub use plans::inspect::scans;
-pub use plans::numbers::per_second;
-pub use plans::wire;
+pub use shapql_plans::feed::{fill, fill_from, scan as feed};
+pub use shapql_plans::inspect::scans;
+pub use shapql_plans::numbers::per_second;
+pub use shapql_plans::{Error, wire};
+use shapql_plans::{Result, opaque, refuse};
 pub use routes::relations::{
     Aggregate, Branch, Function, Lookup, Relation, Relations, Term, Window,
 };
@@ -40,6 +38,6 @@ pub use routes::{
     Statistic, as_run, parts, plan, player_rows,
 };
 pub use rules::{
-    DERIVED, EndogenousTables, Frame, Played, PlayerRows, changed_name, combined_name,
+    DERIVED, EndogenousTables, Frame, Played, PlayerRows, Side, changed_name, combined_name,
     name_beside_doubles, player_name,
 };

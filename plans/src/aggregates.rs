@@ -14,17 +14,22 @@ use super::rewrite::{in_place, scope};
 
 /// A call of an aggregate function, in a GROUP BY or over a window.
 pub struct Call<'a> {
+    /// The aggregate function.
     pub function: &'a mut Arc<AggregateUDF>,
+    /// Its arguments.
     pub arguments: &'a mut Vec<Expr>,
+    /// The condition of its `FILTER` clause.
     pub filter: Option<&'a Expr>,
     /// The order among its arguments, or of `WITHIN GROUP`. A window has none.
     pub order: Option<&'a mut Vec<SortExpr>>,
+    /// Whether it has `DISTINCT`.
     pub is_distinct: bool,
     /// Whether rows also leave it, as a window moves on.
     pub slides: bool,
 }
 
 impl<'a> Call<'a> {
+    /// The call that `expr` is, under any aliases.
     pub fn of(expr: &'a mut Expr) -> Option<Self> {
         match expr {
             Expr::Alias(alias) => Self::of(&mut alias.expr),

@@ -41,6 +41,7 @@ pub fn select_as(
     Ok(LogicalPlanBuilder::from(plan).project(named)?.build()?)
 }
 
+/// `exprs` under names that no query uses.
 pub fn select(
     plan: LogicalPlan,
     exprs: impl IntoIterator<Item = Expr>,
@@ -60,6 +61,7 @@ pub fn select_like(
     Ok(LogicalPlanBuilder::from(plan).project(named)?.build()?)
 }
 
+/// The `UNION ALL` of at least one plan.
 pub fn union(plans: impl IntoIterator<Item = Result<LogicalPlan>>) -> Result<LogicalPlan> {
     let mut plans = plans.into_iter().collect::<Result<Vec<_>>>()?;
     // Pairing keeps the plan shallow.

@@ -23,6 +23,7 @@ pub fn keeps_constants(expr: &Expr) -> bool {
     }
 }
 
+/// The value of an expression that names no column.
 pub fn evaluate(expr: &Expr, settings: &ExecutionProps) -> Result<ScalarValue> {
     let physical = create_physical_expr(expr, &DFSchema::empty(), settings, &Default::default())?;
     let one_row = RecordBatchOptions::new().with_row_count(Some(1));

@@ -19,12 +19,15 @@ impl From<DataFusionError> for Error {
     }
 }
 
+/// A result whose error says why a query has no plan.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
+/// Fails with [`Error::Opaque`].
 pub fn opaque<T>(construct: impl Into<String>) -> Result<T> {
     Err(Error::Opaque(construct.into()))
 }
 
+/// Fails with [`Error::Refused`].
 pub fn refuse<T>(reason: impl Into<String>) -> Result<T> {
     Err(Error::Refused(reason.into()))
 }

@@ -20,16 +20,19 @@ const NAMED_PARTS: usize = 8;
 pub struct Function {
     /// It tells the function from all others, on a cluster too.
     pub name: &'static str,
+    /// The type of the result, given the arguments.
     pub returns: fn(&[FieldRef]) -> DataType,
     /// Is given the arguments, and the type of the result.
     pub body: fn(&[ColumnarValue], &DataType) -> Result<ColumnarValue>,
 }
 
 impl Function {
+    /// The function as DataFusion takes it.
     pub fn udf(&'static self) -> ScalarUDF {
         Udf(self, Signature::variadic_any(Volatility::Immutable)).into()
     }
 
+    /// An expression that calls the function.
     pub fn call(&'static self, arguments: impl IntoIterator<Item = Expr>) -> Expr {
         self.udf().call(arguments.into_iter().collect())
     }
@@ -43,6 +46,7 @@ impl Function {
     }
 }
 
+/// For [`Function::returns`], where the result has the type of the first argument.
 pub fn type_of_first(arguments: &[FieldRef]) -> DataType {
     arguments[0].data_type().clone()
 }

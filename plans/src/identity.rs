@@ -20,6 +20,7 @@ use crate::Result;
 /// A stored table with a last column of row ids.
 pub type Numbered<'a> = &'a dyn Fn(&TableScan) -> Option<Arc<dyn TableSource>>;
 
+/// Adds the columns that identify a row to plans, each under a new name.
 pub struct Identities<'a> {
     numbered: Numbered<'a>,
     /// The new columns are called this and a number. A plan may pass through two of these, each with its own prefix.
@@ -28,6 +29,7 @@ pub struct Identities<'a> {
 }
 
 impl<'a> Identities<'a> {
+    /// Takes row ids from the tables that `numbered` gives.
     pub fn new(numbered: Numbered<'a>, prefix: &'static str) -> Self {
         Self { numbered, prefix, names: Cell::new(0) }
     }

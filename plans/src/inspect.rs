@@ -33,6 +33,7 @@ pub fn find_in<T>(expr: &Expr, mut test: impl FnMut(&Expr) -> Option<T>) -> Opti
     visited.ok().and(found)
 }
 
+/// The first expression, in subqueries too, for which `test` gives something.
 pub fn find_expr<T>(
     plan: &LogicalPlan,
     mut test: impl FnMut(&Expr) -> Option<T>,
@@ -67,10 +68,12 @@ pub fn has_own_subquery(plan: &LogicalPlan) -> bool {
     plan.expressions().iter().any(|expr| find_in(expr, |part| subquery(part).map(|_| ())).is_some())
 }
 
+/// Whether any operator of `plan` has a subquery.
 pub fn has_subquery(plan: &LogicalPlan) -> bool {
     find_expr(plan, |expr| subquery(expr).map(|_| ())).is_some()
 }
 
+/// Whether `plan` names a column of a query outside it.
 pub fn has_outer_reference(plan: &LogicalPlan) -> bool {
     !outer_references(plan).is_empty()
 }
@@ -134,6 +137,7 @@ pub fn is_repeatable(plan: &LogicalPlan) -> bool {
     !is_volatile(plan) && find(plan, |node| may_differ(node).then_some(())).is_none()
 }
 
+/// Whether `plan` calls a function such as `random()`, which differs from call to call.
 pub fn is_volatile(plan: &LogicalPlan) -> bool {
     find_expr(plan, |expr| expr.is_volatile_node().then_some(())).is_some()
 }
@@ -144,6 +148,7 @@ pub fn is_correlated(plan: &LogicalPlan) -> bool {
         && (plan.contains_outer_reference() || plan.inputs().into_iter().any(is_correlated))
 }
 
+/// The call of an aggregate function, without its aliases.
 pub fn call(aggregate: &Expr) -> Result<AggregateFunction> {
     match aggregate.clone().unalias_nested().data {
         Expr::AggregateFunction(call) => Ok(call),
@@ -151,6 +156,7 @@ pub fn call(aggregate: &Expr) -> Result<AggregateFunction> {
     }
 }
 
+/// Whether `node` groups by `ROLLUP`, `CUBE` or `GROUPING SETS`.
 pub fn has_grouping_sets(node: &Aggregate) -> bool {
     node.group_expr.iter().any(|expr| matches!(expr, Expr::GroupingSet(_)))
 }

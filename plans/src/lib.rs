@@ -1,9 +1,12 @@
-//! What the other folders do with DataFusion's logical plans. It knows nothing of players or rules,
-//! and imports no other folder.
+//! Helpers that build, inspect and rewrite DataFusion's logical plans. They know nothing of players or
+//! rules.
+//!
+//! This crate serves the `shapql` crate; programs should use that one.
 
 pub mod aggregates;
 pub mod build;
 pub mod constants;
+mod error;
 pub mod feed;
 pub mod function;
 pub mod grouping_sets;
@@ -13,3 +16,5 @@ pub mod numbers;
 pub mod operands;
 pub mod rewrite;
 pub mod wire;
+
+pub use error::{Error, Result, opaque, refuse};

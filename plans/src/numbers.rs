@@ -61,6 +61,7 @@ pub fn value_type(data_type: &DataType) -> &DataType {
     }
 }
 
+/// The length of a day of 24 hours.
 pub const NANOSECONDS_A_DAY: i64 = 86_400_000_000_000;
 
 /// How many of a unit make a second.

@@ -11,6 +11,7 @@ pub enum Meeting {
     Chosen,
 }
 
+/// Whether `op` is `=`, `<`, `IS DISTINCT FROM` or one of their like.
 pub fn is_comparison(op: Operator) -> bool {
     use Operator::{Eq, Gt, GtEq, IsDistinctFrom, IsNotDistinctFrom, Lt, LtEq, NotEq};
     matches!(op, Eq | NotEq | Lt | LtEq | Gt | GtEq | IsDistinctFrom | IsNotDistinctFrom)

@@ -34,23 +34,27 @@ pub fn from_bytes(bytes: &[u8]) -> Result<RecordBatch, ArrowError> {
         .unwrap_or(Err(ArrowError::IpcError("no batch".into())))
 }
 
+/// For `#[serde(with)]` on a `ScalarValue`.
 pub mod scalar {
     use datafusion::common::ScalarValue;
 
     use super::*;
 
+    /// Writes the value as a batch of one cell.
     pub fn serialize<S: Serializer>(value: &ScalarValue, to: S) -> Result<S::Ok, S::Error> {
         let batch =
             RecordBatch::try_from_iter([("", value.to_array().map_err(ser::Error::custom)?)]);
         batch.and_then(|batch| to_bytes(&batch)).map_err(ser::Error::custom)?.serialize(to)
     }
 
+    /// Reads the value back.
     pub fn deserialize<'a, D: Deserializer<'a>>(from: D) -> Result<ScalarValue, D::Error> {
         let batch = from_bytes(&Vec::deserialize(from)?).map_err(de::Error::custom)?;
         ScalarValue::try_from_array(batch.column(0), 0).map_err(de::Error::custom)
     }
 }
 
+/// For `#[serde(with)]` on an `Operator`.
 pub mod operator {
     use datafusion::logical_expr::Operator::{self, *};
 
@@ -60,10 +64,12 @@ pub mod operator {
     const KNOWN: [Operator; 13] =
         [And, Or, Eq, NotEq, Lt, LtEq, Gt, GtEq, IsNotDistinctFrom, Plus, Minus, Multiply, Divide];
 
+    /// Writes the operator as SQL spells it.
     pub fn serialize<S: Serializer>(operator: &Operator, to: S) -> Result<S::Ok, S::Error> {
         operator.to_string().serialize(to)
     }
 
+    /// Reads the operator back.
     pub fn deserialize<'a, D: Deserializer<'a>>(from: D) -> Result<Operator, D::Error> {
         let name = String::deserialize(from)?;
         KNOWN

@@ -1,5 +1,5 @@
-//! The examples at the top of each file in `planner/src/corrections`, run by DataFusion alone and by
-//! shapql.
+//! The examples at the top of each file in `corrections/src` and `planner/src/subqueries`, run by
+//! DataFusion alone and by shapql.
 //!
 //! A result is its rows, `no rows`, `has` and a part of them, or `error` or `warning` and a part of the message.
 
@@ -64,14 +64,15 @@ fn by_datafusion(script: &str) -> Result<Vec<Vec<String>>, String> {
 
 #[test]
 fn each_correction_is_right_and_still_needed() {
-    let home = Path::new(env!("CARGO_MANIFEST_DIR")).join("../planner/src/corrections");
+    let homes = ["../corrections/src", "../planner/src/subqueries"];
+    let homes = homes.map(|home| Path::new(env!("CARGO_MANIFEST_DIR")).join(home));
     let mut failures = Vec::new();
-    for path in files_under(&home, "rs") {
-        let name = path.strip_prefix(&home).unwrap();
+    for path in homes.iter().flat_map(|home| files_under(home, "rs")) {
+        let name = homes.iter().find_map(|home| path.strip_prefix(home).ok()).unwrap();
         let examples = examples(&std::fs::read_to_string(&path).unwrap());
         // A fault is a file of that folder, or a folder in it with its front page.
         let is_fault = name.iter().count() == if name.ends_with("mod.rs") { 2 } else { 1 };
-        let is_machinery = name.ends_with("stages.rs") || name.ends_with("apply.rs");
+        let is_machinery = ["lib.rs", "stages.rs", "apply.rs", "unnest.rs"].iter().any(|file| name.ends_with(file));
         if is_fault && !is_machinery && examples.is_empty() {
             failures.push(format!("{name:?} has no example"));
         }

@@ -49,12 +49,10 @@ impl Work {
         Ok(Self { settings, numbering, route, value: answers.value.clone() })
     }
 
-    #[cfg(feature = "cluster")]
     pub fn to_bytes(&self) -> Outcome<Vec<u8>> {
         Ok(postcard::to_stdvec(&(&self.settings, &*self.numbering, &self.route, &self.value))?)
     }
 
-    #[cfg(feature = "cluster")]
     pub fn from_bytes(bytes: &[u8]) -> Outcome<Self> {
         let (settings, numbering, route, value) = postcard::from_bytes(bytes)?;
         Ok(Self { settings, numbering: Arc::new(numbering), route, value })

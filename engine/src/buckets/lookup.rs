@@ -34,7 +34,6 @@ pub(crate) fn by_key(keys: &[ArrayRef], numbers: UInt32Array) -> Outcome<ScalarU
 }
 
 /// From a position, counted from 0, to its bit.
-#[cfg(feature = "cluster")]
 pub(crate) fn is_set(bits: datafusion::arrow::array::BooleanArray) -> Outcome<ScalarUDF> {
     function(IS_SET, [Arc::new(bits) as _].into_iter())
 }
@@ -53,7 +52,6 @@ impl Lookup {
         Ok(Self { name, bytes: bytes.to_vec(), signature, table: OnceLock::new() })
     }
 
-    #[cfg(feature = "cluster")]
     pub(crate) fn encode(&self) -> &[u8] {
         &self.bytes
     }

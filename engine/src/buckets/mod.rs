@@ -7,8 +7,7 @@ mod deal;
 pub(crate) mod lookup;
 mod spill;
 
-pub(super) use spill::in_memory_or_spilled;
-#[cfg(feature = "cluster")]
+pub(crate) use spill::in_memory_or_spilled;
 pub(crate) use {
     bucket::{Work, by_bucket},
     deal::Dealt,

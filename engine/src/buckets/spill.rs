@@ -1,5 +1,6 @@
-//! A route that does not fit in memory. Its buckets go to a shelf, and so do their solutions.
+//! A route that does not fit in memory. Its buckets go to a [`Shelf`], and so do their solutions.
 
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex};
 
 use datafusion::arrow::array::RecordBatch;
@@ -13,7 +14,8 @@ use super::deal::Dealt;
 use crate::error::Outcome;
 use crate::fallback::{Retreat};
 use crate::solve::{Answers, Found, Run, Solutions};
-use crate::{routes};
+use crate::retry::retried;
+use crate::routes;
 use crate::runtime::{Reporter, Runtime, Shelf, Shelved, bytes_of, locked, memory_limit};
 
 /// The first try takes a bucket for this many bytes of the limit for each player, and each further one
@@ -43,23 +45,27 @@ pub(crate) async fn in_memory_or_spilled(run: &Run<'_>) -> Outcome<Found> {
         return Err(failure);
     }
     let bytes = run.numbering.count() as usize * PLAYER_BYTES;
-    let mut most =
+    let at_first =
         memory_limit(state).map_or(0, |limit| bytes / limit.max(1)).clamp(GROWTH, MAX_BUCKETS);
-    loop {
-        let spilled =
-            Spilled::new(run.runtime, Dealt::new(&run.plan.route, &answers, most)?).await?;
-        let may_be_smaller = spilled.buckets == most && most < MAX_BUCKETS;
-        run.runtime.progress.found_answers(answers.game_count());
-        match spilled.solve(run, &answers).await {
-            Err(failure) if failure.is_of_memory() && may_be_smaller => {
-                most = MAX_BUCKETS.min(most * GROWTH)
-            }
-            solutions => {
-                run.solving.held.free();
-                return Ok((answers, solutions?));
-            }
+    // More buckets are no smaller once each holds the least that can be solved by itself.
+    let can_split = AtomicBool::new(false);
+    let attempt = |most: usize| {
+        let (answers, can_split) = (&answers, &can_split);
+        async move {
+            let dealt = Dealt::new(&run.plan.route, answers, most)?;
+            let spilled = Spilled::new(run.runtime, dealt).await?;
+            can_split.store(spilled.buckets == most && most < MAX_BUCKETS, Ordering::Relaxed);
+            run.runtime.progress.found_answers(answers.game_count());
+            spilled.solve(run, answers).await
         }
-    }
+    };
+    let with_more_buckets = |most: &mut usize, fallback: &Retreat| {
+        *most = MAX_BUCKETS.min(*most * GROWTH);
+        *fallback == Retreat::Memory && can_split.swap(false, Ordering::Relaxed)
+    };
+    let solutions = retried(at_first, attempt, with_more_buckets).await;
+    run.solving.held.free();
+    Ok((answers, solutions?))
 }
 
 struct Spilled {

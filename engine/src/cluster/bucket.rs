@@ -10,7 +10,8 @@ use datafusion::prelude::SessionConfig;
 use serde::{Deserialize, Serialize};
 
 use crate::columns::numbers;
-use crate::error::Outcome;
+use crate::error::{Failure, Outcome};
+use crate::fallback::Fallback;
 use crate::solve::{Solution};
 use crate::buckets::{Work, by_bucket};
 use crate::runtime::{Runtime, Threads};
@@ -38,15 +39,26 @@ pub(super) fn reply_schema() -> SchemaRef {
 pub(super) type Reply = Result<Vec<(u32, Solution)>, Fault>;
 
 #[derive(Serialize, Deserialize)]
-pub(super) struct Fault(usize, String);
+pub(super) struct Fault {
+    /// A place in [`KINDS`].
+    kind: usize,
+    message: String,
+    fallback: Option<Fallback>,
+}
 
 /// Any other kind is internal.
 const KINDS: [ErrorKind; 4] =
     [ErrorKind::Query, ErrorKind::Unsupported, ErrorKind::Data, ErrorKind::Limit];
 
 impl Fault {
+    fn of(failure: Failure) -> Self {
+        let kind = KINDS.iter().position(|&kind| kind == failure.0.kind()).unwrap_or(KINDS.len());
+        Self { kind, message: failure.0.message().into(), fallback: failure.fallback().cloned() }
+    }
+
     pub fn into_error(self) -> Error {
-        Error::new(KINDS.get(self.0).copied().unwrap_or(ErrorKind::Internal), self.1)
+        let kind = KINDS.get(self.kind).copied().unwrap_or(ErrorKind::Internal);
+        Error::new(kind, self.message).with_fallback(self.fallback)
     }
 }
 
@@ -77,10 +89,7 @@ pub(super) async fn solve_partition(
     for (label, inputs) in buckets {
         (worker.listener)(inputs[0].iter().map(RecordBatch::num_rows).sum());
         let inputs: Vec<_> = schemas.iter().cloned().zip(inputs).collect();
-        let reply: Reply = work.solve(&runtime, inputs).await.map_err(|failure| {
-            let kind = KINDS.iter().position(|&kind| kind == failure.0.kind());
-            Fault(kind.unwrap_or(KINDS.len()), failure.0.message().into())
-        });
+        let reply: Reply = work.solve(&runtime, inputs).await.map_err(Fault::of);
         // An empty part ends the reply.
         for part in postcard::to_stdvec(&reply)?.chunks(PART_BYTES).chain([&[][..]]) {
             let columns =

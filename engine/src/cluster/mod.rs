@@ -21,7 +21,7 @@
 //! # }
 //! ```
 
-// The session plans as always, and meets the cluster only as its `runner`. `placement` sends each part
+// The session plans as always, and meets the cluster only as its `backend`. `placement` sends each part
 // of a plan that reads files away as a `job`, in the form that `portable` gives it. `deal` does so with
 // an explanation's games, which an executor solves by `bucket`. `leases` and `stopping` end the work
 // of a client that has gone. This folder may import any other.
@@ -35,7 +35,7 @@ mod leases;
 mod operator;
 mod placement;
 mod portable;
-mod runner;
+mod backend;
 mod services;
 mod stages;
 mod stopping;

@@ -6,9 +6,10 @@ use datafusion::logical_expr::{DdlStatement, LogicalPlan};
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::prelude::{DataFrame, SessionContext};
 use futures::{StreamExt, stream};
-use shapql_planner::corrections::{self, edits_of_all_rows, far_dates};
+use shapql_planner::corrections::{self, edits_of_all_rows};
 
-use crate::error::Outcome;
+use crate::error::{Failure, Outcome};
+use crate::fallback::Fallback;
 
 /// The rows within which a time that is too far for nanoseconds starts a statement again.
 const ROWS_AHEAD: usize = 1 << 20;
@@ -46,11 +47,11 @@ pub(crate) async fn read_ahead(
     while rows < ROWS_AHEAD
         && let Some(next) = batches.next().await
     {
-        match next {
-            Err(error) if far_dates::overflowed(&error.message()) => return Err(error.into()),
+        match next.map_err(Failure::from) {
+            Err(failure) if failure.fallback() == Some(&Fallback::Microseconds) => return Err(failure),
             next => {
                 rows += next.as_ref().map_or(ROWS_AHEAD, |batch| batch.num_rows());
-                first.push(next);
+                first.push(next.map_err(|failure| failure.0.wrapped()));
             }
         }
     }

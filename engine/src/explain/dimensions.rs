@@ -4,19 +4,19 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
-use datafusion::arrow::array::{ArrayRef, AsArray, RecordBatch};
-use datafusion::arrow::datatypes::Int64Type;
+use datafusion::arrow::array::{ArrayRef, RecordBatch};
 use datafusion::config::ConfigOptions;
 use datafusion::datasource::provider_as_source;
 use datafusion::logical_expr::LogicalPlan;
-use shapql_planner::{EndogenousTables, Parts, Plan, Played, Route, RuledOut, fill};
+use shapql_planner::{EndogenousTables, Parts, Plan, Played, Route, RuledOut, Side, fill};
 use shapql_sql::{Explain, Game, Players};
 
 use crate::output::{SummaryRequest};
 use crate::players::{Endogenous, Numbering, stored};
-use crate::{solve};
+use super::games;
+use crate::retry::retried;
 use crate::solve::{Explained, Settings};
-use crate::fallback::{Retreat};
+use crate::fallback::{NO_ONE_VALUE, Retreat};
 use crate::backend::{Running};
 use crate::Phase;
 use crate::error::{Failure, Outcome};
@@ -79,14 +79,15 @@ fn planned(
     Ok(Arc::new(with_tables(tables, parts, plan)?))
 }
 
-/// Whether a column of a change's players has a row that arrives, or with `leaves` one that leaves.
-fn has_side(players: &ArrayRef, leaves: bool) -> bool {
-    match players.as_primitive_opt::<Int64Type>() {
-        Some(ids) => ids.iter().flatten().any(|id| (id < 0) == leaves),
-        None => {
-            players.as_string::<i32>().iter().flatten().any(|own| own.starts_with('-') == leaves)
-        }
-    }
+/// What an attempt at one dimension is planned from.
+#[derive(Clone)]
+struct Choices {
+    explain: Explain,
+    ruled_out: RuledOut,
+    /// Whether the query's [`Parts`] are read in place of its tables.
+    reads_sums: bool,
+    /// Whether the plan that was made at binding no longer fits.
+    is_stale: bool,
 }
 
 impl Dimensions {
@@ -212,8 +213,9 @@ impl Ready {
         for (at, change) in
             tables.iter().enumerate().filter_map(|own| Some((own.0, own.1.change.as_ref()?)))
         {
-            let sides = [false, true]
-                .map(|leaves| seen.iter().any(|own| own.0 == at && has_side(&own.1, leaves)));
+            let sides = [Side::Arrives, Side::Leaves].map(|side| {
+                seen.iter().any(|(table, players)| *table == at && side.occurs_in(players))
+            });
             is_changed |= change.check(runtime, sides).await?;
         }
         if !is_changed {
@@ -227,7 +229,7 @@ impl Ready {
         Ok(())
     }
 
-    /// Plans anew where the data asks for it.
+    /// Solves one dimension, and plans it anew where the data asks for that.
     pub async fn solve(
         &self,
         runtime: &Runtime,
@@ -238,58 +240,69 @@ impl Ready {
             runtime.progress.enter(Phase::Reading);
         }
         let Dimensions { query, explain: whole, all, .. } = &self.dimensions;
-        let Dimension { mut explain, tables, mut plan, .. } = all[at].clone();
-        let (config, mut parts) = (runtime.state.config_options(), self.parts(runtime, at).await?);
-        // Columns are not dealt out to a cluster.
-        let mut ruled_out = RuledOut { columns: !Running::of(runtime).is_local(), lineage: None };
+        let Dimension { explain, tables, plan, .. } = &all[at];
+        let sums = self.parts(runtime, at).await?;
         if whole.is_change() && at == 0 {
-            self.check_changes(runtime, parts.as_ref().map_or(&[], |own| &own.1)).await?;
+            self.check_changes(runtime, sums.as_ref().map_or(&[], |(_, players)| players)).await?;
         }
-        let mut is_stale = whole.is_change() || whole.details != explain.details || parts.is_some();
-        is_stale |= ruled_out.columns && matches!(plan.route, Route::Columnar(_));
-        explain.details = whole.details;
-        loop {
-            if is_stale {
-                plan = planned(
-                    query,
-                    &explain,
-                    (&tables, parts.as_ref().map(|own| &own.0)),
-                    config,
-                    &ruled_out,
-                )?;
-            }
-            let mut settings = Settings::new(&explain);
-            settings.semiring.clone_from(&self.dimensions.semiring);
-            settings.max_steps /= all.len() as u64;
-            let settings = request.iter().fold(settings, |settings, own| own.adjust(settings));
-            let numbering =
-                Numbering::new(runtime, &tables, parts.as_ref().map(|own| &own.1[..])).await?;
-            let numbering = numbering.weighed(runtime, &tables).await?;
-            let failure =
-                match solve::solve(runtime, Arc::clone(&plan), tables.clone(), numbering, settings)
-                    .await
-                {
-                    Ok(explained) => return Ok(explained),
-                    Err(failure) => failure,
+
+        // Columns are not dealt out to a cluster.
+        let is_remote = !Running::of(runtime).is_local();
+        let mut first = Choices {
+            explain: explain.clone(),
+            ruled_out: RuledOut { columns: is_remote, lineage: None },
+            reads_sums: sums.is_some(),
+            is_stale: whole.is_change()
+                || whole.details != explain.details
+                || sums.is_some()
+                || is_remote && matches!(plan.route, Route::Columnar(_)),
+        };
+        first.explain.details = whole.details;
+
+        let attempt = |Choices { explain, ruled_out, reads_sums, is_stale }| {
+            let sums = sums.as_ref().filter(|_| reads_sums);
+            async move {
+                let config = runtime.state.config_options();
+                let read = (&tables[..], sums.map(|(rows, _)| rows));
+                let plan = match is_stale {
+                    true => planned(query, &explain, read, config, &ruled_out)?,
+                    false => Arc::clone(plan),
                 };
-            match (Retreat::of(&failure), plan.value) {
-                (Some(Retreat::Presence), Some(at))
-                    if explain.game.is_none() && explain.baseline.is_none() =>
-                {
-                    runtime.warn(Retreat::warning(plan.columns[at].name()));
-                    explain.game = Some(Game::Exists);
-                }
-                (Some(Retreat::Rerun(construct)), _) if ruled_out.lineage.is_none() => {
-                    ruled_out.lineage = Some(construct)
-                }
-                (Some(Retreat::Terms), _) if !ruled_out.columns => {
-                    (ruled_out.columns, is_stale) = (true, true);
-                    continue;
-                }
-                _ => return Err(failure),
+                let mut settings = Settings::new(&explain);
+                settings.semiring.clone_from(&self.dimensions.semiring);
+                settings.max_steps /= all.len() as u64;
+                let settings = request.iter().fold(settings, |settings, request| request.adjust(settings));
+                let seen = sums.map(|(_, players)| &players[..]);
+                let numbering = Numbering::new(runtime, tables, seen).await?;
+                let numbering = numbering.weighed(runtime, tables).await?;
+                games::solve(runtime, plan, tables.clone(), numbering, settings).await
             }
-            (is_stale, parts) = (true, None);
-            runtime.progress.enter(Phase::Reading);
+        };
+        retried(first, attempt, |choices, fallback| choices.revise(fallback, plan, runtime)).await
+    }
+}
+
+impl Choices {
+    /// Rules out what has failed, unless nothing else is left.
+    fn revise(&mut self, fallback: &Retreat, plan: &Plan, runtime: &Runtime) -> bool {
+        self.is_stale = true;
+        let may_choose_game = self.explain.game.is_none() && self.explain.baseline.is_none();
+        match (fallback, plan.value) {
+            (Retreat::Terms, _) => return !std::mem::replace(&mut self.ruled_out.columns, true),
+            (Retreat::Presence, Some(value)) if may_choose_game => {
+                let column = plan.columns[value].name();
+                runtime.warn(format!(
+                    "the presence of each answer is explained, and not `{column}`: {NO_ONE_VALUE}"
+                ));
+                self.explain.game = Some(Game::Exists);
+            }
+            (Retreat::Rerun(construct), _) if self.ruled_out.lineage.is_none() => {
+                self.ruled_out.lineage = Some(construct.clone());
+            }
+            _ => return false,
         }
+        self.reads_sums = false;
+        runtime.progress.enter(Phase::Reading);
+        true
     }
 }

@@ -1,15 +1,12 @@
 //! An explanation, from its plan to its rows.
 //!
 //! `bind` makes an [`Explanation`], which to DataFusion is a [`table`]. Scanning it reads what its
-//! [`dimensions`] share. For each it numbers the [`players`], has [`solve`] find each answer's values, and
-//! has [`output`] stream them as batches. Where a row is [`missing`], that says more. This folder imports
-//! `runtime`, `columns` and `semirings`.
+//! [`dimensions`] share. For each of those it numbers the players, has the [`games`] solved, and streams
+//! their values as batches. Where a row is [`missing`], that says more.
 
 mod dimensions;
+mod games;
 mod missing;
-pub(crate) mod output;
-pub(crate) mod players;
-pub(crate) mod solve;
 mod table;
 
 pub(crate) use table::Explanation;

@@ -1,10 +1,11 @@
 //! The endogenous tables, and their players.
 //!
 //! `bind` gives the tables. Where they have `changes`, those are found first. Then `numbering` makes a
-//! variable of each player, and `weights` reads a number for each.
+//! variable of each player and a `literal` of each row, and `weights` reads a number for each player.
 //! This folder imports `runtime` and `columns`.
 
 mod changes;
+pub(crate) mod literal;
 mod numbering;
 mod weights;
 
@@ -16,7 +17,8 @@ use datafusion::logical_expr::TableScan;
 use shapql_planner::PlayerRows;
 
 pub(crate) use changes::{Change, States};
-pub(crate) use numbering::{LEAVES, NOBODY, Numbering, Place, Player, Row, present};
+pub(crate) use literal::{NOBODY, present};
+pub(crate) use numbering::{Numbering, Place, Player, Row};
 pub(crate) use weights::Weights;
 
 /// A table with its name.

@@ -13,18 +13,14 @@ use datafusion::datasource::provider_as_source;
 use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder};
 use rustc_hash::{FxHashMap, FxHashSet};
 use serde::{Deserialize, Serialize};
-use shapql_lineage::Node;
-use shapql_planner::DERIVED;
+use shapql_planner::{DERIVED, Side};
 
+use super::literal::{self, NOBODY};
 use super::{Endogenous, Source};
 use crate::ErrorKind;
 use crate::error::{Outcome, fail};
 use crate::runtime::{Held, Runtime};
 
-/// The player of an exogenous row.
-pub(crate) const NOBODY: u32 = u32::MAX;
-/// Set in the player of a row that is there until that player comes.
-pub(crate) const LEAVES: u32 = 1 << 30;
 const MAX_PLAYERS: usize = 1_000_000_000;
 
 /// One of [`Endogenous::sources`], counted through all tables, and a row id.
@@ -83,16 +79,6 @@ pub(crate) struct Numbering {
     pub(super) held: Option<Held>,
 }
 
-/// The condition that a row is there, given its player.
-#[inline]
-pub(crate) fn present(player: u32) -> Node {
-    match player {
-        ..LEAVES => Node::variable(player),
-        NOBODY => Node::TRUE,
-        _ => !Node::variable(player - LEAVES),
-    }
-}
-
 /// A column with the names of a table's players.
 async fn names(runtime: &Runtime, table: &Endogenous) -> Outcome<ArrayRef> {
     let rows = LogicalPlan::clone(&table.players.rows);
@@ -135,7 +121,7 @@ impl Numbering {
             };
             let all = columns.iter().flat_map(|own| own.as_string::<i32>()).flatten();
             let unsigned: FxHashSet<&str> =
-                all.map(|own| &own[usize::from(found.is_some())..]).collect();
+                all.map(|player| if found.is_some() { Side::and_name(player).1 } else { player }).collect();
             groups.extend(unsigned.into_iter().map(str::to_owned));
             rows += counts[0] + counts[1];
             if rows + groups.len() > MAX_PLAYERS {
@@ -191,7 +177,7 @@ impl Numbering {
         self.tables[source / 2].counts[source % 2] as usize
     }
 
-    /// The variables for a column of a table's players, with [`LEAVES`] where that applies. The rows of
+    /// The [literals](literal) for a column of a table's players. The rows of
     /// recursions come after all players.
     pub fn variables(&self, at: usize, players: &ArrayRef) -> Outcome<Vec<u32>> {
         if at == DERIVED {
@@ -203,9 +189,10 @@ impl Numbering {
         let table = &self.tables[at];
         let variables: Option<Vec<u32>> = if table.grouped {
             let variable = |name: Option<&str>| match name {
-                Some(name) if table.changes => Some(
-                    self.by_name.get(&name[1..])? + if name.starts_with('-') { LEAVES } else { 0 },
-                ),
+                Some(name) if table.changes => {
+                    let (side, name) = Side::and_name(name);
+                    Some(literal::new(*self.by_name.get(name)?, side))
+                }
                 Some(name) => self.by_name.get(name).copied(),
                 None => Some(NOBODY),
             };
@@ -214,10 +201,12 @@ impl Numbering {
             let (ids, first, [after, before]) =
                 (cast(players, &DataType::Int64)?, self.firsts[at], table.counts);
             let ids = ids.as_primitive::<Int64Type>();
-            let variable = |id: i64| match id.unsigned_abs() as u32 {
-                own if id > 0 => first + own - 1,
-                old => {
-                    first + table.updates[0].get(&old).copied().unwrap_or(after + old) - 1 + LEAVES
+            let variable = |id: i64| match Side::and_row_id(id) {
+                (Side::Arrives, id) => first + id as u32 - 1,
+                (Side::Leaves, old_id) => {
+                    // An updated row's old version leaves with the player that brings the new one.
+                    let id = table.updates[0].get(&(old_id as u32)).copied();
+                    literal::new(first + id.unwrap_or(after + old_id as u32) - 1, Side::Leaves)
                 }
             };
             let is_known = max(ids).is_none_or(|id| id <= after.into())
@@ -235,9 +224,11 @@ impl Numbering {
                 format!("`{}` changed while it was read", table.names[0]),
             );
         };
-        for own in variables.iter_mut().take_while(|_| self.is_apart) {
-            *own =
-                if *own == NOBODY { 2 * self.players() } else { *own % LEAVES * 2 + *own / LEAVES };
+        for player in variables.iter_mut().take_while(|_| self.is_apart) {
+            *player = match *player {
+                NOBODY => 2 * self.players(),
+                row => 2 * literal::variable(row) + u32::from(literal::side(row) == Side::Leaves),
+            };
         }
         Ok(variables)
     }

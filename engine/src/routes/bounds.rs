@@ -18,7 +18,8 @@ use datafusion::physical_plan::{
 use futures::StreamExt;
 
 use crate::ErrorKind;
-use crate::error::{Failure, Outcome, fail};
+use crate::error::{Outcome, fail};
+use crate::fallback::Fallback;
 use crate::runtime::{bytes_of, rebuilt};
 
 /// A recursion may take so many rounds and rows, and one more of each for every player.
@@ -27,7 +28,6 @@ const ROWS: usize = 5_000_000;
 const MAX_ROWS: usize = 70_000_000;
 const MAX_BYTES: usize = 2 << 30;
 const UNITS: [&str; 3] = ["rounds", "rows", "bytes"];
-const ENDLESS: &str = "does not end within";
 
 pub(super) fn rows(players: usize) -> usize {
     (ROWS + players).min(MAX_ROWS)
@@ -37,10 +37,6 @@ pub(super) fn rows(players: usize) -> usize {
 pub(super) fn bounded(state: SessionState, rounds: usize, players: usize) -> SessionState {
     let rule = Bounding([rounds + players, rows(players), MAX_BYTES]);
     rebuilt(state, |own| own.with_physical_optimizer_rule(Arc::new(rule)))
-}
-
-pub(super) fn is_passed(failure: &Failure) -> bool {
-    failure.0.kind() == ErrorKind::Limit && failure.0.message().contains(ENDLESS)
 }
 
 pub(super) fn endless<T>(name: &str, cause: &str) -> Outcome<T> {
@@ -61,8 +57,9 @@ impl Seen {
             self.counts[at].fetch_add(more[at], Ordering::Relaxed) + more[at] > self.limits[at]
         };
         let Some(at) = (0..3).find(is_past) else { return Ok(()) };
-        let cause = format!("{ENDLESS} {} {}", self.limits[at], UNITS[at]);
-        endless(&self.name, &cause).map_err(|failure| failure.0.wrapped())
+        let cause = format!("does not end within {} {}", self.limits[at], UNITS[at]);
+        endless(&self.name, &cause)
+            .map_err(|failure| failure.0.with_fallback(Some(Fallback::Endless)).wrapped())
     }
 }
 

@@ -66,7 +66,7 @@ fn or_limited<T>(run: &Run, endless: Outcome<T>) -> Outcome<T> {
 async fn distinct(run: &Run<'_>, recursion: &Recursion, players: usize) -> Outcome<Vec<ArrayRef>> {
     let state = bounds::bounded(run.runtime.state.clone(), bounds::ROUNDS, players);
     let rows = match runtime::rows(&state, &recursion.distinct).await {
-        Err(failure) if bounds::is_passed(&failure) => return or_limited(run, Err(failure)),
+        Err(failure) if failure.fallback() == Some(&Retreat::Endless) => return or_limited(run, Err(failure)),
         rows => rows?,
     };
     run.solving.held.grow(4 * runtime::bytes_of(rows.columns()))?;

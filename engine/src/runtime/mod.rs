@@ -1,12 +1,12 @@
 //! What an explanation works with: DataFusion for its plans, a pool of threads for its games, an account
-//! of its `memory`, and a `shelf` for what does not fit.
+//! of its `memory`, and a `spill_store` for what does not fit.
 //!
 //! A statement hands these on as extensions of its configuration. This folder imports no other.
 
 mod lock;
 mod memory;
 mod progress;
-mod shelf;
+mod spill_store;
 mod warnings;
 
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -31,7 +31,7 @@ pub(crate) use lock::locked;
 pub(crate) use memory::{Held, bytes_of, memory_limit};
 pub(crate) use progress::{Listener, Reporter};
 pub use progress::{Phase, Progress};
-pub(crate) use shelf::{Shelf, Shelved};
+pub(crate) use spill_store::{Shelf, Shelved};
 pub(crate) use warnings::Warnings;
 
 use crate::error::{Failure, Outcome};

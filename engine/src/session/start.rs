@@ -16,6 +16,8 @@ use crate::error::{Failure, Outcome};
 use crate::output::{SummaryRequest};
 use crate::backend::{Running};
 use crate::open::{Usage, with_table_names};
+use crate::fallback::Fallback;
+use crate::retry::retried;
 use crate::runtime::Warnings;
 use crate::{Error, Result, bind, execute, guard};
 
@@ -25,16 +27,17 @@ impl Session {
         statement: &Statement,
         warnings: &Arc<Warnings>,
     ) -> Result<Rows> {
-        let started = async {
-            let mut state = self.context.state();
-            match Box::pin(self.run_stages(statement, state.clone(), warnings)).await {
-                Err(Failure(error)) if far_dates::overflowed(error.message()) => {
-                    far_dates::in_microseconds(state.config_mut().options_mut());
-                    Box::pin(self.run_stages(statement, state, warnings)).await
-                }
-                started => started,
+        let session_state = self.context.state();
+        let attempt = |in_microseconds: bool| {
+            let mut state = session_state.clone();
+            if in_microseconds {
+                far_dates::in_microseconds(state.config_mut().options_mut());
             }
+            Box::pin(self.run_stages(statement, state, warnings))
         };
+        let started = retried(false, attempt, |in_microseconds, fallback| {
+            *fallback == Fallback::Microseconds && !std::mem::replace(in_microseconds, true)
+        });
         let started = AssertUnwindSafe(started).catch_unwind();
         let error = match statement.canceller.0.run_until_cancelled(started).await {
             Some(Ok(Ok(rows))) => return Ok(rows),

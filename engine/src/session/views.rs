@@ -90,10 +90,9 @@ impl Session {
                 && let Err(failure) = self.update(&view, state).await
             {
                 let (name, cause_below) = (view.own.0.table(), failure.0.message());
-                cause = Some(Error::new(
-                    failure.0.kind(),
-                    format!("the view `{name}` cannot be read any more: {cause_below}"),
-                ));
+                let message = format!("the view `{name}` cannot be read any more: {cause_below}");
+                let fallback = failure.fallback().cloned();
+                cause = Some(Error::new(failure.0.kind(), message).with_fallback(fallback));
             }
             broken.extend(cause.map(|cause| (view.own.0.clone(), cause)));
         }

@@ -22,7 +22,7 @@ pub(crate) struct Answers {
     /// The answers from this one on are possible, but not returned.
     pub returned: usize,
     /// From a key to its game.
-    pub(super) index: Dictionary,
+    pub(crate) index: Dictionary,
     /// The key of each game.
     pub keys: Vec<ArrayRef>,
     /// In a value game, the column's name.
@@ -38,7 +38,7 @@ fn followed(first: &[ArrayRef], second: &[ArrayRef], kept: &[u32]) -> Outcome<Ve
 }
 
 impl Answers {
-    pub(super) fn new(rows: &RecordBatch, plan: &Plan) -> Outcome<Self> {
+    pub(crate) fn new(rows: &RecordBatch, plan: &Plan) -> Outcome<Self> {
         let first_of = |columns: &[ArrayRef], dictionary: &Dictionary| {
             take_arrays(columns, &UInt32Array::from(dictionary.firsts.clone()), None)
         };
@@ -92,20 +92,20 @@ impl Answers {
     }
 
     /// Some of the games.
-    pub(super) fn only(&self, games: &[u32]) -> Outcome<Self> {
+    pub(crate) fn only(&self, games: &[u32]) -> Outcome<Self> {
         let keys = take_arrays(&self.keys, &UInt32Array::from(games.to_vec()), None)?;
         let worths = games.iter().map(|&own| self.worths[own as usize]).collect();
         Self::of_games(keys, self.value.clone(), worths)
     }
 
     /// About what they take in memory, with the index of their keys.
-    pub(super) fn bytes(&self) -> usize {
+    pub(crate) fn bytes(&self) -> usize {
         bytes_of(&self.columns) + 2 * bytes_of(&self.keys) + 64 * self.games.len()
     }
 
     /// These answers, and then those that there were only `before`. A game has no worth after the change if
     /// its answer is gone, or is NULL in the column `value`.
-    pub(super) fn since(mut self, before: Self, value: Option<usize>) -> Outcome<Self> {
+    pub(crate) fn since(mut self, before: Self, value: Option<usize>) -> Outcome<Self> {
         if let Some(nulls) = value.and_then(|at| self.columns[at].logical_nulls()) {
             let is_null = self.games.iter().zip(&nulls).filter(|(_, is_valid)| !is_valid);
             is_null.for_each(|(&game, _)| self.worths[game as usize][1] = None);
@@ -130,7 +130,7 @@ impl Answers {
     }
 
     /// These answers, and then up to `room` of some that the query does not return.
-    pub(super) fn and_absent(mut self, rows: &RecordBatch, room: usize) -> Outcome<Self> {
+    pub(crate) fn and_absent(mut self, rows: &RecordBatch, room: usize) -> Outcome<Self> {
         let (columns, keys) = rows.columns().split_at(self.columns.len());
         let unknown = (0..).zip(self.index.find(keys)?).filter(|own| own.1 == MISSING);
         let (rows, first): (Vec<u32>, _) =
@@ -146,12 +146,12 @@ impl Answers {
     }
 
     /// The value that `BASELINE ALL` stands for: that with all players, or for an answer that is gone, its last.
-    pub(super) fn usual_worth(&self, game: usize) -> f64 {
+    pub(crate) fn usual_worth(&self, game: usize) -> f64 {
         self.worths[game][1].or(self.worths[game][0]).unwrap_or(0.0)
     }
 
     /// Whether a change took the value of a game's answer away.
-    pub(super) fn is_gone(&self, game: usize) -> bool {
+    pub(crate) fn is_gone(&self, game: usize) -> bool {
         matches!(self.worths[game], [Some(_), None])
     }
 
@@ -161,7 +161,7 @@ impl Answers {
 
     /// Fails unless a game's worth with all players, or with none, is what the query gave. `size` is
     /// that of the numbers that went into it.
-    pub(super) fn check_worth(
+    pub(crate) fn check_worth(
         &self,
         game: usize,
         with_all: bool,
@@ -185,11 +185,11 @@ impl Answers {
     }
 
     /// The size with which [`Self::check_worth`] allows for an error.
-    pub(super) fn size_of_error(error: f64) -> f64 {
+    pub(crate) fn size_of_error(error: f64) -> f64 {
         error / AGREEMENT
     }
 
-    pub(super) fn are_values(&self) -> bool {
+    pub(crate) fn are_values(&self) -> bool {
         self.value.is_some()
     }
 }

@@ -1,42 +1,25 @@
-//! From an explanation's plan to a [`Solution`] for each answer's game.
-//!
-//! A [`Runner`] takes the plan's route: here, by the file for it in `routes`, or in [`buckets`] on
-//! disk or on a cluster. Each route finds the [`Answers`], builds their games, and has [`Solving`] solve them. The rows of a
-//! [`recursion`] are found before it. This folder imports `players`.
+//! What every route shares: the query's [`Answers`], a [`Solving`] that turns a game into a [`Solution`],
+//! and the [`Solutions`] of all games. This folder imports `players`, `runtime` and `columns`.
 
 mod answers;
-mod bounds;
-pub(crate) mod buckets;
+mod context;
 mod outline;
-mod recursion;
-mod retreat;
-mod routes;
-mod run;
-mod runner;
 mod solution;
 mod solutions;
-mod solving;
+mod solver;
 
 use std::sync::Arc;
 
-use shapql_planner::{Plan, Route, fill};
-use shapql_sql::Kind;
+use shapql_planner::Plan;
 
 pub(crate) use answers::Answers;
+pub(crate) use context::{Found, Run, Solved};
 pub(crate) use outline::Outline;
-pub(crate) use retreat::Retreat;
-use run::Solved;
-pub(crate) use run::{Found, Run};
-pub(crate) use runner::{Local, Runner, Running};
 pub(crate) use solution::{Details, Solution};
-pub(crate) use solutions::Solutions;
-pub(crate) use solving::Settings;
-use solving::Solving;
+pub(crate) use solutions::{Kept, Solutions};
+pub(crate) use solver::{Settings, Solving};
 
 use crate::players::{Endogenous, Numbering};
-use crate::Phase;
-use crate::error::Outcome;
-use crate::runtime::Runtime;
 
 pub(crate) const SAMPLED: &str =
     "were sampled; `error` is the half-width of a 95% confidence interval";
@@ -51,128 +34,4 @@ pub(crate) struct Explained {
     pub solutions: Solutions,
     /// The condition of MISSING, and what is the matter if the filters are not.
     pub missing: Option<(String, Option<String>)>,
-}
-
-/// Puts the solutions of another run in the places of `games`.
-fn replace(solutions: &mut Solutions, games: &[u32], mut others: Solutions) -> Outcome<()> {
-    games.iter().enumerate().try_for_each(|(at, &game)| {
-        solutions.take(game as usize)?;
-        solutions.put(game as usize, others.take(at)?)
-    })
-}
-
-fn games_where(solutions: &Solutions, holds: impl Fn(&solutions::Kept) -> bool) -> Vec<u32> {
-    (0..).zip(solutions.all()).filter(|(_, kept)| holds(kept)).map(|(game, _)| game).collect()
-}
-
-/// Solves all games. Those that buckets have left are sampled in this process, so that their values are
-/// the same as without buckets.
-async fn solve_all(run: &Run<'_>) -> Outcome<Found> {
-    let (answers, mut solutions) = Running::of(run.runtime).solve(run).await?;
-    let left = games_where(&solutions, |kept| kept.is_left);
-    if !left.is_empty() {
-        let mut settings = run.solving.settings.clone();
-        settings.games = Some(answers.game_count());
-        let mut together =
-            Run::new(run.runtime, run.plan, run.tables, &settings, Arc::clone(&run.numbering));
-        together.known = Some(answers.only(&left)?.into());
-        replace(&mut solutions, &left, Local.solve(&together).await?.1)?;
-    }
-    Ok((answers, solutions))
-}
-
-/// The games that run out of steps share all steps among themselves and start again, if that gives them far more.
-async fn with_second_try(run: Run<'_>) -> Outcome<Found> {
-    let (answers, mut solutions) = solve_all(&run).await?;
-    let short = games_where(&solutions, |kept| kept.shortfall.is_some_and(f64::is_finite));
-    let shares_runs = matches!(run.plan.route, Route::Rerun(_));
-    if !short.is_empty() && 2 * short.len() <= answers.game_count() && !shares_runs {
-        let again = Run { known: Some(answers.only(&short)?.into()), ..run };
-        replace(&mut solutions, &short, solve_all(&again).await?.1)?;
-    }
-    Ok((answers, solutions))
-}
-
-pub(crate) async fn solve(
-    runtime: &Runtime,
-    plan: Arc<Plan>,
-    tables: Vec<Endogenous>,
-    numbering: Numbering,
-    settings: Settings,
-) -> Outcome<Explained> {
-    let numbering = Arc::new(numbering);
-    let mut run = Run::new(runtime, &plan, &tables, &settings, Arc::clone(&numbering));
-    let of_presence = plan.presence.as_ref().unwrap_or(&plan);
-    let mut plain = settings.clone();
-    plain.baseline = None;
-    let presence = || Run::new(runtime, of_presence, &tables, &plain, Arc::clone(&numbering));
-    if let Some(possible) = &of_presence.possible {
-        let keys = routes::absent(&presence(), possible).await?;
-        let (returned, absent) = (
-            runtime.rows(&of_presence.answers).await?,
-            runtime.rows(&fill(&possible.answers, &[keys])?).await?,
-        );
-        let room = possible.limit.unwrap_or(usize::MAX).saturating_sub(returned.num_rows());
-        run.known = Some(Answers::new(&returned, &plan)?.and_absent(&absent, room)?.into());
-    }
-    let (answers, mut solutions) = with_second_try(run).await?;
-    if settings.kind == Kind::Probability && plan.presence.is_some() {
-        let (_, more) =
-            with_second_try(Run { known: Some(Arc::clone(&answers)), ..presence() }).await?;
-        solutions.merge(more, Solution::add_presence)?;
-    }
-    if settings.details && settings.is_change {
-        let mut apart = Run::new(runtime, &plan, &tables, &settings, numbering.apart().into());
-        apart.known = Some(Arc::clone(&answers));
-        let (_, sides) = Running::of(runtime).solve(&apart).await?;
-        solutions.merge(sides, |own, sides| own.add_sides(&sides))?;
-    }
-    runtime.progress.enter(Phase::Writing);
-    warn_of_sampling(runtime, solutions.all(), &settings);
-    plan.warning.iter().for_each(|warning| runtime.warn(warning.clone()));
-    warn_of_remainders(runtime, &plan).await?;
-    Ok(Explained { plan, tables, settings, numbering, answers, solutions, missing: None })
-}
-
-async fn warn_of_remainders(runtime: &Runtime, plan: &Plan) -> Outcome<()> {
-    for (rows, at) in plan.remainders.iter().zip(plan.value.into_iter().cycle()) {
-        if runtime.has_row(rows).await? {
-            runtime.warn(format!(
-                "`{}` divides integers, which drops the remainder, and it is that whole number which is explained; \
-                 for the quotient, multiply the dividend by 1.0",
-                plan.columns[at].name()
-            ));
-            break;
-        }
-    }
-    Ok(())
-}
-
-fn warn_of_sampling(runtime: &Runtime, solutions: &[solutions::Kept], settings: &Settings) {
-    let sampled = solutions.iter().filter(|solution| solution.is_sampled).count();
-    if sampled > 0 {
-        let of = solutions.len();
-        runtime.warn(format!("the values of {sampled} of {of} answers {SAMPLED}"));
-    }
-    let shortfalls: Vec<f64> = solutions.iter().filter_map(|solution| solution.shortfall).collect();
-    let (blind, stopped): (Vec<f64>, Vec<f64>) =
-        shortfalls.into_iter().partition(|own| !own.is_finite());
-    if !blind.is_empty() && settings.kind == Kind::Probability {
-        runtime.warn(format!(
-            "in {} of {} answers sampling met only 0, so the truth is 0 or within `error` of it",
-            blind.len(),
-            solutions.len()
-        ));
-    } else if !blind.is_empty() {
-        runtime.warn(format!("in {} of {} answers sampling met no player who changes the answer, so their values are 0 or tiny, and have no order", blind.len(), solutions.len()));
-    }
-    if let Some(worst) = stopped.iter().copied().reduce(f64::max) {
-        runtime.warn(format!(
-            "MAX_STEPS {} stopped the sampling of {} of {} answers, at a precision of {worst:.3}: an error is up to that times the \
-             largest value. Fewer players, with BY or EXOGENOUS, or fewer answers are cheaper; EXPLAIN INFLUENCE is exact",
-            settings.max_steps,
-            stopped.len(),
-            solutions.len()
-        ));
-    }
 }

@@ -14,9 +14,9 @@ pub(crate) struct Solution {
     /// The players to list, in order.
     pub players: Vec<u32>,
     /// The value of each run of players.
-    pub(super) values: Vec<f64>,
+    pub(crate) values: Vec<f64>,
     /// Where each run ends, unless each player is one.
-    pub(super) run_ends: Vec<u32>,
+    pub(crate) run_ends: Vec<u32>,
     pub method: Cow<'static, str>,
     /// The sum of all absolute values, listed or not.
     pub size: f64,
@@ -38,13 +38,13 @@ pub(crate) struct Solution {
     /// If a report is wanted.
     pub outline: Option<Box<Outline>>,
     /// If values have fractions or errors: each run's class, and the classes.
-    pub(super) classes: Option<(Vec<u32>, Vec<Class>)>,
+    pub(crate) classes: Option<(Vec<u32>, Vec<Class>)>,
     /// For each listed player, if they are wanted.
     pub details: Vec<Details>,
 }
 
 #[derive(Clone, Serialize, Deserialize)]
-pub(super) struct Class {
+pub(crate) struct Class {
     pub fraction: Option<String>,
     pub error: f64,
 }
@@ -64,13 +64,13 @@ pub(crate) struct Details {
 impl Solution {
     /// The outcome for a [`Numbering::apart`](crate::players::Numbering::apart): the worth of no
     /// row, and the players in ascending order, each with its details on that side.
-    pub(super) fn of_sides(none: f64, sides: impl Iterator<Item = (u32, Details)>) -> Self {
+    pub(crate) fn of_sides(none: f64, sides: impl Iterator<Item = (u32, Details)>) -> Self {
         let (players, details) = sides.unzip();
         Self { players, details, ends: [none; 2], ..Self::default() }
     }
 
     /// Puts the probability of its answer before an expected value.
-    pub(super) fn add_presence(&mut self, presence: Self) {
+    pub(crate) fn add_presence(&mut self, presence: Self) {
         self.means.splice(..0, presence.means);
         self.shortfall = self.shortfall.into_iter().chain(presence.shortfall).reduce(f64::max);
         if presence.method == "sample" || self.method == "closed_form" {
@@ -79,7 +79,7 @@ impl Solution {
     }
 
     /// Counts more players of the last table, given the sums of their values and absolute values.
-    pub(super) fn add_unlisted(&mut self, players: usize, sum: f64, size: f64) {
+    pub(crate) fn add_unlisted(&mut self, players: usize, sum: f64, size: f64) {
         self.size += size;
         if let Some(outline) = &mut self.outline
             && let Some(total) = outline.totals.last_mut()
@@ -90,7 +90,7 @@ impl Solution {
     }
 
     /// Takes the details of a change from such a one.
-    pub(super) fn add_sides(&mut self, sides: &Self) {
+    pub(crate) fn add_sides(&mut self, sides: &Self) {
         let side = |player: u32| match sides.players.binary_search(&player) {
             Ok(at) => sides.details[at],
             Err(_) => Details { alone: sides.ends[0], ..Details::default() },
@@ -109,7 +109,7 @@ impl Solution {
     }
 
     /// About what it takes in memory.
-    pub(super) fn bytes(&self) -> usize {
+    pub(crate) fn bytes(&self) -> usize {
         let of_class =
             |own: &Class| size_of::<Class>() + own.fraction.as_ref().map_or(0, String::len);
         size_of::<Self>()
@@ -160,7 +160,7 @@ impl Solution {
         self.class(at).map_or(0.0, |class| class.error)
     }
 
-    pub(super) fn add_details(&mut self, of_player: impl Fn(u32) -> Details) {
+    pub(crate) fn add_details(&mut self, of_player: impl Fn(u32) -> Details) {
         self.details = self.players.iter().map(|&player| of_player(player)).collect();
     }
 }

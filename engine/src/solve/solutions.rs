@@ -32,7 +32,7 @@ enum Place {
 
 impl Solutions {
     /// Room for so many, which with `spills` go to a shelf as they are put.
-    pub(super) fn new(runtime: &Runtime, games: usize, spills: bool) -> Outcome<Self> {
+    pub(crate) fn new(runtime: &Runtime, games: usize, spills: bool) -> Outcome<Self> {
         let held = runtime.held(WHAT);
         held.grow(games * size_of::<Kept>())?;
         let shelf = spills.then(|| Shelf::new(&runtime.state, WHAT));
@@ -89,7 +89,7 @@ impl Solutions {
     }
 
     /// Adds to each what another run found for its game.
-    pub(super) fn merge(
+    pub(crate) fn merge(
         &mut self,
         mut more: Self,
         add: impl Fn(&mut Solution, Solution),

@@ -8,7 +8,7 @@
 //! ```
 //!
 //! [`mark`] keeps the text of the `filters`. Further queries find a row that each has `stopped`, or the place
-//! where the row is `lost` without any. This folder imports `plans`, `corrections` and `routes`.
+//! where the row is `lost` without any. This folder imports `corrections` and `routes`.
 
 mod filters;
 mod lost;

@@ -1,6 +1,6 @@
 //! What a query asks: which answers it has, and which game each one is.
 //!
-//! A bound query goes in, and a [`Question`] comes out. This folder imports `plans` alone.
+//! A bound query goes in, and a [`Question`] comes out. This folder imports no other.
 //!
 //! ```text
 //! SELECT city, SUM(price) FROM sales GROUP BY city HAVING COUNT(*) > 1 ORDER BY 2 LIMIT 3

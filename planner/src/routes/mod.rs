@@ -126,7 +126,7 @@ pub fn player_rows(rows: LogicalPlan, config: &ConfigOptions) -> Result<LogicalP
 
 /// A bound query with the corrections that a whole statement gets.
 pub fn as_run(query: LogicalPlan, config: &ConfigOptions) -> Result<LogicalPlan> {
-    corrections::runnable(&corrections::explained(query, config)?)
+    crate::subqueries::runnable(&corrections::explained(query, config)?)
 }
 
 fn question(

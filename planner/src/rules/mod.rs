@@ -1,13 +1,14 @@
 //! A query as rules: `head` for each combination of the atoms' rows that meets some conditions.
 //!
-//! A bound plan and its [`players`] go into [`flatten`], and comes out as the rules of a [`program`]. [`hierarchy`]
+//! A bound plan and its [`players`] go into [`flatten`], and come out as the rules of a [`program`]. [`hierarchy`]
 //! classifies a rule and [`describe`] writes it. [`to_plan`] gives the rows that it could have, and
-//! [`evaluate`] those that it has on the whole database. This folder imports `plans` alone.
+//! [`evaluate`] those that it has on the whole database. This folder imports no other.
 
 mod describe;
 mod evaluate;
 mod flatten;
 mod hierarchy;
+mod player_column;
 mod player_names;
 mod players;
 mod program;
@@ -17,8 +18,10 @@ pub(crate) use describe::{Description, show};
 pub(crate) use evaluate::{AT_MOST_ONE, evaluate};
 pub(crate) use flatten::{Copies, Flattener, RecursiveRules, Scope};
 pub(crate) use hierarchy::{Conjunctive, uncast};
-pub(crate) use player_names::{CHANGED_NAME, COMBINED_NAME, NAME_BESIDE_DOUBLES, PLAYER_NAME};
-pub use player_names::{changed_name, combined_name, name_beside_doubles, player_name};
+pub(crate) use player_column::CHANGED_NAME;
+pub use player_column::{Side, changed_name};
+pub(crate) use player_names::{COMBINED_NAME, NAME_BESIDE_DOUBLES, PLAYER_NAME};
+pub use player_names::{combined_name, name_beside_doubles, player_name};
 pub(crate) use players::State;
 pub use players::{DERIVED, EndogenousTables, Played, PlayerRows};
 pub use program::Frame;

@@ -4,12 +4,11 @@
 //! -0.0 → 0.0      ['a', 'b'] → [a, b]      ['a, b'] → ["a, b"]      ('a', NULL) → a / (null)
 //! ```
 
-use std::fmt::Write;
 use std::sync::Arc;
 
-use datafusion::arrow::array::{Array, ArrayRef, AsArray, StringArray, StringBuilder, make_array};
+use datafusion::arrow::array::{Array, ArrayRef, AsArray, StringArray, make_array};
 use datafusion::arrow::compute::cast;
-use datafusion::arrow::datatypes::{DataType, Int64Type};
+use datafusion::arrow::datatypes::DataType;
 use datafusion::arrow::util::display::{ArrayFormatter, FormatOptions};
 use datafusion::common::utils::normalize_float_zero;
 use datafusion::error::Result;
@@ -61,38 +60,6 @@ pub(crate) static NAME_BESIDE_DOUBLES: Function = Function {
 /// The name of the player that several names stand for together, of which any may be NULL.
 pub fn combined_name(names: Vec<Expr>) -> Expr {
     COMBINED_NAME.call(names)
-}
-
-/// A name with the sign of `change`, or NULL if that is. A name that is NULL becomes `(null)`.
-pub fn changed_name(change: Expr, name: Expr) -> Expr {
-    CHANGED_NAME.call([change, name])
-}
-
-pub(crate) static CHANGED_NAME: Function = Function {
-    name: "changed_name",
-    returns: |_| DataType::Utf8,
-    body: |arguments, _| on_columns(arguments, signed),
-};
-
-fn signed(arguments: &[ArrayRef]) -> Result<ArrayRef> {
-    let (changes, names) =
-        (arguments[0].as_primitive::<Int64Type>(), cast(&arguments[1], &DataType::Utf8)?);
-    let names = names.as_string::<i32>();
-    let mut signed = StringBuilder::with_capacity(names.len(), names.values().len() + names.len());
-    for (change, name) in changes.iter().zip(names) {
-        let Some(change) = change else {
-            signed.append_null();
-            continue;
-        };
-        signed.write_str(if change < 0 { "-" } else { "+" })?;
-        match name {
-            Some(text) if text.starts_with(['(', '"']) && text.trim_matches('"') == "(null)" => {
-                signed.append_value(format!("\"{text}\""))
-            }
-            name => signed.append_value(name.unwrap_or("(null)")),
-        }
-    }
-    Ok(Arc::new(signed.finish()))
 }
 
 pub(crate) static COMBINED_NAME: Function = Function {

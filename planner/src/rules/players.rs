@@ -1,12 +1,10 @@
-//! The rows that a scan stands for, with their players.
-//!
-//! A player's column is NULL for a row that is always there. Else it has a row id, or under `BY` a name.
-//! In a change it has a sign too: `3` and `+Oslo` come with their player, `-3` and `-Oslo` go with it.
+//! The rows that a scan stands for, each with a [column of its player](super::player_column).
 
 use std::sync::Arc;
 
-use datafusion::logical_expr::{Expr, LogicalPlan, TableScan, lit};
+use datafusion::logical_expr::{LogicalPlan, TableScan};
 
+use super::player_column::arrives;
 use crate::Result;
 use shapql_plans::build::{columns, product, select_like};
 use shapql_plans::identity::Numbered;
@@ -82,13 +80,8 @@ impl EndogenousTables<'_> {
             let Played { rows, players, .. } = self.played(scan)?;
             let all = columns(&rows);
             let is_there = |&(table, at): &(usize, usize)| {
-                let (own, is_after): (&Expr, _) = (&all[at], state == State::After);
-                // `+` sorts before `-`.
-                let arrives = match self.tables[table].grouped {
-                    true => own.clone().lt(lit("-")),
-                    false => own.clone().gt(lit(0i64)),
-                };
-                if is_after { arrives.is_not_false() } else { arrives.is_not_true() }
+                let arrives = arrives(all[at].clone(), self.tables[table].grouped);
+                if state == State::After { arrives.is_not_false() } else { arrives.is_not_true() }
             };
             let kept = match &scan.projection {
                 Some(kept) => kept.iter().map(|&at| all[at].clone()).collect(),

@@ -13,8 +13,6 @@
 //!
 //! This file finds such subqueries, and [`unnest`] computes them for every outer row at once.
 
-mod unnest;
-
 use std::cell::Cell;
 
 use datafusion::common::Column;
@@ -28,6 +26,7 @@ use shapql_plans::inspect::{
     find, find_in, has_outer_reference, has_own_subquery, is_correlated, is_lateral,
 };
 use shapql_plans::rewrite;
+use super::unnest;
 use crate::{Result, refuse};
 
 /// What a subquery's rows are for.

@@ -12,7 +12,6 @@
 //! So such a subquery is written as rules, which [`evaluate`] turns into left joins.
 
 use datafusion::common::tree_node::{Transformed, TreeNode};
-use datafusion::execution::SessionState;
 use datafusion::logical_expr::expr::{SetComparison, SetQuantifier};
 use datafusion::logical_expr::expr_rewriter::NamePreserver;
 use datafusion::logical_expr::utils::split_conjunction;
@@ -31,8 +30,8 @@ use crate::rules::{Copies, EndogenousTables, Flattener, Rule, evaluate};
 use crate::{Error, Result};
 
 /// A plain statement, in which DataFusion is left the subqueries that it gets right.
-pub(super) fn as_joins(plan: LogicalPlan, _: &SessionState) -> Result<LogicalPlan> {
-    correlated_subqueries::around(plan, |plan| {
+pub(crate) fn as_joins(plan: LogicalPlan) -> Result<LogicalPlan> {
+    correlated::around(plan, |plan| {
         rewrite::nodes(plan, |node| has_doubtful_subquery(node).then(|| decorrelated(node)))
     })
 }
@@ -73,7 +72,7 @@ fn is_simple(subquery: &Subquery) -> bool {
     };
     !has_outer_reference(&subquery.subquery)
         || matches!(subquery.subquery.exists(is_more), Ok(false))
-            && correlated_subqueries::confused_name(&subquery.subquery).is_none()
+            && correlated::confused_name(&subquery.subquery).is_none()
 }
 
 fn decorrelated(node: &LogicalPlan) -> Result<LogicalPlan> {
@@ -90,7 +89,7 @@ fn decorrelated(node: &LogicalPlan) -> Result<LogicalPlan> {
 
 /// A query of an explanation, in which every subquery that has rules is a join.
 pub(crate) fn runnable(plan: &LogicalPlan) -> Result<LogicalPlan> {
-    correlated_subqueries::around(rewrite::nodes_upward(plan.clone(), keeping_id)?, |plan| {
+    correlated::around(rewrite::nodes_upward(plan.clone(), keeping_id)?, |plan| {
         with_joins(&plan)
     })
 }

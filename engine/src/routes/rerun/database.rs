@@ -20,7 +20,7 @@ use tokio::runtime::Handle;
 use super::present::{Present, Set};
 use crate::columns::{MISSING, Values};
 use crate::error::Outcome;
-use crate::players::{Endogenous, LEAVES, NOBODY};
+use crate::players::{Endogenous, NOBODY, literal};
 use crate::routes::bounds::{ROUNDS, bounded};
 use crate::solve::{Answers, Run};
 use crate::fallback::{Retreat};
@@ -97,7 +97,7 @@ impl Query {
         for (scan, conditions) in scans {
             let (rows, players, ids) = read(run, &state, &scan, conditions).await?;
             let all = players.iter().copied().zip(ids).filter(|own| own.0 != NOBODY);
-            owned.extend(all.map(|(player, id)| (player % LEAVES, id)));
+            owned.extend(all.map(|(player, id)| (literal::variable(player), id)));
             tables.push((rows, players));
         }
         owned.sort_unstable();
@@ -112,7 +112,8 @@ impl Query {
                     && let Some((rows, own)) = tables.next() =>
             {
                 let place = |own: &u32| {
-                    Some(players.binary_search(&(own % LEAVES)).ok()? as u32 | own & LEAVES)
+                    let place = players.binary_search(&literal::variable(*own)).ok()?;
+                    Some(literal::new(place as u32, literal::side(*own)))
                 };
                 let places = own.iter().map(|player| place(player).unwrap_or(NOBODY));
                 let source = provider_as_source(Arc::new(Present::new(

@@ -18,7 +18,8 @@ use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::physical_plan::streaming::{PartitionStream, StreamingTableExec};
 use futures::stream;
 
-use crate::players::{LEAVES};
+use shapql_planner::Side;
+use crate::players::literal;
 
 /// What a scan counts as, and each row that it gives. Recursion scans again and again.
 const STEPS_PER_SCAN: u64 = 1500;
@@ -43,7 +44,7 @@ impl Set {
 #[derive(Debug, Clone)]
 pub(super) struct Present {
     rows: RecordBatch,
-    /// For each row its player's place in a set, perhaps with [`LEAVES`], or none at all if the table has no players.
+    /// For each row a [`literal`] whose variable is its player's place in a set, or none at all if the table has no players.
     places: Arc<[u32]>,
 }
 
@@ -66,7 +67,8 @@ impl Present {
     fn rows_in(&self, set: &Set) -> Result<RecordBatch> {
         let is_present = |row: usize| {
             let place = self.places[row];
-            set.present.get((place % LEAVES) as usize).is_none_or(|&own| own == (place < LEAVES))
+            let has_come = set.present.get(literal::variable(place) as usize);
+            has_come.is_none_or(|&has_come| has_come == (literal::side(place) == Side::Arrives))
         };
         let rows = match self.places.len() {
             0 => self.rows.clone(),

@@ -12,7 +12,7 @@ use shapql_planner::JoinedRows;
 
 use crate::columns::{Dictionary, Groups, MISSING};
 use crate::error::Outcome;
-use crate::players::{LEAVES, NOBODY};
+use crate::players::{NOBODY, literal};
 use crate::solve::{Answers, Run};
 
 pub(super) struct Sets {
@@ -51,7 +51,7 @@ impl Sets {
         for (&table, column) in rows.tables.iter().zip(columns) {
             for (&team, player) in codes.iter().zip(run.numbering.variables(table, column)?) {
                 if let (true, Ok(place)) =
-                    (team != MISSING && player != NOBODY, players.binary_search(&(player % LEAVES)))
+                    (team != MISSING && player != NOBODY, players.binary_search(&literal::variable(player)))
                 {
                     members.insert((place as u32, team));
                 }

@@ -1,9 +1,9 @@
 //! A relation's possible rows in memory, from which the game of a key is built when it is first asked for.
 //!
 //! `load` reads them. `groups` builds the aggregates of a key and `windows` those of a frame, from the
-//! rows' `terms`, which may look up further relations. `bearing` counts the rows behind a game.
+//! rows' `terms`, which may look up further relations. `row_counts` counts the rows behind a game.
 
-mod bearing;
+mod row_counts;
 mod groups;
 mod load;
 mod terms;
@@ -27,7 +27,7 @@ use crate::error::Outcome;
 use crate::players::{present};
 use crate::fallback::{Retreat};
 use crate::routes::recursion::{Derived};
-use crate::solve::solver::{Solving};
+use crate::solve::{Solving};
 
 /// A branch, and a row of it.
 type Place = (u32, u32);
