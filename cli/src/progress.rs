@@ -12,22 +12,22 @@ const QUIET: Duration = Duration::from_millis(700);
 const DRAWS_A_SECOND: u8 = 10;
 
 /// A statement that runs, and whose result is not on the terminal yet.
-struct Work {
+struct RunningStatement {
     since: Instant,
     progress: Option<Progress>,
     bar: Option<ProgressBar>,
     has_waited: bool,
 }
 
-static WORK: Mutex<Option<Work>> = Mutex::new(None);
+static WORK: Mutex<Option<RunningStatement>> = Mutex::new(None);
 
-fn work() -> MutexGuard<'static, Option<Work>> {
+fn work() -> MutexGuard<'static, Option<RunningStatement>> {
     WORK.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 pub fn begin() {
     end();
-    *work() = Some(Work { since: Instant::now(), progress: None, bar: None, has_waited: false });
+    *work() = Some(RunningStatement { since: Instant::now(), progress: None, bar: None, has_waited: false });
 }
 
 /// Only takes note, since every solved answer calls it.

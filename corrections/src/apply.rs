@@ -15,7 +15,7 @@ use datafusion::optimizer::AnalyzerRule;
 use datafusion::optimizer::analyzer::type_coercion::{TypeCoercion, TypeCoercionRewriter};
 use datafusion::sql::sqlparser::ast::{self, VisitMut, VisitorMut};
 
-use super::stages::{Correction, Optimizers, Part, Typing, rebuild, visit};
+use super::stages::{Correction, Optimizers, SyntaxNode, Typing, rebuild, visit};
 use super::{far_dates, inexact_literals, lossy_common_types};
 use crate::Error;
 use shapql_plans::constants::value_of;
@@ -43,7 +43,7 @@ pub(super) fn correct_statement(
 struct Visitor<'a>(&'a SessionState, List);
 
 impl Visitor<'_> {
-    fn correct(&self, mut part: Part) -> ControlFlow<Error> {
+    fn correct(&self, mut part: SyntaxNode) -> ControlFlow<Error> {
         for correction in self.1 {
             if let Correction::Syntax(correct) = correction
                 && let Err(error) = correct(&mut part, self.0)
@@ -59,23 +59,23 @@ impl VisitorMut for Visitor<'_> {
     type Break = Error;
 
     fn post_visit_expr(&mut self, own: &mut ast::Expr) -> ControlFlow<Error> {
-        self.correct(Part::Expression(own))
+        self.correct(SyntaxNode::Expression(own))
     }
 
     fn post_visit_table_factor(&mut self, own: &mut ast::TableFactor) -> ControlFlow<Error> {
-        self.correct(Part::Table(own))
+        self.correct(SyntaxNode::Table(own))
     }
 
     fn post_visit_select(&mut self, own: &mut ast::Select) -> ControlFlow<Error> {
-        self.correct(Part::Select(own))
+        self.correct(SyntaxNode::Select(own))
     }
 
     fn post_visit_query(&mut self, own: &mut ast::Query) -> ControlFlow<Error> {
-        self.correct(Part::Query(own))
+        self.correct(SyntaxNode::Query(own))
     }
 
     fn post_visit_statement(&mut self, own: &mut ast::Statement) -> ControlFlow<Error> {
-        self.correct(Part::Statement(own))
+        self.correct(SyntaxNode::Statement(own))
     }
 }
 

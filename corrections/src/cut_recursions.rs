@@ -18,7 +18,7 @@ use datafusion::execution::SessionState;
 use datafusion::logical_expr::{Expr, ExprSchemable, LogicalPlan, Projection, RecursiveQuery, lit};
 use datafusion::sql::sqlparser::ast::{self, SelectItem, SetExpr};
 
-use super::stages::Part;
+use super::stages::SyntaxNode;
 use crate::Result;
 use shapql_plans::function::{Function, on_columns, type_of_first};
 use shapql_plans::numbers::places;
@@ -46,8 +46,8 @@ static UNCUT: Function = Function {
 };
 
 /// Writes each cast that gives a column of a recursive term twice. One that then changes a type is DataFusion's.
-pub(super) fn mark_written_casts(part: &mut Part, _: &SessionState) -> Result<()> {
-    let Part::Query(ast::Query { with: Some(with @ ast::With { recursive: true, .. }), .. }) = part
+pub(super) fn mark_written_casts(part: &mut SyntaxNode, _: &SessionState) -> Result<()> {
+    let SyntaxNode::Query(ast::Query { with: Some(with @ ast::With { recursive: true, .. }), .. }) = part
     else {
         return Ok(());
     };

@@ -15,12 +15,12 @@ use std::mem;
 use datafusion::execution::SessionState;
 use datafusion::sql::sqlparser::ast::{BinaryOperator, Expr, Value};
 
-use super::stages::Part;
+use super::stages::SyntaxNode;
 use crate::Result;
 
 /// Turns `x ∘ (a OR b)`, without written parentheses, into `(x ∘ a) OR b`, as often as it applies.
-pub(super) fn regroup(part: &mut Part, _: &SessionState) -> Result<()> {
-    let Part::Expression(expr) = part else { return Ok(()) };
+pub(super) fn regroup(part: &mut SyntaxNode, _: &SessionState) -> Result<()> {
+    let SyntaxNode::Expression(expr) = part else { return Ok(()) };
     let mut expr = &mut **expr;
     let own = strength(expr);
     while let Expr::IsDistinctFrom(_, last)

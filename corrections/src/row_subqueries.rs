@@ -18,12 +18,12 @@ use datafusion::sql::sqlparser::ast::{
 use datafusion::sql::sqlparser::dialect::GenericDialect;
 use datafusion::sql::sqlparser::parser::Parser;
 
-use super::stages::Part;
+use super::stages::SyntaxNode;
 use crate::Result;
 
-pub(super) fn as_exists(part: &mut Part, _: &SessionState) -> Result<()> {
+pub(super) fn as_exists(part: &mut SyntaxNode, _: &SessionState) -> Result<()> {
     match part {
-        Part::Expression(expr) => {
+        SyntaxNode::Expression(expr) => {
             if let Expr::InSubquery { expr: row, subquery, negated } = &**expr
                 && let Expr::Tuple(values) = &**row
             {
@@ -35,7 +35,7 @@ pub(super) fn as_exists(part: &mut Part, _: &SessionState) -> Result<()> {
                 };
             }
         }
-        Part::Select(select) => select.selection.iter_mut().for_each(without_null),
+        SyntaxNode::Select(select) => select.selection.iter_mut().for_each(without_null),
         _ => {}
     }
     Ok(())

@@ -18,7 +18,7 @@ use crate::Result;
 
 pub(super) enum Correction {
     /// Changes a part of the statement as it was parsed, after the parts within it.
-    Syntax(fn(&mut Part, &SessionState) -> Result<()>),
+    Syntax(fn(&mut SyntaxNode, &SessionState) -> Result<()>),
     /// Changes the two operands of an operator while it is bound, so that all around it see its type.
     Binding(fn(&mut RawBinaryExpr, &DFSchema) -> Planned<()>),
     /// Tells of a bound plan that stays as it is, and that may mean something else than its writer does.
@@ -38,7 +38,7 @@ pub(super) enum Correction {
     Optimizer(fn(&mut Optimizers)),
 }
 
-pub(super) enum Part<'a> {
+pub(super) enum SyntaxNode<'a> {
     Expression(&'a mut ast::Expr),
     Table(&'a mut ast::TableFactor),
     Select(&'a mut ast::Select),

@@ -26,14 +26,14 @@ use datafusion::sql::sqlparser::ast::{
     self, JoinOperator, SelectItem, TableFactor, TableWithJoins,
 };
 
-use super::stages::Part;
+use super::stages::SyntaxNode;
 use crate::Result;
 use shapql_plans::inspect::{find, find_in};
 use shapql_plans::rewrite;
 
 const MARK: &str = "the wildcard of one table";
 
-pub(super) fn mark_wildcards(part: &mut Part, _: &SessionState) -> Result<()> {
+pub(super) fn mark_wildcards(part: &mut SyntaxNode, _: &SessionState) -> Result<()> {
     fn merges(from: &TableWithJoins) -> bool {
         use JoinOperator::{FullOuter, Left, LeftOuter, Right, RightOuter};
         let within = |own: &TableFactor| matches!(own, TableFactor::NestedJoin { table_with_joins, .. } if merges(table_with_joins));
@@ -50,7 +50,7 @@ pub(super) fn mark_wildcards(part: &mut Part, _: &SessionState) -> Result<()> {
                 _ => within(&join.relation),
             })
     }
-    if let Part::Select(select) = part
+    if let SyntaxNode::Select(select) = part
         && select.projection.iter().any(|item| matches!(item, SelectItem::QualifiedWildcard(..)))
         && select.from.iter().any(merges)
     {

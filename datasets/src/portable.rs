@@ -12,7 +12,7 @@ use datafusion::execution::runtime_env::RuntimeEnv;
 use datafusion::physical_plan::ExecutionPlan;
 
 use crate::formats::csv::CsvTable;
-pub use crate::formats::csv::Piece;
+pub use crate::formats::csv::CsvPiece;
 use crate::formats::parquet::{ParquetTable, pinned, place_in_file};
 use crate::formats::{Selection, self_numbering};
 use crate::unnumbered;
@@ -38,7 +38,7 @@ pub fn pieces(
     table: &Arc<dyn TableProvider>,
     projection: Option<&Vec<usize>>,
     count: usize,
-) -> Result<Vec<Piece>> {
+) -> Result<Vec<CsvPiece>> {
     let own = unnumbered(table);
     let own = own
         .downcast_ref::<CsvTable>()

@@ -8,15 +8,15 @@ use datafusion::execution::SessionState;
 use datafusion::logical_expr::LogicalPlanBuilder;
 use futures::future::BoxFuture;
 
-use crate::solve::{Found, Run};
+use crate::solve::{Found, RouteContext};
 use crate::{buckets};
 use crate::error::Outcome;
 use crate::runtime::Runtime;
 
 /// The provided methods are those of a run in this process.
-pub(crate) trait Runner: Debug + Send + Sync {
+pub(crate) trait Backend: Debug + Send + Sync {
     /// One like this for a new session, with no job open.
-    fn for_session(&self) -> Arc<dyn Runner>;
+    fn for_session(&self) -> Arc<dyn Backend>;
 
     /// The parts that a new session cuts its work into.
     fn partitions(&self, threads: usize) -> usize {
@@ -34,8 +34,8 @@ pub(crate) trait Runner: Debug + Send + Sync {
     }
 
     /// Takes the route of a plan.
-    fn solve<'a>(&'a self, run: &'a Run<'a>) -> BoxFuture<'a, Outcome<Found>> {
-        Box::pin(buckets::in_memory_or_spilled(run))
+    fn solve<'a>(&'a self, context: &'a RouteContext<'a>) -> BoxFuture<'a, Outcome<Found>> {
+        Box::pin(buckets::in_memory_or_spilled(context))
     }
 
     /// A scan of a table with row ids, which may leave out the rows whose bits are not set.
@@ -56,18 +56,18 @@ pub(crate) trait Runner: Debug + Send + Sync {
 #[derive(Debug)]
 pub(crate) struct Local;
 
-impl Runner for Local {
-    fn for_session(&self) -> Arc<dyn Runner> {
+impl Backend for Local {
+    fn for_session(&self) -> Arc<dyn Backend> {
         Arc::new(Self)
     }
 }
 
-/// A statement's runner, as an extension of its configuration.
-pub(crate) struct Running(pub Arc<dyn Runner>);
+/// A statement's backend, as an extension of its configuration.
+pub(crate) struct StatementBackend(pub Arc<dyn Backend>);
 
-impl Running {
-    pub fn of(runtime: &Runtime) -> Arc<dyn Runner> {
-        let running = runtime.state.config().get_extension::<Self>();
-        running.map_or_else(|| Local.for_session(), |running| Arc::clone(&running.0))
+impl StatementBackend {
+    pub fn of(runtime: &Runtime) -> Arc<dyn Backend> {
+        let chosen = runtime.state.config().get_extension::<Self>();
+        chosen.map_or_else(|| Local.for_session(), |chosen| Arc::clone(&chosen.0))
     }
 }

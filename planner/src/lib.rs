@@ -34,10 +34,10 @@ pub use routes::relations::{
 };
 pub use routes::safe_plan::{Input, Key, SafePlan, Step};
 pub use routes::{
-    Columnar, FirstRows, JoinedRows, Parts, Plan, Possible, Recursion, Rerun, Route, RuledOut,
-    Statistic, as_run, parts, plan, player_rows,
+    Columnar, FirstRows, JoinedRows, GroupSums, Plan, Possible, Recursion, Rerun, Route, RuledOut,
+    Statistic, as_run, group_sums, plan, player_rows,
 };
 pub use rules::{
-    DERIVED, EndogenousTables, Frame, Played, PlayerRows, Side, changed_name, combined_name,
+    DERIVED, EndogenousTables, Frame, RowsWithPlayers, PlayerRows, Side, changed_name, combined_name,
     name_beside_doubles, player_name,
 };

@@ -24,7 +24,7 @@ pub fn import(capsule: &Bound<'_, PyCapsule>) -> PyResult<(SchemaRef, Vec<Record
     #[allow(unsafe_code)]
     let stream = unsafe { FFI_ArrowArrayStream::from_raw(stream.as_ptr().cast()) };
     let unreadable = |cause| bad_data(format!("the frame cannot be read: {cause}"));
-    let mut reader = Reader(stream);
+    let mut reader = StreamImporter(stream);
     let schema = Arc::new(py.detach(|| reader.schema()).map_err(unreadable)?);
     let mut batches = Vec::new();
     while let Some(batch) = py.detach(|| reader.next(&schema)).map_err(unreadable)? {
@@ -35,12 +35,12 @@ pub fn import(capsule: &Bound<'_, PyCapsule>) -> PyResult<(SchemaRef, Vec<Record
 }
 
 /// Arrow's own reader applies the offset of a struct twice to the structs within it, and panics.
-struct Reader(FFI_ArrowArrayStream);
+struct StreamImporter(FFI_ArrowArrayStream);
 
 type Callback<T> = unsafe extern "C" fn(*mut FFI_ArrowArrayStream, *mut T) -> c_int;
 
 #[allow(unsafe_code)]
-impl Reader {
+impl StreamImporter {
     fn call<T>(&mut self, callback: Option<Callback<T>>, mut out: T) -> Result<T, ArrowError> {
         let callback = callback.filter(|_| self.0.release.is_some());
         let callback = callback.ok_or(ArrowError::CDataInterface("it was read already".into()))?;

@@ -49,7 +49,7 @@ type Result<T> = std::result::Result<T, SyntaxError>;
 pub(crate) fn parse(tokens: &[TokenWithSpan], explain: &mut Explain) -> Result<()> {
     let parser = Parser::new(&GenericDialect).with_tokens_with_locations(tokens.to_vec());
     let end = tokens.last().map_or(explain.location, |token| token.span.end);
-    let mut reader = Reader { parser, end };
+    let mut reader = OptionParser { parser, end };
     let mut seen = Vec::new();
     reader.list(|reader| {
         let location = reader.location();
@@ -106,12 +106,12 @@ pub(crate) fn parse(tokens: &[TokenWithSpan], explain: &mut Explain) -> Result<(
     Err(SyntaxError::new(explain.location, conflict))
 }
 
-struct Reader {
+struct OptionParser {
     parser: Parser<'static>,
     end: Location,
 }
 
-impl Reader {
+impl OptionParser {
     fn option(&mut self, name: &str, explain: &mut Explain) -> Result<()> {
         match name {
             "ENDOGENOUS" => explain.players = Players::Only(self.list(Self::player_table)?),

@@ -20,16 +20,16 @@ mod tables;
 
 use datafusion::execution::SessionState;
 
-use super::stages::Part;
+use super::stages::SyntaxNode;
 use crate::{Result, refuse};
 
-pub(super) fn honour_or_refuse(part: &mut Part, state: &SessionState) -> Result<()> {
+pub(super) fn honour_or_refuse(part: &mut SyntaxNode, state: &SessionState) -> Result<()> {
     match part {
-        Part::Expression(own) => calls::expression(own, state),
-        Part::Table(own) => tables::table(own),
-        Part::Select(own) => queries::select(own),
-        Part::Query(own) => queries::query(own),
-        Part::Statement(own) => tables::statement(own),
+        SyntaxNode::Expression(own) => calls::expression(own, state),
+        SyntaxNode::Table(own) => tables::table(own),
+        SyntaxNode::Select(own) => queries::select(own),
+        SyntaxNode::Query(own) => queries::query(own),
+        SyntaxNode::Statement(own) => tables::statement(own),
     }
 }
 

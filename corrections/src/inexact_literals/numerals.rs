@@ -7,7 +7,7 @@ use datafusion::logical_expr::{Cast, Expr};
 use datafusion::sql::sqlparser::ast::{self, CastKind, ExactNumberInfo, UnaryOperator, Value};
 
 use crate::Result;
-use crate::stages::Part;
+use crate::stages::SyntaxNode;
 use shapql_plans::numbers::decimal;
 
 /// A quotient of constants with more places than this is taken not to end.
@@ -61,8 +61,8 @@ pub(super) fn quotient(left: &ScalarValue, right: &ScalarValue) -> Option<Scalar
 
 /// A numeral that no double holds becomes `CAST(CAST('…' AS DECIMAL) AS DOUBLE)`, so that its digits
 /// reach the plan.
-pub(crate) fn keep_long_numbers(part: &mut Part, _: &SessionState) -> Result<()> {
-    let Part::Expression(expr) = part else { return Ok(()) };
+pub(crate) fn keep_long_numbers(part: &mut SyntaxNode, _: &SessionState) -> Result<()> {
+    let SyntaxNode::Expression(expr) = part else { return Ok(()) };
     let numeral = |expr: &ast::Expr| match expr {
         ast::Expr::Value(own) if let Value::Number(text, _) = &own.value => {
             Some(text.replace('_', ""))

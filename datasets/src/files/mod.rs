@@ -1,11 +1,11 @@
 //! From a path or a glob to the [`Files`] that are there, here or in an object store, and from those
-//! to the `parts` of a table. No row is parsed, and this folder imports only `notes`.
+//! to the `table_files` of a table. No row is parsed, and this folder imports only `notes`.
 
 pub(crate) mod address;
 mod names;
 mod packed;
 mod partitions;
-mod parts;
+mod table_files;
 pub(crate) mod remote;
 mod text;
 mod version;
@@ -21,7 +21,7 @@ pub(crate) use names::{Format, delimiter, is_delta};
 pub use names::{is_data_file, is_yielding, table_name};
 pub(crate) use packed::{decompressed, is_compressed, members, start_of, temporary_copy};
 pub(crate) use partitions::{NO_PARTITION, Partition};
-pub(crate) use parts::{Part, Parts, format_of};
+pub(crate) use table_files::{TableFile, TableFiles, format_of};
 pub(crate) use text::Source;
 pub(crate) use version::Version;
 
@@ -252,7 +252,7 @@ impl Files {
     }
 
     fn likely_parts(&self) -> impl Iterator<Item = &(PathBuf, Version)> {
-        let claims = parts::claims(&self.path, self.files.iter().map(|own| &*own.0));
+        let claims = table_files::claims(&self.path, self.files.iter().map(|own| &*own.0));
         self.files.iter().zip(claims).filter(|own| own.1.is_some()).map(|own| own.0)
     }
 }

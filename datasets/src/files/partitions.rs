@@ -4,7 +4,7 @@ use datafusion::arrow::datatypes::Field;
 use datafusion::common::ScalarValue;
 use datafusion::error::Result;
 
-use super::parts::{Part, Parts, below};
+use super::table_files::{TableFile, TableFiles, below};
 use crate::file_error;
 
 /// Hive's name for a NULL partition.
@@ -17,11 +17,11 @@ pub(crate) struct Partition {
     pub values: Vec<ScalarValue>,
 }
 
-impl Parts {
+impl TableFiles {
     /// The columns that folders below the origin name, but for those that `is_stored` in every file.
     /// They hold integers if every value is written as one, and else text.
     pub fn partitions(&self, is_stored: impl Fn(&str) -> bool) -> Result<Vec<Partition>> {
-        let pairs = |part: &Part| -> Vec<(String, Option<String>)> {
+        let pairs = |part: &TableFile| -> Vec<(String, Option<String>)> {
             let folders = part.path.parent().into_iter().flat_map(|own| below(&self.origin, own));
             let decode =
                 |text| percent_encoding::percent_decode_str(text).decode_utf8_lossy().into_owned();

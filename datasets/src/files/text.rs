@@ -11,7 +11,7 @@ use chardetng::EncodingDetector;
 use encoding_rs::{DecoderResult, Encoding, UTF_8, UTF_16BE, UTF_16LE};
 
 use super::packed::{decompressed, is_compressed, start_of};
-use super::{Part, Version};
+use super::{TableFile, Version};
 
 #[derive(Debug)]
 pub(crate) struct Source {
@@ -28,7 +28,7 @@ pub(crate) struct Source {
 impl Source {
     /// Without an encoding, it is the one that the file marks, and else UTF-8.
     pub fn open(
-        part: &Part,
+        part: &TableFile,
         encoding: Option<&'static Encoding>,
         has_limit: bool,
     ) -> io::Result<Self> {

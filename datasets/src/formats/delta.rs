@@ -25,14 +25,14 @@ use crate::files::remote::{address, is_remote};
 
 type Fault = Box<dyn std::error::Error>;
 
-struct Table {
+struct DeltaTable {
     origin: PathBuf,
     engine: Arc<dyn Engine>,
     snapshot: Arc<Snapshot>,
     schema: SchemaRef,
 }
 
-impl std::fmt::Debug for Table {
+impl std::fmt::Debug for DeltaTable {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         self.origin.fmt(f)
     }
@@ -76,7 +76,7 @@ pub(super) fn open(files: &Files, runtime: &RuntimeEnv) -> Result<Streamed> {
             .fields()
             .iter()
             .map(|own| own.as_ref().clone().with_metadata(Default::default()));
-        let table = Table {
+        let table = DeltaTable {
             origin: files.origin().into(),
             engine,
             snapshot,
@@ -87,7 +87,7 @@ pub(super) fn open(files: &Files, runtime: &RuntimeEnv) -> Result<Streamed> {
     open().map_err(|fault| unreadable(files.origin(), &fault))
 }
 
-impl Table {
+impl DeltaTable {
     fn scan(&self, columns: &[usize]) -> Result<(Scan, Vec<ScanFile>), Fault> {
         let names: Vec<&String> = columns.iter().map(|&at| self.schema.field(at).name()).collect();
         let scan = Arc::clone(&self.snapshot)
@@ -151,7 +151,7 @@ impl Table {
     }
 }
 
-impl Reader for Table {
+impl Reader for DeltaTable {
     fn read(&self, range: Range<usize>, columns: &[usize], take: Take) -> Result<()> {
         let failed = |fault: Fault| unreadable(&self.origin, &fault);
         let (scan, files) = self.scan(columns).map_err(failed)?;

@@ -20,7 +20,7 @@ use super::parquet::by_position;
 use super::streamed::{Reader, Streamed, Take};
 use super::union::Union;
 use crate::file_error;
-use crate::files::{Part, Parts, Version, decompressed, is_compressed, temporary_copy};
+use crate::files::{TableFile, TableFiles, Version, decompressed, is_compressed, temporary_copy};
 use crate::notes::{Note, Weight, distinct_names};
 
 #[derive(Debug)]
@@ -74,7 +74,7 @@ impl Spool {
 
 impl File {
     /// A part in Arrow's format, or in Parquet that is packed or came through a pipe.
-    pub fn of(part: &mut Part, has_limit: bool) -> Result<Self> {
+    pub fn of(part: &mut TableFile, has_limit: bool) -> Result<Self> {
         let mut open = || {
             let copy = match is_compressed(part.local())? {
                 true => Some(temporary_copy(decompressed(part.local(), has_limit)?)?),
@@ -139,7 +139,7 @@ impl std::fmt::Debug for Files {
 }
 
 /// `files` has one for each of `parts`.
-pub(super) fn table(files: Vec<File>, parts: &Parts, notes: &mut Vec<Note>) -> Result<Streamed> {
+pub(super) fn table(files: Vec<File>, parts: &TableFiles, notes: &mut Vec<Note>) -> Result<Streamed> {
     let renamed = |file: &File| {
         let names = distinct_names(
             file.schema.fields().iter().map(|field| field.name().clone()).collect(),

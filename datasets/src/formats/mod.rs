@@ -26,7 +26,7 @@ use datafusion::execution::runtime_env::RuntimeEnv;
 
 pub(crate) use selection::{Selection, SelfNumbering};
 
-use crate::files::{Files, Format, Kind, Part, Parts, is_compressed};
+use crate::files::{Files, Format, Kind, TableFile, TableFiles, is_compressed};
 use crate::notes::Note;
 use csv::{CsvOptions, CsvTable, Reading};
 use parquet::ParquetTable;
@@ -100,7 +100,7 @@ impl Files {
         }
         let mut parts = self.parts(options.has_limit(), session.runtime_env(), &mut notes).await?;
         let is_stored =
-            |own: &Part| own.copy.is_none() && !is_compressed(&own.path).unwrap_or(false);
+            |own: &TableFile| own.copy.is_none() && !is_compressed(&own.path).unwrap_or(false);
         if parts.format == Format::Parquet
             && parts.all.iter().all(is_stored)
             && let Some(table) = ParquetTable::open(&parts, session, &mut notes).await?
@@ -115,7 +115,7 @@ impl Files {
 }
 
 fn read(
-    mut parts: Parts,
+    mut parts: TableFiles,
     options: &CsvOptions,
     threads: usize,
     mut notes: Vec<Note>,

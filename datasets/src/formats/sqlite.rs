@@ -22,7 +22,7 @@ use rusqlite::{Connection, ErrorCode, OpenFlags};
 use super::csv::is_placeholder;
 use super::ipc::{File, Spool};
 use crate::file_error;
-use crate::files::{Part, Parts};
+use crate::files::{TableFile, TableFiles};
 use crate::notes::{Note, Weight, part_name, quoted};
 
 const BATCH_ROWS: usize = 8192;
@@ -265,7 +265,7 @@ fn read(
     }
 }
 
-fn copy_one(part: &Part, wanted: Option<&str>) -> Result<(File, Vec<Column>), Fault> {
+fn copy_one(part: &TableFile, wanted: Option<&str>) -> Result<(File, Vec<Column>), Fault> {
     let (connection, tables) = open(part.local())?;
     let is_wanted = |own: &&(String, bool)| {
         wanted.map_or(tables.len() == 1, |wanted| own.0.eq_ignore_ascii_case(wanted))
@@ -301,8 +301,8 @@ fn copy_one(part: &Part, wanted: Option<&str>) -> Result<(File, Vec<Column>), Fa
     Err(format!("`{name}` gives other rows each time that it is read").into())
 }
 
-pub(super) fn copy(parts: &Parts, notes: &mut Vec<Note>) -> Result<Vec<File>> {
-    let one = |part: &Part| {
+pub(super) fn copy(parts: &TableFiles, notes: &mut Vec<Note>) -> Result<Vec<File>> {
+    let one = |part: &TableFile| {
         let (file, columns) = copy_one(part, parts.inside.as_deref())
             .map_err(|fault| file_error(&part.path, plainly(fault)))?;
         notes.extend(

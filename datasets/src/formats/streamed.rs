@@ -116,7 +116,7 @@ impl Streamed {
         let (files, schema) = (self.counts.len(), Arc::clone(&selection.schema));
         let count = session.config().target_partitions().min(files).max(1);
         let run = |at: usize| -> Arc<dyn PartitionStream> {
-            Arc::new(Run {
+            Arc::new(StreamedScan {
                 table: self.clone(),
                 selection: selection.clone(),
                 files: at * files / count..(at + 1) * files / count,
@@ -134,13 +134,13 @@ impl Streamed {
 }
 
 #[derive(Debug, Clone)]
-struct Run {
+struct StreamedScan {
     table: Streamed,
     selection: Selection,
     files: Range<usize>,
 }
 
-impl PartitionStream for Run {
+impl PartitionStream for StreamedScan {
     fn schema(&self) -> &SchemaRef {
         &self.selection.schema
     }

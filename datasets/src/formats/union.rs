@@ -11,7 +11,7 @@ use datafusion::arrow::compute::can_cast_types;
 use datafusion::arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 use datafusion::error::Result;
 
-use crate::files::{Partition, Parts};
+use crate::files::{Partition, TableFiles};
 use crate::notes::{Note, Weight, part_name};
 
 /// Columns that are matched by name.
@@ -25,7 +25,7 @@ pub(super) struct Union {
 }
 
 impl Union {
-    pub fn of(parts: &Parts, headers: &[Vec<&str>], notes: &mut Vec<Note>) -> Result<Self> {
+    pub fn of(parts: &TableFiles, headers: &[Vec<&str>], notes: &mut Vec<Note>) -> Result<Self> {
         let partitions = parts.partitions(|key| headers.iter().all(|own| own.contains(&key)))?;
         let (mut names, mut places) = (Vec::<String>::new(), Vec::new());
         let mut spellings: HashMap<String, Vec<usize>> = HashMap::new();
@@ -67,7 +67,7 @@ impl Union {
 
     /// The union of parts that have types, and its columns but for the partitions.
     pub fn typed(
-        parts: &Parts,
+        parts: &TableFiles,
         schemas: &[SchemaRef],
         notes: &mut Vec<Note>,
     ) -> Result<(Self, Schema)> {

@@ -14,7 +14,7 @@ use tempfile::{NamedTempFile, TempPath};
 
 use super::csv::CsvOptions;
 use crate::file_error;
-use crate::files::{Parts, members, start_of};
+use crate::files::{TableFiles, members, start_of};
 use crate::notes::{Note, Weight, part_name};
 
 /// Of a sheet's rows that have a value, times the columns from the first to the last that has one.
@@ -68,14 +68,14 @@ struct Text {
     has_decimal_comma: bool,
     /// The rows' fields from their first to their last.
     bytes: Vec<u8>,
-    rows: Vec<Row>,
+    rows: Vec<SheetRow>,
     /// Whether each column has a number.
     numbers: Vec<bool>,
     /// The cells that have an error, and the formulas that have no stored value: how many, and the first.
     faults: [(usize, String); 2],
 }
 
-struct Row {
+struct SheetRow {
     number: u32,
     columns: [u32; 2],
     start: usize,
@@ -130,7 +130,7 @@ impl Text {
                 let last = std::mem::replace(&mut row.columns[1], column);
                 self.bytes.resize(self.bytes.len() + (column - last) as usize, b'\t');
             }
-            _ => self.rows.push(Row { number, columns: [column; 2], start: self.bytes.len() }),
+            _ => self.rows.push(SheetRow { number, columns: [column; 2], start: self.bytes.len() }),
         }
         self.numbers.resize(self.numbers.len().max(column as usize + 1), false);
         self.numbers[column as usize] |= matches!(value, DataRef::Int(_) | DataRef::Float(_));
@@ -235,7 +235,7 @@ impl Text {
         let (mut file, mut next, tabs) =
             (BufWriter::with_capacity(1 << 16, NamedTempFile::new()?), 0, vec![b'\t'; right]);
         let ends = self.rows.iter().skip(1).map(|own| own.start).chain([self.bytes.len()]);
-        for (Row { number, columns: [first, last], start }, end) in self.rows.iter().zip(ends) {
+        for (SheetRow { number, columns: [first, last], start }, end) in self.rows.iter().zip(ends) {
             file.write_all(
                 &b"\n".repeat((number - std::mem::replace(&mut next, number + 1)) as usize),
             )?;
@@ -264,7 +264,7 @@ impl Text {
 
 /// Puts text in the place of each part, and gives the options to read that with.
 pub(super) fn as_csv(
-    parts: &mut Parts,
+    parts: &mut TableFiles,
     options: &CsvOptions,
     notes: &mut Vec<Note>,
 ) -> Result<CsvOptions> {

@@ -38,7 +38,7 @@ pub(super) struct Binder<'a> {
 }
 
 /// A table whose options are bound.
-struct Table {
+struct BoundTable {
     own: Source,
     /// With the columns as the statement has them.
     rows: LogicalPlan,
@@ -221,11 +221,11 @@ impl Binder<'_> {
         own: Source,
         entry: Option<&PlayerTable>,
         dimensions: usize,
-    ) -> Outcome<Table> {
+    ) -> Outcome<BoundTable> {
         let (mut rows, mut columns) =
             with_values(self.spelling.numbered(&own.name, &own.table)?, &own.table, self.written)?;
         let Some(entry) = entry else {
-            return Ok(Table {
+            return Ok(BoundTable {
                 own,
                 rows,
                 columns,
@@ -285,7 +285,7 @@ impl Binder<'_> {
             number if matches!(number.get_type(rows.schema())?, own if own.is_numeric() || own.is_null()) => Ok((cast(number, DataType::Float64), weight.is_probability)),
             _ => fail(ErrorKind::Query, format!("the probability or weight of `{}` must be a number", own.name)),
         });
-        Ok(Table {
+        Ok(BoundTable {
             weight: weight.transpose()?,
             change: change.transpose()?,
             condition: condition.transpose()?,
@@ -328,10 +328,10 @@ impl Binder<'_> {
     fn with_players(
         &self,
         query: &LogicalPlan,
-        table: Table,
+        table: BoundTable,
         types: &[Vec<Vec<DataType>>],
     ) -> Outcome<Endogenous> {
-        let Table {
+        let BoundTable {
             own: Source { name, table },
             rows,
             mut columns,

@@ -10,12 +10,12 @@ use shapql_planner::Plan;
 use crate::columns::{Dictionary, Groups, compact, table};
 use crate::error::Outcome;
 use crate::players::{Numbering};
-use crate::solve::{Answers, Run, Settings, Solution};
+use crate::solve::{Answers, RouteContext, Settings, Solution};
 use crate::{routes};
 use crate::runtime::Runtime;
 
 /// What all buckets have in common.
-pub(crate) struct Work {
+pub(crate) struct BucketSolver {
     settings: Settings,
     numbering: Arc<Numbering>,
     /// As bytes, and so without its plans.
@@ -38,14 +38,14 @@ pub(crate) fn by_bucket(batch: &RecordBatch) -> Outcome<Vec<(u32, RecordBatch)>>
     (0..).zip(&labels.firsts).map(rows).collect()
 }
 
-impl Work {
-    pub fn new(run: &Run, answers: &Answers) -> Outcome<Self> {
-        let mut settings = run.solving.settings.clone();
+impl BucketSolver {
+    pub fn new(context: &RouteContext, answers: &Answers) -> Outcome<Self> {
+        let mut settings = context.solver.settings.clone();
         // Games that were left once are sampled here after all, if they do not fit in memory together.
         settings.leaves_connected = settings.games.is_none();
         settings.games.get_or_insert(answers.game_count());
         let (numbering, route) =
-            (Arc::clone(&run.numbering), postcard::to_stdvec(&run.plan.route)?);
+            (Arc::clone(&context.numbering), postcard::to_stdvec(&context.plan.route)?);
         Ok(Self { settings, numbering, route, value: answers.value.clone() })
     }
 
@@ -77,11 +77,11 @@ impl Work {
         let worths = none.iter().zip(all).map(Into::into).collect();
         let known = Some(Answers::of_games(keys.to_vec(), self.value.clone(), worths)?.into());
         let plan = Arc::new(plan);
-        let run = Run {
+        let context = RouteContext {
             known,
-            ..Run::new(runtime, &plan, &[], &self.settings, Arc::clone(&self.numbering))
+            ..RouteContext::new(runtime, &plan, &[], &self.settings, Arc::clone(&self.numbering))
         };
-        let (_, solutions) = routes::run(&run).await?;
+        let (_, solutions) = routes::run(&context).await?;
         Ok(games
             .column(0)
             .as_primitive::<UInt32Type>()

@@ -12,14 +12,14 @@ use crate::columns::{Dictionary, numbers, table_of};
 use crate::error::Outcome;
 use crate::solve::{Answers};
 
-pub(crate) struct Dealt {
+pub(crate) struct BucketPlans {
     pub buckets: usize,
     /// The first has each game's number, key and two worths, and the others are the route's own. The
     /// last column of each is the bucket.
     pub plans: Vec<LogicalPlan>,
 }
 
-impl Dealt {
+impl BucketPlans {
     /// At least one game, to at most so many buckets.
     pub fn new(route: &Route, answers: &Answers, most: usize) -> Outcome<Self> {
         let (games, width) = (answers.game_count() as u32, answers.keys.len());

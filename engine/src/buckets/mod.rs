@@ -9,6 +9,6 @@ mod spill;
 
 pub(crate) use spill::in_memory_or_spilled;
 pub(crate) use {
-    bucket::{Work, by_bucket},
-    deal::Dealt,
+    bucket::{BucketSolver, by_bucket},
+    deal::BucketPlans,
 };

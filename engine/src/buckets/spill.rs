@@ -1,4 +1,4 @@
-//! A route that does not fit in memory. Its buckets go to a [`Shelf`], and so do their solutions.
+//! A route that does not fit in memory. Its buckets go to a [`SpillStore`], and so do their solutions.
 
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex};
@@ -9,14 +9,14 @@ use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::logical_expr::LogicalPlan;
 use shapql_planner::{Route, wire};
 
-use super::bucket::{Work, by_bucket};
-use super::deal::Dealt;
+use super::bucket::{BucketSolver, by_bucket};
+use super::deal::BucketPlans;
 use crate::error::Outcome;
-use crate::fallback::{Retreat};
-use crate::solve::{Answers, Found, Run, Solutions};
+use crate::fallback::{Fallback};
+use crate::solve::{Answers, Found, RouteContext, Solutions};
 use crate::retry::retried;
 use crate::routes;
-use crate::runtime::{Reporter, Runtime, Shelf, Shelved, bytes_of, locked, memory_limit};
+use crate::runtime::{Reporter, Runtime, SpillStore, SpilledBytes, bytes_of, locked, memory_limit};
 
 /// The first try takes a bucket for this many bytes of the limit for each player, and each further one
 /// this many times more buckets.
@@ -26,25 +26,25 @@ const MAX_BUCKETS: usize = 4096;
 /// Batches are gathered up to this size before they are cut up, so that the pieces are not tiny.
 const GATHERED_BYTES: usize = 4 << 20;
 
-pub(crate) async fn in_memory_or_spilled(run: &Run<'_>) -> Outcome<Found> {
-    let (solved, state) = (routes::run(run).await, &run.runtime.state);
-    run.solving.held.free();
-    let failure = match solved.and_then(|own| Ok((own.0, Solutions::of(run.runtime, own.1)?))) {
+pub(crate) async fn in_memory_or_spilled(context: &RouteContext<'_>) -> Outcome<Found> {
+    let (solved, state) = (routes::run(context).await, &context.runtime.state);
+    context.solver.reservation.free();
+    let failure = match solved.and_then(|own| Ok((own.0, Solutions::of(context.runtime, own.1)?))) {
         Err(failure) if failure.is_of_memory() => failure,
         found => return found,
     };
-    if let Route::Columnar(_) = run.plan.route {
-        return Retreat::Terms.fail();
+    if let Route::Columnar(_) = context.plan.route {
+        return Fallback::Terms.fail();
     }
-    let is_whole = matches!(run.plan.route, Route::Rerun(_)) || !run.plan.recursions.is_empty();
+    let is_whole = matches!(context.plan.route, Route::Rerun(_)) || !context.plan.recursions.is_empty();
     if is_whole || !state.runtime_env().disk_manager.tmp_files_enabled() {
         return Err(failure);
     }
-    let answers = run.answers_from(state, &run.plan.whole_answers()?).await?;
+    let answers = context.answers_from(state, &context.plan.whole_answers()?).await?;
     if answers.game_count() < 2 {
         return Err(failure);
     }
-    let bytes = run.numbering.count() as usize * PLAYER_BYTES;
+    let bytes = context.numbering.count() as usize * PLAYER_BYTES;
     let at_first =
         memory_limit(state).map_or(0, |limit| bytes / limit.max(1)).clamp(GROWTH, MAX_BUCKETS);
     // More buckets are no smaller once each holds the least that can be solved by itself.
@@ -52,34 +52,34 @@ pub(crate) async fn in_memory_or_spilled(run: &Run<'_>) -> Outcome<Found> {
     let attempt = |most: usize| {
         let (answers, can_split) = (&answers, &can_split);
         async move {
-            let dealt = Dealt::new(&run.plan.route, answers, most)?;
-            let spilled = Spilled::new(run.runtime, dealt).await?;
+            let dealt = BucketPlans::new(&context.plan.route, answers, most)?;
+            let spilled = Spilled::new(context.runtime, dealt).await?;
             can_split.store(spilled.buckets == most && most < MAX_BUCKETS, Ordering::Relaxed);
-            run.runtime.progress.found_answers(answers.game_count());
-            spilled.solve(run, answers).await
+            context.runtime.progress.found_answers(answers.game_count());
+            spilled.solve(context, answers).await
         }
     };
-    let with_more_buckets = |most: &mut usize, fallback: &Retreat| {
+    let with_more_buckets = |most: &mut usize, fallback: &Fallback| {
         *most = MAX_BUCKETS.min(*most * GROWTH);
-        *fallback == Retreat::Memory && can_split.swap(false, Ordering::Relaxed)
+        *fallback == Fallback::Memory && can_split.swap(false, Ordering::Relaxed)
     };
     let solutions = retried(at_first, attempt, with_more_buckets).await;
-    run.solving.held.free();
+    context.solver.reservation.free();
     Ok((answers, solutions?))
 }
 
 struct Spilled {
     buckets: usize,
-    shelf: Arc<Shelf>,
+    store: Arc<SpillStore>,
     /// For each plan that was dealt, its columns and each bucket's batches.
-    inputs: Vec<(SchemaRef, Vec<Vec<Shelved>>)>,
+    inputs: Vec<(SchemaRef, Vec<Vec<SpilledBytes>>)>,
 }
 
-fn shelve(shelf: &Shelf, batches: &[RecordBatch]) -> Outcome<Vec<(u32, Shelved)>> {
+fn spill(store: &SpillStore, batches: &[RecordBatch]) -> Outcome<Vec<(u32, SpilledBytes)>> {
     let Some(first) = batches.first() else { return Ok(Vec::new()) };
     let own = by_bucket(&concat_batches(first.schema_ref(), batches)?)?;
     own.into_iter()
-        .map(|(bucket, rows)| Ok((bucket, shelf.put(&wire::to_plain_bytes(&rows)?)?)))
+        .map(|(bucket, rows)| Ok((bucket, store.put(&wire::to_plain_bytes(&rows)?)?)))
         .collect()
 }
 
@@ -87,59 +87,59 @@ fn shelve(shelf: &Shelf, batches: &[RecordBatch]) -> Outcome<Vec<(u32, Shelved)>
 async fn pieces(
     runtime: &Runtime,
     plan: &LogicalPlan,
-    shelf: &Arc<Shelf>,
-) -> Outcome<Vec<(u32, Shelved)>> {
+    store: &Arc<SpillStore>,
+) -> Outcome<Vec<(u32, SpilledBytes)>> {
     let gathered = Arc::<Mutex<(Vec<RecordBatch>, usize)>>::default();
-    let (own, own_shelf) = (Arc::clone(&gathered), Arc::clone(shelf));
+    let (own, own_shelf) = (Arc::clone(&gathered), Arc::clone(store));
     let gather = move |batch: RecordBatch| {
         let mut own = locked(&own);
         own.1 += bytes_of(batch.columns());
         own.0.push(batch);
         let full = if own.1 >= GATHERED_BYTES { std::mem::take(&mut *own).0 } else { Vec::new() };
         drop(own);
-        shelve(&own_shelf, &full)
+        spill(&own_shelf, &full)
     };
     let full = runtime.map(plan, gather).await?;
-    let last = shelve(shelf, &locked(&gathered).0)?;
+    let last = spill(store, &locked(&gathered).0)?;
     Ok(full.into_iter().flatten().flatten().chain(last).collect())
 }
 
 impl Spilled {
-    async fn new(runtime: &Runtime, Dealt { buckets, plans }: Dealt) -> Outcome<Self> {
-        let (shelf, mut inputs) =
-            (Arc::new(Shelf::new(&runtime.state, "the rows that are read")), Vec::new());
+    async fn new(runtime: &Runtime, BucketPlans { buckets, plans }: BucketPlans) -> Outcome<Self> {
+        let (store, mut inputs) =
+            (Arc::new(SpillStore::new(&runtime.state, "the rows that are read")), Vec::new());
         for plan in plans {
-            let mut all: Vec<Vec<Shelved>> = (0..buckets).map(|_| Vec::new()).collect();
-            for (bucket, piece) in pieces(runtime, &plan, &shelf).await? {
+            let mut all: Vec<Vec<SpilledBytes>> = (0..buckets).map(|_| Vec::new()).collect();
+            for (bucket, piece) in pieces(runtime, &plan, &store).await? {
                 all[bucket as usize].push(piece);
             }
             let schema = plan.schema().as_arrow();
             inputs
                 .push((schema.project(&Vec::from_iter(0..schema.fields().len() - 1))?.into(), all));
         }
-        Ok(Self { buckets, shelf, inputs })
+        Ok(Self { buckets, store, inputs })
     }
 
-    async fn solve(self, run: &Run<'_>, answers: &Answers) -> Outcome<Solutions> {
-        let (work, mut runtime) =
-            (Work::new(run, answers)?, Runtime::new(run.runtime.state.clone()));
+    async fn solve(self, context: &RouteContext<'_>, answers: &Answers) -> Outcome<Solutions> {
+        let (bucket_solver, mut runtime) =
+            (BucketSolver::new(context, answers)?, Runtime::new(context.runtime.state.clone()));
         runtime.progress = Reporter::new(None).into();
         let mut solutions = Solutions::new(&runtime, answers.game_count(), true)?;
         for bucket in 0..self.buckets {
-            let held = runtime.held("the rows of one answer");
-            let batch = |piece: &Shelved| {
-                let bytes = self.shelf.get(piece)?;
-                held.grow(bytes.len())?;
+            let reservation = runtime.reserve("the rows of one answer");
+            let batch = |piece: &SpilledBytes| {
+                let bytes = self.store.get(piece)?;
+                reservation.grow(bytes.len())?;
                 Ok(wire::from_bytes(&bytes)?)
             };
-            let input = |(schema, all): &(SchemaRef, Vec<Vec<Shelved>>)| {
+            let input = |(schema, all): &(SchemaRef, Vec<Vec<SpilledBytes>>)| {
                 let batches: Vec<_> = all[bucket].iter().map(batch).collect::<Outcome<_>>()?;
                 Ok((batches.first().map_or(Arc::clone(schema), RecordBatch::schema), batches))
             };
             let inputs: Vec<_> = self.inputs.iter().map(input).collect::<Outcome<_>>()?;
-            for (game, solution) in work.solve(&runtime, inputs).await? {
+            for (game, solution) in bucket_solver.solve(&runtime, inputs).await? {
                 solutions.put(game as usize, solution)?;
-                run.runtime.progress.solved_one();
+                context.runtime.progress.solved_one();
             }
         }
         Ok(solutions)

@@ -14,8 +14,8 @@ use super::{Address, deal, placement};
 use crate::SessionBuilder;
 use crate::error::Outcome;
 use crate::buckets::{lookup};
-use crate::solve::{Found, Run};
-use crate::backend::{Local, Runner};
+use crate::solve::{Found, RouteContext};
+use crate::backend::{Local, Backend};
 
 /// Enough for a few executors. It is not their number, which a client cannot know.
 const MIN_PARTITIONS: usize = 8;
@@ -26,13 +26,13 @@ impl SessionBuilder {
     /// the work is cut. Statements then need a Tokio runtime with I/O and time enabled.
     #[must_use]
     pub fn cluster(mut self, scheduler: Address) -> Self {
-        self.runner = Some(Arc::new(Jobs::new(scheduler)));
+        self.backend = Some(Arc::new(Jobs::new(scheduler)));
         self
     }
 }
 
-impl Runner for Jobs {
-    fn for_session(&self) -> Arc<dyn Runner> {
+impl Backend for Jobs {
+    fn for_session(&self) -> Arc<dyn Backend> {
         Arc::new(Self::new(self.address.clone()))
     }
 
@@ -51,12 +51,12 @@ impl Runner for Jobs {
         false
     }
 
-    fn solve<'a>(&'a self, run: &'a Run<'a>) -> BoxFuture<'a, Outcome<Found>> {
+    fn solve<'a>(&'a self, context: &'a RouteContext<'a>) -> BoxFuture<'a, Outcome<Found>> {
         // A query that is run again thousands of times is far quicker in memory.
-        if let Route::Rerun(_) = run.plan.route {
-            Local.solve(run)
+        if let Route::Rerun(_) = context.plan.route {
+            Local.solve(context)
         } else {
-            Box::pin(deal::run(run, self))
+            Box::pin(deal::run(context, self))
         }
     }
 

@@ -13,7 +13,7 @@ use crate::columns::numbers;
 use crate::error::{Failure, Outcome};
 use crate::fallback::Fallback;
 use crate::solve::{Solution};
-use crate::buckets::{Work, by_bucket};
+use crate::buckets::{BucketSolver, by_bucket};
 use crate::runtime::{Runtime, Threads};
 use crate::{Error, ErrorKind};
 
@@ -64,11 +64,11 @@ impl Fault {
 
 /// The replies for the buckets in one partition of the inputs, whose last column is the label.
 pub(super) async fn solve_partition(
-    work: Vec<u8>,
+    bucket_solver: Vec<u8>,
     inputs: Vec<(SchemaRef, Vec<RecordBatch>)>,
     worker: Arc<Worker>,
 ) -> Outcome<Vec<RecordBatch>> {
-    let (work, count) = (Work::from_bytes(&work)?, inputs.len());
+    let (bucket_solver, count) = (BucketSolver::from_bytes(&bucket_solver)?, inputs.len());
     let (mut schemas, mut buckets) = (Vec::new(), BTreeMap::<u32, Vec<Vec<RecordBatch>>>::new());
     for (at, (schema, batches)) in inputs.into_iter().enumerate() {
         schemas.push(Arc::new(schema.project(&Vec::from_iter(0..schema.fields().len() - 1))?));
@@ -89,7 +89,7 @@ pub(super) async fn solve_partition(
     for (label, inputs) in buckets {
         (worker.listener)(inputs[0].iter().map(RecordBatch::num_rows).sum());
         let inputs: Vec<_> = schemas.iter().cloned().zip(inputs).collect();
-        let reply: Reply = work.solve(&runtime, inputs).await.map_err(Fault::of);
+        let reply: Reply = bucket_solver.solve(&runtime, inputs).await.map_err(Fault::of);
         // An empty part ends the reply.
         for part in postcard::to_stdvec(&reply)?.chunks(PART_BYTES).chain([&[][..]]) {
             let columns =

@@ -18,7 +18,7 @@ const PING_TIMEOUT: Duration = Duration::from_secs(20);
 pub(super) type Client = SchedulerGrpcClient<Channel>;
 
 pub(super) fn broken(what: impl Display, cause: impl Display) -> Failure {
-    Error::new(ErrorKind::Cluster, format!("{what}: {cause}")).into()
+    Error::foreign(ErrorKind::Cluster, format!("{what}: {cause}")).into()
 }
 
 /// A connection to something that has answered as a scheduler.

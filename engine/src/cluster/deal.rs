@@ -16,13 +16,13 @@ use shapql_planner::scans;
 
 use super::bucket::{Fault, Reply, reply_schema};
 use super::job::{Jobs, submit};
-use super::operator::{Kind, Operator};
+use super::operator::{Task, Operator};
 use super::portable;
 use crate::ErrorKind;
 use crate::columns::numbers;
 use crate::error::{Outcome, fail};
-use crate::buckets::{Dealt, Work, lookup};
-use crate::solve::{Answers, Found, Run, Solution, Solutions};
+use crate::buckets::{BucketPlans, BucketSolver, lookup};
+use crate::solve::{Answers, Found, RouteContext, Solution, Solutions};
 
 /// A label for each bucket, chosen so that hashing sends them to different partitions. Only the
 /// balance depends on that.
@@ -41,13 +41,13 @@ fn labels(buckets: usize) -> Outcome<Vec<u32>> {
     Ok(labels)
 }
 
-pub(super) async fn run(run: &Run<'_>, jobs: &Jobs) -> Outcome<Found> {
-    let (state, route) = (&run.runtime.state, &run.plan.route);
-    let answers = run.answers_from(state, &run.plan.whole_answers()?).await?;
+pub(super) async fn run(context: &RouteContext<'_>, jobs: &Jobs) -> Outcome<Found> {
+    let (state, route) = (&context.runtime.state, &context.plan.route);
+    let answers = context.answers_from(state, &context.plan.whole_answers()?).await?;
     if answers.game_count() == 0 {
-        return Ok((answers, Solutions::of(run.runtime, Vec::new())?));
+        return Ok((answers, Solutions::of(context.runtime, Vec::new())?));
     }
-    let Dealt { buckets, plans } = Dealt::new(route, &answers, state.config().target_partitions())?;
+    let BucketPlans { buckets, plans } = BucketPlans::new(route, &answers, state.config().target_partitions())?;
     let labels = labels(buckets)?;
     let label_of = lookup::by_key(&[numbers(0..buckets as u32)], labels.into())?;
     let labelled = |plan: LogicalPlan| {
@@ -59,7 +59,7 @@ pub(super) async fn run(run: &Run<'_>, jobs: &Jobs) -> Outcome<Found> {
         )
     };
     let plans: Vec<_> = plans.into_iter().map(labelled).collect::<Result<_, _>>()?;
-    let work = Work::new(run, &answers)?.to_bytes()?;
+    let work = BucketSolver::new(context, &answers)?.to_bytes()?;
     let attribute = |inputs: Vec<Arc<dyn ExecutionPlan>>| {
         let shuffled = |own: Arc<dyn ExecutionPlan>| {
             let key = Arc::new(Column::new("label", own.schema().fields().len() - 1));
@@ -67,16 +67,16 @@ pub(super) async fn run(run: &Run<'_>, jobs: &Jobs) -> Outcome<Found> {
                 as _)
         };
         let inputs = inputs.into_iter().map(shuffled).collect::<datafusion::error::Result<_>>()?;
-        Ok(Arc::new(Operator::new(Kind::Attribute(work.clone()), inputs, reply_schema())) as _)
+        Ok(Arc::new(Operator::new(Task::Attribute(work.clone()), inputs, reply_schema())) as _)
     };
     let job = portable::job(&plans, state, attribute).await?;
-    let solutions = collect(run, &answers, submit(jobs, state, job).await?).await?;
-    Ok((answers, Solutions::of(run.runtime, solutions)?))
+    let solutions = collect(context, &answers, submit(jobs, state, job).await?).await?;
+    Ok((answers, Solutions::of(context.runtime, solutions)?))
 }
 
 /// A solution for every game, or an error: never only some.
 async fn collect(
-    run: &Run<'_>,
+    context: &RouteContext<'_>,
     answers: &Answers,
     replies: impl futures::Stream<Item = Outcome<RecordBatch>>,
 ) -> Outcome<Vec<Solution>> {
@@ -96,7 +96,7 @@ async fn collect(
                     Some(slot @ None) => *slot = Some(solution),
                     _ => return fail(ErrorKind::Cluster, "the executors solved an answer twice"),
                 }
-                run.runtime.progress.solved_one();
+                context.runtime.progress.solved_one();
             }
         }
     }

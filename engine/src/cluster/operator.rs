@@ -27,7 +27,7 @@ use crate::ErrorKind;
 use crate::error::{Failure, Outcome, fail};
 
 #[derive(Clone, Serialize, Deserialize)]
-pub(super) enum Kind {
+pub(super) enum Task {
     /// Runs its input, a scan of Parquet, with what could not be sent put back.
     ReadParquet,
     /// Reads the pieces of CSV files that its input lists.
@@ -37,7 +37,7 @@ pub(super) enum Kind {
 }
 
 pub(super) struct Operator {
-    kind: Kind,
+    kind: Task,
     inputs: Vec<Arc<dyn ExecutionPlan>>,
     properties: Arc<PlanProperties>,
     worker: Option<Arc<Worker>>,
@@ -45,7 +45,7 @@ pub(super) struct Operator {
 
 impl Operator {
     /// There is at least one input, and all have the same number of partitions.
-    pub fn new(kind: Kind, inputs: Vec<Arc<dyn ExecutionPlan>>, schema: SchemaRef) -> Self {
+    pub fn new(kind: Task, inputs: Vec<Arc<dyn ExecutionPlan>>, schema: SchemaRef) -> Self {
         let partitions =
             Partitioning::UnknownPartitioning(inputs[0].output_partitioning().partition_count());
         let properties = PlanProperties::new(
@@ -69,7 +69,7 @@ impl Operator {
         inputs: &[Arc<dyn ExecutionPlan>],
         worker: Option<Arc<Worker>>,
     ) -> Outcome<Arc<dyn ExecutionPlan>> {
-        let (kind, empty): (Kind, Vec<u8>) = postcard::from_bytes(bytes)?;
+        let (kind, empty): (Task, Vec<u8>) = postcard::from_bytes(bytes)?;
         if inputs.is_empty() {
             return fail(ErrorKind::Cluster, "an operator has no input");
         }
@@ -107,9 +107,9 @@ impl Operator {
 impl ExecutionPlan for Operator {
     fn name(&self) -> &str {
         match self.kind {
-            Kind::ReadParquet => "ReadParquetExec",
-            Kind::ReadCsv => "ReadCsvExec",
-            Kind::Attribute(_) => "AttributeExec",
+            Task::ReadParquet => "ReadParquetExec",
+            Task::ReadCsv => "ReadCsvExec",
+            Task::Attribute(_) => "AttributeExec",
         }
     }
 
@@ -144,7 +144,7 @@ impl ExecutionPlan for Operator {
 
     fn child_stats_requests(&self, partition: Option<usize>) -> Vec<ChildStats> {
         let request = |_| {
-            if let Kind::ReadParquet = self.kind {
+            if let Task::ReadParquet = self.kind {
                 ChildStats::At(partition)
             } else {
                 ChildStats::Skip
@@ -159,7 +159,7 @@ impl ExecutionPlan for Operator {
         _: &StatisticsArgs,
     ) -> Result<Arc<Statistics>> {
         let mut statistics = Statistics::new_unknown(&self.schema());
-        if let Kind::ReadParquet = self.kind {
+        if let Task::ReadParquet = self.kind {
             (statistics.num_rows, statistics.total_byte_size) =
                 (inputs[0].num_rows, inputs[0].total_byte_size);
         }
@@ -173,9 +173,9 @@ impl ExecutionPlan for Operator {
     ) -> Result<SendableRecordBatchStream> {
         let start = |input: &Arc<dyn ExecutionPlan>| input.execute(partition, Arc::clone(&context));
         match (&self.kind, &self.worker) {
-            (Kind::ReadParquet, _) => start(&received(&self.inputs[0], &context.runtime_env())?),
-            (Kind::ReadCsv, _) => Ok(self.read_csv(start(&self.inputs[0])?, context)),
-            (Kind::Attribute(work), Some(worker)) => {
+            (Task::ReadParquet, _) => start(&received(&self.inputs[0], &context.runtime_env())?),
+            (Task::ReadCsv, _) => Ok(self.read_csv(start(&self.inputs[0])?, context)),
+            (Task::Attribute(work), Some(worker)) => {
                 let streams = self.inputs.iter().map(start).collect::<Result<Vec<_>>>()?;
                 let (work, worker) = (work.clone(), Arc::clone(worker));
                 let solved = async move {
@@ -191,7 +191,7 @@ impl ExecutionPlan for Operator {
                 let batches = stream::once(solved).map_ok(|batches| stream::iter(batches).map(Ok));
                 Ok(Box::pin(RecordBatchStreamAdapter::new(self.schema(), batches.try_flatten())))
             }
-            (Kind::Attribute(_), None) => {
+            (Task::Attribute(_), None) => {
                 datafusion::common::internal_err!("only an executor solves games")
             }
         }

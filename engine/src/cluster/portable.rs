@@ -26,7 +26,7 @@ use datafusion::physical_planner::{DefaultPhysicalPlanner, PhysicalPlanner};
 use futures::future::try_join_all;
 use shapql_datasets::portable::{is_csv, is_files, is_read_here, pieces, to_send};
 
-use super::operator::{Kind, Operator};
+use super::operator::{Task, Operator};
 use super::stages::{broadcasts, has_hash_join, needs_one_task, partitioning};
 use crate::error::Failure;
 
@@ -104,7 +104,7 @@ fn portable_node(plan: LogicalPlan) -> Result<Transformed<LogicalPlan>> {
 fn portable_operator(plan: Arc<dyn ExecutionPlan>) -> Result<Transformed<Arc<dyn ExecutionPlan>>> {
     if let Some(scan) = to_send(&plan)? {
         return Ok(Transformed::yes(Arc::new(Operator::new(
-            Kind::ReadParquet,
+            Task::ReadParquet,
             vec![scan],
             plan.schema(),
         ))));
@@ -165,6 +165,6 @@ impl TableProvider for Sent {
         partitions.resize(partitions.len().max(1), Vec::new());
         let list = MemorySourceConfig::try_new_exec(&partitions, listed, None)?;
         let schema = datafusion::common::project_schema(&self.schema(), projection)?;
-        Ok(Arc::new(Operator::new(Kind::ReadCsv, vec![list], schema)))
+        Ok(Arc::new(Operator::new(Task::ReadCsv, vec![list], schema)))
     }
 }

@@ -1,5 +1,5 @@
 //! An explanation has one dimension, or under `BY EACH` one for each item. They share the changes that
-//! are found, and where the query has [`Parts`] one pass over the tables.
+//! are found, and where the query has [`GroupSums`] one pass over the tables.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
@@ -8,7 +8,7 @@ use datafusion::arrow::array::{ArrayRef, RecordBatch};
 use datafusion::config::ConfigOptions;
 use datafusion::datasource::provider_as_source;
 use datafusion::logical_expr::LogicalPlan;
-use shapql_planner::{EndogenousTables, Parts, Plan, Played, Route, RuledOut, Side, fill};
+use shapql_planner::{EndogenousTables, GroupSums, Plan, RowsWithPlayers, Route, RuledOut, Side, fill};
 use shapql_sql::{Explain, Game, Players};
 
 use crate::output::{SummaryRequest};
@@ -16,15 +16,15 @@ use crate::players::{Endogenous, Numbering, stored};
 use super::games;
 use crate::retry::retried;
 use crate::solve::{Explained, Settings};
-use crate::fallback::{NO_ONE_VALUE, Retreat};
-use crate::backend::{Running};
+use crate::fallback::{NO_ONE_VALUE, Fallback};
+use crate::backend::{StatementBackend};
 use crate::Phase;
 use crate::error::{Failure, Outcome};
-use crate::runtime::{Held, Runtime, bytes_of, memory_limit};
+use crate::runtime::{Reservation, Runtime, bytes_of, memory_limit};
 use crate::semirings::Provenance;
 
-/// The memory limit is at least this many times what a query's [`Parts`] take.
-const PARTS_OF_LIMIT: usize = 8;
+/// The memory limit is at least this many times what a query's [`GroupSums`] take.
+const LIMIT_OVER_SUMS: usize = 8;
 
 #[derive(Debug, Clone)]
 pub(super) struct Dimensions {
@@ -44,16 +44,16 @@ pub(super) struct Dimension {
     pub plan: Arc<Plan>,
 }
 
-/// Dimensions whose changes are found, with the rows of their parts.
-pub(super) struct Ready {
+/// Dimensions whose changes are found, with the rows of their group sums.
+pub(super) struct PreparedDimensions {
     pub dimensions: Dimensions,
-    parts: Option<(Parts, Vec<Vec<RecordBatch>>)>,
-    held: Held,
+    sums: Option<(GroupSums, Vec<Vec<RecordBatch>>)>,
+    reservation: Reservation,
 }
 
 fn with_tables<T>(
     tables: &[Endogenous],
-    parts: Option<&Played>,
+    sums: Option<&RowsWithPlayers>,
     plan: impl FnOnce(EndogenousTables) -> T,
 ) -> T {
     let numbered =
@@ -62,21 +62,21 @@ fn with_tables<T>(
         tables: &tables.iter().map(|table| table.players.clone()).collect::<Vec<_>>(),
         identify: &|scan| Endogenous::identify(tables, scan),
         numbered: &|scan| stored(scan).map(numbered),
-        parts,
+        sums,
     })
 }
 
 fn planned(
     query: &LogicalPlan,
     explain: &Explain,
-    (tables, parts): (&[Endogenous], Option<&Played>),
+    (tables, sums): (&[Endogenous], Option<&RowsWithPlayers>),
     config: &ConfigOptions,
     ruled_out: &RuledOut,
 ) -> Outcome<Arc<Plan>> {
     let plan = |tables: EndogenousTables| {
         shapql_planner::plan(query.clone(), explain, tables, config, ruled_out)
     };
-    Ok(Arc::new(with_tables(tables, parts, plan)?))
+    Ok(Arc::new(with_tables(tables, sums, plan)?))
 }
 
 /// What an attempt at one dimension is planned from.
@@ -84,7 +84,7 @@ fn planned(
 struct Choices {
     explain: Explain,
     ruled_out: RuledOut,
-    /// Whether the query's [`Parts`] are read in place of its tables.
+    /// Whether the query's [`GroupSums`] are read in place of its tables.
     reads_sums: bool,
     /// Whether the plan that was made at binding no longer fits.
     is_stale: bool,
@@ -123,7 +123,7 @@ impl Dimensions {
         !self.all[0].plan.recursions.is_empty()
     }
 
-    pub async fn ready(mut self, runtime: &Runtime, is_for_report: bool) -> Outcome<Ready> {
+    pub async fn prepare(mut self, runtime: &Runtime, is_for_report: bool) -> Outcome<PreparedDimensions> {
         runtime.progress.enter(Phase::Reading);
         for at in 0..self.tables.len() {
             let Some(change) = &self.tables[at].change else { continue };
@@ -143,7 +143,7 @@ impl Dimensions {
 
         let has_one_pass = match self.all[0].plan.route {
             Route::Relations(_) | Route::Columnar(_) | Route::Shares(_)
-                if Running::of(runtime).is_local() && !self.stays_here() =>
+                if StatementBackend::of(runtime).is_local() && !self.stays_here() =>
             {
                 self.explain.is_change() || self.tables.iter().all(is_grouped)
             }
@@ -151,18 +151,18 @@ impl Dimensions {
         };
         let config = runtime.state.config_options();
         let plan = |tables: EndogenousTables| {
-            shapql_planner::parts(self.query.clone(), &self.explain, tables, config)
+            shapql_planner::group_sums(self.query.clone(), &self.explain, tables, config)
         };
-        let parts = if has_one_pass { with_tables(&self.tables, None, plan)? } else { None };
+        let sums = if has_one_pass { with_tables(&self.tables, None, plan)? } else { None };
         let saves_passes = self.explain.is_change() || self.all.len() > 1;
-        let (held, mut read) = (runtime.held("the sums of groups"), None);
-        if let Some(parts) = parts.filter(|own| own.are_merged() || saves_passes) {
+        let (reservation, mut read) = (runtime.reserve("the sums of groups"), None);
+        if let Some(sums) = sums.filter(|own| own.are_merged() || saves_passes) {
             // They stay in memory while the routes run, so they may take only a part of it.
             let (room, kept) = (
                 AtomicUsize::new(
-                    memory_limit(&runtime.state).map_or(usize::MAX, |limit| limit / PARTS_OF_LIMIT),
+                    memory_limit(&runtime.state).map_or(usize::MAX, |limit| limit / LIMIT_OVER_SUMS),
                 ),
-                held.clone(),
+                reservation.clone(),
             );
             let keep = move |batch: RecordBatch| {
                 let bytes = bytes_of(batch.columns());
@@ -170,42 +170,42 @@ impl Dimensions {
                     room.checked_sub(bytes)
                 }) {
                     Ok(_) => kept.grow(bytes).map(|()| batch),
-                    Err(_) => Err(Failure::of_memory("the parts are too large to keep")),
+                    Err(_) => Err(Failure::of_memory("the group sums are too large to keep")),
                 }
             };
-            read = match runtime.map(&parts.plan, keep).await {
+            read = match runtime.map(&sums.plan, keep).await {
                 // The routes can do without them, and spill.
                 Err(failure) if failure.is_of_memory() => None,
-                rows => Some((parts, rows?)),
+                rows => Some((sums, rows?)),
             };
         }
         if read.is_none() {
-            held.free();
+            reservation.free();
         }
-        Ok(Ready { dimensions: self, parts: read, held })
+        Ok(PreparedDimensions { dimensions: self, sums: read, reservation })
     }
 }
 
-impl Ready {
-    /// A dimension's parts, and their columns of players with the tables of those.
-    async fn parts(
+impl PreparedDimensions {
+    /// A dimension's group sums, and their columns of players with the tables of those.
+    async fn sums(
         &self,
         runtime: &Runtime,
         at: usize,
-    ) -> Outcome<Option<(Played, Vec<(usize, ArrayRef)>)>> {
-        let Some((parts, all)) = &self.parts else { return Ok(None) };
-        let plan = parts.of_dimension(at)?;
-        let rows = runtime.batches(&fill(&plan, all)?, &self.held).await?;
-        let played = parts.played(&plan, &rows)?;
+    ) -> Outcome<Option<(RowsWithPlayers, Vec<(usize, ArrayRef)>)>> {
+        let Some((sums, all)) = &self.sums else { return Ok(None) };
+        let plan = sums.of_dimension(at)?;
+        let rows = runtime.batches(&fill(&plan, all)?, &self.reservation).await?;
+        let with_players = sums.with_players(&plan, &rows)?;
         let of_batch = |batch: &RecordBatch| {
-            played
+            with_players
                 .players
                 .iter()
                 .map(|own| (own.0, Arc::clone(batch.column(own.1))))
                 .collect::<Vec<_>>()
         };
         let columns = rows.iter().flatten().flat_map(of_batch).collect();
-        Ok(Some((played, columns)))
+        Ok(Some((with_players, columns)))
     }
 
     async fn check_changes(&self, runtime: &Runtime, seen: &[(usize, ArrayRef)]) -> Outcome<()> {
@@ -241,13 +241,13 @@ impl Ready {
         }
         let Dimensions { query, explain: whole, all, .. } = &self.dimensions;
         let Dimension { explain, tables, plan, .. } = &all[at];
-        let sums = self.parts(runtime, at).await?;
+        let sums = self.sums(runtime, at).await?;
         if whole.is_change() && at == 0 {
             self.check_changes(runtime, sums.as_ref().map_or(&[], |(_, players)| players)).await?;
         }
 
         // Columns are not dealt out to a cluster.
-        let is_remote = !Running::of(runtime).is_local();
+        let is_remote = !StatementBackend::of(runtime).is_local();
         let mut first = Choices {
             explain: explain.clone(),
             ruled_out: RuledOut { columns: is_remote, lineage: None },
@@ -284,19 +284,19 @@ impl Ready {
 
 impl Choices {
     /// Rules out what has failed, unless nothing else is left.
-    fn revise(&mut self, fallback: &Retreat, plan: &Plan, runtime: &Runtime) -> bool {
+    fn revise(&mut self, fallback: &Fallback, plan: &Plan, runtime: &Runtime) -> bool {
         self.is_stale = true;
         let may_choose_game = self.explain.game.is_none() && self.explain.baseline.is_none();
         match (fallback, plan.value) {
-            (Retreat::Terms, _) => return !std::mem::replace(&mut self.ruled_out.columns, true),
-            (Retreat::Presence, Some(value)) if may_choose_game => {
+            (Fallback::Terms, _) => return !std::mem::replace(&mut self.ruled_out.columns, true),
+            (Fallback::Presence, Some(value)) if may_choose_game => {
                 let column = plan.columns[value].name();
                 runtime.warn(format!(
                     "the presence of each answer is explained, and not `{column}`: {NO_ONE_VALUE}"
                 ));
                 self.explain.game = Some(Game::Exists);
             }
-            (Retreat::Rerun(construct), _) if self.ruled_out.lineage.is_none() => {
+            (Fallback::Rerun(construct), _) if self.ruled_out.lineage.is_none() => {
                 self.ruled_out.lineage = Some(construct.clone());
             }
             _ => return false,

@@ -6,11 +6,11 @@ use std::sync::Arc;
 use shapql_planner::{Plan, Route, fill};
 use shapql_sql::Kind;
 
-use crate::backend::{Local, Runner, Running};
+use crate::backend::{Local, Backend, StatementBackend};
 use crate::error::Outcome;
 use crate::players::{Endogenous, Numbering};
 use crate::runtime::Runtime;
-use crate::solve::{Answers, Explained, Found, Kept, Run, SAMPLED, Settings, Solution, Solutions};
+use crate::solve::{Answers, Explained, Found, SolutionEntry, RouteContext, SAMPLED, Settings, Solution, Solutions};
 use crate::{Phase, routes};
 
 /// Puts the solutions of another run in the places of `games`.
@@ -21,20 +21,20 @@ fn replace(solutions: &mut Solutions, games: &[u32], mut others: Solutions) -> O
     })
 }
 
-fn games_where(solutions: &Solutions, holds: impl Fn(&Kept) -> bool) -> Vec<u32> {
+fn games_where(solutions: &Solutions, holds: impl Fn(&SolutionEntry) -> bool) -> Vec<u32> {
     (0..).zip(solutions.all()).filter(|(_, kept)| holds(kept)).map(|(game, _)| game).collect()
 }
 
 /// Solves all games. Those that buckets have left are sampled in this process, so that their values are
 /// the same as without buckets.
-async fn solve_all(run: &Run<'_>) -> Outcome<Found> {
-    let (answers, mut solutions) = Running::of(run.runtime).solve(run).await?;
+async fn solve_all(context: &RouteContext<'_>) -> Outcome<Found> {
+    let (answers, mut solutions) = StatementBackend::of(context.runtime).solve(context).await?;
     let left = games_where(&solutions, |kept| kept.is_left);
     if !left.is_empty() {
-        let mut settings = run.solving.settings.clone();
+        let mut settings = context.solver.settings.clone();
         settings.games = Some(answers.game_count());
         let mut together =
-            Run::new(run.runtime, run.plan, run.tables, &settings, Arc::clone(&run.numbering));
+            RouteContext::new(context.runtime, context.plan, context.tables, &settings, Arc::clone(&context.numbering));
         together.known = Some(answers.only(&left)?.into());
         replace(&mut solutions, &left, Local.solve(&together).await?.1)?;
     }
@@ -42,12 +42,12 @@ async fn solve_all(run: &Run<'_>) -> Outcome<Found> {
 }
 
 /// The games that run out of steps share all steps among themselves and start again, if that gives them far more.
-async fn with_second_try(run: Run<'_>) -> Outcome<Found> {
-    let (answers, mut solutions) = solve_all(&run).await?;
+async fn with_second_try(context: RouteContext<'_>) -> Outcome<Found> {
+    let (answers, mut solutions) = solve_all(&context).await?;
     let short = games_where(&solutions, |kept| kept.shortfall.is_some_and(f64::is_finite));
-    let shares_runs = matches!(run.plan.route, Route::Rerun(_));
+    let shares_runs = matches!(context.plan.route, Route::Rerun(_));
     if !short.is_empty() && 2 * short.len() <= answers.game_count() && !shares_runs {
-        let again = Run { known: Some(answers.only(&short)?.into()), ..run };
+        let again = RouteContext { known: Some(answers.only(&short)?.into()), ..context };
         replace(&mut solutions, &short, solve_all(&again).await?.1)?;
     }
     Ok((answers, solutions))
@@ -62,11 +62,11 @@ pub(super) async fn solve(
     settings: Settings,
 ) -> Outcome<Explained> {
     let numbering = Arc::new(numbering);
-    let mut run = Run::new(runtime, &plan, &tables, &settings, Arc::clone(&numbering));
+    let mut context = RouteContext::new(runtime, &plan, &tables, &settings, Arc::clone(&numbering));
     let of_presence = plan.presence.as_ref().unwrap_or(&plan);
     let mut plain = settings.clone();
     plain.baseline = None;
-    let presence = || Run::new(runtime, of_presence, &tables, &plain, Arc::clone(&numbering));
+    let presence = || RouteContext::new(runtime, of_presence, &tables, &plain, Arc::clone(&numbering));
     if let Some(possible) = &of_presence.possible {
         let keys = routes::absent(&presence(), possible).await?;
         let (returned, absent) = (
@@ -74,18 +74,18 @@ pub(super) async fn solve(
             runtime.rows(&fill(&possible.answers, &[keys])?).await?,
         );
         let room = possible.limit.unwrap_or(usize::MAX).saturating_sub(returned.num_rows());
-        run.known = Some(Answers::new(&returned, &plan)?.and_absent(&absent, room)?.into());
+        context.known = Some(Answers::new(&returned, &plan)?.and_absent(&absent, room)?.into());
     }
-    let (answers, mut solutions) = with_second_try(run).await?;
+    let (answers, mut solutions) = with_second_try(context).await?;
     if settings.kind == Kind::Probability && plan.presence.is_some() {
         let (_, more) =
-            with_second_try(Run { known: Some(Arc::clone(&answers)), ..presence() }).await?;
+            with_second_try(RouteContext { known: Some(Arc::clone(&answers)), ..presence() }).await?;
         solutions.merge(more, Solution::add_presence)?;
     }
     if settings.details && settings.is_change {
-        let mut apart = Run::new(runtime, &plan, &tables, &settings, numbering.apart().into());
-        apart.known = Some(Arc::clone(&answers));
-        let (_, sides) = Running::of(runtime).solve(&apart).await?;
+        let mut by_side = RouteContext::new(runtime, &plan, &tables, &settings, numbering.by_side().into());
+        by_side.known = Some(Arc::clone(&answers));
+        let (_, sides) = StatementBackend::of(runtime).solve(&by_side).await?;
         solutions.merge(sides, |own, sides| own.add_sides(&sides))?;
     }
     runtime.progress.enter(Phase::Writing);
@@ -109,7 +109,7 @@ async fn warn_of_remainders(runtime: &Runtime, plan: &Plan) -> Outcome<()> {
     Ok(())
 }
 
-fn warn_of_sampling(runtime: &Runtime, solutions: &[Kept], settings: &Settings) {
+fn warn_of_sampling(runtime: &Runtime, solutions: &[SolutionEntry], settings: &Settings) {
     let sampled = solutions.iter().filter(|solution| solution.is_sampled).count();
     if sampled > 0 {
         let of = solutions.len();

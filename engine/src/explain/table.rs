@@ -25,7 +25,7 @@ use super::missing;
 use crate::{output};
 use crate::output::{Layout, SummaryRequest};
 use crate::players::{Endogenous};
-use crate::backend::{Local, Running};
+use crate::backend::{Local, StatementBackend};
 use crate::error::{Failure, Outcome};
 use crate::runtime::{Runtime, here};
 use crate::semirings::Semirings;
@@ -148,22 +148,22 @@ impl PartitionStream for Scan {
     fn execute(&self, _context: Arc<TaskContext>) -> SendableRecordBatchStream {
         let Explanation { dimensions, layout, missing } = self.explanation.clone();
         let mut runtime = Runtime::new(self.state.clone());
-        if dimensions.stays_here() && !Running::of(&runtime).is_local() {
+        if dimensions.stays_here() && !StatementBackend::of(&runtime).is_local() {
             runtime.state = here(runtime.state.clone());
-            runtime.state.config_mut().set_extension(Arc::new(Running(Arc::new(Local))));
+            runtime.state.config_mut().set_extension(Arc::new(StatementBackend(Arc::new(Local))));
         }
         let runtime = Arc::new(runtime);
         let request = runtime.state.config().get_extension::<SummaryRequest>();
         let each = async move {
-            let ready = Arc::new(dimensions.ready(&runtime, request.is_some()).await?);
-            let all = stream::iter(0..ready.dimensions.all.len()).then(move |at| {
-                let (ready, runtime, layout, request) =
-                    (Arc::clone(&ready), Arc::clone(&runtime), layout.clone(), request.clone());
+            let prepared = Arc::new(dimensions.prepare(&runtime, request.is_some()).await?);
+            let all = stream::iter(0..prepared.dimensions.all.len()).then(move |at| {
+                let (prepared, runtime, layout, request) =
+                    (Arc::clone(&prepared), Arc::clone(&runtime), layout.clone(), request.clone());
                 let missing = missing.clone();
                 async move {
-                    let mut solved = ready.solve(&runtime, at, request.as_deref()).await?;
+                    let mut solved = prepared.solve(&runtime, at, request.as_deref()).await?;
                     if let Some((missing, (condition, _))) =
-                        missing.zip(ready.dimensions.explain.missing.as_ref())
+                        missing.zip(prepared.dimensions.explain.missing.as_ref())
                     {
                         missing::tell(&runtime, &missing, condition, &mut solved).await?;
                     }
@@ -171,7 +171,7 @@ impl PartitionStream for Scan {
                         &runtime,
                         layout,
                         solved,
-                        ready.dimensions.all[at].name.clone(),
+                        prepared.dimensions.all[at].name.clone(),
                         request,
                     )
                     .await

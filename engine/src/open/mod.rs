@@ -24,7 +24,7 @@ use crate::error::{Outcome, fail};
 use crate::runtime::locked;
 use crate::{Error, ErrorKind};
 use notes::Notes;
-pub(crate) use notes::{Told, Usage};
+pub(crate) use notes::{FileNotes, Usage};
 pub(crate) use quoted_paths::{quoted_paths, with_table_names};
 pub(crate) use spellings::{Respelled, way_back};
 
@@ -196,8 +196,8 @@ impl Sources {
         self.known().notes.iter().map(|own| own.1.origin.clone()).collect()
     }
 
-    pub fn tell(&self, usage: &Usage) -> Told {
-        let mut told = Told::default();
+    pub fn tell(&self, usage: &Usage) -> FileNotes {
+        let mut told = FileNotes::default();
         for (own, notes) in &self.known().notes {
             if let Some(table) = usage.tables.iter().find(|table| Arc::downgrade(table).ptr_eq(own))
             {
@@ -287,9 +287,9 @@ impl Sources {
             let now =
                 self.with_tables_still(context.table_provider(TableReference::bare(&**name))).await;
             if let Ok(table) = now
-                && let Some(held) = editable(&table).await?
+                && let Some(reservation) = editable(&table).await?
             {
-                let weak = Arc::downgrade(&held);
+                let weak = Arc::downgrade(&reservation);
                 self.known()
                     .notes
                     .iter_mut()
@@ -300,7 +300,7 @@ impl Sources {
                     .iter_mut()
                     .filter(|spelled| spelled.0.ptr_eq(own))
                     .for_each(|spelled| spelled.0 = weak.clone());
-                self.put(context, name, held)?;
+                self.put(context, name, reservation)?;
             }
         }
         Ok(())

@@ -26,7 +26,7 @@ pub(crate) struct Usage {
 }
 
 #[derive(Debug, Default)]
-pub(crate) struct Told {
+pub(crate) struct FileNotes {
     pub warnings: Vec<String>,
     /// The marks that were set on guesses, to be taken back if the statement fails.
     pub marks: Vec<Arc<AtomicBool>>,
@@ -75,7 +75,7 @@ impl Notes {
         notes
     }
 
-    pub fn tell(&self, table: &Arc<dyn TableProvider>, usage: &Usage, told: &mut Told) {
+    pub fn tell(&self, table: &Arc<dyn TableProvider>, usage: &Usage, told: &mut FileNotes) {
         let notes = self.for_statement(table, usage);
         let mut due = Vec::new();
         for (note, mark) in &notes {

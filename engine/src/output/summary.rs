@@ -88,7 +88,7 @@ pub(crate) struct Summary {
     pub value: Option<usize>,
     pub properties: Vec<(&'static str, Option<String>)>,
     /// The two sources of each endogenous table.
-    pub sources: Vec<Table>,
+    pub sources: Vec<SourceColumns>,
     pub answers: Vec<Answer>,
     pub answer_count: usize,
     /// How many of all answers took each route.
@@ -101,7 +101,7 @@ pub(crate) struct Summary {
 }
 
 #[derive(Debug, Clone)]
-pub(crate) struct Table {
+pub(crate) struct SourceColumns {
     pub name: String,
     pub columns: Vec<Column>,
 }
@@ -115,7 +115,7 @@ pub(crate) struct Column {
     pub is_key: bool,
 }
 
-impl Table {
+impl SourceColumns {
     fn both_of(table: &Endogenous) -> [Self; 2] {
         let (schema, key) =
             (table.table.schema(), table.change.as_ref().map_or(&[][..], |own| &own.key));
@@ -201,7 +201,7 @@ impl Summary {
                 .collect(),
             value: plan.value,
             properties: plan.properties.clone(),
-            sources: tables.iter().flat_map(Table::both_of).collect(),
+            sources: tables.iter().flat_map(SourceColumns::both_of).collect(),
             answers: Vec::new(),
             answer_count: answers.games.len(),
             methods: BTreeMap::new(),

@@ -27,7 +27,7 @@ pub(crate) struct Change {
     pub changed: LogicalPlan,
     /// The names of the key's columns.
     pub key: Vec<String>,
-    pub found: Arc<Found>,
+    pub found: Arc<FoundChanges>,
 }
 
 #[derive(Debug, Clone)]
@@ -40,7 +40,7 @@ pub(crate) enum States {
 
 /// What only the data can tell.
 #[derive(Debug, Default)]
-pub(crate) struct Found {
+pub(crate) struct FoundChanges {
     /// Under `SINCE`, the number of rows of each version, and the feed with the ids of those that changed.
     pub counts: Option<[usize; 2]>,
     feed: Vec<RecordBatch>,
@@ -88,8 +88,8 @@ fn differing([mut after, mut before]: [Vec<Hashed>; 2]) -> Vec<i64> {
 }
 
 impl Change {
-    pub async fn find(&self, runtime: &Runtime) -> Outcome<Arc<Found>> {
-        let mut found = Found::default();
+    pub async fn find(&self, runtime: &Runtime) -> Outcome<Arc<FoundChanges>> {
+        let mut found = FoundChanges::default();
         if let States::Since([after, before]) = &self.states {
             let both = <[_; 2]>::from(futures::try_join!(
                 hashed(runtime, after),
@@ -156,7 +156,7 @@ impl Change {
     }
 }
 
-impl Found {
+impl FoundChanges {
     /// A plan over the table's rows, fit to be run.
     pub fn filled(&self, rows: &LogicalPlan) -> Outcome<LogicalPlan> {
         Ok(fill(rows, std::slice::from_ref(&self.feed))?)

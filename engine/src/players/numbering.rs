@@ -19,7 +19,7 @@ use super::literal::{self, NOBODY};
 use super::{Endogenous, Source};
 use crate::ErrorKind;
 use crate::error::{Outcome, fail};
-use crate::runtime::{Held, Runtime};
+use crate::runtime::{Reservation, Runtime};
 
 const MAX_PLAYERS: usize = 1_000_000_000;
 
@@ -54,7 +54,7 @@ pub(crate) enum Player<'a> {
 }
 
 #[derive(Clone, Serialize, Deserialize)]
-struct Table {
+struct NumberedTable {
     /// Those of its sources.
     names: [String; 2],
     counts: [u32; 2],
@@ -66,17 +66,17 @@ struct Table {
 
 #[derive(Clone, Serialize, Deserialize)]
 pub(crate) struct Numbering {
-    tables: Vec<Table>,
+    tables: Vec<NumberedTable>,
     /// The variable of each table's first row, and then of the first group.
     firsts: Vec<u32>,
     groups: Vec<String>,
     by_name: FxHashMap<String, u32>,
-    is_apart: bool,
+    is_by_side: bool,
     /// By variable, unless all are 1.
     #[serde(skip)]
     pub weights: Option<Arc<[f64]>>,
     #[serde(skip)]
-    pub(super) held: Option<Held>,
+    pub(super) reservation: Option<Reservation>,
 }
 
 /// A column with the names of a table's players.
@@ -132,7 +132,7 @@ impl Numbering {
             }
             firsts.push(rows as u32);
             let updates = || found.into_iter().flat_map(|own| own.updates.iter().copied());
-            tables.push(Table {
+            tables.push(NumberedTable {
                 names: table.sources().map(|own| own.name),
                 counts: counts.map(|own| own as u32),
                 grouped,
@@ -143,17 +143,17 @@ impl Numbering {
         groups.sort_unstable();
         groups.dedup();
         let by_name = groups.iter().cloned().zip(rows as u32..).collect();
-        Ok(Self { tables, firsts, groups, by_name, is_apart: false, weights: None, held: None })
+        Ok(Self { tables, firsts, groups, by_name, is_by_side: false, weights: None, reservation: None })
     }
 
     /// A numbering in which the rows that player p brings are the player 2p, and those that it takes away
     /// the player 2p + 1. One more has the rows that do not change. It cannot name its players.
-    pub fn apart(&self) -> Self {
-        Self { is_apart: true, ..self.clone() }
+    pub fn by_side(&self) -> Self {
+        Self { is_by_side: true, ..self.clone() }
     }
 
-    pub fn is_apart(&self) -> bool {
-        self.is_apart
+    pub fn is_by_side(&self) -> bool {
+        self.is_by_side
     }
 
     fn players(&self) -> u32 {
@@ -161,7 +161,7 @@ impl Numbering {
     }
 
     pub fn count(&self) -> u32 {
-        if self.is_apart { 2 * self.players() + 1 } else { self.players() }
+        if self.is_by_side { 2 * self.players() + 1 } else { self.players() }
     }
 
     pub fn table_name(&self, table: usize) -> &str {
@@ -224,7 +224,7 @@ impl Numbering {
                 format!("`{}` changed while it was read", table.names[0]),
             );
         };
-        for player in variables.iter_mut().take_while(|_| self.is_apart) {
+        for player in variables.iter_mut().take_while(|_| self.is_by_side) {
             *player = match *player {
                 NOBODY => 2 * self.players(),
                 row => 2 * literal::variable(row) + u32::from(literal::side(row) == Side::Leaves),

@@ -80,8 +80,8 @@ impl Numbering {
         if tables.iter().all(|own| own.weights.is_none()) {
             return Ok(self);
         }
-        let (count, held) = (self.count() as usize, runtime.held("the players' numbers"));
-        held.grow(count * size_of::<f64>())?;
+        let (count, reservation) = (self.count() as usize, runtime.reserve("the players' numbers"));
+        reservation.grow(count * size_of::<f64>())?;
         let rows = count - self.group_count();
         let all = (0..count).map(|at| if at < rows { 1.0 } else { f64::NAN }).collect();
         let (read, shared) =
@@ -122,8 +122,8 @@ impl Numbering {
             .iter_mut()
             .filter(|own| own.is_nan())
             .for_each(|own| *own = 1.0);
-        (self.weights, self.held) =
-            all.iter().any(|&own| own != 1.0).then_some((all, held)).unzip();
+        (self.weights, self.reservation) =
+            all.iter().any(|&own| own != 1.0).then_some((all, reservation)).unzip();
         Ok(self)
     }
 

@@ -15,7 +15,7 @@ mod words;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-pub(crate) use table::Table;
+pub(crate) use table::TextTable;
 
 use crate::output::{Summary};
 
@@ -41,7 +41,7 @@ pub struct Report {
     /// The paths of the session's files.
     pub(crate) paths: Vec<PathBuf>,
     pub(crate) summary: Option<Arc<Summary>>,
-    pub(crate) table: Table,
+    pub(crate) table: TextTable,
 }
 
 impl Report {

@@ -17,14 +17,14 @@ const MAX_BYTES: usize = 2 << 20;
 const NARROWEST_COLUMN: usize = 11;
 
 #[derive(Debug, Clone)]
-pub(crate) struct Table {
+pub(crate) struct TextTable {
     schema: SchemaRef,
     rows: Vec<Vec<String>>,
     bytes: usize,
     count: usize,
 }
 
-impl Table {
+impl TextTable {
     pub fn new(schema: SchemaRef) -> Self {
         Self { schema, rows: Vec::new(), bytes: 0, count: 0 }
     }

@@ -45,13 +45,13 @@ pub(super) fn endless<T>(name: &str, cause: &str) -> Outcome<T> {
 }
 
 /// One run of a recursion, as an extension of the configuration of its terms.
-struct Seen {
+struct RecursionUsage {
     name: String,
     limits: [usize; 3],
     counts: [AtomicUsize; 3],
 }
 
-impl Seen {
+impl RecursionUsage {
     fn add(&self, more: [usize; 3]) -> Result<()> {
         let is_past = |&at: &usize| {
             self.counts[at].fetch_add(more[at], Ordering::Relaxed) + more[at] > self.limits[at]
@@ -141,10 +141,10 @@ impl ExecutionPlan for Bounded {
     ) -> Result<SendableRecordBatchStream> {
         let config = context.session_config();
         let Some((name, limits)) = self.whole.clone() else {
-            config.get_extension::<Seen>().map_or(Ok(()), |seen| seen.add([1, 0, 0]))?;
+            config.get_extension::<RecursionUsage>().map_or(Ok(()), |seen| seen.add([1, 0, 0]))?;
             return self.input.execute(partition, context);
         };
-        let seen = Arc::new(Seen { name, limits, counts: Default::default() });
+        let seen = Arc::new(RecursionUsage { name, limits, counts: Default::default() });
         let context = TaskContext::default()
             .with_session_config(config.clone().with_extension(Arc::clone(&seen)))
             .with_runtime(context.runtime_env());

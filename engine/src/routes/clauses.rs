@@ -14,7 +14,7 @@ use crate::columns::Groups;
 use crate::error::Outcome;
 use crate::players::{NOBODY, Numbering};
 use crate::routes::recursion::{Derived};
-use crate::solve::{Run, Solution, Solved, Solving};
+use crate::solve::{RouteContext, Solution, Solved, AnswerSolver};
 use crate::semirings::{Derivations, Tokens};
 
 impl Tokens for Numbering {
@@ -27,14 +27,14 @@ impl Tokens for Numbering {
     }
 }
 
-pub(super) async fn run(run: &Run<'_>, rows: &JoinedRows, derived: Derived) -> Outcome<Solved> {
-    let (answers, plan, kept) = answers_and_rows(run, rows).await?;
+pub(super) async fn run(context: &RouteContext<'_>, rows: &JoinedRows, derived: Derived) -> Outcome<Solved> {
+    let (answers, plan, kept) = answers_and_rows(context, rows).await?;
     let (own, numbering, tables) =
-        (Arc::clone(&answers), Arc::clone(&run.numbering), rows.tables.clone());
+        (Arc::clone(&answers), Arc::clone(&context.numbering), rows.tables.clone());
     // A row is its game and then its players, padded to one width.
     let width = 1 + tables.len();
-    let repeats = run.solving.settings.semiring.is_some();
-    let held = run.solving.held.clone();
+    let repeats = context.solver.settings.semiring.is_some();
+    let reservation = context.solver.reservation.clone();
     let flatten = move |batch: RecordBatch| {
         let mut flat = Vec::new();
         for_each_row(&batch, (&own, &numbering, &tables), repeats, |_, game, players| {
@@ -43,13 +43,13 @@ pub(super) async fn run(run: &Run<'_>, rows: &JoinedRows, derived: Derived) -> O
             flat.resize(flat.len().next_multiple_of(width), NOBODY);
         })?;
         // Each number is here and in its formula, and each row has a place in two lists.
-        held.grow(2 * size_of_val(&flat[..]) + 32 * flat.len() / width).map(|()| flat)
+        reservation.grow(2 * size_of_val(&flat[..]) + 32 * flat.len() / width).map(|()| flat)
     };
-    let batches = run.runtime.map(&plan, flatten).await?;
+    let batches = context.runtime.map(&plan, flatten).await?;
     drop((plan, kept));
 
-    let (solving, games) = (Arc::clone(&run.solving), answers.game_count());
-    let interrupt = Arc::clone(&run.runtime.interrupt);
+    let (solver, games) = (Arc::clone(&context.solver), answers.game_count());
+    let interrupt = Arc::clone(&context.runtime.interrupt);
     let solve = move || {
         let rows = batches.iter().flatten().flat_map(|flat| flat.chunks_exact(width));
         let mut clauses = Groups::new(games, rows.map(|row| (row[0], &row[1..])));
@@ -60,7 +60,7 @@ pub(super) async fn run(run: &Run<'_>, rows: &JoinedRows, derived: Derived) -> O
                 .iter()
                 .map(|own| &own[..own.partition_point(|&own| own != NOBODY)])
         };
-        if let Some(semiring) = &solving.settings.semiring {
+        if let Some(semiring) = &solver.settings.semiring {
             let mut rows = vec![Vec::new(); derived.rows as usize];
             derived.links.iter().for_each(|own| rows[own.row as usize].push(&own.uses[..]));
             let answers = (0..games).map(|game| used(game).collect()).collect();
@@ -68,7 +68,7 @@ pub(super) async fn run(run: &Run<'_>, rows: &JoinedRows, derived: Derived) -> O
                 answers,
                 rows,
                 first_row: derived.first,
-                tokens: &*solving.numbering,
+                tokens: &*solver.numbering,
                 interrupt: &interrupt,
             })?;
             return Ok(all
@@ -77,16 +77,16 @@ pub(super) async fn run(run: &Run<'_>, rows: &JoinedRows, derived: Derived) -> O
                 .collect());
         }
         let network = (derived.rows > 0).then(|| derived.network());
-        let solve = |solving: &Solving, game: usize| {
+        let solve = |solver: &AnswerSolver, game: usize| {
             if let Some(network) =
                 network.as_ref().filter(|_| used(game).any(|own| derived.split(own).0 > 0))
             {
                 let ends: Vec<_> = used(game).map(|own| derived.split(own)).collect();
-                return Ok(match solving.settings.kind {
+                return Ok(match solver.settings.kind {
                     Kind::Probability => {
-                        solving.mean(solving.solver.probability_of_paths(network, &ends)?)
+                        solver.mean(solver.core.probability_of_paths(network, &ends)?)
                     }
-                    _ => solving.solution(solving.solver.solve_paths(network, &ends)?),
+                    _ => solver.solution(solver.core.solve_paths(network, &ends)?),
                 });
             }
             let clauses = clauses.get(game as u32);
@@ -97,9 +97,9 @@ pub(super) async fn run(run: &Run<'_>, rows: &JoinedRows, derived: Derived) -> O
             let nodes: Vec<Node> = clauses.chunk_by(|a, b| a == b).map(clause).collect();
             // Only a false `SELECT EXISTS` has no clause, and it is false on every set of players.
             let root = if nodes.is_empty() { Node::TRUE } else { formula.or(nodes) };
-            solving.lineage(&formula, root)
+            solver.lineage(&formula, root)
         };
-        solving.each(games, solve)
+        solver.each(games, solve)
     };
-    Ok((answers, run.runtime.compute(solve).await?))
+    Ok((answers, context.runtime.compute(solve).await?))
 }

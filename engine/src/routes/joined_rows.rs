@@ -11,8 +11,8 @@ use shapql_sql::Kind;
 use crate::columns::MISSING;
 use crate::error::{ErrorKind, Failure, Outcome, fail};
 use crate::players::{NOBODY, Numbering};
-use crate::solve::{Answers, Run};
-use crate::runtime::{Held, bytes_of};
+use crate::solve::{Answers, RouteContext};
+use crate::runtime::{Reservation, bytes_of};
 
 /// A join with more rows than this is run twice, for the answers and for their games, and not kept.
 const MAX_KEPT_ROWS: usize = 1 << 21;
@@ -23,33 +23,33 @@ const KEPT_OF_ONE_TABLE: usize = 16;
 
 /// The answers, and the plan of the joined rows ready to run, with what that holds.
 pub(super) async fn answers_and_rows(
-    run: &Run<'_>,
+    context: &RouteContext<'_>,
     rows: &JoinedRows,
-) -> Outcome<(Arc<Answers>, LogicalPlan, Held)> {
-    let held = run.runtime.held("the joined rows");
+) -> Outcome<(Arc<Answers>, LogicalPlan, Reservation)> {
+    let reservation = context.runtime.reserve("the joined rows");
     let Some(joined) = &rows.feed else {
-        return Ok((run.answers(&[]).await?, rows.plan.clone(), held));
+        return Ok((context.answers(&[]).await?, rows.plan.clone(), reservation));
     };
     let most = match rows.is_one_table {
-        true => (run.numbering.count() as usize / KEPT_OF_ONE_TABLE).clamp(1 << 16, MAX_KEPT_ROWS),
+        true => (context.numbering.count() as usize / KEPT_OF_ONE_TABLE).clamp(1 << 16, MAX_KEPT_ROWS),
         false => MAX_KEPT_ROWS,
     };
-    let (seen, own) = (AtomicUsize::new(0), held.clone());
+    let (seen, own) = (AtomicUsize::new(0), reservation.clone());
     let keep = move |batch: RecordBatch| {
         if seen.fetch_add(batch.num_rows(), Ordering::Relaxed) + batch.num_rows() > most {
             return Err(Failure::of_memory("the join is too large to keep"));
         }
         own.grow(bytes_of(batch.columns())).map(|()| batch)
     };
-    match run.runtime.map(joined, keep).await {
+    match context.runtime.map(joined, keep).await {
         Err(failure) if failure.is_of_memory() => {
-            held.free();
+            reservation.free();
             // Under a LIMIT, only a few of the rows may belong to an answer.
-            if run.solving.settings.kind == Kind::Lineage && run.plan.left_out.is_empty() {
+            if context.solver.settings.kind == Kind::Lineage && context.plan.left_out.is_empty() {
                 let first = LogicalPlanBuilder::from(joined.clone())
                     .project([lit(true)])?
                     .limit(0, Some(MAX_DERIVATIONS + 1))?;
-                if run.runtime.count(first.build()?).await? > MAX_DERIVATIONS {
+                if context.runtime.count(first.build()?).await? > MAX_DERIVATIONS {
                     let cause = format!(
                         "the lineage is too long to write: the query has over {MAX_DERIVATIONS} derivations; \
                          narrow it with WHERE, or use EXPLAIN SHAPLEY"
@@ -57,13 +57,13 @@ pub(super) async fn answers_and_rows(
                     return fail(ErrorKind::Limit, cause);
                 }
             }
-            let answers = run
-                .answers_from(&run.runtime.state, &fill_from(&run.plan.answers, joined)?)
+            let answers = context
+                .answers_from(&context.runtime.state, &fill_from(&context.plan.answers, joined)?)
                 .await?;
-            Ok((answers, fill_from(&rows.plan, joined)?, held))
+            Ok((answers, fill_from(&rows.plan, joined)?, reservation))
         }
         Err(failure) => Err(failure),
-        Ok(feed) => Ok((run.answers(&feed).await?, fill(&rows.plan, &feed)?, held)),
+        Ok(feed) => Ok((context.answers(&feed).await?, fill(&rows.plan, &feed)?, reservation)),
     }
 }
 

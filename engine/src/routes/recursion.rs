@@ -13,8 +13,8 @@ use shapql_planner::Recursion;
 use smallvec::SmallVec;
 
 use super::bounds;
-use crate::fallback::{Retreat};
-use crate::solve::{Run};
+use crate::fallback::{Fallback};
+use crate::solve::{RouteContext};
 use crate::ErrorKind;
 use crate::columns::{Dictionary, Groups, MISSING};
 use crate::error::{Outcome, fail};
@@ -55,21 +55,21 @@ async fn fill(table: &MemTable, mut columns: Vec<ArrayRef>, first: u32) -> Outco
 }
 
 /// A LIMIT may end what does not end by itself.
-fn or_limited<T>(run: &Run, endless: Outcome<T>) -> Outcome<T> {
-    match run.plan.left_out.contains(&"LIMIT") {
-        true => Retreat::Rerun("a recursive CTE that only a LIMIT ends".into()).fail(),
+fn or_limited<T>(context: &RouteContext, endless: Outcome<T>) -> Outcome<T> {
+    match context.plan.left_out.contains(&"LIMIT") {
+        true => Fallback::Rerun("a recursive CTE that only a LIMIT ends".into()).fail(),
         false => endless,
     }
 }
 
 /// The distinct rows, in an order that does not depend on the threads.
-async fn distinct(run: &Run<'_>, recursion: &Recursion, players: usize) -> Outcome<Vec<ArrayRef>> {
-    let state = bounds::bounded(run.runtime.state.clone(), bounds::ROUNDS, players);
+async fn distinct(context: &RouteContext<'_>, recursion: &Recursion, players: usize) -> Outcome<Vec<ArrayRef>> {
+    let state = bounds::bounded(context.runtime.state.clone(), bounds::ROUNDS, players);
     let rows = match runtime::rows(&state, &recursion.distinct).await {
-        Err(failure) if failure.fallback() == Some(&Retreat::Endless) => return or_limited(run, Err(failure)),
+        Err(failure) if failure.fallback() == Some(&Fallback::Endless) => return or_limited(context, Err(failure)),
         rows => rows?,
     };
-    run.solving.held.grow(4 * runtime::bytes_of(rows.columns()))?;
+    context.solver.reservation.grow(4 * runtime::bytes_of(rows.columns()))?;
     let schema = recursion.known.schema();
     let columns = conformed(rows.columns(), &schema)?;
     let keys = RowConverter::new(
@@ -83,23 +83,23 @@ async fn distinct(run: &Run<'_>, recursion: &Recursion, players: usize) -> Outco
 
 impl Derived {
     /// Finds the rows of the plan's recursions, and fills the tables from which its route reads them.
-    pub async fn of(run: &Run<'_>) -> Outcome<Self> {
-        let mut derived = Self { first: run.numbering.count(), ..Self::default() };
+    pub async fn of(context: &RouteContext<'_>) -> Outcome<Self> {
+        let mut derived = Self { first: context.numbering.count(), ..Self::default() };
         let mut players = derived.first as usize;
         for table in
-            run.tables.iter().filter(|own| own.players.grouped && !run.plan.recursions.is_empty())
+            context.tables.iter().filter(|own| own.players.grouped && !context.plan.recursions.is_empty())
         {
             players +=
-                run.runtime.count(Arc::unwrap_or_clone(Arc::clone(&table.players.rows))).await?;
+                context.runtime.count(Arc::unwrap_or_clone(Arc::clone(&table.players.rows))).await?;
         }
-        for recursion in &run.plan.recursions {
-            let mut columns = distinct(run, recursion, players).await?;
+        for recursion in &context.plan.recursions {
+            let mut columns = distinct(context, recursion, players).await?;
             fill(&recursion.known, columns.clone(), derived.rows).await?;
-            let mut links = derived.links_of(run, recursion, &columns).await?;
+            let mut links = derived.links_of(context, recursion, &columns).await?;
             if recursion.counts_paths {
                 let paths = derived.paths(&links, columns[0].len(), bounds::rows(players));
                 let (rows, own) = paths
-                    .or_else(|cause| or_limited(run, bounds::endless(&recursion.name, &cause)))?;
+                    .or_else(|cause| or_limited(context, bounds::endless(&recursion.name, &cause)))?;
                 (columns, links) = (take_arrays(&columns, &UInt32Array::from(rows), None)?, own);
             }
             let count = columns[0].len() as u32;
@@ -112,17 +112,17 @@ impl Derived {
 
     async fn links_of(
         &self,
-        run: &Run<'_>,
+        context: &RouteContext<'_>,
         recursion: &Recursion,
         rows: &[ArrayRef],
     ) -> Outcome<Vec<Link>> {
-        let (found, index) = (run.runtime.rows(&recursion.links).await?, Dictionary::new(rows)?.0);
+        let (found, index) = (context.runtime.rows(&recursion.links).await?, Dictionary::new(rows)?.0);
         let (heads, players) = found.columns().split_at(rows.len());
         let players = recursion
             .tables
             .iter()
             .zip(players)
-            .map(|(&table, own)| run.numbering.variables(table, own));
+            .map(|(&table, own)| context.numbering.variables(table, own));
         let players = players.collect::<Outcome<Vec<_>>>()?;
         let link = |(at, code): (usize, u32)| {
             let mut uses: SmallVec<_> =

@@ -11,25 +11,25 @@ use crate::error::{Failure, Outcome};
 
 /// Bytes that are given back when the last clone is dropped.
 #[derive(Debug, Clone)]
-pub(crate) struct Held {
-    reservation: Arc<AssertUnwindSafe<MemoryReservation>>,
+pub(crate) struct Reservation {
+    account: Arc<AssertUnwindSafe<MemoryReservation>>,
 }
 
-impl Held {
+impl Reservation {
     /// `what` is the purpose, for an error.
     pub fn new(state: &SessionState, what: &str) -> Self {
-        let reservation = MemoryConsumer::new(what).register(&state.runtime_env().memory_pool);
-        Self { reservation: AssertUnwindSafe(reservation).into() }
+        let account = MemoryConsumer::new(what).register(&state.runtime_env().memory_pool);
+        Self { account: AssertUnwindSafe(account).into() }
     }
 
     /// Another for the same purpose, with nothing in it.
     pub fn another(&self) -> Self {
-        Self { reservation: AssertUnwindSafe(self.reservation.new_empty()).into() }
+        Self { account: AssertUnwindSafe(self.account.new_empty()).into() }
     }
 
     pub fn grow(&self, bytes: usize) -> Outcome<()> {
-        self.reservation.try_grow(bytes).map_err(|_| {
-            let what = self.reservation.consumer().name();
+        self.account.try_grow(bytes).map_err(|_| {
+            let what = self.account.consumer().name();
             Failure::of_memory(&format!(
                 "for {what}; raise it, or make fewer players with ENDOGENOUS or BY"
             ))
@@ -37,17 +37,17 @@ impl Held {
     }
 
     pub fn free(&self) {
-        self.reservation.free();
+        self.account.free();
     }
 }
 
-impl shapql_lineage::Memory for Held {
+impl shapql_lineage::Memory for Reservation {
     fn take(&self, bytes: usize) -> bool {
-        self.reservation.try_grow(bytes).is_ok()
+        self.account.try_grow(bytes).is_ok()
     }
 
     fn give_back(&self, bytes: usize) {
-        self.reservation.shrink(bytes);
+        self.account.shrink(bytes);
     }
 }
 

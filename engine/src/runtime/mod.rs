@@ -28,10 +28,10 @@ use futures::future::try_join_all;
 use rayon::{ThreadPool, ThreadPoolBuilder};
 
 pub(crate) use lock::locked;
-pub(crate) use memory::{Held, bytes_of, memory_limit};
+pub(crate) use memory::{Reservation, bytes_of, memory_limit};
 pub(crate) use progress::{Listener, Reporter};
 pub use progress::{Phase, Progress};
-pub(crate) use spill_store::{Shelf, Shelved};
+pub(crate) use spill_store::{SpillStore, SpilledBytes};
 pub(crate) use warnings::Warnings;
 
 use crate::error::{Failure, Outcome};
@@ -104,8 +104,8 @@ impl Runtime {
         self.threads.count
     }
 
-    pub fn held(&self, what: &str) -> Held {
-        Held::new(&self.state, what)
+    pub fn reserve(&self, what: &str) -> Reservation {
+        Reservation::new(&self.state, what)
     }
 
     pub fn warn(&self, message: String) {
@@ -145,10 +145,10 @@ impl Runtime {
         try_join_all(tasks).await
     }
 
-    /// The batches of a plan by partition, which count as `held`.
-    pub async fn batches(&self, plan: &LogicalPlan, held: &Held) -> Outcome<Vec<Vec<RecordBatch>>> {
-        let held = held.clone();
-        self.map(plan, move |batch| held.grow(bytes_of(batch.columns())).map(|()| batch)).await
+    /// The batches of a plan by partition, which count as `reservation`.
+    pub async fn batches(&self, plan: &LogicalPlan, reservation: &Reservation) -> Outcome<Vec<Vec<RecordBatch>>> {
+        let reservation = reservation.clone();
+        self.map(plan, move |batch| reservation.grow(bytes_of(batch.columns())).map(|()| batch)).await
     }
 
     /// The rows of a plan, in its order.
@@ -179,19 +179,19 @@ pub(crate) async fn rows(state: &SessionState, plan: &LogicalPlan) -> Outcome<Re
         .collect::<Vec<_>>();
     let schema = Arc::new(datafusion::arrow::datatypes::Schema::new(fields));
     let (mut stream, mut batches) = (execute_stream(plan, state.task_ctx())?, Vec::new());
-    let held = Held::new(state, "the rows that are read");
+    let reservation = Reservation::new(state, "the rows that are read");
     while let Some(batch) = stream.try_next().await? {
-        held.grow(2 * bytes_of(batch.columns()))?;
+        reservation.grow(2 * bytes_of(batch.columns()))?;
         batches.push(batch);
     }
     Ok(concat_batches(&schema, &batches)?)
 }
 
 #[derive(Debug)]
-struct Here;
+struct LocalPlanner;
 
 #[async_trait::async_trait]
-impl QueryPlanner for Here {
+impl QueryPlanner for LocalPlanner {
     async fn create_physical_plan(
         &self,
         plan: &LogicalPlan,
@@ -203,7 +203,7 @@ impl QueryPlanner for Here {
 
 /// The same state, whose plans run in this process.
 pub(crate) fn here(state: SessionState) -> SessionState {
-    rebuilt(state, |own| own.with_query_planner(Arc::new(Here)))
+    rebuilt(state, |own| own.with_query_planner(Arc::new(LocalPlanner)))
 }
 
 /// A changed state, in which the statement began at the same time.

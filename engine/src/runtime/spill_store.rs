@@ -10,15 +10,15 @@ use std::sync::Mutex;
 use datafusion::execution::SessionState;
 
 use super::lock::locked;
-use super::memory::{Held, memory_limit};
+use super::memory::{Reservation, memory_limit};
 use crate::ErrorKind;
 use crate::error::{Outcome, fail};
 
 /// What stays in memory: at most this, and a sixteenth of a limit.
 const ROOM: usize = 256 << 20;
 
-pub(crate) struct Shelf {
-    held: Held,
+pub(crate) struct SpillStore {
+    reservation: Reservation,
     /// None if the session writes no temporary files.
     folder: Option<PathBuf>,
     max_length: u64,
@@ -32,29 +32,29 @@ struct Filled {
     length: u64,
 }
 
-pub(crate) enum Shelved {
-    Here(Box<[u8]>),
+pub(crate) enum SpilledBytes {
+    InMemory(Box<[u8]>),
     /// The start and the length in the file.
-    There(u64, usize),
+    InFile(u64, usize),
 }
 
-impl Shelved {
+impl SpilledBytes {
     pub fn len(&self) -> usize {
         match self {
-            Self::Here(bytes) => bytes.len(),
-            Self::There(_, length) => *length,
+            Self::InMemory(bytes) => bytes.len(),
+            Self::InFile(_, length) => *length,
         }
     }
 }
 
-impl Shelf {
+impl SpillStore {
     pub fn new(state: &SessionState, what: &str) -> Self {
         let disk = &state.runtime_env().disk_manager;
         // DataFusion's folder in the system's is made when it is first needed.
         let folder = || disk.temp_dir_paths().pop().unwrap_or_else(std::env::temp_dir);
         let room = memory_limit(state).map_or(ROOM, |limit| ROOM.min(limit / 16));
         Self {
-            held: Held::new(state, what),
+            reservation: Reservation::new(state, what),
             folder: disk.tmp_files_enabled().then(folder),
             has_limit: memory_limit(state).is_some(),
             max_length: disk.max_temp_directory_size(),
@@ -62,15 +62,15 @@ impl Shelf {
         }
     }
 
-    pub fn put(&self, bytes: &[u8]) -> Outcome<Shelved> {
-        let here = || self.held.grow(bytes.len()).map(|()| Shelved::Here(bytes.into()));
-        let Some(folder) = &self.folder else { return here() };
+    pub fn put(&self, bytes: &[u8]) -> Outcome<SpilledBytes> {
+        let in_memory = || self.reservation.grow(bytes.len()).map(|()| SpilledBytes::InMemory(bytes.into()));
+        let Some(folder) = &self.folder else { return in_memory() };
         let mut filled = locked(&self.filled);
         if let Some(room) = filled.room.checked_sub(bytes.len())
-            && let Ok(shelved) = here()
+            && let Ok(spilled) = in_memory()
         {
             filled.room = room;
-            return Ok(shelved);
+            return Ok(spilled);
         }
         let Filled { file, length, .. } = &mut *filled;
         let mut write = || {
@@ -87,11 +87,11 @@ impl Shelf {
             file.write_all(bytes)
         };
         match write() {
-            Ok(()) => Ok(Shelved::There(
+            Ok(()) => Ok(SpilledBytes::InFile(
                 std::mem::replace(length, *length + bytes.len() as u64),
                 bytes.len(),
             )),
-            Err(_) if !self.has_limit => here(),
+            Err(_) if !self.has_limit => in_memory(),
             Err(cause) => {
                 let ways = "free some space, set TMPDIR to another disk, or raise the memory limit";
                 let folder = folder.display();
@@ -105,16 +105,16 @@ impl Shelf {
         }
     }
 
-    pub fn get(&self, shelved: &Shelved) -> Outcome<Vec<u8>> {
+    pub fn get(&self, spilled: &SpilledBytes) -> Outcome<Vec<u8>> {
         let mut bytes = Vec::new();
-        self.append(shelved, &mut bytes).map(|()| bytes)
+        self.append(spilled, &mut bytes).map(|()| bytes)
     }
 
-    pub fn append(&self, shelved: &Shelved, bytes: &mut Vec<u8>) -> Outcome<()> {
+    pub fn append(&self, spilled: &SpilledBytes, bytes: &mut Vec<u8>) -> Outcome<()> {
         let first = bytes.len();
-        let read = match shelved {
-            Shelved::Here(own) => bytes.write_all(own),
-            Shelved::There(start, length) => {
+        let read = match spilled {
+            SpilledBytes::InMemory(own) => bytes.write_all(own),
+            SpilledBytes::InFile(start, length) => {
                 locked(&self.filled).file.iter_mut().try_for_each(|file| {
                     bytes.resize(first + length, 0);
                     file.seek(SeekFrom::Start(*start))?;

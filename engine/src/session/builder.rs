@@ -11,7 +11,7 @@ use shapql_datasets::{CsvOptions, Stores};
 use shapql_planner::corrections;
 
 use super::Session;
-use crate::backend::{Local, Runner};
+use crate::backend::{Local, Backend};
 use crate::open::{CsvOption, Sources};
 use crate::runtime::{Listener, Progress, Threads};
 use crate::semirings::{Semiring, Semirings};
@@ -28,7 +28,7 @@ pub struct SessionBuilder {
     is_restricted: bool,
     replaces_tables: bool,
     /// Unless it is set, the work is done in this process.
-    pub(crate) runner: Option<Arc<dyn Runner>>,
+    pub(crate) backend: Option<Arc<dyn Backend>>,
 }
 
 impl SessionBuilder {
@@ -106,7 +106,7 @@ impl SessionBuilder {
             listener: self.listener.map(Arc::new),
             semirings: self.semirings.into(),
             is_restricted: self.is_restricted,
-            runner: self.runner.as_deref().unwrap_or(&Local).for_session(),
+            backend: self.backend.as_deref().unwrap_or(&Local).for_session(),
         }
     }
 
@@ -114,7 +114,7 @@ impl SessionBuilder {
     pub fn build(self) -> Session {
         let threads =
             self.threads.or(std::thread::available_parallelism().ok()).map_or(1, usize::from);
-        let partitions = self.runner.as_deref().unwrap_or(&Local).partitions(threads);
+        let partitions = self.backend.as_deref().unwrap_or(&Local).partitions(threads);
         let mut config =
             SessionConfig::new().with_information_schema(true).with_target_partitions(partitions);
         // A lineage's joins are mostly of a filtered table with a far larger one, on integer keys.

@@ -26,7 +26,7 @@ pub use rows::Rows;
 pub use statement::{Canceller, Statement};
 
 use crate::error::Outcome;
-use crate::backend::{Runner};
+use crate::backend::{Backend};
 use crate::open::Sources;
 use crate::runtime::{Listener, Threads};
 use crate::{Error, ErrorKind, Result};
@@ -42,7 +42,7 @@ pub struct Session {
     listener: Option<Arc<Listener>>,
     semirings: Arc<crate::semirings::Semirings>,
     is_restricted: bool,
-    runner: Arc<dyn Runner>,
+    backend: Arc<dyn Backend>,
 }
 
 impl Default for Session {
@@ -141,6 +141,6 @@ impl Session {
     /// Dropping a result sends those messages in the background. So a program that is about to exit
     /// drops its results, and then calls this.
     pub async fn jobs_closed(&self) {
-        self.runner.closed().await;
+        self.backend.closed().await;
     }
 }

@@ -15,7 +15,7 @@ use tokio_util::sync::WaitForCancellationFutureOwned;
 
 use crate::error::Failure;
 use crate::output::{SummaryRequest};
-use crate::report::Table;
+use crate::report::TextTable;
 use crate::runtime::Warnings;
 use crate::{Canceller, Error, Report, Result};
 
@@ -33,7 +33,7 @@ struct Gathering {
     statement: String,
     paths: Vec<PathBuf>,
     request: Arc<SummaryRequest>,
-    table: Table,
+    table: TextTable,
     has_ended: bool,
 }
 
@@ -57,7 +57,7 @@ impl Rows {
         paths: Vec<PathBuf>,
         request: Arc<SummaryRequest>,
     ) -> Self {
-        let table = Table::new(self.schema());
+        let table = TextTable::new(self.schema());
         Self {
             gathering: Some(Gathering { statement, paths, request, table, has_ended: false }),
             ..self
@@ -111,12 +111,12 @@ impl Stream for Rows {
         {
             self.batches = Box::pin(EmptyRecordBatchStream::new(self.schema()));
             self.gathering = None;
-            return Poll::Ready(Some(Err(Error::cancelled())));
+            return Poll::PreparedDimensions(Some(Err(Error::cancelled())));
         }
         let next = catch_unwind(AssertUnwindSafe(|| self.batches.poll_next_unpin(context)));
         let mut next = std::task::ready!(next.unwrap_or_else(|panic| {
             self.batches = Box::pin(EmptyRecordBatchStream::new(self.schema()));
-            Poll::Ready(Some(Err(Error::of_panic(&*panic).wrapped())))
+            Poll::PreparedDimensions(Some(Err(Error::of_panic(&*panic).wrapped())))
         }));
         if let Some(gathering) = &mut self.gathering {
             gathering.has_ended = next.is_none();
@@ -127,7 +127,7 @@ impl Stream for Rows {
         if let Some(Err(_)) = next {
             self.gathering = None;
         }
-        Poll::Ready(next).map_err(|error| Failure::from(error).0)
+        Poll::PreparedDimensions(next).map_err(|error| Failure::from(error).0)
     }
 }
 

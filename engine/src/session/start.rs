@@ -14,7 +14,7 @@ use super::{Rows, Session, Statement};
 use crate::bind::Bound;
 use crate::error::{Failure, Outcome};
 use crate::output::{SummaryRequest};
-use crate::backend::{Running};
+use crate::backend::{StatementBackend};
 use crate::open::{Usage, with_table_names};
 use crate::fallback::Fallback;
 use crate::retry::retried;
@@ -125,12 +125,12 @@ impl Session {
         state: SessionState,
         warnings: &Arc<Warnings>,
     ) -> Outcome<SessionState> {
-        let mut state = self.runner.prepare(state).await?;
+        let mut state = self.backend.prepare(state).await?;
         shapql_datasets::leftovers::note_spills(&state.runtime_env().disk_manager);
         let config = state.config_mut();
         config.set_extension(Arc::clone(warnings));
         config.set_extension(Arc::clone(&self.threads));
-        config.set_extension(Arc::new(Running(Arc::clone(&self.runner))));
+        config.set_extension(Arc::new(StatementBackend(Arc::clone(&self.backend))));
         config.set_extension(Arc::<Snapshots>::default());
         config.set_extension(Arc::<Pins>::default());
         config.set_extension(Arc::<Connections>::default());

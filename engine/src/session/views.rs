@@ -15,7 +15,7 @@ use shapql_sql::Statement;
 use super::Session;
 use crate::bind::Bound;
 use crate::error::{Failure, Outcome, fail};
-use crate::open::{Told, Usage};
+use crate::open::{FileNotes, Usage};
 use crate::runtime::{Warnings, locked};
 use crate::{Error, ErrorKind, execute};
 
@@ -98,7 +98,7 @@ impl Session {
         }
         let mut usage = Usage::default();
         let bound = self.open_and_bind(tokens, state, &mut usage).await;
-        let Told { warnings: notes, marks, causes, refusal } = self.sources.tell(&usage);
+        let FileNotes { warnings: notes, marks, causes, refusal } = self.sources.tell(&usage);
         warnings.keep_for_failure(marks, causes);
         if let Some(refusal) = refusal {
             return fail(ErrorKind::Data, refusal);

@@ -5,7 +5,7 @@ use datafusion::arrow::compute::{cast, concat, take_arrays};
 use datafusion::arrow::datatypes::{DataType, Float64Type};
 use shapql_planner::{Plan, per_second};
 
-use crate::fallback::{Retreat};
+use crate::fallback::{Fallback};
 use crate::ErrorKind;
 use crate::columns::{Dictionary, MISSING};
 use crate::error::{Outcome, fail};
@@ -55,7 +55,7 @@ impl Answers {
         let (mut value, mut shown) = (None, vec![1.0; index.len()]);
         if let Some(at) = plan.value {
             if games.len() != index.len() {
-                return Retreat::Presence.fail();
+                return Fallback::Presence.fail();
             }
             let name = plan.columns[at].name().clone();
             let worths = cast(&columns[at], &DataType::Float64)?;
@@ -172,7 +172,7 @@ impl Answers {
         match &self.value {
             None if worth == shown => Ok(()),
             None => {
-                Retreat::Rerun("a condition on an aggregate that the query rounds".into()).fail()
+                Fallback::Rerun("a condition on an aggregate that the query rounds".into()).fail()
             }
             Some(_) if (shown - worth).abs() <= AGREEMENT * (worth.abs() + size) => Ok(()),
             Some(name) => fail(

@@ -7,27 +7,27 @@ use datafusion::execution::SessionState;
 use datafusion::logical_expr::LogicalPlan;
 use shapql_planner::{Plan, fill};
 
-use super::{Answers, Settings, Solution, Solutions, Solving};
+use super::{Answers, Settings, Solution, Solutions, AnswerSolver};
 use crate::error::Outcome;
 use crate::players::{Endogenous, Numbering};
 use crate::runtime::{Runtime, rows};
 
-pub(crate) struct Run<'a> {
+pub(crate) struct RouteContext<'a> {
     pub runtime: &'a Runtime,
     pub plan: &'a Arc<Plan>,
     pub tables: &'a [Endogenous],
     pub numbering: Arc<Numbering>,
-    pub solving: Arc<Solving>,
+    pub solver: Arc<AnswerSolver>,
     /// The answers, if they were found already.
     pub known: Option<Arc<Answers>>,
 }
 
 /// The answers, and the solutions in the order of their games.
 pub(crate) type Solved = (Arc<Answers>, Vec<Solution>);
-/// The same as a runner keeps them.
+/// The same as a backend keeps them.
 pub(crate) type Found = (Arc<Answers>, Solutions);
 
-impl<'a> Run<'a> {
+impl<'a> RouteContext<'a> {
     pub fn new(
         runtime: &'a Runtime,
         plan: &'a Arc<Plan>,
@@ -35,8 +35,8 @@ impl<'a> Run<'a> {
         settings: &Settings,
         numbering: Arc<Numbering>,
     ) -> Self {
-        let solving = Arc::new(Solving::new(settings, runtime, Arc::clone(&numbering)));
-        Self { runtime, plan, tables, numbering, solving, known: None }
+        let solver = Arc::new(AnswerSolver::new(settings, runtime, Arc::clone(&numbering)));
+        Self { runtime, plan, tables, numbering, solver, known: None }
     }
 
     /// Runs the plan of the answers, with `feed` as the rows that it reads from memory.
@@ -59,7 +59,7 @@ impl<'a> Run<'a> {
                     .into()
             }
         };
-        self.solving.held.grow(answers.bytes())?;
+        self.solver.reservation.grow(answers.bytes())?;
         self.runtime.progress.found_answers(answers.game_count());
         Ok(answers)
     }

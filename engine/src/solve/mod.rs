@@ -1,4 +1,4 @@
-//! What every route shares: the query's [`Answers`], a [`Solving`] that turns a game into a [`Solution`],
+//! What every route shares: the query's [`Answers`], a [`AnswerSolver`] that turns a game into a [`Solution`],
 //! and the [`Solutions`] of all games. This folder imports `players`, `runtime` and `columns`.
 
 mod answers;
@@ -13,11 +13,11 @@ use std::sync::Arc;
 use shapql_planner::Plan;
 
 pub(crate) use answers::Answers;
-pub(crate) use context::{Found, Run, Solved};
+pub(crate) use context::{Found, RouteContext, Solved};
 pub(crate) use outline::Outline;
 pub(crate) use solution::{Details, Solution};
-pub(crate) use solutions::{Kept, Solutions};
-pub(crate) use solver::{Settings, Solving};
+pub(crate) use solutions::{SolutionEntry, Solutions};
+pub(crate) use solver::{Settings, AnswerSolver};
 
 use crate::players::{Endogenous, Numbering};
 

@@ -1,42 +1,42 @@
-//! The solutions of all games, in memory or on a shelf.
+//! The solutions of all games, in memory or spilled to disk.
 
 use std::sync::Arc;
 
 use super::Solution;
 use crate::ErrorKind;
 use crate::error::{Outcome, fail};
-use crate::runtime::{Held, Runtime, Shelf, Shelved};
+use crate::runtime::{Reservation, Runtime, SpillStore, SpilledBytes};
 
 const WHAT: &str = "the values";
 
 pub(crate) struct Solutions {
-    all: Vec<Kept>,
-    shelf: Option<Shelf>,
-    held: Held,
+    all: Vec<SolutionEntry>,
+    store: Option<SpillStore>,
+    reservation: Reservation,
 }
 
 /// A game's solution, with what is known of it without fetching it.
 #[derive(Default)]
-pub(crate) struct Kept {
+pub(crate) struct SolutionEntry {
     pub rows: usize,
     pub is_sampled: bool,
     pub is_left: bool,
     pub shortfall: Option<f64>,
-    place: Option<Place>,
+    place: Option<Storage>,
 }
 
-enum Place {
+enum Storage {
     Memory(Arc<Solution>),
-    Shelf(Shelved),
+    Spilled(SpilledBytes),
 }
 
 impl Solutions {
-    /// Room for so many, which with `spills` go to a shelf as they are put.
+    /// Room for so many, which with `spills` go to a [`SpillStore`] as they are put.
     pub(crate) fn new(runtime: &Runtime, games: usize, spills: bool) -> Outcome<Self> {
-        let held = runtime.held(WHAT);
-        held.grow(games * size_of::<Kept>())?;
-        let shelf = spills.then(|| Shelf::new(&runtime.state, WHAT));
-        Ok(Self { all: (0..games).map(|_| Kept::default()).collect(), shelf, held })
+        let reservation = runtime.reserve(WHAT);
+        reservation.grow(games * size_of::<SolutionEntry>())?;
+        let store = spills.then(|| SpillStore::new(&runtime.state, WHAT));
+        Ok(Self { all: (0..games).map(|_| SolutionEntry::default()).collect(), store, reservation })
     }
 
     /// In the order of their games.
@@ -46,7 +46,7 @@ impl Solutions {
         Ok(all)
     }
 
-    pub fn all(&self) -> &[Kept] {
+    pub fn all(&self) -> &[SolutionEntry] {
         &self.all
     }
 
@@ -56,19 +56,19 @@ impl Solutions {
             (solution.rows(), solution.method == "sample", solution.shortfall);
         // These are small, and have no form as bytes.
         let is_listing = solution.means.is_empty() && solution.provenance.is_empty();
-        let place = match self.shelf.as_ref().filter(|_| is_listing) {
-            Some(shelf) => Place::Shelf(shelf.put(&postcard::to_stdvec(&solution)?)?),
-            None => self.held.grow(solution.bytes()).map(|()| Place::Memory(solution.into()))?,
+        let place = match self.store.as_ref().filter(|_| is_listing) {
+            Some(store) => Storage::Spilled(store.put(&postcard::to_stdvec(&solution)?)?),
+            None => self.reservation.grow(solution.bytes()).map(|()| Storage::Memory(solution.into()))?,
         };
-        self.all[game] = Kept { rows, is_sampled, is_left, shortfall, place: Some(place) };
+        self.all[game] = SolutionEntry { rows, is_sampled, is_left, shortfall, place: Some(place) };
         Ok(())
     }
 
     pub fn get(&self, game: usize) -> Outcome<Arc<Solution>> {
-        match (&self.all[game].place, &self.shelf) {
-            (Some(Place::Memory(solution)), _) => Ok(Arc::clone(solution)),
-            (Some(Place::Shelf(own)), Some(shelf)) => {
-                postcard::from_bytes(&shelf.get(own)?).map(Arc::new).or_else(|cause| {
+        match (&self.all[game].place, &self.store) {
+            (Some(Storage::Memory(solution)), _) => Ok(Arc::clone(solution)),
+            (Some(Storage::Spilled(own)), Some(store)) => {
+                postcard::from_bytes(&store.get(own)?).map(Arc::new).or_else(|cause| {
                     fail(
                         ErrorKind::Data,
                         format!("the temporary file of {WHAT} is damaged: {cause}"),
@@ -82,8 +82,8 @@ impl Solutions {
     /// It must be put back, if it is to be read again.
     pub fn take(&mut self, game: usize) -> Outcome<Solution> {
         let solution = self.get(game)?;
-        if let Some(Place::Memory(_)) = self.all[game].place.take() {
-            shapql_lineage::Memory::give_back(&self.held, solution.bytes());
+        if let Some(Storage::Memory(_)) = self.all[game].place.take() {
+            shapql_lineage::Memory::give_back(&self.reservation, solution.bytes());
         }
         Ok(Arc::unwrap_or_clone(solution))
     }

@@ -18,7 +18,7 @@ use super::{Outline, Solution};
 use crate::ErrorKind;
 use crate::error::{Outcome, fail};
 use crate::players::{Numbering};
-use crate::runtime::{Held, Reporter, Runtime};
+use crate::runtime::{Reservation, Reporter, Runtime};
 use crate::semirings::Provenance;
 
 /// What the statement asks of each game.
@@ -79,18 +79,19 @@ impl Settings {
 }
 
 /// A solver with those settings.
-pub(crate) struct Solving {
-    pub solver: Solver,
+pub(crate) struct AnswerSolver {
+    /// What solves a lineage or a term.
+    pub core: Solver,
     pub options: Options,
     pub settings: Settings,
     pub progress: Arc<Reporter>,
     pub interrupt: Arc<AtomicBool>,
     pub numbering: Arc<Numbering>,
     /// What the route holds until it ends.
-    pub held: Held,
+    pub reservation: Reservation,
 }
 
-impl Solving {
+impl AnswerSolver {
     pub fn new(settings: &Settings, runtime: &Runtime, numbering: Arc<Numbering>) -> Self {
         let measure =
             if settings.kind == Kind::Banzhaf { Measure::Banzhaf } else { Measure::Shapley };
@@ -98,7 +99,7 @@ impl Solving {
             .measure(measure)
             .exact(settings.exact)
             .max_steps(settings.max_steps)
-            .memory(Arc::new(runtime.held("circuits")))
+            .memory(Arc::new(runtime.reserve("circuits")))
             .interrupt(Arc::clone(&runtime.interrupt));
         let method = match settings.method {
             Asked::Auto | Asked::SafePlan => None,
@@ -117,10 +118,10 @@ impl Solving {
         let probabilities =
             numbering.weights.clone().filter(|_| settings.kind != Kind::Lineage).or(none);
         let options = probabilities.into_iter().fold(options, Options::probabilities);
-        let (solver, progress) = (Solver::new(options.clone()), Arc::clone(&runtime.progress));
-        let held = runtime.held("the lineages");
+        let (core, progress) = (Solver::new(options.clone()), Arc::clone(&runtime.progress));
+        let reservation = runtime.reserve("the lineages");
         let interrupt = Arc::clone(&runtime.interrupt);
-        Self { solver, options, settings: settings.clone(), progress, interrupt, numbering, held }
+        Self { core, options, settings: settings.clone(), progress, interrupt, numbering, reservation }
     }
 
     /// Solves the games `0..count`. Each may take an equal part of the steps.
@@ -135,7 +136,7 @@ impl Solving {
 
     /// Counts a solution toward the memory that is held.
     pub fn kept(&self, solution: Solution) -> Outcome<Solution> {
-        self.held.grow(solution.bytes()).map(|()| solution)
+        self.reservation.grow(solution.bytes()).map(|()| solution)
     }
 
     /// The same with the steps of one game among `count`.
@@ -143,13 +144,13 @@ impl Solving {
         let games = self.settings.games.unwrap_or(count).max(1);
         let options = self.options.clone().max_steps(self.settings.max_steps / games as u64);
         Self {
-            solver: Solver::new(options.clone()),
+            core: Solver::new(options.clone()),
             options,
             settings: self.settings.clone(),
             progress: Arc::clone(&self.progress),
             interrupt: Arc::clone(&self.interrupt),
             numbering: Arc::clone(&self.numbering),
-            held: self.held.clone(),
+            reservation: self.reservation.clone(),
         }
     }
 
@@ -265,24 +266,24 @@ impl Solving {
     /// The solution of a lineage without negation whose answer the query gave. So it holds with all players,
     /// and with none only if it needs none.
     pub fn solution_of_positive(&self, values: Attribution, root: Node) -> Outcome<Solution> {
-        self.solver.check_total(&values, || (f64::from(root != Node::TRUE), 0.0))?;
+        self.core.check_total(&values, || (f64::from(root != Node::TRUE), 0.0))?;
         Ok(self.solution(values))
     }
 
     /// The values of such a lineage, its probability, or for EXPLAIN LINEAGE its text.
     pub fn lineage(&self, formula: &Formula, root: Node) -> Outcome<Solution> {
         if self.settings.kind == Kind::Probability {
-            return Ok(self.mean(self.solver.probability(formula, root)?));
+            return Ok(self.mean(self.core.probability(formula, root)?));
         } else if self.settings.kind != Kind::Lineage {
             let mut solution =
-                self.solution_of_positive(self.solver.solve(formula, root)?, root)?;
+                self.solution_of_positive(self.core.solve(formula, root)?, root)?;
             self.draw(&mut solution, formula, root);
             return Ok(solution);
         }
         let counts = match self
             .settings
             .models
-            .then(|| self.solver.count_by_size(formula, root))
+            .then(|| self.core.count_by_size(formula, root))
             .transpose()
         {
             Err(Error::Limit(cause)) => {

@@ -17,7 +17,7 @@ use tables::Tables;
 
 /// What a gate computes from its inputs.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
-pub(crate) enum Kind {
+pub(crate) enum GateKind {
     /// The AND of inputs that share no variable. Negated, it is the OR of such inputs.
     And,
     /// The second input if the first holds, else the third. The first shares no variable with
@@ -42,7 +42,7 @@ pub(crate) struct Graph {
     /// The wiring. Its gates are ANDs only where `kinds` says so.
     pub wires: Formula,
     /// The gates after these are ANDs.
-    kinds: Vec<Kind>,
+    kinds: Vec<GateKind>,
     pub blocks: Vec<Block>,
 }
 
@@ -59,8 +59,8 @@ impl Graph {
     }
 
     #[inline]
-    pub fn kind(&self, gate: usize) -> Kind {
-        self.kinds.get(gate).copied().unwrap_or(Kind::And)
+    pub fn kind(&self, gate: usize) -> GateKind {
+        self.kinds.get(gate).copied().unwrap_or(GateKind::And)
     }
 
     #[inline]
@@ -84,7 +84,7 @@ impl Graph {
             (Node::FALSE, _) => self.and([!test, low]),
             (_, Node::TRUE) => self.or([!test, high]),
             (_, Node::FALSE) => self.and([test, high]),
-            _ => self.push(Kind::Decision, [test, high, low]),
+            _ => self.push(GateKind::Decision, [test, high, low]),
         }
     }
 
@@ -93,17 +93,17 @@ impl Graph {
         match inputs[..] {
             [] => Node::FALSE,
             [only] => only,
-            _ => self.push(Kind::Exclusive, inputs),
+            _ => self.push(GateKind::Exclusive, inputs),
         }
     }
 
     pub fn block(&mut self, block: Block, inputs: impl IntoIterator<Item = Node>) -> Node {
         self.blocks.push(block);
-        self.push(Kind::Block(self.blocks.len() as u32 - 1), inputs)
+        self.push(GateKind::Block(self.blocks.len() as u32 - 1), inputs)
     }
 
-    fn push(&mut self, kind: Kind, inputs: impl IntoIterator<Item = Node>) -> Node {
-        self.kinds.resize(self.wires.gates.len(), Kind::And);
+    fn push(&mut self, kind: GateKind, inputs: impl IntoIterator<Item = Node>) -> Node {
+        self.kinds.resize(self.wires.gates.len(), GateKind::And);
         self.kinds.push(kind);
         Node::gate(self.wires.gates.push(inputs))
     }

@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use num_bigint::BigInt;
 
-use crate::circuit::{Graph, Kind};
+use crate::circuit::{Graph, GateKind};
 use crate::compile::{Target, compile};
 use crate::kernel::{Program, Shapes, exact};
 use crate::{Error, Formula, Node, Options, Result};
@@ -123,15 +123,15 @@ impl Function {
             variables.push(if conjoin { graph.and(fresh) } else { graph.or(fresh) });
         }
         let root = self.rebuild(&variables, |kind, inputs| match kind {
-            Kind::Decision => graph.decision(inputs[0], inputs[1], inputs[2]),
-            Kind::Exclusive => graph.exclusive(inputs),
-            Kind::And | Kind::Block(_) => graph.and(inputs),
+            GateKind::Decision => graph.decision(inputs[0], inputs[1], inputs[2]),
+            GateKind::Exclusive => graph.exclusive(inputs),
+            GateKind::And | GateKind::Block(_) => graph.and(inputs),
         });
         Ok(Self { graph, root, is_circuit: self.is_circuit, names: Names::Given(names.into()) })
     }
 
     /// Builds each gate again with `make`, inputs first. Variables past `variables` stay as they are.
-    fn rebuild(&self, variables: &[Node], mut make: impl FnMut(Kind, Vec<Node>) -> Node) -> Node {
+    fn rebuild(&self, variables: &[Node], mut make: impl FnMut(GateKind, Vec<Node>) -> Node) -> Node {
         let mut gates = vec![Node::TRUE; self.graph.wires.gates.len()];
         let read = |gates: &[Node], node: Node| {
             let known = if node.is_variable() { variables } else { gates }.get(node.index());
@@ -147,13 +147,13 @@ impl Function {
     pub(crate) fn to_formula(&self) -> (Formula, Node) {
         let mut formula = Formula::new();
         let root = self.rebuild(&[], |kind, inputs| match kind {
-            Kind::Decision => {
+            GateKind::Decision => {
                 let sides =
                     [[inputs[0], inputs[1]], [!inputs[0], inputs[2]]].map(|s| formula.and(s));
                 formula.or(sides)
             }
-            Kind::Exclusive => formula.or(inputs),
-            Kind::And | Kind::Block(_) => formula.and(inputs),
+            GateKind::Exclusive => formula.or(inputs),
+            GateKind::And | GateKind::Block(_) => formula.and(inputs),
         });
         (formula, root)
     }

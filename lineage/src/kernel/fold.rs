@@ -12,17 +12,17 @@ use smallvec::SmallVec;
 
 use super::{Folded, Program};
 use crate::Node;
-use crate::circuit::{Graph, Kind};
+use crate::circuit::{Graph, GateKind};
 use crate::formula::{Lists, deeper, mix};
 
 /// The inputs of an AND shape with their counts, in ascending order. A shape is referred to as a
 /// gate is; a variable that nothing else reads is [`LEAF`].
-type Parts = Vec<(Node, u32)>;
+type CountedInputs = Vec<(Node, u32)>;
 
 const LEAF: Node = Node::TRUE;
 
 struct Shape {
-    parts: Parts,
+    parts: CountedInputs,
     /// Orders inputs whatever order the rows arrived in, so that rounding is repeatable.
     hash: u64,
     /// Set if the shape stands for one node of the circuit, which cannot be folded.
@@ -64,7 +64,7 @@ impl Shapes {
         wires.sort_unstable();
         let shared = wires.chunk_by(Node::eq).filter(|run| run.len() > 1 || run[0].is_constant());
         let mut pinned: Vec<Node> = shared.map(|run| run[0]).collect();
-        let special = gates.iter().filter(|&&gate| graph.kind(gate) != Kind::And);
+        let special = gates.iter().filter(|&&gate| graph.kind(gate) != GateKind::And);
         pinned.extend(special.map(|&gate| Node::gate(gate)));
         pinned.sort_unstable_by_key(|node| (node.is_gate(), *node));
         pinned.dedup();
@@ -97,9 +97,9 @@ impl Shapes {
             });
         }
         all.colours.of.iter_mut().for_each(|colour| *colour += first);
-        let mut known: FxHashMap<Parts, Node> = FxHashMap::default();
-        let (mut brief, mut parts) = (FxHashMap::default(), Parts::new());
-        for gate in gates.filter(|&gate| graph.kind(gate) == Kind::And) {
+        let mut known: FxHashMap<CountedInputs, Node> = FxHashMap::default();
+        let (mut brief, mut parts) = (FxHashMap::default(), CountedInputs::new());
+        for gate in gates.filter(|&gate| graph.kind(gate) == GateKind::And) {
             let inputs = graph.inputs(gate);
             let brief = all.brief(inputs).map(|key| brief.entry(key));
             if let Some(Entry::Occupied(shape)) = &brief {
@@ -130,7 +130,7 @@ impl Shapes {
         if let [a, b] = *inputs { Some((self.of(a), self.of(b), 2)) } else { None }
     }
 
-    fn collect_parts(&self, inputs: &[Node], parts: &mut Parts) {
+    fn collect_parts(&self, inputs: &[Node], parts: &mut CountedInputs) {
         parts.clear();
         for &input in inputs {
             let shape = self.of(input);
@@ -237,20 +237,20 @@ impl<'a> Folder<'a> {
         }
         let gate = node.index();
         let kind = match self.graph.kind(gate) {
-            Kind::And => {
+            GateKind::And => {
                 let shape = self.shapes.of_gate[gate];
                 let folded = self.expand(shape, 1);
                 self.members.resize(self.filled, 0);
                 self.assign(Level::from_slice(&[(self.graph.inputs(gate), shape, folded)]));
                 return folded;
             }
-            Kind::Block(index) => {
+            GateKind::Block(index) => {
                 self.program.blocks.push(self.graph.blocks[index as usize].clone());
-                Kind::Block(self.program.blocks.len() as u32 - 1)
+                GateKind::Block(self.program.blocks.len() as u32 - 1)
             }
             kind => kind,
         };
-        let inputs: Parts = self.graph.inputs(gate).iter().map(|&n| (self.input(n), 1)).collect();
+        let inputs: CountedInputs = self.graph.inputs(gate).iter().map(|&n| (self.input(n), 1)).collect();
         self.places.push([]);
         self.program.push(kind, inputs)
     }
@@ -272,7 +272,7 @@ impl<'a> Folder<'a> {
                 deeper(|| self.expand(parts[part].0, copies.saturating_mul(parts[part].1)));
         }
         let inputs = order.iter().map(|&part| (parts[part].0.sign(places[part]), parts[part].1));
-        let gate = self.program.push(Kind::And, inputs);
+        let gate = self.program.push(GateKind::And, inputs);
         self.places.push(places);
         gate
     }

@@ -7,7 +7,7 @@ use multiversion::multiversion;
 use super::Program;
 use crate::circuit::field::{Block as Lanes, Field, LANES, Odds};
 use crate::circuit::tables::Scratch;
-use crate::circuit::{Block, Draws, Hard, Kind};
+use crate::circuit::{Block, Draws, Hard, GateKind};
 use crate::memory::Reservation;
 use crate::{Error, Node, Options, Result};
 
@@ -80,13 +80,13 @@ impl<'a, V: Copy> Pass<'a, V> {
             }
             let inputs = &mut self.inputs[..];
             let odds = match *kind {
-                Kind::And => conjunction(field, wires, inputs, slopes),
-                Kind::Decision => decision(field, inputs, slopes),
-                Kind::Exclusive => {
+                GateKind::And => conjunction(field, wires, inputs, slopes),
+                GateKind::Decision => decision(field, inputs, slopes),
+                GateKind::Exclusive => {
                     slopes.fill(field.one());
                     field.odds(inputs.iter().fold(field.zero(), |sum, a| field.add(sum, a.yes)))
                 }
-                Kind::Block(index) => match (&program.blocks[index as usize], &mut estimator) {
+                GateKind::Block(index) => match (&program.blocks[index as usize], &mut estimator) {
                     (Block::Tables(tables), _) => {
                         tables.run(field, inputs, slopes, &mut self.tables, self.options)?
                     }

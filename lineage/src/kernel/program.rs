@@ -2,14 +2,14 @@
 
 use std::hash::{Hash, Hasher};
 
-use crate::circuit::{Block, Kind};
+use crate::circuit::{Block, GateKind};
 use crate::formula::Lists;
 use crate::{Error, Node, Result};
 
 /// A circuit whose variables are classes of players and whose AND inputs have multiplicities.
 #[derive(Debug, Clone)]
 pub(crate) struct Program {
-    pub kinds: Vec<Kind>,
+    pub kinds: Vec<GateKind>,
     pub inputs: Lists<(Node, u32)>,
     pub blocks: Vec<Block>,
     pub root: Node,
@@ -25,7 +25,7 @@ impl Program {
     pub(super) fn new(root: Node) -> Self {
         let (blocks, sizes, chances) = Default::default();
         Self {
-            kinds: vec![Kind::And],
+            kinds: vec![GateKind::And],
             inputs: [[]].into_iter().collect(),
             blocks,
             root,
@@ -72,10 +72,10 @@ impl Program {
         for (kind, wires) in self.kinds.iter().zip(self.inputs.iter()) {
             let input = |wire: usize| read(&gates, wires[wire].0);
             gates.push(match *kind {
-                Kind::And => (0..wires.len()).all(input),
-                Kind::Decision => input(if input(0) { 1 } else { 2 }),
-                Kind::Exclusive => (0..wires.len()).any(input),
-                Kind::Block(index) => {
+                GateKind::And => (0..wires.len()).all(input),
+                GateKind::Decision => input(if input(0) { 1 } else { 2 }),
+                GateKind::Exclusive => (0..wires.len()).any(input),
+                GateKind::Block(index) => {
                     matches!(&self.blocks[index as usize], Block::Tables(t) if t.holds(input))
                 }
             });
@@ -85,7 +85,7 @@ impl Program {
 
     pub(super) fn push(
         &mut self,
-        kind: Kind,
+        kind: GateKind,
         inputs: impl IntoIterator<Item = (Node, u32)>,
     ) -> Node {
         self.kinds.push(kind);

@@ -4,7 +4,7 @@ use rustc_hash::FxHashMap;
 
 use super::{Folded, Program, check_read_once};
 use crate::circuit::field::{Block, Doubles, Field, Odds, lanes};
-use crate::circuit::{Graph, Kind};
+use crate::circuit::{Graph, GateKind};
 use crate::formula::deeper;
 use crate::{Formula, Node, Options, Result};
 
@@ -45,8 +45,8 @@ impl Copier<'_> {
         }
         match &mut kind {
             // Rounding must not follow the order in which the rows came.
-            Kind::And => self.pending[start..].sort_by_key(|own| own.1),
-            Kind::Block(index) => {
+            GateKind::And => self.pending[start..].sort_by_key(|own| own.1),
+            GateKind::Block(index) => {
                 self.program.blocks.push(self.graph.blocks[*index as usize].clone());
                 *index = self.program.blocks.len() as u32 - 1;
             }
@@ -157,7 +157,7 @@ impl Program {
         read(&mut signs, self.root, false)
             && (1..self.kinds.len()).rev().all(|gate| {
                 let [plain, negated] = signs[gate];
-                self.kinds[gate] == Kind::And
+                self.kinds[gate] == GateKind::And
                     && !(plain && negated)
                     && self.inputs[gate].iter().all(|own| read(&mut signs, own.0, negated))
             })

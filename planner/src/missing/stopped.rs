@@ -54,7 +54,7 @@ fn row(input: &LogicalPlan, filter: &Expr) -> Expr {
 }
 
 /// The columns of a plan that are its own, and the names of those that it carries.
-fn apart(plan: &LogicalPlan) -> (Vec<Expr>, Vec<String>) {
+fn split_columns(plan: &LogicalPlan) -> (Vec<Expr>, Vec<String>) {
     let (carried, own): (Vec<_>, Vec<_>) =
         plan.schema().columns().into_iter().partition(|own| own.name.starts_with(CARRIED));
     (own.into_iter().map(Expr::from).collect(), carried.into_iter().map(|own| own.name).collect())
@@ -79,7 +79,7 @@ fn carrying(
         .into_iter()
         .map(|own| stacker::maybe_grow(1 << 20, 8 << 20, || carrying(own, filters, alone, names)));
     let mut inputs = inputs.collect::<Result<Vec<_>>>()?;
-    let carried: Vec<String> = inputs.iter().flat_map(|own| apart(own).1).collect();
+    let carried: Vec<String> = inputs.iter().flat_map(|own| split_columns(own).1).collect();
     let mut only = || LogicalPlanBuilder::from(inputs.swap_remove(0));
     Ok(match node {
         LogicalPlan::Filter(own) => {
@@ -111,7 +111,7 @@ fn carrying(
         }
         LogicalPlan::Union(_) => {
             let padded = |input: LogicalPlan| -> Result<LogicalPlan> {
-                let (own, has) = apart(&input);
+                let (own, has) = split_columns(&input);
                 let more = carried.iter().map(|name| {
                     if has.contains(name) { ident(name) } else { lit(ScalarValue::Utf8(None)) }
                         .alias(name)
@@ -120,7 +120,7 @@ fn carrying(
                 Ok(LogicalPlanBuilder::from(input).project(own.chain(more))?.build()?)
             };
             let all = shapql_plans::build::union(inputs.into_iter().map(padded))?;
-            let named = select_like(all.clone(), apart(&all).0, node.schema())?.expressions();
+            let named = select_like(all.clone(), split_columns(&all).0, node.schema())?.expressions();
             LogicalPlanBuilder::from(all)
                 .project(named.into_iter().chain(carried.iter().map(ident)))?
                 .build()?
@@ -138,7 +138,7 @@ pub(super) fn rows(
 ) -> Result<(LogicalPlan, Vec<String>)> {
     let mut names = Vec::new();
     let rows = product([carrying(query, filters, alone, &mut names)?], [condition.clone()])?;
-    let carried = apart(&rows).1;
+    let carried = split_columns(&rows).1;
     let name = |own: &String| {
         own[CARRIED.len()..].parse().map(|at: usize| names[at].clone()).unwrap_or_default()
     };

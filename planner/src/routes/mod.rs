@@ -1,7 +1,7 @@
 //! The choice of a route: how the rows that DataFusion reads become each answer's game.
 //!
 //! A bound query goes into [`plan`], and a [`Plan`] comes out. The query's game is written as rules
-//! (`game`), and each of the [`ROUTES`] is offered it in turn. Its `parts` and each `recursion` are read
+//! (`game`), and each of the [`ROUTES`] is offered it in turn. Its `group_sums` and each `recursion` are read
 //! beforehand, and so are its `possible` answers. This folder may import all but
 //! `buckets`.
 
@@ -10,7 +10,7 @@ mod columnar;
 pub(crate) mod division_by_zero;
 mod game;
 mod joined_rows;
-mod parts;
+mod group_sums;
 mod possible;
 mod recursion;
 pub(crate) mod relations;
@@ -29,7 +29,7 @@ use shapql_sql::{Explain, Kind, Method};
 
 pub use columnar::{Columnar, FirstRows, Statistic};
 pub use joined_rows::JoinedRows;
-pub use parts::Parts;
+pub use group_sums::GroupSums;
 pub use possible::Possible;
 pub use recursion::Recursion;
 pub use rerun::Rerun;
@@ -140,14 +140,14 @@ fn question(
     Question::new(&query, explain, &Identities::new(tables.numbered, "__tie_"))
 }
 
-/// The parts of a query, if it is an aggregate over plain joins.
-pub fn parts(
+/// The group sums of a query, if it is an aggregate over plain joins.
+pub fn group_sums(
     query: LogicalPlan,
     explain: &Explain,
     tables: EndogenousTables,
     config: &ConfigOptions,
-) -> Result<Option<Parts>> {
-    Parts::of(&mut Game::new(&question(query, explain, tables, config)?, explain, tables)?)
+) -> Result<Option<GroupSums>> {
+    GroupSums::of(&mut Game::new(&question(query, explain, tables, config)?, explain, tables)?)
 }
 
 /// Plans the explanation of a bound query.
@@ -168,8 +168,8 @@ pub fn plan(
     let value = question.aggregate.as_ref();
     let is_sum = value.is_some_and(|own| matches!(shares::amount(&own.0, &own.1), Ok(Some(_))));
     let is_rate = value.is_some_and(|own| is_rate(&own.0, &own.1));
-    if let Some(played) = tables.parts {
-        parts::put_in_place(&mut question, &played.rows)?;
+    if let Some(with_players) = tables.sums {
+        group_sums::put_in_place(&mut question, &with_players.rows)?;
     }
     let mut game = Game::new(&question, explain, tables)?;
     game.form = ruled_out.lineage.clone().map_or(game.form, Form::Opaque);

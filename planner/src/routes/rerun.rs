@@ -34,7 +34,7 @@ fn groups(game: &mut Game) -> Option<(JoinedRows, Vec<usize>)> {
 }
 
 pub(super) fn plan(game: &mut Game) -> Result<Option<Routed>> {
-    let (Form::Opaque(construct), None) = (game.form.clone(), game.flattener.players.parts) else {
+    let (Form::Opaque(construct), None) = (game.form.clone(), game.flattener.players.sums) else {
         return Ok(None);
     };
     if game.explain.kind == Kind::Lineage {

@@ -21,13 +21,13 @@ pub struct PlayerRows {
     pub rows: Arc<LogicalPlan>,
     /// Whether `BY` makes one player of several rows.
     pub grouped: bool,
-    /// One, but for the [`Parts`](crate::Parts) of `BY EACH`.
+    /// One, but for the [`GroupSums`](crate::Parts) of `BY EACH`.
     pub dimensions: usize,
 }
 
 /// Rows, and which of their columns tell of players.
 #[derive(Debug, Clone)]
-pub struct Played {
+pub struct RowsWithPlayers {
     pub(crate) rows: LogicalPlan,
     /// Endogenous tables, each with a column of its players.
     pub players: Vec<(usize, usize)>,
@@ -43,8 +43,8 @@ pub struct EndogenousTables<'a> {
     pub identify: &'a dyn Fn(&TableScan) -> Option<usize>,
     /// The table that a scan reads with its row ids, if it has any.
     pub numbered: Numbered<'a>,
-    /// The query's [`Parts`](crate::Parts), if they are to be read in place of its tables.
-    pub parts: Option<&'a Played>,
+    /// The query's [`GroupSums`](crate::Parts), if they are to be read in place of its tables.
+    pub sums: Option<&'a RowsWithPlayers>,
 }
 
 /// One end of a change.
@@ -56,17 +56,17 @@ pub(crate) enum State {
 
 impl EndogenousTables<'_> {
     pub(crate) const NONE: Self =
-        Self { tables: &[], identify: &|_| None, numbered: &|_| None, parts: None };
+        Self { tables: &[], identify: &|_| None, numbered: &|_| None, sums: None };
 
-    pub(crate) fn played(&self, scan: &TableScan) -> Option<Played> {
-        let is_read = |parts: &&Played| matches!(&parts.rows, LogicalPlan::TableScan(own) if Arc::ptr_eq(&own.source, &scan.source));
-        if let Some(parts) = self.parts.filter(is_read) {
-            return Some(parts.clone());
+    pub(crate) fn with_players(&self, scan: &TableScan) -> Option<RowsWithPlayers> {
+        let is_read = |sums: &&RowsWithPlayers| matches!(&sums.rows, LogicalPlan::TableScan(own) if Arc::ptr_eq(&own.source, &scan.source));
+        if let Some(sums) = self.sums.filter(is_read) {
+            return Some(sums.clone());
         }
         let table = (self.identify)(scan)?;
         let PlayerRows { rows, dimensions, .. } = &self.tables[table];
         let first = rows.schema().fields().len() - dimensions;
-        Some(Played {
+        Some(RowsWithPlayers {
             rows: LogicalPlan::clone(rows),
             players: (first..first + dimensions).map(|at| (table, at)).collect(),
             row_ids: vec![first - 1],
@@ -77,7 +77,7 @@ impl EndogenousTables<'_> {
     pub(crate) fn in_state(&self, plan: &LogicalPlan, state: State) -> Result<LogicalPlan> {
         rewrite::nodes_upward(plan.clone(), |node| {
             let LogicalPlan::TableScan(scan) = node else { return None };
-            let Played { rows, players, .. } = self.played(scan)?;
+            let RowsWithPlayers { rows, players, .. } = self.with_players(scan)?;
             let all = columns(&rows);
             let is_there = |&(table, at): &(usize, usize)| {
                 let arrives = arrives(all[at].clone(), self.tables[table].grouped);

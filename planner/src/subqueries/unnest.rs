@@ -88,7 +88,7 @@ fn joined(
 }
 
 /// The rows of one operator of the subquery, for all outer values at once.
-struct Rows {
+struct UnnestedRows {
     plan: LogicalPlan,
     /// The operator's columns.
     own: Vec<Expr>,
@@ -98,7 +98,7 @@ struct Rows {
     rank: Expr,
 }
 
-impl Rows {
+impl UnnestedRows {
     fn unordered(plan: LogicalPlan, own: Vec<Expr>, keys: Vec<Expr>) -> Self {
         Self { plan, own, keys, rank: lit(0) }
     }
@@ -157,7 +157,7 @@ impl<'a> Domain<'a> {
     }
 
     /// `rows` with the names of `schema` for their own columns, and new names for the others.
-    fn named(&self, rows: Rows, schema: &DFSchema) -> Result<Rows> {
+    fn named(&self, rows: UnnestedRows, schema: &DFSchema) -> Result<UnnestedRows> {
         let own = rows.own.into_iter().zip(schema.iter());
         let own = own.map(|(expr, (table, field))| {
             expr.unalias().alias_qualified(table.cloned(), field.name())
@@ -170,29 +170,29 @@ impl<'a> Domain<'a> {
         let mut own = columns(&plan);
         let rank = own.swap_remove(own.len() - 1);
         let keys = own.split_off(schema.fields().len());
-        Ok(Rows { plan, own, keys, rank })
+        Ok(UnnestedRows { plan, own, keys, rank })
     }
 
     /// One row for each outer value.
-    fn each(&self) -> Result<Rows> {
-        let rows = Rows::unordered(self.values.clone(), Vec::new(), columns(&self.values));
+    fn each(&self) -> Result<UnnestedRows> {
+        let rows = UnnestedRows::unordered(self.values.clone(), Vec::new(), columns(&self.values));
         self.named(rows, &DFSchema::empty())
     }
 
-    fn bindings(&self, rows: &Rows) -> Bindings {
+    fn bindings(&self, rows: &UnnestedRows) -> Bindings {
         let keys = rows.keys.iter().filter_map(Expr::try_as_col).cloned();
         self.columns.iter().cloned().zip(keys).collect()
     }
 
-    fn rows(&self, node: &LogicalPlan) -> Result<Rows> {
+    fn rows(&self, node: &LogicalPlan) -> Result<UnnestedRows> {
         let is_fixed = !outer_references(node).iter().any(|own| self.columns.contains(own));
         let rows = match node {
             _ if is_fixed => {
                 let each = self.each()?;
-                Rows { plan: product([each.plan, node.clone()], [])?, own: columns(node), ..each }
+                UnnestedRows { plan: product([each.plan, node.clone()], [])?, own: columns(node), ..each }
             }
             LogicalPlan::Join(join) => self.join(join)?,
-            LogicalPlan::Union(all) => Rows::concat(
+            LogicalPlan::Union(all) => UnnestedRows::concat(
                 all.inputs.iter().map(|input| self.rows(input)).collect::<Result<_>>()?,
             )?,
             _ => {
@@ -203,7 +203,7 @@ impl<'a> Domain<'a> {
         self.named(rows, node.schema())
     }
 
-    fn unary(&self, node: &LogicalPlan, input: Rows) -> Result<Rows> {
+    fn unary(&self, node: &LogicalPlan, input: UnnestedRows) -> Result<UnnestedRows> {
         let bindings = self.bindings(&input);
         let bind = |expr: &Expr| rewrite::bind(expr.clone(), &node.inputs(), &bindings);
         let bind_all = |exprs: &[Expr]| exprs.iter().map(bind).collect::<Result<Vec<_>>>();
@@ -212,9 +212,9 @@ impl<'a> Domain<'a> {
         };
         match node {
             LogicalPlan::SubqueryAlias(_) | LogicalPlan::Subquery(_) => Ok(input),
-            LogicalPlan::Projection(node) => Ok(Rows { own: bind_all(&node.expr)?, ..input }),
+            LogicalPlan::Projection(node) => Ok(UnnestedRows { own: bind_all(&node.expr)?, ..input }),
             LogicalPlan::Filter(node) => {
-                Ok(Rows { plan: product([input.plan], [bind(&node.predicate)?])?, ..input })
+                Ok(UnnestedRows { plan: product([input.plan], [bind(&node.predicate)?])?, ..input })
             }
             LogicalPlan::Sort(node) => {
                 input.ranked(Vec::new(), bind_order(&node.expr)?)?.cut(0, node.fetch)
@@ -229,13 +229,13 @@ impl<'a> Domain<'a> {
             LogicalPlan::Distinct(Distinct::All(_)) => {
                 let rows = LogicalPlanBuilder::from(input.plan);
                 let rows = rows.project([&input.own[..], &input.keys].concat())?.distinct()?;
-                Ok(Rows::unordered(rows.build()?, input.own, input.keys))
+                Ok(UnnestedRows::unordered(rows.build()?, input.own, input.keys))
             }
             LogicalPlan::Distinct(Distinct::On(node)) => {
                 let order = bind_order(node.sort_expr.as_ref().map_or(&[], |order| order))?;
                 let firsts =
                     input.ranked(bind_all(&node.on_expr)?, order.clone())?.cut(0, Some(1))?;
-                Ok(Rows { own: bind_all(&node.select_expr)?, ..firsts.ranked(Vec::new(), order)? })
+                Ok(UnnestedRows { own: bind_all(&node.select_expr)?, ..firsts.ranked(Vec::new(), order)? })
             }
             LogicalPlan::Window(node) => window(bind_all(&node.window_expr)?, input),
             LogicalPlan::Aggregate(node) => {
@@ -245,7 +245,7 @@ impl<'a> Domain<'a> {
         }
     }
 
-    fn aggregate(&self, groups: Vec<Expr>, calls: Vec<Expr>, input: Rows) -> Result<Rows> {
+    fn aggregate(&self, groups: Vec<Expr>, calls: Vec<Expr>, input: UnnestedRows) -> Result<UnnestedRows> {
         let aggregate = |rows: LogicalPlan, groups: Vec<Expr>| -> Result<_> {
             Ok(LogicalPlan::Aggregate(Aggregate::try_new(Arc::new(rows), groups, calls.clone())?))
         };
@@ -253,7 +253,7 @@ impl<'a> Domain<'a> {
             input.keys.iter().filter(|key| !groups.contains(key)).cloned().collect();
         let plan = aggregate(input.plan.clone(), [&groups[..], &added].concat())?;
         let own = columns(&plan).into_iter().filter(|column| !added.contains(column)).collect();
-        let found = Rows::unordered(plan, own, input.keys.clone());
+        let found = UnnestedRows::unordered(plan, own, input.keys.clone());
         if !groups.iter().all(has_empty_set) {
             return Ok(found);
         }
@@ -265,13 +265,13 @@ impl<'a> Domain<'a> {
         let nothing = LogicalPlanBuilder::from(input.plan).limit(0, Some(0))?.build()?;
         let of_nothing = aggregate(nothing, groups)?;
         let own = columns(&of_nothing);
-        Rows::concat(vec![
+        UnnestedRows::concat(vec![
             found,
-            Rows::unordered(product([absent, of_nothing], [])?, own, each.keys),
+            UnnestedRows::unordered(product([absent, of_nothing], [])?, own, each.keys),
         ])
     }
 
-    fn join(&self, join: &Join) -> Result<Rows> {
+    fn join(&self, join: &Join) -> Result<UnnestedRows> {
         let own = join.schema.iter().map(Expr::from).collect();
         let left = self.rows(&join.left)?;
         let bindings = self.bindings(&left);
@@ -280,7 +280,7 @@ impl<'a> Domain<'a> {
         if is_lateral(&join.right) {
             let right = rewrite::rebind(&join.right, &[&join.left], &bindings)?;
             let join = joined(&join, left.plan, right, Vec::new())?;
-            return Ok(Rows::unordered(LogicalPlan::Join(join), own, left.keys));
+            return Ok(UnnestedRows::unordered(LogicalPlan::Join(join), own, left.keys));
         }
         let right = self.rows(&join.right)?;
         let plan = joined(&join, left.plan, right.plan, all_same(&left.keys, &right.keys))?;
@@ -291,7 +291,7 @@ impl<'a> Domain<'a> {
             }
             _ => left.keys,
         };
-        Ok(Rows::unordered(LogicalPlan::Join(plan), own, keys))
+        Ok(UnnestedRows::unordered(LogicalPlan::Join(plan), own, keys))
     }
 }
 
@@ -302,15 +302,15 @@ fn has_empty_set(group: &Expr) -> bool {
     }
 }
 
-fn window(calls: Vec<Expr>, input: Rows) -> Result<Rows> {
-    let apart = |mut call: Expr| {
+fn window(calls: Vec<Expr>, input: UnnestedRows) -> Result<UnnestedRows> {
+    let per_outer_value = |mut call: Expr| {
         let Expr::WindowFunction(own) = &mut call else { return Ok(Transformed::no(call)) };
         own.params.partition_by.splice(0..0, input.keys.iter().cloned());
         Ok(Transformed::yes(call))
     };
-    let calls = calls.into_iter().map(|call| Ok(call.transform_up(apart)?.data));
+    let calls = calls.into_iter().map(|call| Ok(call.transform_up(per_outer_value)?.data));
     let (calls, width) = (calls.collect::<Result<Vec<_>>>()?, input.plan.schema().fields().len());
     let plan = LogicalPlanBuilder::from(input.plan).window(calls)?.build()?;
     let own = [&input.own[..], &columns(&plan)[width..]].concat();
-    Ok(Rows { plan, own, ..input })
+    Ok(UnnestedRows { plan, own, ..input })
 }

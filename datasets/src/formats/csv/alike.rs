@@ -13,7 +13,7 @@ use datafusion::catalog::TableProvider;
 
 use super::evidence::Evidence;
 use super::judge::{Findings, Judge};
-use super::kind::{Choice, Kind};
+use super::kind::{Choice, ColumnType};
 use super::{CsvTable, typed};
 use crate::notes::Note;
 
@@ -30,14 +30,14 @@ pub struct Alike {
 
 impl CsvTable {
     /// How a column's values are read, whether or not a statement gets them by default.
-    fn judgement(&self, at: usize) -> (Kind, Choice) {
+    fn judgement(&self, at: usize) -> (ColumnType, Choice) {
         let choice = self.choices.iter().find(|choice| choice.0 == at);
         choice.map_or((self.kinds[at], Choice::Never), |&(_, kind, choice)| (kind, choice))
     }
 
-    fn set_judgement(&mut self, at: usize, (kind, choice): (Kind, Choice)) {
+    fn set_judgement(&mut self, at: usize, (kind, choice): (ColumnType, Choice)) {
         let (mut kinds, mut fields) = (self.kinds.to_vec(), self.schema.fields().to_vec());
-        kinds[at] = if choice == Choice::ByDefault { Kind::Text } else { kind };
+        kinds[at] = if choice == Choice::ByDefault { ColumnType::Text } else { kind };
         fields[at] = Field::new(fields[at].name(), kinds[at].data_type(), true).into();
         let others = self.choices.iter().copied().filter(|other| other.0 != at);
         self.choices =
@@ -83,18 +83,18 @@ fn judged_together(versions: [&Arc<dyn TableProvider>; 2]) -> Option<Alike> {
         .map(|(table, given)| CsvTable { typed: Some(typed(given)), ..table.clone() });
     let (mut columns, mut notes) = (Vec::new(), Vec::new());
     for (&[at, other], evidence) in shared.iter().zip(&evidence) {
-        let (apart, mut told) = ([new.judgement(at), old.judgement(other)], Vec::new());
+        let (judged_alone, mut told) = ([new.judgement(at), old.judgement(other)], Vec::new());
         let (kind, mut choice) =
             judge.column(new.schema.field(at).name(), evidence, || None, &mut told);
         // Each may be right by itself, as when an export has changed its decimal mark.
-        let is_respelled = kind == Kind::Text && apart.iter().all(|(kind, _)| *kind != Kind::Text);
-        if apart[0] == apart[1]
+        let is_respelled = kind == ColumnType::Text && judged_alone.iter().all(|(kind, _)| *kind != ColumnType::Text);
+        if judged_alone[0] == judged_alone[1]
             || is_respelled
-            || apart.iter().any(|(_, choice)| *choice == Choice::Empty)
+            || judged_alone.iter().any(|(_, choice)| *choice == Choice::Empty)
         {
             continue;
         }
-        if kind != Kind::Text && apart.iter().any(|(_, choice)| *choice == Choice::ByDefault) {
+        if kind != ColumnType::Text && judged_alone.iter().any(|(_, choice)| *choice == Choice::ByDefault) {
             choice = Choice::ByDefault;
         }
         tables[0].set_judgement(at, (kind, choice));

@@ -12,20 +12,20 @@ use datafusion::arrow::datatypes::{
 };
 use datafusion::error::Result;
 
-use super::kind::Kind;
+use super::kind::ColumnType;
 use super::records::{Field, Syntax};
 use super::spellings;
 
 pub(super) fn array(
     fields: &[Field],
-    kind: Kind,
+    kind: ColumnType,
     syntax: Syntax,
     nulls: Option<&[String]>,
 ) -> Result<ArrayRef> {
     let is_listed = |text: &[u8]| {
         nulls.is_some_and(|nulls| nulls.iter().any(|null| null.as_bytes() == text.trim_ascii()))
     };
-    if kind != Kind::Text {
+    if kind != ColumnType::Text {
         let texts = fields.iter().map(|field| {
             Some(field.raw.trim_ascii()).filter(|text| !text.is_empty() && !is_listed(text))
         });
@@ -44,13 +44,13 @@ pub(super) fn array(
 }
 
 /// What cannot be parsed is one of the words for a missing value.
-pub(super) fn of_texts<'a>(texts: impl Iterator<Item = Option<&'a [u8]>>, kind: Kind) -> ArrayRef {
+pub(super) fn of_texts<'a>(texts: impl Iterator<Item = Option<&'a [u8]>>, kind: ColumnType) -> ArrayRef {
     let text = |own| str::from_utf8(own).ok();
     match kind {
-        Kind::Boolean => Arc::new(BooleanArray::from_iter(texts.map(|own| spellings::truth(own?)))),
-        Kind::Integer(comma) => primitives::<Int64Type>(texts, |own| number(own, comma)),
-        Kind::Double(comma) => primitives::<Float64Type>(texts, |own| number(own, comma)),
-        Kind::Decimal(comma, places) => {
+        ColumnType::Boolean => Arc::new(BooleanArray::from_iter(texts.map(|own| spellings::truth(own?)))),
+        ColumnType::Integer(comma) => primitives::<Int64Type>(texts, |own| number(own, comma)),
+        ColumnType::Double(comma) => primitives::<Float64Type>(texts, |own| number(own, comma)),
+        ColumnType::Decimal(comma, places) => {
             let parse = |own| {
                 parse_decimal::<Decimal128Type>(&spellings::number(text(own)?, comma)?, 38, places)
                     .ok()
@@ -60,21 +60,21 @@ pub(super) fn of_texts<'a>(texts: impl Iterator<Item = Option<&'a [u8]>>, kind: 
                     .with_data_type(kind.data_type()),
             )
         }
-        Kind::Date(order) => primitives::<Date32Type>(texts, |own| {
+        ColumnType::Date(order) => primitives::<Date32Type>(texts, |own| {
             spellings::iso_date(own).or_else(|| Some(spellings::date(text(own)?, order)?.0))
         }),
-        Kind::Timestamp(order) | Kind::Instant(order) => {
+        ColumnType::Timestamp(order) | ColumnType::Instant(order) => {
             let times = texts.map(|cell| Some(spellings::timestamp(text(cell?)?, order)?.0));
             Arc::new(
                 PrimitiveArray::<TimestampMicrosecondType>::from_iter(times)
                     .with_data_type(kind.data_type()),
             )
         }
-        Kind::Duration => {
+        ColumnType::Duration => {
             primitives::<DurationMicrosecondType>(texts, |cell| spellings::duration(text(cell)?))
         }
-        Kind::Time => primitives::<Time64MicrosecondType>(texts, |own| spellings::time(text(own)?)),
-        Kind::Text => Arc::new(StringArray::from_iter(texts.map(|own| text(own?)))),
+        ColumnType::Time => primitives::<Time64MicrosecondType>(texts, |own| spellings::time(text(own)?)),
+        ColumnType::Text => Arc::new(StringArray::from_iter(texts.map(|own| text(own?)))),
     }
 }
 

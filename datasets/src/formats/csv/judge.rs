@@ -7,7 +7,7 @@ use super::cell::{
     RESPELLED, Readings, TELLING, TIME, TIMESTAMP, ZONED,
 };
 use super::evidence::{Evidence, Example};
-use super::kind::{Choice, Kind};
+use super::kind::{Choice, ColumnType};
 use super::spellings::Order;
 use super::{CsvOptions, columns};
 use crate::notes::{Note, Weight, quoted};
@@ -71,32 +71,32 @@ impl Judge<'_> {
         column: &Evidence,
         twins: impl FnOnce() -> Option<[String; 2]>,
         notes: &mut Vec<Note>,
-    ) -> (Kind, Choice) {
+    ) -> (ColumnType, Choice) {
         let is_asked =
             self.options.text_columns.iter().any(|own| own == "*" || *own == name.to_lowercase());
         let kind = match &column.first {
-            _ if is_asked => Kind::Text,
+            _ if is_asked => ColumnType::Text,
             _ if column.readings() == 0 => self.text(name, column, notes),
             Some(first) if column.values > 0 => self.value(name, column, first, notes),
             // Words such as `NA` alone may be meant.
-            Some(_) if !column.has_null_word => Kind::Text,
+            Some(_) if !column.has_null_word => ColumnType::Text,
             _ => {
                 return (
-                    Kind::Double(false),
+                    ColumnType::Double(false),
                     if column.first.is_none() { Choice::Empty } else { Choice::ByDefault },
                 );
             }
         };
-        if kind == Kind::Text {
+        if kind == ColumnType::Text {
             let text = "words such as NULL or N/A were read as NULL (CSV option null=…)";
             notes.extend(column.has_null_word.then(|| Weight::Guess.on(name, text)));
             return (kind, Choice::Never);
         }
         let text = "words such as NA were read as NULL (CSV option null=…)";
         notes.extend(column.has_placeholder.then(|| Weight::Guess.on(name, text)));
-        if kind == Kind::Duration {
+        if kind == ColumnType::Duration {
             return (kind, Choice::ByDefault);
-        } else if matches!(kind, Kind::Instant(_)) && column.traits & BARE != 0 {
+        } else if matches!(kind, ColumnType::Instant(_)) && column.traits & BARE != 0 {
             notes.push(Weight::Doubt.on(
                 name,
                 "only some times have an offset, and the others were taken to be in UTC",
@@ -118,9 +118,9 @@ impl Judge<'_> {
         (kind, if column.traits & RESPELLED != 0 { Choice::OnDemand } else { Choice::Never })
     }
 
-    fn text(&self, name: &str, column: &Evidence, notes: &mut Vec<Note>) -> Kind {
+    fn text(&self, name: &str, column: &Evidence, notes: &mut Vec<Note>) -> ColumnType {
         let first = column.first.as_ref().map_or(String::new(), |own| quoted(&own.text));
-        let Some(cell) = column.word.as_ref().or(column.misfit.as_ref()) else { return Kind::Text };
+        let Some(cell) = column.word.as_ref().or(column.misfit.as_ref()) else { return ColumnType::Text };
         // Codes such as `007` are text by right.
         let is_code =
             cell.text.bytes().all(|own| own.is_ascii_digit()) && cell.text.starts_with('0');
@@ -130,10 +130,10 @@ impl Judge<'_> {
                 format!("{own} among values such as {first}, so it sorts and compares as text (CSV options null=…, text=…)")
             }),
         });
-        Kind::Text
+        ColumnType::Text
     }
 
-    fn value(&self, name: &str, column: &Evidence, first: &Example, notes: &mut Vec<Note>) -> Kind {
+    fn value(&self, name: &str, column: &Evidence, first: &Example, notes: &mut Vec<Note>) -> ColumnType {
         let kind = match self.kind(name, column) {
             Ok(kind) => kind,
             Err(doubt) => {
@@ -142,7 +142,7 @@ impl Judge<'_> {
                     _ => Weight::Doubt
                         .on(name, format!("it sorts and compares as text, since {doubt}")),
                 });
-                return Kind::Text;
+                return ColumnType::Text;
             }
         };
         notes.push(
@@ -151,7 +151,7 @@ impl Judge<'_> {
             }),
         );
         let is_guess = |own: &&Example| match kind {
-            Kind::Integer(comma) | Kind::Double(comma) | Kind::Decimal(comma, _) => {
+            ColumnType::Integer(comma) | ColumnType::Double(comma) | ColumnType::Decimal(comma, _) => {
                 self.options.decimal_comma.is_none() && (comma || own.text.contains([',', ' ']))
             }
             _ => self.options.order.is_none() && column.traits & RESPELLED != 0,
@@ -168,7 +168,7 @@ impl Judge<'_> {
                 ),
             );
         }
-        if let Some(cell) = column.example(LONG).filter(|_| matches!(kind, Kind::Double(_))) {
+        if let Some(cell) = column.example(LONG).filter(|_| matches!(kind, ColumnType::Double(_))) {
             notes.push(self.about(Weight::Guess, name, cell, |own| {
                 format!("{own}, which a double rounds (CSV option text=…)")
             }));
@@ -177,13 +177,13 @@ impl Judge<'_> {
     }
 
     /// Or why the column is ambiguous.
-    fn kind(&self, name: &str, column: &Evidence) -> Result<Kind, String> {
+    fn kind(&self, name: &str, column: &Evidence) -> Result<ColumnType, String> {
         let (readings, options) = (column.readings(), self.options);
         let is_number = readings & NUMBER != 0;
         let (narrow, wide, given) = match is_number {
-            _ if readings & BOOLEAN != 0 => return Ok(Kind::Boolean),
-            _ if readings & TIME != 0 => return Ok(Kind::Time),
-            _ if readings & DURATION != 0 => return Ok(Kind::Duration),
+            _ if readings & BOOLEAN != 0 => return Ok(ColumnType::Boolean),
+            _ if readings & TIME != 0 => return Ok(ColumnType::Time),
+            _ if readings & DURATION != 0 => return Ok(ColumnType::Duration),
             true => (INTEGER, DOUBLE, options.decimal_comma.map(usize::from)),
             false => (DATE, TIMESTAMP, options.order.map(|own| own as usize)),
         };
@@ -228,16 +228,16 @@ impl Judge<'_> {
         ))?;
         let places = (column.traits >> PLACES).checked_ilog2().unwrap_or(0) as i8;
         Ok(match (is_number, readings >> shift) {
-            (true, left) if left & narrow != 0 => Kind::Integer(shift == 1),
+            (true, left) if left & narrow != 0 => ColumnType::Integer(shift == 1),
             (true, left) if left & wide != 0 && column.traits & (LONG | FLOAT) == LONG => {
-                Kind::Decimal(shift == 1, places)
+                ColumnType::Decimal(shift == 1, places)
             }
-            (true, left) if left & wide != 0 => Kind::Double(shift == 1),
-            (false, left) if left & narrow != 0 => Kind::Date(Order::ALL[shift]),
+            (true, left) if left & wide != 0 => ColumnType::Double(shift == 1),
+            (false, left) if left & narrow != 0 => ColumnType::Date(Order::ALL[shift]),
             (false, left) if left & wide != 0 && column.traits & ZONED != 0 => {
-                Kind::Instant(Order::ALL[shift])
+                ColumnType::Instant(Order::ALL[shift])
             }
-            (false, left) if left & wide != 0 => Kind::Timestamp(Order::ALL[shift]),
+            (false, left) if left & wide != 0 => ColumnType::Timestamp(Order::ALL[shift]),
             _ => {
                 return Err(format!(
                     "{cell} does not fit the option given; set another of {choices}"

@@ -6,7 +6,7 @@ use super::spellings::Order;
 
 /// How a column is read. A flag is for a decimal comma.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, serde::Serialize, serde::Deserialize)]
-pub(super) enum Kind {
+pub(super) enum ColumnType {
     Boolean,
     Integer(bool),
     Double(bool),
@@ -21,7 +21,7 @@ pub(super) enum Kind {
     Text,
 }
 
-impl Kind {
+impl ColumnType {
     pub fn data_type(self) -> DataType {
         match self {
             Self::Boolean => DataType::Boolean,

@@ -31,7 +31,7 @@ use datafusion::error::Result;
 
 pub use alike::{Alike, read_alike};
 pub use options::CsvOptions;
-pub use pieces::Piece;
+pub use pieces::CsvPiece;
 pub(crate) use spellings::is_placeholder;
 pub(crate) use table::CsvTable;
 pub(crate) use texts::Texts;
@@ -41,12 +41,12 @@ use super::Selection;
 use super::union::Union;
 use crate::file_error;
 use crate::files::remote::is_remote;
-use crate::files::{Format, Part, Parts, Source, delimiter};
+use crate::files::{Format, TableFile, TableFiles, Source, delimiter};
 use crate::notes::{Note, Weight, distinct_names, part_name};
 
 use evidence::Evidence;
 use judge::{Findings, Judge};
-use kind::{Choice, Kind};
+use kind::{Choice, ColumnType};
 use layout::{EMPTY, Layout};
 use survey::{Block, Fault, Survey};
 use table::{Chunk, Text};
@@ -63,7 +63,7 @@ struct Surveyed {
 }
 
 /// A fault can show that the encoding or the escape is another than the usual one.
-fn survey(part: &Part, options: &CsvOptions, threads: usize) -> io::Result<Surveyed> {
+fn survey(part: &TableFile, options: &CsvOptions, threads: usize) -> io::Result<Surveyed> {
     let (source, mut notes) =
         (Source::open(part, options.encoding, options.has_limit())?, Vec::new());
     let layout = Layout::find(&source, delimiter(&part.path), options, &mut notes)?;
@@ -130,7 +130,7 @@ impl Surveyed {
 }
 
 pub(crate) fn open(
-    parts: &Parts,
+    parts: &TableFiles,
     options: &CsvOptions,
     threads: usize,
     notes: &mut Vec<Note>,
@@ -188,7 +188,7 @@ pub(crate) fn open(
         notes.extend(own_notes.into_iter().map(|own| Note { part: part.clone(), ..own }));
     }
 
-    let schema = |kinds: &[Kind]| {
+    let schema = |kinds: &[ColumnType]| {
         let fields = union
             .names
             .iter()
@@ -196,7 +196,7 @@ pub(crate) fn open(
             .map(|(name, kind)| Field::new(name, kind.data_type(), true));
         union.schema(&Schema::new(fields.collect::<Vec<_>>()))
     };
-    let (mut kinds, mut choices) = (vec![Kind::Text; columns.len()], Vec::new());
+    let (mut kinds, mut choices) = (vec![ColumnType::Text; columns.len()], Vec::new());
     let texts = CsvTable {
         schema: schema(&kinds),
         kinds: kinds.clone().into(),
@@ -221,7 +221,7 @@ pub(crate) fn open(
         if was_text && choice == Choice::Never && kind.data_type().is_numeric() {
             choice = Choice::ByDefault;
         }
-        kinds[at] = if choice == Choice::ByDefault { Kind::Text } else { kind };
+        kinds[at] = if choice == Choice::ByDefault { ColumnType::Text } else { kind };
         choices.extend((choice != Choice::Never).then_some((at, kind, choice)));
     }
     let findings = Findings {

@@ -13,16 +13,16 @@ use encoding_rs::Encoding;
 use serde::{Deserialize, Serialize};
 
 use super::CsvTable;
-use super::kind::Kind;
+use super::kind::ColumnType;
 use super::records::Syntax;
 use super::table::{Chunk, Text};
 use crate::file_error;
-use crate::files::{Part, Partition, Source, Version, remote};
+use crate::files::{TableFile, Partition, Source, Version, remote};
 use crate::formats::Selection;
 
 /// Some columns of a run of rows in one CSV file.
 #[derive(Debug, Serialize, Deserialize)]
-pub struct Piece {
+pub struct CsvPiece {
     path: PathBuf,
     version: Version,
     encoding: String,
@@ -30,7 +30,7 @@ pub struct Piece {
     syntax: Syntax,
     width: usize,
     stored: Vec<Option<usize>>,
-    kinds: Vec<Kind>,
+    kinds: Vec<ColumnType>,
     nulls: Option<Vec<String>>,
     /// The file's value in each column that its folders give.
     constants: Vec<Constant>,
@@ -48,7 +48,7 @@ enum Constant {
 
 impl CsvTable {
     /// About `count` pieces, or one for each file if those are more.
-    pub fn pieces(&self, selection: &Selection, count: usize) -> Result<Vec<Piece>> {
+    pub fn pieces(&self, selection: &Selection, count: usize) -> Result<Vec<CsvPiece>> {
         let mut pieces = Vec::new();
         for file in self.chunks.chunk_by(|a, b| Arc::ptr_eq(&a.text, &b.text)) {
             let Text { source, syntax, width, places, number } = &*file[0].text;
@@ -64,7 +64,7 @@ impl CsvTable {
             let length =
                 if source.is_converted { file.len() } else { self.chunks.len().div_ceil(count) };
             pieces.extend(file.chunks(length).map(|chunks| {
-                Piece {
+                CsvPiece {
                     path: path.clone(),
                     version: source.version,
                     encoding: source.encoding.name().into(),
@@ -88,7 +88,7 @@ impl CsvTable {
     }
 }
 
-impl Piece {
+impl CsvPiece {
     /// The piece's rows, whose columns are those of `schema`.
     pub async fn read(
         self,
@@ -104,7 +104,7 @@ impl Piece {
         };
         let encoding = Encoding::for_label(self.encoding.as_bytes());
         // The client has seen how far it unpacks.
-        let source = Source::open(&Part { path: path.clone(), version, copy }, encoding, false);
+        let source = Source::open(&TableFile { path: path.clone(), version, copy }, encoding, false);
         let source = source.map_err(|error| file_error(&path, error))?;
         if source.version != version {
             return Err(file_error(

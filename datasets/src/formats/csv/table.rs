@@ -19,7 +19,7 @@ use futures::{StreamExt, stream};
 
 use super::columns;
 use super::judge::Findings;
-use super::kind::{Choice, Kind};
+use super::kind::{Choice, ColumnType};
 use super::records::{Records, Syntax};
 use crate::file_error;
 use crate::files::{Partition, Source};
@@ -51,9 +51,9 @@ pub(super) struct Chunk {
 pub(crate) struct CsvTable {
     /// The files' columns, and then the partitions'.
     pub(super) schema: SchemaRef,
-    pub(super) kinds: Arc<[Kind]>,
+    pub(super) kinds: Arc<[ColumnType]>,
     /// The columns that a statement can have both ways, with the kind of their values.
-    pub(super) choices: Arc<[(usize, Kind, Choice)]>,
+    pub(super) choices: Arc<[(usize, ColumnType, Choice)]>,
     /// The table that this one is, but for having those as text.
     pub(super) typed: Option<Arc<dyn TableProvider>>,
     pub(super) findings: Option<Arc<Findings>>,
@@ -72,7 +72,7 @@ impl CsvTable {
     ) -> Result<Arc<dyn ExecutionPlan>> {
         let count = session.config().target_partitions().min(self.chunks.len()).max(1);
         let part = |index| -> Arc<dyn PartitionStream> {
-            Arc::new(Part { table: self.clone(), selection: selection.clone(), index, count })
+            Arc::new(Partition { table: self.clone(), selection: selection.clone(), index, count })
         };
         let parts = (0..count).map(part).collect();
         let schema = Arc::clone(&selection.schema);
@@ -122,14 +122,14 @@ impl CsvTable {
 
 /// The `index`th of `count` runs of a table's chunks.
 #[derive(Debug, Clone)]
-struct Part {
+struct Partition {
     table: CsvTable,
     selection: Selection,
     index: usize,
     count: usize,
 }
 
-impl PartitionStream for Part {
+impl PartitionStream for Partition {
     fn schema(&self) -> &SchemaRef {
         &self.selection.schema
     }

@@ -4,7 +4,7 @@ use datafusion::common::ScalarValue;
 
 use super::evidence::Evidence;
 use super::judge::Judge;
-use super::kind::{Choice, Kind};
+use super::kind::{Choice, ColumnType};
 use super::records::Field;
 use super::{CsvOptions, Reading};
 
@@ -30,11 +30,11 @@ impl Texts {
             let (kind, _) = judge.column(name, evidence, || None, &mut Vec::new());
             let has_point = matches!(
                 kind,
-                Kind::Integer(false) | Kind::Double(false) | Kind::Decimal(false, _)
+                ColumnType::Integer(false) | ColumnType::Double(false) | ColumnType::Decimal(false, _)
             );
-            (!matches!(kind, Kind::Text | Kind::Boolean) && (has_point || !has_numbers))
+            (!matches!(kind, ColumnType::Text | ColumnType::Boolean) && (has_point || !has_numbers))
                 .then_some(())?;
-            let kind = if has_numbers { Kind::Double(false) } else { kind };
+            let kind = if has_numbers { ColumnType::Double(false) } else { kind };
             let is_cast =
                 !has_point && ScalarValue::from(&*first.text).cast_to(&kind.data_type()).is_ok();
             Some((

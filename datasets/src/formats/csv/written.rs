@@ -15,7 +15,7 @@ use datafusion::logical_expr::{
     ColumnarValue, ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl, Signature, Volatility,
 };
 
-use super::kind::{Choice, Kind};
+use super::kind::{Choice, ColumnType};
 use super::spellings::{self, Order};
 use super::{CsvTable, columns};
 use crate::notes::quoted;
@@ -23,7 +23,7 @@ use crate::notes::quoted;
 /// The way from a column's cells to its values.
 #[derive(Debug, Clone, Copy)]
 pub struct Reading {
-    pub(super) kind: Kind,
+    pub(super) kind: ColumnType,
     /// Whether the cells are more likely codes than numbers.
     pub prefers_text: bool,
     /// Whether the column has no value at all.
@@ -33,7 +33,7 @@ pub struct Reading {
 }
 
 impl Reading {
-    pub(super) fn new(kind: Kind, choice: Choice) -> Self {
+    pub(super) fn new(kind: ColumnType, choice: Choice) -> Self {
         Self {
             kind,
             prefers_text: choice == Choice::ByDefault,
@@ -44,27 +44,27 @@ impl Reading {
 
     /// The same cells as timestamps.
     pub fn as_times(self) -> Self {
-        Self { kind: Kind::Timestamp(Order::Month), ..self }
+        Self { kind: ColumnType::Timestamp(Order::Month), ..self }
     }
 
     /// Whether its numbers have a decimal comma.
     pub fn has_comma(self) -> bool {
-        matches!(self.kind, Kind::Integer(true) | Kind::Double(true) | Kind::Decimal(true, _))
+        matches!(self.kind, ColumnType::Integer(true) | ColumnType::Double(true) | ColumnType::Decimal(true, _))
     }
     /// The reading whose function has this name.
     pub fn named(name: &str) -> Option<Self> {
         name.starts_with("read_").then_some(())?;
         let numbers = [false, true].into_iter().flat_map(|comma| {
             (0..=18)
-                .map(move |places| Kind::Decimal(comma, places))
-                .chain([Kind::Integer(comma), Kind::Double(comma)])
+                .map(move |places| ColumnType::Decimal(comma, places))
+                .chain([ColumnType::Integer(comma), ColumnType::Double(comma)])
         });
         let dates = Order::ALL
             .into_iter()
-            .flat_map(|own| [Kind::Date(own), Kind::Timestamp(own), Kind::Instant(own)]);
+            .flat_map(|own| [ColumnType::Date(own), ColumnType::Timestamp(own), ColumnType::Instant(own)]);
         let mut all = numbers
             .chain(dates)
-            .chain([Kind::Time, Kind::Duration])
+            .chain([ColumnType::Time, ColumnType::Duration])
             .map(|kind| Self::new(kind, Choice::OnDemand));
         all.find(|own| own.name() == name)
     }
@@ -118,7 +118,7 @@ impl Reading {
 #[derive(Debug, PartialEq, Eq, Hash)]
 struct Read {
     name: String,
-    kind: Kind,
+    kind: ColumnType,
     signature: Signature,
 }
 
@@ -158,7 +158,7 @@ pub fn as_written(table: &Arc<dyn TableProvider>) -> Arc<dyn TableProvider> {
     let (mut fields, mut kinds) = (own.schema.fields().to_vec(), own.kinds.to_vec());
     for &(at, ..) in &*own.choices {
         (fields[at], kinds[at]) =
-            (Field::new(fields[at].name(), DataType::Utf8, true).into(), Kind::Text);
+            (Field::new(fields[at].name(), DataType::Utf8, true).into(), ColumnType::Text);
     }
     let (schema, typed) = (Arc::new(Schema::new(fields)), Some(typed(table)));
     Arc::new(CsvTable { schema, kinds: kinds.into(), typed, ..own.clone() })

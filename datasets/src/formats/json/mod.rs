@@ -16,14 +16,14 @@ use serde_json::{Map, Value};
 use super::csv::{CsvOptions, Reading};
 use super::ipc::{File, Spool};
 use crate::file_error;
-use crate::files::{Parts, Source};
+use crate::files::{TableFiles, Source};
 use crate::notes::{Note, part_name};
 use objects::each_object;
 use shape::Columns;
 
 /// Adds to `readings` those of the columns whose strings are numbers or times.
 pub(super) fn copy(
-    parts: &Parts,
+    parts: &TableFiles,
     options: &CsvOptions,
     notes: &mut Vec<Note>,
     readings: &mut Vec<(String, Reading)>,

@@ -43,7 +43,7 @@ use futures::future::BoxFuture;
 
 use crate::file_error;
 use crate::files::remote::address;
-use crate::files::{Partition, Parts};
+use crate::files::{Partition, TableFiles};
 use crate::formats::union::Union;
 use crate::formats::{Selection, SelfNumbering};
 use crate::notes::Note;
@@ -93,7 +93,7 @@ async fn footers(paths: &[PathBuf], session: &dyn Session) -> Result<Vec<Footer>
 impl ParquetTable {
     /// None if the files must be read [`by_position`].
     pub async fn open(
-        parts: &Parts,
+        parts: &TableFiles,
         session: &dyn Session,
         notes: &mut Vec<Note>,
     ) -> Result<Option<Self>> {
@@ -124,7 +124,7 @@ impl ParquetTable {
 
     async fn with_int96_in(
         unit: Option<&str>,
-        parts: &Parts,
+        parts: &TableFiles,
         session: &dyn Session,
         notes: &mut Vec<Note>,
     ) -> Result<Self> {

@@ -77,7 +77,7 @@ impl ParquetFileReaderFactory for Readers {
         let metrics = ParquetFileMetrics::new(partition, planned.location.as_ref(), metrics);
         metrics.scan_efficiency_ratio.set_total(planned.size as usize);
         let pin = Pin { store, planned, is_local: self.is_local };
-        Ok(Box::new(Reader { inner, pin, local: None, metrics }))
+        Ok(Box::new(PinnedReader { inner, pin, local: None, metrics }))
     }
 }
 
@@ -110,7 +110,7 @@ impl Pin {
     }
 }
 
-struct Reader {
+struct PinnedReader {
     inner: Box<dyn AsyncFileReader + Send>,
     pin: Pin,
     /// The file, from the first read on, and the account of what is read from it.
@@ -118,7 +118,7 @@ struct Reader {
     metrics: ParquetFileMetrics,
 }
 
-impl Reader {
+impl PinnedReader {
     async fn read(&mut self, ranges: Vec<Range<u64>>) -> Read<Vec<Bytes>> {
         let pin = &self.pin;
         if pin.is_local && self.local.is_none() {
@@ -140,7 +140,7 @@ impl Reader {
     }
 }
 
-impl AsyncFileReader for Reader {
+impl AsyncFileReader for PinnedReader {
     fn get_bytes(&mut self, range: Range<u64>) -> BoxFuture<'_, Read<Bytes>> {
         Box::pin(self.read(Vec::from([range])).map_ok(|mut all| all.remove(0)))
     }

@@ -45,7 +45,7 @@ impl std::fmt::Debug for PostgresTable {
 }
 
 /// Columns in batches, with the number of rows.
-type Rows = (Vec<Vec<ArrayRef>>, usize);
+type ColumnBatches = (Vec<Vec<ArrayRef>>, usize);
 
 impl PostgresTable {
     pub(in crate::formats) async fn open(files: &Files, notes: &mut Vec<Note>) -> Result<Self> {
@@ -109,7 +109,7 @@ impl PostgresTable {
     }
 
     /// Some columns in the order of the row ids. Each is read once for a statement.
-    async fn in_order(&self, snapshot: &mut Snapshot, columns: &[usize]) -> Result<Rows, Fault> {
+    async fn in_order(&self, snapshot: &mut Snapshot, columns: &[usize]) -> Result<ColumnBatches, Fault> {
         let Relation { name, order, .. } = &self.relation;
         let needed =
             if order.is_some() { columns.to_vec() } else { (0..self.columns.len()).collect() };
@@ -150,7 +150,7 @@ impl PostgresTable {
         columns: &[usize],
         order: &str,
         wanted: &BooleanBuffer,
-    ) -> Result<Rows, Fault> {
+    ) -> Result<ColumnBatches, Fault> {
         let (query, mut fields) =
             self.query(columns, &[format!("row_number() OVER (ORDER BY {order}) AS id")], "");
         let (id, ids) = (

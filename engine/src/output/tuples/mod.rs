@@ -2,7 +2,7 @@
 //!
 //! The result lists rows in another order than their tables have, and may be far larger than memory. So it
 //! is cut into sections. Each table is `read` once, and each row that is wanted goes, as a `record`, to the
-//! sections that list it. Those wait on a shelf until their turn comes.
+//! sections that list it. Those wait in a spill store until their turn comes.
 
 mod json;
 mod read;
@@ -24,7 +24,7 @@ use crate::columns::compact;
 use crate::error::{Outcome, fail};
 use crate::players::{Endogenous, Place, Source};
 use crate::solve::{Explained};
-use crate::runtime::{Held, Runtime, Shelf, Shelved};
+use crate::runtime::{Reservation, Runtime, SpillStore, SpilledBytes};
 use record::{Keys, Records};
 
 const WHAT: &str = "the players' rows, which TUPLES false leaves out";
@@ -33,13 +33,13 @@ const MAX_SECTIONS: usize = 128;
 
 pub(super) struct Tuples {
     pages_in_section: usize,
-    shelf: Arc<Shelf>,
+    store: Arc<SpillStore>,
     /// Those of each source of the endogenous tables.
     keys: Arc<[Keys]>,
     /// Each section's records, in pieces of one source.
-    sections: Vec<Vec<(usize, Shelved)>>,
+    sections: Vec<Vec<(usize, SpilledBytes)>>,
     /// It lends reservations to the sections.
-    held: Held,
+    reservation: Reservation,
 }
 
 /// The rows of a report's players, each as a batch and a place in it.
@@ -50,13 +50,13 @@ fn listed(
     explained: &Arc<Explained>,
     pages: usize,
     pages_in_section: usize,
-    held: &Held,
+    reservation: &Reservation,
 ) -> Outcome<Vec<Vec<Vec<u32>>>> {
     let mut all =
         vec![vec![Vec::new(); pages.div_ceil(pages_in_section)]; 2 * explained.tables.len()];
     for (at, page) in Pages::new(explained).take(pages).enumerate() {
         for slice in page? {
-            held.grow(size_of_val(slice.players()))?;
+            reservation.grow(size_of_val(slice.players()))?;
             let rows = slice.players().iter().filter_map(|&own| explained.numbering.row(own));
             rows.for_each(|row| {
                 row.places()
@@ -79,8 +79,8 @@ fn deal(
     batch: &RecordBatch,
     ids: &[u32],
     sections: &[Vec<u32>],
-    shelf: &Shelf,
-) -> Outcome<Vec<(usize, Shelved)>> {
+    store: &SpillStore,
+) -> Outcome<Vec<(usize, SpilledBytes)>> {
     if sections.is_empty() {
         return Ok(Vec::new());
     }
@@ -99,7 +99,7 @@ fn deal(
             row.iter().for_each(|row| piece.extend_from_slice(records.get(row.1 as usize)));
         }
         if !piece.is_empty() {
-            dealt.push((at, shelf.put(&piece)?));
+            dealt.push((at, store.put(&piece)?));
             piece.clear();
         }
     }
@@ -138,13 +138,13 @@ impl Tuples {
         pages: usize,
         leading: FxHashSet<Place>,
     ) -> Outcome<(Self, Leading)> {
-        let (pages_in_section, held) = (pages.div_ceil(MAX_SECTIONS).max(1), runtime.held(WHAT));
-        let (own, own_held) = (Arc::clone(explained), held.clone());
+        let (pages_in_section, reservation) = (pages.div_ceil(MAX_SECTIONS).max(1), runtime.reserve(WHAT));
+        let (own, own_held) = (Arc::clone(explained), reservation.clone());
         let listed =
             runtime.compute(move || listed(&own, pages, pages_in_section, &own_held)).await?;
         let sources: Vec<Source> = explained.tables.iter().flat_map(Endogenous::sources).collect();
-        let (shelf, leading, mut rows) =
-            (Arc::new(Shelf::new(&runtime.state, WHAT)), Arc::new(leading), Leading::default());
+        let (store, leading, mut rows) =
+            (Arc::new(SpillStore::new(&runtime.state, WHAT)), Arc::new(leading), Leading::default());
         let mut sections: Vec<Vec<_>> =
             (0..pages.div_ceil(pages_in_section)).map(|_| Vec::new()).collect();
         for (at, (source, listed)) in sources.iter().zip(listed).enumerate() {
@@ -155,18 +155,18 @@ impl Tuples {
             ) else {
                 continue;
             };
-            let (shelf, leading) = (Arc::clone(&shelf), Arc::clone(&leading));
+            let (store, leading) = (Arc::clone(&store), Arc::clone(&leading));
             let each = move |batch: &RecordBatch, ids: &[u32]| {
-                Ok((deal(batch, ids, &listed, &shelf)?, leaders(batch, at, ids, &leading)?))
+                Ok((deal(batch, ids, &listed, &store)?, leaders(batch, at, ids, &leading)?))
             };
             for (pieces, leaders) in read::rows(runtime, source, wanted, Arc::new(each)).await? {
                 pieces.into_iter().for_each(|(section, piece)| sections[section].push((at, piece)));
                 rows.extend(leaders);
             }
         }
-        held.free();
+        reservation.free();
         let keys = sources.iter().map(|own| Keys::new(own.table.schema().fields())).collect();
-        Ok((Self { pages_in_section, shelf, keys, sections, held }, rows))
+        Ok((Self { pages_in_section, store, keys, sections, reservation }, rows))
     }
 
     pub fn starts_section(&self, page: usize) -> bool {
@@ -175,19 +175,19 @@ impl Tuples {
 
     /// The one that has a page.
     pub fn section(&self, page: usize) -> Outcome<Section> {
-        let (pieces, held) = (&self.sections[page / self.pages_in_section], self.held.another());
+        let (pieces, reservation) = (&self.sections[page / self.pages_in_section], self.reservation.another());
         let length = pieces.iter().map(|own| own.1.len()).sum();
-        held.grow(length)?;
+        reservation.grow(length)?;
         let (mut bytes, mut starts) = (Vec::with_capacity(length), FxHashMap::default());
         starts.reserve(self.pages_in_section * PAGE_ROWS);
         for (source, piece) in pieces {
             let first = bytes.len();
-            self.shelf.append(piece, &mut bytes)?;
+            self.store.append(piece, &mut bytes)?;
             starts.extend(
                 record::starts(&bytes, first).map(|(id, start)| ((*source as u32, id), start)),
             );
         }
-        Ok(Section { keys: Arc::clone(&self.keys), bytes, starts, _held: held })
+        Ok(Section { keys: Arc::clone(&self.keys), bytes, starts, _held: reservation })
     }
 }
 
@@ -196,7 +196,7 @@ pub(super) struct Section {
     keys: Arc<[Keys]>,
     bytes: Vec<u8>,
     starts: FxHashMap<(u32, u32), usize>,
-    _held: Held,
+    _held: Reservation,
 }
 
 impl Section {

@@ -13,9 +13,9 @@ use super::rows::{LARGEST_AMOUNT, ROW_BYTES, doubles};
 use crate::columns::{Groups, MISSING, SortKeys};
 use crate::error::Outcome;
 use crate::players::{Numbering, present};
-use crate::solve::{Answers, Run};
-use crate::fallback::{Retreat};
-use crate::runtime::Held;
+use crate::solve::{Answers, RouteContext};
+use crate::fallback::{Fallback};
+use crate::runtime::Reservation;
 
 /// All rows of a plan, and the number that each had there.
 struct Sorted {
@@ -53,7 +53,7 @@ fn sorted(
         if rows.iter().all(|row| row.1.abs() < LARGEST_AMOUNT) {
             Ok(rows)
         } else {
-            Retreat::Terms.fail()
+            Fallback::Terms.fail()
         }
     };
     let (order, unsorted) = rayon::join(order, unsorted);
@@ -108,7 +108,7 @@ impl Sorted {
     }
 
     /// A game has the rows of each partition down to its own last one. Those of other games only take up places.
-    fn by_game(&self, games: &[u32], count: usize, held: &Held) -> Outcome<Groups<Row>> {
+    fn by_game(&self, games: &[u32], count: usize, reservation: &Reservation) -> Outcome<Groups<Row>> {
         let (mut all, mut is_seen) = (Vec::new(), vec![None; count]);
         for (rows, numbers) in self.partitions() {
             let game = |at: usize| {
@@ -118,7 +118,7 @@ impl Sorted {
                 if is_seen[game(last) as usize].replace(rows[0].partition)
                     != Some(rows[0].partition)
                 {
-                    held.grow(if last > 64 { ROW_BYTES * last } else { 0 })?;
+                    reservation.grow(if last > 64 { ROW_BYTES * last } else { 0 })?;
                     let row = |at: usize| Row {
                         amount: if game(at) == game(last) { rows[at].amount } else { 0.0 },
                         ..rows[at]
@@ -133,17 +133,17 @@ impl Sorted {
 
 /// The answers, and the rows of each one's game.
 pub(super) async fn read(
-    run: &Run<'_>,
+    context: &RouteContext<'_>,
     route: &Columnar,
     first_rows: &FirstRows,
 ) -> Outcome<(Arc<Answers>, Groups<Row>)> {
-    let held = run.solving.held.clone();
+    let reservation = context.solver.reservation.clone();
     let batches: Vec<RecordBatch> =
-        run.runtime.batches(&route.plan, &held).await?.into_iter().flatten().collect();
-    held.grow(ROW_BYTES * batches.iter().map(RecordBatch::num_rows).sum::<usize>())?;
+        context.runtime.batches(&route.plan, &reservation).await?.into_iter().flatten().collect();
+    reservation.grow(ROW_BYTES * batches.iter().map(RecordBatch::num_rows).sum::<usize>())?;
     let (table, keys, &FirstRows { count, partition, feeds_answers, .. }) =
         (route.tables[0], route.keys, first_rows);
-    let (numbering, directions) = (Arc::clone(&run.numbering), first_rows.order.clone());
+    let (numbering, directions) = (Arc::clone(&context.numbering), first_rows.order.clone());
     let sort = move || {
         let sorted = match batches.is_empty() {
             true => Sorted { rows: Vec::new(), numbers: Vec::new() },
@@ -158,8 +158,8 @@ pub(super) async fn read(
             batches.iter().map(|batch| batch.columns()[2..2 + keys].to_vec()).collect();
         Ok((sorted, feed, keys))
     };
-    let (sorted, feed, key_columns) = run.runtime.compute(sort).await?;
-    let answers = run.answers(&[feed]).await?;
+    let (sorted, feed, key_columns) = context.runtime.compute(sort).await?;
+    let answers = context.answers(&[feed]).await?;
     if keys == 0 {
         return Ok((answers, Groups::of_one(sorted.rows)));
     }
@@ -169,7 +169,7 @@ pub(super) async fn read(
             .par_iter()
             .map(|keys| known.index.find(keys))
             .collect::<Outcome<Vec<_>>>()?;
-        sorted.by_game(&games.concat(), known.game_count(), &held)
+        sorted.by_game(&games.concat(), known.game_count(), &reservation)
     };
-    Ok((answers, run.runtime.compute(deal).await?))
+    Ok((answers, context.runtime.compute(deal).await?))
 }

@@ -1,7 +1,7 @@
 //! The columnar route. One scan gives the `rows`, each with its answer, players and amounts, and a kernel of
 //! `shapql_lineage::game::columnar` solves each answer's. For `first_rows` they are put in order first.
 //!
-//! What no kernel takes, or doubles would lose digits of, [retreats](Retreat::Terms) to the general route.
+//! What no kernel takes, or doubles would lose digits of, [falls back](Fallback::Terms) to the general route.
 
 mod first_rows;
 mod rows;
@@ -17,28 +17,28 @@ use shapql_sql::{Baseline, Kind};
 
 use crate::columns::Groups;
 use crate::error::Outcome;
-use crate::solve::{Answers, Run, Solution, Solved, Solving};
-use crate::fallback::{Retreat};
+use crate::solve::{Answers, RouteContext, Solution, Solved, AnswerSolver};
+use crate::fallback::{Fallback};
 use crate::runtime::locked;
 use rows::KernelRow;
 
 /// A variance is not trusted to doubles if its rows lie this many deviations from 0.
 const MAX_DEVIATIONS: f64 = 1e5;
 
-pub(super) async fn run(run: &Run<'_>, route: &Columnar) -> Outcome<Solved> {
+pub(super) async fn run(context: &RouteContext<'_>, route: &Columnar) -> Outcome<Solved> {
     match &route.statistic {
         Statistic::FirstRows(first) => {
-            solve(run, route, first_rows::read(run, route, first).await?, Game::of_lone_rows).await
+            solve(context, route, first_rows::read(context, route, first).await?, Game::of_lone_rows).await
         }
         _ if route.tables.len() > 1 => {
-            solve(run, route, rows::read(run, route).await?, Game::of_joined_rows).await
+            solve(context, route, rows::read(context, route).await?, Game::of_joined_rows).await
         }
-        _ => solve(run, route, rows::read(run, route).await?, Game::of_lone_rows).await,
+        _ => solve(context, route, rows::read(context, route).await?, Game::of_lone_rows).await,
     }
 }
 
 async fn solve<T: KernelRow>(
-    run: &Run<'_>,
+    context: &RouteContext<'_>,
     route: &Columnar,
     (answers, mut rows): (Arc<Answers>, Groups<T>),
     of_rows: fn(&Game, &mut [T]) -> Outcome<Solution>,
@@ -50,18 +50,18 @@ async fn solve<T: KernelRow>(
         Statistic::Max => Metric::Max,
         Statistic::FirstRows(ref first_rows) => Metric::FirstRows(first_rows.count),
     };
-    let (&Columnar { scale, resolution, .. }, known, solving) =
-        (route, Arc::clone(&answers), Arc::clone(&run.solving));
+    let (&Columnar { scale, resolution, .. }, known, solver) =
+        (route, Arc::clone(&answers), Arc::clone(&context.solver));
     let solve = move || {
         let rows: Vec<Mutex<&mut [T]>> = rows.lists_mut().into_iter().map(Mutex::new).collect();
-        solving.each(known.game_count(), |solving, number| {
+        solver.each(known.game_count(), |solver, number| {
             of_rows(
-                &Game { metric: &metric, scale, resolution, answers: &known, number, solving },
+                &Game { metric: &metric, scale, resolution, answers: &known, number, solver },
                 &mut locked(&rows[number]),
             )
         })
     };
-    Ok((answers, run.runtime.compute(solve).await?))
+    Ok((answers, context.runtime.compute(solve).await?))
 }
 
 /// One answer's game, but for its rows. It is `scale` times the metric.
@@ -71,7 +71,7 @@ struct Game<'a> {
     resolution: f64,
     answers: &'a Answers,
     number: usize,
-    solving: &'a Solving,
+    solver: &'a AnswerSolver,
 }
 
 /// The metric with no player and with all, unless it is NULL.
@@ -81,7 +81,7 @@ impl Game<'_> {
     fn of_lone_rows(game: &Game, rows: &mut [Row]) -> Outcome<Solution> {
         let may_lose_digits = matches!(game.metric, Metric::Variance { .. })
             && rows.iter().any(|row| row.amount.fract() != 0.0);
-        let (columns, solver) = (Columns::new(game.metric, rows), &game.solving.solver);
+        let (columns, solver) = (Columns::new(game.metric, rows), &game.solver.core);
         let (ends, largest) =
             ([false, true].map(|with_all| columns.worth(with_all)), columns.largest());
         let deviation = ends.iter().flatten().map(|variance| variance.sqrt()).reduce(f64::max);
@@ -89,8 +89,8 @@ impl Game<'_> {
             && deviation
                 .is_some_and(|deviation| deviation > 0.0 && largest > MAX_DEVIATIONS * deviation)
         {
-            return Retreat::Terms.fail();
-        } else if game.solving.settings.kind != Kind::Probability {
+            return Fallback::Terms.fail();
+        } else if game.solver.settings.kind != Kind::Probability {
             return game.solution(
                 columns.values(game.baseline(ends), ends, solver)?,
                 ends,
@@ -98,23 +98,23 @@ impl Game<'_> {
             );
         }
         let Some(mut mean) = columns.mean(game.baseline(ends), solver)? else {
-            return Retreat::Terms.fail();
+            return Fallback::Terms.fail();
         };
         mean.value.value *= game.scale;
-        Ok(game.solving.mean(mean))
+        Ok(game.solver.mean(mean))
     }
 
     fn of_joined_rows(game: &Game, rows: &mut [JoinedRow]) -> Outcome<Solution> {
         let joined = Joined::new(rows);
         let ends = [false, true].map(|with_all| joined.worth(with_all));
-        game.solution(joined.values(game.baseline(ends), ends, &game.solving.solver)?, ends, 0.0)
+        game.solution(joined.values(game.baseline(ends), ends, &game.solver.core)?, ends, 0.0)
     }
 
     /// What stands in for the metric where it is NULL.
     fn baseline(&self, [none, all]: Ends) -> f64 {
-        match self.solving.settings.baseline {
+        match self.solver.settings.baseline {
             Some(Baseline::All) => {
-                all.or(none.filter(|_| self.solving.settings.is_change)).unwrap_or(0.0)
+                all.or(none.filter(|_| self.solver.settings.is_change)).unwrap_or(0.0)
             }
             Some(Baseline::Number(number)) => number / self.scale,
             None => 0.0,
@@ -128,11 +128,11 @@ impl Game<'_> {
         ends: Ends,
         largest: f64,
     ) -> Outcome<Solution> {
-        let Some((mut values, method)) = found else { return Retreat::Terms.fail() };
+        let Some((mut values, method)) = found else { return Fallback::Terms.fail() };
         if self.scale != 1.0 {
             values.par_iter_mut().with_min_len(1 << 14).for_each(|share| share.1 *= self.scale);
         }
-        let mut solution = self.solving.ranked(values, method.name());
+        let mut solution = self.solver.ranked(values, method.name());
         let size = solution.size
             + Answers::size_of_error(self.resolution + 1e-11 * largest * self.scale.abs());
         for (with_all, end) in [false, true].into_iter().zip(ends) {
@@ -143,9 +143,9 @@ impl Game<'_> {
                 self.scale * end.unwrap_or(0.0),
                 size,
             );
-            checked.or_else(|_| Retreat::Terms.fail())?;
+            checked.or_else(|_| Fallback::Terms.fail())?;
         }
-        if self.solving.settings.is_change {
+        if self.solver.settings.is_change {
             solution.ends = ends.map(|end| self.scale * end.unwrap_or(self.baseline(ends)) + 0.0);
         }
         Ok(solution)

@@ -10,8 +10,8 @@ use shapql_planner::{Columnar, Statistic};
 use crate::columns::{Groups, MISSING};
 use crate::error::Outcome;
 use crate::players::{NOBODY, present};
-use crate::solve::{Answers, Run};
-use crate::fallback::{Retreat};
+use crate::solve::{Answers, RouteContext};
+use crate::fallback::{Fallback};
 
 /// About the most that a row of one player takes: here, in a kernel, and as a value.
 pub(super) const ROW_BYTES: usize = 3 * size_of::<Row>();
@@ -45,7 +45,7 @@ impl KernelRow for JoinedRow {
 
 /// The rows of one batch that count, with the game of each unless there is only one.
 #[derive(Default)]
-struct Piece<T> {
+struct BatchRows<T> {
     first_player: Option<u32>,
     rows: Vec<T>,
     games: Vec<u32>,
@@ -57,7 +57,7 @@ pub(super) fn doubles(column: &ArrayRef) -> &Float64Array {
     column.as_primitive::<Float64Type>()
 }
 
-impl<T: KernelRow> Piece<T> {
+impl<T: KernelRow> BatchRows<T> {
     fn new(
         players: &[Vec<u32>],
         amounts: &Float64Array,
@@ -87,18 +87,18 @@ impl<T: KernelRow> Piece<T> {
             piece.rows.push(T::new(players, at, amount, divisor));
             piece.games.extend(game);
         }
-        if is_usual { Ok(piece) } else { Retreat::Terms.fail() }
+        if is_usual { Ok(piece) } else { Fallback::Terms.fail() }
     }
 }
 
 /// The answers, and the rows of each one's game.
 pub(super) async fn read<T: KernelRow>(
-    run: &Run<'_>,
+    context: &RouteContext<'_>,
     route: &Columnar,
 ) -> Outcome<(Arc<Answers>, Groups<T>)> {
-    let answers = run.answers(&[]).await?;
-    let (known, numbering, held) =
-        (Arc::clone(&answers), Arc::clone(&run.numbering), run.solving.held.clone());
+    let answers = context.answers(&[]).await?;
+    let (known, numbering, reservation) =
+        (Arc::clone(&answers), Arc::clone(&context.numbering), context.solver.reservation.clone());
     let (tables, keys, has_divisor) =
         (route.tables.clone(), route.keys, matches!(route.statistic, Statistic::Ratio));
     let piece = move |batch: RecordBatch| {
@@ -107,23 +107,23 @@ pub(super) async fn read<T: KernelRow>(
             tables.iter().zip(players).map(|(&table, column)| numbering.variables(table, column));
         let games = (keys > 0).then(|| known.index.find(&columns[1..=keys])).transpose()?;
         let divisors = has_divisor.then(|| doubles(&columns[1 + keys]));
-        let piece = Piece::<T>::new(
+        let piece = BatchRows::<T>::new(
             &players.collect::<Outcome<Vec<_>>>()?,
             doubles(&columns[0]),
             divisors,
             games,
         )?;
-        held.grow(ROW_BYTES * tables.len() * piece.rows.len()).map(|()| piece)
+        reservation.grow(ROW_BYTES * tables.len() * piece.rows.len()).map(|()| piece)
     };
     let count = answers.game_count();
-    let mut pieces: Vec<Piece<T>> = if count == 0 {
+    let mut pieces: Vec<BatchRows<T>> = if count == 0 {
         Vec::new()
     } else {
-        run.runtime.map(&route.plan, piece).await?.into_iter().flatten().collect()
+        context.runtime.map(&route.plan, piece).await?.into_iter().flatten().collect()
     };
     // Such rows alone have a NULL quotient, which only a baseline tells from 0.
-    if run.solving.settings.baseline.is_some() && pieces.iter().any(|piece| piece.lacks_dividend) {
-        return Retreat::Terms.fail();
+    if context.solver.settings.baseline.is_some() && pieces.iter().any(|piece| piece.lacks_dividend) {
+        return Fallback::Terms.fail();
     }
     let gather = move || {
         // In this order the rows of one table are sorted by their players already.
@@ -140,5 +140,5 @@ pub(super) async fn read<T: KernelRow>(
         pieces.into_iter().for_each(|piece| rows.extend(piece.rows));
         Ok(Groups::of_one(rows))
     };
-    Ok((answers, run.runtime.compute(gather).await?))
+    Ok((answers, context.runtime.compute(gather).await?))
 }

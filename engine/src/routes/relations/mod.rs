@@ -19,9 +19,9 @@ use shapql_sql::{Baseline, Kind};
 use crate::ErrorKind;
 use crate::error::{Outcome, fail};
 use crate::routes::recursion::{Derived};
-use crate::solve::{Answers, Details, Run, Solution, Solved, Solving};
+use crate::solve::{Answers, Details, RouteContext, Solution, Solved, AnswerSolver};
 use datum::Amount;
-use loaded::{Builder, Loaded, load};
+use loaded::{Builder, LoadedRelation, load};
 
 /// How much the numbers that cancel in a difference count toward its size.
 const ROUNDING: f64 = 1e-7;
@@ -37,37 +37,37 @@ struct Worth {
 
 /// The possible rows for some keys, and the code of each key there.
 async fn loaded(
-    run: &Run<'_>,
+    context: &RouteContext<'_>,
     route: &Relations,
     keys: &[ArrayRef],
-) -> Outcome<(Loaded, Vec<u32>)> {
+) -> Outcome<(LoadedRelation, Vec<u32>)> {
     let numbers: ArrayRef = Arc::new(UInt32Array::from_iter_values(0..keys[0].len() as u32));
     let feed = RecordBatch::try_from_iter(
         [&numbers].into_iter().chain(keys).map(|key| ("", Arc::clone(key))),
     )?;
-    let top = load(run, &route.top, &[vec![feed]]).await?;
+    let top = load(context, &route.top, &[vec![feed]]).await?;
     let codes = top.index.find(&[numbers])?;
     Ok((top, codes))
 }
 
 /// Those of `keys` whose presence game is won by some set of players, and not by all.
 pub(super) async fn absent(
-    run: &Run<'_>,
+    context: &RouteContext<'_>,
     route: &Relations,
     derived: Derived,
     keys: &LogicalPlan,
 ) -> Outcome<Vec<RecordBatch>> {
-    let (keys, solving) = (run.runtime.rows(keys).await?, Arc::clone(&run.solving));
-    let (mut top, codes) = loaded(run, route, keys.columns()).await?;
+    let (keys, solver) = (context.runtime.rows(keys).await?, Arc::clone(&context.solver));
+    let (mut top, codes) = loaded(context, route, keys.columns()).await?;
     let find = move || {
-        let (mut builder, mut roots) = (Builder::new(&derived, &top, &solving)?, Vec::new());
+        let (mut builder, mut roots) = (Builder::new(&derived, &top, &solver)?, Vec::new());
         for code in codes {
             let Amount { known, term } = top.aggregate(&mut builder, code, 0)?;
             let term = builder.games.choice(known, term, Term::ZERO);
             roots.push((term, root(&mut builder.games, term)));
         }
         let games = &builder.games;
-        let is_possible = |root| match games.is_possible(root, &solving.options) {
+        let is_possible = |root| match games.is_possible(root, &solver.options) {
             Err(Error::Limit(_) | Error::TooManyNodes { .. }) => Ok(true),
             known => known,
         };
@@ -78,26 +78,26 @@ pub(super) async fn absent(
         let kept: Vec<bool> = roots.par_iter().map(is_absent).collect::<Outcome<_>>()?;
         Ok(vec![filter_record_batch(&keys, &kept.into())?])
     };
-    run.runtime.compute(find).await
+    context.runtime.compute(find).await
 }
 
-pub(super) async fn run(run: &Run<'_>, route: &Relations, derived: Derived) -> Outcome<Solved> {
-    let (answers, divides_decimals) = (run.answers(&[]).await?, route.divides_decimals);
+pub(super) async fn run(context: &RouteContext<'_>, route: &Relations, derived: Derived) -> Outcome<Solved> {
+    let (answers, divides_decimals) = (context.answers(&[]).await?, route.divides_decimals);
     let has_lookups = route.top.branches.iter().any(|branch| !branch.lookups.is_empty());
-    let (mut top, codes) = loaded(run, route, &answers.keys).await?;
-    let (own, solving) = (Arc::clone(&answers), Arc::clone(&run.solving));
+    let (mut top, codes) = loaded(context, route, &answers.keys).await?;
+    let (own, solver) = (Arc::clone(&answers), Arc::clone(&context.solver));
     let solve = move || {
-        let (mut builder, mut worths) = (Builder::new(&derived, &top, &solving)?, Vec::new());
+        let (mut builder, mut worths) = (Builder::new(&derived, &top, &solver)?, Vec::new());
         let answers = &own;
-        builder.allows_clashes = solving.numbering.is_apart();
+        builder.allows_clashes = solver.numbering.is_by_side();
         let counts_rows =
-            solving.settings.details && solving.settings.is_change == solving.numbering.is_apart();
+            solver.settings.details && solver.settings.is_change == solver.numbering.is_by_side();
         for (game, code) in codes.into_iter().enumerate() {
             let Amount { known, term } = top.aggregate(&mut builder, code, 0)?;
             let games = &mut builder.games;
             let shown = games.choice(known, term, Term::ZERO);
-            let baseline = solving.settings.baseline.and_then(|own| match own {
-                Baseline::All if solving.numbering.is_apart() => {
+            let baseline = solver.settings.baseline.and_then(|own| match own {
+                Baseline::All if solver.numbering.is_by_side() => {
                     Number::written(answers.usual_worth(game))
                 }
                 Baseline::All if answers.is_gone(game) => Some(games.number_of_none(shown)),
@@ -105,17 +105,17 @@ pub(super) async fn run(run: &Run<'_>, route: &Relations, derived: Derived) -> O
                 Baseline::Number(number) => Number::written(number),
             });
             let baseline = baseline.map_or(Term::ZERO, |own| games.constant(own));
-            let rows = if counts_rows { top.bearing(code) } else { Vec::new() };
+            let rows = if counts_rows { top.row_counts(code) } else { Vec::new() };
             worths.push(Worth { shown, term: games.choice(known, term, baseline), rows });
         }
         drop(top);
-        match solving.settings.kind {
-            _ if solving.numbering.is_apart() => sides(&builder.games, &worths, &solving),
-            Kind::Lineage => lineages(builder.games, &worths, &solving),
-            _ => values(builder.games, &worths, &solving, &own, divides_decimals, has_lookups),
+        match solver.settings.kind {
+            _ if solver.numbering.is_by_side() => sides(&builder.games, &worths, &solver),
+            Kind::Lineage => lineages(builder.games, &worths, &solver),
+            _ => values(builder.games, &worths, &solver, &own, divides_decimals, has_lookups),
         }
     };
-    Ok((answers, run.runtime.compute(solve).await?))
+    Ok((answers, context.runtime.compute(solve).await?))
 }
 
 /// Where a presence game is won, with ranks as Boolean functions if they can be.
@@ -124,10 +124,10 @@ fn root(games: &mut Games, worth: Term) -> Node {
     games.expanded(root).unwrap_or(root)
 }
 
-fn lineages(mut games: Games, worths: &[Worth], solving: &Solving) -> Outcome<Vec<Solution>> {
+fn lineages(mut games: Games, worths: &[Worth], solver: &AnswerSolver) -> Outcome<Vec<Solution>> {
     let roots: Vec<Node> = worths.iter().map(|worth| root(&mut games, worth.term)).collect();
     let write = |&root: &Node| match games.lineage(root) {
-        Some(formula) => solving.lineage(formula, root),
+        Some(formula) => solver.lineage(formula, root),
         None => fail(
             ErrorKind::Unsupported,
             "a condition on a sum, a count, an average or a window has no Boolean lineage",
@@ -140,20 +140,20 @@ fn lineages(mut games: Games, worths: &[Worth], solving: &Solving) -> Outcome<Ve
 fn alone(
     games: &Games,
     term: Term,
-    solving: &Solving,
+    solver: &AnswerSolver,
     none: f64,
 ) -> Outcome<impl Fn(u32) -> f64 + use<>> {
-    let gains = solving.solver.gains(games, term, false)?;
+    let gains = solver.core.gains(games, term, false)?;
     Ok(move |player| total([none, gains.get(player).map_or(0.0, |own| own.value)]))
 }
 
-fn sides(games: &Games, worths: &[Worth], solving: &Solving) -> Outcome<Vec<Solution>> {
+fn sides(games: &Games, worths: &[Worth], solver: &AnswerSolver) -> Outcome<Vec<Solution>> {
     let solve = |Worth { term, rows, .. }: &Worth| {
         let none = games.worth_of_none(*term);
-        let alone = alone(games, *term, solving, none)?;
+        let alone = alone(games, *term, solver, none)?;
         let divisor = games
             .divisor(*term)
-            .map(|divisor| self::alone(games, divisor, solving, games.worth_of_none(divisor)))
+            .map(|divisor| self::alone(games, divisor, solver, games.worth_of_none(divisor)))
             .transpose()?;
         let side = |&(player, rows): &(u32, u32)| {
             let divisors = divisor.as_ref().map(|divisor| [divisor(player); 2]);
@@ -168,32 +168,32 @@ fn sides(games: &Games, worths: &[Worth], solving: &Solving) -> Outcome<Vec<Solu
 fn values(
     mut games: Games,
     worths: &[Worth],
-    solving: &Solving,
+    solver: &AnswerSolver,
     answers: &Answers,
     divides_decimals: bool,
     has_lookups: bool,
 ) -> Outcome<Vec<Solution>> {
-    let is_solved = solving.settings.kind != Kind::Influence;
+    let is_solved = solver.settings.kind != Kind::Influence;
     let prepared: Vec<_> = worths
         .iter()
         .filter(|_| is_solved)
-        .map(|own| solving.solver.prepare(&mut games, own.term))
+        .map(|own| solver.core.prepare(&mut games, own.term))
         .collect();
-    let is_change = solving.settings.is_change;
-    let is_drawn = solving.settings.outlines && !answers.are_values() && !is_change;
+    let is_change = solver.settings.is_change;
+    let is_drawn = solver.settings.outlines && !answers.are_values() && !is_change;
     let roots: Vec<Node> =
         worths.iter().filter(|_| is_drawn).map(|own| root(&mut games, own.term)).collect();
-    if solving.settings.kind == Kind::Probability {
-        let mean = |solving: &Solving, at: usize| {
-            Ok(solving.mean(solving.solver.mean(&games, &prepared[at])?))
+    if solver.settings.kind == Kind::Probability {
+        let mean = |solver: &AnswerSolver, at: usize| {
+            Ok(solver.mean(solver.core.mean(&games, &prepared[at])?))
         };
-        return solving.each(worths.len(), mean);
+        return solver.each(worths.len(), mean);
     }
-    let solving = &solving.share_of_steps(worths.len());
-    let influences = |at: usize| solving.solver.gains(&games, worths[at].term, true);
+    let solver = &solver.share_of_steps(worths.len());
+    let influences = |at: usize| solver.core.gains(&games, worths[at].term, true);
     let finish = |at: usize, values: Attribution| {
         let Worth { shown, term, ref rows } = worths[at];
-        let mut solution = solving.solution(values);
+        let mut solution = solver.solution(values);
         if !(divides_decimals && answers.are_values()) {
             let (none, all) = (
                 if is_change { games.worth_of_none(shown) } else { 0.0 },
@@ -209,9 +209,9 @@ fn values(
         }
         if is_change {
             solution.ends = [games.worth_of_none(term), games.worth_of_all(term)];
-        } else if solving.settings.details {
+        } else if solver.settings.details {
             let (alone, influence) =
-                (alone(&games, term, solving, games.worth_of_none(term))?, influences(at)?);
+                (alone(&games, term, solver, games.worth_of_none(term))?, influences(at)?);
             solution.add_details(|player| Details {
                 rows: rows.binary_search_by_key(&player, |own| own.0).map_or(0, |at| rows[at].1),
                 alone: alone(player),
@@ -222,27 +222,27 @@ fn values(
         if let Some(&root) = roots.get(at)
             && let Some(formula) = games.lineage(root)
         {
-            solving.draw(&mut solution, formula, root);
+            solver.draw(&mut solution, formula, root);
         }
-        Ok((at, solving.kept(solution)?))
+        Ok((at, solver.kept(solution)?))
     };
     let connected =
-        if has_lookups { solving.solver.connected(&games, &prepared) } else { Vec::new() };
+        if has_lookups { solver.core.connected(&games, &prepared) } else { Vec::new() };
     let mut is_connected = vec![false; worths.len()];
     connected.iter().flatten().for_each(|&at| is_connected[at] = true);
     let solve_alone = |at: usize| match prepared.get(at) {
         _ if is_connected[at] => Ok(Solution { is_left: true, ..Solution::default() }),
-        Some(game) => Ok(finish(at, solving.solver.solve_game(&games, game)?)?.1),
+        Some(game) => Ok(finish(at, solver.core.solve_game(&games, game)?)?.1),
         None => Ok(finish(at, influences(at)?)?.1),
     };
     let mut solutions: Vec<Solution> =
         (0..worths.len()).into_par_iter().map(solve_alone).collect::<Outcome<_>>()?;
     let solve_set = |set: &Vec<usize>| -> Outcome<Vec<_>> {
         let members: Vec<_> = set.iter().map(|&at| &prepared[at]).collect();
-        let values = solving.solver.solve_together(&games, &members)?;
+        let values = solver.core.solve_together(&games, &members)?;
         set.iter().zip(values).map(|(&at, values)| finish(at, values)).collect()
     };
-    if !solving.settings.leaves_connected {
+    if !solver.settings.leaves_connected {
         let sets: Vec<_> = connected.par_iter().map(solve_set).collect::<Outcome<_>>()?;
         sets.into_iter().flatten().for_each(|(at, solution)| solutions[at] = solution);
     }

@@ -22,8 +22,8 @@ use crate::columns::{MISSING, Values};
 use crate::error::Outcome;
 use crate::players::{Endogenous, NOBODY, literal};
 use crate::routes::bounds::{ROUNDS, bounded};
-use crate::solve::{Answers, Run};
-use crate::fallback::{Retreat};
+use crate::solve::{Answers, RouteContext};
+use crate::fallback::{Fallback};
 use crate::runtime::{self, locked};
 
 /// What starting an operator counts as.
@@ -43,12 +43,12 @@ pub(super) struct Query {
 }
 
 /// A state that runs in this process and on one thread, so that rows keep the order of their tables.
-pub(super) fn serial(run: &Run) -> SessionState {
-    let mut state = run.runtime.state.clone();
+pub(super) fn serial(context: &RouteContext) -> SessionState {
+    let mut state = context.runtime.state.clone();
     state.config_mut().options_mut().execution.target_partitions = 1;
-    let has_limit = run.plan.answers.exists(|node| Ok(matches!(node, LogicalPlan::Limit(_))));
+    let has_limit = context.plan.answers.exists(|node| Ok(matches!(node, LogicalPlan::Limit(_))));
     let rounds = if matches!(has_limit, Ok(false)) { ROUNDS } else { ROUNDS_UNDER_A_LIMIT };
-    bounded(runtime::here(state), rounds, run.numbering.count() as usize)
+    bounded(runtime::here(state), rounds, context.numbering.count() as usize)
 }
 
 /// A scan with the conditions right above it that need nothing else.
@@ -83,8 +83,8 @@ fn filtered_scan(node: &LogicalPlan) -> Option<(&TableScan, Vec<Expr>)> {
 
 impl Query {
     /// Also gives the players of the rows that the query reads, ascending, and how many each has.
-    pub async fn load(run: &Run<'_>, query: &LogicalPlan) -> Outcome<(Self, Vec<u32>, Vec<u32>)> {
-        let (state, mut scans, mut is_below) = (serial(run), Vec::new(), false);
+    pub async fn load(context: &RouteContext<'_>, query: &LogicalPlan) -> Outcome<(Self, Vec<u32>, Vec<u32>)> {
+        let (state, mut scans, mut is_below) = (serial(context), Vec::new(), false);
         let plan = state.optimize(query)?;
         plan.apply_with_subqueries(|node| {
             let found = filtered_scan(node)
@@ -95,7 +95,7 @@ impl Query {
         })?;
         let (mut tables, mut owned) = (Vec::new(), Vec::new());
         for (scan, conditions) in scans {
-            let (rows, players, ids) = read(run, &state, &scan, conditions).await?;
+            let (rows, players, ids) = read(context, &state, &scan, conditions).await?;
             let all = players.iter().copied().zip(ids).filter(|own| own.0 != NOBODY);
             owned.extend(all.map(|(player, id)| (literal::variable(player), id)));
             tables.push((rows, players));
@@ -131,7 +131,7 @@ impl Query {
             _ => Ok(Transformed::no(node)),
         };
         let plan = plan.transform_down_with_subqueries(replace)?.data;
-        let (handle, interrupt) = (Handle::current(), Arc::clone(&run.runtime.interrupt));
+        let (handle, interrupt) = (Handle::current(), Arc::clone(&context.runtime.interrupt));
         Ok((Self { state, plan, idle: Mutex::default(), handle, interrupt }, players, counts))
     }
 
@@ -180,7 +180,7 @@ impl Query {
                     .as_ref()
                     .map_or(Ok(Some(Number::decimal(1, 0))), |own| own.get(row, &[]))?;
                 if *worths[game as usize].get_or_insert(worth.clone()) != worth {
-                    return Retreat::Presence.fail();
+                    return Fallback::Presence.fail();
                 }
             }
         }
@@ -191,17 +191,17 @@ impl Query {
 
 /// The rows of a scan that meet some conditions, each with its player, and with its table and id.
 async fn read(
-    run: &Run<'_>,
+    context: &RouteContext<'_>,
     state: &SessionState,
     scan: &TableScan,
     conditions: Vec<Expr>,
 ) -> Outcome<(RecordBatch, Vec<u32>, Vec<(usize, i64)>)> {
     let mut wanted: Vec<Expr> = scan.projected_schema.iter().map(Expr::from).collect();
-    let (table, width) = (Endogenous::identify(run.tables, scan), wanted.len());
+    let (table, width) = (Endogenous::identify(context.tables, scan), wanted.len());
     let mut rows =
         LogicalPlanBuilder::scan(scan.table_name.clone(), Arc::clone(&scan.source), None)?;
     if let Some(table) = table {
-        let source = LogicalPlan::clone(&run.tables[table].players.rows);
+        let source = LogicalPlan::clone(&context.tables[table].players.rows);
         let all: Vec<Expr> = source.schema().iter().map(Expr::from).collect();
         let own = all
             .iter()
@@ -229,7 +229,7 @@ async fn read(
         .collect();
     Ok((
         rows.project(&Vec::from_iter(0..width))?,
-        run.numbering.variables(table, rows.column(width + 1))?,
+        context.numbering.variables(table, rows.column(width + 1))?,
         ids,
     ))
 }

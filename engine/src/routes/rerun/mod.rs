@@ -17,7 +17,7 @@ use shapql_sql::{Baseline, Kind, Method};
 use crate::ErrorKind;
 use crate::columns::Dictionary;
 use crate::error::{Failure, Outcome, fail};
-use crate::solve::{Answers, Details, Run, Settings, Solution, Solved, Solving};
+use crate::solve::{Answers, Details, RouteContext, Settings, Solution, Solved, AnswerSolver};
 use crate::runtime::locked;
 use database::Query;
 
@@ -50,11 +50,11 @@ struct Asking {
 
 /// The keys that some set of players gives, and all players do not.
 pub(super) async fn absent(
-    run: &Run<'_>,
+    context: &RouteContext<'_>,
     Rerun { query, construct, .. }: &Rerun,
 ) -> Outcome<Vec<RecordBatch>> {
-    let (query, players, _) = Query::load(run, query).await?;
-    let (n, limit) = (players.len(), MAX_PLAYERS[usize::from(run.solving.settings.exact)]);
+    let (query, players, _) = Query::load(context, query).await?;
+    let (n, limit) = (players.len(), MAX_PLAYERS[usize::from(context.solver.settings.exact)]);
     if n > limit {
         return fail(
             ErrorKind::Limit,
@@ -82,14 +82,14 @@ pub(super) async fn absent(
             .filter(|&row| row as usize >= returned);
         Ok(vec![take_record_batch(&all, &UInt32Array::from_iter_values(others))?])
     };
-    run.runtime.compute(find).await
+    context.runtime.compute(find).await
 }
 
 pub(super) async fn run(
-    run: &Run<'_>,
+    context: &RouteContext<'_>,
     Rerun { query, construct, groups }: &Rerun,
 ) -> Outcome<Solved> {
-    let answers = match run.answers_from(&database::serial(run), &run.plan.answers).await {
+    let answers = match context.answers_from(&database::serial(context), &context.plan.answers).await {
         Err(Failure(error)) if error.kind() == ErrorKind::Unsupported => {
             return fail(
                 error.kind(),
@@ -100,27 +100,27 @@ pub(super) async fn run(
         }
         answers => answers?,
     };
-    let (query, players, rows) = Query::load(run, query).await?;
+    let (query, players, rows) = Query::load(context, query).await?;
     let by_group = match groups {
         Some(groups) => {
-            Sets::by_group(run, groups, &answers, &players, most_enumerated(&run.solving.settings))
+            Sets::by_group(context, groups, &answers, &players, most_enumerated(&context.solver.settings))
                 .await?
         }
         None => None,
     };
     let sets = by_group.unwrap_or_else(|| Sets::all(players.len()));
-    let (own, solving, construct) =
-        (Arc::clone(&answers), Arc::clone(&run.solving), construct.clone());
+    let (own, solver, construct) =
+        (Arc::clone(&answers), Arc::clone(&context.solver), construct.clone());
     // The presence of a group is asked beside its value.
-    let has_own_answers = run.plan.value.is_some() == answers.are_values();
+    let has_own_answers = context.plan.value.is_some() == answers.are_values();
     let solve = move || {
         let baselines = vec![Number::decimal(0, 0); own.game_count()];
         let mut asking =
             Asking { query, answers: own, players, baselines, failure: Mutex::default() };
-        let (is_apart, is_change) = (solving.numbering.is_apart(), solving.settings.is_change);
+        let (is_by_side, is_change) = (solver.numbering.is_by_side(), solver.settings.is_change);
         let (mut all, mut steps) = (Vec::new(), 0);
         for with_all in
-            [false, true].into_iter().filter(|&with_all| !is_apart && (with_all || is_change))
+            [false, true].into_iter().filter(|&with_all| !is_by_side && (with_all || is_change))
         {
             (all, steps) = asking.worths(&vec![with_all; asking.players.len()])?;
             let check = |(game, own): (usize, &Number)| {
@@ -134,22 +134,22 @@ pub(super) async fn run(
             *usual =
                 Number::written(asking.answers.usual_worth(game)).unwrap_or(Number::decimal(0, 0));
         }
-        if is_apart {
+        if is_by_side {
             all = (0..asking.answers.game_count())
                 .filter_map(|game| Number::written(asking.answers.usual_worth(game)))
                 .collect();
         }
-        match solving.settings.baseline {
+        match solver.settings.baseline {
             Some(Baseline::All) => asking.baselines = all,
             Some(Baseline::Number(own)) => {
                 asking.baselines.fill(Number::written(own).unwrap_or(Number::decimal(0, 0)))
             }
             None => {}
         }
-        if is_apart {
+        if is_by_side {
             return asking.sides(&rows);
         }
-        let mut solutions = asking.solve(&solving, &sets, steps, &construct, &rows)?;
+        let mut solutions = asking.solve(&solver, &sets, steps, &construct, &rows)?;
         let ends = asking.table(if is_change { 2 } else { 0 }, |set, _| set == 1)?;
         for (end, worths) in ends.iter().enumerate() {
             solutions
@@ -159,7 +159,7 @@ pub(super) async fn run(
         }
         Ok(solutions)
     };
-    Ok((answers, run.runtime.compute(solve).await?))
+    Ok((answers, context.runtime.compute(solve).await?))
 }
 
 impl Asking {
@@ -215,13 +215,13 @@ impl Asking {
 
     fn solve(
         &self,
-        solving: &Solving,
+        solver: &AnswerSolver,
         sets: &Sets,
         steps: u64,
         construct: &str,
         rows: &[u32],
     ) -> Outcome<Vec<Solution>> {
-        let (settings, n, games) = (&solving.settings, self.players.len(), self.baselines.len());
+        let (settings, n, games) = (&solver.settings, self.players.len(), self.baselines.len());
         let too_many = |what: String| {
             let ways = "make fewer players with BY or a narrower ENDOGENOUS";
             fail(
@@ -260,14 +260,14 @@ impl Asking {
         let solver_of = |places: &[u32]| {
             let chances = places
                 .iter()
-                .map(|&place| solving.numbering.weight(self.players[place as usize]))
+                .map(|&place| solver.numbering.weight(self.players[place as usize]))
                 .collect();
             let is_uncertain =
-                settings.kind == Kind::Probability || solving.numbering.weights.is_some();
+                settings.kind == Kind::Probability || solver.numbering.weights.is_some();
             Solver::new(if is_uncertain {
-                solving.options.clone().probabilities(chances)
+                solver.options.clone().probabilities(chances)
             } else {
-                solving.options.clone()
+                solver.options.clone()
             })
         };
         let (everyone, is_tabled) =
@@ -286,7 +286,7 @@ impl Asking {
                     .collect(),
                 false => solver_of(&everyone).mean_of_oracle(self),
             };
-            return Ok(self.checked(means)?.into_iter().map(|own| solving.mean(own)).collect());
+            return Ok(self.checked(means)?.into_iter().map(|own| solver.mean(own)).collect());
         }
 
         // Each player left out of all, and by itself. The last set has nobody in its place.
@@ -297,7 +297,7 @@ impl Asking {
             Vec::new()
         };
         let values: Vec<Attribution> = if settings.kind == Kind::Influence {
-            (0..games).map(|game| influences(solving, &without, game)).collect::<Outcome<_>>()?
+            (0..games).map(|game| influences(solver, &without, game)).collect::<Outcome<_>>()?
         } else if enumerates {
             (0..games)
                 .into_par_iter()
@@ -308,7 +308,7 @@ impl Asking {
         };
         let alone = if has_details { around(false)? } else { Vec::new() };
         let solution = |(game, values): (usize, Attribution)| {
-            let mut solution = solving
+            let mut solution = solver
                 .solution_over(values, |at| self.players[players_of(game)[at as usize] as usize]);
             if has_details {
                 solution.add_details(|player| {
@@ -332,7 +332,7 @@ impl Asking {
 }
 
 /// The influences are the values in the game that adds them up.
-fn influences(solving: &Solving, without: &[Vec<Number>], game: usize) -> Outcome<Attribution> {
+fn influences(solver: &AnswerSolver, without: &[Vec<Number>], game: usize) -> Outcome<Attribution> {
     let mut games = Games::new(without.len() as u32)?;
     let worths: Vec<Term> = without.iter().map(|own| games.constant(own[game].clone())).collect();
     let gain = |(at, &own)| {
@@ -340,7 +340,7 @@ fn influences(solving: &Solving, without: &[Vec<Number>], game: usize) -> Outcom
     };
     let gains: Vec<_> = (0..).zip(&worths).map(gain).collect();
     let sum = games.sum(gains);
-    Ok(solving.solver.gains(&games, sum, true)?)
+    Ok(solver.core.gains(&games, sum, true)?)
 }
 
 impl Oracle for Asking {

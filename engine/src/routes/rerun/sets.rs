@@ -13,7 +13,7 @@ use shapql_planner::JoinedRows;
 use crate::columns::{Dictionary, Groups, MISSING};
 use crate::error::Outcome;
 use crate::players::{NOBODY, literal};
-use crate::solve::{Answers, Run};
+use crate::solve::{Answers, RouteContext};
 
 pub(super) struct Sets {
     /// The number of bits, and the bit of each player. Players are given by their places among all.
@@ -37,7 +37,7 @@ impl Sets {
 
     /// Those in which each game has the players of its group, if they need at most `limit` bits.
     pub async fn by_group(
-        run: &Run<'_>,
+        context: &RouteContext<'_>,
         (rows, places): &(JoinedRows, Vec<usize>),
         answers: &Answers,
         players: &[u32],
@@ -45,11 +45,11 @@ impl Sets {
     ) -> Outcome<Option<Self>> {
         let (groups, team_of_game) =
             Dictionary::new(&Vec::from_iter(places.iter().map(|&at| answers.keys[at].clone())))?;
-        let joined = run.runtime.rows(&rows.plan).await?;
+        let joined = context.runtime.rows(&rows.plan).await?;
         let (keys, columns) = joined.columns().split_at(places.len());
         let (codes, mut members) = (groups.find(keys)?, FxHashSet::default());
         for (&table, column) in rows.tables.iter().zip(columns) {
-            for (&team, player) in codes.iter().zip(run.numbering.variables(table, column)?) {
+            for (&team, player) in codes.iter().zip(context.numbering.variables(table, column)?) {
                 if let (true, Ok(place)) =
                     (team != MISSING && player != NOBODY, players.binary_search(&literal::variable(player)))
                 {

@@ -13,11 +13,11 @@ use datafusion::datasource::TableType;
 use datafusion::logical_expr::LogicalPlan;
 use shapql_planner::{Input, scans};
 
-use super::steps::Table;
+use super::steps::Relation;
 use crate::columns::{Dictionary, MISSING};
 use crate::error::Outcome;
 use crate::players::{NOBODY, Numbering, present};
-use crate::solve::{Run};
+use crate::solve::{RouteContext};
 use crate::runtime::bytes_of;
 
 /// The values that a variable can have.
@@ -28,15 +28,15 @@ pub(super) struct Domain {
 
 /// A table for each input, and the domain of each variable.
 pub(super) async fn load_all(
-    run: &Run<'_>,
+    context: &RouteContext<'_>,
     inputs: &[Input],
-) -> Outcome<(Vec<Table>, Vec<Arc<Domain>>)> {
+) -> Outcome<(Vec<Relation>, Vec<Arc<Domain>>)> {
     let last = inputs.iter().flat_map(|input| &input.variables).max();
     let mut domains: Vec<Option<Arc<Domain>>> = vec![None; last.map_or(0, |last| last + 1)];
-    let mut tables: Vec<Table> = inputs.iter().map(|_| Table::default()).collect();
+    let mut tables: Vec<Relation> = inputs.iter().map(|_| Relation::default()).collect();
     let mut pending = Vec::new();
     for (at, input) in inputs.iter().enumerate() {
-        pending.push((size(run, input).await?, at));
+        pending.push((size(context, input).await?, at));
     }
     // Small atoms come first, so that the rows of large ones that join nothing are never kept.
     pending.sort_unstable();
@@ -44,30 +44,30 @@ pub(super) async fn load_all(
         let is_connected =
             |&(_, at): &(usize, usize)| inputs[at].variables.iter().any(|&v| domains[v].is_some());
         let (_, at) = pending.remove(pending.iter().position(is_connected).unwrap_or(0));
-        tables[at] = load(run, &inputs[at], &mut domains).await?;
+        tables[at] = load(context, &inputs[at], &mut domains).await?;
     }
     Ok((tables, domains.into_iter().flatten().collect()))
 }
 
 /// The number of rows that an input reads.
-async fn size(run: &Run<'_>, input: &Input) -> Outcome<usize> {
+async fn size(context: &RouteContext<'_>, input: &Input) -> Outcome<usize> {
     match (input.table, scans(&input.plan).pop()) {
-        (Some(table), _) => Ok(run.numbering.row_count(2 * table)),
+        (Some(table), _) => Ok(context.numbering.row_count(2 * table)),
         (None, Some(scan)) if scan.source.table_type() == TableType::Base => {
-            run.runtime.count(LogicalPlan::TableScan(scan)).await
+            context.runtime.count(LogicalPlan::TableScan(scan)).await
         }
         _ => Ok(0),
     }
 }
 
 /// The rows of one batch that fit the domains known so far.
-struct Piece {
+struct CodedBatch {
     /// For each variable: its codes if it has a domain, and else its values.
     columns: Vec<Result<Vec<u32>, ArrayRef>>,
     players: Vec<u32>,
 }
 
-impl Piece {
+impl CodedBatch {
     /// About the most that its rows will take: here, in their table, and as wires.
     fn bytes(&self) -> usize {
         let of_column = |own: &Result<Vec<u32>, ArrayRef>| match own {
@@ -78,15 +78,15 @@ impl Piece {
     }
 }
 
-async fn load(run: &Run<'_>, input: &Input, domains: &mut [Option<Arc<Domain>>]) -> Outcome<Table> {
+async fn load(context: &RouteContext<'_>, input: &Input, domains: &mut [Option<Arc<Domain>>]) -> Outcome<Relation> {
     let known: Vec<_> = input.variables.iter().map(|&variable| domains[variable].clone()).collect();
-    let (numbering, table) = (Arc::clone(&run.numbering), input.table);
-    let held = run.solving.held.clone();
-    let pieces = run.runtime.map(&input.plan, move |batch| {
+    let (numbering, table) = (Arc::clone(&context.numbering), input.table);
+    let reservation = context.solver.reservation.clone();
+    let pieces = context.runtime.map(&input.plan, move |batch| {
         let piece = probe(batch, &known, &numbering, table)?;
-        held.grow(piece.bytes()).map(|()| piece)
+        reservation.grow(piece.bytes()).map(|()| piece)
     });
-    let mut pieces: Vec<Piece> = pieces.await?.into_iter().flatten().collect();
+    let mut pieces: Vec<CodedBatch> = pieces.await?.into_iter().flatten().collect();
     pieces.sort_by_key(|piece| piece.players.first().copied());
 
     let mut columns = Vec::new();
@@ -110,7 +110,7 @@ async fn load(run: &Run<'_>, input: &Input, domains: &mut [Option<Arc<Domain>>])
     for piece in pieces {
         lineages.extend(piece.players.iter().map(|&player| present(player)));
     }
-    Ok(Table { columns, lineages })
+    Ok(Relation { columns, lineages })
 }
 
 /// Looks a batch's values up in the domains that are `known`, and keeps the rows that are in all.
@@ -119,7 +119,7 @@ fn probe(
     known: &[Option<Arc<Domain>>],
     numbering: &Numbering,
     table: Option<usize>,
-) -> Outcome<Piece> {
+) -> Outcome<CodedBatch> {
     let find = |(domain, column): (&Option<Arc<Domain>>, &ArrayRef)| {
         domain
             .as_ref()
@@ -144,11 +144,11 @@ fn probe(
         .into_iter()
         .zip(batch.columns())
         .map(|(codes, values)| codes.ok_or_else(|| Arc::clone(values)));
-    Ok(Piece { columns: columns.collect(), players })
+    Ok(CodedBatch { columns: columns.collect(), players })
 }
 
 /// The domain that column `at` of the pieces makes, and the code of each row.
-fn found_domain(pieces: &[Piece], at: usize, data_type: &DataType) -> Outcome<(Domain, Vec<u32>)> {
+fn found_domain(pieces: &[CodedBatch], at: usize, data_type: &DataType) -> Outcome<(Domain, Vec<u32>)> {
     let values = pieces.iter().filter_map(|piece| piece.columns[at].as_ref().err());
     let values: Vec<_> = values.map(AsRef::as_ref).collect();
     let column = if values.is_empty() { new_empty_array(data_type) } else { concat(&values)? };

@@ -13,13 +13,13 @@ use shapql_sql::Kind;
 
 use crate::columns::MISSING;
 use crate::error::Outcome;
-use crate::solve::{Run, Solution, Solved, Solving};
+use crate::solve::{RouteContext, Solution, Solved, AnswerSolver};
 use inputs::Domain;
-use steps::{Builder, Table};
+use steps::{Builder, Relation};
 
-pub(super) async fn run(run: &Run<'_>, plan: &SafePlan) -> Outcome<Solved> {
-    let (tables, domains) = inputs::load_all(run, &plan.inputs).await?;
-    let (whole, held) = (Arc::clone(run.plan), run.solving.held.clone());
+pub(super) async fn run(context: &RouteContext<'_>, plan: &SafePlan) -> Outcome<Solved> {
+    let (tables, domains) = inputs::load_all(context, &plan.inputs).await?;
+    let (whole, reservation) = (Arc::clone(context.plan), context.solver.reservation.clone());
     let build = move || {
         let Route::Safe(plan) = &whole.route else { unreachable!("the route is the safe plan") };
         let sizes = domains.iter().map(|domain| domain.dictionary.len()).collect();
@@ -30,14 +30,14 @@ pub(super) async fn run(run: &Run<'_>, plan: &SafePlan) -> Outcome<Solved> {
         // Room that is not used costs nothing, and growing would hold two copies.
         let rows: usize = tables.iter().map(|own| own.lineages.len()).sum();
         let mut builder =
-            Builder { formula: Formula::with_capacity(rows, 2 * rows), tables, sizes, held };
+            Builder { formula: Formula::with_capacity(rows, 2 * rows), tables, sizes, reservation };
         let roots = builder.step(&plan.root)?;
         Ok((keys(plan, &roots, &domains)?, roots.lineages, builder.formula))
     };
-    let (keys, lineages, formula) = run.runtime.compute(build).await?;
+    let (keys, lineages, formula) = context.runtime.compute(build).await?;
 
     let feed = RecordBatch::try_from_iter(keys.iter().map(|key| ("", Arc::clone(key))))?;
-    let answers = run.answers(&[vec![feed]]).await?;
+    let answers = context.answers(&[vec![feed]]).await?;
     // Only a false `SELECT EXISTS` has no row here, and it is false on every set of players.
     let mut roots = vec![Node::TRUE; answers.game_count()];
     for (game, lineage) in answers.index.find(&keys)?.into_iter().zip(lineages) {
@@ -46,12 +46,12 @@ pub(super) async fn run(run: &Run<'_>, plan: &SafePlan) -> Outcome<Solved> {
         }
     }
 
-    let solving = Arc::clone(&run.solving);
-    Ok((answers, run.runtime.compute(move || solve(formula, &roots, &solving)).await?))
+    let solver = Arc::clone(&context.solver);
+    Ok((answers, context.runtime.compute(move || solve(formula, &roots, &solver)).await?))
 }
 
 /// The answer's columns for each row of the last step, from their codes.
-fn keys(plan: &SafePlan, roots: &Table, domains: &[Option<Arc<Domain>>]) -> Outcome<Vec<ArrayRef>> {
+fn keys(plan: &SafePlan, roots: &Relation, domains: &[Option<Arc<Domain>>]) -> Outcome<Vec<ArrayRef>> {
     let column = |key: &Key| match key {
         Key::Constant(value) => Ok(value.to_array_of_size(roots.lineages.len())?),
         Key::Variable(variable) => {
@@ -64,18 +64,18 @@ fn keys(plan: &SafePlan, roots: &Table, domains: &[Option<Arc<Domain>>]) -> Outc
     plan.keys.iter().map(column).collect()
 }
 
-fn solve(formula: Formula, roots: &[Node], solving: &Solving) -> Outcome<Vec<Solution>> {
+fn solve(formula: Formula, roots: &[Node], solver: &AnswerSolver) -> Outcome<Vec<Solution>> {
     let read_once = ReadOnce::new(formula);
-    solving.each(roots.len(), |solving, game| {
+    solver.each(roots.len(), |solver, game| {
         let root = roots[game];
-        let mut solution = match solving.settings.kind {
+        let mut solution = match solver.settings.kind {
             Kind::Probability => {
-                solving.mean(solving.solver.probability_of_read_once(&read_once, root)?)
+                solver.mean(solver.core.probability_of_read_once(&read_once, root)?)
             }
-            _ => solving
-                .solution_of_positive(solving.solver.solve_read_once(&read_once, root)?, root)?,
+            _ => solver
+                .solution_of_positive(solver.core.solve_read_once(&read_once, root)?, root)?,
         };
-        solving.draw(&mut solution, read_once.formula(), root);
+        solver.draw(&mut solution, read_once.formula(), root);
         if solution.method == Method::Compile.name() {
             solution.method = "safe_plan".into();
         }

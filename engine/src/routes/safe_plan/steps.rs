@@ -15,20 +15,20 @@ use shapql_planner::Step;
 
 use crate::columns::{Groups, MISSING};
 use crate::error::Outcome;
-use crate::runtime::Held;
+use crate::runtime::Reservation;
 
 /// About what a joined row takes, with its gate.
 const PAIR_BYTES: usize = 48;
 
 /// Rows of coded variables, each with its lineage.
 #[derive(Default)]
-pub(super) struct Table {
+pub(super) struct Relation {
     /// Each variable with its codes.
     pub columns: Vec<(usize, Vec<u32>)>,
     pub lineages: Vec<Node>,
 }
 
-impl Table {
+impl Relation {
     fn has(&self, variable: usize) -> bool {
         self.columns.iter().any(|column| column.0 == variable)
     }
@@ -46,14 +46,14 @@ impl Table {
 pub(super) struct Builder {
     pub formula: Formula,
     /// The rows of each input, until its step takes them.
-    pub tables: Vec<Table>,
+    pub tables: Vec<Relation>,
     /// The size of each variable's domain.
     pub sizes: Vec<usize>,
-    pub held: Held,
+    pub reservation: Reservation,
 }
 
 impl Builder {
-    pub fn step(&mut self, step: &Step) -> Outcome<Table> {
+    pub fn step(&mut self, step: &Step) -> Outcome<Relation> {
         Ok(match step {
             Step::Rows(input) => std::mem::take(&mut self.tables[*input]),
             Step::Any(kept, input) => {
@@ -61,12 +61,12 @@ impl Builder {
                 self.project(&input, kept)
             }
             Step::All(inputs) => {
-                let mut rest: Vec<Table> =
+                let mut rest: Vec<Relation> =
                     inputs.iter().map(|input| self.step(input)).collect::<Outcome<_>>()?;
                 let mut joined = rest.remove(0);
                 while !rest.is_empty() {
                     let shares =
-                        |other: &Table| other.columns.iter().any(|column| joined.has(column.0));
+                        |other: &Relation| other.columns.iter().any(|column| joined.has(column.0));
                     let next = rest.remove(rest.iter().position(shares).unwrap_or(0));
                     joined = self.join(&joined, &next)?;
                 }
@@ -76,7 +76,7 @@ impl Builder {
     }
 
     /// One code for each row of `tables` in turn, the same where `variables` agree, and their number.
-    fn combine<'a>(&self, tables: &[&'a Table], variables: &[usize]) -> (Cow<'a, [u32]>, usize) {
+    fn combine<'a>(&self, tables: &[&'a Relation], variables: &[usize]) -> (Cow<'a, [u32]>, usize) {
         let column = |variable| match tables {
             [only] => Cow::Borrowed(only.column(variable)),
             _ => tables
@@ -110,7 +110,7 @@ impl Builder {
     }
 
     /// A row for each value of `kept`, which is present if any row with that value is.
-    fn project(&mut self, input: &Table, kept: &[usize]) -> Table {
+    fn project(&mut self, input: &Relation, kept: &[usize]) -> Relation {
         let (codes, count) = self.combine(&[input], kept);
         let room = count.min(codes.len());
         let (mut firsts, mut lineages) = (Vec::with_capacity(room), Vec::with_capacity(room));
@@ -132,21 +132,21 @@ impl Builder {
                     .push(self.formula.or(rows.iter().map(|&row| input.lineages[row as usize])));
             }
         }
-        Table {
+        Relation {
             columns: kept.iter().map(|&variable| input.pick(variable, &firsts)).collect(),
             lineages,
         }
     }
 
     /// A row for each pair that agrees on the shared variables, which is present if both are.
-    fn join(&mut self, left: &Table, right: &Table) -> Outcome<Table> {
+    fn join(&mut self, left: &Relation, right: &Relation) -> Outcome<Relation> {
         let (shared, added): (Vec<usize>, Vec<usize>) =
             right.columns.iter().map(|column| column.0).partition(|&v| left.has(v));
         let (codes, count) = self.combine(&[left, right], &shared);
         let (of_left, of_right) = codes.split_at(left.lineages.len());
         let partners = Groups::new(count, of_right.iter().copied().zip(0u32..));
         let pairs: usize = of_left.iter().map(|&code| partners.get(code).len()).sum();
-        self.held.grow(pairs.saturating_mul(PAIR_BYTES))?;
+        self.reservation.grow(pairs.saturating_mul(PAIR_BYTES))?;
         let (mut lefts, mut rights) = (Vec::with_capacity(pairs), Vec::with_capacity(pairs));
         let mut lineages = Vec::with_capacity(pairs);
         for (row, &code) in (0u32..).zip(of_left) {
@@ -160,7 +160,7 @@ impl Builder {
             }
         }
         let own = left.columns.iter().map(|column| left.pick(column.0, &lefts));
-        Ok(Table {
+        Ok(Relation {
             columns: own
                 .chain(added.iter().map(|&variable| right.pick(variable, &rights)))
                 .collect(),

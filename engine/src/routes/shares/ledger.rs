@@ -6,7 +6,7 @@ use rustc_hash::FxHashMap;
 
 use crate::error::Outcome;
 use crate::players::{NOBODY};
-use crate::runtime::Held;
+use crate::runtime::Reservation;
 
 /// A share is here, then among those of its game, and then ranked.
 const SHARE_BYTES: usize = 3 * size_of::<Share>();
@@ -84,17 +84,17 @@ pub(super) struct Ledger {
     accounts: Vec<Account>,
     /// If each player has one share, only so many are wanted of each game.
     top: Option<usize>,
-    held: Held,
+    reservation: Reservation,
 }
 
 impl Ledger {
-    pub fn new(games: usize, players: usize, top: Option<usize>, held: Held) -> Outcome<Self> {
+    pub fn new(games: usize, players: usize, top: Option<usize>, reservation: Reservation) -> Outcome<Self> {
         let top =
             top.map(|top| top.max(1)).filter(|top| top.saturating_mul(4 * games.max(1)) < players);
-        held.grow(games * (size_of::<Account>() + 2 * SHARE_BYTES * top.unwrap_or(0)))?;
+        reservation.grow(games * (size_of::<Account>() + 2 * SHARE_BYTES * top.unwrap_or(0)))?;
         let (listed, summed, accounts) =
             (Vec::new(), FxHashMap::default(), vec![Account::default(); games]);
-        Ok(Self { listed, room: 2 * players, summed, accounts, top, held })
+        Ok(Self { listed, room: 2 * players, summed, accounts, top, reservation })
     }
 
     pub fn add(&mut self, mut shares: Vec<Share>) -> Outcome<()> {
@@ -107,7 +107,7 @@ impl Ledger {
             });
         } else if let Some(room) = self.room.checked_sub(shares.len()) {
             self.room = room;
-            self.held.grow(SHARE_BYTES * shares.len())?;
+            self.reservation.grow(SHARE_BYTES * shares.len())?;
             self.listed.push(shares);
             return Ok(());
         }
@@ -116,7 +116,7 @@ impl Ledger {
             self.summed.entry((game, player)).or_default().add(value);
             self.accounts[game as usize].size += value.abs();
         }
-        self.held.grow(2 * SHARE_BYTES * (self.summed.len() - before))
+        self.reservation.grow(2 * SHARE_BYTES * (self.summed.len() - before))
     }
 
     /// All shares that are kept, and each game's account.

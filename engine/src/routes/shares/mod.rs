@@ -18,21 +18,21 @@ use crate::ErrorKind;
 use crate::columns::Groups;
 use crate::error::{Outcome, fail};
 use crate::players::{NOBODY};
-use crate::solve::{Run, Solution, Solved, Solving};
+use crate::solve::{RouteContext, Solution, Solved, AnswerSolver};
 use crate::runtime::locked;
 use ledger::{Account, Ledger, Share};
 
-pub(super) async fn run(run: &Run<'_>, rows: &JoinedRows) -> Outcome<Solved> {
-    let (answers, plan, kept) = answers_and_rows(run, rows).await?;
+pub(super) async fn run(context: &RouteContext<'_>, rows: &JoinedRows) -> Outcome<Solved> {
+    let (answers, plan, kept) = answers_and_rows(context, rows).await?;
     let (own, numbering, tables) =
-        (Arc::clone(&answers), Arc::clone(&run.numbering), rows.tables.clone());
-    let kind = run.solving.settings.kind;
-    let top = rows.is_one_table.then_some(run.solving.settings.top);
+        (Arc::clone(&answers), Arc::clone(&context.numbering), rows.tables.clone());
+    let kind = context.solver.settings.kind;
+    let top = rows.is_one_table.then_some(context.solver.settings.top);
     let ledger = Ledger::new(
         answers.game_count(),
-        run.numbering.count() as usize,
+        context.numbering.count() as usize,
         top,
-        run.solving.held.clone(),
+        context.solver.reservation.clone(),
     )?;
     let ledger = Arc::new(Mutex::new(ledger));
     let shared = Arc::clone(&ledger);
@@ -70,11 +70,11 @@ pub(super) async fn run(run: &Run<'_>, rows: &JoinedRows) -> Outcome<Solved> {
         })?;
         locked(&shared).add(shares)
     };
-    run.runtime.map(&plan, split).await?;
+    context.runtime.map(&plan, split).await?;
     let (mut batches, accounts) = locked(&ledger).take();
     drop((plan, kept));
 
-    let (own, solving) = (Arc::clone(&answers), Arc::clone(&run.solving));
+    let (own, solver) = (Arc::clone(&answers), Arc::clone(&context.solver));
     let total = move || {
         // In this order the shares of one table are sorted already.
         batches.sort_by_key(|shares| shares.first().map(|share| share.player));
@@ -99,25 +99,25 @@ pub(super) async fn run(run: &Run<'_>, rows: &JoinedRows) -> Outcome<Solved> {
             if kind != Kind::Probability {
                 own.check_worth(game, true, worth, size)?;
             }
-            let mut solution = rank(shares, &solving);
+            let mut solution = rank(shares, &solver);
             solution.add_unlisted(players, sum.total(), rest_size.total());
             Ok(solution)
         };
         games.lists_mut().into_par_iter().enumerate().map(solve).collect()
     };
-    Ok((answers, run.runtime.compute(total).await?))
+    Ok((answers, context.runtime.compute(total).await?))
 }
 
 /// Adds up each player's shares, in an order that does not depend on the threads.
-fn rank(shares: &mut [Share], solving: &Solving) -> Solution {
+fn rank(shares: &mut [Share], solver: &AnswerSolver) -> Solution {
     shares.par_sort_unstable_by_key(|share| (share.player, share.value.to_bits()));
-    if solving.settings.kind == Kind::Probability {
+    if solver.settings.kind == Kind::Probability {
         let mut mean = Value::default();
         mean.value = sum(shares);
-        return Solution { means: vec![mean], ..solving.ranked(Vec::new(), "closed_form") };
+        return Solution { means: vec![mean], ..solver.ranked(Vec::new(), "closed_form") };
     }
     let players = shares.chunk_by(|a, b| a.player == b.player).map(|own| (own[0].player, sum(own)));
-    solving.ranked(
+    solver.ranked(
         players.filter(|&(player, value)| player != NOBODY && value != 0.0).collect(),
         "closed_form",
     )

@@ -5,7 +5,7 @@ use std::fmt::Write;
 use rustc_hash::FxHashMap;
 
 use crate::Node;
-use crate::circuit::{Graph, Kind};
+use crate::circuit::{Graph, GateKind};
 use crate::formula::deeper;
 
 enum Gate {
@@ -101,11 +101,11 @@ impl Writer<'_> {
         let (kind, inputs) = (self.graph.kind(node.index()), self.graph.inputs(node.index()));
         let mut all = || inputs.iter().map(|&input| self.node(input)).collect::<Option<Vec<_>>>();
         let gate = match (kind, node.is_negated()) {
-            (Kind::And, false) => Gate::And(all()?),
-            (Kind::Exclusive, false) => Gate::Or(None, all()?),
-            (Kind::And, true) if inputs.is_empty() => Gate::Or(None, Vec::new()),
+            (GateKind::And, false) => Gate::And(all()?),
+            (GateKind::Exclusive, false) => Gate::Or(None, all()?),
+            (GateKind::And, true) if inputs.is_empty() => Gate::Or(None, Vec::new()),
             // An OR of independent inputs becomes the chain Z₁ ∨ (¬Z₁ ∧ (Z₂ ∨ (¬Z₂ ∧ …))).
-            (Kind::And, true) => {
+            (GateKind::And, true) => {
                 let (&last, others) = inputs.split_last()?;
                 let mut rest = self.node(!last)?;
                 for &input in others.iter().rev() {
@@ -114,13 +114,13 @@ impl Writer<'_> {
                 }
                 return Some(rest);
             }
-            (Kind::Decision, _) => {
+            (GateKind::Decision, _) => {
                 let (high, low) =
                     (self.node(node.sign(inputs[1]))?, self.node(node.sign(inputs[2]))?);
                 let sides = vec![self.guarded(inputs[0], high)?, self.guarded(!inputs[0], low)?];
                 Gate::Or(tested(inputs[0]), sides)
             }
-            (Kind::Exclusive, true) | (Kind::Block(_), _) => return None,
+            (GateKind::Exclusive, true) | (GateKind::Block(_), _) => return None,
         };
         Some(self.push(gate))
     }

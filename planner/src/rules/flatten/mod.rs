@@ -24,7 +24,7 @@ use datafusion::logical_expr::{Aggregate, Distinct, Expr, JoinType, LogicalPlan,
 pub(crate) use expressions::Scope;
 pub(crate) use recursion::RecursiveRules;
 
-use super::players::{EndogenousTables, Played};
+use super::players::{EndogenousTables, RowsWithPlayers};
 use super::program::{Program, Rule, check_count};
 use shapql_plans::build::columns;
 use shapql_plans::identity::Identities;
@@ -49,7 +49,7 @@ pub(crate) struct Flattener<'a> {
     /// None unless a recursion may have a lineage.
     pub recursions: Option<Vec<RecursiveRules>>,
     /// Within a recursive term, the rows that it reads of itself.
-    own_rows: Option<Played>,
+    own_rows: Option<RowsWithPlayers>,
     as_atom: AsAtom,
     identities: Identities<'a>,
 }
@@ -163,13 +163,13 @@ impl<'a> Flattener<'a> {
 
     /// One atom. That of an endogenous table has a column with each row's player.
     fn scan(&mut self, scan: &TableScan) -> Result<Rule> {
-        let played =
-            if recursion::is_own(scan) { self.own_rows.clone() } else { self.players.played(scan) };
-        let rows = played.as_ref().map(|own| own.rows.clone());
+        let with_players =
+            if recursion::is_own(scan) { self.own_rows.clone() } else { self.players.with_players(scan) };
+        let rows = with_players.as_ref().map(|own| own.rows.clone());
         let rows = rows.unwrap_or(LogicalPlan::TableScan(scan.clone()));
         let mut rule = self.program.atom(scan.table_name.table(), rows)?;
         rule.atoms[0].is_table = true;
-        let Some(Played { players, row_ids, .. }) = played else { return Ok(rule) };
+        let Some(RowsWithPlayers { players, row_ids, .. }) = with_players else { return Ok(rule) };
         let column = |at: usize| rule.head[at].clone();
         rule.atoms[0].players = players.into_iter().map(|own| (own.0, column(own.1))).collect();
         rule.atoms[0].row_ids = row_ids.into_iter().map(column).collect();

@@ -15,7 +15,7 @@ use datafusion::logical_expr::{LogicalPlan, LogicalPlanBuilder, RecursiveQuery, 
 
 use super::{Copies, Flattener};
 use shapql_plans::inspect::has_outer_reference;
-use crate::rules::players::{DERIVED, Played};
+use crate::rules::players::{DERIVED, RowsWithPlayers};
 use crate::rules::program::Rule;
 use crate::{Result, opaque};
 
@@ -59,7 +59,7 @@ impl Flattener<'_> {
         let recursions = self.recursions.take();
         let first = self.plan(&query.static_term, None, copies);
         self.own_rows =
-            Some(Played { rows: known.1, players: vec![(DERIVED, width)], row_ids: Vec::new() });
+            Some(RowsWithPlayers { rows: known.1, players: vec![(DERIVED, width)], row_ids: Vec::new() });
         let further = self.plan(&query.recursive_term, None, copies);
         (self.recursions, self.own_rows) = (recursions, None);
         let rules = [first?, further?].concat();

@@ -8,11 +8,11 @@ use shapql_planner::{Aggregate, Function, Term};
 use crate::routes::relations::{aggregates};
 use crate::routes::relations::aggregates::{Member};
 use crate::routes::relations::datum::{Amount};
-use super::{Branch, Builder, Loaded, Place};
+use super::{Branch, Builder, LoadedRelation, Place};
 use crate::ErrorKind;
 use crate::columns::MISSING;
 use crate::error::{Outcome, fail};
-use crate::fallback::{Retreat};
+use crate::fallback::{Fallback};
 
 impl Branch {
     pub(super) fn presence(&mut self, builder: &mut Builder, row: usize) -> Outcome<Node> {
@@ -55,7 +55,7 @@ impl Branch {
     }
 }
 
-impl Loaded {
+impl LoadedRelation {
     pub(super) fn exists(&mut self, builder: &mut Builder, code: u32) -> Outcome<Node> {
         if code == MISSING { Ok(Node::FALSE) } else { Ok(self.group(builder, code)?.0) }
     }
@@ -198,7 +198,7 @@ impl Builder {
         let clash = self.games.expanded(clash).unwrap_or(clash);
         match self.games.is_possible(clash, &self.options)? {
             false => Ok(rows),
-            true if copies => Retreat::Presence.fail(),
+            true if copies => Fallback::Presence.fail(),
             true => fail(
                 ErrorKind::Data,
                 "a subquery that stands for one value can return more than one row on a part of the database",

@@ -7,29 +7,29 @@ use futures::future::BoxFuture;
 use shapql_planner::corrections::canonical;
 use shapql_planner::{Frame, Relation, Term, Window, fill};
 
-use super::{Branch, Loaded, Lookup, Order, Scope};
+use super::{Branch, LoadedRelation, Lookup, Order, Scope};
 use crate::columns::{Dictionary, Groups, Values};
 use crate::error::Outcome;
-use crate::fallback::{Retreat};
-use crate::solve::{Run};
+use crate::fallback::{Fallback};
+use crate::solve::{RouteContext};
 use crate::runtime::bytes_of;
 
 /// About what the terms that are built of a row take, and solving them.
 const ROW_BYTES: usize = 200;
 
 pub(in super::super) fn load<'a>(
-    run: &'a Run,
+    context: &'a RouteContext,
     relation: &'a Relation,
     feed: &'a [Vec<RecordBatch>],
-) -> BoxFuture<'a, Outcome<Loaded>> {
+) -> BoxFuture<'a, Outcome<LoadedRelation>> {
     Box::pin(async move {
         let (mut branches, mut batches, mut first) = (Vec::new(), Vec::new(), 0);
         for branch in &relation.branches {
-            let rows = run.runtime.rows(&fill(&branch.plan, feed)?).await?;
-            run.solving.held.grow(bytes_of(rows.columns()) + ROW_BYTES * rows.num_rows())?;
+            let rows = context.runtime.rows(&fill(&branch.plan, feed)?).await?;
+            context.solver.reservation.grow(bytes_of(rows.columns()) + ROW_BYTES * rows.num_rows())?;
             let mut lookups = Vec::new();
             for lookup in &branch.lookups {
-                let other = load(run, &lookup.relation, feed).await?;
+                let other = load(context, &lookup.relation, feed).await?;
                 let codes = other.index.find(rows.project(&lookup.keys)?.columns())?;
                 let numbers = other
                     .order
@@ -42,7 +42,7 @@ pub(in super::super) fn load<'a>(
                 });
             }
             let players = |&(table, at): &(usize, usize)| {
-                Ok((table, run.numbering.variables(table, rows.column(at))?))
+                Ok((table, context.numbering.variables(table, rows.column(at))?))
             };
             let arguments = branch.arguments.iter().flat_map(|own| own.0.iter().chain([&own.1]));
             let terms = branch.conditions.iter().chain(&branch.order).chain(arguments);
@@ -76,7 +76,7 @@ pub(in super::super) fn load<'a>(
             .zip(&batches)
             .flat_map(|(branch, rows)| (0..rows.num_rows() as u32).map(move |row| (branch, row)));
         let window = relation.window.as_ref().filter(|own| own.frame != Frame::ALL);
-        Ok(Loaded {
+        Ok(LoadedRelation {
             aggregates: relation.aggregates.clone(),
             rows: Groups::new(index.len(), codes.iter().copied().zip(places)),
             order: window.map(|own| order(own, &batches, index.len())).transpose()?.map(Box::new),
@@ -104,7 +104,7 @@ fn stacked(
 fn order(window: &Window, batches: &[RecordBatch], partitions: usize) -> Outcome<Order> {
     let (numbers, codes) = Dictionary::new(&stacked(batches, window.identity.iter().copied())?)?;
     if numbers.len() < codes.len() {
-        return Retreat::Rerun("a window over rows that nothing tells apart".into()).fail();
+        return Fallback::Rerun("a window over rows that nothing tells apart".into()).fail();
     }
     let mut keys = None;
     if !window.keys.is_empty() {

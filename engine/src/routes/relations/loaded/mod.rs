@@ -25,14 +25,14 @@ use super::datum::{Amount, Datum};
 use crate::columns::{Dictionary, Groups, Values};
 use crate::error::Outcome;
 use crate::players::{present};
-use crate::fallback::{Retreat};
+use crate::fallback::{Fallback};
 use crate::routes::recursion::{Derived};
-use crate::solve::{Solving};
+use crate::solve::{AnswerSolver};
 
 /// A branch, and a row of it.
 type Place = (u32, u32);
 
-pub(super) struct Loaded {
+pub(super) struct LoadedRelation {
     aggregates: Vec<Aggregate>,
     branches: Vec<Branch>,
     pub index: Dictionary,
@@ -61,7 +61,7 @@ struct Scope {
 }
 
 struct Lookup {
-    other: Loaded,
+    other: LoadedRelation,
     /// For each row, the code of its key.
     codes: Vec<u32>,
     /// Under a window, for each row its own number in the other relation.
@@ -96,12 +96,12 @@ pub(super) struct Builder {
 }
 
 impl Builder {
-    pub fn new(derived: &Derived, top: &Loaded, solving: &Solving) -> Outcome<Self> {
-        let (options, interrupt) = (solving.options.clone(), Arc::clone(&solving.interrupt));
+    pub fn new(derived: &Derived, top: &LoadedRelation, solver: &AnswerSolver) -> Outcome<Self> {
+        let (options, interrupt) = (solver.options.clone(), Arc::clone(&solver.interrupt));
         let mut games = Games::new(derived.first)?;
         let conditions = match derived.network().conditions(&mut games, &options) {
             Err(Error::TooManyNodes { .. }) => {
-                return Retreat::Rerun(
+                return Fallback::Rerun(
                     "a recursive CTE with many cycles, under an aggregate or a negation".into(),
                 )
                 .fail();
@@ -138,7 +138,7 @@ impl Builder {
     }
 }
 
-impl Loaded {
+impl LoadedRelation {
     fn gather_texts<'a>(&'a self, texts: &mut Vec<&'a str>) {
         for Branch { scope, .. } in &self.branches {
             for column in &scope.columns {

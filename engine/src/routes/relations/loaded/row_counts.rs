@@ -3,39 +3,39 @@
 use rayon::prelude::*;
 use rustc_hash::FxHashSet;
 
-use super::Loaded;
+use super::LoadedRelation;
 use crate::columns::{MISSING, Values};
 use crate::players::{NOBODY};
 
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
-struct Row {
+struct CountedRow {
     player: u32,
     table: u16,
     id: i64,
 }
 
-impl Row {
-    /// In place of an id, one of the planner's `Parts` may have the number of its rows, negated. The id of
+impl CountedRow {
+    /// In place of an id, one of the planner's `GroupSums` may have the number of its rows, negated. The id of
     /// a row that leaves is far lower.
     fn is_many(&self) -> bool {
         (-i64::from(u32::MAX)..0).contains(&self.id)
     }
 }
 
-impl Loaded {
+impl LoadedRelation {
     /// The players of a key's game, ascending, each with the number of its rows.
-    pub fn bearing(&self, code: u32) -> Vec<(u32, u32)> {
+    pub fn row_counts(&self, code: u32) -> Vec<(u32, u32)> {
         let mut rows = Vec::new();
         self.gather(code, &mut FxHashSet::default(), &mut rows);
         rows.par_sort_unstable();
         rows.dedup_by(|a, b| a == b && !a.is_many());
-        let count = |own: &[Row]| {
+        let count = |own: &[CountedRow]| {
             own.iter().map(|row| if row.is_many() { -row.id as u32 } else { 1 }).sum()
         };
         rows.chunk_by(|a, b| a.player == b.player).map(|own| (own[0].player, count(own))).collect()
     }
 
-    fn gather(&self, code: u32, seen: &mut FxHashSet<(*const Self, u32)>, rows: &mut Vec<Row>) {
+    fn gather(&self, code: u32, seen: &mut FxHashSet<(*const Self, u32)>, rows: &mut Vec<CountedRow>) {
         if code == MISSING || !seen.insert((self, code)) {
             return;
         }
@@ -45,7 +45,7 @@ impl Loaded {
                 branch.players.iter().zip(&branch.row_ids).filter(|own| own.0.1[row] != NOBODY)
             {
                 if let Values::Decimals(ids) = &branch.scope.columns[at] {
-                    rows.push(Row {
+                    rows.push(CountedRow {
                         player: players[row],
                         table: *table as u16,
                         id: ids.value(row) as i64,

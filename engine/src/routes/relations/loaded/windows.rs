@@ -14,10 +14,10 @@ use shapql_planner::{Aggregate, Frame, Function};
 use crate::routes::relations::{aggregates};
 use crate::routes::relations::aggregates::{Member};
 use crate::routes::relations::datum::{Amount, Datum};
-use super::{Builder, Loaded, Order, Place};
+use super::{Builder, LoadedRelation, Order, Place};
 use crate::columns::MISSING;
 use crate::error::Outcome;
-use crate::fallback::{Retreat};
+use crate::fallback::{Fallback};
 
 /// The members of all frames that are listed row by row.
 pub(super) const MAX_PAIRS: usize = 20_000_000;
@@ -34,7 +34,7 @@ pub(super) struct Partition {
     results: Vec<Option<Amount>>,
 }
 
-impl Loaded {
+impl LoadedRelation {
     /// The result for the row with this number, which means something only where that row is present.
     pub(super) fn window(
         &mut self,
@@ -307,7 +307,7 @@ impl Partition {
 impl Builder {
     fn take_room(&mut self, pairs: usize) -> Outcome<()> {
         let Some(room) = self.room.checked_sub(pairs) else {
-            return Retreat::Rerun("a window with so many rows in its frames".into()).fail();
+            return Fallback::Rerun("a window with so many rows in its frames".into()).fail();
         };
         self.room = room;
         Ok(())

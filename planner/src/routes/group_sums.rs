@@ -1,11 +1,11 @@
-//! One pass over the tables for an aggregate over plain joins. Its rows are the *parts*, from which come
+//! One pass over the tables for an aggregate over plain joins. Its rows are the *group sums*, from which come
 //! the answers before and after a change, the players, and the games of every dimension.
 //!
 //! ```text
 //! SELECT origin, AVG(delay) FROM flights GROUP BY origin
 //!
-//! parts   SELECT origin, SUM(delay) s, COUNT(delay) n, player FROM flights GROUP BY origin, player
-//! query   SELECT origin, SUM(s) / SUM(n) FROM parts GROUP BY origin
+//! sums    SELECT origin, SUM(delay) s, COUNT(delay) n, player FROM flights GROUP BY origin, player
+//! query   SELECT origin, SUM(s) / SUM(n) FROM sums GROUP BY origin
 //! ```
 //!
 //! Rows are merged so only where no digit is lost. For a sum of floats or a median they stay apart.
@@ -33,14 +33,14 @@ use shapql_plans::feed::{self, fill};
 use shapql_plans::grouping_sets::has_sets;
 use shapql_plans::inspect::{call, has_subquery};
 use crate::question::Question;
-use crate::rules::{Copies, Played, plain_rule};
+use crate::rules::{Copies, RowsWithPlayers, plain_rule};
 
 /// It holds any integer.
 const WHOLE: DataType = DataType::Decimal128(20, 0);
 
-/// The parts of a query, for all its dimensions.
+/// The group sums of a query, for all its dimensions.
 #[derive(Debug)]
-pub struct Parts {
+pub struct GroupSums {
     /// Their rows: the query's own columns, then for each scan with players the ids of its rows if
     /// `DETAILS` needs them, and its player in each dimension.
     pub plan: LogicalPlan,
@@ -61,7 +61,7 @@ enum Ids {
     Counted,
 }
 
-/// The aggregates of a node as aggregates of parts.
+/// The aggregates of a node as aggregates of group sums.
 #[derive(Default)]
 struct Merging {
     /// What is computed for each part, and the function that merges the results.
@@ -150,7 +150,7 @@ fn grouped(rows: LogicalPlan, exprs: Vec<Expr>) -> Result<LogicalPlan> {
     select(LogicalPlanBuilder::from(rows).aggregate(keys, calls)?.build()?, names)
 }
 
-impl Parts {
+impl GroupSums {
     pub(super) fn of(game: &mut Game) -> Result<Option<Self>> {
         let (Form::Aggregate(members), Some((node, _))) = (&game.form, &game.question.aggregate)
         else {
@@ -202,7 +202,7 @@ impl Parts {
         self.merges.is_some()
     }
 
-    /// The parts of one dimension, from those of all as its feed.
+    /// The group sums of one dimension, from those of all as its feed.
     pub fn of_dimension(&self, dimension: usize) -> Result<LogicalPlan> {
         let rows = feed::scan_of(&self.plan)?;
         let (mut own, has_ids) = (columns(&rows), usize::from(self.ids != Ids::Absent));
@@ -231,10 +231,10 @@ impl Parts {
     }
 
     /// What a query is to read in place of its tables, given the rows of such a plan.
-    pub fn played(&self, plan: &LogicalPlan, rows: &[Vec<RecordBatch>]) -> Result<Played> {
+    pub fn with_players(&self, plan: &LogicalPlan, rows: &[Vec<RecordBatch>]) -> Result<RowsWithPlayers> {
         let has_ids = usize::from(self.ids != Ids::Absent);
         let firsts = (self.width..).step_by(1 + has_ids).take(self.tables.len());
-        Ok(Played {
+        Ok(RowsWithPlayers {
             rows: fill(&feed::scan_of(plan)?, rows)?,
             players: self
                 .tables
@@ -247,23 +247,23 @@ impl Parts {
     }
 }
 
-/// Makes a question that has [`Parts`] one over `parts`.
-pub(super) fn put_in_place(question: &mut Question, parts: &LogicalPlan) -> Result<()> {
+/// Makes a question that has [`GroupSums`] one over `sums`.
+pub(super) fn put_in_place(question: &mut Question, sums: &LogicalPlan) -> Result<()> {
     let Some((node, value)) = question.aggregate.take() else { return Ok(()) };
     let (new, results) = match Merging::of(&node) {
         None => {
-            let input = Arc::new(as_input(parts.clone(), &node)?.0);
+            let input = Arc::new(as_input(sums.clone(), &node)?.0);
             let new = Aggregate::try_new(input, node.group_expr.clone(), node.aggr_expr.clone())?;
             let results = new.schema.iter().map(Expr::from).collect();
             (new, results)
         }
         Some(Merging { partials, results }) => {
-            let mut keys = columns(parts);
+            let mut keys = columns(sums);
             let calls =
                 keys.split_off(node.group_expr.len()).into_iter().zip(&partials).enumerate();
             let calls =
                 calls.map(|(at, (own, partial))| merge(&partial.1, &own).alias(merged_name(at)));
-            let new = Aggregate::try_new(parts.clone().into(), keys.clone(), calls.collect())?;
+            let new = Aggregate::try_new(sums.clone().into(), keys.clone(), calls.collect())?;
             (new, [keys, results].concat())
         }
     };

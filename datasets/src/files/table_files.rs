@@ -21,7 +21,7 @@ use crate::notes::{Note, Weight, part_name};
 
 /// One file of a table.
 #[derive(Debug)]
-pub(crate) struct Part {
+pub(crate) struct TableFile {
     /// In a zip, the zip's path and then its own.
     pub path: PathBuf,
     pub version: Version,
@@ -30,13 +30,13 @@ pub(crate) struct Part {
 }
 
 #[derive(Debug)]
-pub(crate) struct Parts {
+pub(crate) struct TableFiles {
     pub origin: PathBuf,
     pub format: Format,
     /// The sheet or table that is asked for in each.
     pub inside: Option<String>,
     /// There is at least one.
-    pub all: Vec<Part>,
+    pub all: Vec<TableFile>,
 }
 
 /// How strongly its name says that a file is a part.
@@ -140,7 +140,7 @@ fn guessed(start: &[u8]) -> Option<Format> {
     })
 }
 
-impl Part {
+impl TableFile {
     pub fn local(&self) -> &Path {
         self.copy.as_deref().unwrap_or(&self.path)
     }
@@ -179,16 +179,16 @@ impl Part {
 
 #[derive(Default)]
 struct Choice {
-    found: Vec<(Part, Format, Claim)>,
+    found: Vec<(TableFile, Format, Claim)>,
     left_out: Vec<PathBuf>,
-    zips: Vec<Part>,
+    zips: Vec<TableFile>,
 }
 
 impl Choice {
     async fn add(
         &mut self,
         origin: &Path,
-        mut parts: Vec<Part>,
+        mut parts: Vec<TableFile>,
         runtime: &RuntimeEnv,
     ) -> Result<()> {
         if let Some(kind) =
@@ -239,9 +239,9 @@ impl Files {
         has_limit: bool,
         runtime: &RuntimeEnv,
         notes: &mut Vec<Note>,
-    ) -> Result<Parts> {
+    ) -> Result<TableFiles> {
         let (origin, mut choice) = (&self.path, Choice::default());
-        let part = |(path, version): &(PathBuf, Version)| Part {
+        let part = |(path, version): &(PathBuf, Version)| TableFile {
             path: path.clone(),
             version: *version,
             copy: None,
@@ -258,7 +258,7 @@ impl Files {
             let (members, path) =
                 tokio::task::spawn_blocking(unpack).await.map_err(io::Error::other)??;
             let member = |(name, copy): (PathBuf, TempPath)| {
-                Ok(Part { path: path.join(name), version: Version::of(&copy)?, copy: Some(copy) })
+                Ok(TableFile { path: path.join(name), version: Version::of(&copy)?, copy: Some(copy) })
             };
             let members = members.and_then(|own| own.into_iter().map(member).collect());
             choice
@@ -303,6 +303,6 @@ impl Files {
                 "only a workbook, a database or a Delta Lake table has anything after `#`",
             ));
         }
-        Ok(Parts { origin: origin.clone(), format, inside: self.inside.clone(), all })
+        Ok(TableFiles { origin: origin.clone(), format, inside: self.inside.clone(), all })
     }
 }
