@@ -39,13 +39,13 @@ pub struct Files {
     /// The same, taken apart at its `#`.
     pub(crate) path: PathBuf,
     pub(crate) inside: Option<String>,
-    pub(crate) kind: Kind,
+    pub(crate) kind: Storage,
     files: Vec<(PathBuf, Version)>,
 }
 
 /// What stands at a path, with what else tells that it has changed.
 #[derive(Debug, Clone, PartialEq, Eq)]
-pub(crate) enum Kind {
+pub(crate) enum Storage {
     /// Files that are the table's parts. SQLite may have a log beside its own.
     Loose(Option<Version>),
     /// The files are those of a Delta Lake table's log.
@@ -124,13 +124,13 @@ impl Files {
                 let version = |own: PathBuf| (Version::of(&own).unwrap_or(Version::NONE), own);
                 let log = entries(&path.join(DELTA_LOG))?.into_iter().map(version);
                 Self {
-                    kind: Kind::Delta,
+                    kind: Storage::Delta,
                     ..Self::of(&path, log.map(|own| (own.1, own.0)).collect())
                 }
             }
             false => Self::loose(&path)?,
         };
-        if let Kind::Loose(log) = &mut found.kind {
+        if let Storage::Loose(log) = &mut found.kind {
             let mut name = path.into_os_string();
             name.push("-wal");
             *log = Version::of(name.as_ref()).ok().filter(|own| own.length > 0);
@@ -180,7 +180,7 @@ impl Files {
         let text = origin.to_str().unwrap_or_default();
         if is_database(origin) {
             let (path, inside) = table_of_database(text);
-            let kind = Kind::Database(String::new());
+            let kind = Storage::Database(String::new());
             return Ok(Self {
                 origin: origin.into(),
                 inside: inside.map(Into::into),
@@ -202,7 +202,7 @@ impl Files {
         );
         if found.files.iter().any(|own| own.0.starts_with(&log)) {
             found.files.retain(|own| own.0.starts_with(&log));
-            found.kind = Kind::Delta;
+            found.kind = Storage::Delta;
         }
         Ok(found)
     }
@@ -214,7 +214,7 @@ impl Files {
             origin: origin.into(),
             path: origin.into(),
             inside: None,
-            kind: Kind::Loose(None),
+            kind: Storage::Loose(None),
             files,
         }
     }
@@ -224,14 +224,14 @@ impl Files {
         let is_text = |own: &Path| {
             format(own) == Some(Format::Delimited) || inner_ending(own).as_deref() == Some("txt")
         };
-        !matches!(self.kind, Kind::Loose(_))
+        !matches!(self.kind, Storage::Loose(_))
             || !self.paths().all(is_text)
             || remote::is_remote(&self.origin)
     }
 
     /// Whether `now` has other rows: one of these files has been rewritten or removed, and others are there.
     pub(crate) fn are_outdated_by(&self, now: &Self) -> bool {
-        if !matches!(self.kind, Kind::Loose(_)) || self.kind != now.kind {
+        if !matches!(self.kind, Storage::Loose(_)) || self.kind != now.kind {
             return self != now;
         }
         let versions: HashMap<_, _> = now.files.iter().map(|own| (&*own.0, own.1)).collect();
@@ -248,7 +248,7 @@ impl Files {
     pub fn paths(&self) -> impl Iterator<Item = &Path> {
         self.likely_parts()
             .map(|own| &*own.0)
-            .chain((self.kind == Kind::Delta).then_some(&*self.path))
+            .chain((self.kind == Storage::Delta).then_some(&*self.path))
     }
 
     fn likely_parts(&self) -> impl Iterator<Item = &(PathBuf, Version)> {

@@ -26,7 +26,7 @@ use datafusion::execution::runtime_env::RuntimeEnv;
 
 pub(crate) use selection::{Selection, SelfNumbering};
 
-use crate::files::{Files, Format, Kind, TableFile, TableFiles, is_compressed};
+use crate::files::{Files, Format, Storage, TableFile, TableFiles, is_compressed};
 use crate::notes::Note;
 use csv::{CsvOptions, CsvTable, Reading};
 use parquet::ParquetTable;
@@ -63,8 +63,8 @@ impl Files {
     /// table of a database.
     pub async fn locate(origin: &Path, runtime: &RuntimeEnv) -> Result<Self> {
         let mut files = Self::list(origin, runtime).await?;
-        if let Kind::Database(_) = files.kind {
-            files.kind = Kind::Database(postgres::description(&files).await?);
+        if let Storage::Database(_) = files.kind {
+            files.kind = Storage::Database(postgres::description(&files).await?);
         }
         Ok(files)
     }
@@ -80,12 +80,12 @@ impl Files {
     pub async fn open(self, session: &dyn Session, options: CsvOptions) -> Result<Opened> {
         let (threads, mut notes) = (session.config().target_partitions(), Vec::new());
         match self.kind {
-            Kind::Loose(_) => {}
-            Kind::Database(_) => {
+            Storage::Loose(_) => {}
+            Storage::Database(_) => {
                 return Ok(Opened::of(PostgresTable::open(&self, &mut notes).await?, notes));
             }
             #[cfg(feature = "delta")]
-            Kind::Delta => {
+            Storage::Delta => {
                 let runtime = Arc::clone(session.runtime_env());
                 return Ok(Opened::of(
                     blocking(move || delta::open(&self, &runtime)).await?,
@@ -93,7 +93,7 @@ impl Files {
                 ));
             }
             #[cfg(not(feature = "delta"))]
-            Kind::Delta => {
+            Storage::Delta => {
                 let cause = "it is a Delta Lake table, which this build cannot read; build it with `--features delta`";
                 return Err(crate::file_error(self.origin(), cause));
             }

@@ -19,7 +19,7 @@ use datafusion::physical_plan::{
 };
 use futures::{StreamExt, TryStreamExt, stream};
 use serde::{Deserialize, Serialize};
-use shapql_datasets::portable::{Piece, received};
+use shapql_datasets::portable::{CsvPiece, received};
 use shapql_planner::wire;
 
 use super::bucket::{Worker, solve_partition};
@@ -90,12 +90,12 @@ impl Operator {
                 .as_binary::<i32>()
                 .iter()
                 .flatten()
-                .map(postcard::from_bytes::<Piece>);
+                .map(postcard::from_bytes::<CsvPiece>);
             stream::iter(pieces.collect::<Vec<_>>())
                 .map_err(|error| Failure::from(error).0.wrapped())
         };
         let schema = self.schema();
-        let read = move |piece: Piece| {
+        let read = move |piece: CsvPiece| {
             let (schema, runtime) = (Arc::clone(&schema), context.runtime_env());
             async move { piece.read(schema, &runtime).await.map(stream::iter) }
         };

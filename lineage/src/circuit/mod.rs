@@ -1,6 +1,15 @@
 //! Circuits whose probability can be computed gate by gate, in any [`field`].
 //!
-//! A part with no small circuit is a block: exact [`tables`], or one that is [`sampled`]. This folder
+//! That works because the inputs of an AND share no variable (the circuit is *decomposable*), and no two inputs
+//! of an OR hold together (it is *deterministic*):
+//!
+//! ```text
+//! P(f & g) = P(f)·P(g)        P(f | g) = P(f) + P(g)        P(!f) = 1 - P(f)
+//!
+//! (a & b) | (!a & c),  each with the chance 1/2   →   1/4 + 1/4
+//! ```
+//!
+//! A part with no small circuit is a *block*: exact [`tables`], or one that is [`sampled`]. This folder
 //! imports `formula` alone.
 
 pub(crate) mod complex;

@@ -1,4 +1,11 @@
-//! How likely a player is to find the others there.
+//! How many of the other players a player finds present when it joins.
+//!
+//! Among n players, the Shapley value gives each number k from 0 to n - 1 the chance 1/n. The Banzhaf value gives it
+//! C(n - 1, k) / 2^(n - 1).
+//!
+//! ```text
+//! 3 players, k = 0, 1, 2      Shapley: 1/3, 1/3, 1/3      Banzhaf: 1/4, 1/2, 1/4
+//! ```
 
 use crate::numbers::{Real};
 use crate::Measure;

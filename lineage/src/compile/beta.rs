@@ -1,5 +1,12 @@
 //! β-acyclicity: the clauses can be taken apart by removing *nest points*, variables whose clauses
 //! form a chain under inclusion.
+//!
+//! Such a DNF has a small circuit however wide it is. See [`branch`](super::branch).
+//!
+//! ```text
+//! {a}, {a, b}, {a, b, c}     a's clauses form a chain; without a so do b's, and then c's
+//! {a, b}, {b, c}, {a, c}     no variable is a nest point
+//! ```
 
 use crate::formula::Dnf;
 

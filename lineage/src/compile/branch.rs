@@ -5,6 +5,12 @@
 //! width. Along the reverse of a β-elimination order it is polynomial, whatever the width (Capelli,
 //! "Understanding the complexity of #SAT using knowledge compilation"). That bound counts the parts
 //! that plain branching can meet, so nothing else may simplify them here.
+//!
+//! ```text
+//! f  =  (x & f with x) | (!x & f without x)
+//!
+//! (a & b) | (b & c) | (c & d),  on b   →   with b:  a | c        without b:  c & d
+//! ```
 
 use rustc_hash::FxHashMap;
 

@@ -1,4 +1,8 @@
 //! The cells that depend on an order of rows: quantiles, and the chains of a series.
+//!
+//! ```text
+//! a median of the rows 1, 3, 7, 9     with 3 absent it is 7; a flip of 3 moves it to 5, with no new sort
+//! ```
 
 use std::cmp::Ordering;
 

@@ -1,5 +1,13 @@
 //! Values from a game's worth on every set of players. Entry s of a table is the worth of the set
 //! whose members are the bits of s.
+//!
+//! This is the definition. With n players, the Shapley value of i is a sum over the sets S without i:
+//!
+//! ```text
+//! Σ  |S|! (n - 1 - |S|)! / n!  ×  (v(S with i) - v(S))
+//!
+//! worths 0, 0, 4, 10 for {}, {a}, {b}, {a, b}   →   a: (0 + 6)/2 = 3,   b: (4 + 10)/2 = 7
+//! ```
 
 use num_bigint::BigInt;
 use num_integer::Integer;

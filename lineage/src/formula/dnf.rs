@@ -1,4 +1,9 @@
 //! A disjunction of clauses over independent inputs, and the rewrites that shrink it.
+//!
+//! ```text
+//! (a & b) | (a & b & c) | (a & d)   →   (a & b) | (a & d)     a clause that contains another goes
+//!                                   →   a & (b | d)           a literal of every clause comes out
+//! ```
 
 use rustc_hash::{FxBuildHasher, FxHashMap};
 

@@ -23,6 +23,7 @@
 //! have probabilities. A [`Network`] has the games of a recursive query. This folder may import every other.
 
 mod network;
+mod possible;
 mod sampled;
 mod solve;
 mod uncertain;

@@ -1,11 +1,17 @@
-//! The routes from a game to its values.
+//! From a game to its values: each part's values are found by itself, and added up with the part's weight.
+//!
+//! ```text
+//! 2 × SUM(6 if a & b)  +  MEDIAN(…)   →   12 × the values of the lineage a & b  +  those of the median's formula
+//! ```
+//!
+//! What has no formula is enumerated over all sets if it has few players, and otherwise sampled.
 
 use num_rational::BigRational;
 use rayon::prelude::*;
 
 use crate::evaluate::{table};
 use crate::evaluate::table::{Entry, gains};
-use crate::{evaluate};
+use crate::terms::direct;
 use crate::evaluate::{Machine};
 use crate::closed_forms::kinds::{ClosedForm, Splitter};
 use crate::numbers::{Real, Shares};

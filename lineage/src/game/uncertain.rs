@@ -2,6 +2,10 @@
 //!
 //! A mean is linear in the game, as values are. It is the worth of no player, plus what each part adds to its
 //! own worth of none.
+//!
+//! ```text
+//! SUM(6 if a & b, 4 if b),  each with the chance 1/2   →   6 × 1/4  +  4 × 1/2  =  3.5
+//! ```
 
 use num_rational::BigRational;
 use num_traits::Zero;
@@ -9,7 +13,7 @@ use rayon::prelude::*;
 
 use crate::evaluate::{table};
 use crate::evaluate::table::{Entry};
-use crate::{evaluate};
+use crate::terms::direct;
 use crate::evaluate::{Machine};
 use crate::numbers::{Real};
 use super::solve::is_too_large;
@@ -19,9 +23,6 @@ use crate::numbers::{Number};
 use crate::{Error, Mean, Method, Result, Solver, Value};
 
 impl Solver {
-    pub(super) fn chances(&self, players: impl Iterator<Item = u32>) -> Vec<f64> {
-        players.map(|own| self.options.chance(own)).collect()
-    }
 
     /// The mean worth of a game. This solver must have [probabilities](crate::Options::probabilities), as
     /// must the one that prepared it.

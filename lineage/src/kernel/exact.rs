@@ -2,6 +2,10 @@
 //!
 //! Each result times a known denominator is an integer of known size. The same pass as for doubles
 //! finds it modulo enough primes, so no big number is touched until the end.
+//!
+//! ```text
+//! a & (b | c)     3! × the Shapley value of a is 4, found modulo each prime   →   4/6
+//! ```
 
 use std::array::from_fn;
 

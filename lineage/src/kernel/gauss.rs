@@ -1,4 +1,10 @@
 //! Gauss-Legendre rules on the unit interval.
+//!
+//! A rule of n points gives ∫ f as Σ weight × f(point), exactly for a polynomial f of degree below 2n.
+//!
+//! ```text
+//! 2 points:  1/2 ± √3/6, each with the weight 1/2     →     ∫ t² dt = 1/3
+//! ```
 
 use std::f64::consts::PI;
 use std::sync::OnceLock;

@@ -13,6 +13,10 @@
 //! [`product`] uses the same passes for the mean of a product over rows.
 //!
 //! It imports `formula`, `circuit` and `compile`.
+//!
+//! ```text
+//! a | b      f = 1 - (1 - p_a)(1 - p_b)      ∂f/∂p_a = 1 - t      Shapley: ∫ (1 - t) dt = 1/2
+//! ```
 
 pub(crate) mod exact;
 mod fold;

@@ -1,4 +1,12 @@
 //! One forward and one backward sweep: a program's probability and all its derivatives.
+//!
+//! This is reverse-mode differentiation. The forward sweep gives each gate its probability. The backward sweep gives
+//! each gate the derivative of the root by that gate, and hands it on to the inputs by the chain rule.
+//!
+//! ```text
+//! a & g,  g = b | c,  at t = 1/2      forward:   g = 3/4,  root = 3/8
+//!                                     backward:  ∂/∂a = 3/4,  ∂/∂g = 1/2,  ∂/∂b = 1/2 × (1 - 1/2) = 1/4
+//! ```
 
 use std::sync::{Mutex, PoisonError};
 

@@ -6,6 +6,10 @@
 //! σ = 1/(2√n). That gives two scales without looking at the function: panels so narrow that no
 //! bump can hide between their points, and panels so narrow that any mix is integrated to rounding.
 //! We start at the first and halve toward the second wherever some player's integrand asks for it.
+//!
+//! ```text
+//! a & b & c     the derivative t² has degree 2, so two points give ∫ t² dt = 1/3 exactly
+//! ```
 
 use std::array::from_fn;
 use std::f64::consts::FRAC_PI_2;

@@ -1,4 +1,10 @@
 //! Arithmetic modulo large primes, and the way back to integers.
+//!
+//! By the Chinese remainder theorem, an integer below the product of some primes is fixed by its remainders.
+//!
+//! ```text
+//! 2 modulo 3,  3 modulo 5   →   8
+//! ```
 
 use std::array::from_fn;
 

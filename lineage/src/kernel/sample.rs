@@ -2,6 +2,12 @@
 //!
 //! A replicate for the [`sampler`] is a lattice of points in θ with a random shift, and fresh draws at
 //! each point.
+//!
+//! ```text
+//! 4 points with the shift 0.1   →   at 0.1, 0.35, 0.6 and 0.85 of the range of θ
+//! ```
+//!
+//! Each point is uniform over the range, so the estimate is unbiased. Together they cover it evenly, so its error is small.
 
 use std::array::from_fn;
 use std::f64::consts::FRAC_PI_2;

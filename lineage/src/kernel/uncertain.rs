@@ -1,4 +1,10 @@
 //! Programs whose players each have a probability of their own, so that nothing is folded.
+//!
+//! The expected Shapley value of i is pᵢ × ∫ ∂f/∂pᵢ dt, where each player j is present with the chance t·pⱼ.
+//!
+//! ```text
+//! a | b,  with the chances 1/2 and 1   →   a:  1/2 × ∫ (1 - t) dt  =  1/4
+//! ```
 
 use rustc_hash::FxHashMap;
 

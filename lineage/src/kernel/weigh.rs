@@ -1,4 +1,10 @@
 //! The definition of the values, for the methods that count sets by their size.
+//!
+//! ```text
+//! Shapley = Σ k! (n - 1 - k)! / n! × gains[k]         Banzhaf = Σ gains[k] / 2^(n - 1)
+//!
+//! a in a & (b | c):  the gains are 0, 2, 1   →   Shapley 2/6 + 2/6 = 2/3,   Banzhaf 3/4
+//! ```
 
 use num_bigint::BigInt;
 use num_rational::BigRational;

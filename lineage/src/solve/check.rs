@@ -1,4 +1,8 @@
 //! The check that exact Shapley values pass before they are given: they add up to v(all) - v(none).
+//!
+//! ```text
+//! SUM(3 if a, 5 if b)     values 3 and 5 pass;  values 4 and 5 fail, since v(all) - v(none) is 8
+//! ```
 
 use super::{Attribution, Solver};
 use crate::{Error, Measure, Method, Result};

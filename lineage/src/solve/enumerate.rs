@@ -1,4 +1,11 @@
 //! Values from a truth table, 64 sets of players to a word.
+//!
+//! A player's gain on the sets of k others is the number of models of size k + 1 that have it, less the number of
+//! models of size k that lack it. Those gains are then [weighed](crate::kernel::weigh).
+//!
+//! ```text
+//! a | b     models {a}, {b}, {a, b}   →   a gains 1 - 0 on the empty set, and 1 - 1 on {b}
+//! ```
 
 use num_bigint::BigInt;
 use num_rational::BigRational;

@@ -58,6 +58,11 @@ pub struct Solver {
 }
 
 impl Solver {
+    /// The probability of each of `players`.
+    pub(crate) fn chances(&self, players: impl Iterator<Item = u32>) -> Vec<f64> {
+        players.map(|own| self.options.chance(own)).collect()
+    }
+
     /// A solver with these settings.
     pub fn new(options: Options) -> Self {
         Self { options, solved: RwLock::default() }

@@ -1,5 +1,12 @@
 //! The paper's route to the letter: count stretched functions, solve for the counts by size, and
 //! weigh those.
+//!
+//! To *stretch* by l is to replace each variable by the OR of l new ones. If f has #k models of size k, the result has
+//! Σ #k × (2^l - 1)^k models. The counts for l = 1 … n + 1 are a Vandermonde system in the #k.
+//!
+//! ```text
+//! a | b     has 3, 15 and 63 models for l = 1, 2, 3   →   #0 = 0,  #1 = 2,  #2 = 1
+//! ```
 
 use num_bigint::BigInt;
 use num_rational::BigRational;

@@ -7,7 +7,7 @@ use super::tally::Linear;
 use super::{Definition, Games, Term, Test};
 use crate::numbers::{Number, Operation};
 use crate::formula::deeper;
-use crate::{Node, Result};
+use crate::{Node};
 
 /// What comparisons with constants need to know of a sum or a maximum of constants.
 #[derive(Debug, Clone)]
@@ -61,21 +61,6 @@ impl Games {
             }
         }
         self.test(Test { left, is: std::cmp::Ordering::Equal, right })
-    }
-
-    /// False only if no set of players meets `condition`. Where there are many players, comparisons
-    /// count as independent.
-    pub fn is_possible(&self, condition: Node, options: &crate::Options) -> Result<bool> {
-        if self.has_test(condition)
-            && let Some(known) = super::direct::table::is_possible(self, condition, options)?
-        {
-            return Ok(known);
-        }
-        if self.formula.evaluate(condition, |_| true) {
-            return Ok(true);
-        }
-        let counts = crate::Solver::new(options.clone()).count_by_size(&self.formula, condition)?;
-        Ok(counts.iter().any(|count| *count != 0.into()))
     }
 
     /// `condition` with its comparisons of ranks and of neighbours written as Boolean functions of the rows, if that

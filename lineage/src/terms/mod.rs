@@ -87,14 +87,14 @@ impl Definition {
 /// there on stand for comparisons of terms.
 #[derive(Debug)]
 pub struct Games {
-    players: u32,
+    pub(crate) players: u32,
     /// Each gate's inputs are sorted.
-    formula: Formula,
+    pub(crate) formula: Formula,
     /// For each gate, whether a comparison occurs under it.
     compares: Vec<bool>,
-    definitions: Vec<Definition>,
-    series: Vec<Series>,
-    tests: Vec<Test>,
+    pub(crate) definitions: Vec<Definition>,
+    pub(crate) series: Vec<Series>,
+    pub(crate) tests: Vec<Test>,
     known_gates: FxHashMap<u64, Node>,
     known_terms: FxHashMap<u64, Term>,
     known_tests: FxHashMap<Test, Node>,
@@ -145,7 +145,7 @@ impl Games {
         Term(u32::try_from(self.definitions.len() - 1).expect("too many terms"))
     }
 
-    fn definition(&self, term: Term) -> &Definition {
+    pub(crate) fn definition(&self, term: Term) -> &Definition {
         &self.definitions[term.0 as usize]
     }
 
@@ -242,27 +242,27 @@ impl Games {
 
     /// The largest number, whatever its sign, that goes into [`Self::worth_of_all`].
     pub fn size_of_all(&self, term: Term) -> f64 {
-        evaluate::size_of_all(self, term)
+        direct::size_of_all(self, term)
     }
 
     /// The value of `term` when every player is present.
     pub fn worth_of_all(&self, term: Term) -> f64 {
-        evaluate::worth(self, term, true)
+        direct::worth(self, term, true)
     }
 
     /// The same, exactly.
     pub fn number_of_all(&self, term: Term) -> Number {
-        evaluate::number(self, term, true)
+        direct::number(self, term, true)
     }
 
     /// The value of `term` when no player is present.
     pub fn worth_of_none(&self, term: Term) -> f64 {
-        evaluate::worth(self, term, false)
+        direct::worth(self, term, false)
     }
 
     /// The same, exactly.
     pub fn number_of_none(&self, term: Term) -> Number {
-        evaluate::number(self, term, false)
+        direct::number(self, term, false)
     }
 
     /// The divisor of `term`, if that is one quotient, perhaps scaled, shifted or rounded.
@@ -292,7 +292,7 @@ impl Games {
 /// A comparison that must be evaluated.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub(crate) struct Test {
-    left: Term,
-    is: std::cmp::Ordering,
-    right: Term,
+    pub(crate) left: Term,
+    pub(crate) is: std::cmp::Ordering,
+    pub(crate) right: Term,
 }

@@ -1,5 +1,11 @@
-//! A DNF. Where it fails, an input decides it if a clause lacks only that. Where it holds, an input
-//! decides it if every clause that holds has it, and no clause lacks only its opposite.
+//! Which inputs *decide* a DNF in one draw, so that flipping the input flips the DNF.
+//!
+//! Where the DNF fails, an input decides it if some clause lacks only that input. Where it holds, an input
+//! decides it if every clause that holds has the input, and no clause lacks only its opposite.
+//!
+//! ```text
+//! (a & b) | (a & c)     with b alone: it fails, and a decides     with a, b, c: it holds, and only a decides
+//! ```
 
 use std::array::from_fn;
 

@@ -1,4 +1,8 @@
-//! Any function, whose inputs are flipped one by one to see which decide it.
+//! Which inputs decide any function in one draw. Each input is flipped in turn, and the function evaluated again.
+//!
+//! ```text
+//! a & !b,  drawn with a and without b   →   flipping either makes it fail, so both decide it
+//! ```
 
 use std::array::from_fn;
 use std::cmp::Reverse;

@@ -8,6 +8,14 @@
 //! [`order`] finds an elimination order, [`tree`] turns it into pairwise products and improves
 //! them, [`slices`] picks variables to loop over so that the tables stay in cache, [`layout`] fixes
 //! the addresses, and [`run`] does the arithmetic.
+//!
+//! ```text
+//! (a & b) | (b & c),  each with the chance 1/2
+//!
+//! sum a out     a table over b:  1 without b,  1/2 with b
+//! sum c out     the same again
+//! sum b out     1/2 × 1 × 1  +  1/2 × 1/2 × 1/2  =  5/8,   so the DNF holds with the chance 3/8
+//! ```
 
 mod layout;
 mod order;

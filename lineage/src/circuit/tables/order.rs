@@ -1,4 +1,12 @@
 //! Elimination orders of the graph that joins variables which share a clause.
+//!
+//! Eliminating a variable links all its neighbours, and needs a table of 2^neighbours cells. The *width* of an order
+//! is the most neighbours that a variable has when its turn comes. *Min-fill* takes next the variable that adds the
+//! fewest new links.
+//!
+//! ```text
+//! a ─ b ─ c        a, b, c has the width 1        b, a, c has the width 2
+//! ```
 
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;

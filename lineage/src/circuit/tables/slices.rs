@@ -3,6 +3,10 @@
 //! A *sliced* variable is fixed to 0 and then to 1, which halves every table that has it. Loops
 //! nest, and a product is redone only in the loops whose variables occur beneath it. So a slice
 //! costs little if its variable is in most of the large tables, and it bounds their memory.
+//!
+//! ```text
+//! one table over a, b, c (8 cells)   →   for each value of a, a table over b, c (4 cells)
+//! ```
 
 use rustc_hash::FxHashMap;
 

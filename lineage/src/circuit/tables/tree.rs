@@ -1,4 +1,12 @@
 //! The order in which tables are multiplied, as a binary tree.
+//!
+//! A product costs 2^n steps, where n is the number of variables in its two factors. The tree starts from an
+//! elimination order, and is rearranged where that lowers the sum of those costs.
+//!
+//! ```text
+//! (T(a, b) × T(b, c)) × T(c, d)     8 steps for the first product, after which a and b are summed out, then 4
+//! (T(a, b) × T(c, d)) × T(b, c)     16 steps for the first product alone
+//! ```
 
 use rand::Rng;
 

@@ -11,6 +11,10 @@
 //! Weighting each set by e^(-sN) leaves the players independent, and only *tilts* their chances. Players who add
 //! the same to N with the same chance are a *class*. So the integral costs a step for each class, and gives for
 //! each a polynomial that turns what a member adds to S and W into its value.
+//!
+//! ```text
+//! a player who adds 2 to N, present with the chance t   →   tilted, with the chance t·e^(-2s) / (1 - t + t·e^(-2s))
+//! ```
 
 use rayon::prelude::*;
 use rustc_hash::FxHashMap;

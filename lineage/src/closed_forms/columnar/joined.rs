@@ -1,5 +1,9 @@
 //! A ratio over joined rows, each of which needs all of its few players. Where those form a forest, as customers,
 //! orders and items do, it is one of the [`trees`].
+//!
+//! ```text
+//! AVG(6 if c & o, 4 if c & p)   →   A = 6 if c & o, 4 if c & p,   B = 1 for each,   over the tree  o ─ c ─ p
+//! ```
 
 use super::{FEW_PLAYERS, sort_by_key};
 use crate::formula::Lists;

@@ -3,6 +3,11 @@
 //! In t the panels halve toward 0 until hardly any row is present, since each halving holds about as
 //! much as the last. In s the trapezoid rule takes even steps in log s, over the sums B that are
 //! likely at that t, and ever larger ones below them.
+//!
+//! ```text
+//! 1,000 rows with b = 1     t in panels that end at 1, 1/2, 1/4 …, down to about 1/1,000
+//!                           at t = 1/2 the sum B is near 500, so s matters most near 1/500
+//! ```
 
 use std::array::from_fn;
 use std::f64::consts::PI;

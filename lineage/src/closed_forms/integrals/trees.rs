@@ -9,6 +9,10 @@
 //!
 //! Trees are taken in *groves* that fit the cache, each through all points: once for the root's y
 //! and S, and once more, with a sweep back, for the derivatives.
+//!
+//! ```text
+//! c with the leaves o and p, each with b = 1   →   below c,  y = (1 - t + t·e^(-s))²;   at the root,  1 - t + t·y
+//! ```
 
 use std::array::from_fn;
 

@@ -1,4 +1,8 @@
 //! A maximum or a quantile whose rows come or go with one player each, as in a change. The [`Columns`] solve it.
+//!
+//! ```text
+//! MAX(7 if a, 5 if !a, 6 always)   →   three rows of a column: one arrives with a, one leaves with it, one stays
+//! ```
 
 use super::{ClosedForm, Shares, Splitter, Weighted};
 use crate::closed_forms::columnar::{Columns, Metric, Row};

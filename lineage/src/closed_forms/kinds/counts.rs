@@ -1,4 +1,13 @@
 //! The values of games that only count players.
+//!
+//! Such a game has a *team* of m players who must all be present, and v *voters* of whom fewer than k may be. In a
+//! random order the team is complete in time with the chance q, which its members gain and the voters lose:
+//!
+//! ```text
+//! q = k/(v + 1) × (k + 1)/(v + 2) × … with m factors        a member: q/m        a voter: -q/v
+//!
+//! a & !b   →   m = 1, v = 1, k = 1,   so q = 1/2
+//! ```
 
 use super::Shares;
 use crate::terms::{Games};

@@ -5,7 +5,7 @@
 //!   = 4 × (a)  +  1 × (a | (b & c))  +  4 × (a | (b & c) | d)
 //! ```
 
-use super::{ClosedForm, Shares, Splitter, Weighted};
+use super::{GenericClosedForm, Shares, Splitter, Weighted};
 use crate::closed_forms::columnar::{first_rows};
 use crate::numbers::{Real};
 use crate::terms::{Definition, Games, Term};
@@ -66,7 +66,7 @@ pub(super) fn of_lone_rows(
     Some(())
 }
 
-impl ClosedForm for LoneRows {
+impl GenericClosedForm for LoneRows {
     fn players(&self) -> usize {
         self.rows.len()
     }

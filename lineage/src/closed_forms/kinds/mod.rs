@@ -13,7 +13,6 @@ mod moments;
 mod near;
 mod neighbours;
 mod offsets;
-
 mod quantile;
 mod ratio;
 mod threshold;
@@ -89,13 +88,13 @@ pub(crate) trait ClosedForm: std::fmt::Debug + Send + Sync + RefUnwindSafe + Unw
 }
 
 /// A part whose formula is the same for doubles and for fractions.
-trait ClosedForm: std::fmt::Debug + Send + Sync + RefUnwindSafe + UnwindSafe {
+trait GenericClosedForm: std::fmt::Debug + Send + Sync + RefUnwindSafe + UnwindSafe {
     fn players(&self) -> usize;
     /// After an interrupt it may stop early, and its result is not used.
     fn values<R: Real>(&self, games: &Games, options: &Options) -> Shares<R>;
 }
 
-impl<T: ClosedForm> ClosedForm for T {
+impl<T: GenericClosedForm> ClosedForm for T {
     fn method(&self) -> Method {
         Method::ClosedForm
     }

@@ -1,6 +1,6 @@
 //! The mean and the covariance of rows that are each a player of their own, whose formulas are in [`moments`].
 
-use super::{ClosedForm, Shares, Splitter, Weighted};
+use super::{GenericClosedForm, Shares, Splitter, Weighted};
 use crate::closed_forms::columnar::{MANY_ROWS, moments};
 use crate::numbers::{Real};
 
@@ -59,7 +59,7 @@ pub(super) fn mean(
     Some(())
 }
 
-impl ClosedForm for Mean {
+impl GenericClosedForm for Mean {
     fn players(&self) -> usize {
         self.rows.len()
     }
@@ -122,7 +122,7 @@ pub(super) fn covariance(
     Some(())
 }
 
-impl ClosedForm for Spread {
+impl GenericClosedForm for Spread {
     fn players(&self) -> usize {
         self.players.len()
     }

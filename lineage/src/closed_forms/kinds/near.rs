@@ -6,7 +6,7 @@
 //! ```
 
 use super::{Splitter, Weighted};
-use crate::{evaluate};
+use crate::terms::direct;
 use crate::evaluate::{Machine, table};
 use crate::terms::{Definition};
 use crate::numbers::{Operation, Rounding};

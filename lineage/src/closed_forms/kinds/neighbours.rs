@@ -11,7 +11,7 @@ use std::sync::Arc;
 
 use super::counts::fewer_than;
 use super::votes::{Roll, Voters};
-use super::{ClosedForm, Shares, Splitter, Weighted};
+use super::{GenericClosedForm, Shares, Splitter, Weighted};
 use crate::formula::deeper;
 use crate::numbers::{Real};
 use crate::terms::{Definition, Fold, Games, Term};
@@ -119,7 +119,7 @@ pub(super) fn split(
     Some(())
 }
 
-impl ClosedForm for Neighbours {
+impl GenericClosedForm for Neighbours {
     fn players(&self) -> usize {
         self.voters.voters.len()
     }

@@ -1,6 +1,6 @@
 //! A quantile of rows that are each a player of their own, whose formula is in [`columnar::quantile`].
 
-use super::{ClosedForm, Shares, Splitter, Weighted};
+use super::{GenericClosedForm, Shares, Splitter, Weighted};
 use crate::closed_forms::{columnar};
 use crate::numbers::{Real};
 use crate::terms::{Definition, Games};
@@ -35,7 +35,7 @@ pub(super) fn split(
     Some(())
 }
 
-impl ClosedForm for Quantile {
+impl GenericClosedForm for Quantile {
     fn players(&self) -> usize {
         self.rows.len()
     }

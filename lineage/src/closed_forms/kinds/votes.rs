@@ -12,7 +12,7 @@ use std::sync::Arc;
 use rustc_hash::FxHashMap;
 
 use super::counts::fewer_than;
-use super::{ClosedForm, ClosedForm, Shares};
+use super::{ClosedForm, GenericClosedForm, Shares};
 use crate::formula::Lists;
 use crate::numbers::{Real};
 use crate::terms::{Games, Term};
@@ -127,7 +127,7 @@ impl Ballot {
     }
 }
 
-impl ClosedForm for Ballot {
+impl GenericClosedForm for Ballot {
     fn players(&self) -> usize {
         self.voters.voters.len()
     }

@@ -1,4 +1,9 @@
 //! Proving that a formula is a deterministic and decomposable circuit as it stands.
+//!
+//! ```text
+//! (a & b) | (!a & c)     proved: a tells the two inputs of the OR apart, and no AND repeats a variable
+//! (a & b) | (a & c)      not proved: both inputs can hold, so it must be compiled
+//! ```
 
 use rustc_hash::FxHashMap;
 

@@ -2,6 +2,10 @@
 //!
 //! The *frontier* is the vertices that have both decided and undecided edges. All that matters of the decisions so
 //! far is which of those reach which, so the diagram's width depends on the frontier alone.
+//!
+//! ```text
+//! s ─a→ x ─b→ t        after a, the frontier is x:  "s reaches x" goes on to b,  and "it does not" is false
+//! ```
 
 use std::collections::VecDeque;
 

@@ -2,6 +2,10 @@
 //!
 //! Each player comes at a random time, and the one who completes the first path gets the credit. A search from
 //! both ends finds that player after a few edges of a large network, so times are drawn only as they are needed.
+//!
+//! ```text
+//! s ─a→ x ─b→ t,  s ─c→ t       times a: 0.2, b: 0.5, c: 0.7   →   the first path is complete at 0.5, so b gets 1
+//! ```
 
 use std::cmp::Reverse;
 use std::collections::{BinaryHeap, VecDeque};
