@@ -27,7 +27,12 @@ fn work() -> MutexGuard<'static, Option<RunningStatement>> {
 
 pub fn begin() {
     end();
-    *work() = Some(RunningStatement { since: Instant::now(), progress: None, bar: None, has_waited: false });
+    *work() = Some(RunningStatement {
+        since: Instant::now(),
+        progress: None,
+        bar: None,
+        has_waited: false,
+    });
 }
 
 /// Only takes note, since every solved answer calls it.

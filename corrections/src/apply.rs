@@ -18,9 +18,9 @@ use datafusion::sql::sqlparser::ast::{self, VisitMut, VisitorMut};
 use super::stages::{Correction, Optimizers, SyntaxNode, Typing, rebuild, visit};
 use super::{far_dates, inexact_literals, lossy_common_types};
 use crate::Error;
+use datafusion::sql::parser::Statement;
 use shapql_plans::constants::value_of;
 use shapql_plans::rewrite::{each_expression, in_place, scope};
-use datafusion::sql::parser::Statement;
 
 type List = &'static [Correction];
 

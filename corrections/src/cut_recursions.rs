@@ -47,7 +47,9 @@ static UNCUT: Function = Function {
 
 /// Writes each cast that gives a column of a recursive term twice. One that then changes a type is DataFusion's.
 pub(super) fn mark_written_casts(part: &mut SyntaxNode, _: &SessionState) -> Result<()> {
-    let SyntaxNode::Query(ast::Query { with: Some(with @ ast::With { recursive: true, .. }), .. }) = part
+    let SyntaxNode::Query(ast::Query {
+        with: Some(with @ ast::With { recursive: true, .. }), ..
+    }) = part
     else {
         return Ok(());
     };

@@ -21,8 +21,8 @@ use datafusion::logical_expr::{DmlStatement, ExplainFormat, LogicalPlan, WriteOp
 
 use super::simplifications::Simplify;
 use super::stages::rebuild;
-use shapql_plans::inspect::{find, has_subquery};
 use crate::{Result, refuse};
+use shapql_plans::inspect::{find, has_subquery};
 
 pub(super) fn refuse_subqueries(plan: LogicalPlan, _: &SessionState) -> Result<LogicalPlan> {
     if find(&plan, edit).is_some_and(|edit| has_subquery(&edit.input)) {

@@ -196,10 +196,8 @@ pub(super) fn by_length(mut expr: Expr, typing: &Typing) -> Result<Expr> {
             if is_interval(expr, schema) || is_interval(&column, rows.schema()) {
                 in_place(expr, |span| of_span(&LENGTH, span, schema))?;
                 let length = of_span(&LENGTH, column, rows.schema())?;
-                subquery.subquery = LogicalPlanBuilder::from(rows)
-                    .project([length])?
-                    .build()?
-                    .into();
+                subquery.subquery =
+                    LogicalPlanBuilder::from(rows).project([length])?.build()?.into();
             }
         }
         Expr::ScalarFunction(call)

@@ -57,8 +57,8 @@ pub use operator_words::as_names;
 pub use simplifications::constant;
 pub use zeros_and_nans::canonical;
 
-use shapql_plans::{Error, Result, refuse};
 use shapql_plans::function::Function;
+use shapql_plans::{Error, Result, refuse};
 use stages::Correction::{
     self, Analyzed, Binding, Doubt, Operands, Optimizer, Plan, Query, Syntax, Warning,
 };

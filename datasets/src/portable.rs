@@ -11,8 +11,8 @@ use datafusion::error::Result;
 use datafusion::execution::runtime_env::RuntimeEnv;
 use datafusion::physical_plan::ExecutionPlan;
 
-use crate::formats::csv::CsvTable;
 pub use crate::formats::csv::CsvPiece;
+use crate::formats::csv::CsvTable;
 use crate::formats::parquet::{ParquetTable, pinned, place_in_file};
 use crate::formats::{Selection, self_numbering};
 use crate::unnumbered;

@@ -8,10 +8,10 @@ use datafusion::execution::SessionState;
 use datafusion::logical_expr::LogicalPlanBuilder;
 use futures::future::BoxFuture;
 
-use crate::solve::{Found, RouteContext};
-use crate::{buckets};
+use crate::buckets;
 use crate::error::Outcome;
 use crate::runtime::Runtime;
+use crate::solve::{Found, RouteContext};
 
 /// The provided methods are those of a run in this process.
 pub(crate) trait Backend: Debug + Send + Sync {

@@ -33,19 +33,19 @@
 mod circuit;
 mod closed_forms;
 mod compile;
-mod evaluate;
-mod numbers;
-mod terms;
 mod error;
+mod evaluate;
 mod formula;
 mod function;
 pub mod game;
 mod kernel;
 mod memory;
+mod numbers;
 mod options;
 pub mod reductions;
 mod sampler;
 mod solve;
+mod terms;
 mod value;
 
 pub use error::{Error, Result};

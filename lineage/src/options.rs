@@ -165,7 +165,7 @@ impl Options {
     /// expected ones: the mean, over the sets that may be present, of a player's value among those alone.
     #[must_use]
     pub fn probabilities(self, probabilities: Arc<[f64]>) -> Self {
-        let bad_probability = probabilities.iter().copied().find(|own| !(0.0..=1.0).contains(own));
+        let bad_probability = probabilities.iter().copied().find(|probability| !(0.0..=1.0).contains(probability));
         Self { probabilities: Some(probabilities), bad_probability, ..self }
     }
 
@@ -178,7 +178,7 @@ impl Options {
         self.probabilities
             .as_ref()
             .and_then(|all| all.get(variable as usize))
-            .map_or(1.0, |own| *own)
+            .map_or(1.0, |chance| *chance)
     }
 
     /// Work stops with [`Error::Interrupted`] soon after another thread raises `flag`.
@@ -207,7 +207,7 @@ impl Options {
         };
         match precision {
             Some(precision) if largest > 0.0 => (
-                (precision * largest).min(tolerance.map_or(f64::INFINITY, |own| own * scale)),
+                (precision * largest).min(tolerance.map_or(f64::INFINITY, |tolerance| tolerance * scale)),
                 false,
             ),
             _ => (tolerance.unwrap_or(TOLERANCE) * scale, precision.is_some()),

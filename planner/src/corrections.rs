@@ -19,7 +19,8 @@ pub fn plan(plan: LogicalPlan, state: &SessionState) -> Result<LogicalPlan> {
 
 /// The function of this name that our plans call, for a machine that was sent such a plan.
 pub fn function(name: &str) -> Option<ScalarUDF> {
-    let of_rules = [&AT_MOST_ONE, &CHANGED_NAME, &COMBINED_NAME, &NAME_BESIDE_DOUBLES, &PLAYER_NAME];
+    let of_rules =
+        [&AT_MOST_ONE, &CHANGED_NAME, &COMBINED_NAME, &NAME_BESIDE_DOUBLES, &PLAYER_NAME];
     match of_rules.into_iter().find(|function| function.name == name) {
         Some(function) => Some(function.udf()),
         None => shapql_corrections::function(name),

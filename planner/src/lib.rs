@@ -24,20 +24,20 @@ mod rules;
 mod subqueries;
 
 pub use buckets::Deal;
-pub use shapql_plans::feed::{fill, fill_from, scan as feed};
-pub use shapql_plans::inspect::scans;
-pub use shapql_plans::numbers::per_second;
-pub use shapql_plans::{Error, wire};
-use shapql_plans::{Result, opaque, refuse};
 pub use routes::relations::{
     Aggregate, Branch, Function, Lookup, Relation, Relations, Term, Window,
 };
 pub use routes::safe_plan::{Input, Key, SafePlan, Step};
 pub use routes::{
-    Columnar, FirstRows, JoinedRows, GroupSums, Plan, Possible, Recursion, Rerun, Route, RuledOut,
+    Columnar, FirstRows, GroupSums, JoinedRows, Plan, Possible, Recursion, Rerun, Route, RuledOut,
     Statistic, as_run, group_sums, plan, player_rows,
 };
 pub use rules::{
-    DERIVED, EndogenousTables, Frame, RowsWithPlayers, PlayerRows, Side, changed_name, combined_name,
-    name_beside_doubles, player_name,
+    DERIVED, EndogenousTables, Frame, PlayerRows, RowsWithPlayers, Side, changed_name,
+    combined_name, name_beside_doubles, player_name,
 };
+pub use shapql_plans::feed::{fill, fill_from, scan as feed};
+pub use shapql_plans::inspect::scans;
+pub use shapql_plans::numbers::per_second;
+pub use shapql_plans::{Error, wire};
+use shapql_plans::{Result, opaque, refuse};

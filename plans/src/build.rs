@@ -42,19 +42,12 @@ pub fn select_as(
 }
 
 /// `exprs` under names that no query uses.
-pub fn select(
-    plan: LogicalPlan,
-    exprs: impl IntoIterator<Item = Expr>,
-) -> Result<LogicalPlan> {
+pub fn select(plan: LogicalPlan, exprs: impl IntoIterator<Item = Expr>) -> Result<LogicalPlan> {
     select_as(plan, "__column_", exprs)
 }
 
 /// `exprs` under the names that `schema` has.
-pub fn select_like(
-    plan: LogicalPlan,
-    exprs: Vec<Expr>,
-    schema: &DFSchema,
-) -> Result<LogicalPlan> {
+pub fn select_like(plan: LogicalPlan, exprs: Vec<Expr>, schema: &DFSchema) -> Result<LogicalPlan> {
     let named = exprs.into_iter().zip(schema.iter());
     let named =
         named.map(|(expr, (table, field))| expr.alias_qualified(table.cloned(), field.name()));

@@ -11,10 +11,7 @@ use datafusion::logical_expr::{Aggregate, Distinct, Expr, LogicalPlan, TableScan
 use crate::{Result, opaque};
 
 /// The first node, in subqueries too, for which `test` gives something.
-pub fn find<T>(
-    plan: &LogicalPlan,
-    mut test: impl FnMut(&LogicalPlan) -> Option<T>,
-) -> Option<T> {
+pub fn find<T>(plan: &LogicalPlan, mut test: impl FnMut(&LogicalPlan) -> Option<T>) -> Option<T> {
     let mut found = None;
     let visited = plan.apply_with_subqueries(|node| {
         found = found.take().or_else(|| test(node));
@@ -34,10 +31,7 @@ pub fn find_in<T>(expr: &Expr, mut test: impl FnMut(&Expr) -> Option<T>) -> Opti
 }
 
 /// The first expression, in subqueries too, for which `test` gives something.
-pub fn find_expr<T>(
-    plan: &LogicalPlan,
-    mut test: impl FnMut(&Expr) -> Option<T>,
-) -> Option<T> {
+pub fn find_expr<T>(plan: &LogicalPlan, mut test: impl FnMut(&Expr) -> Option<T>) -> Option<T> {
     find(plan, |node| node.expressions().iter().find_map(|expr| find_in(expr, &mut test)))
 }
 

@@ -72,7 +72,9 @@ fn each_correction_is_right_and_still_needed() {
         let examples = examples(&std::fs::read_to_string(&path).unwrap());
         // A fault is a file of that folder, or a folder in it with its front page.
         let is_fault = name.iter().count() == if name.ends_with("mod.rs") { 2 } else { 1 };
-        let is_machinery = ["lib.rs", "stages.rs", "apply.rs", "unnest.rs"].iter().any(|file| name.ends_with(file));
+        let is_machinery = ["lib.rs", "stages.rs", "apply.rs", "unnest.rs"]
+            .iter()
+            .any(|file| name.ends_with(file));
         if is_fault && !is_machinery && examples.is_empty() {
             failures.push(format!("{name:?} has no example"));
         }

@@ -28,9 +28,9 @@ use datafusion::logical_expr::{
     Signature, Volatility,
 };
 
-use shapql_plans::aggregates::{Call, WayBack, by_detour, cast_back};
 use accumulators::{Frame, Groups};
 use moments::{Moments, Statistic};
+use shapql_plans::aggregates::{Call, WayBack, by_detour, cast_back};
 
 const PREFIX: &str = "steady_";
 

@@ -23,11 +23,11 @@ use datafusion::logical_expr::{Expr, ExprSchemable, LogicalPlan, cast, lit, try_
 pub(super) use kernels::FUNCTIONS;
 
 use super::stages::Typing;
+use kernels::{COARSEN, TRUNCATE};
 use shapql_plans::constants::value_of;
 use shapql_plans::inspect::{find, find_in};
 use shapql_plans::operands::{Meeting, operands};
 use shapql_plans::rewrite::{each_part, in_place, scope};
-use kernels::{COARSEN, TRUNCATE};
 
 extensions_options! {
     /// Its presence in a statement's configuration is what counts.

@@ -24,11 +24,11 @@ pub(super) use numerals::keep_long_numbers;
 pub(super) use rounding::{FUNCTIONS, round_once};
 
 use super::stages::Typing;
+use numerals::{as_decimal, quotient};
+use rounding::NEAREST;
 use shapql_plans::constants::value_of;
 use shapql_plans::numbers::{decimal, digits};
 use shapql_plans::operands::{Meeting, operands};
-use numerals::{as_decimal, quotient};
-use rounding::NEAREST;
 
 /// More places than this are no amount that a person wrote, and stay in doubles.
 const MAX_PLACES: i16 = 36;

@@ -23,12 +23,12 @@ use datafusion::logical_expr::{BinaryExpr, Expr, ExprSchemable, LogicalPlan, Ope
 
 pub(super) use kernels::FUNCTIONS;
 
-use shapql_plans::aggregates::{Call, WayBack, by_detour, cast_back};
-use shapql_plans::numbers::digits;
-use shapql_plans::rewrite::{each_part, in_place};
 use kernels::{
     ADD, FIT, MULTIPLY, NEGATE, SHIFT_LEFT, SHIFT_RIGHT, SUBTRACT, WIDEN, WITHIN_DIGITS,
 };
+use shapql_plans::aggregates::{Call, WayBack, by_detour, cast_back};
+use shapql_plans::numbers::digits;
+use shapql_plans::rewrite::{each_part, in_place};
 
 /// A sum of fewer than ten billion rows has at most this many more digits than they.
 const DIGITS_OF_COUNT: u8 = 10;

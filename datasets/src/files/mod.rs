@@ -5,8 +5,8 @@ pub(crate) mod address;
 mod names;
 mod packed;
 mod partitions;
-mod table_files;
 pub(crate) mod remote;
+mod table_files;
 mod text;
 mod version;
 

@@ -258,7 +258,11 @@ impl Files {
             let (members, path) =
                 tokio::task::spawn_blocking(unpack).await.map_err(io::Error::other)??;
             let member = |(name, copy): (PathBuf, TempPath)| {
-                Ok(TableFile { path: path.join(name), version: Version::of(&copy)?, copy: Some(copy) })
+                Ok(TableFile {
+                    path: path.join(name),
+                    version: Version::of(&copy)?,
+                    copy: Some(copy),
+                })
             };
             let members = members.and_then(|own| own.into_iter().map(member).collect());
             choice

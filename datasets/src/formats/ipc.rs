@@ -139,7 +139,11 @@ impl std::fmt::Debug for Files {
 }
 
 /// `files` has one for each of `parts`.
-pub(super) fn table(files: Vec<File>, parts: &TableFiles, notes: &mut Vec<Note>) -> Result<Streamed> {
+pub(super) fn table(
+    files: Vec<File>,
+    parts: &TableFiles,
+    notes: &mut Vec<Note>,
+) -> Result<Streamed> {
     let renamed = |file: &File| {
         let names = distinct_names(
             file.schema.fields().iter().map(|field| field.name().clone()).collect(),

@@ -235,7 +235,8 @@ impl Text {
         let (mut file, mut next, tabs) =
             (BufWriter::with_capacity(1 << 16, NamedTempFile::new()?), 0, vec![b'\t'; right]);
         let ends = self.rows.iter().skip(1).map(|own| own.start).chain([self.bytes.len()]);
-        for (SheetRow { number, columns: [first, last], start }, end) in self.rows.iter().zip(ends) {
+        for (SheetRow { number, columns: [first, last], start }, end) in self.rows.iter().zip(ends)
+        {
             file.write_all(
                 &b"\n".repeat((number - std::mem::replace(&mut next, number + 1)) as usize),
             )?;

@@ -16,8 +16,8 @@ use shapql_planner::scans;
 use super::used::Used;
 use super::written::Written;
 use crate::error::Outcome;
-use crate::players::{stored};
 use crate::open::{Respelled, way_back};
+use crate::players::stored;
 use crate::runtime::rows;
 
 /// A table that a statement creates.

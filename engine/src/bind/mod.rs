@@ -33,8 +33,8 @@ use shapql_sql::{Explain, Statement, SyntaxError};
 
 use crate::ErrorKind;
 use crate::error::{Failure, Outcome, fail};
-use crate::players::{stored};
 use crate::open::{Spellings, Unopened, Usage};
+use crate::players::stored;
 use crate::semirings::Semirings;
 use catalog::{Catalog, with_near_table};
 use copies::Copy;

@@ -27,7 +27,7 @@ use super::written::Written;
 use crate::ErrorKind;
 use crate::error::{Failure, Outcome, fail};
 use crate::explain::Explanation;
-use crate::players::{Source};
+use crate::players::Source;
 use crate::runtime::locked;
 use crate::semirings::Semirings;
 

@@ -11,7 +11,7 @@ use datafusion::optimizer::{OptimizerContext, OptimizerRule};
 use shapql_planner::scans;
 
 use crate::error::Outcome;
-use crate::players::{stored};
+use crate::players::stored;
 
 /// How the name starts under which a column's cells are kept beside its values.
 pub(super) const CELLS: &str = "__cells_";

@@ -31,8 +31,8 @@ use super::catalog::Catalog;
 use super::roles::{self, Role};
 use super::used::Used;
 use crate::error::Outcome;
-use crate::players::{stored};
 use crate::open::{Respelled, Spellings};
+use crate::players::stored;
 use crate::runtime::locked;
 
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]

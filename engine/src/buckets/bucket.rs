@@ -9,10 +9,10 @@ use shapql_planner::Plan;
 
 use crate::columns::{Dictionary, Groups, compact, table};
 use crate::error::Outcome;
-use crate::players::{Numbering};
-use crate::solve::{Answers, RouteContext, Settings, Solution};
-use crate::{routes};
+use crate::players::Numbering;
+use crate::routes;
 use crate::runtime::Runtime;
+use crate::solve::{Answers, RouteContext, Settings, Solution};
 
 /// What all buckets have in common.
 pub(crate) struct BucketSolver {

@@ -10,7 +10,7 @@ use shapql_planner::{Deal, Route};
 use super::lookup;
 use crate::columns::{Dictionary, numbers, table_of};
 use crate::error::Outcome;
-use crate::solve::{Answers};
+use crate::solve::Answers;
 
 pub(crate) struct BucketPlans {
     pub buckets: usize,

@@ -12,11 +12,11 @@ use shapql_planner::{Route, wire};
 use super::bucket::{BucketSolver, by_bucket};
 use super::deal::BucketPlans;
 use crate::error::Outcome;
-use crate::fallback::{Fallback};
-use crate::solve::{Answers, Found, RouteContext, Solutions};
+use crate::fallback::Fallback;
 use crate::retry::retried;
 use crate::routes;
 use crate::runtime::{Reporter, Runtime, SpillStore, SpilledBytes, bytes_of, locked, memory_limit};
+use crate::solve::{Answers, Found, RouteContext, Solutions};
 
 /// The first try takes a bucket for this many bytes of the limit for each player, and each further one
 /// this many times more buckets.
@@ -36,7 +36,8 @@ pub(crate) async fn in_memory_or_spilled(context: &RouteContext<'_>) -> Outcome<
     if let Route::Columnar(_) = context.plan.route {
         return Fallback::Terms.fail();
     }
-    let is_whole = matches!(context.plan.route, Route::Rerun(_)) || !context.plan.recursions.is_empty();
+    let is_whole =
+        matches!(context.plan.route, Route::Rerun(_)) || !context.plan.recursions.is_empty();
     if is_whole || !state.runtime_env().disk_manager.tmp_files_enabled() {
         return Err(failure);
     }

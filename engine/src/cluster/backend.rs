@@ -12,10 +12,10 @@ use super::connection::connect;
 use super::job::Jobs;
 use super::{Address, deal, placement};
 use crate::SessionBuilder;
+use crate::backend::{Backend, Local};
+use crate::buckets::lookup;
 use crate::error::Outcome;
-use crate::buckets::{lookup};
 use crate::solve::{Found, RouteContext};
-use crate::backend::{Local, Backend};
 
 /// Enough for a few executors. It is not their number, which a client cannot know.
 const MIN_PARTITIONS: usize = 8;

@@ -9,12 +9,12 @@ use datafusion::execution::SessionStateBuilder;
 use datafusion::prelude::SessionConfig;
 use serde::{Deserialize, Serialize};
 
+use crate::buckets::{BucketSolver, by_bucket};
 use crate::columns::numbers;
 use crate::error::{Failure, Outcome};
 use crate::fallback::Fallback;
-use crate::solve::{Solution};
-use crate::buckets::{BucketSolver, by_bucket};
 use crate::runtime::{Runtime, Threads};
+use crate::solve::Solution;
 use crate::{Error, ErrorKind};
 
 const PART_BYTES: usize = 1 << 20;

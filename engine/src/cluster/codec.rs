@@ -24,7 +24,7 @@ use shapql_planner::corrections;
 
 use super::bucket::Worker;
 use super::operator::Operator;
-use crate::buckets::lookup::{Lookup};
+use crate::buckets::lookup::Lookup;
 
 /// No message of Ballista's starts with a zero.
 const MARK: &[u8] = b"\0shapql ";

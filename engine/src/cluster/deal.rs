@@ -16,12 +16,12 @@ use shapql_planner::scans;
 
 use super::bucket::{Fault, Reply, reply_schema};
 use super::job::{Jobs, submit};
-use super::operator::{Task, Operator};
+use super::operator::{Operator, Task};
 use super::portable;
 use crate::ErrorKind;
+use crate::buckets::{BucketPlans, BucketSolver, lookup};
 use crate::columns::numbers;
 use crate::error::{Outcome, fail};
-use crate::buckets::{BucketPlans, BucketSolver, lookup};
 use crate::solve::{Answers, Found, RouteContext, Solution, Solutions};
 
 /// A label for each bucket, chosen so that hashing sends them to different partitions. Only the
@@ -47,7 +47,8 @@ pub(super) async fn run(context: &RouteContext<'_>, jobs: &Jobs) -> Outcome<Foun
     if answers.game_count() == 0 {
         return Ok((answers, Solutions::of(context.runtime, Vec::new())?));
     }
-    let BucketPlans { buckets, plans } = BucketPlans::new(route, &answers, state.config().target_partitions())?;
+    let BucketPlans { buckets, plans } =
+        BucketPlans::new(route, &answers, state.config().target_partitions())?;
     let labels = labels(buckets)?;
     let label_of = lookup::by_key(&[numbers(0..buckets as u32)], labels.into())?;
     let labelled = |plan: LogicalPlan| {

@@ -25,6 +25,7 @@
 // of a plan that reads files away as a `job`, in the form that `portable` gives it. `deal` does so with
 // an explanation's games, which an executor solves by `bucket`. `leases` and `stopping` end the work
 // of a client that has gone. This folder may import any other.
+mod backend;
 mod bucket;
 mod codec;
 mod connection;
@@ -35,7 +36,6 @@ mod leases;
 mod operator;
 mod placement;
 mod portable;
-mod backend;
 mod services;
 mod stages;
 mod stopping;

@@ -26,7 +26,7 @@ use datafusion::physical_planner::{DefaultPhysicalPlanner, PhysicalPlanner};
 use futures::future::try_join_all;
 use shapql_datasets::portable::{is_csv, is_files, is_read_here, pieces, to_send};
 
-use super::operator::{Task, Operator};
+use super::operator::{Operator, Task};
 use super::stages::{broadcasts, has_hash_join, needs_one_task, partitioning};
 use crate::error::Failure;
 

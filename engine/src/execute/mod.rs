@@ -48,7 +48,9 @@ pub(crate) async fn read_ahead(
         && let Some(next) = batches.next().await
     {
         match next.map_err(Failure::from) {
-            Err(failure) if failure.fallback() == Some(&Fallback::Microseconds) => return Err(failure),
+            Err(failure) if failure.fallback() == Some(&Fallback::Microseconds) => {
+                return Err(failure);
+            }
             next => {
                 rows += next.as_ref().map_or(ROWS_AHEAD, |batch| batch.num_rows());
                 first.push(next.map_err(|failure| failure.0.wrapped()));

@@ -8,20 +8,22 @@ use datafusion::arrow::array::{ArrayRef, RecordBatch};
 use datafusion::config::ConfigOptions;
 use datafusion::datasource::provider_as_source;
 use datafusion::logical_expr::LogicalPlan;
-use shapql_planner::{EndogenousTables, GroupSums, Plan, RowsWithPlayers, Route, RuledOut, Side, fill};
+use shapql_planner::{
+    EndogenousTables, GroupSums, Plan, Route, RowsWithPlayers, RuledOut, Side, fill,
+};
 use shapql_sql::{Explain, Game, Players};
 
-use crate::output::{SummaryRequest};
-use crate::players::{Endogenous, Numbering, stored};
 use super::games;
-use crate::retry::retried;
-use crate::solve::{Explained, Settings};
-use crate::fallback::{NO_ONE_VALUE, Fallback};
-use crate::backend::{StatementBackend};
 use crate::Phase;
+use crate::backend::StatementBackend;
 use crate::error::{Failure, Outcome};
+use crate::fallback::{Fallback, NO_ONE_VALUE};
+use crate::output::SummaryRequest;
+use crate::players::{Endogenous, Numbering, stored};
+use crate::retry::retried;
 use crate::runtime::{Reservation, Runtime, bytes_of, memory_limit};
 use crate::semirings::Provenance;
+use crate::solve::{Explained, Settings};
 
 /// The memory limit is at least this many times what a query's [`GroupSums`] take.
 const LIMIT_OVER_SUMS: usize = 8;
@@ -123,7 +125,11 @@ impl Dimensions {
         !self.all[0].plan.recursions.is_empty()
     }
 
-    pub async fn prepare(mut self, runtime: &Runtime, is_for_report: bool) -> Outcome<PreparedDimensions> {
+    pub async fn prepare(
+        mut self,
+        runtime: &Runtime,
+        is_for_report: bool,
+    ) -> Outcome<PreparedDimensions> {
         runtime.progress.enter(Phase::Reading);
         for at in 0..self.tables.len() {
             let Some(change) = &self.tables[at].change else { continue };
@@ -160,7 +166,8 @@ impl Dimensions {
             // They stay in memory while the routes run, so they may take only a part of it.
             let (room, kept) = (
                 AtomicUsize::new(
-                    memory_limit(&runtime.state).map_or(usize::MAX, |limit| limit / LIMIT_OVER_SUMS),
+                    memory_limit(&runtime.state)
+                        .map_or(usize::MAX, |limit| limit / LIMIT_OVER_SUMS),
                 ),
                 reservation.clone(),
             );
@@ -271,7 +278,8 @@ impl PreparedDimensions {
                 let mut settings = Settings::new(&explain);
                 settings.semiring.clone_from(&self.dimensions.semiring);
                 settings.max_steps /= all.len() as u64;
-                let settings = request.iter().fold(settings, |settings, request| request.adjust(settings));
+                let settings =
+                    request.iter().fold(settings, |settings, request| request.adjust(settings));
                 let seen = sums.map(|(_, players)| &players[..]);
                 let numbering = Numbering::new(runtime, tables, seen).await?;
                 let numbering = numbering.weighed(runtime, tables).await?;

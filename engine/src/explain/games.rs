@@ -6,11 +6,13 @@ use std::sync::Arc;
 use shapql_planner::{Plan, Route, fill};
 use shapql_sql::Kind;
 
-use crate::backend::{Local, Backend, StatementBackend};
+use crate::backend::{Backend, Local, StatementBackend};
 use crate::error::Outcome;
 use crate::players::{Endogenous, Numbering};
 use crate::runtime::Runtime;
-use crate::solve::{Answers, Explained, Found, SolutionEntry, RouteContext, SAMPLED, Settings, Solution, Solutions};
+use crate::solve::{
+    Answers, Explained, Found, RouteContext, SAMPLED, Settings, Solution, SolutionEntry, Solutions,
+};
 use crate::{Phase, routes};
 
 /// Puts the solutions of another run in the places of `games`.
@@ -33,8 +35,13 @@ async fn solve_all(context: &RouteContext<'_>) -> Outcome<Found> {
     if !left.is_empty() {
         let mut settings = context.solver.settings.clone();
         settings.games = Some(answers.game_count());
-        let mut together =
-            RouteContext::new(context.runtime, context.plan, context.tables, &settings, Arc::clone(&context.numbering));
+        let mut together = RouteContext::new(
+            context.runtime,
+            context.plan,
+            context.tables,
+            &settings,
+            Arc::clone(&context.numbering),
+        );
         together.known = Some(answers.only(&left)?.into());
         replace(&mut solutions, &left, Local.solve(&together).await?.1)?;
     }
@@ -66,7 +73,8 @@ pub(super) async fn solve(
     let of_presence = plan.presence.as_ref().unwrap_or(&plan);
     let mut plain = settings.clone();
     plain.baseline = None;
-    let presence = || RouteContext::new(runtime, of_presence, &tables, &plain, Arc::clone(&numbering));
+    let presence =
+        || RouteContext::new(runtime, of_presence, &tables, &plain, Arc::clone(&numbering));
     if let Some(possible) = &of_presence.possible {
         let keys = routes::absent(&presence(), possible).await?;
         let (returned, absent) = (
@@ -79,11 +87,13 @@ pub(super) async fn solve(
     let (answers, mut solutions) = with_second_try(context).await?;
     if settings.kind == Kind::Probability && plan.presence.is_some() {
         let (_, more) =
-            with_second_try(RouteContext { known: Some(Arc::clone(&answers)), ..presence() }).await?;
+            with_second_try(RouteContext { known: Some(Arc::clone(&answers)), ..presence() })
+                .await?;
         solutions.merge(more, Solution::add_presence)?;
     }
     if settings.details && settings.is_change {
-        let mut by_side = RouteContext::new(runtime, &plan, &tables, &settings, numbering.by_side().into());
+        let mut by_side =
+            RouteContext::new(runtime, &plan, &tables, &settings, numbering.by_side().into());
         by_side.known = Some(Arc::clone(&answers));
         let (_, sides) = StatementBackend::of(runtime).solve(&by_side).await?;
         solutions.merge(sides, |own, sides| own.add_sides(&sides))?;

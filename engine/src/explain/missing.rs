@@ -5,10 +5,10 @@ use datafusion::arrow::compute::cast;
 use datafusion::arrow::datatypes::DataType;
 use shapql_planner::missing::Missing;
 
-use crate::solve::{Explained};
 use crate::ErrorKind;
 use crate::error::Outcome;
 use crate::runtime::Runtime;
+use crate::solve::Explained;
 
 /// Gives each listed filter a row that it stops, and warns where the filters are not the cause.
 pub(super) async fn tell(

@@ -22,11 +22,11 @@ use shapql_sql::{Explain, Players};
 
 use super::dimensions::Dimensions;
 use super::missing;
-use crate::{output};
-use crate::output::{Layout, SummaryRequest};
-use crate::players::{Endogenous};
 use crate::backend::{Local, StatementBackend};
 use crate::error::{Failure, Outcome};
+use crate::output;
+use crate::output::{Layout, SummaryRequest};
+use crate::players::Endogenous;
 use crate::runtime::{Runtime, here};
 use crate::semirings::Semirings;
 

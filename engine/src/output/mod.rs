@@ -18,9 +18,9 @@ use tokio::sync::OnceCell;
 pub(crate) use layout::Layout;
 pub(crate) use summary::{Summary, SummaryRequest};
 
-use crate::solve::{Explained};
 use crate::error::Outcome;
 use crate::runtime::{Runtime, joined};
+use crate::solve::Explained;
 use batch::Writer;
 use layout::Column;
 use pages::Pages;

@@ -4,7 +4,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use crate::error::Outcome;
-use crate::players::{NOBODY};
+use crate::players::NOBODY;
 use crate::solve::{Explained, Solution};
 
 pub(super) const PAGE_ROWS: usize = 16_384;

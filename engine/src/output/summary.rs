@@ -12,8 +12,8 @@ use super::tuples::Leading;
 use crate::columns::{Cells, shortened};
 use crate::error::Outcome;
 use crate::players::{Endogenous, Place, Player, Row};
-use crate::solve::{Details, Explained, Outline, Settings};
 use crate::runtime::locked;
+use crate::solve::{Details, Explained, Outline, Settings};
 
 /// The players that one answer can list.
 const MAX_LEADING: usize = 50;

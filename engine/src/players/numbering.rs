@@ -120,8 +120,9 @@ impl Numbering {
                 None => vec![names(runtime, table).await?],
             };
             let all = columns.iter().flat_map(|own| own.as_string::<i32>()).flatten();
-            let unsigned: FxHashSet<&str> =
-                all.map(|player| if found.is_some() { Side::and_name(player).1 } else { player }).collect();
+            let unsigned: FxHashSet<&str> = all
+                .map(|player| if found.is_some() { Side::and_name(player).1 } else { player })
+                .collect();
             groups.extend(unsigned.into_iter().map(str::to_owned));
             rows += counts[0] + counts[1];
             if rows + groups.len() > MAX_PLAYERS {
@@ -143,7 +144,15 @@ impl Numbering {
         groups.sort_unstable();
         groups.dedup();
         let by_name = groups.iter().cloned().zip(rows as u32..).collect();
-        Ok(Self { tables, firsts, groups, by_name, is_by_side: false, weights: None, reservation: None })
+        Ok(Self {
+            tables,
+            firsts,
+            groups,
+            by_name,
+            is_by_side: false,
+            weights: None,
+            reservation: None,
+        })
     }
 
     /// A numbering in which the rows that player p brings are the player 2p, and those that it takes away

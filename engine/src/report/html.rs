@@ -11,8 +11,8 @@ use super::labels::{id, of_row, remark};
 use super::text::{counted, html};
 use super::words::{doubt, ends, hints, measure, missing, verdict, whole};
 use crate::output::summary::{Answer, Leader, Summary, View};
-use crate::players::{Row};
-use crate::solve::{SAMPLED};
+use crate::players::Row;
+use crate::solve::SAMPLED;
 
 /// Nothing is loaded from outside, whatever the data holds.
 const POLICY: &str = "default-src 'none'; style-src 'unsafe-inline'; script-src 'unsafe-inline'";

@@ -17,7 +17,7 @@ use std::sync::Arc;
 
 pub(crate) use table::TextTable;
 
-use crate::output::{Summary};
+use crate::output::Summary;
 
 /// What a statement's result comes to: for an explanation the few players that matter to each
 /// answer, and else its first rows. It says what it leaves out.

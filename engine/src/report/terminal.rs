@@ -6,7 +6,7 @@ use unicode_width::UnicodeWidthStr;
 use super::chart::{Chart, Line, Mark};
 use super::text::{counted, fitted, padded, wrapped};
 use super::words::{hints, verdict};
-use crate::output::{Summary};
+use crate::output::Summary;
 
 const MAX_CHARTS: usize = 25;
 const BOLD: &str = "1";

@@ -13,9 +13,9 @@ use super::joined_rows::{answers_and_rows, for_each_row};
 use crate::columns::Groups;
 use crate::error::Outcome;
 use crate::players::{NOBODY, Numbering};
-use crate::routes::recursion::{Derived};
-use crate::solve::{RouteContext, Solution, Solved, AnswerSolver};
+use crate::routes::recursion::Derived;
 use crate::semirings::{Derivations, Tokens};
+use crate::solve::{AnswerSolver, RouteContext, Solution, Solved};
 
 impl Tokens for Numbering {
     fn name(&self, variable: u32) -> String {
@@ -27,7 +27,11 @@ impl Tokens for Numbering {
     }
 }
 
-pub(super) async fn run(context: &RouteContext<'_>, rows: &JoinedRows, derived: Derived) -> Outcome<Solved> {
+pub(super) async fn run(
+    context: &RouteContext<'_>,
+    rows: &JoinedRows,
+    derived: Derived,
+) -> Outcome<Solved> {
     let (answers, plan, kept) = answers_and_rows(context, rows).await?;
     let (own, numbering, tables) =
         (Arc::clone(&answers), Arc::clone(&context.numbering), rows.tables.clone());

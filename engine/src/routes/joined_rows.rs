@@ -11,8 +11,8 @@ use shapql_sql::Kind;
 use crate::columns::MISSING;
 use crate::error::{ErrorKind, Failure, Outcome, fail};
 use crate::players::{NOBODY, Numbering};
-use crate::solve::{Answers, RouteContext};
 use crate::runtime::{Reservation, bytes_of};
+use crate::solve::{Answers, RouteContext};
 
 /// A join with more rows than this is run twice, for the answers and for their games, and not kept.
 const MAX_KEPT_ROWS: usize = 1 << 21;
@@ -31,7 +31,9 @@ pub(super) async fn answers_and_rows(
         return Ok((context.answers(&[]).await?, rows.plan.clone(), reservation));
     };
     let most = match rows.is_one_table {
-        true => (context.numbering.count() as usize / KEPT_OF_ONE_TABLE).clamp(1 << 16, MAX_KEPT_ROWS),
+        true => {
+            (context.numbering.count() as usize / KEPT_OF_ONE_TABLE).clamp(1 << 16, MAX_KEPT_ROWS)
+        }
         false => MAX_KEPT_ROWS,
     };
     let (seen, own) = (AtomicUsize::new(0), reservation.clone());

@@ -16,8 +16,8 @@ use datafusion::arrow::array::RecordBatch;
 use shapql_planner::{Possible, Route};
 
 use self::recursion::Derived;
-use crate::solve::{RouteContext, Solved};
 use crate::error::Outcome;
+use crate::solve::{RouteContext, Solved};
 
 pub(crate) async fn run(context: &RouteContext<'_>) -> Outcome<Solved> {
     match &context.plan.route {
@@ -25,13 +25,18 @@ pub(crate) async fn run(context: &RouteContext<'_>) -> Outcome<Solved> {
         Route::Clauses(route) => clauses::run(context, route, Derived::of(context).await?).await,
         Route::Shares(route) => shares::run(context, route).await,
         Route::Columnar(route) => columnar::run(context, route).await,
-        Route::Relations(route) => relations::run(context, route, Derived::of(context).await?).await,
+        Route::Relations(route) => {
+            relations::run(context, route, Derived::of(context).await?).await
+        }
         Route::Rerun(route) => rerun::run(context, route).await,
     }
 }
 
 /// The keys of the answers that some set of players gives, and all players do not.
-pub(crate) async fn absent(context: &RouteContext<'_>, possible: &Possible) -> Outcome<Vec<RecordBatch>> {
+pub(crate) async fn absent(
+    context: &RouteContext<'_>,
+    possible: &Possible,
+) -> Outcome<Vec<RecordBatch>> {
     match (&context.plan.route, &possible.keys) {
         (Route::Relations(route), Some(keys)) => {
             relations::absent(context, route, Derived::of(context).await?, keys).await

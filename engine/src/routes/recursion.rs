@@ -13,13 +13,13 @@ use shapql_planner::Recursion;
 use smallvec::SmallVec;
 
 use super::bounds;
-use crate::fallback::{Fallback};
-use crate::solve::{RouteContext};
 use crate::ErrorKind;
 use crate::columns::{Dictionary, Groups, MISSING};
 use crate::error::{Outcome, fail};
-use crate::players::{NOBODY};
+use crate::fallback::Fallback;
+use crate::players::NOBODY;
 use crate::runtime;
+use crate::solve::RouteContext;
 
 /// One way to a row.
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
@@ -63,10 +63,16 @@ fn or_limited<T>(context: &RouteContext, endless: Outcome<T>) -> Outcome<T> {
 }
 
 /// The distinct rows, in an order that does not depend on the threads.
-async fn distinct(context: &RouteContext<'_>, recursion: &Recursion, players: usize) -> Outcome<Vec<ArrayRef>> {
+async fn distinct(
+    context: &RouteContext<'_>,
+    recursion: &Recursion,
+    players: usize,
+) -> Outcome<Vec<ArrayRef>> {
     let state = bounds::bounded(context.runtime.state.clone(), bounds::ROUNDS, players);
     let rows = match runtime::rows(&state, &recursion.distinct).await {
-        Err(failure) if failure.fallback() == Some(&Fallback::Endless) => return or_limited(context, Err(failure)),
+        Err(failure) if failure.fallback() == Some(&Fallback::Endless) => {
+            return or_limited(context, Err(failure));
+        }
         rows => rows?,
     };
     context.solver.reservation.grow(4 * runtime::bytes_of(rows.columns()))?;
@@ -86,11 +92,15 @@ impl Derived {
     pub async fn of(context: &RouteContext<'_>) -> Outcome<Self> {
         let mut derived = Self { first: context.numbering.count(), ..Self::default() };
         let mut players = derived.first as usize;
-        for table in
-            context.tables.iter().filter(|own| own.players.grouped && !context.plan.recursions.is_empty())
+        for table in context
+            .tables
+            .iter()
+            .filter(|own| own.players.grouped && !context.plan.recursions.is_empty())
         {
-            players +=
-                context.runtime.count(Arc::unwrap_or_clone(Arc::clone(&table.players.rows))).await?;
+            players += context
+                .runtime
+                .count(Arc::unwrap_or_clone(Arc::clone(&table.players.rows)))
+                .await?;
         }
         for recursion in &context.plan.recursions {
             let mut columns = distinct(context, recursion, players).await?;
@@ -98,8 +108,9 @@ impl Derived {
             let mut links = derived.links_of(context, recursion, &columns).await?;
             if recursion.counts_paths {
                 let paths = derived.paths(&links, columns[0].len(), bounds::rows(players));
-                let (rows, own) = paths
-                    .or_else(|cause| or_limited(context, bounds::endless(&recursion.name, &cause)))?;
+                let (rows, own) = paths.or_else(|cause| {
+                    or_limited(context, bounds::endless(&recursion.name, &cause))
+                })?;
                 (columns, links) = (take_arrays(&columns, &UInt32Array::from(rows), None)?, own);
             }
             let count = columns[0].len() as u32;
@@ -116,7 +127,8 @@ impl Derived {
         recursion: &Recursion,
         rows: &[ArrayRef],
     ) -> Outcome<Vec<Link>> {
-        let (found, index) = (context.runtime.rows(&recursion.links).await?, Dictionary::new(rows)?.0);
+        let (found, index) =
+            (context.runtime.rows(&recursion.links).await?, Dictionary::new(rows)?.0);
         let (heads, players) = found.columns().split_at(rows.len());
         let players = recursion
             .tables

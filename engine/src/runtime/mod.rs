@@ -146,9 +146,14 @@ impl Runtime {
     }
 
     /// The batches of a plan by partition, which count as `reservation`.
-    pub async fn batches(&self, plan: &LogicalPlan, reservation: &Reservation) -> Outcome<Vec<Vec<RecordBatch>>> {
+    pub async fn batches(
+        &self,
+        plan: &LogicalPlan,
+        reservation: &Reservation,
+    ) -> Outcome<Vec<Vec<RecordBatch>>> {
         let reservation = reservation.clone();
-        self.map(plan, move |batch| reservation.grow(bytes_of(batch.columns())).map(|()| batch)).await
+        self.map(plan, move |batch| reservation.grow(bytes_of(batch.columns())).map(|()| batch))
+            .await
     }
 
     /// The rows of a plan, in its order.

@@ -63,7 +63,8 @@ impl SpillStore {
     }
 
     pub fn put(&self, bytes: &[u8]) -> Outcome<SpilledBytes> {
-        let in_memory = || self.reservation.grow(bytes.len()).map(|()| SpilledBytes::InMemory(bytes.into()));
+        let in_memory =
+            || self.reservation.grow(bytes.len()).map(|()| SpilledBytes::InMemory(bytes.into()));
         let Some(folder) = &self.folder else { return in_memory() };
         let mut filled = locked(&self.filled);
         if let Some(room) = filled.room.checked_sub(bytes.len())

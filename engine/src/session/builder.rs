@@ -11,7 +11,7 @@ use shapql_datasets::{CsvOptions, Stores};
 use shapql_planner::corrections;
 
 use super::Session;
-use crate::backend::{Local, Backend};
+use crate::backend::{Backend, Local};
 use crate::open::{CsvOption, Sources};
 use crate::runtime::{Listener, Progress, Threads};
 use crate::semirings::{Semiring, Semirings};

@@ -25,8 +25,8 @@ pub use options::{Change, Explain, Method, Players};
 pub use rows::Rows;
 pub use statement::{Canceller, Statement};
 
+use crate::backend::Backend;
 use crate::error::Outcome;
-use crate::backend::{Backend};
 use crate::open::Sources;
 use crate::runtime::{Listener, Threads};
 use crate::{Error, ErrorKind, Result};

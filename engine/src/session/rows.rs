@@ -14,7 +14,7 @@ use futures::{Stream, StreamExt, TryStreamExt};
 use tokio_util::sync::WaitForCancellationFutureOwned;
 
 use crate::error::Failure;
-use crate::output::{SummaryRequest};
+use crate::output::SummaryRequest;
 use crate::report::TextTable;
 use crate::runtime::Warnings;
 use crate::{Canceller, Error, Report, Result};

@@ -11,12 +11,12 @@ use shapql_planner::corrections::{self, far_dates};
 
 use super::statement::Wanted;
 use super::{Rows, Session, Statement};
+use crate::backend::StatementBackend;
 use crate::bind::Bound;
 use crate::error::{Failure, Outcome};
-use crate::output::{SummaryRequest};
-use crate::backend::{StatementBackend};
-use crate::open::{Usage, with_table_names};
 use crate::fallback::Fallback;
+use crate::open::{Usage, with_table_names};
+use crate::output::SummaryRequest;
 use crate::retry::retried;
 use crate::runtime::Warnings;
 use crate::{Error, Result, bind, execute, guard};

@@ -5,10 +5,10 @@ use datafusion::arrow::compute::{cast, concat, take_arrays};
 use datafusion::arrow::datatypes::{DataType, Float64Type};
 use shapql_planner::{Plan, per_second};
 
-use crate::fallback::{Fallback};
 use crate::ErrorKind;
 use crate::columns::{Dictionary, MISSING};
 use crate::error::{Outcome, fail};
+use crate::fallback::Fallback;
 use crate::runtime::bytes_of;
 
 /// The query sums in its own order and precision, which may be a float's.

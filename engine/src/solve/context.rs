@@ -7,7 +7,7 @@ use datafusion::execution::SessionState;
 use datafusion::logical_expr::LogicalPlan;
 use shapql_planner::{Plan, fill};
 
-use super::{Answers, Settings, Solution, Solutions, AnswerSolver};
+use super::{AnswerSolver, Answers, Settings, Solution, Solutions};
 use crate::error::Outcome;
 use crate::players::{Endogenous, Numbering};
 use crate::runtime::{Runtime, rows};

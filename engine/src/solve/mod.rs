@@ -17,7 +17,7 @@ pub(crate) use context::{Found, RouteContext, Solved};
 pub(crate) use outline::Outline;
 pub(crate) use solution::{Details, Solution};
 pub(crate) use solutions::{SolutionEntry, Solutions};
-pub(crate) use solver::{Settings, AnswerSolver};
+pub(crate) use solver::{AnswerSolver, Settings};
 
 use crate::players::{Endogenous, Numbering};
 

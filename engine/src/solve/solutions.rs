@@ -58,7 +58,10 @@ impl Solutions {
         let is_listing = solution.means.is_empty() && solution.provenance.is_empty();
         let place = match self.store.as_ref().filter(|_| is_listing) {
             Some(store) => Storage::Spilled(store.put(&postcard::to_stdvec(&solution)?)?),
-            None => self.reservation.grow(solution.bytes()).map(|()| Storage::Memory(solution.into()))?,
+            None => self
+                .reservation
+                .grow(solution.bytes())
+                .map(|()| Storage::Memory(solution.into()))?,
         };
         self.all[game] = SolutionEntry { rows, is_sampled, is_left, shortfall, place: Some(place) };
         Ok(())

@@ -17,8 +17,8 @@ use super::solution::Class;
 use super::{Outline, Solution};
 use crate::ErrorKind;
 use crate::error::{Outcome, fail};
-use crate::players::{Numbering};
-use crate::runtime::{Reservation, Reporter, Runtime};
+use crate::players::Numbering;
+use crate::runtime::{Reporter, Reservation, Runtime};
 use crate::semirings::Provenance;
 
 /// What the statement asks of each game.
@@ -121,7 +121,15 @@ impl AnswerSolver {
         let (core, progress) = (Solver::new(options.clone()), Arc::clone(&runtime.progress));
         let reservation = runtime.reserve("the lineages");
         let interrupt = Arc::clone(&runtime.interrupt);
-        Self { core, options, settings: settings.clone(), progress, interrupt, numbering, reservation }
+        Self {
+            core,
+            options,
+            settings: settings.clone(),
+            progress,
+            interrupt,
+            numbering,
+            reservation,
+        }
     }
 
     /// Solves the games `0..count`. Each may take an equal part of the steps.
@@ -275,8 +283,7 @@ impl AnswerSolver {
         if self.settings.kind == Kind::Probability {
             return Ok(self.mean(self.core.probability(formula, root)?));
         } else if self.settings.kind != Kind::Lineage {
-            let mut solution =
-                self.solution_of_positive(self.core.solve(formula, root)?, root)?;
+            let mut solution = self.solution_of_positive(self.core.solve(formula, root)?, root)?;
             self.draw(&mut solution, formula, root);
             return Ok(solution);
         }

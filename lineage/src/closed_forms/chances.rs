@@ -7,8 +7,8 @@
 //! 3 players, k = 0, 1, 2      Shapley: 1/3, 1/3, 1/3      Banzhaf: 1/4, 1/2, 1/4
 //! ```
 
-use crate::numbers::{Real};
 use crate::Measure;
+use crate::numbers::Real;
 
 /// The value of each of `players` in their AND, and also in their OR.
 pub(super) fn equal_share<R: Real>(players: usize, measure: Measure) -> R {

@@ -107,11 +107,11 @@ impl Terms {
         for (node, left) in finished {
             let spans = self.inputs(node).iter().map(|input| met[&input.positive()]);
             let (first, last) = spans.fold((usize::MAX, 0), |a, b| (a.0.min(b.0), a.1.max(b.1)));
-            let own = met[&node];
-            if own.0 < first && last < left {
+            let visit = met[&node];
+            if visit.0 < first && last < left {
                 modules.insert(node);
             }
-            met.insert(node, (own.0.min(first), own.1.max(last)));
+            met.insert(node, (visit.0.min(first), visit.1.max(last)));
         }
 
         let mut skeleton = Skeleton { gates: vec![gate], leaves: Vec::new(), size: 0 };

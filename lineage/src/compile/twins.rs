@@ -106,10 +106,10 @@ impl Dnf {
             return with_a == with_b;
         }
         let rest =
-            |at: u32, own: Node| self.clauses[at as usize].iter().filter(move |&&l| l != own);
-        let by_rest = |clauses: &[u32], own: Node| {
+            |at: u32, literal: Node| self.clauses[at as usize].iter().filter(move |&&l| l != literal);
+        let by_rest = |clauses: &[u32], literal: Node| {
             let mut clauses = SmallVec::<[u32; 8]>::from_slice(clauses);
-            clauses.sort_unstable_by(|&x, &y| rest(x, own).cmp(rest(y, own)));
+            clauses.sort_unstable_by(|&x, &y| rest(x, literal).cmp(rest(y, literal)));
             clauses
         };
         by_rest(with_a, a)

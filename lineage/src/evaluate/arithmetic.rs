@@ -3,9 +3,9 @@
 use super::lanes::{has, set_lanes};
 use super::machine::Cell;
 use super::state::State;
-use crate::numbers::{Real};
-use crate::terms::statistics::{covariance};
+use crate::numbers::Real;
 use crate::numbers::{Operation, Rounding};
+use crate::terms::statistics::covariance;
 
 /// Doubles hold the powers of ten up to this exactly.
 const EXACT_POWERS: i16 = 22;

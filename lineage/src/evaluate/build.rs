@@ -4,12 +4,12 @@ use rustc_hash::FxHashMap;
 
 use super::hubs::{self, Factored, Needs};
 use super::machine::{
-    Cell, Chain, CountedQuantile, FAN_OUT, Machine, Dependent, Role, SortedQuantile, Wire,
+    Cell, Chain, CountedQuantile, Dependent, FAN_OUT, Machine, Role, SortedQuantile, Wire,
 };
 use crate::Node;
 use crate::formula::{Lists, deeper};
-use crate::terms::{Definition, Games, Tally, Term, Test};
 use crate::numbers::{Number, Operation};
+use crate::terms::{Definition, Games, Tally, Term, Test};
 
 /// An AND of more wires than this counts those that fail, rather than look at all.
 const MAX_WIRES: usize = 24;

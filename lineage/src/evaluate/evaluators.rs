@@ -8,7 +8,7 @@ use super::lanes::{Mask, NARROW, WIDE, has};
 use super::machine::Machine;
 use super::state::State;
 use crate::formula::Lists;
-use crate::numbers::{Real};
+use crate::numbers::Real;
 use crate::{Options, Result};
 
 /// A game's worth in each lane. It is 0 in those that the evaluator lacks.

@@ -20,8 +20,8 @@ use rustc_hash::FxHashMap;
 use super::lanes::WIDE;
 use crate::Options;
 use crate::formula::Lists;
-use crate::terms::{Fold};
 use crate::numbers::{Number, Operation, Rounding};
+use crate::terms::Fold;
 
 /// The counters of a quantile form a tree, in which each is the sum of this many below it.
 pub(super) const FAN_OUT: usize = 8;

@@ -9,10 +9,10 @@ use std::cmp::Ordering;
 use super::lanes::{Lanes, Mask, all, has, mask_of, set_lanes};
 use super::machine::FAN_OUT;
 use super::state::{Mode, State};
-use crate::numbers::{Real};
-use crate::terms::statistics::{quantile};
-use crate::terms::{Fold};
-use crate::numbers::{Operation};
+use crate::numbers::Operation;
+use crate::numbers::Real;
+use crate::terms::Fold;
+use crate::terms::statistics::quantile;
 
 /// The rows of a sorted quantile, as they were before any flip that is tried.
 pub(super) struct SortedRows<R> {

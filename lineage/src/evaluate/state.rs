@@ -18,7 +18,7 @@ use multiversion::multiversion;
 use super::lanes::{Lanes, Mask, all, has, mask_of, set_lanes};
 use super::machine::{Cell, Machine, Role, Wire};
 use super::ordered::SortedRows;
-use crate::numbers::{Real};
+use crate::numbers::Real;
 
 /// With more thresholds than this, it pays to look for those that a number has passed.
 const FEW_THRESHOLDS: usize = 128;

@@ -17,11 +17,11 @@ use rayon::prelude::*;
 use super::lanes::{Mask, NARROW, WIDE, mask_of};
 use super::machine::Machine;
 use super::state::State;
-use crate::terms::{Games};
-use crate::numbers::{Real, Shares};
 use crate::kernel::exact::written;
 use crate::kernel::quadrature::resolving;
 use crate::kernel::weigh;
+use crate::numbers::{Real, Shares};
+use crate::terms::Games;
 use crate::{Error, Measure, Node, Options, Result};
 
 pub(crate) const MAX_PLAYERS: usize = 20;
@@ -143,8 +143,8 @@ pub(crate) fn doubles(table: &[f64], measure: Measure) -> Vec<f64> {
 
 /// The chance of each set, where each player is present with `part` times its probability.
 pub(crate) fn distribution(chances: &[f64], part: f64) -> Vec<f64> {
-    chances.iter().fold(vec![1.0], |sets, own| {
-        [1.0 - part * own, part * own]
+    chances.iter().fold(vec![1.0], |sets, probability| {
+        [1.0 - part * probability, part * probability]
             .iter()
             .flat_map(|side| sets.iter().map(move |set| set * side))
             .collect()
@@ -163,7 +163,7 @@ pub(crate) fn expected(table: &[f64], chances: &[f64], measure: Measure) -> Vec<
         weights
             .iter_mut()
             .zip(distribution(chances, point))
-            .for_each(|(sum, own)| *sum += weight * own);
+            .for_each(|(sum, chance)| *sum += weight * chance);
     }
     let value = |player: usize| {
         let gain = |set: usize| {
@@ -182,7 +182,7 @@ pub(crate) fn thinned(
     options: &Options,
 ) -> Result<Vec<BigRational>> {
     let mut table = table.to_vec();
-    for (player, chance) in chances.iter().map(|&own| written(own)).enumerate() {
+    for (player, chance) in chances.iter().map(|&chance| written(chance)).enumerate() {
         table.par_chunks_mut(2 << player).try_for_each(|sets| {
             let (absent, present) = sets.split_at_mut(1 << player);
             absent.iter().zip(present).try_for_each(|(without, with)| {
@@ -194,10 +194,7 @@ pub(crate) fn thinned(
     Ok(table)
 }
 
-pub(crate) fn fractions(
-    table: &[BigRational],
-    options: &Options,
-) -> Result<Vec<BigRational>> {
+pub(crate) fn fractions(table: &[BigRational], options: &Options) -> Result<Vec<BigRational>> {
     let n = table.len().trailing_zeros() as usize;
     let mut common = BigInt::from(1);
     for worth in table {

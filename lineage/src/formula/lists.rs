@@ -24,7 +24,7 @@ impl<T> Lists<T> {
     /// `items`, cut into lists of these lengths.
     pub fn cut(items: Vec<T>, lengths: &[u32]) -> Self {
         let mut starts = Self::with_capacity(lengths.len(), 0).starts;
-        lengths.iter().for_each(|&own| starts.push(starts[starts.len() - 1] + own as usize));
+        lengths.iter().for_each(|&length| starts.push(starts[starts.len() - 1] + length as usize));
         Self { starts, items }
     }
 

@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use num_bigint::BigInt;
 
-use crate::circuit::{Graph, GateKind};
+use crate::circuit::{GateKind, Graph};
 use crate::compile::{Target, compile};
 use crate::kernel::{Program, Shapes, exact};
 use crate::{Error, Formula, Node, Options, Result};
@@ -131,7 +131,11 @@ impl Function {
     }
 
     /// Builds each gate again with `make`, inputs first. Variables past `variables` stay as they are.
-    fn rebuild(&self, variables: &[Node], mut make: impl FnMut(GateKind, Vec<Node>) -> Node) -> Node {
+    fn rebuild(
+        &self,
+        variables: &[Node],
+        mut make: impl FnMut(GateKind, Vec<Node>) -> Node,
+    ) -> Node {
         let mut gates = vec![Node::TRUE; self.graph.wires.gates.len()];
         let read = |gates: &[Node], node: Node| {
             let known = if node.is_variable() { variables } else { gates }.get(node.index());

@@ -7,14 +7,14 @@ use std::collections::BTreeMap;
 
 use rayon::prelude::*;
 
-use crate::evaluate::{Evaluators, Machine, presence, sample};
-use crate::numbers::{Shares};
 use super::solve::{Progress, Remainder, attribution, exact, is_too_large};
-use crate::closed_forms::kinds::{Game};
-use crate::terms::{Games, Term};
-use crate::evaluate::{Oracle};
+use crate::closed_forms::kinds::Game;
+use crate::evaluate::Oracle;
+use crate::evaluate::{Evaluators, Machine, presence, sample};
 use crate::formula::{Lists, mix};
+use crate::numbers::Shares;
 use crate::sampler::{Estimates, OtherValues, Unknowns};
+use crate::terms::{Games, Term};
 use crate::{Attribution, Mean, Method, Result, Solver, Value};
 
 /// The most pairs of a game and a player that are sampled together.

@@ -9,15 +9,15 @@
 use num_rational::BigRational;
 use rayon::prelude::*;
 
-use crate::evaluate::{table};
-use crate::evaluate::table::{Entry, gains};
-use crate::terms::direct;
-use crate::evaluate::{Machine};
+use crate::closed_forms::kinds::Game;
 use crate::closed_forms::kinds::{ClosedForm, Splitter};
+use crate::evaluate::Machine;
+use crate::evaluate::table;
+use crate::evaluate::table::{Entry, gains};
+use crate::numbers::Number;
 use crate::numbers::{Real, Shares};
-use crate::closed_forms::kinds::{Game};
+use crate::terms::direct;
 use crate::terms::{Games, Term};
-use crate::numbers::{Number};
 use crate::{Attribution, Error, Method, Options, Result, Solver, Value};
 
 /// The shares of this many parts are held before they are added up.
@@ -111,7 +111,7 @@ impl Solver {
         }
         let values = if machine.needs_fractions || machine.cancels {
             let fractions = gains::<BigRational>(&machine, with_all, &self.options)?;
-            fractions.into_iter().map(|own| (own.0, own.1.double())).collect()
+            fractions.into_iter().map(|fraction| (fraction.0, fraction.1.double())).collect()
         } else {
             gains::<f64>(&machine, with_all, &self.options)?
         };
@@ -171,13 +171,13 @@ impl Solver {
     }
 
     fn enumerated(&self, machine: &Machine) -> Result<Shares<Value>> {
-        let chances = self.chances(machine.players.iter().map(|own| own.0));
+        let chances = self.chances(machine.players.iter().map(|player| player.0));
         let values = if self.options.exact || machine.needs_fractions || machine.cancels {
             self.of_fractions(&Entry::table(machine, &self.options)?, &chances)?
         } else {
             self.of_doubles(&Entry::table(machine, &self.options)?, &chances)?
         };
-        if values.iter().any(|own| !own.value.is_finite()) {
+        if values.iter().any(|value| !value.value.is_finite()) {
             return Err(Error::overflow());
         }
         Ok(machine.players.iter().map(|player| player.0).zip(values).collect())
@@ -199,12 +199,12 @@ impl Solver {
         let has_compiled = std::sync::atomic::AtomicBool::new(is_forced);
 
         let mut shares = Shares::<R>::new();
-        let of_values = |own: &mut dyn Iterator<Item = (u32, &Value)>| {
-            own.map(|own| (own.0, R::of_value(own.1))).collect()
+        let of_values = |all_values: &mut dyn Iterator<Item = (u32, &Value)>| {
+            all_values.map(|entry| (entry.0, R::of_value(entry.1))).collect()
         };
         let one = Number::decimal(1, 0);
         add_all(&mut shares, &machines, |machine| {
-            Ok((of_values(&mut self.enumerated(machine)?.iter().map(|own| (own.0, &own.1))), &one))
+            Ok((of_values(&mut self.enumerated(machine)?.iter().map(|entry| (entry.0, &entry.1))), &one))
         })?;
         add_all(&mut shares, &game.parts, |(part, weight)| {
             Ok((values_of(&**part, games, options)?, weight))
@@ -221,7 +221,7 @@ impl Solver {
         })?;
         merge(&mut shares);
         if is_sampled {
-            let known = shares.into_iter().map(|own| (own.0, own.1.double())).collect();
+            let known = shares.into_iter().map(|share| (share.0, share.1.double())).collect();
             let scale =
                 games.worth_of_all(game.term).abs().max(games.worth_of_none(game.term).abs());
             return Ok(Progress::Left(Remainder { term: game.all_the_rest, known, scale }));
@@ -281,7 +281,7 @@ fn add_all<'a, T: Sync, R: Real>(
     let weighted = |part| {
         let (mut values, weight) = solve(part)?;
         let weight = weight.to::<R>();
-        values.iter_mut().for_each(|own| own.1 = own.1.clone() * weight.clone());
+        values.iter_mut().for_each(|value| value.1 = value.1.clone() * weight.clone());
         Ok(values)
     };
     let mut room = 1 << 23;
@@ -302,21 +302,21 @@ fn merge<R: Real>(shares: &mut Shares<R>) {
     shares.par_sort_by_key(|share| share.0);
     if !shares.is_sorted_by(|a, b| a.0 < b.0) {
         let total =
-            |own: &[(u32, R)]| (own[0].0, R::total(own.iter().map(|share| share.1.clone())));
+            |of_player: &[(u32, R)]| (of_player[0].0, R::total(of_player.iter().map(|share| share.1.clone())));
         *shares = shares.chunk_by(|a, b| a.0 == b.0).map(total).collect();
     }
 }
 
 pub(super) fn exact<R: Real>(shares: Shares<R>, method: Method) -> Result<Attribution> {
-    if shares.iter().any(|own| !own.1.double().is_finite()) {
+    if shares.iter().any(|share| !share.1.double().is_finite()) {
         return Err(Error::overflow());
     }
     Ok(match R::IS_EXACT {
         true => {
-            attribution(shares.into_iter().map(|own| (own.0, own.1.into_value())).collect(), method)
+            attribution(shares.into_iter().map(|share| (share.0, share.1.into_value())).collect(), method)
         }
         false => Attribution::of_doubles(
-            shares.into_iter().map(|own| (own.0, own.1.double())).collect(),
+            shares.into_iter().map(|share| (share.0, share.1.double())).collect(),
             method,
         ),
     })

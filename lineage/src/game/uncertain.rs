@@ -11,19 +11,18 @@ use num_rational::BigRational;
 use num_traits::Zero;
 use rayon::prelude::*;
 
-use crate::evaluate::{table};
-use crate::evaluate::table::{Entry};
-use crate::terms::direct;
-use crate::evaluate::{Machine};
-use crate::numbers::{Real};
 use super::solve::is_too_large;
-use crate::closed_forms::kinds::{Game};
-use crate::terms::{Games};
-use crate::numbers::{Number};
+use crate::closed_forms::kinds::Game;
+use crate::evaluate::Machine;
+use crate::evaluate::table;
+use crate::evaluate::table::Entry;
+use crate::numbers::Number;
+use crate::numbers::Real;
+use crate::terms::Games;
+use crate::terms::direct;
 use crate::{Error, Mean, Method, Result, Solver, Value};
 
 impl Solver {
-
     /// The mean worth of a game. This solver must have [probabilities](crate::Options::probabilities), as
     /// must the one that prepared it.
     pub fn mean(&self, games: &Games, game: &Game) -> Result<Mean> {
@@ -89,9 +88,9 @@ impl Solver {
         fn filled<R: Entry>(machine: &Machine, is_gain: bool, solver: &Solver) -> Result<Vec<R>> {
             let table = R::table(machine, &solver.options)?;
             let none = if is_gain { table[0].clone() } else { R::zero() };
-            Ok(table.into_iter().map(|own| own - none.clone()).collect())
+            Ok(table.into_iter().map(|worth| worth - none.clone()).collect())
         }
-        let chances = self.chances(machine.players.iter().map(|own| own.0));
+        let chances = self.chances(machine.players.iter().map(|player| player.0));
         match self.options.exact || machine.needs_fractions || machine.cancels {
             true => self.mean_of(&filled(machine, is_gain, self)?, &chances, Method::Enumerate),
             false => {
@@ -124,8 +123,8 @@ impl Solver {
 }
 
 fn weighed(table: impl Iterator<Item = f64>, chances: &[f64], method: Method) -> Result<Mean> {
-    let terms = table.zip(table::distribution(chances, 1.0)).filter(|own| !own.1.is_zero());
-    finite(f64::total(terms.map(|own| own.0 * own.1)).into_value(), method)
+    let terms = table.zip(table::distribution(chances, 1.0)).filter(|term| !term.1.is_zero());
+    finite(f64::total(terms.map(|term| term.0 * term.1)).into_value(), method)
 }
 
 fn finite(value: Value, method: Method) -> Result<Mean> {

@@ -12,7 +12,7 @@ use smallvec::SmallVec;
 
 use super::{Folded, Program};
 use crate::Node;
-use crate::circuit::{Graph, GateKind};
+use crate::circuit::{GateKind, Graph};
 use crate::formula::{Lists, deeper, mix};
 
 /// The inputs of an AND shape with their counts, in ascending order. A shape is referred to as a
@@ -115,7 +115,7 @@ impl Shapes {
                 known.insert(parts.clone(), shape);
                 shape
             });
-            brief.map(|own| own.or_insert(all.of_gate[gate]));
+            brief.map(|entry| entry.or_insert(all.of_gate[gate]));
         }
         all
     }
@@ -124,7 +124,7 @@ impl Shapes {
     #[inline]
     fn brief(&self, inputs: &[Node]) -> Option<(Node, Node, usize)> {
         let is_plain = self.pins.is_empty() && self.colours.of.is_empty();
-        if is_plain && inputs.iter().all(|own| own.is_variable() && own.is_negated()) {
+        if is_plain && inputs.iter().all(|input| input.is_variable() && input.is_negated()) {
             return Some((!LEAF, !LEAF, inputs.len()));
         }
         if let [a, b] = *inputs { Some((self.of(a), self.of(b), 2)) } else { None }
@@ -250,7 +250,8 @@ impl<'a> Folder<'a> {
             }
             kind => kind,
         };
-        let inputs: CountedInputs = self.graph.inputs(gate).iter().map(|&n| (self.input(n), 1)).collect();
+        let inputs: CountedInputs =
+            self.graph.inputs(gate).iter().map(|&n| (self.input(n), 1)).collect();
         self.places.push([]);
         self.program.push(kind, inputs)
     }
@@ -282,11 +283,11 @@ impl<'a> Folder<'a> {
         let (shapes, graph) = (self.shapes, self.graph);
         while !level.is_empty() {
             // These loads do not wait for each other, and those below then find the cache warm.
-            black_box(level.iter().fold(0, |all, own| all ^ own.0[0].index()));
+            black_box(level.iter().fold(0, |all, gate_entry| all ^ gate_entry.0[0].index()));
             for (inputs, ..) in &level {
-                let gates = inputs.iter().take(LEVEL).filter(|own| !own.is_variable());
+                let gates = inputs.iter().take(LEVEL).filter(|input| !input.is_variable());
                 let touch = |gate: usize| shapes.of_gate[gate].index() ^ graph.inputs(gate).len();
-                black_box(gates.fold(0, |all, own| all ^ touch(own.index())));
+                black_box(gates.fold(0, |all, input| all ^ touch(input.index())));
             }
             let mut below = Level::new();
             for &(inputs, shape, folded) in &level {
@@ -295,13 +296,13 @@ impl<'a> Folder<'a> {
                 if let [(part, count)] = parts[..]
                     && part.positive() == LEAF
                     && count as usize == inputs.len()
-                    && inputs.iter().all(|own| own.is_variable())
+                    && inputs.iter().all(|input| input.is_variable())
                 {
                     let next = &mut self.next[self.places[folded.index()][0].index()];
                     self.members[*next..]
                         .iter_mut()
                         .zip(inputs)
-                        .for_each(|(to, own)| *to = own.index() as u32);
+                        .for_each(|(to, input)| *to = input.index() as u32);
                     *next += inputs.len();
                     continue;
                 }

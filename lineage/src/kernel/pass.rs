@@ -15,7 +15,7 @@ use multiversion::multiversion;
 use super::Program;
 use crate::circuit::field::{Block as Lanes, Field, LANES, Odds};
 use crate::circuit::tables::Scratch;
-use crate::circuit::{Block, Draws, Hard, GateKind};
+use crate::circuit::{Block, Draws, GateKind, Hard};
 use crate::memory::Reservation;
 use crate::{Error, Node, Options, Result};
 

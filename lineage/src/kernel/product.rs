@@ -55,7 +55,7 @@ impl Product {
         let (mut roots, of): (Vec<Node>, Vec<u32>) = rows.unzip();
         roots.push(gate);
         let mut local = Formula::new();
-        let mut roots = formula.copy_all(&roots, &mut local, |own| Node::variable(own as u32));
+        let mut roots = formula.copy_all(&roots, &mut local, |player| Node::variable(player as u32));
         for (root, mark) in roots[..of.len()].iter_mut().zip(players..) {
             let is_and = root.is_gate() && !root.is_negated();
             let parts = if is_and { local.gates[root.index()].to_vec() } else { vec![*root] };
@@ -72,7 +72,7 @@ impl Product {
         let folded = Shapes::fold_coloured(&graph, root, colours);
         let (mut all, program) = (folded.players(), folded.program);
         let mut colours = vec![None; program.sizes.len()];
-        for (mark, class) in all.split_off(all.partition_point(|own| own.0 < players)) {
+        for (mark, class) in all.split_off(all.partition_point(|entry| entry.0 < players)) {
             colours[class as usize] = Some(of[(mark - players) as usize]);
         }
         Ok(Self { program, players: all, colours })
@@ -97,10 +97,10 @@ impl Product {
     pub fn slope(&self, block: &Factors, options: &Options) -> Result<f64> {
         let mut pass = Pass::new(&self.program, options);
         run(self, &mut pass, block)?;
-        let of_players = pass.derivatives.iter().zip(&self.colours).filter(|own| own.1.is_none());
+        let of_players = pass.derivatives.iter().zip(&self.colours).filter(|pair| pair.1.is_none());
         Ok(of_players
-            .flat_map(|own| own.0.as_flattened())
-            .fold(0.0, |most, own| own.abs().max(most)))
+            .flat_map(|derivative| derivative.0.as_flattened())
+            .fold(0.0, |most, derivative| derivative.abs().max(most)))
     }
 
     /// For each player, the weighted sum of its derivatives over the blocks that `blocks` gives for
@@ -119,13 +119,13 @@ impl Product {
                     run(self, &mut pass, &block)?;
                     sums.iter_mut()
                         .zip(&pass.derivatives)
-                        .for_each(|(sum, &own)| *sum += weigh(own, &block.weights));
+                        .for_each(|(sum, &derivative)| *sum += weigh(derivative, &block.weights));
                 }
             }
             Ok(sums)
         };
         let sums: Vec<Vec<f64>> = (0..TASKS).into_par_iter().map(task).collect::<Result<_>>()?;
-        let value = |class: u32| sums.iter().map(|own| own[class as usize]).sum();
+        let value = |class: u32| sums.iter().map(|of_part| of_part[class as usize]).sum();
         Ok(self.players.iter().map(|&(player, class)| (player, value(class))).collect())
     }
 }
@@ -139,6 +139,6 @@ fn weigh(numbers: Complexes, weights: &Complexes) -> f64 {
 fn run(product: &Product, pass: &mut Pass<'_, Complexes>, block: &Factors) -> Result<Complexes> {
     let player = Complex.odds([block.present, [0.0; LANES]]);
     let point =
-        |class: usize| product.colours[class].map_or(player, |own| block.marks[own as usize]);
+        |class: usize| product.colours[class].map_or(player, |colour| block.marks[colour as usize]);
     Ok(pass.run(&Complex, point, None)?.yes)
 }

@@ -137,7 +137,7 @@ pub(crate) fn check_read_once(variables: &[u32]) -> Result<()> {
     let words = variables.iter().max().map_or(0, |&last| last as usize / 64 + 1);
     let is_once = if words <= variables.len() {
         let mut seen = vec![0u64; words];
-        variables.iter().for_each(|&own| seen[own as usize / 64] |= 1 << (own % 64));
+        variables.iter().for_each(|&variable| seen[variable as usize / 64] |= 1 << (variable % 64));
         seen.iter().map(|word| word.count_ones() as usize).sum::<usize>() == variables.len()
     } else {
         let mut sorted = variables.to_vec();

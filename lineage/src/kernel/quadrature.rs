@@ -156,7 +156,7 @@ impl Integrator<'_> {
     fn saturation(&self) -> Result<f64> {
         let least = |angles: Block<LANES>| {
             let fails = self.passes.lend(|pass| run_lanes(pass, at_angles(angles), 0))?.no;
-            Ok(angles[fails.iter().take_while(|&&own| own < SATURATED).count().max(1) - 1])
+            Ok(angles[fails.iter().take_while(|&&chance| chance < SATURATED).count().max(1) - 1])
         };
         let rough = least(from_fn(|lane| FRAC_PI_2 / 3f64.powi(lane as i32)))?;
         least(from_fn(|lane| rough * (1.0 - lane as f64 / 12.0)))

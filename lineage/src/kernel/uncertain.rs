@@ -10,7 +10,7 @@ use rustc_hash::FxHashMap;
 
 use super::{Folded, Program, check_read_once};
 use crate::circuit::field::{Block, Doubles, Field, Odds, lanes};
-use crate::circuit::{Graph, GateKind};
+use crate::circuit::{GateKind, Graph};
 use crate::formula::deeper;
 use crate::{Formula, Node, Options, Result};
 
@@ -29,17 +29,17 @@ struct Copier<'a> {
 
 impl Copier<'_> {
     fn input(&mut self, node: Node) -> Copied {
-        let own = node.positive();
-        let copied = match self.known.as_ref().and_then(|known| known.get(&own)) {
+        let positive = node.positive();
+        let copied = match self.known.as_ref().and_then(|known| known.get(&positive)) {
             Some(&known) => known,
-            None if own.is_constant() => (own, u32::MAX),
-            None if own.is_variable() => {
-                self.members.push(own.index() as u32);
-                (self.program.new_class(1), own.index() as u32)
+            None if positive.is_constant() => (positive, u32::MAX),
+            None if positive.is_variable() => {
+                self.members.push(positive.index() as u32);
+                (self.program.new_class(1), positive.index() as u32)
             }
-            None => deeper(|| self.gate(own.index())),
+            None => deeper(|| self.gate(positive.index())),
         };
-        self.known.iter_mut().for_each(|known| _ = known.insert(own, copied));
+        self.known.iter_mut().for_each(|known| _ = known.insert(positive, copied));
         (node.sign(copied.0), copied.1)
     }
 
@@ -51,15 +51,15 @@ impl Copier<'_> {
         }
         match &mut kind {
             // Rounding must not follow the order in which the rows came.
-            GateKind::And => self.pending[start..].sort_by_key(|own| own.1),
+            GateKind::And => self.pending[start..].sort_by_key(|copied| copied.1),
             GateKind::Block(index) => {
                 self.program.blocks.push(self.graph.blocks[*index as usize].clone());
                 *index = self.program.blocks.len() as u32 - 1;
             }
             _ => {}
         }
-        let least = self.pending[start..].iter().map(|own| own.1).min().unwrap_or(u32::MAX);
-        (self.program.push(kind, self.pending.drain(start..).map(|own| (own.0, 1))), least)
+        let least = self.pending[start..].iter().map(|copied| copied.1).min().unwrap_or(u32::MAX);
+        (self.program.push(kind, self.pending.drain(start..).map(|copied| (copied.0, 1))), least)
     }
 }
 
@@ -76,9 +76,9 @@ impl Folded {
         let root = copier.input(root).0;
         let Copier { mut program, members, .. } = copier;
         program.root = root;
-        program.chances = members.iter().map(|&own| options.chance(own)).collect();
+        program.chances = members.iter().map(|&member| options.chance(member)).collect();
         program.least_chance =
-            program.chances.iter().copied().filter(|&own| own > 0.0).fold(1.0, f64::min);
+            program.chances.iter().copied().filter(|&chance| chance > 0.0).fold(1.0, f64::min);
         Self { program, members }
     }
 }
@@ -110,10 +110,10 @@ impl Walk<'_> {
     fn gate(&mut self, gate: usize) -> (Odds<Block<1>>, u32) {
         let start = self.pending.len();
         for &input in &self.formula.gates[gate] {
-            let own = self.odds(input);
-            self.pending.push(own);
+            let odds = self.odds(input);
+            self.pending.push(odds);
         }
-        self.pending[start..].sort_by_key(|own| own.1);
+        self.pending[start..].sort_by_key(|input| input.1);
         let all = (Self::FIELD.odds([1.0]), u32::MAX);
         self.pending.drain(start..).fold(all, |a, b| (Self::FIELD.both(a.0, b.0), a.1.min(b.1)))
     }
@@ -165,7 +165,7 @@ impl Program {
                 let [plain, negated] = signs[gate];
                 self.kinds[gate] == GateKind::And
                     && !(plain && negated)
-                    && self.inputs[gate].iter().all(|own| read(&mut signs, own.0, negated))
+                    && self.inputs[gate].iter().all(|input| read(&mut signs, input.0, negated))
             })
     }
 }

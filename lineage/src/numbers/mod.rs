@@ -15,4 +15,3 @@ pub(crate) use real::{Real, Shares};
 pub fn total(terms: impl IntoIterator<Item = f64>) -> f64 {
     Real::total(terms)
 }
-

@@ -29,4 +29,3 @@ pub enum Rounding {
     /// Down, to a whole number.
     Floor,
 }
-

@@ -75,7 +75,7 @@ impl Attribution {
         if classes.iter().any(is_zero) {
             let kept = members.iter().zip(&*classes);
             members = kept
-                .map(|(own, value)| if is_zero(value) { &[] } else { own }.iter().copied())
+                .map(|(class_members, value)| if is_zero(value) { &[] } else { class_members }.iter().copied())
                 .collect();
         }
         (0..members.len()).for_each(|class| members.list_mut(class).sort_unstable());
@@ -89,19 +89,19 @@ impl Attribution {
     /// Each variable is a class of its own.
     pub(crate) fn of_each(all: impl IntoIterator<Item = (u32, Value)>, method: Method) -> Self {
         let (variables, values): (Vec<u32>, Vec<Value>) = all.into_iter().unzip();
-        Self::new(variables.into_iter().map(|own| [own]).collect(), values.into(), method)
+        Self::new(variables.into_iter().map(|variable| [variable]).collect(), values.into(), method)
     }
 
     /// Of exact values, in ascending order of their players.
     pub(crate) fn of_doubles(mut doubles: Vec<(u32, f64)>, method: Method) -> Self {
-        doubles.retain(|own| own.1 != 0.0);
+        doubles.retain(|entry| entry.1 != 0.0);
         let (grouped, listed) = Default::default();
         Self { doubles: Some(doubles), grouped, listed, method, is_cut_short: false }
     }
 
     /// The same of variables in any order. Among many, a 0 may have underflowed, and stays.
     pub(crate) fn of_unordered(mut doubles: Vec<(u32, f64)>, method: Method) -> Self {
-        doubles.sort_by_key(|own| own.0);
+        doubles.sort_by_key(|entry| entry.0);
         match doubles.len() {
             ..=NO_UNDERFLOW => Self::of_doubles(doubles, method),
             _ => Self { doubles: Some(doubles), ..Self::of_doubles(Vec::new(), method) },
@@ -115,16 +115,16 @@ impl Attribution {
     fn grouped(&self) -> &Grouped {
         self.grouped.get_or_init(|| {
             let doubles = self.doubles.as_deref().unwrap_or_default();
-            let classes = doubles.iter().map(|own| Value::double(own.1)).collect();
-            Grouped { members: doubles.iter().map(|own| [own.0]).collect(), classes }.into()
+            let classes = doubles.iter().map(|entry| Value::double(entry.1)).collect();
+            Grouped { members: doubles.iter().map(|entry| [entry.0]).collect(), classes }.into()
         })
     }
 
     /// The variables of some classes in ascending order, each with its class.
     fn merged(&self, classes: impl Iterator<Item = usize>) -> Vec<(u32, u32)> {
         let (members, mut all) = (&self.grouped().members, Vec::new());
-        classes.for_each(|class| all.extend(members[class].iter().map(|&own| (own, class as u32))));
-        all.sort_by_key(|own| own.0);
+        classes.for_each(|class| all.extend(members[class].iter().map(|&variable| (variable, class as u32))));
+        all.sort_by_key(|entry| entry.0);
         all
     }
 
@@ -178,7 +178,7 @@ impl Attribution {
     /// into [`Self::classes`].
     pub fn ranked(&self, top: usize) -> Vec<(u32, u32)> {
         let Ranking { variables, runs } = self.ranking(top);
-        let classes = runs.iter().flat_map(|own| std::iter::repeat_n(own.0, own.1 as usize));
+        let classes = runs.iter().flat_map(|run| std::iter::repeat_n(run.0, run.1 as usize));
         variables.into_iter().zip(classes).collect()
     }
 
@@ -195,12 +195,12 @@ impl Attribution {
             let room = top - variables.len();
             if tied.len() == 1 || room == 0 {
                 variables.extend(members[tied[0]].iter().take(room));
-                runs.extend(tied.iter().map(|&own| (own as u32, members[own].len() as u32)));
+                runs.extend(tied.iter().map(|&class| (class as u32, members[class].len() as u32)));
             } else {
                 let all = self.merged(tied.iter().copied());
-                variables.extend(all.iter().take(room).map(|own| own.0));
+                variables.extend(all.iter().take(room).map(|entry| entry.0));
                 runs.extend(
-                    all.chunk_by(|a, b| a.1 == b.1).map(|own| (own[0].1, own.len() as u32)),
+                    all.chunk_by(|a, b| a.1 == b.1).map(|run| (run[0].1, run.len() as u32)),
                 );
             }
         }

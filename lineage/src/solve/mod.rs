@@ -60,7 +60,7 @@ pub struct Solver {
 impl Solver {
     /// The probability of each of `players`.
     pub(crate) fn chances(&self, players: impl Iterator<Item = u32>) -> Vec<f64> {
-        players.map(|own| self.options.chance(own)).collect()
+        players.map(|player| self.options.chance(player)).collect()
     }
 
     /// A solver with these settings.
@@ -169,9 +169,9 @@ impl Solver {
 
     fn circuit(&self, formula: &Formula, root: Node) -> Result<(Graph, Node)> {
         match self.options.method {
-            Some(own @ (Method::Enumerate | Method::Stretch)) => Err(Error::Invalid(format!(
+            Some(method @ (Method::Enumerate | Method::Stretch)) => Err(Error::Invalid(format!(
                 "the method {} takes no probabilities; use the method auto",
-                own.name()
+                method.name()
             ))),
             Some(Method::Sample) => Ok(sample_whole(formula, root)),
             None if !self.options.exact => compile(formula, root, Target::Any, &self.options),
@@ -199,11 +199,11 @@ impl Solver {
         if method == Some(Method::ClosedForm) {
             return Err(Error::Invalid("a closed form cannot be forced".into()));
         }
-        if let Some(own) = self.options.bad_probability {
-            return Err(Error::Invalid(format!("a probability must be from 0 to 1, not {own}")));
+        if let Some(probability) = self.options.bad_probability {
+            return Err(Error::Invalid(format!("a probability must be from 0 to 1, not {probability}")));
         }
         for (name, bound) in [("tolerance", tolerance), ("precision", precision)] {
-            if let Some(bound) = bound.filter(|own| own.is_nan() || *own <= 0.0) {
+            if let Some(bound) = bound.filter(|bound| bound.is_nan() || *bound <= 0.0) {
                 return Err(Error::Invalid(format!("the {name} must be above 0, not {bound}")));
             }
         }
@@ -213,7 +213,7 @@ impl Solver {
     fn solve_program(&self, Folded { program, members }: Folded) -> Result<Attribution> {
         let method = Method::Compile;
         if !program.chances.is_empty() && !self.options.exact {
-            let values = self.doubles(&program)?.into_iter().map(|own| own + 0.0);
+            let values = self.doubles(&program)?.into_iter().map(|value| value + 0.0);
             return Ok(Attribution::of_unordered(
                 members.into_iter().zip(values).collect(),
                 method,
@@ -250,7 +250,7 @@ impl Solver {
             (true, Measure::Shapley) => exact::shapley(program, &self.options)?,
             (true, Measure::Banzhaf) => exact::banzhaf(program, &self.options)?,
         };
-        Ok(fractions.into_iter().map(|own| Value::rational(own, true)).collect())
+        Ok(fractions.into_iter().map(|fraction| Value::rational(fraction, true)).collect())
     }
 
     /// Runs a route that gives a fraction for each of the variables `0..n` of a formula of its own.

@@ -5,9 +5,9 @@ use rustc_hash::FxHashMap;
 
 use super::tally::Linear;
 use super::{Definition, Games, Term, Test};
-use crate::numbers::{Number, Operation};
+use crate::Node;
 use crate::formula::deeper;
-use crate::{Node};
+use crate::numbers::{Number, Operation};
 
 /// What comparisons with constants need to know of a sum or a maximum of constants.
 #[derive(Debug, Clone)]
@@ -241,7 +241,7 @@ impl Span {
             let (fixed, _, units) = tally.columns();
             let amount = |units| tally.number(units).apply(Operation::Multiply, factor);
             let of_sign = |sign| {
-                amount(fixed + units.iter().filter(|own| own.signum() == sign).sum::<i128>())
+                amount(fixed + units.iter().filter(|unit| unit.signum() == sign).sum::<i128>())
             };
             let (a, b) = (of_sign(-1), of_sign(1));
             (low, high) =
@@ -250,7 +250,7 @@ impl Span {
                 [units.iter().min(), units.iter().max()]
                     .into_iter()
                     .flatten()
-                    .map(|&own| amount(own)),
+                    .map(|&unit| amount(unit)),
             );
         }
         Self {

@@ -99,7 +99,7 @@ impl Games {
         let inputs = if gate.is_gate() { &self.formula.gates[gate.index()] } else { &[][..] };
         let is_among = |list: &[Node]| {
             let mut rest = inputs.iter();
-            gate.is_negated() && list.iter().all(|&own| rest.any(|&input| input == !own))
+            gate.is_negated() && list.iter().all(|&wanted| rest.any(|&input| input == !wanted))
         };
         let part_follows = |&input: &Node| self.follows_within(gate.sign(input), lists, depth - 1);
         let by_parts = || match gate.is_negated() {
@@ -110,7 +110,7 @@ impl Games {
         gate == Node::TRUE
             || lists.iter().any(|list| is_among(list))
             || by_parts()
-            || lists.iter().any(|list| list.iter().all(|&own| self.implies(own, gate)))
+            || lists.iter().any(|list| list.iter().all(|&input| self.implies(input, gate)))
     }
 
     /// The parts of a conjunction, however it is nested.

@@ -5,10 +5,10 @@ use rustc_hash::FxHashMap;
 
 use crate::Node;
 use crate::formula::deeper;
-use crate::numbers::{Real};
+use crate::numbers::Real;
+use crate::numbers::{Number, Operation};
 use crate::terms::statistics::{covariance, quantile};
 use crate::terms::{Definition, Fold, Games, Term};
-use crate::numbers::{Number, Operation};
 
 /// The worth of `term` when all players are `present`, or none is.
 pub(crate) fn worth(games: &Games, term: Term, present: bool) -> f64 {
@@ -138,10 +138,10 @@ impl<'a, R: Real> Direct<'a, R> {
                 .into_iter()
                 .reduce(|a, b| if a < b { b } else { a })
                 .unwrap_or_else(R::zero),
-            Definition::Covariance(own) => {
+            Definition::Covariance(moments) => {
                 let sums =
-                    [own.products, own.left, own.right, own.count].map(|sum| self.number(sum));
-                covariance(sums.each_ref(), own.is_sample)
+                    [moments.products, moments.left, moments.right, moments.count].map(|sum| self.number(sum));
+                covariance(sums.each_ref(), moments.is_sample)
             }
             Definition::Quantile(fraction, ref rows) => {
                 let mut values = self.present(rows);

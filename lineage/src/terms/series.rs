@@ -11,8 +11,8 @@ use std::cmp::Ordering;
 use rustc_hash::FxHashMap;
 
 use super::{Definition, Games, Term};
-use crate::numbers::{Number, Operation};
 use crate::Node;
+use crate::numbers::{Number, Operation};
 
 /// What a row makes of the rows before it.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -59,7 +59,7 @@ impl Games {
             cuts.push(if at > 0 && is_peer(at) { cuts[at - 1] } else { at as u32 });
         }
         let is_constant =
-            rows.iter().map(|row| row.1).chain([start]).all(|own| self.value(own).is_some());
+            rows.iter().map(|row| row.1).chain([start]).all(|term| self.value(term).is_some());
         let counts = is_constant && fold == Fold::Sum && rows.iter().all(|row| row.1 == Term::ONE);
         let fixed = counts.then(|| {
             let mut fixed = vec![0];
@@ -85,14 +85,14 @@ impl Games {
         };
         let results = (0..).zip(&cuts).map(result).collect();
         let is_alike =
-            |own: &&Series| own.rows.iter().map(|row| row.0).eq(rows.iter().map(|row| row.0));
+            |other: &&Series| other.rows.iter().map(|row| row.0).eq(rows.iter().map(|row| row.0));
         let order = self
             .series
             .iter()
             .rev()
             .take(8)
             .find(is_alike)
-            .map_or(series as usize, |own| own.order);
+            .map_or(series as usize, |twin| twin.order);
         self.series.push(Series {
             fold,
             start,

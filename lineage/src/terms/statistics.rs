@@ -2,10 +2,10 @@
 
 use rayon::prelude::*;
 
-use crate::numbers::{Real};
 use super::{Definition, Games, Term};
-use crate::numbers::{Number, Operation, Rounding};
 use crate::Node;
+use crate::numbers::Real;
+use crate::numbers::{Number, Operation, Rounding};
 
 /// `(products - left × right / count) / (count - 1)`, or over `count` for a population.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
@@ -44,7 +44,7 @@ pub(crate) fn quantile<R: Real>(
 pub(crate) fn offset<'a>(mut numbers: impl Iterator<Item = &'a Number>) -> Option<Number> {
     let first = numbers.next()?;
     let size = first.to_f64();
-    numbers.all(|own| (own.to_f64() - size).abs() < size.abs() / 4.0).then(|| first.clone())
+    numbers.all(|number| (number.to_f64() - size).abs() < size.abs() / 4.0).then(|| first.clone())
 }
 
 impl Games {
@@ -55,7 +55,7 @@ impl Games {
             let numbers = rows.iter().map(|row| self.value(row.1[at]).cloned());
             let mut numbers: Vec<Number> = numbers.collect::<Option<_>>()?;
             if let Some(offset) = offset(numbers.iter()) {
-                numbers.iter_mut().for_each(|own| *own = own.apply(Operation::Subtract, &offset));
+                numbers.iter_mut().for_each(|number| *number = number.apply(Operation::Subtract, &offset));
             }
             Some(numbers)
         };
@@ -65,7 +65,7 @@ impl Games {
         {
             let products = a.iter().zip(&b).map(|(a, b)| a.apply(Operation::Multiply, b));
             let products = self.sum_of_numbers(conditions().zip(products));
-            let [left, right] = [a, b].map(|own| self.sum_of_numbers(conditions().zip(own)));
+            let [left, right] = [a, b].map(|side| self.sum_of_numbers(conditions().zip(side)));
             [products, left, right]
         } else {
             let products = rows.iter().map(|&(_, [a, b])| self.binary(Operation::Multiply, a, b));
@@ -74,7 +74,7 @@ impl Games {
                 [0, 1].map(|at| self.sum(rows.iter().map(|row| (row.0, row.1[at]))));
             [self.sum(conditions().zip(products)), left, right]
         };
-        let count = self.sum_of_numbers(conditions().map(|own| (own, Number::decimal(1, 0))));
+        let count = self.sum_of_numbers(conditions().map(|condition| (condition, Number::decimal(1, 0))));
         self.define(Definition::Covariance(Covariance { products, left, right, count, is_sample }))
     }
 

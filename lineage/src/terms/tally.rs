@@ -8,9 +8,9 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use super::{Definition, Games, Term};
-use crate::numbers::{Number, Operation};
 use crate::Node;
 use crate::formula::deeper;
+use crate::numbers::{Number, Operation};
 
 /// A row has at most this many digits, so that 10⁹ rows add up within 128 bits.
 const DIGITS: f64 = 28.0;
@@ -34,17 +34,17 @@ pub(crate) type Linear = Vec<(Arc<Tally>, Number)>;
 
 impl Tally {
     fn new(mut conditions: Vec<Node>, mut units: Vec<i128>, exponent: i16) -> Self {
-        let is_player = |own: &Node| own.is_variable() && !own.is_negated();
+        let is_player = |condition: &Node| condition.is_variable() && !condition.is_negated();
         let players = || {
             conditions
                 .iter()
-                .map(|own| is_player(own).then(|| own.index() + 1))
-                .try_fold(0, |most, own| Some(own?.max(most)))
+                .map(|condition| is_player(condition).then(|| condition.index() + 1))
+                .try_fold(0, |most, highest| Some(highest?.max(most)))
         };
         if conditions.is_sorted() {
         } else if let Some(players) = players().filter(|&players| players <= 2 * units.len()) {
             let mut sums = vec![0; players];
-            conditions.iter().zip(&units).for_each(|(own, units)| sums[own.index()] += units);
+            conditions.iter().zip(&units).for_each(|(other, units)| sums[other.index()] += units);
             (conditions, units) = ((0..players as u32).map(Node::variable).collect(), sums);
         } else {
             let mut rows: Vec<_> = conditions.into_iter().zip(units).collect();
@@ -167,7 +167,7 @@ impl Games {
     fn add_linear(&self, term: Term, gate: Node, factor: &Number, form: &mut Linear) -> Option<()> {
         let mut add = |term, condition: Node, factor: &Number| {
             let inner = match (gate, condition) {
-                (Node::TRUE, own) | (own, Node::TRUE) => own,
+                (Node::TRUE, remaining) | (remaining, Node::TRUE) => remaining,
                 _ => self.implies(condition, gate).then_some(condition)?,
             };
             deeper(|| self.add_linear(term, inner, factor, form))

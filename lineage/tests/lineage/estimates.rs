@@ -14,15 +14,15 @@ fn assert_trusted(what: impl std::fmt::Debug, estimates: &Attribution, truth: im
     let count = estimates.iter().len();
     let covered = estimates
         .iter()
-        .filter(|(player, own)| (own.value - truth(*player)).abs() <= own.error)
+        .filter(|(player, estimate)| (estimate.value - truth(*player)).abs() <= estimate.error)
         .count();
     assert!(count >= 10_000 && 10 * covered >= 9 * count, "{what:?}: {covered} of {count}");
     let leaders = estimates.ranked(10);
     let largest = estimates.classes()[leaders[0].1 as usize].value.abs();
-    assert!(estimates.iter().all(|own| own.1.error <= 0.05 * largest), "{what:?}");
-    let mut sizes: Vec<f64> = estimates.iter().map(|own| truth(own.0).abs()).collect();
+    assert!(estimates.iter().all(|estimate| estimate.1.error <= 0.05 * largest), "{what:?}");
+    let mut sizes: Vec<f64> = estimates.iter().map(|estimate| truth(estimate.0).abs()).collect();
     sizes.sort_by(|a, b| b.total_cmp(a));
-    assert!(leaders.iter().all(|own| truth(own.0).abs() >= sizes[19] * (1.0 - 1e-9)), "{what:?}");
+    assert!(leaders.iter().all(|leader| truth(leader.0).abs() >= sizes[19] * (1.0 - 1e-9)), "{what:?}");
 }
 
 fn rows(needs: impl Fn(u32) -> Vec<u32>) -> Vec<Row> {
@@ -53,8 +53,8 @@ fn terms() {
         let known = metric.solve(rows, &options).unwrap();
         assert_eq!(known.method(), Method::ClosedForm);
         let estimates = metric.solve(rows, &options.method(Method::Sample)).unwrap();
-        assert_trusted((metric, measure), &estimates, |own| {
-            known.get(own).map_or(0.0, |own| own.value)
+        assert_trusted((metric, measure), &estimates, |player| {
+            known.get(player).map_or(0.0, |value| value.value)
         });
     }
 }
@@ -72,7 +72,7 @@ fn lineages() {
     let known = Solver::new(Options::default()).solve(&formula, root).unwrap();
     let estimates =
         Solver::new(Options::default().method(Method::Sample)).solve(&formula, root).unwrap();
-    assert_trusted("lineage", &estimates, |own| known.get(own).unwrap().value);
+    assert_trusted("lineage", &estimates, |player| known.get(player).unwrap().value);
 }
 
 /// The square of a sum, in which a player's value is its number times the sum of all.
@@ -105,7 +105,7 @@ fn oracles() {
         Square((0..10_000).map(|at| if at % 100 == 0 { f64::from(at) } else { 0.0 }).collect());
     let all: f64 = game.0.iter().sum();
     let estimates = Solver::new(Options::default()).sample_oracle(&game).unwrap();
-    assert_trusted("oracle", &estimates[0], |own| game.0[own as usize] * all);
+    assert_trusted("oracle", &estimates[0], |player| game.0[player as usize] * all);
 }
 
 #[test]
@@ -116,7 +116,7 @@ fn the_steps_end_sampling_alike_on_any_number_of_threads() {
     );
     let run = || {
         let values = Metric::Ratio.solve(rows, &options).unwrap();
-        (values.is_cut_short(), values.iter().map(|own| own.1.clone()).collect::<Vec<_>>())
+        (values.is_cut_short(), values.iter().map(|estimate| estimate.1.clone()).collect::<Vec<_>>())
     };
     assert!(run().0);
     assert_eq!(on_threads(1, run), on_threads(3, run));

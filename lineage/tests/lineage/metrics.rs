@@ -60,7 +60,7 @@ impl Metric {
             Self::SumIs(k) => f64::from(a == k as f64),
             Self::Top(k) => {
                 let is_high =
-                    |own: &Row| (rows.iter().filter(|row| row.b < own.b).count() as i64) < k;
+                    |candidate: &Row| (rows.iter().filter(|row| row.b < candidate.b).count() as i64) < k;
                 sum(&|row| if is_high(row) { row.a as f64 } else { 0.0 })
             }
             Self::Rises => rows.windows(2).map(|pair| (pair[1].a - pair[0].a).max(0) as f64).sum(),
@@ -76,13 +76,13 @@ impl Metric {
     pub fn term(self, games: &mut Games, rows: &[Row]) -> Term {
         let conditions: Vec<Node> = rows
             .iter()
-            .map(|row| games.and(row.needs.iter().map(|&own| Node::variable(own))))
+            .map(|row| games.and(row.needs.iter().map(|&player| Node::variable(player))))
             .collect();
         let mut column = |part: fn(&Row) -> i64| -> Vec<(Node, Term)> {
             conditions.iter().copied().zip(rows.iter().map(|row| whole(games, part(row)))).collect()
         };
         let (of_a, of_b, ones) = (column(|row| row.a), column(|row| row.b), column(|_| 1));
-        let [a, b, count] = [&of_a, &of_b, &ones].map(|own| games.sum(own.iter().copied()));
+        let [a, b, count] = [&of_a, &of_b, &ones].map(|terms| games.sum(terms.iter().copied()));
         let pairs = |other: &[(Node, Term)]| -> Vec<_> {
             of_a.iter().zip(other).map(|(a, b)| (a.0, [a.1, b.1])).collect()
         };
@@ -120,7 +120,7 @@ impl Metric {
             }
             Self::Rises => {
                 let [lags, flags] = [of_a.clone(), ones]
-                    .map(|own| games.running(Fold::Last, Term::ZERO, own, |_| false));
+                    .map(|terms| games.running(Fold::Last, Term::ZERO, terms, |_| false));
                 let rises = of_a.iter().zip(lags).zip(flags).map(|((row, lag), flag)| {
                     let parts = [row.0, games.less(Term::ZERO, flag), games.less(lag, row.1)];
                     (games.and(parts), games.binary(Operation::Subtract, row.1, lag))
@@ -205,11 +205,11 @@ fn check(metrics: &[Metric], by_formula: &[Shape]) {
         }) {
             let rows = rows(&mut seeded(seed), shape);
             let present = |set: usize| {
-                rows.iter().filter(move |row| row.needs.iter().all(|own| set >> own & 1 == 1))
+                rows.iter().filter(move |row| row.needs.iter().all(|player| set >> player & 1 == 1))
             };
             let worths: Vec<f64> =
                 (0..1 << PLAYERS).map(|set| metric.of(&present(set).collect::<Vec<_>>())).collect();
-            let scale = worths.iter().fold(0f64, |most, own| most.max(own.abs()));
+            let scale = worths.iter().fold(0f64, |most, worth| most.max(worth.abs()));
             for measure in [Measure::Shapley, Measure::Banzhaf] {
                 let plain = Options::default().measure(measure);
                 let mut all = vec![
@@ -225,14 +225,14 @@ fn check(metrics: &[Metric], by_formula: &[Shape]) {
                     let what = format!("{metric:?} {shape:?} {seed} {options:?}");
                     let values = metric.solve(&rows, &options).expect(&what);
                     for player in 0..PLAYERS {
-                        let (truth, own) = (
+                        let (truth, value) = (
                             defined(&worths, player, measure),
                             values.get(player as u32).cloned().unwrap_or_default(),
                         );
-                        let slack = 2.0 * own.error + 1e-10 * truth.abs() + 5e-15 * scale;
+                        let slack = 2.0 * value.error + 1e-10 * truth.abs() + 5e-15 * scale;
                         assert!(
-                            (own.value - truth).abs() <= slack,
-                            "{what}: {player} has {own:?}, not {truth}"
+                            (value.value - truth).abs() <= slack,
+                            "{what}: {player} has {value:?}, not {truth}"
                         );
                     }
                 }

@@ -46,7 +46,7 @@ fn assert_agrees(
         assert!(matches!(values.method(), Method::ClosedForm | Method::Compile), "{metric:?}");
         let all = metric.of(&rows.iter().collect::<Vec<_>>());
         if measure == Measure::Shapley {
-            let (sum, none) = (values.iter().map(|own| own.1.value).sum::<f64>(), metric.of(&[]));
+            let (sum, none) = (values.iter().map(|entry| entry.1.value).sum::<f64>(), metric.of(&[]));
             assert!(
                 (sum + none - all).abs() <= 1e-10 * all.abs().max(1.0),
                 "{metric:?}: {sum}, not {all}"
@@ -54,7 +54,7 @@ fn assert_agrees(
         }
         for &player in players {
             let (found, truth) =
-                (values.get(player).map_or(0.0, |own| own.value), truth(player, measure));
+                (values.get(player).map_or(0.0, |value| value.value), truth(player, measure));
             let slack = 1e-9 * truth.abs() + 1e-15 * all.abs().max(1.0);
             assert!(
                 (found - truth).abs() <= slack,
@@ -79,7 +79,7 @@ fn by_counting(
     let sums = |tree: &[Row], set: u32| {
         let first = members(tree).start;
         let present =
-            tree.iter().filter(|row| row.needs.iter().all(|own| set >> (own - first) & 1 == 1));
+            tree.iter().filter(|row| row.needs.iter().all(|player| set >> (player - first) & 1 == 1));
         present.fold((0.0, 0), |sums, row| (sums.0 + row.a as f64, sums.1 + row.b as usize))
     };
     let n = members(trees.last().unwrap()).end as usize;
@@ -100,11 +100,11 @@ fn by_counting(
         }
         table = next;
     }
-    let (own, binomials) =
+    let (tree, binomials) =
         (trees.iter().find(|tree| members(tree).contains(&player)).unwrap(), Binomials::up_to(n));
-    let (bit, mut value) = (1 << (player - members(own).start), 0.0);
-    for set in (0..1u32 << members(own).len()).filter(|set| set & bit == 0) {
-        let (without, with) = (sums(own, set), sums(own, set | bit));
+    let (bit, mut value) = (1 << (player - members(tree).start), 0.0);
+    for set in (0..1u32 << members(tree).len()).filter(|set| set & bit == 0) {
+        let (without, with) = (sums(tree, set), sums(tree, set | bit));
         for (size, line) in table.iter().enumerate() {
             let worth = |(a, b): (f64, usize), (at, &[count, sum]): (usize, &[f64; 2])| {
                 worth(count, sum + a * count, at + b)
@@ -126,9 +126,9 @@ fn forests() -> [Vec<Vec<Row>>; 2] {
         for order in
             (0..random.random_range(1..3)).map(|_| random.random_range(1..3)).collect::<Vec<_>>()
         {
-            let own = next.next().unwrap();
+            let order_id = next.next().unwrap();
             let item = |item| Row {
-                needs: vec![customer, own, item],
+                needs: vec![customer, order_id, item],
                 a: random.random_range(-20..99),
                 b: random.random_range(0..4),
             };
@@ -150,12 +150,12 @@ fn ratios_and_thresholds_of_sums() {
     for trees in forests() {
         let (rows, players) = (trees.concat(), [0, 1, 2, 77]);
         let ratio = |_, a: f64, b: usize| if b == 0 { 0.0 } else { a / b as f64 };
-        assert_agrees(Metric::Ratio, &rows, &players, |own, measure| {
-            by_counting(&trees, own, measure, ratio)
+        assert_agrees(Metric::Ratio, &rows, &players, |player, measure| {
+            by_counting(&trees, player, measure, ratio)
         });
         for limit in [7, rows.iter().map(|row| row.b).sum::<i64>() / 3] {
             let reaches = |count: f64, _, b: usize| if b as i64 >= limit { count } else { 0.0 };
-            let truth = |own, measure| by_counting(&trees, own, measure, reaches);
+            let truth = |player, measure| by_counting(&trees, player, measure, reaches);
             assert_agrees(Metric::SumFrom(limit), &rows, &players[1..3], truth);
         }
     }
@@ -172,8 +172,8 @@ fn a_ratio_over_a_chain_of_joins() {
     let chains: Vec<Vec<Row>> =
         (0..25).map(|chain| (0..5).map(|at| link(6 * chain + at)).collect()).collect();
     let ratio = |_, a: f64, b: usize| if b == 0 { 0.0 } else { a / b as f64 };
-    assert_agrees(Metric::Ratio, &chains.concat(), &[0, 3, 80], |own, measure| {
-        by_counting(&chains, own, measure, ratio)
+    assert_agrees(Metric::Ratio, &chains.concat(), &[0, 3, 80], |player, measure| {
+        by_counting(&chains, player, measure, ratio)
     });
 }
 
@@ -181,17 +181,17 @@ fn a_ratio_over_a_chain_of_joins() {
 fn by_kinds(metric: Metric, rows: &[Row], player: u32, measure: Measure) -> f64 {
     let (each, binomials) = (rows.len() / 3, Binomials::up_to(rows.len()));
     let (kind, mut value) = (player as usize / each, 0.0);
-    let others = [0, 1, 2].map(|own| each - usize::from(own == kind));
+    let others = [0, 1, 2].map(|group| each - usize::from(group == kind));
     let counts = (0..=others[0])
         .flat_map(|x| (0..=others[1]).flat_map(move |y| (0..=others[2]).map(move |z| [x, y, z])));
     for counts in counts {
         let worth = |more: usize| {
-            let present = (0..3).flat_map(|own| {
-                &rows[own * each..][..counts[own] + more * usize::from(own == kind)]
+            let present = (0..3).flat_map(|group| {
+                &rows[group * each..][..counts[group] + more * usize::from(group == kind)]
             });
             metric.of(&present.collect::<Vec<_>>())
         };
-        let ways: f64 = (0..3).map(|own| binomials.ln(others[own], counts[own])).sum();
+        let ways: f64 = (0..3).map(|group| binomials.ln(others[group], counts[group])).sum();
         value += (worth(1) - worth(0))
             * (ways + binomials.weight(rows.len(), counts.iter().sum(), measure)).exp();
     }
@@ -214,8 +214,8 @@ fn covariances_counts_and_ranks() {
         Metric::Rises,
     ] {
         // Among equal neighbours the order changes no rise.
-        assert_agrees(metric, &rows, &[3, 25, 59], |own, measure| {
-            by_kinds(metric, &rows, own, measure)
+        assert_agrees(metric, &rows, &[3, 25, 59], |player, measure| {
+            by_kinds(metric, &rows, player, measure)
         });
     }
 }
@@ -227,21 +227,21 @@ fn quantiles() {
         (0..n as i64).map(|at| Row { needs: vec![at as u32], a: at * at - 5000, b: 0 }).collect();
     for hundredths in [50, 90, 17] {
         // The mean of the row in a place of a set, from the chance that each row takes it.
-        let mean_at = |others: &[f64], size: usize, place: usize, own: Option<usize>| -> f64 {
+        let mean_at = |others: &[f64], size: usize, place: usize, row_at: Option<usize>| -> f64 {
             let m = others.len();
             let chance = |at: usize, below: usize, above: usize| {
                 (binomials.ln(at, below) + binomials.ln(m - 1 - at, above) - binomials.ln(m, size))
                     .exp()
             };
             let other = |(at, value): (usize, &f64)| {
-                let below = place.checked_sub(usize::from(own.is_some_and(|own| own <= at)));
+                let below = place.checked_sub(usize::from(row_at.is_some_and(|rank| rank <= at)));
                 below
                     .filter(|&below| below < size)
                     .map_or(0.0, |below| value * chance(at, below, size - 1 - below))
             };
-            let itself = own.filter(|_| place <= size).map_or(0.0, |own| {
-                rows[own].a as f64
-                    * (binomials.ln(own, place) + binomials.ln(m - own, size - place)
+            let itself = row_at.filter(|_| place <= size).map_or(0.0, |rank| {
+                rows[rank].a as f64
+                    * (binomials.ln(rank, place) + binomials.ln(m - rank, size - place)
                         - binomials.ln(m, size))
                     .exp()
             });
@@ -250,14 +250,14 @@ fn quantiles() {
         let truth = |player: u32, measure| {
             let others: Vec<f64> =
                 rows.iter().filter(|row| row.needs != [player]).map(|row| row.a as f64).collect();
-            let mean = |size: usize, own: Option<usize>| {
-                let Some(last) = (size + usize::from(own.is_some())).checked_sub(1) else {
+            let mean = |size: usize, row_at: Option<usize>| {
+                let Some(last) = (size + usize::from(row_at.is_some())).checked_sub(1) else {
                     return 0.0;
                 };
                 let (place, part) =
                     (hundredths * last / 100, (hundredths * last % 100) as f64 / 100.0);
-                (1.0 - part) * mean_at(&others, size, place, own)
-                    + part * mean_at(&others, size, (place + 1).min(last), own)
+                (1.0 - part) * mean_at(&others, size, place, row_at)
+                    + part * mean_at(&others, size, (place + 1).min(last), row_at)
             };
             let chance =
                 |size| (binomials.ln(n - 1, size) + binomials.weight(n, size, measure)).exp();
@@ -283,7 +283,7 @@ fn a_large_ratio_is_the_same_on_any_number_of_threads() {
             .solve(&rows, &Options::default())
             .unwrap()
             .iter()
-            .map(|own| own.1.value)
+            .map(|entry| entry.1.value)
             .collect()
     };
     assert_agrees(Metric::Ratio, &rows, &[], |_, _| 0.0);

@@ -74,7 +74,7 @@ fn substitution_matches_its_definition() {
         let random = &mut seeded(seed);
         let tree = Tree::any(random, 4);
         let copies: Vec<usize> = (0..4).map(|_| random.random_range(0..3)).collect();
-        let own = |set: usize, v: usize| {
+        let has_copy = |set: usize, v: usize| {
             set >> copies[..v].iter().sum::<usize>() & ((1 << copies[v]) - 1)
         };
         let expected = |holds: &dyn Fn(usize, usize) -> bool| {
@@ -88,8 +88,8 @@ fn substitution_matches_its_definition() {
         for f in [tree.function(4), tree.function(4).compile(&Options::default()).unwrap()] {
             let (or, and) =
                 (f.or_substitute(|v| copies[v]).unwrap(), f.and_substitute(|v| copies[v]).unwrap());
-            assert_eq!(Table::of(&or), expected(&|set, v| own(set, v) != 0));
-            assert_eq!(Table::of(&and), expected(&|set, v| own(set, v) + 1 == 1 << copies[v]));
+            assert_eq!(Table::of(&or), expected(&|set, v| has_copy(set, v) != 0));
+            assert_eq!(Table::of(&and), expected(&|set, v| has_copy(set, v) + 1 == 1 << copies[v]));
             assert_eq!(or.count_by_size(&Options::default()).unwrap(), Table::of(&or).counts());
         }
     }

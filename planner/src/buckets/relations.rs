@@ -3,8 +3,8 @@
 use datafusion::logical_expr::{LogicalPlan, lit};
 
 use super::{Deal, by_join};
-use shapql_plans::build::{columns, select};
 use crate::{Branch, Relation, Result, fill_from};
+use shapql_plans::build::{columns, select};
 
 impl Relation {
     /// The plans of the top relation, which is keyed by the game's number, and of all below it.

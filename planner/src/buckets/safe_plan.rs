@@ -3,8 +3,8 @@
 use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder, lit};
 
 use super::{Deal, by_columns, by_join};
-use shapql_plans::build::{columns, product, select, select_as};
 use crate::{Key, Result, SafePlan, Step};
+use shapql_plans::build::{columns, product, select, select_as};
 
 impl SafePlan {
     /// The columns of the key that an input has, each with its column there.

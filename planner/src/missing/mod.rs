@@ -25,11 +25,11 @@ use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder, ident, lit
 
 pub use filters::mark;
 
-use shapql_plans::build::{product, select};
 use crate::routes::as_run;
 use crate::routes::division_by_zero::null_for_every_division_by_zero;
 use crate::{PlayerRows, Result};
 use filters::Filters;
+use shapql_plans::build::{product, select};
 
 /// The queries for one `MISSING`.
 #[derive(Debug)]

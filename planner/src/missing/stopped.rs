@@ -120,7 +120,8 @@ fn carrying(
                 Ok(LogicalPlanBuilder::from(input).project(own.chain(more))?.build()?)
             };
             let all = shapql_plans::build::union(inputs.into_iter().map(padded))?;
-            let named = select_like(all.clone(), split_columns(&all).0, node.schema())?.expressions();
+            let named =
+                select_like(all.clone(), split_columns(&all).0, node.schema())?.expressions();
             LogicalPlanBuilder::from(all)
                 .project(named.into_iter().chain(carried.iter().map(ident)))?
                 .build()?

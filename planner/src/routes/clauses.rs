@@ -11,10 +11,10 @@ use shapql_sql::{Kind, Method};
 use super::game::{Form, Game};
 use super::joined_rows::{JoinedRows, join};
 use super::{Route, Routed};
-use shapql_plans::build::{columns, select};
-use shapql_plans::feed;
 use crate::rules::Rule;
 use crate::{Result, refuse};
+use shapql_plans::build::{columns, select};
+use shapql_plans::feed;
 
 pub(super) fn plan(game: &mut Game) -> Result<Option<Routed>> {
     let (Form::Positive(rules), false) = (&game.form, game.needs_terms()) else {

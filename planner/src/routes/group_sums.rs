@@ -28,12 +28,12 @@ use datafusion::logical_expr::{
 use super::game::{Form, Game};
 use super::shares::needed_columns;
 use crate::Result;
+use crate::question::Question;
+use crate::rules::{Copies, RowsWithPlayers, plain_rule};
 use shapql_plans::build::{columns, select, select_like};
 use shapql_plans::feed::{self, fill};
 use shapql_plans::grouping_sets::has_sets;
 use shapql_plans::inspect::{call, has_subquery};
-use crate::question::Question;
-use crate::rules::{Copies, RowsWithPlayers, plain_rule};
 
 /// It holds any integer.
 const WHOLE: DataType = DataType::Decimal128(20, 0);
@@ -231,7 +231,11 @@ impl GroupSums {
     }
 
     /// What a query is to read in place of its tables, given the rows of such a plan.
-    pub fn with_players(&self, plan: &LogicalPlan, rows: &[Vec<RecordBatch>]) -> Result<RowsWithPlayers> {
+    pub fn with_players(
+        &self,
+        plan: &LogicalPlan,
+        rows: &[Vec<RecordBatch>],
+    ) -> Result<RowsWithPlayers> {
         let has_ids = usize::from(self.ids != Ids::Absent);
         let firsts = (self.width..).step_by(1 + has_ids).take(self.tables.len());
         Ok(RowsWithPlayers {

@@ -5,8 +5,8 @@ use datafusion::logical_expr::{Expr, LogicalPlan, lit};
 use serde::{Deserialize, Serialize};
 
 use crate::Result;
-use shapql_plans::build::union;
 use crate::rules::{DERIVED, PlayerRows, Rule, plain_rule};
+use shapql_plans::build::union;
 
 /// Joined rows, each with its players.
 #[derive(Debug, Serialize, Deserialize)]

@@ -9,8 +9,8 @@ mod clauses;
 mod columnar;
 pub(crate) mod division_by_zero;
 mod game;
-mod joined_rows;
 mod group_sums;
+mod joined_rows;
 mod possible;
 mod recursion;
 pub(crate) mod relations;
@@ -28,20 +28,20 @@ use serde::{Deserialize, Serialize};
 use shapql_sql::{Explain, Kind, Method};
 
 pub use columnar::{Columnar, FirstRows, Statistic};
-pub use joined_rows::JoinedRows;
 pub use group_sums::GroupSums;
+pub use joined_rows::JoinedRows;
 pub use possible::Possible;
 pub use recursion::Recursion;
 pub use rerun::Rerun;
 
-use shapql_plans::identity::Identities;
-use shapql_plans::inspect::{call, find_expr, find_in, has_subquery};
 use crate::question::Question;
 use crate::rules::{Description, EndogenousTables, State};
 use crate::{Error, Result, corrections, refuse};
 use game::{Form, Game};
 use relations::Relations;
 use safe_plan::SafePlan;
+use shapql_plans::identity::Identities;
+use shapql_plans::inspect::{call, find_expr, find_in, has_subquery};
 
 /// Gives `None` if the route is not for this game, and [`Error::Opaque`] if it has no lineage.
 type Attempt = fn(&mut Game) -> Result<Option<Routed>>;

@@ -7,8 +7,8 @@ use datafusion::logical_expr::{LogicalPlan, RecursiveQuery};
 
 use super::joined_rows::join;
 use crate::Result;
-use crate::subqueries::{runnable};
 use crate::rules::{PlayerRows, RecursiveRules};
+use crate::subqueries::runnable;
 
 /// A recursive CTE over players.
 #[derive(Debug)]

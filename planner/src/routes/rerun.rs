@@ -8,8 +8,8 @@ use super::division_by_zero::null_for_every_division_by_zero;
 use super::game::{Form, Game};
 use super::joined_rows::{JoinedRows, join};
 use super::{Route, Routed};
-use crate::subqueries::{runnable};
 use crate::rules::{Copies, Description, Rule};
+use crate::subqueries::runnable;
 use crate::{Result, refuse};
 
 /// A query to run again and again.

@@ -21,10 +21,10 @@ use shapql_sql::{Kind, Method};
 
 use super::game::{Form, Game};
 use super::{Route, Routed};
-use shapql_plans::build::{product, select};
-use shapql_plans::feed;
 use crate::rules::{Conjunctive, Program, Rule, show, uncast};
 use crate::{Result, refuse};
+use shapql_plans::build::{product, select};
+use shapql_plans::feed;
 
 /// How to build every answer's lineage from the atoms' rows, without joining them.
 #[derive(Debug, Serialize, Deserialize)]

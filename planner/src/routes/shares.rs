@@ -21,12 +21,12 @@ use super::game::{Form, Game};
 use super::joined_rows::{JoinedRows, join};
 use super::{Route, Routed};
 use crate::Result;
+use crate::rules::{Copies, Rule};
 use shapql_plans::build::{columns, select};
 use shapql_plans::feed;
 use shapql_plans::grouping_sets::has_sets;
 use shapql_plans::inspect::{call, has_subquery};
 use shapql_plans::numbers::{constant, places};
-use crate::rules::{Copies, Rule};
 
 pub(super) fn plan(game: &mut Game) -> Result<Option<Routed>> {
     let (Form::Aggregate(members), Some((node, value))) = (&game.form, &game.question.aggregate)

@@ -18,10 +18,10 @@ use datafusion::logical_expr::{Expr, JoinType, LogicalPlan, LogicalPlanBuilder, 
 
 use super::program::{Meaning, Program, Rule};
 use super::to_plan::{keys, possible_rows};
+use crate::{Result, opaque};
 use shapql_plans::build::{columns, product, same, select, select_as, union};
 use shapql_plans::constants::value_of;
 use shapql_plans::function::{Function, on_columns};
-use crate::{Result, opaque};
 
 /// The head of `rule`. `caller` has the rows of the enclosing rule.
 pub(crate) fn evaluate(

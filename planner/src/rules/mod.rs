@@ -23,7 +23,7 @@ pub use player_column::{Side, changed_name};
 pub(crate) use player_names::{COMBINED_NAME, NAME_BESIDE_DOUBLES, PLAYER_NAME};
 pub use player_names::{combined_name, name_beside_doubles, player_name};
 pub(crate) use players::State;
-pub use players::{DERIVED, EndogenousTables, RowsWithPlayers, PlayerRows};
+pub use players::{DERIVED, EndogenousTables, PlayerRows, RowsWithPlayers};
 pub use program::Frame;
 pub(crate) use program::{Block, Meaning, Program, Rule, Window};
 pub(crate) use to_plan::{keys, plain_rule, possible_rows};

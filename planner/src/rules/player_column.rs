@@ -45,7 +45,11 @@ impl Side {
     pub fn occurs_in(self, players: &ArrayRef) -> bool {
         match players.as_primitive_opt::<Int64Type>() {
             Some(ids) => ids.iter().flatten().any(|id| Self::and_row_id(id).0 == self),
-            None => players.as_string::<i32>().iter().flatten().any(|name| Self::and_name(name).0 == self),
+            None => players
+                .as_string::<i32>()
+                .iter()
+                .flatten()
+                .any(|name| Self::and_name(name).0 == self),
         }
     }
 

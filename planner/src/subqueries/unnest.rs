@@ -23,10 +23,10 @@ use datafusion::logical_expr::{
     LogicalPlan, LogicalPlanBuilder, SkipType, SortExpr, lit,
 };
 
+use crate::{Result, opaque};
 use shapql_plans::build::{columns, product, same, select, select_like, union};
 use shapql_plans::inspect::{is_lateral, is_repeatable, is_volatile, outer_references};
 use shapql_plans::rewrite::{self, Bindings};
-use crate::{Result, opaque};
 
 pub(super) fn lateral(join: &Join, names: &Cell<usize>) -> Result<LogicalPlan> {
     let domain = Domain::new(&[&join.left], &join.right, names)?;
@@ -189,7 +189,11 @@ impl<'a> Domain<'a> {
         let rows = match node {
             _ if is_fixed => {
                 let each = self.each()?;
-                UnnestedRows { plan: product([each.plan, node.clone()], [])?, own: columns(node), ..each }
+                UnnestedRows {
+                    plan: product([each.plan, node.clone()], [])?,
+                    own: columns(node),
+                    ..each
+                }
             }
             LogicalPlan::Join(join) => self.join(join)?,
             LogicalPlan::Union(all) => UnnestedRows::concat(
@@ -212,7 +216,9 @@ impl<'a> Domain<'a> {
         };
         match node {
             LogicalPlan::SubqueryAlias(_) | LogicalPlan::Subquery(_) => Ok(input),
-            LogicalPlan::Projection(node) => Ok(UnnestedRows { own: bind_all(&node.expr)?, ..input }),
+            LogicalPlan::Projection(node) => {
+                Ok(UnnestedRows { own: bind_all(&node.expr)?, ..input })
+            }
             LogicalPlan::Filter(node) => {
                 Ok(UnnestedRows { plan: product([input.plan], [bind(&node.predicate)?])?, ..input })
             }
@@ -235,7 +241,10 @@ impl<'a> Domain<'a> {
                 let order = bind_order(node.sort_expr.as_ref().map_or(&[], |order| order))?;
                 let firsts =
                     input.ranked(bind_all(&node.on_expr)?, order.clone())?.cut(0, Some(1))?;
-                Ok(UnnestedRows { own: bind_all(&node.select_expr)?, ..firsts.ranked(Vec::new(), order)? })
+                Ok(UnnestedRows {
+                    own: bind_all(&node.select_expr)?,
+                    ..firsts.ranked(Vec::new(), order)?
+                })
             }
             LogicalPlan::Window(node) => window(bind_all(&node.window_expr)?, input),
             LogicalPlan::Aggregate(node) => {
@@ -245,7 +254,12 @@ impl<'a> Domain<'a> {
         }
     }
 
-    fn aggregate(&self, groups: Vec<Expr>, calls: Vec<Expr>, input: UnnestedRows) -> Result<UnnestedRows> {
+    fn aggregate(
+        &self,
+        groups: Vec<Expr>,
+        calls: Vec<Expr>,
+        input: UnnestedRows,
+    ) -> Result<UnnestedRows> {
         let aggregate = |rows: LogicalPlan, groups: Vec<Expr>| -> Result<_> {
             Ok(LogicalPlan::Aggregate(Aggregate::try_new(Arc::new(rows), groups, calls.clone())?))
         };

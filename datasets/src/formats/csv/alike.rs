@@ -87,14 +87,17 @@ fn judged_together(versions: [&Arc<dyn TableProvider>; 2]) -> Option<Alike> {
         let (kind, mut choice) =
             judge.column(new.schema.field(at).name(), evidence, || None, &mut told);
         // Each may be right by itself, as when an export has changed its decimal mark.
-        let is_respelled = kind == ColumnType::Text && judged_alone.iter().all(|(kind, _)| *kind != ColumnType::Text);
+        let is_respelled = kind == ColumnType::Text
+            && judged_alone.iter().all(|(kind, _)| *kind != ColumnType::Text);
         if judged_alone[0] == judged_alone[1]
             || is_respelled
             || judged_alone.iter().any(|(_, choice)| *choice == Choice::Empty)
         {
             continue;
         }
-        if kind != ColumnType::Text && judged_alone.iter().any(|(_, choice)| *choice == Choice::ByDefault) {
+        if kind != ColumnType::Text
+            && judged_alone.iter().any(|(_, choice)| *choice == Choice::ByDefault)
+        {
             choice = Choice::ByDefault;
         }
         tables[0].set_judgement(at, (kind, choice));

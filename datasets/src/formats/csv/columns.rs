@@ -44,10 +44,15 @@ pub(super) fn array(
 }
 
 /// What cannot be parsed is one of the words for a missing value.
-pub(super) fn of_texts<'a>(texts: impl Iterator<Item = Option<&'a [u8]>>, kind: ColumnType) -> ArrayRef {
+pub(super) fn of_texts<'a>(
+    texts: impl Iterator<Item = Option<&'a [u8]>>,
+    kind: ColumnType,
+) -> ArrayRef {
     let text = |own| str::from_utf8(own).ok();
     match kind {
-        ColumnType::Boolean => Arc::new(BooleanArray::from_iter(texts.map(|own| spellings::truth(own?)))),
+        ColumnType::Boolean => {
+            Arc::new(BooleanArray::from_iter(texts.map(|own| spellings::truth(own?))))
+        }
         ColumnType::Integer(comma) => primitives::<Int64Type>(texts, |own| number(own, comma)),
         ColumnType::Double(comma) => primitives::<Float64Type>(texts, |own| number(own, comma)),
         ColumnType::Decimal(comma, places) => {
@@ -73,7 +78,9 @@ pub(super) fn of_texts<'a>(texts: impl Iterator<Item = Option<&'a [u8]>>, kind: 
         ColumnType::Duration => {
             primitives::<DurationMicrosecondType>(texts, |cell| spellings::duration(text(cell)?))
         }
-        ColumnType::Time => primitives::<Time64MicrosecondType>(texts, |own| spellings::time(text(own)?)),
+        ColumnType::Time => {
+            primitives::<Time64MicrosecondType>(texts, |own| spellings::time(text(own)?))
+        }
         ColumnType::Text => Arc::new(StringArray::from_iter(texts.map(|own| text(own?)))),
     }
 }

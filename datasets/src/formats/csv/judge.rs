@@ -120,7 +120,9 @@ impl Judge<'_> {
 
     fn text(&self, name: &str, column: &Evidence, notes: &mut Vec<Note>) -> ColumnType {
         let first = column.first.as_ref().map_or(String::new(), |own| quoted(&own.text));
-        let Some(cell) = column.word.as_ref().or(column.misfit.as_ref()) else { return ColumnType::Text };
+        let Some(cell) = column.word.as_ref().or(column.misfit.as_ref()) else {
+            return ColumnType::Text;
+        };
         // Codes such as `007` are text by right.
         let is_code =
             cell.text.bytes().all(|own| own.is_ascii_digit()) && cell.text.starts_with('0');
@@ -133,7 +135,13 @@ impl Judge<'_> {
         ColumnType::Text
     }
 
-    fn value(&self, name: &str, column: &Evidence, first: &Example, notes: &mut Vec<Note>) -> ColumnType {
+    fn value(
+        &self,
+        name: &str,
+        column: &Evidence,
+        first: &Example,
+        notes: &mut Vec<Note>,
+    ) -> ColumnType {
         let kind = match self.kind(name, column) {
             Ok(kind) => kind,
             Err(doubt) => {
@@ -151,7 +159,9 @@ impl Judge<'_> {
             }),
         );
         let is_guess = |own: &&Example| match kind {
-            ColumnType::Integer(comma) | ColumnType::Double(comma) | ColumnType::Decimal(comma, _) => {
+            ColumnType::Integer(comma)
+            | ColumnType::Double(comma)
+            | ColumnType::Decimal(comma, _) => {
                 self.options.decimal_comma.is_none() && (comma || own.text.contains([',', ' ']))
             }
             _ => self.options.order.is_none() && column.traits & RESPELLED != 0,

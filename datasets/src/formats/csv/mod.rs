@@ -41,7 +41,7 @@ use super::Selection;
 use super::union::Union;
 use crate::file_error;
 use crate::files::remote::is_remote;
-use crate::files::{Format, TableFile, TableFiles, Source, delimiter};
+use crate::files::{Format, Source, TableFile, TableFiles, delimiter};
 use crate::notes::{Note, Weight, distinct_names, part_name};
 
 use evidence::Evidence;

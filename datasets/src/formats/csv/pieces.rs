@@ -17,7 +17,7 @@ use super::kind::ColumnType;
 use super::records::Syntax;
 use super::table::{Chunk, Text};
 use crate::file_error;
-use crate::files::{TableFile, Partition, Source, Version, remote};
+use crate::files::{Partition, Source, TableFile, Version, remote};
 use crate::formats::Selection;
 
 /// Some columns of a run of rows in one CSV file.
@@ -104,7 +104,8 @@ impl CsvPiece {
         };
         let encoding = Encoding::for_label(self.encoding.as_bytes());
         // The client has seen how far it unpacks.
-        let source = Source::open(&TableFile { path: path.clone(), version, copy }, encoding, false);
+        let source =
+            Source::open(&TableFile { path: path.clone(), version, copy }, encoding, false);
         let source = source.map_err(|error| file_error(&path, error))?;
         if source.version != version {
             return Err(file_error(

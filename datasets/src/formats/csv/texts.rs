@@ -30,9 +30,12 @@ impl Texts {
             let (kind, _) = judge.column(name, evidence, || None, &mut Vec::new());
             let has_point = matches!(
                 kind,
-                ColumnType::Integer(false) | ColumnType::Double(false) | ColumnType::Decimal(false, _)
+                ColumnType::Integer(false)
+                    | ColumnType::Double(false)
+                    | ColumnType::Decimal(false, _)
             );
-            (!matches!(kind, ColumnType::Text | ColumnType::Boolean) && (has_point || !has_numbers))
+            (!matches!(kind, ColumnType::Text | ColumnType::Boolean)
+                && (has_point || !has_numbers))
                 .then_some(())?;
             let kind = if has_numbers { ColumnType::Double(false) } else { kind };
             let is_cast =

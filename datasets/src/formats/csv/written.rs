@@ -49,7 +49,10 @@ impl Reading {
 
     /// Whether its numbers have a decimal comma.
     pub fn has_comma(self) -> bool {
-        matches!(self.kind, ColumnType::Integer(true) | ColumnType::Double(true) | ColumnType::Decimal(true, _))
+        matches!(
+            self.kind,
+            ColumnType::Integer(true) | ColumnType::Double(true) | ColumnType::Decimal(true, _)
+        )
     }
     /// The reading whose function has this name.
     pub fn named(name: &str) -> Option<Self> {
@@ -59,9 +62,9 @@ impl Reading {
                 .map(move |places| ColumnType::Decimal(comma, places))
                 .chain([ColumnType::Integer(comma), ColumnType::Double(comma)])
         });
-        let dates = Order::ALL
-            .into_iter()
-            .flat_map(|own| [ColumnType::Date(own), ColumnType::Timestamp(own), ColumnType::Instant(own)]);
+        let dates = Order::ALL.into_iter().flat_map(|own| {
+            [ColumnType::Date(own), ColumnType::Timestamp(own), ColumnType::Instant(own)]
+        });
         let mut all = numbers
             .chain(dates)
             .chain([ColumnType::Time, ColumnType::Duration])

@@ -16,7 +16,7 @@ use serde_json::{Map, Value};
 use super::csv::{CsvOptions, Reading};
 use super::ipc::{File, Spool};
 use crate::file_error;
-use crate::files::{TableFiles, Source};
+use crate::files::{Source, TableFiles};
 use crate::notes::{Note, part_name};
 use objects::each_object;
 use shape::Columns;

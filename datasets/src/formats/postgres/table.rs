@@ -109,7 +109,11 @@ impl PostgresTable {
     }
 
     /// Some columns in the order of the row ids. Each is read once for a statement.
-    async fn in_order(&self, snapshot: &mut Snapshot, columns: &[usize]) -> Result<ColumnBatches, Fault> {
+    async fn in_order(
+        &self,
+        snapshot: &mut Snapshot,
+        columns: &[usize],
+    ) -> Result<ColumnBatches, Fault> {
         let Relation { name, order, .. } = &self.relation;
         let needed =
             if order.is_some() { columns.to_vec() } else { (0..self.columns.len()).collect() };

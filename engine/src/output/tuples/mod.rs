@@ -23,8 +23,8 @@ use crate::ErrorKind;
 use crate::columns::compact;
 use crate::error::{Outcome, fail};
 use crate::players::{Endogenous, Place, Source};
-use crate::solve::{Explained};
 use crate::runtime::{Reservation, Runtime, SpillStore, SpilledBytes};
+use crate::solve::Explained;
 use record::{Keys, Records};
 
 const WHAT: &str = "the players' rows, which TUPLES false leaves out";
@@ -138,13 +138,17 @@ impl Tuples {
         pages: usize,
         leading: FxHashSet<Place>,
     ) -> Outcome<(Self, Leading)> {
-        let (pages_in_section, reservation) = (pages.div_ceil(MAX_SECTIONS).max(1), runtime.reserve(WHAT));
+        let (pages_in_section, reservation) =
+            (pages.div_ceil(MAX_SECTIONS).max(1), runtime.reserve(WHAT));
         let (own, own_held) = (Arc::clone(explained), reservation.clone());
         let listed =
             runtime.compute(move || listed(&own, pages, pages_in_section, &own_held)).await?;
         let sources: Vec<Source> = explained.tables.iter().flat_map(Endogenous::sources).collect();
-        let (store, leading, mut rows) =
-            (Arc::new(SpillStore::new(&runtime.state, WHAT)), Arc::new(leading), Leading::default());
+        let (store, leading, mut rows) = (
+            Arc::new(SpillStore::new(&runtime.state, WHAT)),
+            Arc::new(leading),
+            Leading::default(),
+        );
         let mut sections: Vec<Vec<_>> =
             (0..pages.div_ceil(pages_in_section)).map(|_| Vec::new()).collect();
         for (at, (source, listed)) in sources.iter().zip(listed).enumerate() {
@@ -175,7 +179,8 @@ impl Tuples {
 
     /// The one that has a page.
     pub fn section(&self, page: usize) -> Outcome<Section> {
-        let (pieces, reservation) = (&self.sections[page / self.pages_in_section], self.reservation.another());
+        let (pieces, reservation) =
+            (&self.sections[page / self.pages_in_section], self.reservation.another());
         let length = pieces.iter().map(|own| own.1.len()).sum();
         reservation.grow(length)?;
         let (mut bytes, mut starts) = (Vec::with_capacity(length), FxHashMap::default());

@@ -12,9 +12,9 @@ use datafusion::datasource::provider_as_source;
 use datafusion::logical_expr::LogicalPlanBuilder;
 
 use crate::ErrorKind;
+use crate::backend::StatementBackend;
 use crate::error::{Failure, Outcome};
-use crate::players::{Source};
-use crate::backend::{StatementBackend};
+use crate::players::Source;
 use crate::runtime::Runtime;
 
 /// What is done with a batch that has rows, given their ids.
@@ -69,7 +69,8 @@ async fn scan<T: Send + 'static>(
         (shapql_datasets::numbered_rows(&source.table, wanted.clone()), source.table.schema());
     let columns = kept.iter().copied().chain([schema.fields().len()]).collect();
     let scan = LogicalPlanBuilder::scan("tuples", provider_as_source(numbered), Some(columns))?;
-    let (scan, wanted) = (StatementBackend::of(runtime).narrow(scan, wanted)?.build()?, wanted.clone());
+    let (scan, wanted) =
+        (StatementBackend::of(runtime).narrow(scan, wanted)?.build()?, wanted.clone());
     let keep = move |batch: RecordBatch| {
         let all = batch.column(kept.len()).as_primitive::<Int64Type>().values();
         let is_wanted =

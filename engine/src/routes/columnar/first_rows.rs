@@ -12,10 +12,10 @@ use shapql_planner::{Columnar, FirstRows};
 use super::rows::{LARGEST_AMOUNT, ROW_BYTES, doubles};
 use crate::columns::{Groups, MISSING, SortKeys};
 use crate::error::Outcome;
+use crate::fallback::Fallback;
 use crate::players::{Numbering, present};
-use crate::solve::{Answers, RouteContext};
-use crate::fallback::{Fallback};
 use crate::runtime::Reservation;
+use crate::solve::{Answers, RouteContext};
 
 /// All rows of a plan, and the number that each had there.
 struct Sorted {
@@ -108,7 +108,12 @@ impl Sorted {
     }
 
     /// A game has the rows of each partition down to its own last one. Those of other games only take up places.
-    fn by_game(&self, games: &[u32], count: usize, reservation: &Reservation) -> Outcome<Groups<Row>> {
+    fn by_game(
+        &self,
+        games: &[u32],
+        count: usize,
+        reservation: &Reservation,
+    ) -> Outcome<Groups<Row>> {
         let (mut all, mut is_seen) = (Vec::new(), vec![None; count]);
         for (rows, numbers) in self.partitions() {
             let game = |at: usize| {

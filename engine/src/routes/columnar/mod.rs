@@ -17,9 +17,9 @@ use shapql_sql::{Baseline, Kind};
 
 use crate::columns::Groups;
 use crate::error::Outcome;
-use crate::solve::{Answers, RouteContext, Solution, Solved, AnswerSolver};
-use crate::fallback::{Fallback};
+use crate::fallback::Fallback;
 use crate::runtime::locked;
+use crate::solve::{AnswerSolver, Answers, RouteContext, Solution, Solved};
 use rows::KernelRow;
 
 /// A variance is not trusted to doubles if its rows lie this many deviations from 0.
@@ -28,7 +28,13 @@ const MAX_DEVIATIONS: f64 = 1e5;
 pub(super) async fn run(context: &RouteContext<'_>, route: &Columnar) -> Outcome<Solved> {
     match &route.statistic {
         Statistic::FirstRows(first) => {
-            solve(context, route, first_rows::read(context, route, first).await?, Game::of_lone_rows).await
+            solve(
+                context,
+                route,
+                first_rows::read(context, route, first).await?,
+                Game::of_lone_rows,
+            )
+            .await
         }
         _ if route.tables.len() > 1 => {
             solve(context, route, rows::read(context, route).await?, Game::of_joined_rows).await

@@ -9,9 +9,9 @@ use shapql_planner::{Columnar, Statistic};
 
 use crate::columns::{Groups, MISSING};
 use crate::error::Outcome;
+use crate::fallback::Fallback;
 use crate::players::{NOBODY, present};
 use crate::solve::{Answers, RouteContext};
-use crate::fallback::{Fallback};
 
 /// About the most that a row of one player takes: here, in a kernel, and as a value.
 pub(super) const ROW_BYTES: usize = 3 * size_of::<Row>();
@@ -122,7 +122,8 @@ pub(super) async fn read<T: KernelRow>(
         context.runtime.map(&route.plan, piece).await?.into_iter().flatten().collect()
     };
     // Such rows alone have a NULL quotient, which only a baseline tells from 0.
-    if context.solver.settings.baseline.is_some() && pieces.iter().any(|piece| piece.lacks_dividend) {
+    if context.solver.settings.baseline.is_some() && pieces.iter().any(|piece| piece.lacks_dividend)
+    {
         return Fallback::Terms.fail();
     }
     let gather = move || {

@@ -18,8 +18,8 @@ use shapql_sql::{Baseline, Kind};
 
 use crate::ErrorKind;
 use crate::error::{Outcome, fail};
-use crate::routes::recursion::{Derived};
-use crate::solve::{Answers, Details, RouteContext, Solution, Solved, AnswerSolver};
+use crate::routes::recursion::Derived;
+use crate::solve::{AnswerSolver, Answers, Details, RouteContext, Solution, Solved};
 use datum::Amount;
 use loaded::{Builder, LoadedRelation, load};
 
@@ -81,7 +81,11 @@ pub(super) async fn absent(
     context.runtime.compute(find).await
 }
 
-pub(super) async fn run(context: &RouteContext<'_>, route: &Relations, derived: Derived) -> Outcome<Solved> {
+pub(super) async fn run(
+    context: &RouteContext<'_>,
+    route: &Relations,
+    derived: Derived,
+) -> Outcome<Solved> {
     let (answers, divides_decimals) = (context.answers(&[]).await?, route.divides_decimals);
     let has_lookups = route.top.branches.iter().any(|branch| !branch.lookups.is_empty());
     let (mut top, codes) = loaded(context, route, &answers.keys).await?;
@@ -226,8 +230,7 @@ fn values(
         }
         Ok((at, solver.kept(solution)?))
     };
-    let connected =
-        if has_lookups { solver.core.connected(&games, &prepared) } else { Vec::new() };
+    let connected = if has_lookups { solver.core.connected(&games, &prepared) } else { Vec::new() };
     let mut is_connected = vec![false; worths.len()];
     connected.iter().flatten().for_each(|&at| is_connected[at] = true);
     let solve_alone = |at: usize| match prepared.get(at) {

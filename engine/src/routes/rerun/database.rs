@@ -20,11 +20,11 @@ use tokio::runtime::Handle;
 use super::present::{Present, Set};
 use crate::columns::{MISSING, Values};
 use crate::error::Outcome;
+use crate::fallback::Fallback;
 use crate::players::{Endogenous, NOBODY, literal};
 use crate::routes::bounds::{ROUNDS, bounded};
-use crate::solve::{Answers, RouteContext};
-use crate::fallback::{Fallback};
 use crate::runtime::{self, locked};
+use crate::solve::{Answers, RouteContext};
 
 /// What starting an operator counts as.
 const STEPS_PER_OPERATOR: u64 = 600;
@@ -83,7 +83,10 @@ fn filtered_scan(node: &LogicalPlan) -> Option<(&TableScan, Vec<Expr>)> {
 
 impl Query {
     /// Also gives the players of the rows that the query reads, ascending, and how many each has.
-    pub async fn load(context: &RouteContext<'_>, query: &LogicalPlan) -> Outcome<(Self, Vec<u32>, Vec<u32>)> {
+    pub async fn load(
+        context: &RouteContext<'_>,
+        query: &LogicalPlan,
+    ) -> Outcome<(Self, Vec<u32>, Vec<u32>)> {
         let (state, mut scans, mut is_below) = (serial(context), Vec::new(), false);
         let plan = state.optimize(query)?;
         plan.apply_with_subqueries(|node| {

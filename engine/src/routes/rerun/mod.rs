@@ -17,8 +17,8 @@ use shapql_sql::{Baseline, Kind, Method};
 use crate::ErrorKind;
 use crate::columns::Dictionary;
 use crate::error::{Failure, Outcome, fail};
-use crate::solve::{Answers, Details, RouteContext, Settings, Solution, Solved, AnswerSolver};
 use crate::runtime::locked;
+use crate::solve::{AnswerSolver, Answers, Details, RouteContext, Settings, Solution, Solved};
 use database::Query;
 
 use sets::Sets;
@@ -89,22 +89,29 @@ pub(super) async fn run(
     context: &RouteContext<'_>,
     Rerun { query, construct, groups }: &Rerun,
 ) -> Outcome<Solved> {
-    let answers = match context.answers_from(&database::serial(context), &context.plan.answers).await {
-        Err(Failure(error)) if error.kind() == ErrorKind::Unsupported => {
-            return fail(
-                error.kind(),
-                format!(
-                    "{construct} has no lineage, and DataFusion cannot run this query: {error}"
-                ),
-            );
-        }
-        answers => answers?,
-    };
+    let answers =
+        match context.answers_from(&database::serial(context), &context.plan.answers).await {
+            Err(Failure(error)) if error.kind() == ErrorKind::Unsupported => {
+                return fail(
+                    error.kind(),
+                    format!(
+                        "{construct} has no lineage, and DataFusion cannot run this query: {error}"
+                    ),
+                );
+            }
+            answers => answers?,
+        };
     let (query, players, rows) = Query::load(context, query).await?;
     let by_group = match groups {
         Some(groups) => {
-            Sets::by_group(context, groups, &answers, &players, most_enumerated(&context.solver.settings))
-                .await?
+            Sets::by_group(
+                context,
+                groups,
+                &answers,
+                &players,
+                most_enumerated(&context.solver.settings),
+            )
+            .await?
         }
         None => None,
     };

@@ -50,9 +50,10 @@ impl Sets {
         let (codes, mut members) = (groups.find(keys)?, FxHashSet::default());
         for (&table, column) in rows.tables.iter().zip(columns) {
             for (&team, player) in codes.iter().zip(context.numbering.variables(table, column)?) {
-                if let (true, Ok(place)) =
-                    (team != MISSING && player != NOBODY, players.binary_search(&literal::variable(player)))
-                {
+                if let (true, Ok(place)) = (
+                    team != MISSING && player != NOBODY,
+                    players.binary_search(&literal::variable(player)),
+                ) {
                     members.insert((place as u32, team));
                 }
             }

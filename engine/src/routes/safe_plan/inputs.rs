@@ -17,8 +17,8 @@ use super::steps::Relation;
 use crate::columns::{Dictionary, MISSING};
 use crate::error::Outcome;
 use crate::players::{NOBODY, Numbering, present};
-use crate::solve::{RouteContext};
 use crate::runtime::bytes_of;
+use crate::solve::RouteContext;
 
 /// The values that a variable can have.
 pub(super) struct Domain {
@@ -78,7 +78,11 @@ impl CodedBatch {
     }
 }
 
-async fn load(context: &RouteContext<'_>, input: &Input, domains: &mut [Option<Arc<Domain>>]) -> Outcome<Relation> {
+async fn load(
+    context: &RouteContext<'_>,
+    input: &Input,
+    domains: &mut [Option<Arc<Domain>>],
+) -> Outcome<Relation> {
     let known: Vec<_> = input.variables.iter().map(|&variable| domains[variable].clone()).collect();
     let (numbering, table) = (Arc::clone(&context.numbering), input.table);
     let reservation = context.solver.reservation.clone();
@@ -148,7 +152,11 @@ fn probe(
 }
 
 /// The domain that column `at` of the pieces makes, and the code of each row.
-fn found_domain(pieces: &[CodedBatch], at: usize, data_type: &DataType) -> Outcome<(Domain, Vec<u32>)> {
+fn found_domain(
+    pieces: &[CodedBatch],
+    at: usize,
+    data_type: &DataType,
+) -> Outcome<(Domain, Vec<u32>)> {
     let values = pieces.iter().filter_map(|piece| piece.columns[at].as_ref().err());
     let values: Vec<_> = values.map(AsRef::as_ref).collect();
     let column = if values.is_empty() { new_empty_array(data_type) } else { concat(&values)? };

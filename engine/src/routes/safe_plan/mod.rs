@@ -13,7 +13,7 @@ use shapql_sql::Kind;
 
 use crate::columns::MISSING;
 use crate::error::Outcome;
-use crate::solve::{RouteContext, Solution, Solved, AnswerSolver};
+use crate::solve::{AnswerSolver, RouteContext, Solution, Solved};
 use inputs::Domain;
 use steps::{Builder, Relation};
 
@@ -51,7 +51,11 @@ pub(super) async fn run(context: &RouteContext<'_>, plan: &SafePlan) -> Outcome<
 }
 
 /// The answer's columns for each row of the last step, from their codes.
-fn keys(plan: &SafePlan, roots: &Relation, domains: &[Option<Arc<Domain>>]) -> Outcome<Vec<ArrayRef>> {
+fn keys(
+    plan: &SafePlan,
+    roots: &Relation,
+    domains: &[Option<Arc<Domain>>],
+) -> Outcome<Vec<ArrayRef>> {
     let column = |key: &Key| match key {
         Key::Constant(value) => Ok(value.to_array_of_size(roots.lineages.len())?),
         Key::Variable(variable) => {
@@ -72,8 +76,9 @@ fn solve(formula: Formula, roots: &[Node], solver: &AnswerSolver) -> Outcome<Vec
             Kind::Probability => {
                 solver.mean(solver.core.probability_of_read_once(&read_once, root)?)
             }
-            _ => solver
-                .solution_of_positive(solver.core.solve_read_once(&read_once, root)?, root)?,
+            _ => {
+                solver.solution_of_positive(solver.core.solve_read_once(&read_once, root)?, root)?
+            }
         };
         solver.draw(&mut solution, read_once.formula(), root);
         if solution.method == Method::Compile.name() {

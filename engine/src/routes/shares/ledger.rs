@@ -5,7 +5,7 @@ use std::cmp::Reverse;
 use rustc_hash::FxHashMap;
 
 use crate::error::Outcome;
-use crate::players::{NOBODY};
+use crate::players::NOBODY;
 use crate::runtime::Reservation;
 
 /// A share is here, then among those of its game, and then ranked.
@@ -88,7 +88,12 @@ pub(super) struct Ledger {
 }
 
 impl Ledger {
-    pub fn new(games: usize, players: usize, top: Option<usize>, reservation: Reservation) -> Outcome<Self> {
+    pub fn new(
+        games: usize,
+        players: usize,
+        top: Option<usize>,
+        reservation: Reservation,
+    ) -> Outcome<Self> {
         let top =
             top.map(|top| top.max(1)).filter(|top| top.saturating_mul(4 * games.max(1)) < players);
         reservation.grow(games * (size_of::<Account>() + 2 * SHARE_BYTES * top.unwrap_or(0)))?;

@@ -17,9 +17,9 @@ use super::joined_rows::{answers_and_rows, for_each_row};
 use crate::ErrorKind;
 use crate::columns::Groups;
 use crate::error::{Outcome, fail};
-use crate::players::{NOBODY};
-use crate::solve::{RouteContext, Solution, Solved, AnswerSolver};
+use crate::players::NOBODY;
 use crate::runtime::locked;
+use crate::solve::{AnswerSolver, RouteContext, Solution, Solved};
 use ledger::{Account, Ledger, Share};
 
 pub(super) async fn run(context: &RouteContext<'_>, rows: &JoinedRows) -> Outcome<Solved> {

@@ -35,12 +35,12 @@ impl Clauses {
         for (at, &term) in terms.iter().enumerate() {
             let is_and = term.is_gate() && term.is_negated();
             let clause = if is_and { &formula.gates[term.index()] } else { &[!term][..] };
-            let mut is_new = |own: &Node| std::mem::replace(&mut last_in[own.index()], at) != at;
-            if !clause.iter().all(|own| own.is_variable() && is_new(own)) {
+            let mut is_new = |literal: &Node| std::mem::replace(&mut last_in[literal.index()], at) != at;
+            if !clause.iter().all(|literal| literal.is_variable() && is_new(literal)) {
                 return None;
             }
-            if clause.iter().all(|own| !is_taken[own.index()]) {
-                clause.iter().for_each(|own| is_taken[own.index()] = true);
+            if clause.iter().all(|literal| !is_taken[literal.index()]) {
+                clause.iter().for_each(|literal| is_taken[literal.index()] = true);
                 disjoint.push(at);
             }
             all.push(clause.iter().copied());
@@ -83,28 +83,28 @@ impl Clauses {
         for clause in self.all.iter() {
             let (mut holds, mut nearly) = ([u64::MAX; LANES], [0; LANES]);
             for &literal in clause {
-                let own = read(inputs, literal);
-                nearly = each(|i| nearly[i] & own[i] | holds[i] & !own[i]);
-                holds = each(|i| holds[i] & own[i]);
+                let literal_holds = read(inputs, literal);
+                nearly = each(|i| nearly[i] & literal_holds[i] | holds[i] & !literal_holds[i]);
+                holds = each(|i| holds[i] & literal_holds[i]);
             }
             for &literal in clause {
-                let (own, known) = (read(inputs, literal), &mut lacked[literal.index()]);
-                *known = each(|i| known[i] | nearly[i] & !own[i]);
+                let (holds, known) = (read(inputs, literal), &mut lacked[literal.index()]);
+                *known = each(|i| known[i] | nearly[i] & !holds[i]);
             }
             let open = each(|i| holds[i] & !settled[i]);
             for (lane, draw) in members(open).take(if is_none(open) { 0 } else { usize::MAX }) {
-                let own = &mut common[lane * DRAWS + draw];
-                match own.is_empty() {
-                    true => own.extend_from_slice(clause),
-                    false => own.retain(|literal| clause.contains(literal)),
+                let shared = &mut common[lane * DRAWS + draw];
+                match shared.is_empty() {
+                    true => shared.extend_from_slice(clause),
+                    false => shared.retain(|literal| clause.contains(literal)),
                 }
-                settled[lane] |= u64::from(own.is_empty()) << draw;
+                settled[lane] |= u64::from(shared.is_empty()) << draw;
             }
             any = each(|i| any[i] | holds[i]);
         }
-        for ((slope, lacked), own) in slopes.iter_mut().zip(&lacked).zip(inputs) {
+        for ((slope, lacked), input) in slopes.iter_mut().zip(&lacked).zip(inputs) {
             let decides = each(|i| lacked[i] & !any[i]);
-            *slope = from_fn(|i| share(decides[i] & !own[i]) - share(decides[i] & own[i]));
+            *slope = from_fn(|i| share(decides[i] & !input[i]) - share(decides[i] & input[i]));
         }
         for (lane, draw) in members(each(|i| any[i] & !settled[i])) {
             for literal in &common[lane * DRAWS + draw] {
@@ -121,8 +121,8 @@ impl Clauses {
 #[inline(always)]
 fn members(bits: Bits) -> impl Iterator<Item = (usize, usize)> {
     (0..LANES).flat_map(move |lane| {
-        let rests = std::iter::successors(Some(bits[lane]), |own| Some(own & own.wrapping_sub(1)));
-        rests.take_while(|&own| own != 0).map(move |own| (lane, own.trailing_zeros() as usize))
+        let rests = std::iter::successors(Some(bits[lane]), |rest| Some(rest & rest.wrapping_sub(1)));
+        rests.take_while(|&rest| rest != 0).map(move |rest| (lane, rest.trailing_zeros() as usize))
     })
 }
 

@@ -16,15 +16,15 @@ pub(super) type Bits = [u64; LANES];
 #[inline(always)]
 pub(super) fn each(lane: impl Fn(usize) -> u64) -> Bits {
     let mut bits = [0; LANES];
-    for (at, own) in bits.iter_mut().enumerate() {
-        *own = lane(at);
+    for (at, word) in bits.iter_mut().enumerate() {
+        *word = lane(at);
     }
     bits
 }
 
 #[inline(always)]
 pub(super) fn is_none(bits: Bits) -> bool {
-    bits.iter().fold(0, |any, own| any | own) == 0
+    bits.iter().fold(0, |any, word| any | word) == 0
 }
 
 #[inline(always)]

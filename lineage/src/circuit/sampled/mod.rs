@@ -37,8 +37,8 @@ impl Hard {
     /// As a number of gates with two inputs.
     pub fn size(&self) -> usize {
         match &self.0 {
-            Form::Clauses(own) => own.size(),
-            Form::Gates(own) => own.size(),
+            Form::Clauses(clauses) => clauses.size(),
+            Form::Gates(gates) => gates.size(),
         }
     }
 
@@ -52,12 +52,12 @@ impl Hard {
         draws: &mut Draws,
     ) -> Odds<Block<LANES>> {
         let outcome = match &self.0 {
-            Form::Clauses(own) if own.is_saturated(inputs) => {
+            Form::Clauses(clauses) if clauses.is_saturated(inputs) => {
                 slopes.fill([0.0; LANES]);
                 [u64::MAX; LANES]
             }
-            Form::Clauses(own) => own.decide(&draws.all(inputs), slopes),
-            Form::Gates(own) => own.decide(draws.all(inputs), slopes),
+            Form::Clauses(clauses) => clauses.decide(&draws.all(inputs), slopes),
+            Form::Gates(gates) => gates.decide(draws.all(inputs), slopes),
         };
         Odds { yes: outcome.map(share), no: outcome.map(|bits| share(!bits)) }
     }

@@ -20,9 +20,9 @@ use rayon::prelude::*;
 use rustc_hash::FxHashMap;
 
 use super::{Row, by_player};
-use crate::closed_forms::integrals::{points};
+use crate::closed_forms::integrals::points;
 use crate::closed_forms::integrals::points::{Extent, Points};
-use crate::numbers::{Shares};
+use crate::numbers::Shares;
 use crate::{Options, Result};
 
 /// The classes times the blocks of points may be this part of the node limit.

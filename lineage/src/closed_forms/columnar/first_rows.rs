@@ -13,9 +13,9 @@
 use rayon::prelude::*;
 
 use super::{Row, chance_of_row};
-use crate::closed_forms::chances::{equal_share};
-use crate::numbers::{Real, Shares};
+use crate::closed_forms::chances::equal_share;
 use crate::kernel::quadrature::resolving;
+use crate::numbers::{Real, Shares};
 use crate::{Measure, Node, Options, Result};
 
 /// A row counts for nothing once it is less likely than this to be among the first.

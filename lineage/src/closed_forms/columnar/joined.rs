@@ -6,12 +6,12 @@
 //! ```
 
 use super::{FEW_PLAYERS, sort_by_key};
+use crate::closed_forms::integrals::paths::Paths;
+use crate::closed_forms::integrals::trees;
+use crate::evaluate::table;
 use crate::formula::Lists;
-use crate::evaluate::{table};
-use crate::closed_forms::integrals::paths::{Paths};
-use crate::closed_forms::integrals::{trees};
-use crate::numbers::{Shares};
-use crate::numbers::{total};
+use crate::numbers::Shares;
+use crate::numbers::total;
 use crate::solve::check::sums;
 use crate::{Method, Result, Solver};
 

@@ -30,9 +30,9 @@ pub use joined::{Joined, JoinedRow};
 pub use metric::Metric;
 pub use sort::{ascending, sort_by_key};
 
-use crate::evaluate::{table};
 use super::integrals::swaps::Swaps;
-use crate::numbers::{Shares};
+use crate::evaluate::table;
+use crate::numbers::Shares;
 use crate::numbers::{Number, total};
 use crate::solve::check::sums;
 use crate::{Error, Mean, Method, Node, Options, Result, Solver, Value};

@@ -17,8 +17,8 @@ use num_complex::Complex64;
 use rayon::prelude::*;
 
 use super::{Row, ascending, by_player, sort_by_key};
-use crate::numbers::{Shares};
 use crate::kernel::gauss;
+use crate::numbers::Shares;
 use crate::{Measure, Options, Result};
 
 /// The largest s. The work grows with it.
@@ -107,14 +107,14 @@ pub(super) fn values(
     totals.sort_by_key(|total| total.0);
     let (mut values, mut ended, mut totals) =
         (vec![0.0; players.len()], [0.0; CLASSES], totals.into_iter().peekable());
-    for at in 0..=sorted.len() {
+    for (at, at_turn) in at_turns.iter().enumerate() {
         while let Some((_, total)) = totals.next_if(|total| total.0 <= at) {
             ended = std::array::from_fn(|class| ended[class] + total[class]);
         }
         if let Some(turn) = gaps.turns.get(at)
             && let Some(value) = values.get_mut(turn.player as usize)
         {
-            *value += at_turns[at] + ended[turn.from as Class] - ended[turn.to as Class];
+            *value += at_turn + ended[turn.from as Class] - ended[turn.to as Class];
         }
     }
     values.iter_mut().zip(classes).for_each(|(value, class)| *value += ended[class as Class]);

@@ -15,8 +15,8 @@ use std::f64::consts::PI;
 use rayon::prelude::*;
 
 use crate::Measure;
-use crate::closed_forms::chances::{size_chances, equal_share};
-use crate::numbers::{Real};
+use crate::closed_forms::chances::{equal_share, size_chances};
+use crate::numbers::Real;
 use crate::numbers::{Number, Operation, Rounding};
 
 /// The gaps that are summed in one run of gaps. A run is half as long as its distance from the quantile.
@@ -112,16 +112,16 @@ fn votes<R: Real>(chances: &[R], fraction: &R) -> Vec<R> {
 fn summed<R: Real>(chances: &[R], fraction: &R, lows: &[usize]) -> Vec<R> {
     let others = chances.len() - 1;
     let sides: [Vec<R>; 2] = [true, false].map(|is_low| {
-        lows.iter().map(|&own| R::whole(if is_low { own } else { others - own })).collect()
+        lows.iter().map(|&low| R::whole(if is_low { low } else { others - low })).collect()
     });
     let mut values = vec![chances[0].clone(); lows.len()];
-    let clamp = |own: R| {
-        if own.is_negative() {
+    let clamp = |part: R| {
+        if part.is_negative() {
             R::zero()
-        } else if own > R::one() {
+        } else if part > R::one() {
             R::one()
         } else {
-            own
+            part
         }
     };
     for further in 0..if *fraction == R::one() / R::whole(2) { 1 } else { 2 } {
@@ -147,8 +147,8 @@ fn summed<R: Real>(chances: &[R], fraction: &R, lows: &[usize]) -> Vec<R> {
             if !R::IS_EXACT && size % 64 == 0 {
                 likely
                     .iter_mut()
-                    .filter(|own| own.double() < NEGLIGIBLE)
-                    .for_each(|own| *own = R::zero());
+                    .filter(|chance| chance.double() < NEGLIGIBLE)
+                    .for_each(|chance| *chance = R::zero());
                 if likely.iter().all(R::is_zero) {
                     break;
                 }
@@ -162,11 +162,11 @@ fn summed<R: Real>(chances: &[R], fraction: &R, lows: &[usize]) -> Vec<R> {
 fn interpolated<R: Real>(nodes: &[usize], known: &[R]) -> Vec<R> {
     let (first, last) = (nodes[0], nodes[nodes.len() - 1]);
     let places: Vec<f64> = nodes.iter().map(|&node| node as f64).collect();
-    let weight = |&own: &f64| {
+    let weight = |&place: &f64| {
         1.0 / places
             .iter()
-            .filter(|&&other| other != own)
-            .map(|other| (own - other) / (last - first) as f64)
+            .filter(|&&other| other != place)
+            .map(|other| (place - other) / (last - first) as f64)
             .product::<f64>()
     };
     let (weights, values): (Vec<f64>, Vec<f64>) =

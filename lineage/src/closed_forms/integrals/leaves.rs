@@ -31,13 +31,13 @@ const ALONE: u32 = u32::MAX;
 static NODES: LazyLock<[[f64; 2]; POINTS]> = LazyLock::new(|| {
     let places: [f64; POINTS] =
         from_fn(|at| (1.0 - (PI * (at as f64 + 0.5) / POINTS as f64).cos()) / 2.0);
-    places.map(|own| {
+    places.map(|place| {
         [
-            own,
+            place,
             1.0 / places
                 .iter()
-                .filter(|&&other| other != own)
-                .map(|other| own - other)
+                .filter(|&&other| other != place)
+                .map(|other| place - other)
                 .product::<f64>(),
         ]
     })
@@ -91,14 +91,14 @@ impl Leaf {
 
     /// Its value, from those of the bunches.
     pub fn value(&self, bunches: &[Bunch], values: &[Gains]) -> f64 {
-        let (first, own) = (self.bunch as usize, |line: &Gains| line[0] + line[1] * self.a);
+        let (first, value_on) = (self.bunch as usize, |line: &Gains| line[0] + line[1] * self.a);
         if !bunches[first].is_interpolated {
-            return own(&values[first]);
+            return value_on(&values[first]);
         }
         weights(self.b, &NODES)
             .iter()
             .zip(&values[first..])
-            .map(|(weight, line)| weight * own(line))
+            .map(|(weight, line)| weight * value_on(line))
             .sum()
     }
 }

@@ -11,7 +11,7 @@ use rustc_hash::FxHashMap;
 
 use crate::Node;
 use crate::formula::Lists;
-use crate::terms::{Games};
+use crate::terms::Games;
 
 /// The parent of a tree's top.
 pub(crate) const NONE: u32 = u32::MAX;
@@ -45,9 +45,9 @@ impl Paths {
         let mut names = Vec::new();
         if 8 * rows.items().len() < count {
             let mut numbers = FxHashMap::default();
-            for own in rows.items_mut() {
-                *own = *numbers.entry(*own).or_insert_with(|| {
-                    names.push(*own);
+            for player in rows.items_mut() {
+                *player = *numbers.entry(*player).or_insert_with(|| {
+                    names.push(*player);
                     names.len() as u32 - 1
                 });
             }

@@ -81,7 +81,7 @@ impl Extent {
 
     /// The sums that B lies between, with any one player or without, but for a negligible chance.
     fn range(&self, t: f64) -> [f64; 2] {
-        let mean = self.by_size.iter().rev().fold(0.0, |sum, own| sum * t + own);
+        let mean = self.by_size.iter().rev().fold(0.0, |sum, coefficient| sum * t + coefficient);
         let (tail, largest) = (self.digits() + 5.0, self.largest_tree);
         let stray = (2.0 * tail * largest * mean).sqrt() + largest;
         [(mean - stray).max(self.least), (mean + stray + tail * largest).min(self.total)]
@@ -114,7 +114,7 @@ pub(crate) fn all(extent: &Extent, measure: Measure) -> Vec<Points> {
     let points = |(start, end, count): (f64, f64, usize)| {
         gauss::rule(count)
             .iter()
-            .map(move |own| (start + (end - start) * own.at, (end - start) * own.weight))
+            .map(move |point| (start + (end - start) * point.at, (end - start) * point.weight))
     };
     match measure {
         Measure::Shapley => {
@@ -140,7 +140,7 @@ pub(crate) fn at(extent: &Extent, (t, weight): (f64, f64)) -> Vec<Points> {
         rates.push([rate, weight * step * rate * (1.0 + (-x).exp()), 0.0]);
     }
     // Where B is 0 the ratio is 0, and not the endless integral of A.
-    let gaps = if extent.has_gaps { -rates.iter().map(|own| own[1]).sum::<f64>() } else { 0.0 };
+    let gaps = if extent.has_gaps { -rates.iter().map(|pair| pair[1]).sum::<f64>() } else { 0.0 };
     rates.push([ENDLESS, gaps, -weight]);
     blocks(t, &rates)
 }

@@ -25,7 +25,7 @@ use super::paths::{NONE, Paths};
 use super::points::{self, Extent, Points};
 use crate::circuit::field::{Block, LANES, lanes};
 use crate::formula::Lists;
-use crate::numbers::{Shares};
+use crate::numbers::Shares;
 use crate::{Options, Result};
 
 /// A grove takes trees until it has this many inner nodes and bunches.
@@ -175,16 +175,16 @@ impl Factor {
 
     /// Of `count` members, each of which has the mean `own` where it is present.
     #[inline(always)]
-    fn of_members(own: Mean, count: f64, t: f64) -> Self {
-        let over = lanes!(|at| 1.0 / (1.0 - t + t * own.kept[at]));
-        let one = lanes!(|at| t * own.lost[at]);
+    fn of_members(member: Mean, count: f64, t: f64) -> Self {
+        let over = lanes!(|at| 1.0 / (1.0 - t + t * member.kept[at]));
+        let one = lanes!(|at| t * member.lost[at]);
         let logarithm = lanes!(|at| count * ln_1p(-one[at]));
         Self {
             lost: if count == 1.0 { one } else { lanes!(|at| -exp_m1(logarithm[at])) },
             logarithm,
-            present: lanes!(|at| t * own.kept[at] * over[at]),
-            slope: lanes!(|at| -own.lost[at] * over[at]),
-            rise: lanes!(|at| own.kept[at] * over[at] * over[at]),
+            present: lanes!(|at| t * member.kept[at] * over[at]),
+            slope: lanes!(|at| -member.lost[at] * over[at]),
+            rise: lanes!(|at| member.kept[at] * over[at] * over[at]),
             of_leaves: [[0.0; LANES]; 3],
         }
     }
@@ -208,10 +208,10 @@ impl Forest {
     /// Also narrows `extent` to what the forest allows.
     fn new(paths: Paths, amounts: &[[f64; 2]], fixed: [f64; 2], extent: &mut Extent) -> Self {
         let Paths { players, parents, rows, depth } = paths;
-        let (mut own, mut trees) = (vec![[0.0; 2]; players.len()], vec![0.0; players.len()]);
+        let (mut of_players, mut trees) = (vec![[0.0; 2]; players.len()], vec![0.0; players.len()]);
         extent.by_size = [fixed[1]].into_iter().chain(vec![0.0; depth]).collect();
         for (path, amount) in rows.iter().zip(amounts) {
-            let last = &mut own[path[path.len() - 1] as usize];
+            let last = &mut of_players[path[path.len() - 1] as usize];
             *last = [last[0] + amount[0], last[1] + amount[1]];
             trees[path[0] as usize] += amount[1];
             extent.by_size[path.len()] += amount[1];
@@ -220,15 +220,15 @@ impl Forest {
         extent.largest_tree = trees.into_iter().fold(0.0, f64::max);
         drop(rows);
         let root = players.len();
-        let parent = |&own: &u32| if own == NONE { root } else { own as usize };
+        let parent = |&node: &u32| if node == NONE { root } else { node as usize };
         let children = Lists::grouped(root + 1, parents.iter().map(parent).zip(0u32..));
 
         // For a twig, the b of its leaves and their number.
         let shape = |node: usize| {
-            let b = own[*children[node].first()? as usize][1];
+            let b = of_players[*children[node].first()? as usize][1];
             let is_leaf =
-                |&child: &u32| children[child as usize].is_empty() && own[child as usize][1] == b;
-            (own[node] == [0.0; 2] && children[node].iter().all(is_leaf))
+                |&child: &u32| children[child as usize].is_empty() && of_players[child as usize][1] == b;
+            (of_players[node] == [0.0; 2] && children[node].iter().all(is_leaf))
                 .then_some((b.to_bits(), children[node].len()))
         };
         let mut twigs = Vec::new();
@@ -238,7 +238,7 @@ impl Forest {
                 let (start, place) = (grove.leaves.len(), grove.nodes.len() as u32);
                 for child in children[node].iter().map(|&child| child as usize) {
                     if children[child].is_empty() {
-                        grove.leaves.push(Leaf::new(players[child], own[child]));
+                        grove.leaves.push(Leaf::new(players[child], of_players[child]));
                     } else if let Some(shape) = shape(child) {
                         twigs.push((shape, child));
                     } else if node != root {
@@ -247,14 +247,14 @@ impl Forest {
                 }
                 let first = grove.bunches.len();
                 leaves::gather(&mut grove.leaves[start..], &mut grove.bunches);
-                let is_crowded = grove.bunches[first..].iter().any(|own| own.is_interpolated);
+                let is_crowded = grove.bunches[first..].iter().any(|bunch| bunch.is_interpolated);
                 twigs.sort_unstable();
                 for alike in twigs.chunk_by(|a, b| a.0 == b.0) {
                     let (((b, leaves), _), first_twig) = (alike[0], grove.twigs.len());
                     for &(_, twig) in alike {
                         let leaves = children[twig]
                             .iter()
-                            .map(|&leaf| (players[leaf as usize], own[leaf as usize][0]));
+                            .map(|&leaf| (players[leaf as usize], of_players[leaf as usize][0]));
                         grove.twig_leaves.extend(leaves.clone());
                         grove.twigs.push(Twig {
                             player: players[twig],
@@ -262,7 +262,8 @@ impl Forest {
                             a: leaves.map(|leaf| leaf.1).sum(),
                         });
                     }
-                    let a = crate::numbers::total(grove.twigs[first_twig..].iter().map(|twig| twig.a));
+                    let a =
+                        crate::numbers::total(grove.twigs[first_twig..].iter().map(|twig| twig.a));
                     grove.bunches.push(Bunch {
                         b: f64::from_bits(b),
                         count: alike.len() as f64,
@@ -272,12 +273,12 @@ impl Forest {
                     });
                 }
                 twigs.clear();
-                let (player, own) =
-                    if node == root { (NONE, [0.0; 2]) } else { (players[node], own[node]) };
+                let (player, gains) =
+                    if node == root { (NONE, [0.0; 2]) } else { (players[node], of_players[node]) };
                 grove.nodes.push(Inner {
                     player,
                     parent,
-                    own,
+                    own: gains,
                     end: grove.bunches.len() as u32,
                     is_crowded,
                 });
@@ -301,10 +302,10 @@ impl Forest {
         let is_thin = |&halvings: &u32| {
             let t = 0.5f64.powi(halvings as i32);
             let all: Vec<[f64; 2]> = groves.par_iter().map(|grove| grove.rows_at(t)).collect();
-            all.iter().map(|own| own[0]).sum::<f64>() <= 1.0 && all.iter().all(|own| own[1] <= 1.0)
+            all.iter().map(|bounds| bounds[0]).sum::<f64>() <= 1.0 && all.iter().all(|bounds| bounds[1] <= 1.0)
         };
         extent.halvings =
-            (0..extent.halvings).collect::<Vec<_>>().partition_point(|own| !is_thin(own)) as u32;
+            (0..extent.halvings).collect::<Vec<_>>().partition_point(|halvings| !is_thin(halvings)) as u32;
         Self { groves, fixed }
     }
 
@@ -337,13 +338,13 @@ impl Forest {
         let [a, b] = self.fixed;
         let mut roots: Vec<Mean> = points
             .iter()
-            .map(|own| Mean::of_logarithm(own.rates.map(|s| -s * b), [a; LANES]))
+            .map(|point| Mean::of_logarithm(point.rates.map(|s| -s * b), [a; LANES]))
             .collect();
         for wave in self.groves.chunks(64) {
             for means in wave.par_iter().map(at_root).collect::<Result<Vec<Vec<Mean>>>>()? {
                 for (root, mean) in roots.iter_mut().zip(means) {
                     root.kept = lanes!(|at| Some(root.kept[at] * mean.kept[at])
-                        .filter(|&own| own > NEGLIGIBLE)
+                        .filter(|&kept| kept > NEGLIGIBLE)
                         .unwrap_or(0.0));
                     root.amount = lanes!(|at| root.amount[at] + mean.amount[at]);
                 }
@@ -355,14 +356,14 @@ impl Forest {
                 of_bunches: vec![Gains::default(); grove.bunches.len()],
                 ..Sweep::default()
             };
-            for (own, root) in points.iter().zip(roots).filter(|own| own.1.kept != [0.0; LANES]) {
+            for (point, root) in points.iter().zip(roots).filter(|pair| pair.1.kept != [0.0; LANES]) {
                 options.check_interrupt()?;
-                forward(grove, own, &mut sweep);
-                let by_amount = lanes!(|at| root.kept[at] * own.weights[at]);
+                forward(grove, point, &mut sweep);
+                let by_amount = lanes!(|at| root.kept[at] * point.weights[at]);
                 let by_factor = lanes!(
-                    |at| by_amount[at] * root.amount[at] + root.kept[at] * any * own.of_any[at]
+                    |at| by_amount[at] * root.amount[at] + root.kept[at] * any * point.of_any[at]
                 );
-                backward(grove, grove.presence(own), [by_amount, by_factor], &mut sweep);
+                backward(grove, grove.presence(point), [by_amount, by_factor], &mut sweep);
             }
             Ok(sweep)
         };
@@ -384,7 +385,7 @@ impl Forest {
                     .leaves
                     .par_iter()
                     .with_min_len(GROVE)
-                    .map(|own| (own.player, own.value(&grove.bunches, &sweep.of_bunches))),
+                    .map(|leaf| (leaf.player, leaf.value(&grove.bunches, &sweep.of_bunches))),
             );
             let mut twig_leaves = grove.twig_leaves.iter();
             for &Twig { player, bunch, a } in &grove.twigs {
@@ -399,7 +400,7 @@ impl Forest {
                     }),
                 );
             }
-            values.iter_mut().filter(|_| grove.falls).for_each(|own| own.1 = -own.1);
+            values.iter_mut().filter(|_| grove.falls).for_each(|value| value.1 = -value.1);
             Ok(values)
         };
         let mut values = self.groves.par_iter().map(values).collect::<Result<Vec<_>>>()?;
@@ -425,9 +426,9 @@ impl Grove {
 
     fn sort_bunches(&mut self) {
         let mut known = FxHashMap::default();
-        for own in self.bunches.iter().map(|bunch| [bunch.b, bunch.count, bunch.leaves]) {
-            self.kinds.push(*known.entry(own.map(f64::to_bits)).or_insert_with(|| {
-                self.distinct.push(own);
+        for triple in self.bunches.iter().map(|bunch| [bunch.b, bunch.count, bunch.leaves]) {
+            self.kinds.push(*known.entry(triple.map(f64::to_bits)).or_insert_with(|| {
+                self.distinct.push(triple);
                 self.distinct.len() as u32 - 1
             }));
         }
@@ -488,9 +489,9 @@ fn forward(grove: &Grove, points: &Points, sweep: &mut Sweep) -> Mean {
                 logarithm = lanes!(|at| logarithm[at] + factor.logarithm[at]);
                 amount = lanes!(|at| amount[at] + a * factor.present[at]);
             }
-            let (own, below) = (Mean::of_logarithm(logarithm, amount), mean.kept);
-            mean.join(own.lost, own.amount);
-            mean.kept = lanes!(|at| below[at] * own.kept[at]);
+            let (mean_here, below) = (Mean::of_logarithm(logarithm, amount), mean.kept);
+            mean.join(mean_here.lost, mean_here.amount);
+            mean.kept = lanes!(|at| below[at] * mean_here.kept[at]);
         } else {
             // A factor is 0 or above 10⁻¹⁶, so a few of them cannot underflow, which would be slow.
             for (count, (&Bunch { a, .. }, &kind)) in bunches.enumerate() {

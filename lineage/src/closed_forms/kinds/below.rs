@@ -17,8 +17,8 @@ use rustc_hash::FxHashMap;
 use super::{ClosedForm, Shares};
 use crate::circuit::complex::Complexes;
 use crate::circuit::field::{LANES, Odds};
-use crate::terms::{Games, Tally};
 use crate::kernel::{Factors, Product, quadrature};
+use crate::terms::{Games, Tally};
 use crate::{Error, Measure, Method, Node, Options, Result};
 
 /// The multiplications of all passes may be this many times the node limit.
@@ -80,13 +80,13 @@ impl ClosedForm for Below {
     fn doubles(&self, games: &Games, options: &Options) -> Result<Shares<f64>> {
         let too_large = || Error::TooManyNodes { limit: options.max_nodes };
         let (start, conditions, units) = self.tally.columns();
-        let unit = units.iter().fold(0, |all, &own| num_integer::gcd(all, own));
+        let unit = units.iter().fold(0, |all, &step| num_integer::gcd(all, step));
         let limit = num_integer::div_ceil(self.limit - start, unit);
-        let is_rising = units.iter().all(|&own| own > 0);
+        let is_rising = units.iter().all(|&step| step > 0);
         // A row that is enough by itself need not be larger.
         let units: Vec<i128> = units
             .iter()
-            .map(|own| if is_rising { (own / unit).min(limit.max(1)) } else { own / unit })
+            .map(|step| if is_rising { (step / unit).min(limit.max(1)) } else { step / unit })
             .collect();
         let mut kinds = units.clone();
         kinds.sort_unstable();
@@ -94,7 +94,7 @@ impl ClosedForm for Below {
         let rows = conditions
             .iter()
             .zip(&units)
-            .map(|(&own, units)| (own, kinds.partition_point(|kind| kind < units) as u32));
+            .map(|(&condition, units)| (condition, kinds.partition_point(|kind| kind < units) as u32));
         let product = Product::new(&games.formula, games.players, self.lineage, rows, options)?;
 
         let mut points = match options.measure {
@@ -102,7 +102,7 @@ impl ClosedForm for Below {
             Measure::Banzhaf => vec![(0.5, 1.0)],
         };
         let [least, most] =
-            [-1, 1].map(|sign| units.iter().filter(|own| own.signum() == sign).sum::<i128>());
+            [-1, 1].map(|sign| units.iter().filter(|step| step.signum() == sign).sum::<i128>());
         let limit = limit.clamp(least, most + 1);
         let mut circle = Circle { count: most - least + 1, shrink: 0.0, lowest: least, limit };
         if let Some(reach) = self
@@ -126,7 +126,7 @@ impl ClosedForm for Below {
         }
         let marks = |k: usize| -> Vec<Odds<Complexes>> {
             let mark = |&power: &i128| {
-                circle.power(k as i128, power).map(|own| own.map(|part| [part; LANES]))
+                circle.power(k as i128, power).map(|pair| pair.map(|part| [part; LANES]))
             };
             kinds.iter().map(mark).map(|[yes, no]| Odds { yes, no }).collect()
         };
@@ -145,8 +145,8 @@ impl ClosedForm for Below {
         }
         let blocks = |at: usize| {
             let (marks, weight) = (marks(felt[at]), circle.weight(felt[at] as i128));
-            Ok(points.chunks(LANES).map(move |own| {
-                let point = |at: usize| own.get(at).copied().unwrap_or((0.5, 0.0));
+            Ok(points.chunks(LANES).map(move |block| {
+                let point = |at: usize| block.get(at).copied().unwrap_or((0.5, 0.0));
                 let weights = weight.map(|part| from_fn(|at| part * point(at).1));
                 Factors { present: from_fn(|at| point(at).0), marks: marks.clone(), weights }
             }))
@@ -175,9 +175,9 @@ impl Below {
             by_size[team.len()] += units as f64;
         }
         let (squares, largest) =
-            by_player.values().fold((0.0, 0f64), |all, own| (all.0 + own * own, all.1.max(*own)));
+            by_player.values().fold((0.0, 0f64), |all, weight| (all.0 + weight * weight, all.1.max(*weight)));
         let reach = (TAIL / 2.0 * squares).sqrt() + largest + 1.0;
-        let mean = |t: f64| by_size.iter().rev().fold(0.0, |sum, own| sum * t + own);
+        let mean = |t: f64| by_size.iter().rev().fold(0.0, |sum, coefficient| sum * t + coefficient);
         points.retain(|point| (mean(point.0) - limit as f64).abs() < reach);
         Some(reach as i128 + 1)
     }

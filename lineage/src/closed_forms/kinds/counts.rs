@@ -10,9 +10,9 @@
 //! ```
 
 use super::Shares;
-use crate::terms::{Games};
-use crate::closed_forms::chances::{size_chances, equal_share};
-use crate::numbers::{Real};
+use crate::closed_forms::chances::{equal_share, size_chances};
+use crate::numbers::Real;
+use crate::terms::Games;
 use crate::{Measure, Node};
 
 /// The game that is won when all of a team are present, and fewer than `limit` of some voters are.
@@ -36,13 +36,14 @@ pub(super) fn fewer_than<R: Real>(
     if measure == Measure::Shapley {
         // The chance that the team is complete before the voter who breaks the limit arrives.
         let in_time = (0..team)
-            .fold(R::one(), |own, at| own * R::whole(limit + at) / R::whole(voters + 1 + at));
+            .fold(R::one(), |chance, at| chance * R::whole(limit + at) / R::whole(voters + 1 + at));
         return [in_time.clone() / R::whole(team.max(1)), -in_time / R::whole(voters)];
     }
     if !R::IS_EXACT && (voters as f64 - 2.0 * limit as f64) > 40.0 * (voters as f64).sqrt() {
         return [R::zero(), R::zero()];
     }
-    let (chances, members) = (size_chances::<R>(voters, measure), equal_share::<R>(team + 1, measure));
+    let (chances, members) =
+        (size_chances::<R>(voters, measure), equal_share::<R>(team + 1, measure));
     let (below, at) = (R::total(chances[..limit - 1].iter().cloned()), chances[limit - 1].clone());
     [(below * R::whole(2) + at.clone()) * members.clone(), -at * members]
 }
@@ -64,7 +65,7 @@ impl Games {
         Some(
             literals
                 .iter()
-                .map(|own| (own.index() as u32, values[usize::from(own.is_negated())].clone()))
+                .map(|literal| (literal.index() as u32, values[usize::from(literal.is_negated())].clone()))
                 .collect(),
         )
     }

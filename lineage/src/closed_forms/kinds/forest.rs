@@ -14,11 +14,11 @@ use rayon::prelude::*;
 
 use super::max::Stairs;
 use super::{ClosedForm, Shares, Splitter, Weighted};
+use crate::closed_forms::integrals::paths::Paths;
 use crate::formula::Lists;
-use crate::closed_forms::integrals::paths::{Paths};
-use crate::terms::{Games};
-use crate::numbers::{total};
 use crate::kernel::gauss;
+use crate::numbers::total;
+use crate::terms::Games;
 use crate::{Error, Measure, Method, Options, Result};
 
 /// A maximum with fewer steps than this is as quickly solved step by step, unless the method is forced.
@@ -150,11 +150,11 @@ impl Forest {
         let (mut worths, mut of_root) = (vec![(0.0, 0.0); sums.len()], 0.0);
         for row in (0..rows).rev() {
             let path = &self.paths[row];
-            let (before, own) = history.split_at(history.len() - path.len() - 1);
+            let (before, steps) = history.split_at(history.len() - path.len() - 1);
             history = before;
-            of_root += self.steps[row] * own[path.len()].none;
+            of_root += self.steps[row] * steps[path.len()].none;
             let mut above = of_root;
-            for (&node, chances) in path.iter().zip(own[..path.len()].iter().rev()) {
+            for (&node, chances) in path.iter().zip(steps[..path.len()].iter().rev()) {
                 let (worth, mark) = &mut worths[node as usize];
                 let slope = (above - std::mem::replace(mark, above)) / (1.0 - t + t * chances.none);
                 sums[node as usize] += weight * slope * chances.some;

@@ -6,8 +6,8 @@
 
 use super::{Splitter, Weighted};
 use crate::Node;
-use crate::terms::{Definition, Fold, Term};
 use crate::numbers::{Number, Operation};
+use crate::terms::{Definition, Fold, Term};
 
 pub(super) fn split(
     splitter: &mut Splitter,
@@ -69,7 +69,7 @@ pub(super) fn expand(
     splitter: &mut Splitter,
     Weighted { term, gate, weight }: Weighted,
 ) -> Option<()> {
-    let expanded = splitter.games.expanded(gate).filter(|&own| own != gate)?;
+    let expanded = splitter.games.expanded(gate).filter(|&lineage| lineage != gate)?;
     splitter.spend(2, expanded)?;
     splitter.add(term, expanded, weight);
     Some(())

@@ -6,10 +6,10 @@
 //! ```
 
 use super::{GenericClosedForm, Shares, Splitter, Weighted};
-use crate::closed_forms::columnar::{first_rows};
-use crate::numbers::{Real};
-use crate::terms::{Definition, Games, Term};
+use crate::closed_forms::columnar::first_rows;
+use crate::numbers::Real;
 use crate::numbers::{Number, Operation};
+use crate::terms::{Definition, Games, Term};
 use crate::{Node, Options};
 
 /// The rows of a maximum, from the largest down.

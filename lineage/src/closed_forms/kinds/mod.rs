@@ -27,9 +27,9 @@ use crate::numbers::{Real, Shares};
 
 use super::columnar::FEW_PLAYERS;
 use crate::evaluate::{Machine, table};
-use crate::terms::{Definition, Games, Term};
-use crate::numbers::{Number, Operation};
 use crate::formula::deeper;
+use crate::numbers::{Number, Operation};
+use crate::terms::{Definition, Games, Term};
 use crate::{Error, Method, Node, Options, Result};
 
 /// Adds a term to the splitter, or gives `None` and adds nothing.
@@ -73,7 +73,9 @@ struct Weighted<'a> {
 }
 
 /// A game that computes its own values.
-pub(crate) trait ClosedForm: std::fmt::Debug + Send + Sync + RefUnwindSafe + UnwindSafe {
+pub(crate) trait ClosedForm:
+    std::fmt::Debug + Send + Sync + RefUnwindSafe + UnwindSafe
+{
     fn method(&self) -> Method;
     fn doubles(&self, games: &Games, options: &Options) -> Result<Shares<f64>>;
 
@@ -193,11 +195,11 @@ impl<'a> Splitter<'a> {
             is_same
         });
         for (part, weight) in &mut parts {
-            if let Some((lineage, own)) = part.free_lineage()
-                && let Ok(at) = lineages.binary_search_by_key(&lineage.positive(), |own| own.0)
+            if let Some((lineage, free_weight)) = part.free_lineage()
+                && let Ok(at) = lineages.binary_search_by_key(&lineage.positive(), |entry| entry.0)
             {
                 let taken = std::mem::replace(&mut lineages[at].1, Number::decimal(0, 0));
-                *own = taken.to_f64() / weight.to_f64()
+                *free_weight = taken.to_f64() / weight.to_f64()
                     * if lineage.is_negated() { -1.0 } else { 1.0 };
             }
         }
@@ -299,7 +301,7 @@ impl<'a> Splitter<'a> {
     /// The players of rows that are each one of their own, if no row can be present without `gate`.
     fn lone_players(&self, conditions: &[Node], gate: Node) -> Option<Vec<u32>> {
         let players: Vec<u32> =
-            conditions.iter().map(|&own| self.games.player(own)).collect::<Option<_>>()?;
+            conditions.iter().map(|&condition| self.games.player(condition)).collect::<Option<_>>()?;
         let mut sorted = conditions.to_vec();
         sorted.sort_unstable();
         (sorted.is_sorted_by(|a, b| a < b) && self.games.follows(gate, &[&sorted]))

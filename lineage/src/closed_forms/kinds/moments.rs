@@ -2,17 +2,17 @@
 
 use super::{GenericClosedForm, Shares, Splitter, Weighted};
 use crate::closed_forms::columnar::{MANY_ROWS, moments};
-use crate::numbers::{Real};
+use crate::numbers::Real;
 
-use crate::terms::{Definition, Games, Term};
 use crate::numbers::{Number, Operation};
+use crate::terms::{Definition, Games, Term};
 use crate::{Node, Options};
 
 /// The players that `count` counts once each, and the number of rows that are always there.
 fn counted(splitter: &Splitter, count: Term, gate: Node) -> Option<(Vec<u32>, usize)> {
     let Definition::Tally(tally) = splitter.games.definition(count) else { return None };
     let (fixed, conditions, units) = tally.columns();
-    let is_count = tally.exponent == 0 && units.iter().all(|&own| own == 1);
+    let is_count = tally.exponent == 0 && units.iter().all(|&unit| unit == 1);
     if !is_count || fixed != 0 && gate != Node::TRUE {
         return None;
     }
@@ -72,8 +72,8 @@ impl GenericClosedForm for Mean {
             rows.iter().fold(Number::decimal(0, 0), |sum, row| sum.apply(Operation::Add, &row.1)),
         );
         // Distances are taken exactly, since a row may be very near the mean.
-        let distance = |own: &Number, times: usize, sum: &Number, count: usize| {
-            let scaled = own.apply(Operation::Multiply, &Number::decimal(times as i128, 0));
+        let distance = |number: &Number, times: usize, sum: &Number, count: usize| {
+            let scaled = number.apply(Operation::Multiply, &Number::decimal(times as i128, 0));
             scaled
                 .apply(Operation::Subtract, sum)
                 .to::<R>()
@@ -106,17 +106,17 @@ pub(super) fn covariance(
     splitter: &mut Splitter,
     Weighted { term, gate, weight }: Weighted,
 ) -> Option<()> {
-    let Definition::Covariance(own) = *splitter.games.definition(term) else { return None };
+    let Definition::Covariance(covariance) = *splitter.games.definition(term) else { return None };
     // It is 0 for a lone row, so a gate that asks for two changes nothing.
-    let two = splitter.games.less(Term::ONE, own.count);
+    let two = splitter.games.less(Term::ONE, covariance.count);
     let parts =
         splitter.games.conjuncts(gate).into_iter().filter(|&part| gate != two && part != two);
     let gate = splitter.games.and(parts);
-    let (players, fixed_count) = counted(splitter, own.count, gate)?;
+    let (players, fixed_count) = counted(splitter, covariance.count, gate)?;
     let [a, b, c] =
-        [own.products, own.left, own.right].map(|sum| amounts(splitter.games, sum, &players));
+        [covariance.products, covariance.left, covariance.right].map(|sum| amounts(splitter.games, sum, &players));
     splitter.add_part(
-        Spread { sums: [a?, b?, c?], players, fixed_count, is_sample: own.is_sample },
+        Spread { sums: [a?, b?, c?], players, fixed_count, is_sample: covariance.is_sample },
         weight,
     );
     Some(())

@@ -6,10 +6,10 @@
 //! ```
 
 use super::{Splitter, Weighted};
-use crate::terms::direct;
 use crate::evaluate::{Machine, table};
-use crate::terms::{Definition};
 use crate::numbers::{Operation, Rounding};
+use crate::terms::Definition;
+use crate::terms::direct;
 
 /// A number of fewer units than this is too much changed by rounding.
 const MIN_UNITS: f64 = 100.0;

@@ -13,9 +13,9 @@ use super::counts::fewer_than;
 use super::votes::{Roll, Voters};
 use super::{GenericClosedForm, Shares, Splitter, Weighted};
 use crate::formula::deeper;
-use crate::numbers::{Real};
-use crate::terms::{Definition, Fold, Games, Term};
+use crate::numbers::Real;
 use crate::numbers::{Number, Operation};
+use crate::terms::{Definition, Fold, Games, Term};
 use crate::{Node, Options};
 
 /// A term with more parts than this is left alone.
@@ -63,7 +63,7 @@ impl Reading<'_> {
                 let term = self
                     .neighbour
                     .filter(|_| is_alike)
-                    .map_or(series.start, |own| series.rows[own].1);
+                    .map_or(series.start, |row| series.rows[row].1);
                 self.games
                     .value(term)
                     .filter(|_| is_alike && series.is_constant && series.fold == Fold::Last)
@@ -109,8 +109,8 @@ pub(super) fn split(
     let voters = || Voters::of(games, series.rows.iter().map(|row| row.0));
     let voters = Arc::clone(&splitter.ballots.get(Roll::Series(series.order), voters)?.voters);
     let count = voters.before[cut as usize] as usize;
-    if !voters.common.iter().all(|own| team.contains(own))
-        || team.iter().any(|&own| voters.is_among(own, count))
+    if !voters.common.iter().all(|player| team.contains(player))
+        || team.iter().any(|&player| voters.is_among(player, count))
     {
         return None;
     }
@@ -152,7 +152,7 @@ impl GenericClosedForm for Neighbours {
         let passed =
             &self.voters.voters[before[cut] as usize + 1 - of_voters.len()..before[cut] as usize];
         let member = R::total(of_member);
-        let members = self.team.iter().map(|&own| (own, member.clone()));
+        let members = self.team.iter().map(|&player| (player, member.clone()));
         members.chain(passed.iter().copied().zip(R::running(of_voters.into_iter().rev()))).collect()
     }
 }

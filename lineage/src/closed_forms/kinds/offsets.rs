@@ -10,9 +10,9 @@
 
 use super::{Splitter, Weighted};
 use crate::Node;
-use crate::terms::statistics::{offset};
-use crate::terms::{Definition, Games, Term};
 use crate::numbers::{Number, Operation};
+use crate::terms::statistics::offset;
+use crate::terms::{Definition, Games, Rows, Term};
 
 /// The term without its offset, the offset, and the conditions of the rows.
 type Shifted = (Term, Number, Vec<Node>);
@@ -24,11 +24,11 @@ pub(super) fn split(
     let games = &mut *splitter.games;
     let (shifted, offset, conditions) = match *games.definition(term) {
         Definition::Max(ref rows) => {
-            let (rows, offset, conditions) = shifted_rows(&rows.to_vec(), games)?;
+            let (rows, offset, conditions) = shifted_rows(rows.clone(), games)?;
             (games.max(rows), offset, conditions)
         }
         Definition::Quantile(fraction, ref rows) => {
-            let (rows, offset, conditions) = shifted_rows(&rows.to_vec(), games)?;
+            let (rows, offset, conditions) = shifted_rows(rows.clone(), games)?;
             (games.quantile(games.value(fraction)?.clone(), rows), offset, conditions)
         }
         Definition::Binary(Operation::Divide, sum, count) => shifted_mean(sum, count, games)?,
@@ -42,10 +42,8 @@ pub(super) fn split(
     Some(())
 }
 
-fn shifted_rows(
-    rows: &[(Node, Term)],
-    games: &mut Games,
-) -> Option<(Vec<(Node, Term)>, Number, Vec<Node>)> {
+/// The rows less their offset, that offset, and the rows' conditions in ascending order.
+fn shifted_rows(rows: Rows, games: &mut Games) -> Option<(Rows, Number, Vec<Node>)> {
     let numbers: Vec<&Number> = rows.iter().map(|row| games.value(row.1)).collect::<Option<_>>()?;
     let offset = offset(numbers.iter().copied())?;
     let distances: Vec<Number> =

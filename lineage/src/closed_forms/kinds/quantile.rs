@@ -1,10 +1,10 @@
 //! A quantile of rows that are each a player of their own, whose formula is in [`columnar::quantile`].
 
 use super::{GenericClosedForm, Shares, Splitter, Weighted};
-use crate::closed_forms::{columnar};
-use crate::numbers::{Real};
-use crate::terms::{Definition, Games};
+use crate::closed_forms::columnar;
+use crate::numbers::Real;
 use crate::numbers::{Number, Operation};
+use crate::terms::{Definition, Games};
 use crate::{Node, Options};
 
 /// Fractions take time cubic in the rows.

@@ -11,16 +11,16 @@
 
 use super::{ClosedForm, Shares, Splitter, Weighted};
 use crate::circuit::field::{LANES, Odds};
-use crate::closed_forms::integrals::paths::{Paths};
-use crate::closed_forms::integrals::{points};
+use crate::closed_forms::integrals::paths::Paths;
+use crate::closed_forms::integrals::points;
 use crate::closed_forms::integrals::points::{Extent, Points};
-use crate::closed_forms::integrals::swaps::{Swaps};
-use crate::closed_forms::integrals::{trees};
-use crate::numbers::{Real};
-use crate::terms::tally::{Linear};
-use crate::terms::{Definition, Games};
-use crate::numbers::{Number, Operation, total};
+use crate::closed_forms::integrals::swaps::Swaps;
+use crate::closed_forms::integrals::trees;
 use crate::kernel::{Factors, Product};
+use crate::numbers::Real;
+use crate::numbers::{Number, Operation, total};
+use crate::terms::tally::Linear;
+use crate::terms::{Definition, Games};
 use crate::{Error, Measure, Method, Node, Options, Result};
 
 /// The multiplications of all passes over a circuit may be this many times the node limit.
@@ -56,7 +56,7 @@ fn side_by_side(sums: [&Linear; 2]) -> (Vec<Node>, Vec<[f64; 2]>) {
                 at += if conditions[at + 1] == condition {
                     1
                 } else {
-                    conditions[at..].partition_point(|&own| own < condition)
+                    conditions[at..].partition_point(|&other| other < condition)
                 };
             }
             amounts[at][side] += factor * f64::of_decimal(units, tally.exponent.into());
@@ -78,8 +78,8 @@ pub(super) fn split(
     }
     let below = splitter.games.linear(below)?;
     let (mut conditions, mut amounts) = side_by_side([&splitter.games.linear(above)?, &below]);
-    if amounts.iter().all(|own| own[1] <= 0.0) {
-        amounts.iter_mut().for_each(|own| *own = own.map(|part| -part));
+    if amounts.iter().all(|amounts_of_row| amounts_of_row[1] <= 0.0) {
+        amounts.iter_mut().for_each(|amounts_of_row| *amounts_of_row = amounts_of_row.map(|part| -part));
     }
     let having = |side: usize| -> Vec<Node> {
         conditions.iter().zip(&amounts).filter(|row| row.1[side] != 0.0).map(|row| *row.0).collect()
@@ -92,7 +92,7 @@ pub(super) fn split(
     for condition in &mut conditions {
         *condition = splitter.games.expanded(*condition)?;
     }
-    let is_plain = |own: &[f64; 2]| own[1] >= 0.0 && (own[0] + own[1]).is_finite();
+    let is_plain = |amount: &[f64; 2]| amount[1] >= 0.0 && (amount[0] + amount[1]).is_finite();
     if having[1].is_empty() || !amounts.iter().all(is_plain) || !splitter.integrates(&conditions) {
         return None;
     }
@@ -101,9 +101,9 @@ pub(super) fn split(
         splitter.pay(200 * conditions.len() as u64)?;
     }
 
-    let [a, b] = [0, 1].map(|side| total(amounts.iter().map(|own| own[side])));
+    let [a, b] = [0, 1].map(|side| total(amounts.iter().map(|amount| amount[side])));
     let overall = Number::written(a / b)?;
-    amounts.iter_mut().for_each(|own| own[0] -= a / b * own[1]);
+    amounts.iter_mut().for_each(|amount| amount[0] -= a / b * amount[1]);
     let any = splitter.games.or(conditions
         .iter()
         .zip(&amounts)
@@ -146,9 +146,9 @@ impl ClosedForm for Ratio {
         } else {
             self.over_circuit(games, options)?
         };
-        let size = total(values.iter().map(|own| own.1.abs())) + self.any.1.abs();
-        let found = total(values.iter().map(|own| own.1));
-        let typical = total(self.amounts.iter().map(|own| own[0].abs()))
+        let size = total(values.iter().map(|value| value.1.abs())) + self.any.1.abs();
+        let found = total(values.iter().map(|value| value.1));
+        let typical = total(self.amounts.iter().map(|amount| amount[0].abs()))
             / Extent::of_rows(&self.amounts, self.fixed, 1).total;
         if options.measure == Measure::Shapley
             && (found - expected).abs() > 1e-9 * size + 1e-14 * typical
@@ -157,7 +157,7 @@ impl ClosedForm for Ratio {
         }
         // Among few players, a value this small is the rounding of 0.
         if values.len() <= 64 {
-            values.retain(|own| own.1.abs() > 2e-15 * size.max(typical));
+            values.retain(|value| value.1.abs() > 2e-15 * size.max(typical));
         }
         Ok(values)
     }
@@ -169,29 +169,29 @@ impl Ratio {
         let values = trees::values(paths, &self.amounts, self.fixed, self.any.1, options)?;
         let worth = |[a, b]: [f64; 2]| if b > 0.0 { a / b + self.any.1 } else { 0.0 };
         let all =
-            [0, 1].map(|side| total(self.amounts.iter().chain([&self.fixed]).map(|own| own[side])));
+            [0, 1].map(|side| total(self.amounts.iter().chain([&self.fixed]).map(|amount| amount[side])));
         Ok((values, worth(all) - worth(self.fixed)))
     }
 
     fn over_circuit(&self, games: &Games, options: &Options) -> Result<(Shares<f64>, f64)> {
         let allowed = WORK_PER_NODE * options.max_nodes as f64;
         let too_large = Err(Error::TooManyNodes { limit: options.max_nodes });
-        let bits = |own: &[f64; 2]| own.map(f64::to_bits);
+        let bits = |amount: &[f64; 2]| amount.map(f64::to_bits);
         let mut kinds: Vec<[f64; 2]> = self.amounts.iter().copied().chain([self.fixed]).collect();
         kinds.sort_unstable_by_key(bits);
-        kinds.dedup_by_key(|own| bits(own));
+        kinds.dedup_by_key(|amount| bits(amount));
         if kinds.len() as f64 * 2e4 > allowed {
             return too_large;
         }
         let rows =
             self.conditions.iter().copied().zip(&self.amounts).chain([(Node::TRUE, &self.fixed)]);
-        let rows = rows.map(|(own, amount)| {
-            (own, kinds.partition_point(|kind| bits(kind) < bits(amount)) as u32)
+        let rows = rows.map(|(condition, amount)| {
+            (condition, kinds.partition_point(|kind| bits(kind) < bits(amount)) as u32)
         });
         let product = Product::new(&games.formula, games.players, self.gate, rows, options)?;
         let mut extent = Extent::of_rows(&self.amounts, self.fixed, product.players());
         extent.may_fall =
-            self.conditions.iter().chain([&self.gate]).any(|&own| games.team(own).is_none());
+            self.conditions.iter().chain([&self.gate]).any(|&condition| games.team(condition).is_none());
         let points = points::all(&extent, options.measure);
         let work = points.len() as f64 * (product.work() + 20.0 * kinds.len() as f64);
         if work > allowed
@@ -203,24 +203,24 @@ impl Ratio {
         }
 
         let unit = EPSILON
-            / kinds.iter().map(|own| own[0].abs()).fold(f64::MIN_POSITIVE / EPSILON, f64::max);
-        let factors = |own: &Points| {
+            / kinds.iter().map(|kind| kind[0].abs()).fold(f64::MIN_POSITIVE / EPSILON, f64::max);
+        let factors = |block: &Points| {
             let mark = |&[a, b]: &[f64; 2]| {
-                let lost = own.rates.map(|s| -(-s * b).exp_m1());
-                let kept = own.rates.map(|s| (-s * b).exp());
-                let turned = kept.map(|own| own * unit * a);
-                Odds { yes: [lost, turned.map(|own| -own)], no: [kept, turned] }
+                let lost = block.rates.map(|s| -(-s * b).exp_m1());
+                let kept = block.rates.map(|s| (-s * b).exp());
+                let turned = kept.map(|part| part * unit * a);
+                Odds { yes: [lost, turned.map(|part| -part)], no: [kept, turned] }
             };
             let weights =
-                [own.of_any.map(|own| self.any.1 * own), own.weights.map(|own| -own / unit)];
+                [block.of_any.map(|weight| self.any.1 * weight), block.weights.map(|weight| -weight / unit)];
             Factors {
-                present: [own.present; LANES],
+                present: [block.present; LANES],
                 marks: kinds.iter().map(mark).collect(),
                 weights,
             }
         };
         let values = product.integrate(points.len(), |at| Ok([factors(&points[at])]), options)?;
         let ends = [(0.0, -1.0), (1.0, 1.0)].into_iter().flat_map(|end| points::at(&extent, end));
-        Ok((values, product.mean(ends.map(|own| factors(&own)), options)?))
+        Ok((values, product.mean(ends.map(|end| factors(&end)), options)?))
     }
 }

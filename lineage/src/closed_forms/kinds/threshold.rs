@@ -16,8 +16,8 @@ use super::below::Below;
 use super::votes::{Ballot, Roll, Voters};
 use super::{Splitter, Weighted};
 use crate::Node;
-use crate::terms::{Definition, Games, Tally, Term};
 use crate::numbers::{Number, Operation};
+use crate::terms::{Definition, Games, Tally, Term};
 
 /// What a row of a part costs of the budget, since it takes hundreds of passes.
 const ROW_COST: u64 = 200;
@@ -40,7 +40,7 @@ impl Subject {
         if let Definition::Tally(tally) = games.definition(term) {
             let (start, conditions, units) = tally.columns();
             let step =
-                Some(units[0]).filter(|&first| first > 0 && units.iter().all(|&own| own == first));
+                Some(units[0]).filter(|&first| first > 0 && units.iter().all(|&unit| unit == first));
             let (roll, rows, exponent) = (Roll::Sum(term), conditions.len(), tally.exponent);
             return Some(Self {
                 term,
@@ -107,7 +107,7 @@ pub(super) fn split(
     let mut is_vote = |lineage: Node| {
         let team = splitter.games.team(lineage);
         team.zip(subject.ballot(splitter))
-            .is_some_and(|(team, own)| own.voters.common.iter().all(|one| team.contains(one)))
+            .is_some_and(|(team, ballot)| ballot.voters.common.iter().all(|one| team.contains(one)))
     };
     let are_votes = pieces.iter().all(|piece| piece.1.is_none() || is_vote(piece.0));
     let tally =
@@ -187,8 +187,8 @@ fn simplified(
         subject
             .ballot(splitter)
             .iter()
-            .flat_map(|own| &own.voters.common)
-            .map(|&own| Node::variable(own)),
+            .flat_map(|ballot| &ballot.voters.common)
+            .map(|&player| Node::variable(player)),
     );
     splitter.games.and(parts)
 }
@@ -215,13 +215,13 @@ fn integrated(
             let rows: Vec<_> =
                 rows.chain([(Node::TRUE, Number::decimal(subject.start, 0))]).collect();
             let sum = splitter.games.sum_of_numbers(rows);
-            Subject::of(splitter.games, sum).filter(|own| own.exponent == 0)?.tally?
+            Subject::of(splitter.games, sum).filter(|counted| counted.exponent == 0)?.tally?
         }
         (_, tally) => tally.clone()?,
     };
     let conditions: Vec<Node> =
         tally.conditions.iter().copied().chain(pieces.iter().map(|piece| piece.0)).collect();
-    if conditions.iter().any(|&own| splitter.games.has_test(own))
+    if conditions.iter().any(|&condition| splitter.games.has_test(condition))
         || !splitter.integrates(&conditions)
     {
         return None;

@@ -14,9 +14,9 @@ use rustc_hash::FxHashMap;
 use super::counts::fewer_than;
 use super::{ClosedForm, GenericClosedForm, Shares};
 use crate::formula::Lists;
-use crate::numbers::{Real};
+use crate::numbers::Number;
+use crate::numbers::Real;
 use crate::terms::{Games, Term};
-use crate::numbers::{Number};
 use crate::{Node, Options};
 
 /// What is counted: a sum's rows, or those of a series.
@@ -65,7 +65,7 @@ impl Voters {
         self.voters.get(count) != Some(&player)
             && self
                 .places
-                .binary_search_by_key(&player, |own| own.0)
+                .binary_search_by_key(&player, |place| place.0)
                 .is_ok_and(|at| (self.places[at].1 as usize) < count)
     }
 }
@@ -112,7 +112,7 @@ impl Ballots {
     }
 
     pub fn into_parts(self) -> impl Iterator<Item = Box<dyn ClosedForm>> {
-        self.all.into_iter().filter(|own| !own.claims.is_empty()).map(|own| Box::new(own) as _)
+        self.all.into_iter().filter(|ballot| !ballot.claims.is_empty()).map(|ballot| Box::new(ballot) as _)
     }
 }
 
@@ -150,9 +150,9 @@ impl GenericClosedForm for Ballot {
                 options.measure,
             );
             let [member, voter] = values.map(|value| value * claim.weight.to());
-            shares.extend(team.iter().map(|&own| (own, member.clone())));
+            shares.extend(team.iter().map(|&player| (player, member.clone())));
             shares.extend(
-                team.iter().filter(|own| both > 0 && votes(own)).map(|&own| (own, -voter.clone())),
+                team.iter().filter(|player| both > 0 && votes(player)).map(|&player| (player, -voter.clone())),
             );
             up_to[count] = up_to[count].clone() + voter;
         }

@@ -5,7 +5,7 @@ use std::fmt::Write;
 use rustc_hash::FxHashMap;
 
 use crate::Node;
-use crate::circuit::{Graph, GateKind};
+use crate::circuit::{GateKind, Graph};
 use crate::formula::deeper;
 
 enum Gate {

@@ -11,7 +11,7 @@ use std::collections::VecDeque;
 
 use rustc_hash::FxHashMap;
 
-use super::piece::{END, Edge, FREE, Component, START};
+use super::piece::{Component, END, Edge, FREE, START};
 use crate::circuit::Graph;
 use crate::formula::Lists;
 use crate::{Node, Options, Result};
@@ -40,7 +40,7 @@ fn ranks(piece: &Component, is_deep: bool) -> Vec<u32> {
     let pairs = piece
         .edges
         .iter()
-        .flat_map(|own| [(own.from as usize, own.to), (own.to as usize, own.from)]);
+        .flat_map(|edge| [(edge.from as usize, edge.to), (edge.to as usize, edge.from)]);
     let (neighbours, mut ranks) =
         (Lists::grouped(piece.vertices, pairs), vec![u32::MAX; piece.vertices]);
     let (mut pending, mut count) = (VecDeque::from([START]), 0);
@@ -58,8 +58,8 @@ fn ranks(piece: &Component, is_deep: bool) -> Vec<u32> {
 /// The steps in the order of a walk, with the largest frontier. None if that is too large.
 fn steps(piece: &Component, is_deep: bool) -> Option<(u32, Vec<Step>)> {
     let (ranks, mut firsts) = (ranks(piece, is_deep), vec![[u32::MAX; 2]; piece.players.len()]);
-    let place = |own: &Edge| {
-        let (a, b) = (ranks[own.from as usize], ranks[own.to as usize]);
+    let place = |edge: &Edge| {
+        let (a, b) = (ranks[edge.from as usize], ranks[edge.to as usize]);
         [a.max(b), a.min(b)]
     };
     let mut left = vec![0; piece.vertices];
@@ -67,11 +67,11 @@ fn steps(piece: &Component, is_deep: bool) -> Option<(u32, Vec<Step>)> {
         firsts
             .get_mut(edge.player as usize)
             .into_iter()
-            .for_each(|own| *own = place(edge).min(*own));
-        [edge.from, edge.to].into_iter().for_each(|own| left[own as usize] += 1);
+            .for_each(|first| *first = place(edge).min(*first));
+        [edge.from, edge.to].into_iter().for_each(|vertex| left[vertex as usize] += 1);
     }
-    let key = |own: &Edge| {
-        (firsts.get(own.player as usize).copied().unwrap_or_else(|| place(own)), !own.player)
+    let key = |edge: &Edge| {
+        (firsts.get(edge.player as usize).copied().unwrap_or_else(|| place(edge)), !edge.player)
     };
     let mut edges = piece.edges.clone();
     edges.sort_by_key(key);
@@ -82,13 +82,13 @@ fn steps(piece: &Component, is_deep: bool) -> Option<(u32, Vec<Step>)> {
         let (mut closed, mut between) = (0, Vec::new());
         for edge in together {
             let mut slot = |vertex: u32| {
-                let free = Some((open | 0b11).trailing_ones() as usize).filter(|&own| own < SLOTS);
-                let own = slots[vertex as usize].or(free)?;
-                slots[vertex as usize] = Some(own);
+                let free = Some((open | 0b11).trailing_ones() as usize).filter(|&slot| slot < SLOTS);
+                let slot = slots[vertex as usize].or(free)?;
+                slots[vertex as usize] = Some(slot);
                 left[vertex as usize] -= 1;
                 (open, closed) =
-                    (open | 1 << own, closed | u16::from(left[vertex as usize] == 0) << own);
-                Some(own)
+                    (open | 1 << slot, closed | u16::from(left[vertex as usize] == 0) << slot);
+                Some(slot)
             };
             between.push([slot(edge.from)?, slot(edge.to)?]);
         }
@@ -125,7 +125,7 @@ fn after(mut state: State, edges: &[[usize; 2]], open: u16) -> Result<State, u32
 /// None if it does not fit.
 pub(super) fn build(piece: &Component, options: &Options) -> Result<Option<(Graph, Node)>> {
     let orders = [false, true].into_iter().filter_map(|is_deep| steps(piece, is_deep));
-    let Some((_, steps)) = orders.min_by_key(|own| own.0) else { return Ok(None) };
+    let Some((_, steps)) = orders.min_by_key(|order| order.0) else { return Ok(None) };
     // For each step and state, the next states without the player and with it.
     let (mut levels, mut states, mut known) =
         (Lists::default(), vec![[0; SLOTS]], FxHashMap::default());
@@ -135,9 +135,9 @@ pub(super) fn build(piece: &Component, options: &Options) -> Result<Option<(Grap
         let mut number = |state, edges| {
             after(state, edges, *open).map_or_else(
                 |outcome| outcome,
-                |own| {
-                    *known.entry(own).or_insert_with(|| {
-                        states.push(own);
+                |state_after| {
+                    *known.entry(state_after).or_insert_with(|| {
+                        states.push(state_after);
                         states.len() as u32 - 1
                     })
                 },
@@ -156,14 +156,14 @@ pub(super) fn build(piece: &Component, options: &Options) -> Result<Option<(Grap
         (Graph::default(), vec![Node::FALSE], FxHashMap::default());
     for (level, step) in steps.iter().enumerate().rev() {
         let test =
-            piece.players.get(step.player as usize).map_or(Node::TRUE, |&own| Node::variable(own));
+            piece.players.get(step.player as usize).map_or(Node::TRUE, |&player| Node::variable(player));
         let node = |next: u32| {
             if next >= LOST { Node::constant(next == WON) } else { below[next as usize] }
         };
         let mut decision = |[low, high]: [Node; 2]| {
             *known.entry([low, high]).or_insert_with(|| graph.decision(test, high, low))
         };
-        below = levels[level].iter().map(|own| decision(own.map(node))).collect();
+        below = levels[level].iter().map(|branches| decision(branches.map(node))).collect();
         known.clear();
     }
     Ok(Some((graph, below[0])))

@@ -10,7 +10,7 @@ use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet, BinaryHeap};
 
 use super::Network;
-use crate::terms::{Games};
+use crate::terms::Games;
 use crate::{Error, Node, Options, Result};
 
 /// A link that elimination adds weighs about as much as this many table cells.
@@ -26,7 +26,7 @@ impl Network {
         for (to, links) in self.into.iter().enumerate() {
             for &(from, at) in links {
                 let needs =
-                    games.and(self.needs[at as usize].iter().map(|&own| Node::variable(own)));
+                    games.and(self.needs[at as usize].iter().map(|&player| Node::variable(player)));
                 into[to].entry(from as usize).or_default().push(needs);
                 onward[from as usize].insert(to);
             }
@@ -36,7 +36,7 @@ impl Network {
             (into.len() - usize::from(into.contains_key(&0))) * onward.len()
         };
         let mut pending: BinaryHeap<_> =
-            (1..count).map(|own| Reverse((cost(&into[own], &onward[own]), own))).collect();
+            (1..count).map(|vertex| Reverse((cost(&into[vertex], &onward[vertex]), vertex))).collect();
         let (mut equations, mut is_done, mut left) =
             (Vec::new(), vec![false; count], options.max_nodes);
         while let Some(Reverse((added, vertex))) = pending.pop() {
@@ -55,14 +55,14 @@ impl Network {
             let targets = std::mem::take(&mut onward[vertex]);
             for &to in &targets {
                 let last = games.or(into[to].remove(&vertex).unwrap_or_default());
-                for &(from, first) in sources.iter().filter(|own| own.0 != to) {
+                for &(from, first) in sources.iter().filter(|source| source.0 != to) {
                     into[to].entry(from).or_default().push(games.and([first, last]));
                     onward[from].insert(to);
                 }
             }
-            sources.iter().for_each(|own| _ = onward[own.0].remove(&vertex));
-            let touched = sources.iter().map(|own| own.0).chain(targets).filter(|&own| own != 0);
-            pending.extend(touched.map(|own| Reverse((cost(&into[own], &onward[own]), own))));
+            sources.iter().for_each(|source| _ = onward[source.0].remove(&vertex));
+            let touched = sources.iter().map(|source| source.0).chain(targets).filter(|&vertex| vertex != 0);
+            pending.extend(touched.map(|vertex| Reverse((cost(&into[vertex], &onward[vertex]), vertex))));
             equations.push((vertex, sources));
         }
         let mut conditions = vec![Node::TRUE; count];

@@ -53,20 +53,20 @@ impl Network {
         let (dominators, mut walk) = (simple_fast(&graph, start), Bfs::new(&graph, start));
         std::iter::from_fn(|| walk.next(&graph))
             .enumerate()
-            .for_each(|(rank, own)| ranks[own.index()] = rank);
+            .for_each(|(rank, vertex)| ranks[vertex.index()] = rank);
         let is_needed = |from: NodeIndex, to: NodeIndex| {
             let earlier = dominators
                 .dominators(from)
-                .and_then(|mut all| all.find(|own| ranks[own.index()] <= ranks[to.index()]));
-            earlier.is_some_and(|own| own != to)
+                .and_then(|mut all| all.find(|dominator| ranks[dominator.index()] <= ranks[to.index()]));
+            earlier.is_some_and(|dominator| dominator != to)
         };
         let kept = graph
             .raw_edges()
             .iter()
             .zip(0..)
-            .filter(|(own, _)| is_needed(own.source(), own.target()));
+            .filter(|(edge, _)| is_needed(edge.source(), edge.target()));
         let kept: Vec<_> = kept
-            .map(|(own, at)| (own.target().index(), (own.source().index() as u32, at)))
+            .map(|(edge, at)| (edge.target().index(), (edge.source().index() as u32, at)))
             .collect();
         Self { into: Lists::grouped(graph.node_count(), kept.into_iter()), needs }
     }

@@ -28,16 +28,16 @@ impl Component {
     pub fn new(network: &Network, ends: &[(u32, &[u32])]) -> Self {
         let mut piece = Self { vertices: 2, edges: Vec::new(), players: Vec::new() };
         let mut names = FxHashMap::from_iter([(0, START)]);
-        let mut pending: Vec<_> = ends.iter().map(|own| (own.0, END, own.1)).collect();
+        let mut pending: Vec<_> = ends.iter().map(|end| (end.0, END, end.1)).collect();
         while let Some((from, to, players)) = pending.pop() {
             let from = *names.entry(from).or_insert_with(|| {
-                let own = piece.vertex();
+                let vertex = piece.vertex();
                 pending.extend(
                     network.into[from as usize]
                         .iter()
-                        .map(|link| (link.0, own, &network.needs[link.1 as usize])),
+                        .map(|link| (link.0, vertex, &network.needs[link.1 as usize])),
                 );
-                own
+                vertex
             });
             let (&last, others) = players.split_last().unwrap_or((&FREE, &[]));
             let from = others.iter().fold(from, |from, &player| {
@@ -48,7 +48,7 @@ impl Component {
             piece.edges.push(Edge { from, to, player: last });
         }
         piece.players =
-            piece.edges.iter().map(|own| own.player).filter(|&own| own != FREE).collect();
+            piece.edges.iter().map(|edge| edge.player).filter(|&player| player != FREE).collect();
         piece.players.sort_unstable();
         piece.players.dedup();
         for edge in &mut piece.edges {

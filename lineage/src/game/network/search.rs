@@ -12,9 +12,9 @@ use std::collections::{BinaryHeap, VecDeque};
 
 use rand::Rng;
 
-use super::piece::{END, FREE, Component, START};
+use super::piece::{Component, END, FREE, START};
+use crate::evaluate::Oracle;
 use crate::formula::{Lists, mix};
-use crate::evaluate::{Oracle};
 use crate::game::solve::attribution;
 use crate::sampler::{self, Estimates, Random, Replicate, Unknowns};
 use crate::{Attribution, Mean, Measure, Method, Options, Result, Solver};
@@ -39,15 +39,15 @@ struct Search {
 impl<'a> Edges<'a> {
     fn of(piece: &'a Component) -> Self {
         let ends = |flips: bool| {
-            piece.edges.iter().map(move |own| {
+            piece.edges.iter().map(move |edge| {
                 if flips {
-                    (own.to as usize, (own.from, own.player))
+                    (edge.to as usize, (edge.from, edge.player))
                 } else {
-                    (own.from as usize, (own.to, own.player))
+                    (edge.from as usize, (edge.to, edge.player))
                 }
             })
         };
-        Self([false, true].map(|own| Lists::grouped(piece.vertices, ends(own))), piece)
+        Self([false, true].map(|flips| Lists::grouped(piece.vertices, ends(flips))), piece)
     }
 }
 
@@ -68,12 +68,12 @@ impl Search {
         }
         let mut pivot = FREE;
         for side in [0, 1].into_iter().cycle() {
-            let own = self.count + side as u64;
+            let mark = self.count + side as u64;
             // With nothing left to follow, no path is there before one of the waiting edges is.
             let Some(vertex) = self.queues[side].pop_front() else {
                 let Reverse((bits, vertex, player)) =
                     std::iter::from_fn(|| self.waiting[side].pop())
-                        .find(|next| self.marks[next.0.1 as usize] != own)?;
+                        .find(|next| self.marks[next.0.1 as usize] != mark)?;
                 if f64::from_bits(bits) > now {
                     (now, pivot) = (f64::from_bits(bits), player);
                 }
@@ -85,7 +85,7 @@ impl Search {
             for &(next, player) in &edges[side][vertex as usize] {
                 self.steps += STEPS_PER_EDGE;
                 match if player == FREE { 0.0 } else { time(player) } {
-                    _ if self.marks[next as usize] == own => {}
+                    _ if self.marks[next as usize] == mark => {}
                     comes if comes <= now && self.reach(side, next) => return Some(pivot),
                     comes if now < comes && comes <= 1.0 => {
                         self.waiting[side].push(Reverse((comes.to_bits(), next, player)))
@@ -109,7 +109,7 @@ impl Search {
 fn estimate(piece: &Component, for_values: bool, options: &Options) -> Result<Estimates> {
     let (edges, width) = (Edges::of(piece), if for_values { piece.players.len() } else { 1 });
     let scales: Vec<f64> =
-        piece.players.iter().map(|&own| 0.5f64.powi(53) / options.chance(own)).collect();
+        piece.players.iter().map(|&player| 0.5f64.powi(53) / options.chance(player)).collect();
     let replicate = |random: &mut Random| {
         let (mut search, mut values) = (Search::default(), vec![0.0; width]);
         for _ in 0..DRAWS {
@@ -120,7 +120,7 @@ fn estimate(piece: &Component, for_values: bool, options: &Options) -> Result<Es
             };
             let pivot = search.pivot(&edges, f64::from(!for_values), time);
             if let Some(sum) =
-                pivot.and_then(|own| values.get_mut(if for_values { own as usize } else { 0 }))
+                pivot.and_then(|player| values.get_mut(if for_values { player as usize } else { 0 }))
             {
                 *sum += 1.0 / DRAWS as f64;
             }
@@ -148,14 +148,14 @@ pub(super) fn values(piece: &Component, solver: &Solver) -> Result<Attribution> 
             (piece.players.iter().copied().zip(values).collect(), is_cut_short)
         }
         Measure::Banzhaf => {
-            let own = options.is_uncertain().then(|| {
+            let with_chances = options.is_uncertain().then(|| {
                 options.clone().probabilities(solver.chances(piece.players.iter().copied()).into())
             });
-            let found = Solver::new(own.unwrap_or(options.clone()))
+            let found = Solver::new(with_chances.unwrap_or(options.clone()))
                 .sample_oracle(&Edges::of(piece))?
                 .swap_remove(0);
             (
-                found.iter().map(|own| (piece.players[own.0 as usize], own.1.clone())).collect(),
+                found.iter().map(|estimate| (piece.players[estimate.0 as usize], estimate.1.clone())).collect(),
                 found.is_cut_short(),
             )
         }

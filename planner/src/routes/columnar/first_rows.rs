@@ -15,9 +15,9 @@ use datafusion::logical_expr::{
 use serde::{Deserialize, Serialize};
 
 use crate::Result;
+use crate::routes::shares::amount;
 use shapql_plans::build::columns;
 use shapql_plans::numbers::constant;
-use crate::routes::shares::amount;
 
 /// Which rows count. The columns of the partition and of the order follow those of the key.
 #[derive(Debug, Serialize, Deserialize)]

@@ -22,10 +22,10 @@ use super::joined_rows::join;
 use super::shares::{answers_over, needed_columns};
 use super::{Route, Routed};
 use crate::Result;
+use crate::rules::{Copies, Rule};
 use shapql_plans::build::{columns, select};
 use shapql_plans::feed;
 use shapql_plans::inspect::has_subquery;
-use crate::rules::{Copies, Rule};
 use statistics::Recognised;
 
 /// The most players of a row in a ratio.

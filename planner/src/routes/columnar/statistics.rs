@@ -6,9 +6,9 @@ use serde::{Deserialize, Serialize};
 
 use super::FirstRows;
 use crate::Result;
+use crate::routes::shares::{amount, unscaled};
 use shapql_plans::inspect::call;
 use shapql_plans::numbers::{constant, places};
-use crate::routes::shares::{amount, unscaled};
 
 /// A number that is computed from the amounts that are not NULL.
 #[derive(Debug, Serialize, Deserialize)]

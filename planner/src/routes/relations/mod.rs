@@ -21,10 +21,10 @@ pub use terms::Term;
 use super::game::{Form, Game};
 use super::{Route, Routed};
 use crate::Result;
-use shapql_plans::build::same;
-use shapql_plans::feed;
 use crate::rules::{Frame, Meaning, Rule, Scope};
 use loader::Loader;
+use shapql_plans::build::same;
+use shapql_plans::feed;
 
 /// The games of all answers. The feed is a number and a key for each game.
 #[derive(Debug, Serialize, Deserialize)]

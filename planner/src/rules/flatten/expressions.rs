@@ -16,9 +16,9 @@ use datafusion::logical_expr::{
 };
 
 use super::{Copies, Flattener, Outer};
-use shapql_plans::constants::value_of;
 use crate::rules::program::{Meaning, Rule};
 use crate::{Result, opaque};
+use shapql_plans::constants::value_of;
 
 /// What the columns of a plan's expressions stand for.
 pub(crate) struct Scope<'a> {

@@ -15,10 +15,10 @@ use datafusion::logical_expr::utils::split_conjunction_owned;
 use datafusion::logical_expr::{Expr, Join, JoinType, lit};
 
 use super::{Copies, Flattener, Outer, Scope};
-use shapql_plans::build::same;
-use shapql_plans::inspect::is_lateral;
 use crate::rules::program::Rule;
 use crate::{Result, opaque};
+use shapql_plans::build::same;
+use shapql_plans::inspect::is_lateral;
 
 /// The rules of both sides, and for each left rule and right rule the conditions that join them.
 struct Sides {

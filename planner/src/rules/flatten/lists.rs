@@ -10,9 +10,9 @@ use datafusion::common::{Column, UnnestOptions};
 use datafusion::logical_expr::{LogicalPlanBuilder, Unnest, ident};
 
 use super::{Copies, Flattener, Outer};
-use shapql_plans::build::columns;
 use crate::rules::program::Rule;
 use crate::{Result, opaque};
+use shapql_plans::build::columns;
 
 impl Flattener<'_> {
     pub(super) fn unnest(

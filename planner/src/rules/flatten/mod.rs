@@ -26,12 +26,12 @@ pub(crate) use recursion::RecursiveRules;
 
 use super::players::{EndogenousTables, RowsWithPlayers};
 use super::program::{Program, Rule, check_count};
+use crate::{Error, Result, opaque};
 use shapql_plans::build::columns;
 use shapql_plans::identity::Identities;
 use shapql_plans::inspect::{
     has_grouping_sets, has_outer_reference, has_own_subquery, has_subquery, is_lateral, scans,
 };
-use crate::{Error, Result, opaque};
 
 /// Whether the number of copies of a row matters to its reader.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -163,8 +163,11 @@ impl<'a> Flattener<'a> {
 
     /// One atom. That of an endogenous table has a column with each row's player.
     fn scan(&mut self, scan: &TableScan) -> Result<Rule> {
-        let with_players =
-            if recursion::is_own(scan) { self.own_rows.clone() } else { self.players.with_players(scan) };
+        let with_players = if recursion::is_own(scan) {
+            self.own_rows.clone()
+        } else {
+            self.players.with_players(scan)
+        };
         let rows = with_players.as_ref().map(|own| own.rows.clone());
         let rows = rows.unwrap_or(LogicalPlan::TableScan(scan.clone()));
         let mut rule = self.program.atom(scan.table_name.table(), rows)?;

@@ -14,10 +14,10 @@ use datafusion::datasource::{MemTable, provider_as_source, source_as_provider};
 use datafusion::logical_expr::{LogicalPlan, LogicalPlanBuilder, RecursiveQuery, TableScan};
 
 use super::{Copies, Flattener};
-use shapql_plans::inspect::has_outer_reference;
 use crate::rules::players::{DERIVED, RowsWithPlayers};
 use crate::rules::program::Rule;
 use crate::{Result, opaque};
+use shapql_plans::inspect::has_outer_reference;
 
 pub(crate) struct RecursiveRules {
     pub query: RecursiveQuery,
@@ -58,8 +58,11 @@ impl Flattener<'_> {
         // No other recursion can then stand within this one.
         let recursions = self.recursions.take();
         let first = self.plan(&query.static_term, None, copies);
-        self.own_rows =
-            Some(RowsWithPlayers { rows: known.1, players: vec![(DERIVED, width)], row_ids: Vec::new() });
+        self.own_rows = Some(RowsWithPlayers {
+            rows: known.1,
+            players: vec![(DERIVED, width)],
+            row_ids: Vec::new(),
+        });
         let further = self.plan(&query.recursive_term, None, copies);
         (self.recursions, self.own_rows) = (recursions, None);
         let rules = [first?, further?].concat();

@@ -22,10 +22,10 @@ use datafusion::logical_expr::{
 };
 
 use super::{Copies, Flattener, Outer, Scope};
-use shapql_plans::constants::value_of;
-use shapql_plans::numbers::constant;
 use crate::rules::program::{Frame, Meaning, Rule, Window};
 use crate::{Result, opaque};
+use shapql_plans::constants::value_of;
+use shapql_plans::numbers::constant;
 
 /// A frame reaches at most this many rows from its own.
 const MAX_PLACES: i64 = 100;

@@ -5,14 +5,14 @@ use shapql_lineage::Node;
 use shapql_lineage::game::Number;
 use shapql_planner::{Aggregate, Function, Term};
 
-use crate::routes::relations::{aggregates};
-use crate::routes::relations::aggregates::{Member};
-use crate::routes::relations::datum::{Amount};
 use super::{Branch, Builder, LoadedRelation, Place};
 use crate::ErrorKind;
 use crate::columns::MISSING;
 use crate::error::{Outcome, fail};
-use crate::fallback::{Fallback};
+use crate::fallback::Fallback;
+use crate::routes::relations::aggregates;
+use crate::routes::relations::aggregates::Member;
+use crate::routes::relations::datum::Amount;
 
 impl Branch {
     pub(super) fn presence(&mut self, builder: &mut Builder, row: usize) -> Outcome<Node> {

@@ -10,9 +10,9 @@ use shapql_planner::{Frame, Relation, Term, Window, fill};
 use super::{Branch, LoadedRelation, Lookup, Order, Scope};
 use crate::columns::{Dictionary, Groups, Values};
 use crate::error::Outcome;
-use crate::fallback::{Fallback};
-use crate::solve::{RouteContext};
+use crate::fallback::Fallback;
 use crate::runtime::bytes_of;
+use crate::solve::RouteContext;
 
 /// About what the terms that are built of a row take, and solving them.
 const ROW_BYTES: usize = 200;
@@ -26,7 +26,10 @@ pub(in super::super) fn load<'a>(
         let (mut branches, mut batches, mut first) = (Vec::new(), Vec::new(), 0);
         for branch in &relation.branches {
             let rows = context.runtime.rows(&fill(&branch.plan, feed)?).await?;
-            context.solver.reservation.grow(bytes_of(rows.columns()) + ROW_BYTES * rows.num_rows())?;
+            context
+                .solver
+                .reservation
+                .grow(bytes_of(rows.columns()) + ROW_BYTES * rows.num_rows())?;
             let mut lookups = Vec::new();
             for lookup in &branch.lookups {
                 let other = load(context, &lookup.relation, feed).await?;

@@ -3,9 +3,9 @@
 //! `load` reads them. `groups` builds the aggregates of a key and `windows` those of a frame, from the
 //! rows' `terms`, which may look up further relations. `row_counts` counts the rows behind a game.
 
-mod row_counts;
 mod groups;
 mod load;
+mod row_counts;
 mod terms;
 mod windows;
 
@@ -24,10 +24,10 @@ pub(super) use load::load;
 use super::datum::{Amount, Datum};
 use crate::columns::{Dictionary, Groups, Values};
 use crate::error::Outcome;
-use crate::players::{present};
-use crate::fallback::{Fallback};
-use crate::routes::recursion::{Derived};
-use crate::solve::{AnswerSolver};
+use crate::fallback::Fallback;
+use crate::players::present;
+use crate::routes::recursion::Derived;
+use crate::solve::AnswerSolver;
 
 /// A branch, and a row of it.
 type Place = (u32, u32);

@@ -5,7 +5,7 @@ use rustc_hash::FxHashSet;
 
 use super::LoadedRelation;
 use crate::columns::{MISSING, Values};
-use crate::players::{NOBODY};
+use crate::players::NOBODY;
 
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
 struct CountedRow {
@@ -35,7 +35,12 @@ impl LoadedRelation {
         rows.chunk_by(|a, b| a.player == b.player).map(|own| (own[0].player, count(own))).collect()
     }
 
-    fn gather(&self, code: u32, seen: &mut FxHashSet<(*const Self, u32)>, rows: &mut Vec<CountedRow>) {
+    fn gather(
+        &self,
+        code: u32,
+        seen: &mut FxHashSet<(*const Self, u32)>,
+        rows: &mut Vec<CountedRow>,
+    ) {
         if code == MISSING || !seen.insert((self, code)) {
             return;
         }

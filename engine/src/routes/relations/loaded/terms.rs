@@ -7,10 +7,10 @@ use shapql_lineage::Node;
 use shapql_lineage::game::{Operation, Rounding};
 use shapql_planner::Term;
 
-use crate::routes::relations::datum::{Amount, Datum, Truth};
 use super::{Builder, Lookup, Scope};
 use crate::columns::Values;
 use crate::error::Outcome;
+use crate::routes::relations::datum::{Amount, Datum, Truth};
 
 impl Scope {
     /// Whether an argument is a column or 1, and its filter depends on no player.

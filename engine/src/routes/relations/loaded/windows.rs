@@ -11,13 +11,13 @@ use shapql_lineage::Node;
 use shapql_lineage::game::{Fold, Games, Operation, Term};
 use shapql_planner::{Aggregate, Frame, Function};
 
-use crate::routes::relations::{aggregates};
-use crate::routes::relations::aggregates::{Member};
-use crate::routes::relations::datum::{Amount, Datum};
 use super::{Builder, LoadedRelation, Order, Place};
 use crate::columns::MISSING;
 use crate::error::Outcome;
-use crate::fallback::{Fallback};
+use crate::fallback::Fallback;
+use crate::routes::relations::aggregates;
+use crate::routes::relations::aggregates::Member;
+use crate::routes::relations::datum::{Amount, Datum};
 
 /// The members of all frames that are listed row by row.
 pub(super) const MAX_PAIRS: usize = 20_000_000;
