@@ -58,24 +58,24 @@ impl Visitor<'_> {
 impl VisitorMut for Visitor<'_> {
     type Break = Error;
 
-    fn post_visit_expr(&mut self, own: &mut ast::Expr) -> ControlFlow<Error> {
-        self.correct(SyntaxNode::Expression(own))
+    fn post_visit_expr(&mut self, expr: &mut ast::Expr) -> ControlFlow<Error> {
+        self.correct(SyntaxNode::Expression(expr))
     }
 
-    fn post_visit_table_factor(&mut self, own: &mut ast::TableFactor) -> ControlFlow<Error> {
-        self.correct(SyntaxNode::Table(own))
+    fn post_visit_table_factor(&mut self, table: &mut ast::TableFactor) -> ControlFlow<Error> {
+        self.correct(SyntaxNode::Table(table))
     }
 
-    fn post_visit_select(&mut self, own: &mut ast::Select) -> ControlFlow<Error> {
-        self.correct(SyntaxNode::Select(own))
+    fn post_visit_select(&mut self, select: &mut ast::Select) -> ControlFlow<Error> {
+        self.correct(SyntaxNode::Select(select))
     }
 
-    fn post_visit_query(&mut self, own: &mut ast::Query) -> ControlFlow<Error> {
-        self.correct(SyntaxNode::Query(own))
+    fn post_visit_query(&mut self, query: &mut ast::Query) -> ControlFlow<Error> {
+        self.correct(SyntaxNode::Query(query))
     }
 
-    fn post_visit_statement(&mut self, own: &mut ast::Statement) -> ControlFlow<Error> {
-        self.correct(SyntaxNode::Statement(own))
+    fn post_visit_statement(&mut self, statement: &mut ast::Statement) -> ControlFlow<Error> {
+        self.correct(SyntaxNode::Statement(statement))
     }
 }
 
@@ -114,7 +114,7 @@ pub(super) fn typed(plan: LogicalPlan, config: &ConfigOptions, list: List) -> Re
             (lossy_common_types::widen_inputs(node.data, config)?, DFSchema::empty());
         if let LogicalPlan::Filter(filter) = &mut node {
             let schema = Arc::clone(filter.input.schema());
-            in_place(&mut filter.predicate, |own| own.cast_to(&DataType::Boolean, &schema))?;
+            in_place(&mut filter.predicate, |predicate| predicate.cast_to(&DataType::Boolean, &schema))?;
         }
         let schema = if matches!(node, LogicalPlan::Join(_) | LogicalPlan::Dml(_)) {
             scope(&node)?
@@ -142,7 +142,7 @@ fn typed_part(
         }
     }
     let coerce = |expr| {
-        TypeCoercionRewriter::new(schema).f_up(expr).map(|own| with_plain_literals(own.data))
+        TypeCoercionRewriter::new(schema).f_up(expr).map(|coerced| with_plain_literals(coerced.data))
     };
     far_dates::without_nanoseconds(coerce(expr)?, &typing, coerce)
 }
@@ -151,7 +151,7 @@ fn typed_part(
 fn with_plain_literals(mut expr: Expr) -> Expr {
     if let Expr::ScalarFunction(call) = &mut expr {
         for argument in &mut call.args {
-            if matches!(argument, Expr::Cast(own) if own.expr.as_literal().is_some() && own.field.data_type().is_integer())
+            if matches!(argument, Expr::Cast(conversion) if conversion.expr.as_literal().is_some() && conversion.field.data_type().is_integer())
                 && let Some(value) = value_of(argument)
             {
                 *argument = lit(value);

@@ -41,11 +41,11 @@ fn by_copy(join: &Join) -> Result<LogicalPlan> {
         select_as(side.clone(), prefix, columns(&side))
     };
     let (left, right) = (numbered(&join.left, "__left_")?, numbered(&join.right, "__right_")?);
-    let (keys, own) = ((left.schema().columns(), right.schema().columns()), columns(&left));
+    let (keys, right_keys) = ((left.schema().columns(), right.schema().columns()), columns(&left));
     // The rows are distinct already; saying so marks the join as one that needs no correction.
     let rows = LogicalPlanBuilder::from(left)
         .distinct()?
         .join_detailed(right, join.join_type, keys, None, NullEquality::NullEqualsNull)?
         .build()?;
-    select_like(rows, own, &join.schema)
+    select_like(rows, right_keys, &join.schema)
 }

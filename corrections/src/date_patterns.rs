@@ -67,8 +67,8 @@ static PATTERN: Function = Function {
         on_columns(arguments, |columns| {
             let patterns = cast(&columns[0], &DataType::Utf8)?;
             let rows = patterns.as_string::<i32>().iter().zip(columns[1].as_string::<i32>());
-            let each = rows.map(|(own, function)| {
-                own.zip(function).map(|(own, function)| translated(own, function)).transpose()
+            let each = rows.map(|(pattern, function)| {
+                pattern.zip(function).map(|(pattern, function)| translated(pattern, function)).transpose()
             });
             Ok(cast(
                 &(Arc::new(each.collect::<Result<StringArray>>()?)
@@ -88,7 +88,7 @@ pub(super) fn translate(node: LogicalPlan) -> Result<LogicalPlan> {
         {
             for pattern in call.args.iter_mut().skip(1) {
                 if pattern.get_type(schema)?.is_string() {
-                    in_place(pattern, |own| Ok(PATTERN.call([own, lit(name)])))?;
+                    in_place(pattern, |pattern| Ok(PATTERN.call([pattern, lit(name)])))?;
                 }
             }
         }

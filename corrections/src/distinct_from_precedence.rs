@@ -22,12 +22,12 @@ use crate::Result;
 pub(super) fn regroup(part: &mut SyntaxNode, _: &SessionState) -> Result<()> {
     let SyntaxNode::Expression(expr) = part else { return Ok(()) };
     let mut expr = &mut **expr;
-    let own = strength(expr);
+    let level = strength(expr);
     while let Expr::IsDistinctFrom(_, last)
     | Expr::IsNotDistinctFrom(_, last)
     | Expr::UnaryOp { expr: last, .. }
     | Expr::BinaryOp { right: last, .. } = expr
-        && strength(last) < own
+        && strength(last) < level
         && let Expr::BinaryOp { left, .. } = &mut **last
     {
         let first = mem::replace(&mut **left, Expr::value(Value::Null));

@@ -42,12 +42,12 @@ pub fn hidden(plan: LogicalPlan) -> Result<LogicalPlan> {
 
 /// `plan` with the column names of its twin with keys, from which a window's name takes its frame.
 pub fn named_like(plan: LogicalPlan, twin: &LogicalPlan) -> Result<LogicalPlan> {
-    let (own, names) = (plan.schema().columns(), twin.schema().columns());
-    if own == names {
+    let (plan_columns, names) = (plan.schema().columns(), twin.schema().columns());
+    if plan_columns == names {
         return Ok(plan);
     }
-    let named = own.into_iter().zip(names);
-    let named = named.map(|(own, name)| Expr::from(own).alias_qualified(name.relation, name.name));
+    let named = plan_columns.into_iter().zip(names);
+    let named = named.map(|(column, name)| Expr::from(column).alias_qualified(name.relation, name.name));
     Ok(LogicalPlan::Projection(Projection::try_new(named.collect(), plan.into())?))
 }
 
@@ -55,7 +55,7 @@ pub fn named_like(plan: LogicalPlan, twin: &LogicalPlan) -> Result<LogicalPlan> 
 pub fn as_written(plan: LogicalPlan) -> Result<LogicalPlan> {
     let mut has_added = false;
     plan.apply_with_subqueries(|node| {
-        has_added |= matches!(node, LogicalPlan::Aggregate(own) if has_keys(&own.input));
+        has_added |= matches!(node, LogicalPlan::Aggregate(aggregate) if has_keys(&aggregate.input));
         Ok(TreeNodeRecursion::Continue)
     })?;
     if !has_added {
@@ -105,17 +105,17 @@ impl OptimizerRule for Forget {
                 return Ok(Transformed::no(node));
             }
             let schema = match &mut node {
-                LogicalPlan::Aggregate(own) => &mut own.schema,
-                LogicalPlan::Distinct(Distinct::On(own)) => &mut own.schema,
-                LogicalPlan::EmptyRelation(own) => &mut own.schema,
-                LogicalPlan::Join(own) => &mut own.schema,
-                LogicalPlan::Projection(own) => &mut own.schema,
-                LogicalPlan::RecursiveQuery(own) => &mut own.schema,
-                LogicalPlan::SubqueryAlias(own) => &mut own.schema,
-                LogicalPlan::TableScan(own) => &mut own.projected_schema,
-                LogicalPlan::Union(own) => &mut own.schema,
-                LogicalPlan::Unnest(own) => &mut own.schema,
-                LogicalPlan::Window(own) => &mut own.schema,
+                LogicalPlan::Aggregate(aggregate) => &mut aggregate.schema,
+                LogicalPlan::Distinct(Distinct::On(distinct)) => &mut distinct.schema,
+                LogicalPlan::EmptyRelation(empty_relation) => &mut empty_relation.schema,
+                LogicalPlan::Join(join) => &mut join.schema,
+                LogicalPlan::Projection(projection) => &mut projection.schema,
+                LogicalPlan::RecursiveQuery(recursion) => &mut recursion.schema,
+                LogicalPlan::SubqueryAlias(alias) => &mut alias.schema,
+                LogicalPlan::TableScan(scan) => &mut scan.projected_schema,
+                LogicalPlan::Union(union) => &mut union.schema,
+                LogicalPlan::Unnest(unnest) => &mut unnest.schema,
+                LogicalPlan::Window(window) => &mut window.schema,
                 _ => return Ok(Transformed::no(node)),
             };
             *schema = keyless(schema)?;

@@ -46,26 +46,26 @@ fn skips(limit: &Limit) -> bool {
     limit
         .skip
         .as_deref()
-        .is_some_and(|skip| value_of(skip).is_none_or(|own| !own.is_null() && own != 0i64.into()))
+        .is_some_and(|skip| value_of(skip).is_none_or(|count| !count.is_null() && count != 0i64.into()))
 }
 
 fn numbered(Limit { skip, fetch, input }: Limit) -> Result<LogicalPlan> {
-    let (own, number) = (columns(&input), Expr::from(Column::new_unqualified(NUMBER)));
+    let (input_columns, number) = (columns(&input), Expr::from(Column::new_unqualified(NUMBER)));
     let skip = skip.map_or(lit(0i64), |skip| *skip);
     let rows = LogicalPlanBuilder::from(with_numbers(&input)?).filter(number.clone().gt(
         datafusion::logical_expr::cast(skip, datafusion::arrow::datatypes::DataType::UInt64),
     ))?;
     let rows =
         rows.sort([number.sort(true, false)])?.limit_by_expr(None, fetch.map(|fetch| *fetch))?;
-    rows.project(own)?.build()
+    rows.project(input_columns)?.build()
 }
 
 /// `plan` with a last column that numbers its rows, in the order of the sort below its projections.
 fn with_numbers(plan: &Arc<LogicalPlan>) -> Result<LogicalPlan> {
     let (rows, order): (_, Vec<SortExpr>) = match &**plan {
-        LogicalPlan::Projection(own) => {
-            let exprs = own.expr.iter().cloned().chain([Column::new_unqualified(NUMBER).into()]);
-            let input = with_numbers(&own.input)?.into();
+        LogicalPlan::Projection(projection) => {
+            let exprs = projection.expr.iter().cloned().chain([Column::new_unqualified(NUMBER).into()]);
+            let input = with_numbers(&projection.input)?.into();
             return Ok(LogicalPlan::Projection(Projection::try_new(exprs.collect(), input)?));
         }
         LogicalPlan::Sort(sort) => {

@@ -132,7 +132,7 @@ static FUNCTIONS: &[&[&Function]] = &[
 
 /// One of those, for a machine that was sent such a plan.
 pub fn function(name: &str) -> Option<ScalarUDF> {
-    FUNCTIONS.iter().copied().flatten().find(|own| own.name == name).map(|own| own.udf())
+    FUNCTIONS.iter().copied().flatten().find(|function| function.name == name).map(|function| function.udf())
 }
 
 /// Corrects a statement as it was parsed.
@@ -168,7 +168,7 @@ pub fn plan(plan: LogicalPlan, state: &SessionState) -> Result<LogicalPlan> {
         view.input = typed(LogicalPlan::clone(&view.input), state.config_options())?.into();
         return Ok(LogicalPlan::Ddl(DdlStatement::CreateView(view)));
     }
-    CORRECTIONS.iter().try_fold(plan, |plan, own| match own {
+    CORRECTIONS.iter().try_fold(plan, |plan, correction| match correction {
         Plan(correct) => correct(plan, state),
         Query(correct) => correct(plan),
         _ => Ok(plan),
@@ -193,7 +193,7 @@ pub fn explained(query: LogicalPlan, config: &ConfigOptions) -> Result<LogicalPl
         return refuse(doubt);
     }
     let correct =
-        |plan, own: &Correction| if let Query(correct) = own { correct(plan) } else { Ok(plan) };
+        |plan, correction: &Correction| if let Query(correct) = correction { correct(plan) } else { Ok(plan) };
     typed(CORRECTIONS.iter().try_fold(query, correct)?, config)
 }
 

@@ -34,29 +34,29 @@ pub fn common_type(types: &[DataType]) -> Option<DataType> {
         types
             .iter()
             .skip(1)
-            .try_fold(types.first()?.clone(), |all, own| comparison_coercion(&all, own))
+            .try_fold(types.first()?.clone(), |all, data_type| comparison_coercion(&all, data_type))
     };
     wider(types, Meeting::Compared).or_else(theirs)
 }
 
 /// A type for them, where DataFusion's own would lose something.
 fn wider(types: &[DataType], meeting: Meeting) -> Option<DataType> {
-    let types: Vec<_> = types.iter().map(value_type).filter(|own| !own.is_null()).collect();
-    let any = |test: fn(&DataType) -> bool| types.iter().any(|own| test(own));
-    if any(|own| !own.is_numeric() && !own.is_string()) || types.iter().all(|own| *own == types[0])
+    let types: Vec<_> = types.iter().map(value_type).filter(|data_type| !data_type.is_null()).collect();
+    let any = |test: fn(&DataType) -> bool| types.iter().any(|data_type| test(data_type));
+    if any(|data_type| !data_type.is_numeric() && !data_type.is_string()) || types.iter().all(|data_type| *data_type == types[0])
     {
         return None;
     }
     if any(DataType::is_floating) {
-        let has_long_integer = any(|own| own.is_integer() && own.primitive_width() > Some(2));
+        let has_long_integer = any(|data_type| data_type.is_integer() && data_type.primitive_width() > Some(2));
         let is_lossy =
             any(DataType::is_decimal) || meeting == Meeting::Compared && has_long_integer;
         return (is_lossy && (meeting == Meeting::Compared || !any(DataType::is_string)))
             .then_some(DataType::Float64);
     }
-    let each = types.iter().map(|own| digits(own).unwrap_or(DIGITS_OF_TEXT));
+    let each = types.iter().map(|data_type| digits(data_type).unwrap_or(DIGITS_OF_TEXT));
     let (whole, places) = each.reduce(|a, b| (a.0.max(b.0), a.1.max(b.1)))?;
-    let common = decimal(whole, places).filter(|own| matches!(own, DataType::Decimal256(..)));
+    let common = decimal(whole, places).filter(|data_type| matches!(data_type, DataType::Decimal256(..)));
     common.filter(|_| meeting == Meeting::Compared && any(DataType::is_decimal))
 }
 
@@ -68,11 +68,11 @@ pub(super) fn widen(mut expr: Expr, typing: &Typing) -> Result<Expr> {
     for meeting in [Meeting::Compared, Meeting::Chosen] {
         let operands = operands(&mut expr, meeting);
         let types =
-            operands.iter().map(|own| own.get_type(typing.schema)).collect::<Result<Vec<_>>>()?;
+            operands.iter().map(|operand| operand.get_type(typing.schema)).collect::<Result<Vec<_>>>()?;
         if let Some(common) = corrected(&types, meeting, typing.config) {
             operands
                 .into_iter()
-                .try_for_each(|own| in_place(own, |own| cast_to(own, &common, typing.schema)))?;
+                .try_for_each(|operand| in_place(operand, |operand| cast_to(operand, &common, typing.schema)))?;
         }
     }
     if let Expr::InSubquery(InSubquery { expr, subquery, .. })
@@ -83,7 +83,7 @@ pub(super) fn widen(mut expr: Expr, typing: &Typing) -> Result<Expr> {
             subquery.subquery.schema().field(0).data_type().clone(),
         ];
         if let Some(common) = corrected(&types, Meeting::Compared, typing.config) {
-            in_place(expr, |own| cast_to(own, &common, typing.schema))?;
+            in_place(expr, |subject| cast_to(subject, &common, typing.schema))?;
             subquery.subquery = with_types(&subquery.subquery, &[Some(common)])?;
         }
     }
@@ -105,14 +105,14 @@ pub(super) fn widen_inputs(mut node: LogicalPlan, config: &ConfigOptions) -> Res
                     Meeting::Compared,
                     config,
                 ) {
-                    in_place(left, |own| cast_to(own, &common, of_left))?;
-                    in_place(right, |own| cast_to(own, &common, of_right))?;
+                    in_place(left, |key| cast_to(key, &common, of_left))?;
+                    in_place(right, |key| cast_to(key, &common, of_right))?;
                 }
             }
         }
         LogicalPlan::Union(union) => {
             let types = |at: usize| -> Vec<_> {
-                union.inputs.iter().map(|own| own.schema().field(at).data_type().clone()).collect()
+                union.inputs.iter().map(|input| input.schema().field(at).data_type().clone()).collect()
             };
             let common: Vec<_> = (0..union.schema.fields().len())
                 .map(|at| corrected(&types(at), Meeting::Chosen, config))
@@ -124,10 +124,10 @@ pub(super) fn widen_inputs(mut node: LogicalPlan, config: &ConfigOptions) -> Res
                 .collect::<Result<_>>()?;
             // DataFusion starts from the types that the union was bound with.
             let fields = union.schema.iter().zip(union.inputs[0].schema().fields()).map(
-                |((table, own), first)| {
+                |((table, field), first)| {
                     (
                         table.cloned(),
-                        Field::clone(own).with_data_type(first.data_type().clone()).into(),
+                        Field::clone(field).with_data_type(first.data_type().clone()).into(),
                     )
                 },
             );

@@ -47,8 +47,8 @@ pub(super) fn name_them(
     state: &datafusion::execution::SessionState,
 ) -> Result<LogicalPlan> {
     match &mut plan {
-        LogicalPlan::Analyze(own) => {
-            own.input = name_them(LogicalPlan::clone(&own.input), state)?.into()
+        LogicalPlan::Analyze(analyze) => {
+            analyze.input = name_them(LogicalPlan::clone(&analyze.input), state)?.into()
         }
         LogicalPlan::Copy(CopyTo { input, partition_by, options, output_url, .. })
             if !partition_by.is_empty() =>
@@ -57,9 +57,9 @@ pub(super) fn name_them(
             let keeps_keys =
                 options.get(KEEPS_KEYS).map_or(by_default, |given| given.trim() == "true");
             let exprs = input.schema().iter().map(|column @ (_, field)| match Expr::from(column) {
-                own if !partition_by.contains(field.name()) => own,
-                own if keeps_keys || !output_url.starts_with("file://") => NOT_NULL.call([own]),
-                own => coalesce(vec![cast(own, DataType::Utf8), lit(NULL_KEY)]),
+                key if !partition_by.contains(field.name()) => key,
+                key if keeps_keys || !output_url.starts_with("file://") => NOT_NULL.call([key]),
+                key => coalesce(vec![cast(key, DataType::Utf8), lit(NULL_KEY)]),
             });
             *input =
                 select_like(LogicalPlan::clone(input), exprs.collect(), input.schema())?.into();

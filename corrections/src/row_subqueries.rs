@@ -51,7 +51,7 @@ fn tested(values: &[Expr], subquery: &Query) -> Result<Expr> {
         let text =
             format!("EXISTS (SELECT 1 FROM (SELECT 1) AS __rows ({names}) WHERE {condition})");
         let parsed =
-            Parser::new(&GenericDialect).try_with_sql(&text).and_then(|mut own| own.parse_expr());
+            Parser::new(&GenericDialect).try_with_sql(&text).and_then(|mut parser| parser.parse_expr());
         let mut parsed = parsed.map_err(DataFusionError::from)?;
         let _: ControlFlow<()> = visit_expressions_mut(&mut parsed, |part| {
             if let Expr::Identifier(name) = part
@@ -62,8 +62,8 @@ fn tested(values: &[Expr], subquery: &Query) -> Result<Expr> {
             }
             ControlFlow::Continue(())
         });
-        if let Expr::Exists { subquery: own, .. } = &mut parsed
-            && let SetExpr::Select(select) = &mut *own.body
+        if let Expr::Exists { subquery: query, .. } = &mut parsed
+            && let SetExpr::Select(select) = &mut *query.body
             && let TableFactor::Derived { subquery: rows, .. } = &mut select.from[0].relation
         {
             **rows = subquery.clone();
@@ -90,7 +90,7 @@ fn tested(values: &[Expr], subquery: &Query) -> Result<Expr> {
 
 /// To a WHERE, `a OR (b AND NULL)` is `a`.
 fn without_null(condition: &mut Expr) {
-    let is_never_true = |expr: &Expr| matches!(expr, Expr::Nested(own) if matches!(&**own, Expr::BinaryOp { op: BinaryOperator::And, right, .. } if **right == Expr::value(Value::Null)));
+    let is_never_true = |expr: &Expr| matches!(expr, Expr::Nested(inner) if matches!(&**inner, Expr::BinaryOp { op: BinaryOperator::And, right, .. } if **right == Expr::value(Value::Null)));
     let mut pending = vec![condition];
     while let Some(next) = pending.pop() {
         if let Expr::BinaryOp { left, op: BinaryOperator::Or, right } = next

@@ -28,19 +28,19 @@ pub(super) fn by_field(expr: Expr, typing: &Typing) -> Result<Expr> {
     let negated =
         |test: Expr, is_negated: bool| if is_negated { Expr::Not(test.into()) } else { test };
     let rewritten = match &expr {
-        Expr::BinaryExpr(own) if is_comparison(own.op) => {
-            compared(&own.left, own.op, &own.right, typing)?
+        Expr::BinaryExpr(binary) if is_comparison(binary.op) => {
+            compared(&binary.left, binary.op, &binary.right, typing)?
         }
-        Expr::InList(own) if fields(&own.expr).is_some() => {
-            let each = own.list.iter().map(|item| compared(&own.expr, Operator::Eq, item, typing));
+        Expr::InList(in_list) if fields(&in_list.expr).is_some() => {
+            let each = in_list.list.iter().map(|item| compared(&in_list.expr, Operator::Eq, item, typing));
             each.collect::<Result<Option<Vec<_>>>>()?
                 .and_then(any)
-                .map(|any| negated(any, own.negated))
+                .map(|any| negated(any, in_list.negated))
         }
-        Expr::Between(own) => {
-            let above = compared(&own.expr, Operator::GtEq, &own.low, typing)?;
-            let below = compared(&own.expr, Operator::LtEq, &own.high, typing)?;
-            above.zip(below).map(|(above, below)| negated(above.and(below), own.negated))
+        Expr::Between(between) => {
+            let above = compared(&between.expr, Operator::GtEq, &between.low, typing)?;
+            let below = compared(&between.expr, Operator::LtEq, &between.high, typing)?;
+            above.zip(below).map(|(above, below)| negated(above.and(below), between.negated))
         }
         Expr::IsNull(row) => {
             fields(row).and_then(|all| all.iter().cloned().map(Expr::is_null).reduce(Expr::and))

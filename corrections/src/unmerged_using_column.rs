@@ -36,12 +36,12 @@ const MARK: &str = "the wildcard of one table";
 pub(super) fn mark_wildcards(part: &mut SyntaxNode, _: &SessionState) -> Result<()> {
     fn merges(from: &TableWithJoins) -> bool {
         use JoinOperator::{FullOuter, Left, LeftOuter, Right, RightOuter};
-        let within = |own: &TableFactor| matches!(own, TableFactor::NestedJoin { table_with_joins, .. } if merges(table_with_joins));
+        let within = |factor: &TableFactor| matches!(factor, TableFactor::NestedJoin { table_with_joins, .. } if merges(table_with_joins));
         within(&from.relation)
             || from.joins.iter().any(|join| match &join.join_operator {
-                Left(own) | LeftOuter(own) | Right(own) | RightOuter(own) | FullOuter(own)
+                Left(constraint) | LeftOuter(constraint) | Right(constraint) | RightOuter(constraint) | FullOuter(constraint)
                     if matches!(
-                        own,
+                        constraint,
                         ast::JoinConstraint::Using(_) | ast::JoinConstraint::Natural
                     ) =>
                 {
@@ -58,8 +58,8 @@ pub(super) fn mark_wildcards(part: &mut SyntaxNode, _: &SessionState) -> Result<
             ast::Expr::value(ast::Value::SingleQuotedString(MARK.into())).into(),
         );
         select.selection =
-            Some(select.selection.take().into_iter().fold(mark, |mark, own| ast::Expr::BinaryOp {
-                left: ast::Expr::Nested(own.into()).into(),
+            Some(select.selection.take().into_iter().fold(mark, |mark, selection| ast::Expr::BinaryOp {
+                left: ast::Expr::Nested(selection.into()).into(),
                 op: ast::BinaryOperator::And,
                 right: mark.into(),
             }));
@@ -69,23 +69,23 @@ pub(super) fn mark_wildcards(part: &mut SyntaxNode, _: &SessionState) -> Result<
 
 /// Whether `node` is the list of a marked SELECT.
 fn is_marked(node: &LogicalPlan) -> bool {
-    let mut below = std::iter::successors(node.inputs().pop(), |own| {
-        matches!(own, LogicalPlan::Filter(_) | LogicalPlan::Window(_)).then(|| own.inputs()[0])
+    let mut below = std::iter::successors(node.inputs().pop(), |above| {
+        matches!(above, LogicalPlan::Filter(_) | LogicalPlan::Window(_)).then(|| above.inputs()[0])
     });
-    let has_mark = |own: &LogicalPlan| matches!(own, LogicalPlan::Filter(own) if find_in(&own.predicate, |part| (*part == lit(MARK)).then_some(())).is_some());
+    let has_mark = |operator: &LogicalPlan| matches!(filter, LogicalPlan::Filter(filter) if find_in(&filter.predicate, |part| (*part == lit(MARK)).then_some(())).is_some());
     matches!(node, LogicalPlan::Projection(_)) && below.any(has_mark)
 }
 
 /// The joins with USING whose columns `plan` passes on, the outermost first.
 fn joins(plan: &LogicalPlan) -> Vec<&Join> {
-    let own = match plan {
+    let here = match plan {
         LogicalPlan::Join(join) => {
-            Some(join).filter(|own| own.join_constraint == JoinConstraint::Using)
+            Some(join).filter(|join| join.join_constraint == JoinConstraint::Using)
         }
         LogicalPlan::Filter(_) | LogicalPlan::Window(_) => None,
         _ => return Vec::new(),
     };
-    own.into_iter().chain(plan.inputs().into_iter().flat_map(joins)).collect()
+    here.into_iter().chain(plan.inputs().into_iter().flat_map(joins)).collect()
 }
 
 /// The columns that make up a merged one, of which the first that is not NULL counts.
@@ -99,10 +99,10 @@ fn merged(node: &LogicalPlan) -> Vec<Merged> {
     let mut all: Vec<Merged> = Vec::new();
     for join in node.inputs().into_iter().flat_map(joins).collect::<Vec<_>>().into_iter().rev() {
         for (left, right) in &join.on {
-            let [left, right] = [left, right].map(|own| {
-                match all.iter().position(|known| known.members.contains(own)) {
+            let [left, right] = [left, right].map(|key| {
+                match all.iter().position(|known| known.members.contains(key)) {
                     Some(at) => all.swap_remove(at),
-                    None => Merged { members: vec![own.clone()], sources: vec![own.clone()] },
+                    None => Merged { members: vec![key.clone()], sources: vec![key.clone()] },
                 }
             });
             let sources = match join.join_type {
@@ -124,7 +124,7 @@ fn merged(node: &LogicalPlan) -> Vec<Merged> {
 
 /// What a column should be, if it is a member of a merged one that it may differ from.
 fn replacement(all: &[Merged], expr: &Expr) -> Option<Expr> {
-    match &all.iter().find(|own| own.members.contains(expr))?.sources[..] {
+    match &all.iter().find(|group| group.members.contains(expr))?.sources[..] {
         [only] => (only != expr).then(|| only.clone()),
         sources => Some(coalesce(sources.to_vec())),
     }

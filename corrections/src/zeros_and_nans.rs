@@ -33,13 +33,13 @@ pub(super) static FUNCTIONS: &[&Function] = &[&CANONICAL, &TO_RANK, &FROM_RANK];
 pub fn canonical(column: &ArrayRef) -> Result<ArrayRef> {
     macro_rules! of {
         ($arrow:ty, $float:ty) => {{
-            let (floats, one) = (column.as_primitive::<$arrow>(), |own: $float| {
-                if own.is_nan() { <$float>::NAN } else { own + 0.0 }
+            let (floats, one) = (column.as_primitive::<$arrow>(), |number: $float| {
+                if number.is_nan() { <$float>::NAN } else { number + 0.0 }
             });
             let differs = floats
                 .values()
                 .iter()
-                .fold(false, |any, &own| any | (one(own).to_bits() != own.to_bits()));
+                .fold(false, |any, &number| any | (one(number).to_bits() != number.to_bits()));
             if differs { Arc::new(floats.unary::<_, $arrow>(one)) } else { Arc::clone(column) }
         }};
     }
@@ -67,7 +67,7 @@ static TO_RANK: Function = Function {
     returns: |_| DataType::Int64,
     body: |arguments, _| {
         on_columns(arguments, |columns| {
-            let rank = |own: f64| flip(if own.is_nan() { f64::NAN } else { own }.to_bits() as i64);
+            let rank = |number: f64| flip(if number.is_nan() { f64::NAN } else { number }.to_bits() as i64);
             let doubles = cast(&columns[0], &DataType::Float64)?;
             Ok(Arc::new(doubles.as_primitive::<Float64Type>().unary::<_, Int64Type>(rank)))
         })
@@ -92,7 +92,7 @@ fn is_float(data_type: &DataType) -> bool {
 fn wrap<'a>(exprs: impl IntoIterator<Item = &'a mut Expr>, schema: &DFSchema) -> Result<()> {
     for expr in exprs {
         if CANONICAL.arguments(expr).is_none() && is_float(&expr.get_type(schema)?) {
-            in_place(expr, |own| Ok(CANONICAL.call([own])))?;
+            in_place(expr, |key| Ok(CANONICAL.call([key])))?;
         }
     }
     Ok(())
@@ -110,7 +110,7 @@ fn wrap_named<'a>(exprs: impl IntoIterator<Item = &'a mut Expr>, schema: &DFSche
             Expr::Alias(alias) => wrap([&mut *alias.expr], schema)?,
             _ if is_float(&expr.get_type(schema)?) => {
                 let (table, name) = expr.qualified_name();
-                in_place(expr, |own| Ok(CANONICAL.call([own]).alias_qualified(table, name)))?;
+                in_place(expr, |key| Ok(CANONICAL.call([key]).alias_qualified(table, name)))?;
             }
             _ => {}
         }
@@ -131,16 +131,16 @@ pub(super) fn make_canonical(node: LogicalPlan) -> Result<LogicalPlan> {
     let mut node = each_part(node, in_expression)?;
     let schema = scope(&node)?;
     match &mut node {
-        LogicalPlan::Aggregate(own) => wrap_named(&mut own.group_expr, &schema)?,
-        LogicalPlan::Sort(own) => wrap(own.expr.iter_mut().map(|key| &mut key.expr), &schema)?,
+        LogicalPlan::Aggregate(aggregate) => wrap_named(&mut aggregate.group_expr, &schema)?,
+        LogicalPlan::Sort(sort) => wrap(sort.expr.iter_mut().map(|key| &mut key.expr), &schema)?,
         LogicalPlan::Distinct(Distinct::All(input)) => wrap_columns(input)?,
-        LogicalPlan::Distinct(Distinct::On(own)) => {
-            let order = own.sort_expr.iter_mut().flatten().map(|key| &mut key.expr);
-            wrap(own.on_expr.iter_mut().chain(order), &schema)?;
+        LogicalPlan::Distinct(Distinct::On(distinct)) => {
+            let order = distinct.sort_expr.iter_mut().flatten().map(|key| &mut key.expr);
+            wrap(distinct.on_expr.iter_mut().chain(order), &schema)?;
         }
-        LogicalPlan::Join(own) => {
-            wrap(own.on.iter_mut().map(|keys| &mut keys.0), own.left.schema())?;
-            wrap(own.on.iter_mut().map(|keys| &mut keys.1), own.right.schema())?;
+        LogicalPlan::Join(join) => {
+            wrap(join.on.iter_mut().map(|keys| &mut keys.0), join.left.schema())?;
+            wrap(join.on.iter_mut().map(|keys| &mut keys.1), join.right.schema())?;
         }
         _ => {}
     }
@@ -182,7 +182,7 @@ fn extreme_by_rank(call: Call, schema: &DFSchema) -> Result<Option<WayBack>> {
     if !is_float(&argument.get_type(schema)?) {
         return Ok(None);
     }
-    in_place(argument, |own| Ok(TO_RANK.call([own])))?;
+    in_place(argument, |argument| Ok(TO_RANK.call([argument])))?;
     Ok(Some(Box::new(|rank, to| {
         Ok(datafusion::logical_expr::cast(FROM_RANK.call([rank]), to.clone()))
     })))

@@ -81,8 +81,8 @@ pub fn by_detour(
     }
     let (inputs, schema) = (scope(&node)?, Arc::clone(node.schema()));
     let calls = match &mut node {
-        LogicalPlan::Aggregate(own) => &mut own.aggr_expr,
-        LogicalPlan::Window(own) => &mut own.window_expr,
+        LogicalPlan::Aggregate(aggregate) => &mut aggregate.aggr_expr,
+        LogicalPlan::Window(window) => &mut window.window_expr,
         _ => return Ok(node),
     };
     let (mut outputs, mut has_changed): (Vec<Expr>, _) =

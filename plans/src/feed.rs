@@ -47,8 +47,8 @@ pub fn fill_from(plan: &LogicalPlan, rows: &LogicalPlan) -> Result<LogicalPlan> 
     let filled = plan.clone().transform_up_with_subqueries(|node| match node {
         LogicalPlan::TableScan(scan) if is_feed(&*scan.source) => {
             let named = columns(rows).into_iter().zip(scan.projected_schema.iter());
-            let named = named.map(|(own, (table, field))| {
-                Ok(own
+            let named = named.map(|(column, (table, field))| {
+                Ok(column
                     .cast_to(field.data_type(), rows.schema())?
                     .alias_qualified(table.cloned(), field.name()))
             });

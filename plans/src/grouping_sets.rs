@@ -42,7 +42,7 @@ pub fn is_total(id: &Expr, keys: usize) -> Expr {
 /// The value of a call of `GROUPING` in what [`plain`] gave, whose arguments are the numbers of bits.
 pub fn grouping(arguments: &[Expr], id: Option<&Expr>) -> Expr {
     let bit = |argument: &Expr| Some(bits(id?, super::numbers::constant(argument)? as usize, 1));
-    let all = arguments.iter().filter_map(bit).fold(lit(0i64), |all, own| all * lit(2i64) + own);
+    let all = arguments.iter().filter_map(bit).fold(lit(0i64), |all, bit| all * lit(2i64) + bit);
     cast(all, DataType::Int32)
 }
 
@@ -81,7 +81,7 @@ pub fn keeping_id(plan: &LogicalPlan) -> Option<Result<LogicalPlan>> {
     let LogicalPlan::Aggregate(node) = plan else { return None };
     (has_grouping_sets(node) && node.aggr_expr.iter().any(is_grouping)).then(|| {
         let exprs = columns_from_keys(node)?;
-        let others = node.aggr_expr.iter().filter(|own| !is_grouping(own)).cloned().collect();
+        let others = node.aggr_expr.iter().filter(|call| !is_grouping(call)).cloned().collect();
         let rows = Aggregate::try_new(node.input.clone(), node.group_expr.clone(), others)?;
         select_like(LogicalPlan::Aggregate(rows), exprs, &node.schema)
     })
@@ -102,8 +102,8 @@ pub fn plain(node: &Aggregate) -> Result<Aggregate> {
             let subset = |set: usize| {
                 all.iter()
                     .enumerate()
-                    .filter(|own| set >> own.0 & 1 == 1)
-                    .map(|own| own.1)
+                    .filter(|key| set >> key.0 & 1 == 1)
+                    .map(|key| key.1)
                     .collect()
             };
             (0..1 << all.len()).map(subset).collect()

@@ -39,11 +39,11 @@ impl<'a> Identities<'a> {
         &self,
         rows: LogicalPlan,
         like: &LogicalPlan,
-        own: impl IntoIterator<Item = Expr>,
+        values: impl IntoIterator<Item = Expr>,
         more: impl IntoIterator<Item = Expr>,
     ) -> Result<LogicalPlan> {
-        let own = own.into_iter().zip(like.schema().iter());
-        let own = own.map(|(expr, (table, field))| {
+        let values = values.into_iter().zip(like.schema().iter());
+        let values = values.map(|(expr, (table, field))| {
             expr.unalias().alias_qualified(table.cloned(), field.name())
         });
         let is_taken = |name: &String| like.schema().has_column_with_unqualified_name(name);
@@ -53,7 +53,7 @@ impl<'a> Identities<'a> {
         let more = more
             .into_iter()
             .map(|expr| expr.alias(names.find(|name| !is_taken(name)).unwrap_or_default()));
-        Ok(LogicalPlan::Projection(Projection::try_new(own.chain(more).collect(), rows.into())?))
+        Ok(LogicalPlan::Projection(Projection::try_new(values.chain(more).collect(), rows.into())?))
     }
 
     /// `plan` with further columns, in which no two rows agree unless UNNEST or recursion made them.
@@ -69,7 +69,7 @@ impl<'a> Identities<'a> {
     }
 
     fn add_to(&self, plan: &LogicalPlan) -> Result<LogicalPlan> {
-        let own = columns(plan);
+        let plan_columns = columns(plan);
         let over = |inputs: Vec<LogicalPlan>| plan.with_new_exprs(plan.expressions(), inputs);
         let (rows, ids) = match plan {
             LogicalPlan::TableScan(scan)
@@ -83,12 +83,12 @@ impl<'a> Identities<'a> {
             }
             LogicalPlan::TableScan(_) | LogicalPlan::Values(_) => {
                 // Only a written list has an order of its own.
-                let order = own.iter().filter(|_| matches!(plan, LogicalPlan::TableScan(_)));
+                let order = plan_columns.iter().filter(|_| matches!(plan, LogicalPlan::TableScan(_)));
                 let number = row_number()
-                    .order_by(order.map(|own| own.clone().sort(true, false)).collect())
+                    .order_by(order.map(|column| column.clone().sort(true, false)).collect())
                     .build()?;
                 let rows = LogicalPlanBuilder::from(plan.clone()).window([number])?.build()?;
-                let last = columns(&rows).split_off(own.len());
+                let last = columns(&rows).split_off(plan_columns.len());
                 (rows, last)
             }
             LogicalPlan::Projection(node) => {
@@ -115,7 +115,7 @@ impl<'a> Identities<'a> {
                 ids.extend(
                     node.list_type_columns
                         .iter()
-                        .map(|own| Expr::from(own.1.output_column.clone())),
+                        .map(|column| Expr::from(column.1.output_column.clone())),
                 );
                 let rows = LogicalPlanBuilder::from(rows);
                 (
@@ -142,10 +142,10 @@ impl<'a> Identities<'a> {
                 (over(vec![left.0, right.0])?, [left.1, right.1].concat())
             }
             LogicalPlan::Union(node) => return self.add_to_union(plan, &node.inputs),
-            LogicalPlan::Aggregate(node) => (plan.clone(), own[..node.group_expr_len()?].to_vec()),
-            _ => (plan.clone(), own.clone()),
+            LogicalPlan::Aggregate(node) => (plan.clone(), plan_columns[..node.group_expr_len()?].to_vec()),
+            _ => (plan.clone(), plan_columns.clone()),
         };
-        self.extended(rows, plan, own, ids)
+        self.extended(rows, plan, plan_columns, ids)
     }
 
     /// The number of the input, and then each input's own columns, which are NULL in the others.

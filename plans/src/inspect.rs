@@ -49,10 +49,10 @@ pub fn scans(plan: &LogicalPlan) -> Vec<TableScan> {
 
 fn subquery(expr: &Expr) -> Option<&LogicalPlan> {
     match expr {
-        Expr::Exists(own) => Some(&own.subquery.subquery),
-        Expr::InSubquery(own) => Some(&own.subquery.subquery),
-        Expr::SetComparison(own) => Some(&own.subquery.subquery),
-        Expr::ScalarSubquery(own) => Some(&own.subquery),
+        Expr::Exists(exists) => Some(&exists.subquery.subquery),
+        Expr::InSubquery(test) => Some(&test.subquery.subquery),
+        Expr::SetComparison(test) => Some(&test.subquery.subquery),
+        Expr::ScalarSubquery(scalar) => Some(&scalar.subquery),
         _ => None,
     }
 }
@@ -75,13 +75,13 @@ pub fn has_outer_reference(plan: &LogicalPlan) -> bool {
 /// The columns that `plan`, or a subquery in it, takes from a query outside of `plan`.
 pub fn outer_references(plan: &LogicalPlan) -> HashSet<Column> {
     let beyond = |part: &LogicalPlan, nearer: &[&LogicalPlan]| {
-        let mut own = stacker::maybe_grow(1 << 20, 8 << 20, || outer_references(part));
-        own.retain(|column| !nearer.iter().any(|input| input.schema().has_column(column)));
-        own
+        let mut found = stacker::maybe_grow(1 << 20, 8 << 20, || outer_references(part));
+        found.retain(|column| !nearer.iter().any(|input| input.schema().has_column(column)));
+        found
     };
     let (inputs, mut columns) = (plan.inputs(), HashSet::new());
-    if let LogicalPlan::Subquery(own) = plan {
-        return beyond(&own.subquery, &[]);
+    if let LogicalPlan::Subquery(lateral) = plan {
+        return beyond(&lateral.subquery, &[]);
     }
     for (at, input) in inputs.iter().enumerate() {
         columns.extend(beyond(input, if is_lateral(input) { &inputs[..at] } else { &[] }));
@@ -90,8 +90,8 @@ pub fn outer_references(plan: &LogicalPlan) -> HashSet<Column> {
         find_in(&expr, |part| {
             if let Expr::OuterReferenceColumn(_, column) = part {
                 columns.insert(column.clone());
-            } else if let Some(own) = subquery(part) {
-                columns.extend(beyond(own, &inputs));
+            } else if let Some(inner) = subquery(part) {
+                columns.extend(beyond(inner, &inputs));
             }
             None::<()>
         });
@@ -111,7 +111,7 @@ pub fn is_lateral(plan: &LogicalPlan) -> bool {
 pub fn is_repeatable(plan: &LogicalPlan) -> bool {
     let is_exact = |call: &Expr, data_type: &DataType| {
         let name = find_in(call, |part| match part {
-            Expr::AggregateFunction(own) => Some(own.func.name().to_owned()),
+            Expr::AggregateFunction(aggregate_call) => Some(aggregate_call.func.name().to_owned()),
             _ => None,
         });
         match name.as_deref() {
@@ -120,8 +120,8 @@ pub fn is_repeatable(plan: &LogicalPlan) -> bool {
         }
     };
     let may_differ = |node: &LogicalPlan| match node {
-        LogicalPlan::Aggregate(own) => {
-            let mut calls = own.aggr_expr.iter().rev().zip(own.schema.fields().iter().rev());
+        LogicalPlan::Aggregate(aggregate) => {
+            let mut calls = aggregate.aggr_expr.iter().rev().zip(aggregate.schema.fields().iter().rev());
             !calls.all(|(call, field)| is_exact(call, field.data_type()))
         }
         LogicalPlan::Sort(sort) => sort.fetch.is_some(),

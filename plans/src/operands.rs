@@ -20,23 +20,23 @@ pub fn is_comparison(op: Operator) -> bool {
 /// The operands of `expr` that meet in this way. A subquery's column is not among them.
 pub fn operands(expr: &mut Expr, meeting: Meeting) -> Vec<&mut Expr> {
     match (expr, meeting) {
-        (Expr::BinaryExpr(own), Meeting::Compared) if is_comparison(own.op) => {
-            vec![&mut own.left, &mut own.right]
+        (Expr::BinaryExpr(binary), Meeting::Compared) if is_comparison(binary.op) => {
+            vec![&mut binary.left, &mut binary.right]
         }
-        (Expr::Between(own), Meeting::Compared) => vec![&mut own.expr, &mut own.low, &mut own.high],
-        (Expr::InList(own), Meeting::Compared) => {
-            std::iter::once(&mut *own.expr).chain(&mut own.list).collect()
+        (Expr::Between(between), Meeting::Compared) => vec![&mut between.expr, &mut between.low, &mut between.high],
+        (Expr::InList(in_list), Meeting::Compared) => {
+            std::iter::once(&mut *in_list.expr).chain(&mut in_list.list).collect()
         }
-        (Expr::Case(own), Meeting::Compared) => match &mut own.expr {
+        (Expr::Case(case), Meeting::Compared) => match &mut case.expr {
             Some(subject) => {
-                let tests = own.when_then_expr.iter_mut().map(|branch| &mut *branch.0);
+                let tests = case.when_then_expr.iter_mut().map(|branch| &mut *branch.0);
                 std::iter::once(&mut **subject).chain(tests).collect()
             }
             None => Vec::new(),
         },
-        (Expr::Case(own), Meeting::Chosen) => {
-            let results = own.when_then_expr.iter_mut().map(|branch| &mut *branch.1);
-            results.chain(own.else_expr.as_deref_mut()).collect()
+        (Expr::Case(case), Meeting::Chosen) => {
+            let results = case.when_then_expr.iter_mut().map(|branch| &mut *branch.1);
+            results.chain(case.else_expr.as_deref_mut()).collect()
         }
         (Expr::ScalarFunction(call), Meeting::Chosen) => match call.func.name() {
             "coalesce" | "nvl" | "nullif" | "greatest" | "least" => call.args.iter_mut().collect(),

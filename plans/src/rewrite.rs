@@ -73,25 +73,25 @@ pub fn subqueries(
 ) -> Result<Expr> {
     let in_part = |part: &Expr| {
         let mut part = part.clone();
-        let own = match &mut part {
+        let subquery = match &mut part {
             Expr::Exists(test) => &mut test.subquery,
             Expr::InSubquery(test) => &mut test.subquery,
             Expr::SetComparison(test) => &mut test.subquery,
-            Expr::ScalarSubquery(own) => own,
+            Expr::ScalarSubquery(scalar) => scalar,
             _ => return None,
         };
-        Some(replace(&own.subquery).map(|plan| set_plan(own, plan)).map(|()| part))
+        Some(replace(&subquery.subquery).map(|plan| set_plan(subquery, plan)).map(|()| part))
     };
     walk(|step| expr.transform_up(step), in_part)
 }
 
 /// An expression over `inputs`, which have come to hold the columns that outer ones are bound to.
 pub fn bind(expr: Expr, inputs: &[&LogicalPlan], bindings: &Bindings) -> Result<Expr> {
-    let own = |part: &Expr| match part {
+    let bound = |part: &Expr| match part {
         Expr::OuterReferenceColumn(_, column) => Some(Ok(bindings.get(column)?.clone().into())),
         _ => None,
     };
-    let expr = walk(|step| expr.transform_up(step), own)?;
+    let expr = walk(|step| expr.transform_up(step), bound)?;
     subqueries(expr, &|subquery| rebind(subquery, inputs, bindings))
 }
 
@@ -103,7 +103,7 @@ pub fn rebind(
 ) -> Result<LogicalPlan> {
     let mut bindings = bindings.clone();
     bindings.retain(|column, _| !nearer.iter().any(|input| input.schema().has_column(column)));
-    let own = |part: &Expr| match part {
+    let bound = |part: &Expr| match part {
         Expr::OuterReferenceColumn(field, column) => {
             Some(Ok(Expr::OuterReferenceColumn(Arc::clone(field), bindings.get(column)?.clone())))
         }
@@ -111,11 +111,11 @@ pub fn rebind(
     };
     let inputs = plan.inputs();
     let mut node = expressions(plan.clone(), |expr| {
-        let expr = walk(|step| expr.transform_up(step), own)?;
+        let expr = walk(|step| expr.transform_up(step), bound)?;
         subqueries(expr, &|subquery| rebind(subquery, &inputs, &bindings))
     })?;
-    if let LogicalPlan::Subquery(own) = &mut node {
-        set_plan(own, rebind(&own.subquery, &[], &bindings)?);
+    if let LogicalPlan::Subquery(lateral) = &mut node {
+        set_plan(lateral, rebind(&lateral.subquery, &[], &bindings)?);
         return Ok(node);
     }
     let in_input = |input: &LogicalPlan| {

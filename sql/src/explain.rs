@@ -179,8 +179,8 @@ impl Explain {
         self.players
             .listed()
             .iter()
-            .flat_map(|own| &own.weight)
-            .any(|own| own.is_probability == is_probability)
+            .flat_map(|table| &table.weight)
+            .any(|weight| weight.is_probability == is_probability)
     }
 
     /// Whether the answers are all that some set of players gives.
@@ -196,9 +196,9 @@ impl Explain {
     /// The SQL expressions among the options.
     pub fn expressions_mut(&mut self) -> impl Iterator<Item = &mut Expr> {
         let (Players::Only(tables) | Players::AllBut(tables)) = &mut self.players;
-        let own = tables.iter_mut().flat_map(|table| {
-            let weight = table.weight.iter_mut().map(|own| &mut own.expr);
-            let each = table.each.iter_mut().map(|own| &mut own.1);
+        let of_tables = tables.iter_mut().flat_map(|table| {
+            let weight = table.weight.iter_mut().map(|weight| &mut weight.expr);
+            let each = table.each.iter_mut().map(|item| &mut item.1);
             let states = match &mut table.change {
                 Some(Change::Between(both)) => &mut both[..],
                 _ => &mut [],
@@ -211,22 +211,22 @@ impl Explain {
                 .chain(each)
                 .chain(weight)
         });
-        own.chain(self.missing.iter_mut().map(|own| &mut own.1))
+        of_tables.chain(self.missing.iter_mut().map(|missing| &mut missing.1))
     }
 
     /// The explanations that this stands for: under `BY EACH` one for each item, with the item's text.
     pub fn dimensions(&self) -> Vec<(Option<String>, Self)> {
         let tables = self.players.listed();
-        let lists = || tables.iter().map(|table| &table.each).filter(|own| !own.is_empty());
+        let lists = || tables.iter().map(|table| &table.each).filter(|items| !items.is_empty());
         let Some(first) = lists().next() else { return vec![(None, self.clone())] };
         let dimension = |(at, item): (usize, &(String, Expr))| {
             // A constant only keeps a table's place in the list.
-            let mut items = lists().map(|own| &own[at]);
-            let item = items.find(|own| !matches!(own.1, Expr::Value(_))).unwrap_or(item);
-            let table = |own: &PlayerTable| PlayerTable {
-                group: own.each.get(at).map(|item| item.1.clone()).or(own.group.clone()),
+            let mut items = lists().map(|items| &items[at]);
+            let item = items.find(|item| !matches!(item.1, Expr::Value(_))).unwrap_or(item);
+            let table = |table: &PlayerTable| PlayerTable {
+                group: table.each.get(at).map(|item| item.1.clone()).or(table.group.clone()),
                 each: Vec::new(),
-                ..own.clone()
+                ..table.clone()
             };
             (
                 Some(item.0.clone()),

@@ -67,11 +67,11 @@ pub(crate) fn parse(tokens: &[TokenWithSpan], explain: &mut Explain) -> Result<(
         if seen.contains(&"ENDOGENOUS") && seen.contains(&"EXOGENOUS") {
             return fail("give either ENDOGENOUS or EXOGENOUS, not both".into());
         }
-        if seen.contains(&"CHANGE") && seen.iter().any(|own| own.ends_with("GENOUS")) {
+        if seen.contains(&"CHANGE") && seen.iter().any(|option| option.ends_with("GENOUS")) {
             return fail("CHANGE takes the place of ENDOGENOUS and EXOGENOUS".into());
         }
-        for (one, others) in CLASHES.into_iter().filter(|own| seen.contains(&own.0)) {
-            if let Some(other) = others.iter().find(|own| seen.contains(own)) {
+        for (one, others) in CLASHES.into_iter().filter(|clash| seen.contains(&clash.0)) {
+            if let Some(other) = others.iter().find(|other| seen.contains(other)) {
                 return fail(format!("give either {one} or {other}, not both"));
             }
         }
@@ -136,8 +136,8 @@ impl OptionParser {
                 explain.semiring = Some(self.word("the name of a semiring")?.to_lowercase())
             }
             "MISSING" => {
-                let mut all = self.list(|own| own.sql(Parser::parse_expr))?;
-                explain.missing = all.pop().map(|own| (own.to_string(), own));
+                let mut all = self.list(|options| options.sql(Parser::parse_expr))?;
+                explain.missing = all.pop().map(|condition| (condition.to_string(), condition));
                 if !all.is_empty() {
                     return Err(SyntaxError::new(
                         explain.location,
@@ -209,7 +209,7 @@ impl OptionParser {
             return Err(self.expected("FROM condition TO condition, or SINCE table"));
         });
         if self.parser.parse_keyword(Keyword::KEY) {
-            table.key = self.list(|own| own.sql(Parser::parse_identifier).map(Expr::Identifier))?;
+            table.key = self.list(|options| options.sql(Parser::parse_identifier).map(Expr::Identifier))?;
         }
         let (location, table) = (self.location(), self.groups(table)?);
         let is_grouped = table.group.is_some() || !table.each.is_empty();
@@ -223,7 +223,7 @@ impl OptionParser {
     /// its end would take that word.
     fn until_to(&mut self) -> Result<Expr> {
         let (mut tokens, mut depth) = (Vec::<TokenWithSpan>::new(), 0);
-        let is = |own: &TokenWithSpan, keyword| matches!(&own.token, Token::Word(word) if word.keyword == keyword);
+        let is = |token: &TokenWithSpan, keyword| matches!(&token.token, Token::Word(word) if word.keyword == keyword);
         loop {
             let next = self.parser.peek_token();
             let is_pattern = tokens.last().is_some_and(|last| is(last, Keyword::SIMILAR));
@@ -254,17 +254,17 @@ impl OptionParser {
     /// Takes a word that the parser may not know as a keyword.
     fn take_word(&mut self, wanted: &str) -> bool {
         let next = &self.parser.peek_token_ref().token;
-        let is_next = matches!(next, Token::Word(own) if own.quote_style.is_none() && own.value.eq_ignore_ascii_case(wanted));
+        let is_next = matches!(next, Token::Word(word) if word.quote_style.is_none() && word.value.eq_ignore_ascii_case(wanted));
         is_next.then(|| self.parser.advance_token()).is_some()
     }
 
     fn bound(&mut self) -> Result<f64> {
-        self.number("a number above 0", |&own: &f64| own > 0.0 && own.is_finite())
+        self.number("a number above 0", |&number: &f64| number > 0.0 && number.is_finite())
     }
 
     /// It may be written as `1e9`.
     fn steps(&mut self) -> Result<u64> {
-        Ok(self.number("a whole number from 1", |&own: &f64| own >= 1.0 && own.fract() == 0.0)?
+        Ok(self.number("a whole number from 1", |&number: &f64| number >= 1.0 && number.fract() == 0.0)?
             as u64)
     }
 
@@ -273,7 +273,7 @@ impl OptionParser {
             return Ok(Baseline::All);
         }
         let sign = if self.parser.consume_token(&Token::Minus) { -1.0 } else { 1.0 };
-        Ok(Baseline::Number(sign * self.number("a number or ALL", |own: &f64| own.is_finite())?))
+        Ok(Baseline::Number(sign * self.number("a number or ALL", |number: &f64| number.is_finite())?))
     }
 
     fn method(&mut self) -> Result<Method> {

@@ -148,16 +148,16 @@ impl Statement {
             let text = literal(&name[1..])
                 .ok_or_else(|| fault(format!("no value is given for the parameter {name}")))?;
             // There a text would name a table or a file.
-            let names_table = |own: &TokenWithSpan| {
-                ["FROM", "JOIN", "SINCE", "TO"].contains(&&*own.token.to_string().to_uppercase())
+            let names_table = |token: &TokenWithSpan| {
+                ["FROM", "JOIN", "SINCE", "TO"].contains(&&*token.token.to_string().to_uppercase())
             };
             let is_exposed = text.starts_with('\'')
-                && filled.iter().rfind(|own| counts(own)).is_some_and(names_table);
+                && filled.iter().rfind(|token| counts(token)).is_some_and(names_table);
             let text = if is_exposed { format!("CAST({text} AS TEXT)") } else { text };
             let tokens = Tokenizer::new(&GenericDialect, &text)
                 .tokenize()
                 .map_err(|error| fault(error.message))?;
-            filled.extend(tokens.into_iter().map(|own| TokenWithSpan::new(own, token.span)));
+            filled.extend(tokens.into_iter().map(|part| TokenWithSpan::new(part, token.span)));
         }
         self.tokens = filled;
         Ok(())

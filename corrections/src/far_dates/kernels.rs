@@ -23,7 +23,7 @@ pub(super) static COARSEN: Function = Function {
     returns: type_of_first,
     body: |arguments, _| {
         on_columns(arguments, |times| {
-            match counts(&times[0])?.iter().flatten().all(|own| own % 1000 == 0) {
+            match counts(&times[0])?.iter().flatten().all(|count| count % 1000 == 0) {
                 true => Ok(times[0].clone()),
                 false => exec_err!(
                     "no unit holds both a time with nanoseconds and one outside the years 1678 to 2261; cast to TIMESTAMP(6)"
@@ -68,7 +68,7 @@ fn counts(times: &ArrayRef) -> Result<Int64Array> {
 fn truncated(unit: &ColumnarValue, times: ArrayRef) -> Result<ArrayRef> {
     let (rows, args) = (times.len(), vec![unit.clone(), times.into()]);
     let fields: Vec<_> =
-        args.iter().map(|own| Field::new("", own.data_type(), true).into()).collect();
+        args.iter().map(|argument| Field::new("", argument.data_type(), true).into()).collect();
     let call = ScalarFunctionArgs {
         return_field: std::sync::Arc::clone(&fields[1]),
         args,

@@ -91,7 +91,7 @@ pub(super) fn keep_in_range(mut expr: Expr, typing: &Typing) -> Result<Expr> {
                 ((**operand).clone(), with_unit(field.data_type(), TimeUnit::Microsecond));
             let is_try = matches!(expr, Expr::TryCast(_));
             let coarse = if is_try { try_cast(operand, to) } else { cast(operand, to) };
-            let known = |own: &Expr| value_of(own).is_some_and(|own| !own.is_null());
+            let known = |bound: &Expr| value_of(bound).is_some_and(|value| !value.is_null());
             if known(&coarse) && !known(&expr) || is_widened(typing) && !known(&expr) {
                 return Ok(coarse);
             }
@@ -120,15 +120,15 @@ pub(super) fn keep_in_range(mut expr: Expr, typing: &Typing) -> Result<Expr> {
 
 /// Whether a cast of it means the same in any unit, as that of a number does not.
 fn is_time_or_text(expr: &Expr, typing: &Typing) -> bool {
-    expr.get_type(typing.schema).is_ok_and(|own| !own.is_numeric() && !is_nanoseconds(&own))
+    expr.get_type(typing.schema).is_ok_and(|data_type| !data_type.is_numeric() && !is_nanoseconds(&data_type))
 }
 
 /// The type that DataFusion gives times of several types, if that is in nanoseconds.
 fn meet_in_nanoseconds(types: &[DataType]) -> Option<DataType> {
     let is_mixed =
-        types.iter().any(|own| *own != types[0]) && types.iter().any(DataType::is_temporal);
+        types.iter().any(|data_type| *data_type != types[0]) && types.iter().any(DataType::is_temporal);
     let first = types.first().filter(|_| is_mixed)?.clone();
-    types.iter().try_fold(first, |all, own| comparison_coercion(&all, own)).filter(is_nanoseconds)
+    types.iter().try_fold(first, |all, data_type| comparison_coercion(&all, data_type)).filter(is_nanoseconds)
 }
 
 /// The type in which such times meet instead, in a statement that has started again.
@@ -148,7 +148,7 @@ pub(super) fn cast_to(expr: Expr, to: &DataType, schema: &DFSchema) -> Result<Ex
 pub(super) fn truncate_in_range(node: LogicalPlan) -> Result<LogicalPlan> {
     each_part(node, |expr, schema| {
         let is_coarse =
-            |own: DataType| matches!(own, DataType::Timestamp(..)) && !is_nanoseconds(&own);
+            |data_type: DataType| matches!(data_type, DataType::Timestamp(..)) && !is_nanoseconds(&data_type);
         Ok(match &expr {
             Expr::ScalarFunction(call)
                 if call.name() == "date_trunc" && is_coarse(expr.get_type(schema)?) =>
@@ -162,20 +162,20 @@ pub(super) fn truncate_in_range(node: LogicalPlan) -> Result<LogicalPlan> {
 
 fn compare_in_range(operands: Vec<&mut Expr>, typing: &Typing) -> Result<()> {
     let types =
-        operands.iter().map(|own| own.get_type(typing.schema)).collect::<Result<Vec<_>>>()?;
+        operands.iter().map(|operand| operand.get_type(typing.schema)).collect::<Result<Vec<_>>>()?;
     let Some(fine) = meet_in_nanoseconds(&types) else { return Ok(()) };
     let coarse = with_unit(&fine, TimeUnit::Microsecond);
 
     // Which operands may have nanoseconds, and which may lie beyond their reach.
     let (mut are_fine, mut has_far) = (Vec::new(), false);
-    for (operand, own) in operands.iter().zip(&types) {
+    for (operand, data_type) in operands.iter().zip(&types) {
         let (is_fine, is_far) = match value_of(operand).map(|value| value.cast_to(&fine)) {
             Some(Ok(ScalarValue::TimestampNanosecond(count, _))) => {
-                (count.is_some_and(|own| own % 1000 != 0), false)
+                (count.is_some_and(|count| count % 1000 != 0), false)
             }
             Some(_) => (false, true),
-            None if own.is_string() => (!is_widened(typing), is_widened(typing)),
-            None => (is_nanoseconds(own), !is_nanoseconds(own)),
+            None if data_type.is_string() => (!is_widened(typing), is_widened(typing)),
+            None => (is_nanoseconds(data_type), !is_nanoseconds(data_type)),
         };
         are_fine.push(is_fine);
         has_far |= is_far;
@@ -185,8 +185,8 @@ fn compare_in_range(operands: Vec<&mut Expr>, typing: &Typing) -> Result<()> {
         return Ok(());
     }
     for (operand, is_fine) in operands.into_iter().zip(are_fine) {
-        in_place(operand, |own| {
-            let time = own.cast_to(if is_fine { &fine } else { &coarse }, typing.schema)?;
+        in_place(operand, |time| {
+            let time = time.cast_to(if is_fine { &fine } else { &coarse }, typing.schema)?;
             if !has_fine {
                 return Ok(time);
             }
@@ -207,23 +207,23 @@ pub(super) fn without_nanoseconds(
     if !is_widened(typing) {
         return Ok(expr);
     }
-    let is_added = |own: &Expr| matches!(own, Expr::Cast(own) if is_nanoseconds(own.field.data_type()) && is_time_or_text(&own.expr, typing) && own.expr.any_column_refs());
+    let is_added = |child: &Expr| matches!(conversion, Expr::Cast(conversion) if is_nanoseconds(conversion.field.data_type()) && is_time_or_text(&conversion.expr, typing) && conversion.expr.any_column_refs());
     let mut has_added = false;
-    let expr = expr.map_children(|own| {
-        has_added |= is_added(&own);
-        Ok(Transformed::no(own))
+    let expr = expr.map_children(|child| {
+        has_added |= is_added(&child);
+        Ok(Transformed::no(child))
     })?;
     if !has_added {
         return Ok(expr.data);
     }
-    let coarser = expr.data.map_children(|own| {
-        let data_type = own.get_type(typing.schema)?;
-        Ok(Transformed::yes(match own {
-            _ if !is_nanoseconds(&data_type) => own,
+    let coarser = expr.data.map_children(|child| {
+        let data_type = child.get_type(typing.schema)?;
+        Ok(Transformed::yes(match child {
+            _ if !is_nanoseconds(&data_type) => child,
             Expr::Cast(added) if is_time_or_text(&added.expr, typing) => {
                 cast(*added.expr, with_unit(&data_type, TimeUnit::Microsecond))
             }
-            _ => cast_to(own, &with_unit(&data_type, TimeUnit::Microsecond), typing.schema)?,
+            _ => cast_to(child, &with_unit(&data_type, TimeUnit::Microsecond), typing.schema)?,
         }))
     });
     coerce(coarser?.data)

@@ -11,7 +11,7 @@ use crate::{Result, refuse};
 
 pub(super) fn expression(expr: &Expr, state: &SessionState) -> Result<()> {
     match expr {
-        Expr::Function(own) => call(own, state),
+        Expr::Function(call_node) => call(call_node, state),
         Expr::Collate { expr: _, collation } => none_of([(true, &format!("COLLATE {collation}"))]),
         Expr::Trim { trim_where, trim_what, expr: _, trim_characters } => {
             let count = trim_characters.as_ref().map(Vec::len);
@@ -31,7 +31,7 @@ pub(super) fn order<'a>(keys: impl IntoIterator<Item = &'a OrderByExpr>) -> Resu
 /// The arguments of a call that are not named.
 pub(super) fn arguments(call: &Function) -> impl Iterator<Item = &FunctionArgExpr> {
     let list = if let FunctionArguments::List(list) = &call.args { &list.args[..] } else { &[] };
-    list.iter().filter_map(|own| if let FunctionArg::Unnamed(own) = own { Some(own) } else { None })
+    list.iter().filter_map(|argument| if let FunctionArg::Unnamed(argument_expr) = argument { Some(argument_expr) } else { None })
 }
 
 fn call(call: &Function, state: &SessionState) -> Result<()> {
@@ -56,8 +56,8 @@ fn call(call: &Function, state: &SessionState) -> Result<()> {
         }
         FunctionArguments::None => (false, &[][..]),
     };
-    let inner_order = clauses.iter().find_map(|own| {
-        if let FunctionArgumentClause::OrderBy(keys) = own { Some(keys) } else { None }
+    let inner_order = clauses.iter().find_map(|clause| {
+        if let FunctionArgumentClause::OrderBy(keys) = clause { Some(keys) } else { None }
     });
     order(within_group.iter().chain(inner_order.into_iter().flatten()))?;
     if let Some(WindowType::WindowSpec(WindowSpec {
@@ -69,7 +69,7 @@ fn call(call: &Function, state: &SessionState) -> Result<()> {
     {
         order(order_by)?;
     }
-    let is_star = |own: &FunctionArgExpr| !matches!(own, FunctionArgExpr::Expr(_));
+    let is_star = |argument: &FunctionArgExpr| !matches!(argument, FunctionArgExpr::Expr(_));
     none_of([
         (
             *parameters != FunctionArguments::None,
@@ -77,7 +77,7 @@ fn call(call: &Function, state: &SessionState) -> Result<()> {
         ),
         (is_distinct && arguments(call).any(is_star), &format!("{name}(DISTINCT *)")),
         (
-            arguments(call).any(|own| matches!(own, FunctionArgExpr::WildcardWithOptions(_))),
+            arguments(call).any(|argument| matches!(argument, FunctionArgExpr::WildcardWithOptions(_))),
             &format!("{name}(* …)"),
         ),
     ])?;
@@ -95,7 +95,7 @@ fn call(call: &Function, state: &SessionState) -> Result<()> {
     let is_window_only = state.window_functions().contains_key(&lower)
         && !state.aggregate_functions().contains_key(&lower);
     let has_nulls = null_treatment.is_some()
-        || clauses.iter().any(|own| matches!(own, FunctionArgumentClause::IgnoreOrRespectNulls(_)));
+        || clauses.iter().any(|clause| matches!(clause, FunctionArgumentClause::IgnoreOrRespectNulls(_)));
     let misplaced = [
         ((is_plain || is_window_only) && filter.is_some(), "FILTER"),
         ((is_plain || is_window_only) && is_distinct, "DISTINCT"),
@@ -107,6 +107,6 @@ fn call(call: &Function, state: &SessionState) -> Result<()> {
     let what = if is_plain { "is not an aggregate, and" } else { "over a window" };
     misplaced
         .iter()
-        .find(|own| own.0)
+        .find(|check| check.0)
         .map_or(Ok(()), |(_, clause)| refuse(format!("{name}() {what} takes no {clause}")))
 }

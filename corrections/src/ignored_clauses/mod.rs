@@ -25,11 +25,11 @@ use crate::{Result, refuse};
 
 pub(super) fn honour_or_refuse(part: &mut SyntaxNode, state: &SessionState) -> Result<()> {
     match part {
-        SyntaxNode::Expression(own) => calls::expression(own, state),
-        SyntaxNode::Table(own) => tables::table(own),
-        SyntaxNode::Select(own) => queries::select(own),
-        SyntaxNode::Query(own) => queries::query(own),
-        SyntaxNode::Statement(own) => tables::statement(own),
+        SyntaxNode::Expression(expr) => calls::expression(expr, state),
+        SyntaxNode::Table(factor) => tables::table(factor),
+        SyntaxNode::Select(select_node) => queries::select(select_node),
+        SyntaxNode::Query(query_node) => queries::query(query_node),
+        SyntaxNode::Statement(statement_node) => tables::statement(statement_node),
     }
 }
 

@@ -142,7 +142,7 @@ fn grouping(group_by: &mut GroupByExpr) -> Result<()> {
             _ => continue,
         };
         none_of([(
-            parts.iter().flatten().any(|own| position(own).is_some()),
+            parts.iter().flatten().any(|part| position(part).is_some()),
             "a position within ROLLUP, CUBE or GROUPING SETS",
         )])?;
         sets *= count;
@@ -157,7 +157,7 @@ fn grouping(group_by: &mut GroupByExpr) -> Result<()> {
 
 fn position(expr: &Expr) -> Option<usize> {
     match expr {
-        Expr::Value(own) if let Value::Number(text, _) = &own.value => text.parse().ok(),
+        Expr::Value(literal) if let Value::Number(text, _) = &literal.value => text.parse().ok(),
         _ => None,
     }
 }
@@ -224,7 +224,7 @@ fn complete_window(call: &mut Call, windows: &[NamedWindowDefinition]) -> Result
     // Each window is taken at most once, so a circle ends as an unknown name.
     let mut unused: Vec<_> = windows.iter().collect();
     while let Some(name) = window.window_name.take() {
-        let Some(at) = unused.iter().position(|own| own.0.value == name.value) else {
+        let Some(at) = unused.iter().position(|window| window.0.value == name.value) else {
             return refuse(format!("the window {name} is not defined"));
         };
         let base = match &unused.remove(at).1 {
@@ -259,31 +259,31 @@ fn names(
     let of = |table: &TableFactor, padded: &mut Vec<String>| match table {
         TableFactor::NestedJoin { table_with_joins, alias } => names(table_with_joins, padded)
             .into_iter()
-            .chain(alias.iter().map(|own| own.name.value.clone()))
+            .chain(alias.iter().map(|alias| alias.name.value.clone()))
             .collect(),
-        TableFactor::Table { alias: Some(own), .. }
-        | TableFactor::Derived { alias: Some(own), .. }
-        | TableFactor::Function { alias: Some(own), .. }
-        | TableFactor::UNNEST { alias: Some(own), .. } => vec![own.name.value.clone()],
+        TableFactor::Table { alias: Some(alias), .. }
+        | TableFactor::Derived { alias: Some(alias), .. }
+        | TableFactor::Function { alias: Some(alias), .. }
+        | TableFactor::UNNEST { alias: Some(alias), .. } => vec![alias.name.value.clone()],
         TableFactor::Table { name, .. } => name
             .0
             .last()
-            .and_then(|own| own.as_ident())
-            .map(|own| own.value.clone())
+            .and_then(|part| part.as_ident())
+            .map(|ident| ident.value.clone())
             .into_iter()
             .collect(),
         _ => Vec::new(),
     };
     let mut all: Vec<String> = of(relation, padded);
     for join in joins {
-        let own = of(&join.relation, padded);
+        let names = of(&join.relation, padded);
         if matches!(join.join_operator, Right(_) | RightOuter(_) | FullOuter(_)) {
             padded.extend_from_slice(&all);
         }
         if matches!(join.join_operator, Left(_) | LeftOuter(_) | FullOuter(_) | OuterApply) {
-            padded.extend_from_slice(&own);
+            padded.extend_from_slice(&names);
         }
-        all.extend(own);
+        all.extend(names);
     }
     all
 }
@@ -295,8 +295,8 @@ fn check_star(call: &Call, padded: &[String]) -> Result<()> {
             && table
                 .0
                 .last()
-                .and_then(|own| own.as_ident())
-                .is_some_and(|own| padded.contains(&own.value))
+                .and_then(|part| part.as_ident())
+                .is_some_and(|ident| padded.contains(&ident.value))
         {
             return refuse(format!(
                 "{}({table}.*) is not supported after an outer join; name a column of {table} that is never NULL",

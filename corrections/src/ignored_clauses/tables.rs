@@ -10,7 +10,7 @@ use crate::Result;
 const SAMPLE: &str = "sampling a table with TABLESAMPLE or SAMPLE";
 
 pub(super) fn table(table: &TableFactor) -> Result<()> {
-    let own = match table {
+    let checks = match table {
         TableFactor::Table {
             name: _,
             alias,
@@ -57,7 +57,7 @@ pub(super) fn table(table: &TableFactor) -> Result<()> {
         TableFactor::MatchRecognize { .. } => return none_of([(true, "MATCH_RECOGNIZE")]),
         other => return none_of([(true, &format!("`{other}` in FROM"))]),
     };
-    own.iter().try_for_each(alias)
+    checks.iter().try_for_each(alias)
 }
 
 pub(super) fn alias(TableAlias { explicit: _, name: _, columns, at }: &TableAlias) -> Result<()> {

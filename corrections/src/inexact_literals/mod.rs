@@ -72,8 +72,8 @@ fn rounded(exact: Expr, typing: &Typing) -> Result<Expr> {
 pub(super) fn keep_exact(mut expr: Expr, typing: &Typing) -> Result<Expr> {
     let of_rounded = |operand: &Expr| is_rounded(operand).then(|| exact(operand, typing)).flatten();
     match &mut expr {
-        Expr::BinaryExpr(own) if own.op.is_numerical_operators() => {
-            if let Some(exact) = arithmetic(own, typing) {
+        Expr::BinaryExpr(binary) if binary.op.is_numerical_operators() => {
+            if let Some(exact) = arithmetic(binary, typing) {
                 return rounded(exact, typing);
             }
         }
@@ -88,8 +88,8 @@ pub(super) fn keep_exact(mut expr: Expr, typing: &Typing) -> Result<Expr> {
                 return rounded(expr, typing);
             }
         }
-        Expr::Cast(own) if numerals::is_long_number(own) => {
-            return rounded((*own.expr).clone(), typing);
+        Expr::Cast(conversion) if numerals::is_long_number(conversion) => {
+            return rounded((*conversion.expr).clone(), typing);
         }
         Expr::Cast(datafusion::logical_expr::Cast { expr: operand, field })
         | Expr::TryCast(datafusion::logical_expr::TryCast { expr: operand, field }) => {
@@ -142,45 +142,45 @@ fn is_null(expr: &Expr) -> bool {
 
 /// Gives the operands their exact forms, if all have one. Beside a decimal, text is a numeral too.
 fn compare_exactly(mut operands: Vec<&mut Expr>, typing: &Typing) {
-    operands.retain(|own| !is_null(own));
-    let numeral = |own: &Expr| as_decimal(own.as_literal()?.try_as_str()??).map(lit);
+    operands.retain(|operand| !is_null(operand));
+    let numeral = |operand: &Expr| as_decimal(operand.as_literal()?.try_as_str()??).map(lit);
     let is_decimal =
-        |own: &&mut Expr| own.get_type(typing.schema).is_ok_and(|own| own.is_decimal());
+        |operand: &&mut Expr| operand.get_type(typing.schema).is_ok_and(|data_type| data_type.is_decimal());
     let has_numeral =
-        operands.iter().any(|own| numeral(own).is_some()) && operands.iter().any(is_decimal);
-    if !has_numeral && !operands.iter().any(|own| is_rounded(own)) {
+        operands.iter().any(|operand| numeral(operand).is_some()) && operands.iter().any(is_decimal);
+    if !has_numeral && !operands.iter().any(|operand| is_rounded(operand)) {
         return;
     }
-    let form = |own: &Expr| match own {
-        _ if has_numeral && let Some(numeral) = numeral(own) => Some(numeral),
-        _ => exact(own, typing).map(|exact| exact.expr),
+    let form = |operand: &Expr| match operand {
+        _ if has_numeral && let Some(numeral) = numeral(operand) => Some(numeral),
+        _ => exact(operand, typing).map(|exact| exact.expr),
     };
-    if let Some(forms) = operands.iter().map(|own| form(own)).collect::<Option<Vec<_>>>() {
-        operands.into_iter().zip(forms).for_each(|(own, form)| *own = form);
+    if let Some(forms) = operands.iter().map(|operand| form(operand)).collect::<Option<Vec<_>>>() {
+        operands.into_iter().zip(forms).for_each(|(operand, form)| *operand = form);
     }
 }
 
 /// The same for the operands of a choice, and whether its result must then be rounded to keep its type.
 fn choose_exactly(mut operands: Vec<&mut Expr>, typing: &Typing) -> bool {
-    operands.retain(|own| !is_null(own));
-    if !operands.iter().any(|own| is_rounded(own)) {
+    operands.retain(|operand| !is_null(operand));
+    if !operands.iter().any(|operand| is_rounded(operand)) {
         return false;
     }
-    let Some(forms) = operands.iter().map(|own| exact(own, typing)).collect::<Option<Vec<_>>>()
+    let Some(forms) = operands.iter().map(|operand| exact(operand, typing)).collect::<Option<Vec<_>>>()
     else {
         return false;
     };
     let is_double =
-        !operands.iter().any(|own| own.get_type(typing.schema).is_ok_and(|own| own.is_decimal()));
+        !operands.iter().any(|operand| operand.get_type(typing.schema).is_ok_and(|data_type| data_type.is_decimal()));
     let least = if is_double { 0 } else { DIGITS_OF_DOUBLE };
-    let (whole, places) = forms.iter().fold((least, least), |(whole, places), own| {
-        (whole.max(own.whole), places.max(own.places))
+    let (whole, places) = forms.iter().fold((least, least), |(whole, places), form| {
+        (whole.max(form.whole), places.max(form.places))
     });
     // A decimal result keeps the type that DataFusion gives it, which has at most 38 digits.
     let common =
         if is_double { decimal(whole, places) } else { decimal(whole.min(38 - places), places) };
     let Some(common) = common.filter(|_| places <= MAX_PLACES) else { return false };
-    operands.into_iter().zip(forms).for_each(|(own, form)| *own = cast(form.expr, common.clone()));
+    operands.into_iter().zip(forms).for_each(|(operand, form)| *operand = cast(form.expr, common.clone()));
     is_double
 }
 

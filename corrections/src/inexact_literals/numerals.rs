@@ -64,7 +64,7 @@ pub(super) fn quotient(left: &ScalarValue, right: &ScalarValue) -> Option<Scalar
 pub(crate) fn keep_long_numbers(part: &mut SyntaxNode, _: &SessionState) -> Result<()> {
     let SyntaxNode::Expression(expr) = part else { return Ok(()) };
     let numeral = |expr: &ast::Expr| match expr {
-        ast::Expr::Value(own) if let Value::Number(text, _) = &own.value => {
+        ast::Expr::Value(literal) if let Value::Number(text, _) = &literal.value => {
             Some(text.replace('_', ""))
         }
         _ => None,
@@ -110,7 +110,7 @@ pub(crate) fn keep_long_numbers(part: &mut SyntaxNode, _: &SessionState) -> Resu
 /// Whether this is what [`keep_long_numbers`] has made.
 pub(super) fn is_long_number(outer: &Cast) -> bool {
     let Expr::Cast(inner) = &*outer.expr else { return false };
-    let text = inner.expr.as_literal().and_then(|own| own.try_as_str().flatten());
+    let text = inner.expr.as_literal().and_then(|value| value.try_as_str().flatten());
     *outer.field.data_type() == DataType::Float64
-        && text.and_then(as_decimal).is_some_and(|own| own.data_type() == *inner.field.data_type())
+        && text.and_then(as_decimal).is_some_and(|number| number.data_type() == *inner.field.data_type())
 }

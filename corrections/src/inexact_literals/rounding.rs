@@ -25,15 +25,15 @@ pub(super) static NEAREST: Function = Function {
 pub(crate) fn round_once(node: LogicalPlan) -> Result<LogicalPlan> {
     each_part(node, |expr, schema| {
         // Doubles have up to 15 digits exactly, and then Arrow rounds only once.
-        let is_long = |own: DataType| {
-            own.is_decimal() && digits(&own).is_some_and(|(whole, places)| whole + places > 15)
+        let is_long = |data_type: DataType| {
+            data_type.is_decimal() && digits(&data_type).is_some_and(|(whole, places)| whole + places > 15)
         };
         Ok(match expr {
-            Expr::Cast(own)
-                if *own.field.data_type() == DataType::Float64
-                    && is_long(own.expr.get_type(schema)?) =>
+            Expr::Cast(conversion)
+                if *conversion.field.data_type() == DataType::Float64
+                    && is_long(conversion.expr.get_type(schema)?) =>
             {
-                Transformed::yes(NEAREST.call([*own.expr]))
+                Transformed::yes(NEAREST.call([*conversion.expr]))
             }
             other => Transformed::no(other),
         })

@@ -26,14 +26,14 @@ pub(super) fn constant_last(expr: &Expr, _: &SimplifyContext) -> Result<Option<E
 /// `CAST(x AS BIGINT) > 5` is `x > 5` in the type of `x`, if neither side loses anything.
 pub(super) fn without_cast(expr: &Expr, context: &SimplifyContext) -> Result<Option<Expr>> {
     let (subject, constants) = match expr {
-        Expr::BinaryExpr(own) if is_comparison(own.op) => {
-            (&*own.left, std::slice::from_ref(&*own.right))
+        Expr::BinaryExpr(binary) if is_comparison(binary.op) => {
+            (&*binary.left, std::slice::from_ref(&*binary.right))
         }
-        Expr::InList(own) => (&*own.expr, &own.list[..]),
+        Expr::InList(in_list) => (&*in_list.expr, &in_list.list[..]),
         _ => return Ok(None),
     };
     let Expr::Cast(cast) = subject else { return Ok(None) };
-    if constants.iter().any(|own| own.as_literal().is_none()) {
+    if constants.iter().any(|constant| constant.as_literal().is_none()) {
         return Ok(None);
     }
     let (from, to) = (context.get_data_type(&cast.expr)?, cast.field.data_type());
@@ -49,10 +49,10 @@ pub(super) fn without_cast(expr: &Expr, context: &SimplifyContext) -> Result<Opt
     };
     let subject = (*cast.expr).clone();
     Ok(match expr {
-        Expr::BinaryExpr(own) => {
-            constants.pop().map(|constant| binary_expr(subject, own.op, constant))
+        Expr::BinaryExpr(binary) => {
+            constants.pop().map(|constant| binary_expr(subject, binary.op, constant))
         }
-        Expr::InList(own) => Some(subject.in_list(constants, own.negated)),
+        Expr::InList(in_list) => Some(subject.in_list(constants, in_list.negated)),
         _ => None,
     })
 }

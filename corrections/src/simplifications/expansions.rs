@@ -83,7 +83,7 @@ pub(super) fn function(expr: &Expr, context: &SimplifyContext) -> Result<Option<
 
 pub(super) fn between(expr: &Expr, _: &SimplifyContext) -> Result<Option<Expr>> {
     let Expr::Between(Between { expr, negated, low, high }) = expr else { return Ok(None) };
-    let [subject, low, high] = [expr, low, high].map(|own| (**own).clone());
+    let [subject, low, high] = [expr, low, high].map(|part| (**part).clone());
     let within = match can_be_copied(&subject) {
         true => subject.clone().gt_eq(low).and(subject.lt_eq(high)),
         false => IS_BETWEEN.call([subject, low, high]),

@@ -23,8 +23,8 @@ pub(super) fn constant_operand(expr: &Expr, _: &SimplifyContext) -> Result<Optio
         return Ok(None);
     };
     let settles = *op == Operator::Or;
-    Ok([(left, right), (right, left)].into_iter().find_map(|(own, other)| {
-        truth(own).map(|truth| if truth == settles { lit(settles) } else { (**other).clone() })
+    Ok([(left, right), (right, left)].into_iter().find_map(|(side, other)| {
+        truth(side).map(|truth| if truth == settles { lit(settles) } else { (**other).clone() })
     }))
 }
 
@@ -59,12 +59,12 @@ pub(super) fn common_factors(expr: &Expr, _: &SimplifyContext) -> Result<Option<
     };
     let (left, right) = (split_conjunction(left), split_conjunction(right));
     let common: Vec<&Expr> =
-        left.iter().copied().filter(|own| right.contains(own) && !own.is_volatile()).collect();
+        left.iter().copied().filter(|conjunct| right.contains(conjunct) && !conjunct.is_volatile()).collect();
     if common.is_empty() {
         return Ok(None);
     }
     let rest =
-        |all: Vec<&Expr>| conjunction(all.into_iter().filter(|own| !common.contains(own)).cloned());
+        |all: Vec<&Expr>| conjunction(all.into_iter().filter(|conjunct| !common.contains(conjunct)).cloned());
     let either = rest(left).zip(rest(right)).map(|(left, right)| left.or(right));
     Ok(conjunction(common.iter().copied().cloned().chain(either)))
 }

@@ -66,10 +66,10 @@ pub(super) fn drop_them(rules: &mut Optimizers) {
     rules.settings.execution.collect_statistics = false;
     let (logical, physical) = (Optimizer::new().rules, PhysicalOptimizer::new().rules);
     rules.logical.retain(|rule| {
-        LOGICAL.contains(&rule.name()) || logical.iter().all(|own| own.name() != rule.name())
+        LOGICAL.contains(&rule.name()) || logical.iter().all(|known| known.name() != rule.name())
     });
     rules.physical.retain(|rule| {
-        PHYSICAL.contains(&rule.name()) || physical.iter().all(|own| own.name() != rule.name())
+        PHYSICAL.contains(&rule.name()) || physical.iter().all(|known| known.name() != rule.name())
     });
     sorts::sort_them(rules);
 }

@@ -69,33 +69,33 @@ fn binary(
 }
 
 pub(super) static ADD: Function =
-    Function { name: "checked_add", returns: type_of_first, body: |own, to| binary(add, own, to) };
+    Function { name: "checked_add", returns: type_of_first, body: |arguments, to| binary(add, arguments, to) };
 pub(super) static SUBTRACT: Function = Function {
     name: "checked_subtract",
     returns: type_of_first,
-    body: |own, to| binary(sub, own, to),
+    body: |arguments, to| binary(sub, arguments, to),
 };
 pub(super) static MULTIPLY: Function = Function {
     name: "checked_multiply",
     returns: type_of_first,
-    body: |own, to| binary(mul, own, to),
+    body: |arguments, to| binary(mul, arguments, to),
 };
 pub(super) static NEGATE: Function = Function {
     name: "checked_negate",
     returns: type_of_first,
-    body: |own, to| {
-        on_columns(own, |columns| neg(&columns[0]).map_err(|error| of_arrow(error, to)))
+    body: |arguments, to| {
+        on_columns(arguments, |columns| neg(&columns[0]).map_err(|error| of_arrow(error, to)))
     },
 };
 pub(super) static SHIFT_LEFT: Function = Function {
     name: "checked_shift_left",
     returns: type_of_first,
-    body: |own, _| shift(own, true),
+    body: |arguments, _| shift(arguments, true),
 };
 pub(super) static SHIFT_RIGHT: Function = Function {
     name: "checked_shift_right",
     returns: type_of_first,
-    body: |own, _| shift(own, false),
+    body: |arguments, _| shift(arguments, false),
 };
 
 fn shift(arguments: &[ColumnarValue], is_left: bool) -> Result<ColumnarValue> {
@@ -113,7 +113,7 @@ fn shift(arguments: &[ColumnarValue], is_left: bool) -> Result<ColumnarValue> {
             let shifted = by
                 .and_then(|by| if is_left { wide.checked_mul(1 << by) } else { Some(wide >> by) });
             let sign = if is_left { "<<" } else { ">>" };
-            shifted.and_then(|own| own.try_into().ok()).ok_or_else(|| {
+            shifted.and_then(|number| number.try_into().ok()).ok_or_else(|| {
                 ArrowError::ArithmeticOverflow(format!("{value:?} {sign} {count:?}"))
             })
         };
@@ -139,8 +139,8 @@ pub(super) static WITHIN_DIGITS: Function = Function {
         fn fits<T: DecimalType>(column: &ArrayRef) -> bool {
             let column = column.as_primitive::<T>();
             let (fits, precision) = (T::is_valid_decimal_precision, column.precision());
-            column.values().iter().all(|&own| fits(own, precision))
-                || column.iter().flatten().all(|own| fits(own, precision))
+            column.values().iter().all(|&value| fits(value, precision))
+                || column.iter().flatten().all(|value| fits(value, precision))
         }
         on_columns(arguments, |columns| {
             let fits = match data_type {

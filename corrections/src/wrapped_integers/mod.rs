@@ -40,20 +40,20 @@ pub(super) fn check(node: LogicalPlan) -> Result<LogicalPlan> {
 fn checked(expr: Expr, schema: &DFSchema) -> Result<Transformed<Expr>> {
     use Operator::{BitwiseShiftLeft, BitwiseShiftRight, Divide, Minus, Multiply, Plus};
     let function = match &expr {
-        Expr::Negative(own) if own.get_type(schema)?.is_integer() => &NEGATE,
+        Expr::Negative(operand) if operand.get_type(schema)?.is_integer() => &NEGATE,
         Expr::BinaryExpr(
-            own @ BinaryExpr {
+            binary @ BinaryExpr {
                 op: Plus | Minus | Multiply | Divide | BitwiseShiftLeft | BitwiseShiftRight,
                 ..
             },
         ) => {
-            let operands = own.left.get_type(schema)?;
-            match own.op {
+            let operands = binary.left.get_type(schema)?;
+            match binary.op {
                 // Arrow checks that a decimal fits its bits, which hold a little more than its digits.
                 _ if operands.is_decimal() && is_full(&expr.get_type(schema)?) => {
                     return Ok(Transformed::yes(WITHIN_DIGITS.call([expr])));
                 }
-                _ if !operands.is_integer() || !own.right.get_type(schema)?.is_integer() => {
+                _ if !operands.is_integer() || !binary.right.get_type(schema)?.is_integer() => {
                     return Ok(Transformed::no(expr));
                 }
                 Plus => &ADD,
@@ -96,7 +96,7 @@ fn widen_sum(call: Call, schema: &DFSchema) -> Result<Option<WayBack>> {
         other => other.is_integer() || matches!(other, DataType::Duration(_)),
     };
     if needs_room {
-        in_place(argument, |own| Ok(WIDEN.call([own])))?;
+        in_place(argument, |argument| Ok(WIDEN.call([argument])))?;
     }
     Ok(match (is_rounded, needs_room) {
         (true, _) => Some(cast_back()),
@@ -108,13 +108,13 @@ fn widen_sum(call: Call, schema: &DFSchema) -> Result<Option<WayBack>> {
 }
 
 fn take_off_rounding(argument: &mut Expr, schema: &DFSchema) -> Result<bool> {
-    let Expr::Cast(own) = argument else { return Ok(false) };
-    let exact = own.expr.get_type(schema)?;
+    let Expr::Cast(conversion) = argument else { return Ok(false) };
+    let exact = conversion.expr.get_type(schema)?;
     let has_room =
         exact.is_decimal() && digits(&exact).is_some_and(|(whole, places)| whole + places <= 66);
-    let is_rounded = *own.field.data_type() == DataType::Float64 && has_room;
+    let is_rounded = *conversion.field.data_type() == DataType::Float64 && has_room;
     if is_rounded {
-        *argument = std::mem::take(&mut *own.expr);
+        *argument = std::mem::take(&mut *conversion.expr);
     }
     Ok(is_rounded)
 }

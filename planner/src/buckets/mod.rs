@@ -117,7 +117,7 @@ fn by_join(
     dealt: &LogicalPlan,
     pairs: &[(usize, usize)],
 ) -> Result<LogicalPlan> {
-    let (mut own, theirs) = (columns(&rows), columns(dealt));
+    let (mut ours, theirs) = (columns(&rows), columns(dealt));
     let kept =
         pairs.iter().map(|pair| pair.1).chain([theirs.len() - 1]).map(|at| theirs[at].clone());
     let buckets = LogicalPlanBuilder::from(select_as(dealt.clone(), "__dealt_", kept)?)
@@ -125,7 +125,7 @@ fn by_join(
         .build()?;
     let mut theirs = columns(&buckets);
     let conditions: Vec<Expr> =
-        pairs.iter().zip(&theirs).map(|(pair, key)| same(&own[pair.0], key)).collect();
-    own.extend(theirs.pop());
-    select(product([buckets, rows], conditions)?, own)
+        pairs.iter().zip(&theirs).map(|(pair, key)| same(&ours[pair.0], key)).collect();
+    ours.extend(theirs.pop());
+    select(product([buckets, rows], conditions)?, ours)
 }

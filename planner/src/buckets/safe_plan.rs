@@ -11,7 +11,7 @@ impl SafePlan {
     pub(super) fn keys_in(&self, input: usize) -> Vec<(usize, usize)> {
         let place = |(at, key): (usize, &Key)| match key {
             Key::Variable(variable) => {
-                Some((at, self.inputs[input].variables.iter().position(|own| own == variable)?))
+                Some((at, self.inputs[input].variables.iter().position(|known| known == variable)?))
             }
             Key::Constant(_) => None,
         };
@@ -27,28 +27,28 @@ impl SafePlan {
         let deciding = self.keys_in(self.anchor());
         let (mut dealt, mut pending) = (Vec::new(), Vec::new());
         for (at, input) in self.inputs.iter().enumerate() {
-            let mut own = self.keys_in(at);
-            own.retain(|key| deciding.iter().any(|other| other.0 == key.0));
-            match own.len() == deciding.len() {
+            let mut input_keys = self.keys_in(at);
+            input_keys.retain(|key| deciding.iter().any(|other| other.0 == key.0));
+            match input_keys.len() == deciding.len() {
                 true => dealt
-                    .push((at, by_columns(input.plan.clone(), own.iter().map(|key| key.1), deal)?)),
+                    .push((at, by_columns(input.plan.clone(), input_keys.iter().map(|key| key.1), deal)?)),
                 false => pending.push(at),
             }
         }
-        let shared = |own: usize, other: usize| -> Vec<(usize, usize)> {
+        let shared = |pending_at: usize, other: usize| -> Vec<(usize, usize)> {
             let place = |(at, variable)| {
                 Some((at, self.inputs[other].variables.iter().position(|v| v == variable)?))
             };
-            self.inputs[own].variables.iter().enumerate().filter_map(place).collect()
+            self.inputs[pending_at].variables.iter().enumerate().filter_map(place).collect()
         };
         // The more variables two inputs share, the fewer buckets a row goes to.
         while let Some((at, (other, rows))) = (0..pending.len())
             .flat_map(|at| dealt.iter().map(move |other| (at, other)))
             .max_by_key(|&(at, other)| shared(pending[at], other.0).len())
         {
-            let own = pending.remove(at);
-            let rows = by_join(self.inputs[own].plan.clone(), rows, &shared(own, *other))?;
-            dealt.push((own, rows));
+            let joining = pending.remove(at);
+            let rows = by_join(self.inputs[joining].plan.clone(), rows, &shared(joining, *other))?;
+            dealt.push((joining, rows));
         }
         dealt.sort_by_key(|input| input.0);
         Ok(dealt.into_iter().map(|input| input.1).collect())
@@ -89,10 +89,10 @@ impl SafePlan {
                 let (mut plans, mut conditions, mut variables) =
                     (Vec::new(), Vec::new(), Vec::new());
                 for (at, input) in inputs.iter().enumerate() {
-                    let (rows, own) = self.rows_of(input)?;
-                    let exprs = own.iter().map(|own| own.1.clone()).chain([lit(true)]);
+                    let (rows, input_variables) = self.rows_of(input)?;
+                    let exprs = input_variables.iter().map(|variable| variable.1.clone()).chain([lit(true)]);
                     let rows = select_as(rows, &format!("__input_{at}_"), exprs)?;
-                    for ((variable, _), column) in own.into_iter().zip(columns(&rows)) {
+                    for ((variable, _), column) in input_variables.into_iter().zip(columns(&rows)) {
                         match column_of(&variables, variable) {
                             Some(first) => conditions.push(first.eq(column)),
                             None => variables.push((variable, column)),
@@ -107,5 +107,5 @@ impl SafePlan {
 }
 
 fn column_of(variables: &[(usize, Expr)], variable: usize) -> Option<Expr> {
-    variables.iter().find(|own| own.0 == variable).map(|own| own.1.clone())
+    variables.iter().find(|pair| pair.0 == variable).map(|pair| pair.1.clone())
 }

@@ -24,7 +24,7 @@ impl Marker {
     fn conjuncts(&mut self, expr: &mut ast::Expr) {
         match expr {
             ast::Expr::BinaryOp { left, op: BinaryOperator::And, right } => {
-                [left, right].into_iter().for_each(|own| self.conjuncts(own))
+                [left, right].into_iter().for_each(|side| self.conjuncts(side))
             }
             ast::Expr::Nested(inner) => self.conjuncts(inner),
             _ => {
@@ -47,7 +47,7 @@ impl VisitorMut for Marker {
     type Break = ();
 
     fn pre_visit_select(&mut self, select: &mut Select) -> ControlFlow<()> {
-        select.selection.iter_mut().chain(&mut select.having).for_each(|own| self.conjuncts(own));
+        select.selection.iter_mut().chain(&mut select.having).for_each(|condition| self.conjuncts(condition));
         ControlFlow::Continue(())
     }
 }
@@ -55,10 +55,10 @@ impl VisitorMut for Marker {
 /// Marks every `WHERE` and `HAVING` of a statement.
 pub fn mark(statement: &mut Statement) {
     match statement {
-        Statement::Statement(own) => _ = own.visit(&mut Marker(0)),
-        Statement::Explain(own) => mark(&mut own.statement),
-        Statement::CopyTo(CopyToStatement { source: CopyToSource::Query(own), .. }) => {
-            _ = own.visit(&mut Marker(0))
+        Statement::Statement(inner) => _ = inner.visit(&mut Marker(0)),
+        Statement::Explain(explain) => mark(&mut explain.statement),
+        Statement::CopyTo(CopyToStatement { source: CopyToSource::Query(query), .. }) => {
+            _ = query.visit(&mut Marker(0))
         }
         _ => {}
     }
@@ -71,34 +71,34 @@ fn mark_in(expr: &Expr) -> Option<&str> {
 
 /// An equality between the columns of different tables.
 fn is_join(expr: &Expr) -> bool {
-    let Expr::BinaryExpr(own) = expr else { return false };
-    let [left, right] = [&own.left, &own.right]
-        .map(|side| side.column_refs().into_iter().map(|own| &own.relation).collect::<Vec<_>>());
-    own.op == Operator::Eq
+    let Expr::BinaryExpr(binary) = expr else { return false };
+    let [left, right] = [&binary.left, &binary.right]
+        .map(|side| side.column_refs().into_iter().map(|column| &column.relation).collect::<Vec<_>>());
+    binary.op == Operator::Eq
         && !left.is_empty()
         && !right.is_empty()
-        && left.iter().all(|own| !right.contains(own))
+        && left.iter().all(|table| !right.contains(table))
 }
 
 /// `expr` with the calls in the place of the columns of an aggregate.
 fn unparsed(expr: &Expr, input: &LogicalPlan) -> String {
     let calls: Vec<_> = match input {
-        LogicalPlan::Aggregate(own) => {
-            columns(input).into_iter().rev().zip(own.aggr_expr.iter().rev()).collect()
+        LogicalPlan::Aggregate(aggregate) => {
+            columns(input).into_iter().rev().zip(aggregate.aggr_expr.iter().rev()).collect()
         }
         _ => Vec::new(),
     };
     let called = |part: Expr| {
         Ok(calls
             .iter()
-            .find(|own| own.0 == part)
-            .map_or(Transformed::no(part), |own| Transformed::yes(own.1.clone().unalias())))
+            .find(|call| call.0 == part)
+            .map_or(Transformed::no(part), |call| Transformed::yes(call.1.clone().unalias())))
     };
     let written = expr
         .clone()
         .transform_up(called)
-        .and_then(|own| Unparser::default().with_pretty(true).expr_to_sql(&own.data));
-    written.map_or_else(|_| expr.human_display().to_string(), |own| own.to_string())
+        .and_then(|rewritten| Unparser::default().with_pretty(true).expr_to_sql(&rewritten.data));
+    written.map_or_else(|_| expr.human_display().to_string(), |sql| sql.to_string())
 }
 
 /// The conjuncts that are no filters, and the filters, each with what tells it from others.
@@ -107,16 +107,16 @@ fn split(Filter { predicate, input, .. }: &Filter) -> (Vec<Expr>, Vec<(String, E
     for conjunct in split_conjunction_owned(predicate.clone()) {
         match mark_in(&conjunct) {
             Some(mark) => {
-                all.extend(conjunction(pending.drain(..)).map(|own| (mark.to_owned(), own)))
+                all.extend(conjunction(pending.drain(..)).map(|condition| (mark.to_owned(), condition)))
             }
             None => pending.push(conjunct),
         }
     }
-    all.extend(pending.into_iter().map(|own| (format!("0 {}", unparsed(&own, input)), own)));
+    all.extend(pending.into_iter().map(|condition| (format!("0 {}", unparsed(&condition, input)), condition)));
     let is_qualify = matches!(**input, LogicalPlan::Window(_));
     let (kept, filters): (Vec<_>, _) =
-        all.into_iter().partition(|own| is_qualify || is_join(&own.1));
-    (kept.into_iter().map(|own| own.1).collect(), filters)
+        all.into_iter().partition(|filter| is_qualify || is_join(&filter.1));
+    (kept.into_iter().map(|filter| filter.1).collect(), filters)
 }
 
 /// Without its filters a recursion may never end, so they are no players.
@@ -137,14 +137,14 @@ impl Filters {
         let mut all: Vec<(String, String)> = Vec::new();
         query.clone().transform_down_up(outside_recursions, |node| {
             let found =
-                if let LogicalPlan::Filter(own) = &node { split(own).1 } else { Vec::new() };
+                if let LogicalPlan::Filter(filter_node) = &node { split(filter_node).1 } else { Vec::new() };
             for (mark, _) in found {
                 let text = mark.split_once(' ').unwrap_or_default().1;
                 let mut names = std::iter::once(text.to_owned())
                     .chain((2..).map(|number| format!("{text} ({number})")));
                 let name =
-                    names.find(|name| all.iter().all(|own| own.1 != *name)).unwrap_or_default();
-                if all.iter().all(|own| own.0 != mark) {
+                    names.find(|name| all.iter().all(|filter| filter.1 != *name)).unwrap_or_default();
+                if all.iter().all(|filter| filter.0 != mark) {
                     all.push((mark, name));
                 }
             }
@@ -154,14 +154,14 @@ impl Filters {
     }
 
     pub fn names(&self) -> impl Iterator<Item = &str> {
-        self.0.iter().map(|own| &*own.1)
+        self.0.iter().map(|filter| &*filter.1)
     }
 
     /// The conjuncts of a node that are no filters, and the filters with their names.
     pub fn at(&self, node: &Filter) -> (Vec<Expr>, Vec<(&str, Expr)>) {
         let (kept, filters) = split(node);
-        let name = |mark: &str| self.0.iter().find(|own| own.0 == mark).map_or("", |own| &*own.1);
-        (kept, filters.into_iter().map(|own| (name(&own.0), own.1)).collect())
+        let name = |mark: &str| self.0.iter().find(|filter_node| filter_node.0 == mark).map_or("", |filter| &*filter.1);
+        (kept, filters.into_iter().map(|filter| (name(&filter.0), filter.1)).collect())
     }
 
     /// `query` with each of its nodes of filters replaced, given its input and [`Self::at`].
@@ -172,9 +172,9 @@ impl Filters {
     ) -> Result<LogicalPlan> {
         let mut failure = Ok(());
         let step = |node| {
-            let LogicalPlan::Filter(own) = &node else { return Ok(Transformed::no(node)) };
-            let (kept, filters) = self.at(own);
-            let replaced = replace(LogicalPlan::clone(&own.input), kept, filters);
+            let LogicalPlan::Filter(filter_node) = &node else { return Ok(Transformed::no(node)) };
+            let (kept, filters) = self.at(filter_node);
+            let replaced = replace(LogicalPlan::clone(&filter_node.input), kept, filters);
             Ok(Transformed::yes(replaced.map_err(|error| failure = Err(error)).unwrap_or(node)))
         };
         let rewritten = query.clone().transform_down_up(outside_recursions, step).data()?;

@@ -10,7 +10,7 @@ use shapql_plans::inspect::{find_in, has_grouping_sets, scans};
 
 fn tables(plan: &LogicalPlan) -> String {
     let mut names: Vec<String> =
-        scans(plan).iter().map(|own| format!("`{}`", own.table_name.table())).collect();
+        scans(plan).iter().map(|scan| format!("`{}`", scan.table_name.table())).collect();
     names.dedup();
     names.join(", ")
 }
@@ -34,12 +34,12 @@ fn name(node: &LogicalPlan) -> String {
 /// The one input that has all that `condition` reads, and the condition there.
 fn below<'a>(node: &'a LogicalPlan, condition: &Expr) -> Option<(&'a LogicalPlan, Expr)> {
     let has_all = |input: &&LogicalPlan| {
-        condition.column_refs().iter().all(|own| input.schema().has_column(own))
+        condition.column_refs().iter().all(|column| input.schema().has_column(column))
     };
     let (input, sources) = match node {
-        LogicalPlan::Projection(own) => (&*own.input, own.expr.clone()),
-        LogicalPlan::Aggregate(own) if !has_grouping_sets(own) => {
-            (&*own.input, own.group_expr.clone())
+        LogicalPlan::Projection(projection) => (&*projection.input, projection.expr.clone()),
+        LogicalPlan::Aggregate(aggregate) if !has_grouping_sets(aggregate) => {
+            (&*aggregate.input, aggregate.group_expr.clone())
         }
         LogicalPlan::Filter(_)
         | LogicalPlan::Limit(_)
@@ -47,19 +47,19 @@ fn below<'a>(node: &'a LogicalPlan, condition: &Expr) -> Option<(&'a LogicalPlan
         | LogicalPlan::Window(_) => {
             return Some((node.inputs().into_iter().find(has_all)?, condition.clone()));
         }
-        _ => passed_on(node).map(|own| (own, columns(own)))?,
+        _ => passed_on(node).map(|input| (input, columns(input)))?,
     };
-    let source = |own| sources.get(node.schema().maybe_index_of_column(own)?);
+    let source = |column| sources.get(node.schema().maybe_index_of_column(column)?);
     let is_stuck = |part: &Expr| {
         matches!(part, Expr::ScalarSubquery(_) | Expr::Exists(_) | Expr::InSubquery(_))
             .then_some(())
     };
-    condition.column_refs().into_iter().all(|own| source(own).is_some()).then_some(())?;
+    condition.column_refs().into_iter().all(|column| source(column).is_some()).then_some(())?;
     let replace = |part: Expr| {
-        let own = part
+        let replacement = part
             .try_as_col()
-            .and_then(|own| sources.get(node.schema().maybe_index_of_column(own)?));
-        Ok(own.map_or(Transformed::no(part), |own| Transformed::yes(own.clone().unalias())))
+            .and_then(|column| sources.get(node.schema().maybe_index_of_column(column)?));
+        Ok(replacement.map_or(Transformed::no(part), |replacement| Transformed::yes(replacement.clone().unalias())))
     };
     Some((
         input,

@@ -63,8 +63,8 @@ impl Missing {
             .project([ident("filter"), lit(1i64).alias("row_id"), ident("filter").alias("player")])?
             .build()?;
 
-        let switched = filters.rewritten(query, |input, mut kept, own| {
-            for (name, filter) in own {
+        let switched = filters.rewritten(query, |input, mut kept, node_filters| {
+            for (name, filter) in node_filters {
                 kept.push(filter.or(not_exists(
                     all.clone().filter(ident("filter").eq(lit(name)))?.build()?.into(),
                 )));
@@ -94,7 +94,7 @@ impl Missing {
         // A row that only this filter stops tells the most.
         let stopped = filters.names().map(Some).chain([None]).filter_map(|alone| {
             stopped::rows(query, &filters, alone, condition)
-                .and_then(|own| Ok((runnable(own.0)?, own.1)))
+                .and_then(|found| Ok((runnable(found.0)?, found.1)))
                 .ok()
         });
         Ok(Self {

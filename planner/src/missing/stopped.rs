@@ -42,26 +42,26 @@ static AS_JSON: Function = Function {
 fn row(input: &LogicalPlan, filter: &Expr) -> Expr {
     let read = filter.column_refs();
     let is_whole = read.is_empty() || matches!(input, LogicalPlan::Aggregate(_));
-    let all = input.schema().columns().into_iter().filter(|own| !own.name.starts_with("__"));
+    let all = input.schema().columns().into_iter().filter(|column| !column.name.starts_with("__"));
     let all: Vec<_> = all
-        .filter(|own| is_whole || read.iter().any(|other| other.relation == own.relation))
+        .filter(|column| is_whole || read.iter().any(|other| other.relation == column.relation))
         .collect();
-    let pairs = all.iter().flat_map(|own| {
-        let repeats = all.iter().filter(|other| other.name == own.name).count() > 1;
-        [lit(if repeats { own.flat_name() } else { own.name.clone() }), own.clone().into()]
+    let pairs = all.iter().flat_map(|column| {
+        let repeats = all.iter().filter(|other| other.name == column.name).count() > 1;
+        [lit(if repeats { column.flat_name() } else { column.name.clone() }), column.clone().into()]
     });
     AS_JSON.call([named_struct(pairs.collect())])
 }
 
 /// The columns of a plan that are its own, and the names of those that it carries.
 fn split_columns(plan: &LogicalPlan) -> (Vec<Expr>, Vec<String>) {
-    let (carried, own): (Vec<_>, Vec<_>) =
-        plan.schema().columns().into_iter().partition(|own| own.name.starts_with(CARRIED));
-    (own.into_iter().map(Expr::from).collect(), carried.into_iter().map(|own| own.name).collect())
+    let (carried, shown): (Vec<_>, Vec<_>) =
+        plan.schema().columns().into_iter().partition(|column| column.name.starts_with(CARRIED));
+    (shown.into_iter().map(Expr::from).collect(), carried.into_iter().map(|column| column.name).collect())
 }
 
 fn least(names: &[String]) -> impl Iterator<Item = Expr> {
-    names.iter().map(|own| min(ident(own)).alias(own))
+    names.iter().map(|name| min(ident(name)).alias(name))
 }
 
 /// `names` gets the filter of each column that is carried.
@@ -77,16 +77,16 @@ fn carrying(
     let inputs = node
         .inputs()
         .into_iter()
-        .map(|own| stacker::maybe_grow(1 << 20, 8 << 20, || carrying(own, filters, alone, names)));
+        .map(|input| stacker::maybe_grow(1 << 20, 8 << 20, || carrying(input, filters, alone, names)));
     let mut inputs = inputs.collect::<Result<Vec<_>>>()?;
-    let carried: Vec<String> = inputs.iter().flat_map(|own| split_columns(own).1).collect();
+    let carried: Vec<String> = inputs.iter().flat_map(|input| split_columns(input).1).collect();
     let mut only = || LogicalPlanBuilder::from(inputs.swap_remove(0));
     Ok(match node {
-        LogicalPlan::Filter(own) => {
-            let ((mut kept, filters), input) = (filters.at(own), only().build()?);
+        LogicalPlan::Filter(filter_node) => {
+            let ((mut kept, filters), input) = (filters.at(filter_node), only().build()?);
             let mut all = columns(&input);
             for (name, filter) in filters {
-                if alone.is_some_and(|own| own != name) {
+                if alone.is_some_and(|only_name| only_name != name) {
                     kept.push(filter);
                     continue;
                 }
@@ -97,27 +97,27 @@ fn carrying(
             LogicalPlanBuilder::from(product([input], kept)?).project(all)?.build()?
         }
         _ if carried.is_empty() => node.clone(),
-        LogicalPlan::Projection(own) => {
-            only().project(own.expr.iter().cloned().chain(carried.iter().map(ident)))?.build()?
+        LogicalPlan::Projection(projection) => {
+            only().project(projection.expr.iter().cloned().chain(carried.iter().map(ident)))?.build()?
         }
-        LogicalPlan::Aggregate(own) => only()
+        LogicalPlan::Aggregate(aggregate) => only()
             .aggregate(
-                own.group_expr.clone(),
-                own.aggr_expr.iter().cloned().chain(least(&carried)),
+                aggregate.group_expr.clone(),
+                aggregate.aggr_expr.iter().cloned().chain(least(&carried)),
             )?
             .build()?,
-        LogicalPlan::Distinct(Distinct::All(own)) => {
-            only().aggregate(columns(own), least(&carried))?.build()?
+        LogicalPlan::Distinct(Distinct::All(input)) => {
+            only().aggregate(columns(input), least(&carried))?.build()?
         }
         LogicalPlan::Union(_) => {
             let padded = |input: LogicalPlan| -> Result<LogicalPlan> {
-                let (own, has) = split_columns(&input);
+                let (shown, has) = split_columns(&input);
                 let more = carried.iter().map(|name| {
                     if has.contains(name) { ident(name) } else { lit(ScalarValue::Utf8(None)) }
                         .alias(name)
                 });
-                let own = own.into_iter().enumerate().map(|(at, own)| own.alias(format!("__{at}")));
-                Ok(LogicalPlanBuilder::from(input).project(own.chain(more))?.build()?)
+                let renamed = shown.into_iter().enumerate().map(|(at, column)| column.alias(format!("__{at}")));
+                Ok(LogicalPlanBuilder::from(input).project(renamed.chain(more))?.build()?)
             };
             let all = shapql_plans::build::union(inputs.into_iter().map(padded))?;
             let named =
@@ -140,8 +140,8 @@ pub(super) fn rows(
     let mut names = Vec::new();
     let rows = product([carrying(query, filters, alone, &mut names)?], [condition.clone()])?;
     let carried = split_columns(&rows).1;
-    let name = |own: &String| {
-        own[CARRIED.len()..].parse().map(|at: usize| names[at].clone()).unwrap_or_default()
+    let name = |column_name: &String| {
+        column_name[CARRIED.len()..].parse().map(|at: usize| names[at].clone()).unwrap_or_default()
     };
     Ok((
         LogicalPlanBuilder::from(rows).aggregate([] as [Expr; 0], least(&carried))?.build()?,

@@ -107,7 +107,7 @@ impl Question {
                 "BASELINE applies to a value, and this game is about the presence of an answer",
             );
         }
-        match Grouping::of(&core).filter(|own| of_group && !own.merges_groups()) {
+        match Grouping::of(&core).filter(|grouping| of_group && !grouping.merges_groups()) {
             Some(grouping) => question.ask_of_groups(&grouping, column)?,
             None => {
                 let is_key = |&(_, &derived): &(&usize, &bool)| !(of_group && derived);
@@ -229,10 +229,10 @@ impl Question {
             return refuse(format!("a number has no Boolean lineage; leave out OF {name}"));
         }
         let names = || self.fields.iter().map(|field| field.name());
-        let loosely = |own: &String| {
-            name.quote_style.is_none() && own.to_lowercase() == name.value.to_lowercase()
+        let loosely = |column_name: &String| {
+            name.quote_style.is_none() && column_name.to_lowercase() == name.value.to_lowercase()
         };
-        match names().position(|own| *own == name.value).or_else(|| names().position(loosely)) {
+        match names().position(|column_name| *column_name == name.value).or_else(|| names().position(loosely)) {
             Some(at) if is_value(&at) => Ok(Some(at)),
             Some(_) => refuse(format!(
                 "OF needs a number that is computed from an aggregate, and `{}` is not one",
@@ -301,7 +301,7 @@ impl Question {
     pub fn shown(&self, keys: &[Expr]) -> Result<Vec<Expr>> {
         let of_groups = |at: usize| {
             let [groups, exprs] = self.grouped.as_ref()?;
-            let replace = |part: Expr| match groups.iter().position(|own| *own == part) {
+            let replace = |part: Expr| match groups.iter().position(|group| *group == part) {
                 Some(place) => Ok(Transformed::yes(keys[place].clone())),
                 None if matches!(
                     part,
@@ -318,8 +318,8 @@ impl Question {
             exprs[at].clone().unalias().transform_up(replace).data().ok()
         };
         let column = |(&at, field): (&usize, &FieldRef)| {
-            let own = self.keys.iter().position(|&key| key == at).map(|place| keys[place].clone());
-            Ok(own
+            let key = self.keys.iter().position(|&key| key == at).map(|place| keys[place].clone());
+            Ok(key
                 .or_else(|| of_groups(at))
                 .unwrap_or(lit(ScalarValue::try_from(field.data_type())?)))
         };

@@ -41,9 +41,9 @@ fn within(plan: &LogicalPlan, ids: &Identities) -> Result<LogicalPlan> {
     })?;
     rewrite::nodes_upward(plan, |node| match node {
         LogicalPlan::Limit(limit) => Some(limited(limit, ids)),
-        LogicalPlan::Distinct(Distinct::On(own)) => Some(first_of_each(node, own, ids)),
-        LogicalPlan::Window(own) if own.window_expr.iter().any(sees_ties) => {
-            Some(windowed(node, own, ids))
+        LogicalPlan::Distinct(Distinct::On(distinct)) => Some(first_of_each(node, distinct, ids)),
+        LogicalPlan::Window(window) if window.window_expr.iter().any(sees_ties) => {
+            Some(windowed(node, window, ids))
         }
         _ => None,
     })
@@ -118,7 +118,7 @@ fn ordered(plan: &LogicalPlan, ids: &Identities) -> Result<(LogicalPlan, Vec<Sor
             plan => matches!(plan, LogicalPlan::Sort(_)),
         }
     }
-    let (rows, own, order): (_, _, Vec<SortExpr>) = match plan {
+    let (rows, shown, order): (_, _, Vec<SortExpr>) = match plan {
         LogicalPlan::Sort(sort) => {
             let (rows, more) = ids.split(&sort.input)?;
             (rows, columns(plan), sort.expr.iter().cloned().chain(ascending(more)).collect())
@@ -144,9 +144,9 @@ fn ordered(plan: &LogicalPlan, ids: &Identities) -> Result<(LogicalPlan, Vec<Sor
             (rows, columns(plan), ascending(more).collect())
         }
     };
-    let rows = ids.extended(rows, plan, own, order.iter().map(|key| key.expr.clone()))?;
+    let rows = ids.extended(rows, plan, shown, order.iter().map(|key| key.expr.clone()))?;
     let keys = columns(&rows).split_off(plan.schema().fields().len());
-    Ok((rows, order.iter().zip(keys).map(|(own, key)| own.with_expr(key)).collect()))
+    Ok((rows, order.iter().zip(keys).map(|(sort_expr, key)| sort_expr.with_expr(key)).collect()))
 }
 
 fn limited_to(rows: LogicalPlan, order: Vec<SortExpr>, limit: &Limit) -> Result<LogicalPlan> {
@@ -186,7 +186,7 @@ fn sees_ties(expr: &Expr) -> bool {
     let ends = [&frame.start_bound, &frame.end_bound];
     let [is_from_first, is_to_last] = ends.map(WindowFrameBound::is_unbounded);
     let has_no_offset =
-        ends.iter().all(|own| own.is_unbounded() || **own == WindowFrameBound::CurrentRow);
+        ends.iter().all(|end| end.is_unbounded() || **end == WindowFrameBound::CurrentRow);
     let counts_rows = frame.units == WindowFrameUnits::Rows;
     match (fun, fun.name()) {
         (WindowFunctionDefinition::AggregateUDF(_), _) => {
@@ -206,13 +206,13 @@ fn windowed(plan: &LogicalPlan, node: &Window, ids: &Identities) -> Result<Logic
     for (expr, field) in
         node.window_expr.iter().zip(&plan.schema().fields()[node.input.schema().fields().len()..])
     {
-        let mut own = expr.clone().unalias();
-        if let Expr::WindowFunction(call) = &mut own
+        let mut function = expr.clone().unalias();
+        if let Expr::WindowFunction(call) = &mut function
             && sees_ties(expr)
         {
             call.params.order_by.extend(ascending(more.clone()));
         }
-        rows = rows.window([own.alias(field.name())])?;
+        rows = rows.window([function.alias(field.name())])?;
     }
     ids.extended(rows.build()?, plan, columns(plan), [])
 }

@@ -101,7 +101,7 @@ impl<'a> Game<'a> {
 
     /// Whether some atoms are the rows of a recursion, which are not independent.
     pub fn recurses(&self) -> bool {
-        self.flattener.recursions.as_ref().is_some_and(|own| !own.is_empty())
+        self.flattener.recursions.as_ref().is_some_and(|recursions| !recursions.is_empty())
     }
 
     fn describe(&mut self, rules: &[Rule]) {

@@ -80,12 +80,12 @@ impl Merging {
         for (expr, field) in
             node.aggr_expr.iter().zip(&node.schema.fields()[node.group_expr.len()..])
         {
-            let own = call(expr)
+            let aggregate_call = call(expr)
                 .ok()
-                .filter(|own| !own.params.distinct && own.params.order_by.is_empty())?;
-            let [argument] = &own.params.args[..] else { return None };
+                .filter(|function| !function.params.distinct && function.params.order_by.is_empty())?;
+            let [argument] = &aggregate_call.params.args[..] else { return None };
             let mut partial = |function, argument: &Expr, merge| {
-                let params = own.params.clone();
+                let params = aggregate_call.params.clone();
                 let call = AggregateFunction::new_udf(
                     function,
                     vec![argument.clone()],
@@ -97,10 +97,10 @@ impl Merging {
                 merging.partials.push((Expr::AggregateFunction(call), merge));
                 ident(merged_name(merging.partials.len() - 1))
             };
-            let (wanted, same) = (field.data_type(), || Arc::clone(&own.func));
+            let (wanted, same) = (field.data_type(), || Arc::clone(&aggregate_call.func));
             let is_whole =
-                |own: &Expr| own.get_type(node.input.schema()).is_ok_and(|own| own.is_integer());
-            let result = match (own.func.name(), argument) {
+                |argument: &Expr| argument.get_type(node.input.schema()).is_ok_and(|data_type| data_type.is_integer());
+            let result = match (aggregate_call.func.name(), argument) {
                 ("min" | "max" | "bool_and" | "bool_or", _) => partial(same(), argument, same()),
                 ("count", _) => {
                     let total = partial(same(), argument, sum_udaf());
@@ -133,7 +133,7 @@ fn as_input(rows: LogicalPlan, node: &Aggregate) -> Result<(LogicalPlan, Vec<Exp
     let named = all
         .into_iter()
         .zip(names)
-        .map(|(own, name)| own.alias_qualified(name.relation.clone(), &name.name));
+        .map(|(column, name)| column.alias_qualified(name.relation.clone(), &name.name));
     Ok((LogicalPlanBuilder::from(rows).project(named.chain(others.clone()))?.build()?, others))
 }
 
@@ -145,8 +145,8 @@ fn merge(function: &Arc<AggregateUDF>, column: &Expr) -> Expr {
 fn grouped(rows: LogicalPlan, exprs: Vec<Expr>) -> Result<LogicalPlan> {
     let name = |at: usize| format!("__part_{at}");
     let names: Vec<Expr> = (0..exprs.len()).map(|at| ident(name(at))).collect();
-    let named = exprs.into_iter().enumerate().map(|(at, own)| own.unalias().alias(name(at)));
-    let (calls, keys): (Vec<_>, Vec<_>) = named.partition(|own| call(own).is_ok());
+    let named = exprs.into_iter().enumerate().map(|(at, expr)| expr.unalias().alias(name(at)));
+    let (calls, keys): (Vec<_>, Vec<_>) = named.partition(|expr| call(expr).is_ok());
     select(LogicalPlanBuilder::from(rows).aggregate(keys, calls)?.build()?, names)
 }
 
@@ -163,9 +163,9 @@ impl GroupSums {
         let read: Vec<Expr> = needed_columns(node).into_iter().cloned().map(Expr::from).collect();
         let mut rule =
             game.flattener.project(&node.input, &read, None, Copies::Count)?.swap_remove(0);
-        let scans: Vec<_> = rule.atoms.iter().filter(|own| !own.players.is_empty()).collect();
+        let scans: Vec<_> = rule.atoms.iter().filter(|atom| !atom.players.is_empty()).collect();
         let (tables, merging): (Vec<_>, _) =
-            (scans.iter().map(|own| own.players[0].0).collect(), Merging::of(node));
+            (scans.iter().map(|scan| scan.players[0].0).collect(), Merging::of(node));
         let ids = match &tables[..] {
             [] => return Ok(None),
             _ if !game.explain.details => Ids::Absent,
@@ -173,7 +173,7 @@ impl GroupSums {
             _ => Ids::Kept,
         };
         for scan in scans {
-            let players = || scan.players.iter().map(|own| own.1.clone());
+            let players = || scan.players.iter().map(|player| player.1.clone());
             if let Some(has_player) =
                 disjunction(players().map(Expr::is_not_null)).filter(|_| ids != Ids::Absent)
             {
@@ -205,29 +205,29 @@ impl GroupSums {
     /// The group sums of one dimension, from those of all as its feed.
     pub fn of_dimension(&self, dimension: usize) -> Result<LogicalPlan> {
         let rows = feed::scan_of(&self.plan)?;
-        let (mut own, has_ids) = (columns(&rows), usize::from(self.ids != Ids::Absent));
-        let others = own.split_off(self.width);
+        let (mut sum_columns, has_ids) = (columns(&rows), usize::from(self.ids != Ids::Absent));
+        let others = sum_columns.split_off(self.width);
         for scan in others.chunks(others.len() / self.tables.len()) {
-            own.extend(scan[..has_ids].iter().chain([&scan[has_ids + dimension]]).cloned());
+            sum_columns.extend(scan[..has_ids].iter().chain([&scan[has_ids + dimension]]).cloned());
         }
-        let is_fewer = own.len() < self.width + others.len();
-        let Some(merges) = &self.merges else { return select(rows, own) };
-        let mut rows = select(rows, own)?;
+        let is_fewer = sum_columns.len() < self.width + others.len();
+        let Some(merges) = &self.merges else { return select(rows, sum_columns) };
+        let mut rows = select(rows, sum_columns)?;
         if is_fewer {
-            let mut own = columns(&rows);
-            for (column, function) in own[self.width - merges.len()..].iter_mut().zip(merges) {
+            let mut sum_columns = columns(&rows);
+            for (column, function) in sum_columns[self.width - merges.len()..].iter_mut().zip(merges) {
                 *column = merge(function, column);
             }
             if self.ids == Ids::Counted {
-                own[self.width] = sum(own[self.width].clone());
+                sum_columns[self.width] = sum(sum_columns[self.width].clone());
             }
-            rows = grouped(rows, own)?;
+            rows = grouped(rows, sum_columns)?;
         }
-        let mut own = columns(&rows);
+        let mut sum_columns = columns(&rows);
         if self.ids == Ids::Counted {
-            own[self.width] = -own[self.width].clone();
+            sum_columns[self.width] = -sum_columns[self.width].clone();
         }
-        select(rows, own)
+        select(rows, sum_columns)
     }
 
     /// What a query is to read in place of its tables, given the rows of such a plan.
@@ -244,7 +244,7 @@ impl GroupSums {
                 .tables
                 .iter()
                 .zip(firsts.clone())
-                .map(|own| (*own.0, own.1 + has_ids))
+                .map(|table| (*table.0, table.1 + has_ids))
                 .collect(),
             row_ids: firsts.filter(|_| has_ids == 1).collect(),
         })
@@ -266,21 +266,21 @@ pub(super) fn put_in_place(question: &mut Question, sums: &LogicalPlan) -> Resul
             let calls =
                 keys.split_off(node.group_expr.len()).into_iter().zip(&partials).enumerate();
             let calls =
-                calls.map(|(at, (own, partial))| merge(&partial.1, &own).alias(merged_name(at)));
+                calls.map(|(at, (column, partial))| merge(&partial.1, &column).alias(merged_name(at)));
             let new = Aggregate::try_new(sums.clone().into(), keys.clone(), calls.collect())?;
             (new, [keys, results].concat())
         }
     };
     let value = value.transform_up(|part| match &part {
-        Expr::Column(own) => {
-            Ok(Transformed::yes(results[node.schema.index_of_column(own)?].clone()))
+        Expr::Column(column) => {
+            Ok(Transformed::yes(results[node.schema.index_of_column(column)?].clone()))
         }
         _ => Ok(Transformed::no(part)),
     })?;
     let mut whole = Some(select_like(LogicalPlan::Aggregate(new.clone()), results, &node.schema)?);
     let core = question.core.clone().transform_down(|plan| {
-        let own = whole.take_if(|_| matches!(plan, LogicalPlan::Aggregate(_)));
-        Ok(own.map_or(Transformed::no(plan), Transformed::yes))
+        let replaced = whole.take_if(|_| matches!(plan, LogicalPlan::Aggregate(_)));
+        Ok(replaced.map_or(Transformed::no(plan), Transformed::yes))
     });
     (question.core, question.aggregate) = (core?.data, Some((new, value.data)));
     Ok(())

@@ -30,16 +30,16 @@ pub(super) fn join(
 ) -> Result<(LogicalPlan, Vec<usize>)> {
     let mut tables = Vec::new();
     for (table, grouped) in
-        sources.iter().map(|own| own.grouped).enumerate().chain([(DERIVED, false)])
+        sources.iter().map(|source| source.grouped).enumerate().chain([(DERIVED, false)])
     {
         let nobody = if grouped { ScalarValue::Utf8(None) } else { ScalarValue::Int64(None) };
-        let own = |rule: &Rule| -> Vec<Expr> {
+        let rule_columns = |rule: &Rule| -> Vec<Expr> {
             let players = rule.atoms.iter().flat_map(|atom| &atom.players);
             players.filter(|player| player.0 == table).map(|player| player.1.clone()).collect()
         };
-        let most = rules.iter().map(|rule| own(rule).len()).max().unwrap_or(0);
+        let most = rules.iter().map(|rule| rule_columns(rule).len()).max().unwrap_or(0);
         for rule in &mut rules {
-            let mut players = own(rule);
+            let mut players = rule_columns(rule);
             players.resize(most, lit(nobody.clone()));
             rule.head.extend(players);
         }

@@ -160,14 +160,14 @@ pub fn plan(
 ) -> Result<Plan> {
     let mut question = question(query.clone(), explain, tables, config)?;
     let presence = (explain.has_possible_answers() && question.value.is_some()).then(|| {
-        let mut own = explain.clone();
-        (own.game, own.baseline, own.details) = (Some(shapql_sql::Game::Exists), None, false);
-        own.method = if own.kind == Kind::Probability { own.method } else { Method::Auto };
-        plan(query, &own, tables, config, ruled_out).map(Arc::new)
+        let mut plain = explain.clone();
+        (plain.game, plain.baseline, plain.details) = (Some(shapql_sql::Game::Exists), None, false);
+        plain.method = if plain.kind == Kind::Probability { plain.method } else { Method::Auto };
+        plan(query, &plain, tables, config, ruled_out).map(Arc::new)
     });
     let value = question.aggregate.as_ref();
-    let is_sum = value.is_some_and(|own| matches!(shares::amount(&own.0, &own.1), Ok(Some(_))));
-    let is_rate = value.is_some_and(|own| is_rate(&own.0, &own.1));
+    let is_sum = value.is_some_and(|found| matches!(shares::amount(&found.0, &found.1), Ok(Some(_))));
+    let is_rate = value.is_some_and(|found| is_rate(&found.0, &found.1));
     if let Some(with_players) = tables.sums {
         group_sums::put_in_place(&mut question, &with_players.rows)?;
     }
@@ -176,7 +176,7 @@ pub fn plan(
     game.allows_columns = !ruled_out.columns;
     let (Routed { route, answers, method, steps }, possible) = choose(&mut game)?;
     let recursions = game.flattener.recursions.take().filter(|_| !matches!(route, Route::Rerun(_)));
-    let recursions = recursions.into_iter().flatten().map(|own| Recursion::new(own, tables.tables));
+    let recursions = recursions.into_iter().flatten().map(|recursion| Recursion::new(recursion, tables.tables));
     let before = explain.is_change().then(|| game.answers_in(Some(State::Before))).transpose()?;
 
     let states = if explain.is_change() {
@@ -204,7 +204,7 @@ pub fn plan(
     Ok(Plan {
         columns: question.fields.clone(),
         value: question.value,
-        left_out: left_out.iter().filter(|own| own.1).map(|own| own.0).collect(),
+        left_out: left_out.iter().filter(|construct| construct.1).map(|construct| construct.0).collect(),
         is_sum,
         is_rate,
         answers,
@@ -220,14 +220,14 @@ pub fn plan(
 }
 
 fn is_rate(node: &Aggregate, value: &Expr) -> bool {
-    let is_average = |own: &Column| {
-        let at = node.schema.maybe_index_of_column(own)?.checked_sub(node.group_expr.len())?;
+    let is_average = |column: &Column| {
+        let at = node.schema.maybe_index_of_column(column)?.checked_sub(node.group_expr.len())?;
         Some(call(&node.aggr_expr[at]).ok()?.func.name() == "avg")
     };
     let found = find_in(value, |part| match part {
-        Expr::Column(own) => is_average(own).filter(|&own| own),
-        Expr::BinaryExpr(own) if own.op == Operator::Divide => {
-            own.right.any_column_refs().then_some(true)
+        Expr::Column(column) => is_average(column).filter(|&is_so| is_so),
+        Expr::BinaryExpr(binary) if binary.op == Operator::Divide => {
+            binary.right.any_column_refs().then_some(true)
         }
         _ => None,
     });
@@ -237,7 +237,7 @@ fn is_rate(node: &Aggregate, value: &Expr) -> bool {
 fn choose(game: &mut Game) -> Result<(Routed, Option<Possible>)> {
     for attempt in ROUTES {
         match attempt(game)
-            .and_then(|own| own.map(|routed| Ok((routed, Possible::of(game)?))).transpose())
+            .and_then(|found| found.map(|routed| Ok((routed, Possible::of(game)?))).transpose())
         {
             Ok(Some(chosen)) => return Ok(chosen),
             Ok(None) => {}

@@ -28,15 +28,15 @@ pub struct Possible {
 
 /// Rules without symbols that have at least the rows which `rule` can have.
 fn widened(program: &Program, rule: &Rule) -> Result<Vec<Rule>> {
-    let conditions = rule.conditions.iter().filter(|own| !program.is_symbolic(own));
+    let conditions = rule.conditions.iter().filter(|condition| !program.is_symbolic(condition));
     let conditions =
-        conditions.map(|own| null_for_division_by_zero(program, own)).collect::<Result<_, _>>()?;
+        conditions.map(|condition| null_for_division_by_zero(program, condition)).collect::<Result<_, _>>()?;
     let mut rules = vec![Rule { atoms: rule.atoms.clone(), conditions, head: Vec::new() }];
     for expr in &rule.head {
         let values = match program.is_symbolic(expr) {
             false => vec![null_for_division_by_zero(program, expr)?],
             true if program.data_type(expr)? == DataType::Boolean && rules.len() < 100 => {
-                [Some(true), Some(false), None].map(|own| lit(ScalarValue::Boolean(own))).into()
+                [Some(true), Some(false), None].map(|truth| lit(ScalarValue::Boolean(truth))).into()
             }
             true => return opaque("a possible answer that has an aggregate or a subquery's value"),
         };
@@ -44,7 +44,7 @@ fn widened(program: &Program, rule: &Rule) -> Result<Vec<Rule>> {
             |rule: &Rule, value| Rule { head: [&rule.head[..], &[value]].concat(), ..rule.clone() };
         rules = rules
             .iter()
-            .flat_map(|rule| values.iter().map(|own| with(rule, own.clone())))
+            .flat_map(|rule| values.iter().map(|value| with(rule, value.clone())))
             .collect();
     }
     Ok(rules)
@@ -60,7 +60,7 @@ impl Possible {
             Form::Positive(_) => return Ok(None),
             Form::Presence(rules) => {
                 let rules =
-                    rules.iter().map(|own| widened(program, own)).collect::<Result<Vec<_>>>()?;
+                    rules.iter().map(|rule| widened(program, rule)).collect::<Result<Vec<_>>>()?;
                 Some(
                     LogicalPlanBuilder::from(union(rules.iter().flatten().map(plain_rule))?)
                         .distinct()?
@@ -73,12 +73,12 @@ impl Possible {
             question.keys.iter().map(|&at| question.core.schema().field(at).data_type().clone()),
         )?;
         let (all, schema) = (columns(&given), std::sync::Arc::clone(given.schema()));
-        let order = all.iter().zip(schema.fields()).filter(|own| !own.1.data_type().is_nested());
-        let order: Vec<_> = order.map(|own| own.0.clone().sort(true, false)).collect();
+        let order = all.iter().zip(schema.fields()).filter(|column| !column.1.data_type().is_nested());
+        let order: Vec<_> = order.map(|column| column.0.clone().sort(true, false)).collect();
         let sorted = LogicalPlanBuilder::from(given).distinct()?;
         let sorted = if order.is_empty() { sorted } else { sorted.sort(order)? };
         let answers = select(sorted.build()?, [question.shown(&all)?, all].concat())?;
-        let limit = question.limit.as_ref().map(|own| own.get_fetch_type()).transpose()?;
+        let limit = question.limit.as_ref().map(|limit| limit.get_fetch_type()).transpose()?;
         Ok(Some(Self {
             keys,
             answers,

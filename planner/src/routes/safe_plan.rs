@@ -189,9 +189,9 @@ impl Conjunctive<'_> {
 
     /// The lineage of `atoms` for each value of the `bound` variables that they have.
     fn step(&self, atoms: &BTreeSet<usize>, bound: &BTreeSet<usize>) -> Step {
-        let own =
+        let free =
             (0..self.variables.len()).filter(|&at| !self.variables[at].atoms.is_disjoint(atoms));
-        let (kept, free): (Vec<usize>, Vec<usize>) = own.partition(|at| bound.contains(at));
+        let (kept, free): (Vec<usize>, Vec<usize>) = free.partition(|at| bound.contains(at));
 
         // One atom: any of its rows.
         if let (1, Some(&atom)) = (atoms.len(), atoms.first()) {

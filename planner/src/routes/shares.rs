@@ -39,7 +39,7 @@ pub(super) fn plan(game: &mut Game) -> Result<Option<Routed>> {
         && !details
         && !game.recurses()
         && !game.explain.is_change()
-        && baseline.is_none_or(|own| own == Baseline::Number(0.0));
+        && baseline.is_none_or(|baseline| baseline == Baseline::Number(0.0));
     if !is_allowed || !members.iter().all(Rule::is_plain) {
         return Ok(None);
     }
@@ -59,7 +59,7 @@ pub(super) fn plan(game: &mut Game) -> Result<Option<Routed>> {
     let exprs: Vec<Expr> = key
         .into_iter()
         .chain([amount])
-        .chain(needed.iter().map(|&own| own.clone().into()))
+        .chain(needed.iter().map(|&column| column.clone().into()))
         .collect();
     let rules = game.flattener.project(&node.input, &exprs, None, Copies::Count)?;
     let (joined, tables) = join(rules, game.flattener.players.tables)?;
@@ -96,12 +96,12 @@ pub(super) fn answers_over<'a>(
     names: impl Iterator<Item = (&'a Expr, &'a Column)>,
 ) -> Result<LogicalPlan> {
     let named =
-        names.map(|(own, name)| own.clone().alias_qualified(name.relation.clone(), &name.name));
+        names.map(|(column, name)| column.clone().alias_qualified(name.relation.clone(), &name.name));
     let input = Arc::new(LogicalPlanBuilder::from(rows).project(named)?.build()?);
     let core = game.question.core.clone().transform_down(|plan| match plan {
-        LogicalPlan::Aggregate(own) if own == *node => {
-            let own = Aggregate::try_new(Arc::clone(&input), own.group_expr, own.aggr_expr)?;
-            Ok(Transformed::yes(LogicalPlan::Aggregate(own)))
+        LogicalPlan::Aggregate(aggregate) if aggregate == *node => {
+            let narrowed = Aggregate::try_new(Arc::clone(&input), aggregate.group_expr, aggregate.aggr_expr)?;
+            Ok(Transformed::yes(LogicalPlan::Aggregate(narrowed)))
         }
         other => Ok(Transformed::no(other)),
     });

@@ -101,13 +101,13 @@ impl Conjunctive<'_> {
         let Some(atom) = self.rule.atoms.get(at) else {
             return show(&self.links[at - self.rule.atoms.len()]);
         };
-        let own = (0..self.variables.len())
+        let used = (0..self.variables.len())
             .filter(|&variable| self.variables[variable].atoms.contains(&at));
         let fresh = (stretch && !atom.players.is_empty()).then(|| format!("z{}", at + 1));
         format!(
             "{}({})",
             atom.name,
-            list(fresh.into_iter().chain(own.map(|variable| self.name(variable))))
+            list(fresh.into_iter().chain(used.map(|variable| self.name(variable))))
         )
     }
 

@@ -103,7 +103,7 @@ fn attach(
     let groups = LogicalPlanBuilder::from(members).aggregate(own_keys.to_vec(), named)?.build()?;
     let groups = select_as(groups.clone(), "__block_", columns(&groups))?;
     let on: Vec<Expr> =
-        keys.iter().zip(columns(&groups)).map(|(key, own)| same(key, &own)).collect();
+        keys.iter().zip(columns(&groups)).map(|(key, column)| same(key, &column)).collect();
     Ok(LogicalPlanBuilder::from(rows)
         .join_on(groups, JoinType::Left, on)?
         .project(outputs)?

@@ -94,7 +94,7 @@ impl<'a> Conjunctive<'a> {
     fn find(&self, atom: usize, expr: &Expr) -> Option<usize> {
         self.variables
             .iter()
-            .position(|own| own.members.iter().any(|m| (m.0, &m.1) == (atom, expr)))
+            .position(|variable| variable.members.iter().any(|m| (m.0, &m.1) == (atom, expr)))
     }
 
     fn variable(&mut self, atom: usize, expr: &Expr) -> usize {

@@ -20,7 +20,7 @@ use shapql_plans::numbers::value_type;
 /// The name of the player that `value` stands for.
 pub fn player_name(value: Expr, data_type: &DataType) -> Expr {
     match value_type(data_type) {
-        own if own.is_floating() || own.is_nested() => PLAYER_NAME.call([value]),
+        plain_type if plain_type.is_floating() || plain_type.is_nested() => PLAYER_NAME.call([value]),
         _ => datafusion::logical_expr::cast(value, DataType::Utf8),
     }
 }
@@ -113,7 +113,7 @@ fn unambiguous(values: &ArrayRef) -> Result<ArrayRef> {
         };
         let texts = cast(values, &DataType::Utf8)?;
         let texts: StringArray =
-            texts.as_string::<i32>().iter().map(|own| own.map(quoted)).collect();
+            texts.as_string::<i32>().iter().map(|text| text.map(quoted)).collect();
         return Ok(cast(&texts, values.data_type())?);
     }
     let whole = normalize_float_zero(values).to_data();

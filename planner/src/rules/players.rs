@@ -59,7 +59,7 @@ impl EndogenousTables<'_> {
         Self { tables: &[], identify: &|_| None, numbered: &|_| None, sums: None };
 
     pub(crate) fn with_players(&self, scan: &TableScan) -> Option<RowsWithPlayers> {
-        let is_read = |sums: &&RowsWithPlayers| matches!(&sums.rows, LogicalPlan::TableScan(own) if Arc::ptr_eq(&own.source, &scan.source));
+        let is_read = |sums: &&RowsWithPlayers| matches!(&sums.rows, LogicalPlan::TableScan(read) if Arc::ptr_eq(&read.source, &scan.source));
         if let Some(sums) = self.sums.filter(is_read) {
             return Some(sums.clone());
         }

@@ -199,13 +199,13 @@ impl Program {
     fn needs<'a>(&'a self, name: &'a String) -> Vec<&'a String> {
         let Some(symbol) = self.symbols.get(name) else { return vec![name] };
         let mut names: Vec<&String> = self.blocks[symbol.block].parameters.iter().collect();
-        if let Meaning::Window(own) = &symbol.meaning {
+        if let Meaning::Window(window) = &symbol.meaning {
             names.extend(
-                own.partition
+                window.partition
                     .iter()
-                    .chain(&own.identity)
+                    .chain(&window.identity)
                     .flat_map(Expr::column_refs)
-                    .map(|own| &own.name),
+                    .map(|column| &column.name),
             );
         }
         names

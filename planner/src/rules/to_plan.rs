@@ -47,16 +47,16 @@ pub(crate) fn possible_rows(
         let parameter = ident(name);
         let data_type = program.data_type(&parameter)?;
         let binding = own_conditions.iter().enumerate().find_map(|(at, condition)| {
-            let (own, op) = equated(condition, &parameter)?;
-            let fits = rule.covers(own) && program.data_type(own).ok()? == data_type;
+            let (column, op) = equated(condition, &parameter)?;
+            let fits = rule.covers(column) && program.data_type(column).ok()? == data_type;
             // A float can equal a parameter without being it: 0 and -0.
             (fits && !data_type.is_floating() && data_type != DataType::Null)
-                .then(|| (at, own.clone(), op))
+                .then(|| (at, column.clone(), op))
         });
-        if let Some((at, own, op)) = binding {
+        if let Some((at, column, op)) = binding {
             own_conditions[at] =
-                if op == Operator::Eq { own.clone().is_not_null() } else { lit(true) };
-            computed.push(own.alias(name));
+                if op == Operator::Eq { column.clone().is_not_null() } else { lit(true) };
+            computed.push(column.alias(name));
         }
     }
     if let Some(caller) = caller.filter(|_| computed.len() < parameters.len()) {

@@ -66,13 +66,13 @@ fn unnested(plan: LogicalPlan) -> Result<LogicalPlan> {
 
 /// Whether `plan` has a subquery, at any depth, that DataFusion gets wrong or cannot run.
 fn needs_unnesting(plan: &LogicalPlan) -> bool {
-    in_plan(plan, |own, role| is_unfit(own, role).then_some(())).is_some()
+    in_plan(plan, |subquery, role| is_unfit(subquery, role).then_some(())).is_some()
 }
 
 /// The same for the expressions of `node` alone.
 fn expressions_need_unnesting(node: &LogicalPlan) -> bool {
-    let needs = |own: &LogicalPlan, role| is_unfit(own, role) || needs_unnesting(own);
-    in_subqueries(node, |own, role| needs(own, role).then_some(())).is_some()
+    let needs = |subquery: &LogicalPlan, role| is_unfit(subquery, role) || needs_unnesting(subquery);
+    in_subqueries(node, |subquery, role| needs(subquery, role).then_some(())).is_some()
 }
 
 fn is_unfit(subquery: &LogicalPlan, role: Role) -> bool {
@@ -81,7 +81,7 @@ fn is_unfit(subquery: &LogicalPlan, role: Role) -> bool {
 
 fn in_plan<T>(plan: &LogicalPlan, test: fn(&LogicalPlan, Role) -> Option<T>) -> Option<T> {
     let in_input = |input: &LogicalPlan| match input {
-        LogicalPlan::Subquery(own) => test(&own.subquery, Role::Lateral),
+        LogicalPlan::Subquery(lateral) => test(&lateral.subquery, Role::Lateral),
         _ => None,
     };
     // The walk shows the subqueries of expressions as such nodes too, but never as inputs.
@@ -96,7 +96,7 @@ fn is_too_hard(node: &LogicalPlan, role: Role) -> bool {
     if !has_outer_reference(node) {
         return false;
     }
-    let own = match node {
+    let is_hard_here = match node {
         LogicalPlan::Filter(_) => false,
         LogicalPlan::SubqueryAlias(_) => role == Role::Lateral,
         LogicalPlan::Union(_) | LogicalPlan::Sort(_) | LogicalPlan::Subquery(_) => true,
@@ -105,7 +105,7 @@ fn is_too_hard(node: &LogicalPlan, role: Role) -> bool {
         LogicalPlan::Aggregate(_) if !has_only_equalities(node) => true,
         _ => node.contains_outer_reference(),
     };
-    own || has_own_subquery(node) || node.inputs().into_iter().any(|input| is_too_hard(input, role))
+    is_hard_here || has_own_subquery(node) || node.inputs().into_iter().any(|input| is_too_hard(input, role))
 }
 
 fn in_subqueries<T>(
@@ -113,10 +113,10 @@ fn in_subqueries<T>(
     test: impl Fn(&LogicalPlan, Role) -> Option<T>,
 ) -> Option<T> {
     let in_part = |expr: &Expr| match expr {
-        Expr::Exists(own) => test(&own.subquery.subquery, Role::Exists),
-        Expr::InSubquery(own) => test(&own.subquery.subquery, Role::Comparison),
-        Expr::SetComparison(own) => test(&own.subquery.subquery, Role::Comparison),
-        Expr::ScalarSubquery(own) => test(&own.subquery, Role::Scalar),
+        Expr::Exists(exists) => test(&exists.subquery.subquery, Role::Exists),
+        Expr::InSubquery(in_test) => test(&in_test.subquery.subquery, Role::Comparison),
+        Expr::SetComparison(comparison) => test(&comparison.subquery.subquery, Role::Comparison),
+        Expr::ScalarSubquery(scalar) => test(&scalar.subquery, Role::Scalar),
         _ => None,
     };
     node.expressions().iter().find_map(|expr| find_in(expr, in_part))
@@ -150,10 +150,10 @@ fn carried(node: &LogicalPlan) -> Result<Vec<Column>, String> {
     }
     if let LogicalPlan::SubqueryAlias(alias) = node {
         check_names(&alias.input, &columns)?;
-        return Ok(columns.iter().map(|own| own.with_relation(alias.alias.clone())).collect());
+        return Ok(columns.iter().map(|column| column.with_relation(alias.alias.clone())).collect());
     }
     let exprs = node.expressions();
-    let conditions = exprs.iter().flat_map(split_conjunction).filter(|own| own.contains_outer());
+    let conditions = exprs.iter().flat_map(split_conjunction).filter(|condition| condition.contains_outer());
     columns.extend(conditions.flat_map(Expr::column_refs).cloned());
     Ok(columns)
 }
@@ -161,27 +161,27 @@ fn carried(node: &LogicalPlan) -> Result<Vec<Column>, String> {
 /// Fails if `carried` and the columns of `plan` can be told apart only by their tables.
 fn check_names(plan: &LogicalPlan, carried: &[Column]) -> Result<(), String> {
     let shown: Vec<Column> = (0..plan.schema().fields().len()).map(|at| origin(plan, at)).collect();
-    let is_confused = |own: &&Column| {
-        shown.iter().chain(carried).any(|other| other.name == own.name && other != *own)
+    let is_confused = |column: &&Column| {
+        shown.iter().chain(carried).any(|other| other.name == column.name && other != *column)
     };
-    carried.iter().find(is_confused).map_or(Ok(()), |own| Err(own.name.clone()))
+    carried.iter().find(is_confused).map_or(Ok(()), |column| Err(column.name.clone()))
 }
 
 /// A column of `plan`, with the table that an alias such as `t.a AS a` has taken from it.
 fn origin(plan: &LogicalPlan, at: usize) -> Column {
-    let own = Column::from(plan.schema().qualified_field(at));
+    let named = Column::from(plan.schema().qualified_field(at));
     match plan {
         LogicalPlan::Projection(node) => match node.expr[at].clone().unalias() {
-            Expr::Column(column) if column.name == own.name => {
+            Expr::Column(column) if column.name == named.name => {
                 let below = node.input.schema().maybe_index_of_column(&column);
                 below.map_or(column, |at| origin(&node.input, at))
             }
-            _ => own,
+            _ => named,
         },
         LogicalPlan::Limit(Limit { input, .. }) | LogicalPlan::Distinct(Distinct::All(input)) => {
             origin(input, at)
         }
-        _ => own,
+        _ => named,
     }
 }
 
@@ -192,7 +192,7 @@ fn obstacle(node: &LogicalPlan, role: Role, is_top: bool) -> Option<&'static str
     }
     let counts_copies = matches!(role, Role::Scalar | Role::Lateral);
     let miscounts = || counts_copies && !has_only_equalities(node);
-    let own = match node {
+    let here = match node {
         LogicalPlan::Window(window) => (!keeps_apart(window)).then_some("a window function"),
         LogicalPlan::Limit(limit) => {
             let skips = !matches!(limit.get_skip_type(), Ok(SkipType::Literal(0)));
@@ -222,12 +222,12 @@ fn obstacle(node: &LogicalPlan, role: Role, is_top: bool) -> Option<&'static str
             LogicalPlan::Filter(_) => role == Role::Scalar,
             node => matches!(node, LogicalPlan::Projection(_) | LogicalPlan::SubqueryAlias(_)),
         };
-    own.or_else(|| node.inputs().into_iter().find_map(|input| obstacle(input, role, is_top)))
+    here.or_else(|| node.inputs().into_iter().find_map(|input| obstacle(input, role, is_top)))
 }
 
 /// Whether an outer row fixes every column that `plan` compares with it.
 fn has_only_equalities(plan: &LogicalPlan) -> bool {
-    let fixes = |own: &Expr, outer: &Expr| own.try_as_col().is_some() && !outer.any_column_refs();
+    let fixes = |inner: &Expr, outer: &Expr| inner.try_as_col().is_some() && !outer.any_column_refs();
     let is_loose = |condition: &Expr| match condition {
         Expr::BinaryExpr(BinaryExpr { left, op: Operator::Eq, right })
             if fixes(left, right) || fixes(right, left) =>
@@ -252,10 +252,10 @@ fn keeps_apart(window: &Window) -> bool {
         && compared.all(|column| {
             window.window_expr.iter().all(|call| {
                 let partitions = find_in(call, |part| match part {
-                    Expr::WindowFunction(own) => Some(own.params.partition_by.clone()),
+                    Expr::WindowFunction(window_call) => Some(window_call.params.partition_by.clone()),
                     _ => None,
                 });
-                partitions.is_some_and(|own| own.iter().any(|by| by.try_as_col() == Some(column)))
+                partitions.is_some_and(|partition_by| partition_by.iter().any(|by| by.try_as_col() == Some(column)))
             })
         })
 }

@@ -43,7 +43,7 @@ fn has_doubtful_subquery(node: &LogicalPlan) -> bool {
         // Anywhere but as a whole condition, its NULL would become false.
         Expr::InSubquery(_) => true,
         Expr::SetComparison(test) => !is_filter || has_outer_reference(&test.subquery.subquery),
-        Expr::ScalarSubquery(own) => has_outer_reference(&own.subquery),
+        Expr::ScalarSubquery(scalar) => has_outer_reference(&scalar.subquery),
         _ => false,
     };
     let has_doubtful =
@@ -123,17 +123,17 @@ fn with_joins_in_inputs(plan: &LogicalPlan) -> Result<LogicalPlan> {
     let mut inputs =
         plan.inputs().into_iter().map(with_joins).collect::<Result<Vec<_>>>()?.into_iter();
     let replaced =
-        plan.clone().map_children(|own| Ok(Transformed::yes(inputs.next().unwrap_or(own))));
+        plan.clone().map_children(|input| Ok(Transformed::yes(inputs.next().unwrap_or(input))));
     Ok(replaced?.data.recompute_schema()?)
 }
 
 /// Rules have no order, so the keys become columns, and the sort follows them.
 fn sorted(sort: &Sort) -> Result<LogicalPlan> {
-    let (own, keys) = (columns(&sort.input), sort.expr.iter().map(|key| key.expr.clone()));
-    let width = own.len();
-    let rows = with_joins(&select((*sort.input).clone(), own.into_iter().chain(keys))?)?;
+    let (input_columns, keys) = (columns(&sort.input), sort.expr.iter().map(|key| key.expr.clone()));
+    let width = input_columns.len();
+    let rows = with_joins(&select((*sort.input).clone(), input_columns.into_iter().chain(keys))?)?;
     let all = columns(&rows);
-    let keys = sort.expr.iter().zip(&all[width..]).map(|(key, own)| key.with_expr(own.clone()));
+    let keys = sort.expr.iter().zip(&all[width..]).map(|(key, column)| key.with_expr(column.clone()));
     let rows = LogicalPlanBuilder::from(rows).sort_with_limit(keys, sort.fetch)?.build()?;
     select_like(rows, all, sort.input.schema())
 }

@@ -99,8 +99,8 @@ struct UnnestedRows {
 }
 
 impl UnnestedRows {
-    fn unordered(plan: LogicalPlan, own: Vec<Expr>, keys: Vec<Expr>) -> Self {
-        Self { plan, own, keys, rank: lit(0) }
+    fn unordered(plan: LogicalPlan, values: Vec<Expr>, keys: Vec<Expr>) -> Self {
+        Self { plan, own: values, keys, rank: lit(0) }
     }
 
     /// Ranks the rows from 1, apart for each outer value and each value of `groups`.
@@ -124,9 +124,9 @@ impl UnnestedRows {
         let width = parts.first().map_or(0, |part| part.own.len());
         let plain = |part: Self| select(part.plan, [part.own, part.keys].concat());
         let plan = union(parts.into_iter().map(plain))?;
-        let mut own = columns(&plan);
-        let keys = own.split_off(width);
-        Ok(Self::unordered(plan, own, keys))
+        let mut values = columns(&plan);
+        let keys = values.split_off(width);
+        Ok(Self::unordered(plan, values, keys))
     }
 }
 
@@ -145,11 +145,11 @@ impl<'a> Domain<'a> {
         }
         let mut parts = Vec::new();
         for &input in outer {
-            let own = outer_columns(&[input], subquery);
-            if !own.is_empty() {
-                let own = own.into_iter().map(Expr::Column);
+            let used = outer_columns(&[input], subquery);
+            if !used.is_empty() {
+                let used = used.into_iter().map(Expr::Column);
                 parts.push(
-                    LogicalPlanBuilder::from(input.clone()).project(own)?.distinct()?.build()?,
+                    LogicalPlanBuilder::from(input.clone()).project(used)?.distinct()?.build()?,
                 );
             }
         }
@@ -158,19 +158,19 @@ impl<'a> Domain<'a> {
 
     /// `rows` with the names of `schema` for their own columns, and new names for the others.
     fn named(&self, rows: UnnestedRows, schema: &DFSchema) -> Result<UnnestedRows> {
-        let own = rows.own.into_iter().zip(schema.iter());
-        let own = own.map(|(expr, (table, field))| {
+        let values = rows.own.into_iter().zip(schema.iter());
+        let values = values.map(|(expr, (table, field))| {
             expr.unalias().alias_qualified(table.cloned(), field.name())
         });
         let others = rows.keys.into_iter().chain([rows.rank]);
         let others = others.map(|expr| {
             expr.alias(format!("__outer_{}", self.names.replace(self.names.get() + 1)))
         });
-        let plan = LogicalPlanBuilder::from(rows.plan).project(own.chain(others))?.build()?;
-        let mut own = columns(&plan);
-        let rank = own.swap_remove(own.len() - 1);
-        let keys = own.split_off(schema.fields().len());
-        Ok(UnnestedRows { plan, own, keys, rank })
+        let plan = LogicalPlanBuilder::from(rows.plan).project(values.chain(others))?.build()?;
+        let mut values = columns(&plan);
+        let rank = values.swap_remove(values.len() - 1);
+        let keys = values.split_off(schema.fields().len());
+        Ok(UnnestedRows { plan, own: values, keys, rank })
     }
 
     /// One row for each outer value.
@@ -185,7 +185,7 @@ impl<'a> Domain<'a> {
     }
 
     fn rows(&self, node: &LogicalPlan) -> Result<UnnestedRows> {
-        let is_fixed = !outer_references(node).iter().any(|own| self.columns.contains(own));
+        let is_fixed = !outer_references(node).iter().any(|column| self.columns.contains(column));
         let rows = match node {
             _ if is_fixed => {
                 let each = self.each()?;
@@ -266,8 +266,8 @@ impl<'a> Domain<'a> {
         let added: Vec<Expr> =
             input.keys.iter().filter(|key| !groups.contains(key)).cloned().collect();
         let plan = aggregate(input.plan.clone(), [&groups[..], &added].concat())?;
-        let own = columns(&plan).into_iter().filter(|column| !added.contains(column)).collect();
-        let found = UnnestedRows::unordered(plan, own, input.keys.clone());
+        let values = columns(&plan).into_iter().filter(|column| !added.contains(column)).collect();
+        let found = UnnestedRows::unordered(plan, values, input.keys.clone());
         if !groups.iter().all(has_empty_set) {
             return Ok(found);
         }
@@ -278,15 +278,15 @@ impl<'a> Domain<'a> {
             .build()?;
         let nothing = LogicalPlanBuilder::from(input.plan).limit(0, Some(0))?.build()?;
         let of_nothing = aggregate(nothing, groups)?;
-        let own = columns(&of_nothing);
+        let values = columns(&of_nothing);
         UnnestedRows::concat(vec![
             found,
-            UnnestedRows::unordered(product([absent, of_nothing], [])?, own, each.keys),
+            UnnestedRows::unordered(product([absent, of_nothing], [])?, values, each.keys),
         ])
     }
 
     fn join(&self, join: &Join) -> Result<UnnestedRows> {
-        let own = join.schema.iter().map(Expr::from).collect();
+        let values = join.schema.iter().map(Expr::from).collect();
         let left = self.rows(&join.left)?;
         let bindings = self.bindings(&left);
         let bind = |expr| rewrite::bind(expr, &[&join.left, &join.right], &bindings);
@@ -294,7 +294,7 @@ impl<'a> Domain<'a> {
         if is_lateral(&join.right) {
             let right = rewrite::rebind(&join.right, &[&join.left], &bindings)?;
             let join = joined(&join, left.plan, right, Vec::new())?;
-            return Ok(UnnestedRows::unordered(LogicalPlan::Join(join), own, left.keys));
+            return Ok(UnnestedRows::unordered(LogicalPlan::Join(join), values, left.keys));
         }
         let right = self.rows(&join.right)?;
         let plan = joined(&join, left.plan, right.plan, all_same(&left.keys, &right.keys))?;
@@ -305,7 +305,7 @@ impl<'a> Domain<'a> {
             }
             _ => left.keys,
         };
-        Ok(UnnestedRows::unordered(LogicalPlan::Join(plan), own, keys))
+        Ok(UnnestedRows::unordered(LogicalPlan::Join(plan), values, keys))
     }
 }
 
@@ -318,13 +318,13 @@ fn has_empty_set(group: &Expr) -> bool {
 
 fn window(calls: Vec<Expr>, input: UnnestedRows) -> Result<UnnestedRows> {
     let per_outer_value = |mut call: Expr| {
-        let Expr::WindowFunction(own) = &mut call else { return Ok(Transformed::no(call)) };
-        own.params.partition_by.splice(0..0, input.keys.iter().cloned());
+        let Expr::WindowFunction(window_call) = &mut call else { return Ok(Transformed::no(call)) };
+        window_call.params.partition_by.splice(0..0, input.keys.iter().cloned());
         Ok(Transformed::yes(call))
     };
     let calls = calls.into_iter().map(|call| Ok(call.transform_up(per_outer_value)?.data));
     let (calls, width) = (calls.collect::<Result<Vec<_>>>()?, input.plan.schema().fields().len());
     let plan = LogicalPlanBuilder::from(input.plan).window(calls)?.build()?;
-    let own = [&input.own[..], &columns(&plan)[width..]].concat();
-    Ok(UnnestedRows { plan, own, ..input })
+    let values = [&input.own[..], &columns(&plan)[width..]].concat();
+    Ok(UnnestedRows { plan, own: values, ..input })
 }

@@ -24,11 +24,11 @@ pub(super) fn split(
     let games = &mut *splitter.games;
     let (shifted, offset, conditions) = match *games.definition(term) {
         Definition::Max(ref rows) => {
-            let (rows, offset, conditions) = shifted_rows(rows.clone(), games)?;
+            let (rows, offset, conditions) = shifted_rows(&rows.clone(), games)?;
             (games.max(rows), offset, conditions)
         }
         Definition::Quantile(fraction, ref rows) => {
-            let (rows, offset, conditions) = shifted_rows(rows.clone(), games)?;
+            let (rows, offset, conditions) = shifted_rows(&rows.clone(), games)?;
             (games.quantile(games.value(fraction)?.clone(), rows), offset, conditions)
         }
         Definition::Binary(Operation::Divide, sum, count) => shifted_mean(sum, count, games)?,
@@ -43,7 +43,7 @@ pub(super) fn split(
 }
 
 /// The rows less their offset, that offset, and the rows' conditions in ascending order.
-fn shifted_rows(rows: Rows, games: &mut Games) -> Option<(Rows, Number, Vec<Node>)> {
+fn shifted_rows(rows: &[(Node, Term)], games: &mut Games) -> Option<(Rows, Number, Vec<Node>)> {
     let numbers: Vec<&Number> = rows.iter().map(|row| games.value(row.1)).collect::<Option<_>>()?;
     let offset = offset(numbers.iter().copied())?;
     let distances: Vec<Number> =

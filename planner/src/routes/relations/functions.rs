@@ -61,13 +61,13 @@ impl Terms<'_> {
             ("ceil", [value]) => Term::Floor(self.term(value)?.negative().into()).negative(),
             ("signum", [value]) => {
                 let value = self.term(value)?;
-                let otherwise = within(value.copy()?, Operator::LtEq, |own| {
-                    own.binary(Operator::Lt, number(0.0)).choose(number(-1.0), number(0.0))
+                let otherwise = within(value.copy()?, Operator::LtEq, |number_in| {
+                    number_in.binary(Operator::Lt, number(0.0)).choose(number(-1.0), number(0.0))
                 })?;
                 value.binary(Operator::Gt, number(0.0)).choose(number(1.0), otherwise)
             }
-            ("sqrt", [value]) => within(self.term(value)?, Operator::GtEq, |own| {
-                Term::Power([own, number(0.5)].into())
+            ("sqrt", [value]) => within(self.term(value)?, Operator::GtEq, |base| {
+                Term::Power([base, number(0.5)].into())
             })?,
             ("exp", [value]) => Term::Power([number(E), self.term(value)?].into()),
             ("power", [value, exponent]) => {
@@ -79,7 +79,7 @@ impl Terms<'_> {
                     ("ln", _) => number(E),
                     _ => number(if name == "log2" { 2.0 } else { 10.0 }),
                 };
-                within(self.term(value)?, Operator::Gt, |own| Term::Logarithm([base, own].into()))?
+                within(self.term(value)?, Operator::Gt, |argument| Term::Logarithm([base, argument].into()))?
             }
             _ => return Ok(None),
         }))

@@ -52,8 +52,8 @@ impl<'a> Loader<'a> {
         };
         let (function, distinct, ascends, arguments) = match meaning {
             Meaning::Exists => return Ok(None),
-            Meaning::Window(own) => {
-                return own.aggregate.as_ref().map_or(Ok(None), |own| self.asked(name, own));
+            Meaning::Window(window) => {
+                return window.aggregate.as_ref().map_or(Ok(None), |aggregate| self.asked(name, aggregate));
             }
             Meaning::Only { copies } => return Ok(Some(first(Function::Only, *copies))),
             // Of one row a sum is best added up, and a maximum best compared.
@@ -90,25 +90,25 @@ impl<'a> Loader<'a> {
         self.divides_decimals |=
             matches!(known, Function::Average | Function::Quantile) && !data_type.is_floating();
         let of_head = move |head: &[Expr]| {
-            let mut own = head[arguments.clone()].to_vec();
+            let mut values = head[arguments.clone()].to_vec();
             if known == Function::Quantile {
-                let fraction = own.drain(1..).next().unwrap_or(lit(0.5));
-                let fraction = shapql_plans::numbers::constant(&fraction).map(|own| {
-                    let units = (own * 1e15).round() as i128;
+                let fraction = values.drain(1..).next().unwrap_or(lit(0.5));
+                let fraction = shapql_plans::numbers::constant(&fraction).map(|share| {
+                    let units = (share * 1e15).round() as i128;
                     ScalarValue::Decimal128(
                         Some(if ascends == Some(false) { 10i128.pow(15) - units } else { units }),
                         38,
                         15,
                     )
                 });
-                own.push(
+                values.push(
                     fraction.map_or_else(
                         || opaque("a percentile that is computed"),
-                        |own| Ok(lit(own)),
+                        |fraction| Ok(lit(fraction)),
                     )?,
                 );
             }
-            Ok((own, head[arguments.end].clone()))
+            Ok((values, head[arguments.end].clone()))
         };
         let distinct = distinct && !matches!(known, Function::Min | Function::Max);
         Ok(Some((Aggregate { function: known, distinct }, Box::new(of_head))))
@@ -134,11 +134,11 @@ impl<'a> Loader<'a> {
                 continue;
             };
             let with_result = move |head: &[Expr]| {
-                let (own, filter) = of_head(head)?;
-                if program.is_symbolic(&own[0]) {
+                let (values, filter) = of_head(head)?;
+                if program.is_symbolic(&values[0]) {
                     return opaque("a function of the extreme of aggregates");
                 }
-                Ok((vec![own[0].clone(), substituted(expr, &own[0])?], filter))
+                Ok((vec![values[0].clone(), substituted(expr, &values[0])?], filter))
             };
             all.push((
                 Aggregate {
@@ -151,7 +151,7 @@ impl<'a> Loader<'a> {
 
         let (block, window) = (&program.blocks[block], window_of(program, symbols));
         let (partition, identity, order) = window
-            .map_or((0, 0, 0), |own| (own.partition.len(), own.identity.len(), own.order.len()));
+            .map_or((0, 0, 0), |window| (window.partition.len(), window.identity.len(), window.order.len()));
         let keys_of = |rule: &Rule| rule.head[partition + identity..][..order].to_vec();
         let is_plain = block.rules.iter().flat_map(keys_of).all(|key| !program.is_symbolic(&key));
         let (first, mut branches) = (leading(block, window).len(), Vec::new());
@@ -170,13 +170,13 @@ impl<'a> Loader<'a> {
             branches.push(self.branch(rule, &block.parameters, Some(caller), wanted)?);
         }
         let (keys, end) = (first + partition, first + partition + identity);
-        let window = window.map(|own| Window {
-            frame: own.frame,
+        let window = window.map(|window| Window {
+            frame: window.frame,
             identity: (0..first).chain(keys..end).collect(),
-            order: own.order.clone(),
+            order: window.order.clone(),
             keys: (end..end + order).filter(|_| is_plain).collect(),
         });
-        Ok(Relation { keys, branches, aggregates: all.iter().map(|own| own.0).collect(), window })
+        Ok(Relation { keys, branches, aggregates: all.iter().map(|aggregate| aggregate.0).collect(), window })
     }
 
     fn branch(
@@ -196,10 +196,10 @@ impl<'a> Loader<'a> {
 
         // A lookup for each block that the conditions and arguments refer to.
         let arguments =
-            wanted.arguments.iter().flat_map(|(_, own, filter)| own.iter().chain([filter]));
+            wanted.arguments.iter().flat_map(|(_, values, filter)| values.iter().chain([filter]));
         let blocks = program
             .symbols_by_block(symbolic.iter().copied().chain(arguments).chain(&wanted.order));
-        let key = wanted.key.iter().map(|own| null_for_division_by_zero(program, own));
+        let key = wanted.key.iter().map(|key| null_for_division_by_zero(program, key));
         let mut terms =
             Terms::new(program, key.collect::<Result<_, _>>()?, self.exact, blocks.values());
 
@@ -225,7 +225,7 @@ impl<'a> Loader<'a> {
             {
                 return opaque("an aggregate with DISTINCT over another aggregate or a subquery");
             }
-            Ok((arguments.iter().map(|own| terms.term(own)).collect::<Result<_>>()?, filter))
+            Ok((arguments.iter().map(|argument| terms.term(argument)).collect::<Result<_>>()?, filter))
         });
         let arguments = arguments.collect::<Result<_>>()?;
 
@@ -233,11 +233,11 @@ impl<'a> Loader<'a> {
         for (at, (&block, names)) in blocks.iter().enumerate() {
             let window = window_of(program, names);
             let first = leading(&program.blocks[block], window);
-            let mut columns = |own: &[Expr]| {
-                first.iter().chain(own).map(|key| terms.column(key)).collect::<Result<Vec<_>>>()
+            let mut columns = |keys_of: &[Expr]| {
+                first.iter().chain(keys_of).map(|key| terms.column(key)).collect::<Result<Vec<_>>>()
             };
             let (keys, identity) = match window {
-                Some(own) => (columns(&own.partition)?, columns(&own.identity)?),
+                Some(window) => (columns(&window.partition)?, columns(&window.identity)?),
                 None => (columns(&[])?, Vec::new()),
             };
             lookups.push(Lookup {
@@ -261,16 +261,16 @@ impl<'a> Loader<'a> {
 
 /// A window has a block to itself.
 fn window_of<'a>(program: &'a Program, symbols: &[&str]) -> Option<&'a rules::Window> {
-    if let Meaning::Window(own) = &program.symbols[symbols[0]].meaning { Some(own) } else { None }
+    if let Meaning::Window(window) = &program.symbols[symbols[0]].meaning { Some(window) } else { None }
 }
 
 /// The columns before a window's own. A constant would only slow the search for those.
 fn leading(block: &rules::Block, window: Option<&rules::Window>) -> Vec<Expr> {
     match window {
-        Some(own)
+        Some(window)
             if block.parameters.is_empty()
-                && !own.partition.is_empty()
-                && !own.identity.is_empty() =>
+                && !window.partition.is_empty()
+                && !window.identity.is_empty() =>
         {
             Vec::new()
         }

@@ -168,7 +168,7 @@ fn worth(game: &mut Game, games: &mut Rule) -> Result<Option<Expr>> {
     let (key, flattener) = (games.head[1..].to_vec(), &mut game.flattener);
     let of_this_game = |mut rules: Vec<Rule>| {
         for rule in &mut rules {
-            rule.conditions.extend(rule.head.iter().zip(&key).map(|(own, key)| same(own, key)));
+            rule.conditions.extend(rule.head.iter().zip(&key).map(|(head, key)| same(head, key)));
         }
         rules
     };

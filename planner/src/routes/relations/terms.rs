@@ -81,11 +81,11 @@ impl Term {
         let next = move || {
             let part = pending.pop()?;
             match part {
-                Self::Not(own)
-                | Self::IsNull(own)
-                | Self::Round(own, _)
-                | Self::Truncate(own)
-                | Self::Floor(own) => pending.push(own),
+                Self::Not(inner)
+                | Self::IsNull(inner)
+                | Self::Round(inner, _)
+                | Self::Truncate(inner)
+                | Self::Floor(inner) => pending.push(inner),
                 Self::Binary(a, _, b) | Self::Floating(a, _, b, _) => pending.extend([&**a, &**b]),
                 Self::If(parts) => pending.extend(&**parts),
                 Self::Power(parts) | Self::Logarithm(parts) => pending.extend(&**parts),
@@ -186,7 +186,7 @@ impl<'a> Terms<'a> {
         let found = self
             .symbols
             .iter()
-            .find(|own| matches!(columns[..], [only] if only.name == own.0) && is_extreme(own.0));
+            .find(|symbol| matches!(columns[..], [only] if only.name == symbol.0) && is_extreme(symbol.0));
         let Some((name, extreme @ Term::Aggregate(lookup, _))) =
             found.filter(|_| is_ordered(data_type)).cloned()
         else {
@@ -195,7 +195,7 @@ impl<'a> Terms<'a> {
         let before = self
             .symbols
             .iter()
-            .filter(|own| matches!(own.1, Term::Aggregate(other, _) if other == lookup))
+            .filter(|symbol| matches!(symbol.1, Term::Aggregate(other, _) if other == lookup))
             .count();
         let result = Term::Aggregate(lookup, before + self.functions[lookup].len());
         self.functions[lookup].push((name, expr.clone()));

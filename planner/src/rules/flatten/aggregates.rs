@@ -93,7 +93,7 @@ impl Flattener<'_> {
         groups.head.truncate(width);
         for rule in &mut members {
             rule.conditions
-                .extend(rule.head.iter().zip(&groups.head).map(|(own, key)| same(own, key)));
+                .extend(rule.head.iter().zip(&groups.head).map(|(column, key)| same(column, key)));
         }
         let block = self.program.block(members);
         let id = groups.head.last().filter(|_| has_sets(node)).cloned();

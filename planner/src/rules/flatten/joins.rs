@@ -63,10 +63,10 @@ impl Flattener<'_> {
         }
         // The right side sees the columns of the left, which differ from rule to rule.
         let mut rules = Vec::new();
-        for own in left {
-            let scope = Scope { schema: join.left.schema(), head: &own.head, outer };
+        for left_rule in left {
+            let scope = Scope { schema: join.left.schema(), head: &left_rule.head, outer };
             let right = self.plan(&join.right, Some(&scope), copies)?;
-            rules.extend(self.joined(join, vec![own], right, outer)?);
+            rules.extend(self.joined(join, vec![left_rule], right, outer)?);
         }
         Ok(rules)
     }
@@ -80,8 +80,8 @@ impl Flattener<'_> {
     ) -> Result<Vec<Rule>> {
         use JoinType::{Full, Inner, Left, LeftAnti, LeftSemi, Right, RightAnti, RightSemi};
         let mut conditions = Vec::new();
-        for own in &left {
-            let each = right.iter().map(|other| self.joining(join, own, other, outer));
+        for left_rule in &left {
+            let each = right.iter().map(|other| self.joining(join, left_rule, other, outer));
             conditions.push(each.collect::<Result<_>>()?);
         }
         let sides = Sides { left, right, conditions };
@@ -94,13 +94,13 @@ impl Flattener<'_> {
         if matches!(join.join_type, Left | Full) {
             let padding = nulls(join.right.schema())?;
             rules.extend(
-                self.alone(&sides, Side::Left, false).iter().map(|own| own.joined(&padding)),
+                self.alone(&sides, Side::Left, false).iter().map(|rule| rule.joined(&padding)),
             );
         }
         if matches!(join.join_type, Right | Full) {
             let padding = nulls(join.left.schema())?;
             rules.extend(
-                self.alone(&sides, Side::Right, false).iter().map(|own| padding.joined(own)),
+                self.alone(&sides, Side::Right, false).iter().map(|rule| padding.joined(rule)),
             );
         }
         Ok(rules)
@@ -137,10 +137,10 @@ impl Flattener<'_> {
         let Sides { left, right, conditions } = sides;
         let (mut rules, others) =
             if side == Side::Left { (left.clone(), right) } else { (right.clone(), left) };
-        for (own, rule) in rules.iter_mut().enumerate() {
+        for (place, rule) in rules.iter_mut().enumerate() {
             let mut partners = others.clone();
             for (other, partner) in partners.iter_mut().enumerate() {
-                let (l, r) = if side == Side::Left { (own, other) } else { (other, own) };
+                let (l, r) = if side == Side::Left { (place, other) } else { (other, place) };
                 partner.conditions.extend_from_slice(&conditions[l][r]);
             }
             let exists = self.program.exists(partners);

@@ -21,7 +21,7 @@ impl Flattener<'_> {
         outer: Outer,
         copies: Copies,
     ) -> Result<Vec<Rule>> {
-        let is_flat = node.list_type_columns.iter().all(|own| own.1.depth == 1);
+        let is_flat = node.list_type_columns.iter().all(|column| column.1.depth == 1);
         if !is_flat
             || !node.struct_type_columns.is_empty()
             || node.dependency_indices.len() != node.input.schema().fields().len()
@@ -30,10 +30,10 @@ impl Flattener<'_> {
         }
         let mut rules = self.plan(&node.input, outer, copies)?;
         for rule in &mut rules {
-            let places = || node.list_type_columns.iter().map(|own| own.0);
+            let places = || node.list_type_columns.iter().map(|column| column.0);
             let used: Vec<&Column> = places().flat_map(|at| rule.head[at].column_refs()).collect();
             let Some(atom) =
-                rule.atoms.iter_mut().find(|atom| used.iter().all(|own| atom.has(&own.name)))
+                rule.atoms.iter_mut().find(|atom| used.iter().all(|column| atom.has(&column.name)))
             else {
                 return opaque("UNNEST of an aggregate, or of a list from several tables");
             };

@@ -154,7 +154,7 @@ impl<'a> Flattener<'a> {
             LogicalPlan::Aggregate(aggregate) => self.aggregate(aggregate, outer, copies),
             LogicalPlan::Window(window) => self.window(window, outer),
             LogicalPlan::Limit(limit) => self.limit(limit, outer),
-            LogicalPlan::RecursiveQuery(own) => Ok(vec![self.recursion(own)?]),
+            LogicalPlan::RecursiveQuery(query) => Ok(vec![self.recursion(query)?]),
             LogicalPlan::Unnest(unnest) => self.unnest(unnest, outer, copies),
             LogicalPlan::Subquery(lateral) => self.plan(&lateral.subquery, outer, copies),
             other => opaque(format!("the operator `{}`", other.display())),
@@ -168,13 +168,13 @@ impl<'a> Flattener<'a> {
         } else {
             self.players.with_players(scan)
         };
-        let rows = with_players.as_ref().map(|own| own.rows.clone());
+        let rows = with_players.as_ref().map(|found| found.rows.clone());
         let rows = rows.unwrap_or(LogicalPlan::TableScan(scan.clone()));
         let mut rule = self.program.atom(scan.table_name.table(), rows)?;
         rule.atoms[0].is_table = true;
         let Some(RowsWithPlayers { players, row_ids, .. }) = with_players else { return Ok(rule) };
         let column = |at: usize| rule.head[at].clone();
-        rule.atoms[0].players = players.into_iter().map(|own| (own.0, column(own.1))).collect();
+        rule.atoms[0].players = players.into_iter().map(|player| (player.0, column(player.1))).collect();
         rule.atoms[0].row_ids = row_ids.into_iter().map(column).collect();
         rule.head.truncate(scan.source.schema().fields().len());
         if let Some(projection) = &scan.projection {

@@ -29,7 +29,7 @@ pub(crate) struct RecursiveRules {
 
 /// Whether a scan is that of a recursion within itself.
 pub(super) fn is_own(scan: &TableScan) -> bool {
-    source_as_provider(&scan.source).is_ok_and(|own| own.is::<CteWorkTable>())
+    source_as_provider(&scan.source).is_ok_and(|provider| provider.is::<CteWorkTable>())
 }
 
 /// A table with the columns of the recursion and then a number, and its scan.
@@ -38,7 +38,7 @@ fn table(query: &RecursiveQuery) -> Result<(Arc<MemTable>, LogicalPlan)> {
         .schema
         .fields()
         .iter()
-        .map(|own| Field::new(own.name(), own.data_type().clone(), true));
+        .map(|field| Field::new(field.name(), field.data_type().clone(), true));
     let fields: Vec<_> = fields.chain([Field::new("__derived", DataType::Int64, true)]).collect();
     let table = Arc::new(MemTable::try_new(Schema::new(fields).into(), vec![Vec::new()])?);
     Ok((
@@ -66,13 +66,13 @@ impl Flattener<'_> {
         let further = self.plan(&query.recursive_term, None, copies);
         (self.recursions, self.own_rows) = (recursions, None);
         let rules = [first?, further?].concat();
-        if !rules.iter().all(|own| own.is_plain() && own.derived_atoms() < 2) {
+        if !rules.iter().all(|rule| rule.is_plain() && rule.derived_atoms() < 2) {
             return opaque("a recursive CTE with negation, an outer join or an aggregate");
         }
-        let own = RecursiveRules { query: query.clone(), rules, tables: [known.0, rows.0] };
-        self.recursions.get_or_insert_default().push(own);
+        let recursion = RecursiveRules { query: query.clone(), rules, tables: [known.0, rows.0] };
+        self.recursions.get_or_insert_default().push(recursion);
         let mut rule = self.program.atom(&query.name, rows.1)?;
-        rule.atoms[0].players.extend(rule.head.pop().map(|own| (DERIVED, own)));
+        rule.atoms[0].players.extend(rule.head.pop().map(|player| (DERIVED, player)));
         Ok(rule)
     }
 }
@@ -80,6 +80,6 @@ impl Flattener<'_> {
 impl Rule {
     /// How often it reads the rows of a recursion.
     pub fn derived_atoms(&self) -> usize {
-        self.atoms.iter().flat_map(|own| &own.players).filter(|own| own.0 == DERIVED).count()
+        self.atoms.iter().flat_map(|atom| &atom.players).filter(|player| player.0 == DERIVED).count()
     }
 }

@@ -56,7 +56,7 @@ impl Asked {
 }
 
 fn whole_number(expr: &Expr) -> Option<i64> {
-    constant(&lit(value_of(expr)?)).filter(|own| own.fract() == 0.0).map(|own| own as i64)
+    constant(&lit(value_of(expr)?)).filter(|number| number.fract() == 0.0).map(|number| number as i64)
 }
 
 fn frame(frame: &WindowFrame, has_order: bool) -> Option<Frame> {
@@ -65,11 +65,11 @@ fn frame(frame: &WindowFrame, has_order: bool) -> Option<Frame> {
     let place = |bound: &WindowFrameBound| match bound {
         _ if bound.is_unbounded() => Some(None),
         WindowFrameBound::CurrentRow => Some(Some(0)),
-        WindowFrameBound::Preceding(own) => {
-            Some(Some(-whole_number(&lit(own.clone())).filter(|_| counts_rows)?))
+        WindowFrameBound::Preceding(rows) => {
+            Some(Some(-whole_number(&lit(rows.clone())).filter(|_| counts_rows)?))
         }
-        WindowFrameBound::Following(own) => {
-            Some(Some(whole_number(&lit(own.clone())).filter(|_| counts_rows)?))
+        WindowFrameBound::Following(rows) => {
+            Some(Some(whole_number(&lit(rows.clone())).filter(|_| counts_rows)?))
         }
     };
     Some(match (place(&frame.start_bound)?, place(&frame.end_bound)?) {
@@ -94,17 +94,17 @@ impl Flattener<'_> {
         for rule in &mut rules {
             let mut results = Vec::new();
             for (expr, field) in node.window_expr.iter().zip(&node.schema.fields()[width..]) {
-                let Expr::WindowFunction(own) = expr.clone().unalias_nested().data else {
+                let Expr::WindowFunction(window_call) = expr.clone().unalias_nested().data else {
                     return opaque("this window");
                 };
                 let scope = Scope { schema: node.input.schema(), head: &rule.head, outer };
                 let call = Call {
                     copy: &copy,
                     scope,
-                    partition: &own.params.partition_by,
-                    order: &own.params.order_by,
+                    partition: &window_call.params.partition_by,
+                    order: &window_call.params.order_by,
                 };
-                results.push(self.function(&call, &own, field.data_type())?);
+                results.push(self.function(&call, &window_call, field.data_type())?);
             }
             rule.head.splice(width.., results);
         }
@@ -137,18 +137,18 @@ impl Flattener<'_> {
     fn function(
         &mut self,
         call: &Call,
-        own: &WindowFunction,
+        window: &WindowFunction,
         data_type: &DataType,
     ) -> Result<Expr> {
-        let (params, name) = (&own.params, own.fun.name());
+        let (params, name) = (&window.params, window.fun.name());
         let unknown = || opaque(format!("this use of {name}() over a window"));
         let frame = frame(&params.window_frame, !call.order.is_empty());
         if params.null_treatment == Some(NullTreatment::IgnoreNulls) {
             return unknown();
         }
-        if let WindowFunctionDefinition::AggregateUDF(function) = &own.fun {
+        if let WindowFunctionDefinition::AggregateUDF(function) = &window.fun {
             let is_single = params.args.len() == 1;
-            let Some(frame) = frame.filter(|own| is_single || !matches!(own, Frame::Places(..)))
+            let Some(frame) = frame.filter(|frame| is_single || !matches!(frame, Frame::Places(..)))
             else {
                 return unknown();
             };
@@ -195,7 +195,7 @@ impl Flattener<'_> {
                 let Some(places) = rest
                     .first()
                     .map_or(Some(1), whole_number)
-                    .filter(|own| own.abs() <= MAX_PLACES)
+                    .filter(|places| places.abs() <= MAX_PLACES)
                 else {
                     return unknown();
                 };
@@ -243,8 +243,8 @@ impl Flattener<'_> {
         let identity = |scope: &Scope| {
             if frame == Frame::ALL { Vec::new() } else { scope.head[width..].to_vec() }
         };
-        let all = |own: &mut Self, exprs: &[Expr], scope: &Scope| -> Result<Vec<Expr>> {
-            exprs.iter().map(|expr| own.expr(expr, scope)).collect()
+        let all = |flattener: &mut Self, exprs: &[Expr], scope: &Scope| -> Result<Vec<Expr>> {
+            exprs.iter().map(|expr| flattener.expr(expr, scope)).collect()
         };
         let keys: Vec<Expr> = order.iter().map(|key| key.expr.clone()).collect();
         let mut rules = call.copy.to_vec();
