@@ -55,11 +55,11 @@ impl Catalog {
 
     pub fn get(&self, name: &TableReference) -> Outcome<&(TableReference, Arc<dyn TableProvider>)> {
         let loosely = name.table().to_lowercase();
-        let exact = self.tables.iter().find(|(own, _)| own.resolved_eq(name));
+        let exact = self.tables.iter().find(|(known, _)| known.resolved_eq(name));
         let loose = || {
             self.tables
                 .iter()
-                .find(|(own, _)| name.schema().is_none() && own.table().to_lowercase() == loosely)
+                .find(|(known, _)| name.schema().is_none() && known.table().to_lowercase() == loosely)
         };
         Ok(exact.or_else(loose).ok_or_else(|| no_table(&name.to_string(), &self.names))?)
     }

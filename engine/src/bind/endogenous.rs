@@ -84,18 +84,18 @@ fn parts(group: &ast::Expr) -> &[ast::Expr] {
 
 /// The type in which a BY of type `own` names its players: 1 in one table is 1.0 in another, and a
 /// date is its midnight.
-fn shared_type(own: &DataType, all: &[DataType]) -> DataType {
+fn shared_type(given: &DataType, all: &[DataType]) -> DataType {
     use DataType::{Date32, Date64, Timestamp};
     let families: [fn(&DataType) -> bool; 2] =
-        [DataType::is_numeric, |own| matches!(own, Date32 | Date64 | Timestamp(..))];
-    let Some(family) = families.iter().find(|family| family(own)) else { return own.clone() };
+        [DataType::is_numeric, |data_type| matches!(data_type, Date32 | Date64 | Timestamp(..))];
+    let Some(family) = families.iter().find(|family| family(given)) else { return given.clone() };
     let alike: Vec<_> = all.iter().filter(|other| family(other)).cloned().collect();
-    let is_fine = |own: &DataType| matches!(own, Timestamp(TimeUnit::Nanosecond, _));
+    let is_fine = |data_type: &DataType| matches!(data_type, Timestamp(TimeUnit::Nanosecond, _));
     match corrections::common_type(&alike) {
         Some(Timestamp(_, zone)) if !alike.iter().any(is_fine) => {
             Timestamp(TimeUnit::Microsecond, zone)
         }
-        common => common.unwrap_or(own.clone()),
+        common => common.unwrap_or(given.clone()),
     }
 }
 
@@ -124,15 +124,15 @@ fn with_values(
 fn reads(expr: &Expr, name: &str) -> bool {
     let found = expr.exists(|part| {
         let outer = match part {
-            Expr::Column(own) | Expr::OuterReferenceColumn(_, own) => {
-                return Ok(own.name.to_lowercase() == name);
+            Expr::Column(column) | Expr::OuterReferenceColumn(_, column) => {
+                return Ok(column.name.to_lowercase() == name);
             }
-            Expr::ScalarSubquery(own) => own,
-            Expr::Exists(own) => &own.subquery,
-            Expr::InSubquery(own) => &own.subquery,
+            Expr::ScalarSubquery(scalar) => scalar,
+            Expr::Exists(exists) => &exists.subquery,
+            Expr::InSubquery(in_test) => &in_test.subquery,
             _ => return Ok(false),
         };
-        Ok(outer.outer_ref_columns.iter().any(|own| reads(own, name)))
+        Ok(outer.outer_ref_columns.iter().any(|column| reads(column, name)))
     });
     matches!(found, Ok(true))
 }
@@ -146,7 +146,7 @@ impl Binder<'_> {
         players: &Players,
     ) -> Outcome<Vec<Endogenous>> {
         let (listed, named) = (players.listed(), self.named(players)?);
-        let dimensions = listed.iter().map(|own| own.each.len()).fold(1, usize::max);
+        let dimensions = listed.iter().map(|table| table.each.len()).fold(1, usize::max);
         let mut tables = Vec::new();
         for (name, table) in tables_read(query)? {
             let entry =
@@ -158,8 +158,8 @@ impl Binder<'_> {
         let mut types = vec![Vec::new(); dimensions];
         for table in &tables {
             for (all, parts) in types.iter_mut().zip(&table.groups) {
-                let own = parts.iter().map(|own| own.get_type(table.rows.schema()));
-                all.push(own.collect::<Result<Vec<_>, _>>()?);
+                let part_types = parts.iter().map(|part| part.get_type(table.rows.schema()));
+                all.push(part_types.collect::<Result<Vec<_>, _>>()?);
             }
         }
         tables.into_iter().map(|table| self.with_players(query, table, &types)).collect()
@@ -173,8 +173,8 @@ impl Binder<'_> {
             let found = self.catalog.get(&name).and_then(|(name, table)| {
                 check_has_rows(name, table)?;
                 let versions =
-                    self.versions.iter().find(|own| Arc::ptr_eq(&own.sources[0].table, table));
-                let table = versions.map_or(table, |own| &own.stand_in);
+                    self.versions.iter().find(|versions| Arc::ptr_eq(&versions.sources[0].table, table));
+                let table = versions.map_or(table, |versions| &versions.stand_in);
                 match named.iter().any(|other| Arc::ptr_eq(other, table)) {
                     true => fail(ErrorKind::Query, format!("`{}` is listed twice", name.table())),
                     false => Ok(Arc::clone(table)),
@@ -191,7 +191,7 @@ impl Binder<'_> {
     }
 
     fn bind_all(&mut self, exprs: &[ast::Expr], rows: &LogicalPlan) -> Outcome<Vec<Expr>> {
-        exprs.iter().map(|own| self.bind(own, rows)).collect()
+        exprs.iter().map(|expr| self.bind(expr, rows)).collect()
     }
 
     /// `what` names the condition in an error.
@@ -218,15 +218,15 @@ impl Binder<'_> {
     fn table(
         &mut self,
         query: &LogicalPlan,
-        own: Source,
+        source: Source,
         entry: Option<&PlayerTable>,
         dimensions: usize,
     ) -> Outcome<BoundTable> {
         let (mut rows, mut columns) =
-            with_values(self.spelling.numbered(&own.name, &own.table)?, &own.table, self.written)?;
+            with_values(self.spelling.numbered(&source.name, &source.table)?, &source.table, self.written)?;
         let Some(entry) = entry else {
             return Ok(BoundTable {
-                own,
+                own: source,
                 rows,
                 columns,
                 condition: None,
@@ -235,10 +235,10 @@ impl Binder<'_> {
                 weight: None,
             });
         };
-        let versions = self.versions.iter().find(|other| Arc::ptr_eq(&other.stand_in, &own.table));
+        let versions = self.versions.iter().find(|other| Arc::ptr_eq(&other.stand_in, &source.table));
         let states = match (&entry.change, versions) {
             (Some(shapql_sql::Change::Between(both)), _) => {
-                Some(self.between(&own, both, &mut rows)?)
+                Some(self.between(&source, both, &mut rows)?)
             }
             (_, Some(versions)) => {
                 rows = versions.rows(&rows)?;
@@ -250,46 +250,46 @@ impl Binder<'_> {
         let condition = entry
             .condition
             .as_ref()
-            .map(|expr| self.condition(expr, &rows, format!("WHERE of `{}`", own.name)));
-        let item = |at: usize| entry.each.get(at).map(|own| &own.1).or(entry.group.as_ref());
+            .map(|expr| self.condition(expr, &rows, format!("WHERE of `{}`", source.name)));
+        let item = |at: usize| entry.each.get(at).map(|item| &item.1).or(entry.group.as_ref());
         let groups = (0..dimensions).map(|at| self.bind_all(item(at).map_or(&[], parts), &rows));
         let (groups, key) =
             (groups.collect::<Outcome<Vec<_>>>()?, self.bind_all(&entry.key, &rows)?);
         if let Some(versions) = versions {
-            let used = Used::of_table(query, &own.table)?;
+            let used = Used::of_table(query, &source.table)?;
             versions.check_types(&used)?;
             let options = || groups.iter().flatten().chain(&key);
             versions
-                .check_has(|name| used.contains(name) || options().any(|own| reads(own, name)))?;
+                .check_has(|name| used.contains(name) || options().any(|option| reads(option, name)))?;
         }
         let change = states.map(|states| {
             let named =
-                key.iter().enumerate().map(|(at, own)| own.clone().alias(format!("__key_{at}")));
+                key.iter().enumerate().map(|(at, column)| column.clone().alias(format!("__key_{at}")));
             let changed =
                 LogicalPlanBuilder::from(rows.clone()).filter(ident(CHANGE).is_not_null())?;
             Ok::<_, Failure>(Change {
                 sources: versions
-                    .map_or_else(|| [own.clone(), own.clone()], |own| own.alike.clone()),
+                    .map_or_else(|| [source.clone(), source.clone()], |versions| versions.alike.clone()),
                 states,
                 changed: self.runnable(changed.project(named.chain([ident(CHANGE)]))?)?,
                 key: key
                     .iter()
-                    .map(|own| {
-                        own.try_as_col().map_or_else(|| own.to_string(), |own| own.name.clone())
+                    .map(|column| {
+                        column.try_as_col().map_or_else(|| column.to_string(), |column| column.name.clone())
                     })
                     .collect(),
                 found: Arc::default(),
             })
         });
         let weight = entry.weight.as_ref().map(|weight| match self.bind(&weight.expr, &rows)? {
-            number if matches!(number.get_type(rows.schema())?, own if own.is_numeric() || own.is_null()) => Ok((cast(number, DataType::Float64), weight.is_probability)),
-            _ => fail(ErrorKind::Query, format!("the probability or weight of `{}` must be a number", own.name)),
+            number if matches!(number.get_type(rows.schema())?, source if source.is_numeric() || source.is_null()) => Ok((cast(number, DataType::Float64), weight.is_probability)),
+            _ => fail(ErrorKind::Query, format!("the probability or weight of `{}` must be a number", source.name)),
         });
         Ok(BoundTable {
             weight: weight.transpose()?,
             change: change.transpose()?,
             condition: condition.transpose()?,
-            own,
+            own: source,
             rows,
             columns,
             groups,
@@ -299,12 +299,12 @@ impl Binder<'_> {
     /// Narrows `rows` to those of either state, and adds the column [`CHANGE`].
     fn between(
         &mut self,
-        own: &Source,
+        source: &Source,
         both: &[ast::Expr; 2],
         rows: &mut LogicalPlan,
     ) -> Outcome<States> {
         let mut state = |word: &str, expr: &ast::Expr| -> Outcome<_> {
-            let condition = self.condition(expr, rows, format!("{word} of `{}`", own.name))?;
+            let condition = self.condition(expr, rows, format!("{word} of `{}`", source.name))?;
             let picked = LogicalPlanBuilder::from(rows.clone()).filter(condition.clone())?;
             Ok((
                 condition,
@@ -313,9 +313,9 @@ impl Binder<'_> {
         };
         let ((from, before), (to, after)) = (state("FROM", &both[0])?, state("TO", &both[1])?);
         let mut columns: Vec<Expr> = rows.schema().iter().map(Expr::from).collect();
-        let id = columns[own.table.schema().fields().len()].clone();
+        let id = columns[source.table.schema().fields().len()].clone();
         let [is_after, is_before] =
-            [&to, &from].map(|own| cast(own.clone().is_true(), DataType::Int64));
+            [&to, &from].map(|condition| cast(condition.clone().is_true(), DataType::Int64));
         columns.push(nullif((is_after - is_before) * id, lit(0i64)).alias(CHANGE));
         *rows = LogicalPlanBuilder::from(rows.clone())
             .filter(from.or(to))?
@@ -344,7 +344,7 @@ impl Binder<'_> {
         for (dimension, (group, types)) in groups.iter().zip(types).enumerate() {
             let named = |(at, part): (usize, &Expr)| {
                 let alike =
-                    types.iter().filter(|own| own.len() == group.len()).map(|own| own[at].clone());
+                    types.iter().filter(|group_types| group_types.len() == group.len()).map(|group_types| group_types[at].clone());
                 let given = part.get_type(rows.schema())?;
                 let shared = shared_type(&given, &alike.collect::<Vec<_>>());
                 if shared.is_floating() && !given.is_floating() {
@@ -365,12 +365,12 @@ impl Binder<'_> {
             columns.push(player.alias(format!("__player_{dimension}")));
         }
         let weights = weight.map(|(number, is_probability)| {
-            let own = LogicalPlanBuilder::from(rows.clone()).project([
+            let weight_rows = LogicalPlanBuilder::from(rows.clone()).project([
                 id,
                 columns[columns.len() - 1].clone(),
                 number.alias("__weight"),
             ])?;
-            Ok::<_, Failure>(Weights { rows: self.runnable(own)?, is_probability })
+            Ok::<_, Failure>(Weights { rows: self.runnable(weight_rows)?, is_probability })
         });
         let weights = weights.transpose()?;
         let rows = Arc::new(self.runnable(LogicalPlanBuilder::from(rows).project(columns)?)?);

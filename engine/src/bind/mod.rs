@@ -135,16 +135,16 @@ async fn bind(
             .find_map(|query| parse(&lowered.tokens[query.clone()], end).err())
             .unwrap_or(failure)
     })?;
-    if lowered.explanations.iter().any(|own| own.missing.is_some()) {
+    if lowered.explanations.iter().any(|explanation| explanation.missing.is_some()) {
         shapql_planner::missing::mark(&mut parsed);
     }
     // Until there is a plan, any word may be a column of any table.
     usage.columns = statement.words();
     for (_, table) in &catalog.tables {
-        let below = table.get_logical_plan().map(|own| scans(&own)).unwrap_or_default();
+        let below = table.get_logical_plan().map(|plan| scans(&plan)).unwrap_or_default();
         usage.tables.extend(below.iter().filter_map(stored).chain([Arc::clone(table)]));
     }
-    let joins_by_name = ["using", "natural"].iter().any(|&own| usage.columns.contains(own));
+    let joins_by_name = ["using", "natural"].iter().any(|&word| usage.columns.contains(word));
     // An edit would store the other form of a column.
     if matches!(&parsed, parser::Statement::Statement(edit) if matches!(**edit, ast::Statement::Update(_) | ast::Statement::Delete(_)))
     {

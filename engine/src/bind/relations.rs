@@ -118,7 +118,7 @@ impl Relations {
 
     pub fn tables_read(&self) -> Vec<(TableReference, Arc<dyn TableProvider>)> {
         let (tables, named) = (self.catalog.tables.iter(), self.named());
-        tables.filter(|own| named.contains(&own.0.table().to_lowercase())).cloned().collect()
+        tables.filter(|table| named.contains(&table.0.table().to_lowercase())).cloned().collect()
     }
 
     fn relation(&self, mut relation: TableFactor, context: Context) -> Outcome<RelationPlanning> {
@@ -134,13 +134,13 @@ impl Relations {
                 *alias = None;
                 let explain = &self.explanations[number];
                 let placed = |failure: Failure| failure.0.at(explain.location);
-                let own = self.versions_in(explain, context).map_err(placed)?;
-                let around = std::mem::replace(&mut *self.versions(), own);
+                let inner = self.versions_in(explain, context).map_err(placed)?;
+                let around = std::mem::replace(&mut *self.versions(), inner);
                 self.is_explaining.store(true, Ordering::Relaxed);
                 let query = self.pass(relation, context);
                 self.is_explaining.store(is_explained, Ordering::Relaxed);
-                let own = std::mem::replace(&mut *self.versions(), around);
-                (self.explanation(query?, explain, &own, context).map_err(placed)?, None)
+                let inner = std::mem::replace(&mut *self.versions(), around);
+                (self.explanation(query?, explain, &inner, context).map_err(placed)?, None)
             }
             TableFactor::Table { name, args: Some(arguments), alias, .. }
                 if is_with_row_id(name) =>
@@ -161,7 +161,7 @@ impl Relations {
                     .or_else(|failure| self.scan(name).ok_or(failure))?;
                 check_size(&plan)?;
                 let plan = self.written.adapt(plan)?;
-                let plan = self.versions().iter().try_fold(plan, |plan, own| own.put_in(plan))?;
+                let plan = self.versions().iter().try_fold(plan, |plan, versions| versions.put_in(plan))?;
                 let plan = self.written.with_empty_types(self.written.respell(plan)?)?;
                 (self.spelling.rename(false_keys::as_written(plan)?)?, alias)
             }
@@ -192,7 +192,7 @@ impl Relations {
     /// DataFusion has not seen the options, and so does not know the tables that only they name.
     fn scan(&self, name: Option<TableReference>) -> Option<LogicalPlan> {
         let name = name?;
-        let (_, table) = self.catalog.tables.iter().find(|own| own.0.resolved_eq(&name))?;
+        let (_, table) = self.catalog.tables.iter().find(|table| table.0.resolved_eq(&name))?;
         LogicalPlanBuilder::scan(name, provider_as_source(Arc::clone(table)), None)
             .ok()?
             .build()
@@ -248,14 +248,14 @@ impl Relations {
         let condition = explain
             .missing
             .as_ref()
-            .map(|own| binder.condition(&own.1, &query, "condition of MISSING".into()));
+            .map(|missing| binder.condition(&missing.1, &query, "condition of MISSING".into()));
         let missing =
-            condition.transpose()?.map(|own| Missing::new(&query, &own, &config)).transpose()?;
+            condition.transpose()?.map(|condition| Missing::new(&query, &condition, &config)).transpose()?;
         let players = |query: &LogicalPlan, players: &_| {
             let tables = binder.endogenous(query, players)?;
             self.explained()
-                .extend(tables.iter().flat_map(|own| &own.weights).map(|own| own.rows.clone()));
-            for rows in tables.iter().map(|own| &own.players.rows) {
+                .extend(tables.iter().flat_map(|table| &table.weights).map(|weights| weights.rows.clone()));
+            for rows in tables.iter().map(|table| &table.players.rows) {
                 let player = rows
                     .schema()
                     .columns()
@@ -289,10 +289,10 @@ impl Relations {
         };
         let (name, table) = self.catalog.get(&TableReference::bare(&*text))?;
         check_has_rows(name, table)?;
-        if let Some(own) =
-            self.versions().iter().find(|own| Arc::ptr_eq(&own.sources[0].table, table))
+        if let Some(versions) =
+            self.versions().iter().find(|versions| Arc::ptr_eq(&versions.sources[0].table, table))
         {
-            return own.refuse_row_ids();
+            return versions.refuse_row_ids();
         }
         self.named().insert(name.table().to_lowercase());
         let rows = self.spelling.numbered(name.table(), table)?;

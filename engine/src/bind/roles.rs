@@ -53,7 +53,7 @@ static OF_TEXT: LazyLock<HashSet<String>> = LazyLock::new(|| {
     ];
     let mut names =
         HashSet::from(["string_agg", "string_to_array", "string_to_list"].map(String::from));
-    for function in all.into_iter().flat_map(|own| own()) {
+    for function in all.into_iter().flat_map(|functions| functions()) {
         names.extend(function.aliases().iter().cloned().chain([function.name().into()]));
     }
     names
@@ -61,19 +61,19 @@ static OF_TEXT: LazyLock<HashSet<String>> = LazyLock::new(|| {
 
 fn is_of_text(call: &Function, state: &SessionState) -> bool {
     let name = call.name.to_string().to_lowercase();
-    let has_pattern = matches!(&call.args, FunctionArguments::List(own) if own.args.len() > 1);
-    let is_an_apps = |own: &TypeSignature| matches!(own, TypeSignature::Exact(types) if types.iter().all(|own| own.is_string()));
+    let has_pattern = matches!(&call.args, FunctionArguments::List(list) if list.args.len() > 1);
+    let is_an_apps = |signature: &TypeSignature| matches!(signature, TypeSignature::Exact(types) if types.iter().all(|signature| signature.is_string()));
     OF_TEXT.contains(&name)
         || has_pattern
-            && ["to_date", "to_time", "to_unixtime"].iter().any(|own| name.starts_with(own))
+            && ["to_date", "to_time", "to_unixtime"].iter().any(|prefix| name.starts_with(prefix))
         || state
             .scalar_functions()
             .get(&name)
-            .is_some_and(|own| is_an_apps(&own.signature().type_signature))
+            .is_some_and(|function| is_an_apps(&function.signature().type_signature))
 }
 
-pub(super) fn is_text_type(own: &impl ToString) -> bool {
-    ["CHAR", "TEXT", "STRING"].iter().any(|word| own.to_string().to_uppercase().contains(word))
+pub(super) fn is_text_type(data_type: &impl ToString) -> bool {
+    ["CHAR", "TEXT", "STRING"].iter().any(|word| data_type.to_string().to_uppercase().contains(word))
 }
 
 pub(super) fn is_time_type(data_type: &impl ToString) -> bool {
@@ -101,9 +101,9 @@ fn times(expr: &mut Expr) -> Vec<&mut Expr> {
 
 pub(super) fn arguments(list: &mut FunctionArguments) -> Vec<&mut Expr> {
     let FunctionArguments::List(list) = list else { return Vec::new() };
-    let each = list.args.iter_mut().filter_map(|own| match own {
-        FunctionArg::Unnamed(FunctionArgExpr::Expr(own))
-        | FunctionArg::Named { arg: FunctionArgExpr::Expr(own), .. } => Some(own),
+    let each = list.args.iter_mut().filter_map(|argument| match argument {
+        FunctionArg::Unnamed(FunctionArgExpr::Expr(expr))
+        | FunctionArg::Named { arg: FunctionArgExpr::Expr(expr), .. } => Some(expr),
         _ => None,
     });
     each.collect()
@@ -119,7 +119,7 @@ fn selected(query: &mut Query) -> Option<&mut Expr> {
 
 pub(super) fn column(expr: &Expr) -> Option<String> {
     let last: &Ident = match expr {
-        Expr::Identifier(own) => own,
+        Expr::Identifier(identifier) => identifier,
         Expr::CompoundIdentifier(parts) => parts.last()?,
         Expr::Nested(inner) => return column(inner),
         _ => return None,
@@ -138,7 +138,7 @@ pub(super) fn passed_on(expr: &mut Expr) -> Vec<String> {
                 pending.extend(
                     conditions
                         .iter_mut()
-                        .map(|own| &mut own.result)
+                        .map(|branch| &mut branch.result)
                         .chain(else_result.as_deref_mut()),
                 );
             }
@@ -170,9 +170,9 @@ pub(super) fn each(
         statement = &mut outer.statement;
     }
     let _ = match statement {
-        Statement::Statement(own) => own.visit(&mut visitor),
-        Statement::CopyTo(CopyToStatement { source: CopyToSource::Query(own), .. }) => {
-            own.visit(&mut visitor)
+        Statement::Statement(inner) => inner.visit(&mut visitor),
+        Statement::CopyTo(CopyToStatement { source: CopyToSource::Query(query), .. }) => {
+            query.visit(&mut visitor)
         }
         _ => ControlFlow::Continue(()),
     };
@@ -234,7 +234,7 @@ impl VisitorMut for Visitor<'_> {
             }
             Expr::Case { operand, conditions, else_result, .. } => {
                 let (mut tests, mut results): (Vec<_>, Vec<_>) =
-                    conditions.iter_mut().map(|own| (&mut own.condition, &mut own.result)).unzip();
+                    conditions.iter_mut().map(|branch| (&mut branch.condition, &mut branch.result)).unzip();
                 tests.extend(operand.as_deref_mut());
                 results.extend(else_result.as_deref_mut());
                 take(Role::Alike, tests);
@@ -250,15 +250,15 @@ impl VisitorMut for Visitor<'_> {
                     name => (!INDIFFERENT.contains(&name)).then_some(Role::Number),
                 };
                 role.into_iter().for_each(|role| take(role, arguments(&mut call.args)));
-                let window = if let Some(WindowType::WindowSpec(own)) = &mut call.over {
-                    &mut own.order_by[..]
+                let window = if let Some(WindowType::WindowSpec(spec)) = &mut call.over {
+                    &mut spec.order_by[..]
                 } else {
                     &mut []
                 };
-                window.iter_mut().for_each(|own| take(Role::Order, vec![&mut own.expr]));
+                window.iter_mut().for_each(|key| take(Role::Order, vec![&mut key.expr]));
                 call.within_group
                     .iter_mut()
-                    .for_each(|own| take(Role::Number, vec![&mut own.expr]));
+                    .for_each(|key| take(Role::Number, vec![&mut key.expr]));
             }
             _ => {}
         }
@@ -276,9 +276,9 @@ impl VisitorMut for Visitor<'_> {
 
     fn post_visit_query(&mut self, query: &mut Query) -> ControlFlow<()> {
         if let Some(OrderByKind::Expressions(keys)) =
-            query.order_by.as_mut().map(|own| &mut own.kind)
+            query.order_by.as_mut().map(|order| &mut order.kind)
         {
-            keys.iter_mut().for_each(|own| (self.take)(Role::Order, vec![&mut own.expr]));
+            keys.iter_mut().for_each(|key| (self.take)(Role::Order, vec![&mut key.expr]));
         }
         ControlFlow::Continue(())
     }

@@ -24,7 +24,7 @@ pub(super) struct Used {
 }
 
 pub(super) fn names(plan: &LogicalPlan) -> impl Iterator<Item = String> {
-    plan.schema().fields().iter().map(|own| own.name().to_lowercase())
+    plan.schema().fields().iter().map(|field| field.name().to_lowercase())
 }
 
 impl Used {
@@ -50,15 +50,15 @@ impl Used {
             node.apply_expressions(|expr| {
                 match (node, expr) {
                     (Projection(_), Expr::Column(_)) => {}
-                    (Projection(_), Expr::Alias(own))
-                        if let Some(column) = read_column(&own.expr) =>
+                    (Projection(_), Expr::Alias(alias))
+                        if let Some(column) = read_column(&alias.expr) =>
                     {
-                        used.renamed.push((column.to_lowercase(), own.name.to_lowercase()));
+                        used.renamed.push((column.to_lowercase(), alias.name.to_lowercase()));
                     }
                     _ => {
                         expr.apply(|part| {
-                            if let Expr::Column(own) | Expr::OuterReferenceColumn(_, own) = part {
-                                used.columns.insert(own.name.to_lowercase());
+                            if let Expr::Column(column) | Expr::OuterReferenceColumn(_, column) = part {
+                                used.columns.insert(column.name.to_lowercase());
                             }
                             Ok(TreeNodeRecursion::Continue)
                         })?;
@@ -77,8 +77,8 @@ impl Used {
             names(plan).chain(
                 renamed
                     .into_iter()
-                    .filter(|own| own.0 != own.1 && !own.1.starts_with(CELLS))
-                    .map(|own| own.0),
+                    .filter(|rename| rename.0 != rename.1 && !rename.1.starts_with(CELLS))
+                    .map(|rename| rename.0),
             ),
         );
         Ok(columns)
@@ -97,11 +97,11 @@ impl Used {
         let narrow = || OptimizeProjections::new().rewrite(plan.clone(), &OptimizerContext::new());
         if let Some(Ok(narrow)) = (!has_subquery).then(narrow) {
             let is_own =
-                |scan: &TableScan| stored(scan).is_some_and(|own| Arc::ptr_eq(&own, table));
+                |scan: &TableScan| stored(scan).is_some_and(|scanned| Arc::ptr_eq(&scanned, table));
             let scans = scans(&narrow.data).into_iter().filter(is_own).map(LogicalPlan::TableScan);
             let read: HashSet<String> =
-                scans.flat_map(|own| names(&own).collect::<Vec<_>>()).collect();
-            named.retain(|own| read.contains(own));
+                scans.flat_map(|scan| names(&scan).collect::<Vec<_>>()).collect();
+            named.retain(|column| read.contains(column));
         }
         Ok(named)
     }

@@ -80,11 +80,11 @@ impl Version {
     ) -> Outcome<Self> {
         let rows = spelling.numbered(name, table)?;
         let (columns, readings) = (written.columns(&rows, table, &[]), respelled(table));
-        let types = columns.iter().map(|own| own.get_type(rows.schema()));
+        let types = columns.iter().map(|column| column.get_type(rows.schema()));
         let mut types = types.collect::<Result<Vec<_>, _>>()?;
-        for (own, field) in types.iter_mut().zip(table.schema().fields()) {
-            if readings.iter().any(|own| own.0 == *field.name() && own.1.is_empty) {
-                *own = DataType::Null;
+        for (data_type, field) in types.iter_mut().zip(table.schema().fields()) {
+            if readings.iter().any(|reading| reading.0 == *field.name() && reading.1.is_empty) {
+                *data_type = DataType::Null;
             }
         }
         Ok(Self { rows, columns, types })
@@ -115,17 +115,17 @@ impl Versions {
         let alike =
             [0, 1].map(|at| Source { table: Arc::clone(&alike.tables[at]), ..sources[at].clone() });
         let mut clashes = Vec::new();
-        let [new, old] = alike.each_ref().map(|own| Version::new(own, spelling, written));
-        let (new, old, [after, before]) = (new?, old?, sources.each_ref().map(|own| &own.name));
+        let [new, old] = alike.each_ref().map(|source| Version::new(source, spelling, written));
+        let (new, old, [after, before]) = (new?, old?, sources.each_ref().map(|source| &source.name));
         let (theirs, old_names) = (sources[1].table.schema(), || 0..old.columns.len() - 1);
         let (mut fields, mut exprs, mut lacking, mut wider) =
             (Vec::new(), [Vec::new(), Vec::new()], Vec::new(), Vec::new());
         for (at, field) in sources[0].table.schema().fields().iter().enumerate() {
             let name = field.name();
-            let exact = old_names().find(|&own| theirs.field(own).name() == name);
+            let exact = old_names().find(|&place| theirs.field(place).name() == name);
             let loose = || {
                 old_names()
-                    .find(|&own| theirs.field(own).name().to_lowercase() == name.to_lowercase())
+                    .find(|&place| theirs.field(place).name().to_lowercase() == name.to_lowercase())
             };
             let (other, own_type) =
                 (exact.or_else(loose), new.columns[at].get_type(new.rows.schema())?);
@@ -164,7 +164,7 @@ impl Versions {
         let rows = |version: Version, mut exprs: Vec<Expr>| {
             exprs.extend(version.columns.last().cloned());
             let named =
-                exprs.into_iter().enumerate().map(|(at, own)| own.alias(format!("__version_{at}")));
+                exprs.into_iter().enumerate().map(|(at, expr)| expr.alias(format!("__version_{at}")));
             LogicalPlanBuilder::from(version.rows).project(named)?.build()
         };
         let [new_exprs, old_exprs] = exprs;
@@ -183,8 +183,8 @@ impl Versions {
     pub fn put_in(&self, plan: LogicalPlan) -> Outcome<LogicalPlan> {
         let Source { name, table } = &self.sources[0];
         let own_scan = |node: &LogicalPlan| match node {
-            LogicalPlan::Projection(own) if !respelled(table).is_empty() => {
-                is_scan_of(&own.input, table)
+            LogicalPlan::Projection(projection) if !respelled(table).is_empty() => {
+                is_scan_of(&projection.input, table)
             }
             node => is_scan_of(node, table),
         };
@@ -195,7 +195,7 @@ impl Versions {
                 let Some(scan) = own_scan(&node) else { return Ok(Transformed::no(node)) };
                 let had = node.schema().fields();
                 let differs = |&at: &usize| {
-                    had.get(at).map(|own| own.data_type()) != Some(schema.field(at).data_type())
+                    had.get(at).map(|old_field| old_field.data_type()) != Some(schema.field(at).data_type())
                 };
                 needs.extend(
                     (0..schema.fields().len()).filter(differs).chain(self.wider.clone()).map(Some),
@@ -212,7 +212,7 @@ impl Versions {
             return self.refuse_row_ids();
         }
         let mut names = needs.into_iter().flatten().map(|at| schema.field(at).name());
-        match names.find(|own| used.columns.contains(&own.to_lowercase())) {
+        match names.find(|name| used.columns.contains(&name.to_lowercase())) {
             Some(column) => fail(
                 ErrorKind::Query,
                 format!(
@@ -248,7 +248,7 @@ impl Versions {
             .lacking
             .iter()
             .map(|&at| schema.field(at).name())
-            .find(|own| is_needed(&own.to_lowercase()))
+            .find(|name| is_needed(&name.to_lowercase()))
         {
             Some(column) => fail(
                 ErrorKind::Query,
@@ -265,9 +265,9 @@ impl Versions {
     pub fn compared(&self) -> Outcome<[LogicalPlan; 2]> {
         let [new, old] = self.rows.each_ref().map(|rows| {
             let shared =
-                rows.schema().iter().enumerate().filter(|own| !self.lacking.contains(&own.0));
+                rows.schema().iter().enumerate().filter(|column| !self.lacking.contains(&column.0));
             LogicalPlanBuilder::from(rows.clone())
-                .project(shared.map(|own| Expr::from(own.1)))?
+                .project(shared.map(|column| Expr::from(column.1)))?
                 .build()
         });
         Ok([new?, old?])
@@ -287,7 +287,7 @@ impl Versions {
             let named =
                 exprs.into_iter().chain([cast(id, DataType::Int64)]).zip(like.schema().fields());
             let named =
-                named.map(|(own, field)| own.alias(field.name())).chain([change.alias(CHANGE)]);
+                named.map(|(column, field)| column.alias(field.name())).chain([change.alias(CHANGE)]);
             Ok(LogicalPlanBuilder::from(changes)
                 .join_on(rows.clone(), join, [on])?
                 .project(named)?)

@@ -57,7 +57,7 @@ pub(super) struct Written {
 }
 
 fn literal(expr: &ast::Expr) -> Option<&Value> {
-    if let ast::Expr::Value(own) = expr { Some(&own.value) } else { None }
+    if let ast::Expr::Value(literal) = expr { Some(&literal.value) } else { None }
 }
 
 fn is_cast(text: &str, reading: Reading) -> bool {
@@ -78,7 +78,7 @@ fn use_beside(operand: &ast::Expr, texts: &HashSet<String>, state: &SessionState
         }
         Cast { data_type, .. } => roles::is_text_type(data_type).then_some(Use::Text),
         Function(call) => {
-            let own = state.scalar_functions().get(&call.name.to_string().to_lowercase())?;
+            let function = state.scalar_functions().get(&call.name.to_string().to_lowercase())?;
             let gives_text = [
                 "replace",
                 "concat",
@@ -90,7 +90,7 @@ fn use_beside(operand: &ast::Expr, texts: &HashSet<String>, state: &SessionState
                 "left",
                 "right",
             ];
-            gives_text.contains(&own.name()).then_some(Use::Text)
+            gives_text.contains(&function.name()).then_some(Use::Text)
         }
         other => texts.contains(&roles::column(other)?).then_some(Use::Text),
     }
@@ -140,11 +140,11 @@ impl Written {
             }
         }
         let mut aliases = HashSet::new();
-        for name in texts.iter().filter(|&own| joins_by_name && readings.contains_key(own)) {
+        for name in texts.iter().filter(|&name| joins_by_name && readings.contains_key(name)) {
             found.uses.entry(name.clone()).or_default().insert(Use::Text);
         }
         roles::each(parsed, explanations, state, &mut |role, operands| {
-            let beside = operands.iter().filter_map(|own| use_beside(own, &texts, state));
+            let beside = operands.iter().filter_map(|operand| use_beside(operand, &texts, state));
             let beside = beside.chain(
                 operands.iter().any(|operand| is_time(operand, &times)).then_some(Use::Time),
             );
@@ -162,7 +162,7 @@ impl Written {
                     aliases.extend([alias.clone()])
                 }
                 Role::Extreme => {
-                    aliases.extend(operands.iter().filter_map(|own| roles::column(own)))
+                    aliases.extend(operands.iter().filter_map(|operand| roles::column(operand)))
                 }
                 _ => {}
             }
@@ -180,7 +180,7 @@ impl Written {
         found.mended = readings.keys().cloned().collect();
         roles::each(parsed, explanations, state, &mut |role, mut operands| {
             for name in
-                operands.iter_mut().flat_map(|own| roles::passed_on(own)).collect::<Vec<_>>()
+                operands.iter_mut().flat_map(|operand| roles::passed_on(operand)).collect::<Vec<_>>()
             {
                 if let (Role::Number | Role::Order, Some(&reading)) = (&role, readings.get(&name))
                     && read_in_place(&mut operands, &name, reading).is_none()
@@ -197,12 +197,12 @@ impl Written {
         let (mut pending, mut seen, mut uses) = (vec![name], HashSet::new(), Vec::new());
         while let Some(name) = pending.pop() {
             if seen.insert(name) {
-                pending.extend(renamed.iter().filter(|own| own.0 == name).map(|own| &*own.1));
-                for own in self.uses.get(name).into_iter().flatten() {
-                    if let Use::Named(alias) = own {
+                pending.extend(renamed.iter().filter(|rename| rename.0 == name).map(|rename| &*rename.1));
+                for usage in self.uses.get(name).into_iter().flatten() {
+                    if let Use::Named(alias) = usage {
                         pending.push(alias)
                     } else {
-                        uses.push((name, own))
+                        uses.push((name, usage))
                     }
                 }
             }
@@ -212,7 +212,7 @@ impl Written {
 
     fn is_text(&self, name: &str, reading: Reading, renamed: &[(String, String)]) -> bool {
         let uses = self.of(name, renamed);
-        let needs_text = |own: &(&str, &Use)| match own.1 {
+        let needs_text = |usage: &(&str, &Use)| match usage.1 {
             Use::Beside(text) => !is_cast(text, reading),
             other => *other == Use::Text,
         };
@@ -367,19 +367,19 @@ impl Written {
         let table_of = |node: &LogicalPlan| match node {
             LogicalPlan::TableScan(scan) if scan.projection.is_none() => {
                 Some(unnumbered(&source_as_provider(&scan.source).ok()?))
-                    .filter(|own| !respelled(own).is_empty())
+                    .filter(|table| !respelled(table).is_empty())
             }
             _ => None,
         };
         if shapql_planner::scans(&plan)
             .into_iter()
-            .all(|own| table_of(&LogicalPlan::TableScan(own)).is_none())
+            .all(|scan| table_of(&LogicalPlan::TableScan(scan)).is_none())
         {
             return Ok(plan);
         }
         let used = Used::within(&plan)?;
         let adapted = plan.transform_up_with_subqueries(|node| {
-            let input = node.inputs().first().and_then(|own| table_of(own));
+            let input = node.inputs().first().and_then(|input| table_of(input));
             let (rows, columns) = match (&node, table_of(&node), input) {
                 (LogicalPlan::TableScan(scan), Some(table), _)
                     if Arc::ptr_eq(&typed(&table), &table) =>
@@ -390,15 +390,15 @@ impl Written {
                     let columns = self.columns(&rows, &table, &used.renamed);
                     (rows, columns)
                 }
-                (LogicalPlan::Projection(own), _, Some(table)) => {
+                (LogicalPlan::Projection(projection), _, Some(table)) => {
                     let wanted =
-                        self.columns(&own.input, &table, &used.renamed).into_iter().zip(&own.expr);
+                        self.columns(&projection.input, &table, &used.renamed).into_iter().zip(&projection.expr);
                     let choose = |((wanted, had), name): ((Expr, &Expr), String)| {
                         if used.columns.contains(&name) { had.clone() } else { wanted }
                     };
                     (
-                        LogicalPlan::clone(&own.input),
-                        wanted.zip(super::used::names(&own.input)).map(choose).collect(),
+                        LogicalPlan::clone(&projection.input),
+                        wanted.zip(super::used::names(&projection.input)).map(choose).collect(),
                     )
                 }
                 _ => return node.recompute_schema().map(Transformed::yes),
@@ -418,17 +418,17 @@ fn read_in_place(operands: &mut [&mut ast::Expr], name: &str, reading: Reading) 
                 places.push(reading.reads(text).then_some(at)?)
             }
             _ if roles::column(operand).as_deref() == Some(name) => places.push(at),
-            _ => roles::passed_on(operand).iter().all(|own| own != name).then_some(())?,
+            _ => roles::passed_on(operand).iter().all(|passed| passed != name).then_some(())?,
         }
     }
     for at in places {
         let call = format!("{}(NULL)", reading.function().name());
         let mut call = Parser::new(&GenericDialect)
             .try_with_sql(&call)
-            .and_then(|mut own| own.parse_expr())
+            .and_then(|mut parser| parser.parse_expr())
             .ok()?;
-        let ast::Expr::Function(own) = &mut call else { return None };
-        std::mem::swap(roles::arguments(&mut own.args).pop()?, operands[at]);
+        let ast::Expr::Function(function) = &mut call else { return None };
+        std::mem::swap(roles::arguments(&mut function.args).pop()?, operands[at]);
         *operands[at] = call;
     }
     Some(())

@@ -32,8 +32,8 @@ pub(crate) fn by_bucket(batch: &RecordBatch) -> Outcome<Vec<(u32, RecordBatch)>>
         batch.project(&Vec::from_iter(0..width))?,
     );
     let rows = |(code, &first): (u32, &u32)| {
-        let own = take_record_batch(&rest, &UInt32Array::from(groups.get(code).to_vec()))?;
-        Ok((batch.column(width).as_primitive::<UInt32Type>().value(first as usize), compact(&own)?))
+        let bucket_rows = take_record_batch(&rest, &UInt32Array::from(groups.get(code).to_vec()))?;
+        Ok((batch.column(width).as_primitive::<UInt32Type>().value(first as usize), compact(&bucket_rows)?))
     };
     (0..).zip(&labels.firsts).map(rows).collect()
 }
@@ -69,8 +69,8 @@ impl BucketSolver {
         let games = concat_batches(&schema, &games)?;
         let games = take_record_batch(&games, &sort_to_indices(games.column(0), None, None)?)?;
         let mut plan = Plan::of_route(postcard::from_bytes(&self.route)?);
-        for (own, (schema, batches)) in plan.route.plans_mut().into_iter().zip(inputs) {
-            *own = table(schema, batches)?;
+        for (input, (schema, batches)) in plan.route.plans_mut().into_iter().zip(inputs) {
+            *input = table(schema, batches)?;
         }
         let (keys, worths) = games.columns()[1..].split_at(games.num_columns() - 3);
         let [none, all] = [0, 1].map(|end| worths[end].as_primitive::<Float64Type>());

@@ -29,7 +29,7 @@ const GATHERED_BYTES: usize = 4 << 20;
 pub(crate) async fn in_memory_or_spilled(context: &RouteContext<'_>) -> Outcome<Found> {
     let (solved, state) = (routes::run(context).await, &context.runtime.state);
     context.solver.reservation.free();
-    let failure = match solved.and_then(|own| Ok((own.0, Solutions::of(context.runtime, own.1)?))) {
+    let failure = match solved.and_then(|solved| Ok((solved.0, Solutions::of(context.runtime, solved.1)?))) {
         Err(failure) if failure.is_of_memory() => failure,
         found => return found,
     };
@@ -78,8 +78,8 @@ struct Spilled {
 
 fn spill(store: &SpillStore, batches: &[RecordBatch]) -> Outcome<Vec<(u32, SpilledBytes)>> {
     let Some(first) = batches.first() else { return Ok(Vec::new()) };
-    let own = by_bucket(&concat_batches(first.schema_ref(), batches)?)?;
-    own.into_iter()
+    let by_label = by_bucket(&concat_batches(first.schema_ref(), batches)?)?;
+    by_label.into_iter()
         .map(|(bucket, rows)| Ok((bucket, store.put(&wire::to_plain_bytes(&rows)?)?)))
         .collect()
 }
@@ -91,13 +91,13 @@ async fn pieces(
     store: &Arc<SpillStore>,
 ) -> Outcome<Vec<(u32, SpilledBytes)>> {
     let gathered = Arc::<Mutex<(Vec<RecordBatch>, usize)>>::default();
-    let (own, own_shelf) = (Arc::clone(&gathered), Arc::clone(store));
+    let (shared, own_shelf) = (Arc::clone(&gathered), Arc::clone(store));
     let gather = move |batch: RecordBatch| {
-        let mut own = locked(&own);
-        own.1 += bytes_of(batch.columns());
-        own.0.push(batch);
-        let full = if own.1 >= GATHERED_BYTES { std::mem::take(&mut *own).0 } else { Vec::new() };
-        drop(own);
+        let mut waiting = locked(&shared);
+        waiting.1 += bytes_of(batch.columns());
+        waiting.0.push(batch);
+        let full = if waiting.1 >= GATHERED_BYTES { std::mem::take(&mut *waiting).0 } else { Vec::new() };
+        drop(waiting);
         spill(&own_shelf, &full)
     };
     let full = runtime.map(plan, gather).await?;

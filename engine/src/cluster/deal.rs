@@ -32,8 +32,8 @@ fn labels(buckets: usize) -> Outcome<Vec<u32>> {
         (Arc::new(Column::new("label", 0)), Vec::new());
     BatchPartitioner::new_hash_partitioner(vec![key], buckets, Default::default())?.partition(
         candidates,
-        |_, own| {
-            labels.extend(own.column(0).as_primitive::<UInt32Type>().values().first());
+        |_, batch| {
+            labels.extend(batch.column(0).as_primitive::<UInt32Type>().values().first());
             Ok(())
         },
     )?;
@@ -62,9 +62,9 @@ pub(super) async fn run(context: &RouteContext<'_>, jobs: &Jobs) -> Outcome<Foun
     let plans: Vec<_> = plans.into_iter().map(labelled).collect::<Result<_, _>>()?;
     let work = BucketSolver::new(context, &answers)?.to_bytes()?;
     let attribute = |inputs: Vec<Arc<dyn ExecutionPlan>>| {
-        let shuffled = |own: Arc<dyn ExecutionPlan>| {
-            let key = Arc::new(Column::new("label", own.schema().fields().len() - 1));
-            Ok(Arc::new(RepartitionExec::try_new(own, Partitioning::Hash(vec![key], buckets))?)
+        let shuffled = |input: Arc<dyn ExecutionPlan>| {
+            let key = Arc::new(Column::new("label", input.schema().fields().len() - 1));
+            Ok(Arc::new(RepartitionExec::try_new(input, Partitioning::Hash(vec![key], buckets))?)
                 as _)
         };
         let inputs = inputs.into_iter().map(shuffled).collect::<datafusion::error::Result<_>>()?;

@@ -92,14 +92,14 @@ impl Placement {
             }
             _ if stays || !reads_files => Ok(Transformed::no(plan)),
             _ => {
-                let own = Arc::clone(plan.schema());
+                let original = Arc::clone(plan.schema());
                 let field = |(at, field): (usize, &Arc<Field>)| {
                     Field::clone(field).with_name(format!("remote_{at}"))
                 };
                 let schema = Arc::new(Schema::new(
-                    own.fields().iter().enumerate().map(field).collect::<Vec<_>>(),
+                    original.fields().iter().enumerate().map(field).collect::<Vec<_>>(),
                 ));
-                let exprs = own.iter().zip(schema.fields());
+                let exprs = original.iter().zip(schema.fields());
                 let exprs = exprs.map(|((table, field), column)| {
                     ident(column.name()).alias_qualified(table.cloned(), field.name())
                 });
@@ -114,7 +114,7 @@ impl Placement {
                 let named = LogicalPlan::Projection(Projection::try_new_with_schema(
                     exprs,
                     scan.into(),
-                    own,
+                    original,
                 )?);
                 Ok(Transformed::new(named, true, TreeNodeRecursion::Jump))
             }
@@ -151,7 +151,7 @@ impl TableProvider for Remote {
         let state =
             state.ok_or_else(|| internal_datafusion_err!("a job needs a SessionState"))?.clone();
         let plan =
-            portable::job(std::slice::from_ref(&self.plan), &state, |mut own| Ok(own.remove(0)))
+            portable::job(std::slice::from_ref(&self.plan), &state, |mut plans| Ok(plans.remove(0)))
                 .await?;
         let job = Submission(Arc::new((self.jobs.clone(), state)), plan, self.schema());
         Ok(Arc::new(StreamingTableExec::try_new(

@@ -37,13 +37,13 @@ pub(super) async fn job(
     state: &SessionState,
     combine: impl Fn(Vec<Arc<dyn ExecutionPlan>>) -> Result<Arc<dyn ExecutionPlan>> + Send + Sync,
 ) -> Result<Arc<dyn ExecutionPlan>> {
-    let job = combine(try_join_all(plans.iter().map(|own| physical(own, state))).await?)?;
+    let job = combine(try_join_all(plans.iter().map(|plan| physical(plan, state))).await?)?;
     if !has_hash_join(&job)? || broadcasts(&job, state.config())? {
         return Ok(job);
     }
-    let mut own = state.clone();
-    *own.config_mut() = partitioning(state.config().clone());
-    combine(try_join_all(plans.iter().map(|plan| physical(plan, &own))).await?)
+    let mut job_state = state.clone();
+    *job_state.config_mut() = partitioning(state.config().clone());
+    combine(try_join_all(plans.iter().map(|plan| physical(plan, &job_state))).await?)
 }
 
 async fn physical(plan: &LogicalPlan, session: &dyn Session) -> Result<Arc<dyn ExecutionPlan>> {

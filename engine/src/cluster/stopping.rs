@@ -98,10 +98,10 @@ fn check(ended: &CancellationToken) -> Result<()> {
 
 fn stoppable(mut node: Plan, ended: &Arc<CancellationToken>) -> Result<Plan> {
     if let Some(join) = node.downcast_ref::<NestedLoopJoinExec>() {
-        let filter = join.filter().map(|own| checked(own, ended)).transpose()?;
+        let filter = join.filter().map(|filter| checked(filter, ended)).transpose()?;
         node = Arc::new(NestedLoopJoinExecBuilder::from(join).with_filter(filter).build()?);
     } else if let Some(join) = node.downcast_ref::<HashJoinExec>() {
-        let filter = join.filter().map(|own| checked(own, ended)).transpose()?;
+        let filter = join.filter().map(|filter| checked(filter, ended)).transpose()?;
         node = join.builder().with_filter(filter).build_exec()?;
     }
     // A single input is checked below, and so is the stage's root, which Ballista must recognise. A scan

@@ -16,7 +16,7 @@ pub(crate) fn table(schema: SchemaRef, batches: Vec<RecordBatch>) -> Outcome<Log
 
 pub(crate) fn table_of(columns: impl IntoIterator<Item = ArrayRef>) -> Outcome<LogicalPlan> {
     let batch = RecordBatch::try_from_iter(
-        columns.into_iter().enumerate().map(|(at, own)| (format!("c{at}"), own)),
+        columns.into_iter().enumerate().map(|(at, column)| (format!("c{at}"), column)),
     )?;
     table(batch.schema(), vec![batch])
 }
@@ -27,11 +27,11 @@ pub(crate) fn numbers(numbers: impl Iterator<Item = u32>) -> ArrayRef {
 
 /// The same rows on their own. A view of text would keep the whole page that it was read from.
 pub(crate) fn compact(batch: &RecordBatch) -> Outcome<RecordBatch> {
-    let compact = |own: &ArrayRef| -> ArrayRef {
-        match (own.as_string_view_opt(), own.as_binary_view_opt()) {
+    let compact = |column: &ArrayRef| -> ArrayRef {
+        match (column.as_string_view_opt(), column.as_binary_view_opt()) {
             (Some(views), _) => Arc::new(views.gc()),
             (_, Some(views)) => Arc::new(views.gc()),
-            _ => Arc::clone(own),
+            _ => Arc::clone(column),
         }
     };
     Ok(RecordBatch::try_new(batch.schema(), batch.columns().iter().map(compact).collect())?)

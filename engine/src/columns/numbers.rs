@@ -55,17 +55,17 @@ impl Values {
             number => Ok(number),
         };
         match self {
-            Self::Truths(own) if own.is_valid(row) => {
-                Ok(Some(Number::decimal(own.value(row).into(), 0)))
+            Self::Truths(truths) if truths.is_valid(row) => {
+                Ok(Some(Number::decimal(truths.value(row).into(), 0)))
             }
-            Self::Decimals(own) if own.is_valid(row) => {
-                Ok(Some(Number::decimal(own.value(row), -i16::from(own.scale()))))
+            Self::Decimals(decimals) if decimals.is_valid(row) => {
+                Ok(Some(Number::decimal(decimals.value(row), -i16::from(decimals.scale()))))
             }
-            Self::Doubles(own) if own.is_valid(row) => {
-                written(Number::of_double(own.value(row)), own.value(row))
+            Self::Doubles(doubles) if doubles.is_valid(row) => {
+                written(Number::of_double(doubles.value(row)), doubles.value(row))
             }
-            Self::Floats(own) if own.is_valid(row) => {
-                written(Number::written(own.value(row)), own.value(row).into())
+            Self::Floats(floats) if floats.is_valid(row) => {
+                written(Number::written(floats.value(row)), floats.value(row).into())
             }
             Self::Texts(own) if own.is_valid(row) => Ok(Some(Number::decimal(
                 texts.partition_point(|text| **text < *own.value(row)) as i128,

@@ -40,9 +40,9 @@ impl Repeats {
         let nulls = column.nulls();
         self.firsts.clear();
         for (row, (kind, &bits)) in self.kinds.iter_mut().zip(bits).enumerate() {
-            let bits = if nulls.is_some_and(|own| own.is_null(row)) { NULL } else { bits.into() };
+            let bits = if nulls.is_some_and(|nulls| nulls.is_null(row)) { NULL } else { bits.into() };
             *kind = match known.get(&(*kind, bits)) {
-                Some(&own) => own,
+                Some(&known_kind) => known_kind,
                 None if known.len() == most => return None,
                 None => {
                     self.firsts.push(row as u32);
@@ -68,12 +68,12 @@ mod tests {
             StringViewArray::from(vec![None, Some(""), Some("a"), Some(long[0]), Some(long[1])]);
         let days = Date32Array::from(vec![None, Some(0), Some(-1)]);
         let numbers = Float64Array::from(vec![None, Some(0.0), Some(-0.0), Some(f64::NAN)]);
-        let repeated = |own: &dyn Array| {
-            let rows = crate::columns::numbers((0..2000).map(|row| row % own.len() as u32));
-            datafusion::arrow::compute::take(own, &rows, None).unwrap().slice(7, 1990)
+        let repeated = |column: &dyn Array| {
+            let rows = crate::columns::numbers((0..2000).map(|row| row % column.len() as u32));
+            datafusion::arrow::compute::take(column, &rows, None).unwrap().slice(7, 1990)
         };
         let columns = [repeated(&texts), repeated(&days), repeated(&numbers)];
-        let part = |start, length| columns.each_ref().map(|own| own.slice(start, length));
+        let part = |start, length| columns.each_ref().map(|column| column.slice(start, length));
         assert_eq!(Repeats::of(&columns).unwrap().firsts.len(), 60);
         assert!(Repeats::of(&part(0, 100)).is_none());
 

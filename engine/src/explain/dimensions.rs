@@ -113,11 +113,11 @@ impl Dimensions {
 
     /// Whether all of the work is for this process, even where there is a cluster.
     pub fn stays_here(&self) -> bool {
-        let own = &self.explain;
-        own.has_weights(true)
-            || own.has_possible_answers()
-            || own.missing.is_some()
-            || own.semiring.is_some()
+        let explain = &self.explain;
+        explain.has_weights(true)
+            || explain.has_possible_answers()
+            || explain.missing.is_some()
+            || explain.semiring.is_some()
             || self.recurses()
     }
 
@@ -135,16 +135,16 @@ impl Dimensions {
             let Some(change) = &self.tables[at].change else { continue };
             let found = change.find(runtime).await?;
             for table in
-                self.all.iter_mut().map(|own| &mut own.tables[at]).chain([&mut self.tables[at]])
+                self.all.iter_mut().map(|dimension| &mut dimension.tables[at]).chain([&mut self.tables[at]])
             {
                 table.players.rows = found.filled(&table.players.rows)?.into();
-                table.change.iter_mut().for_each(|own| own.found = Arc::clone(&found));
+                table.change.iter_mut().for_each(|change| change.found = Arc::clone(&found));
             }
         }
         // A report shows these of groups.
         let is_grouped = |table: &Endogenous| table.players.grouped;
-        let own = &self.explain;
-        let is_plain = !own.has_weights(true) && own.missing.is_none() && !self.recurses();
+        let explain = &self.explain;
+        let is_plain = !explain.has_weights(true) && explain.missing.is_none() && !self.recurses();
         self.explain.details |= is_for_report && is_plain && self.tables.iter().any(is_grouped);
 
         let has_one_pass = match self.all[0].plan.route {
@@ -162,7 +162,7 @@ impl Dimensions {
         let sums = if has_one_pass { with_tables(&self.tables, None, plan)? } else { None };
         let saves_passes = self.explain.is_change() || self.all.len() > 1;
         let (reservation, mut read) = (runtime.reserve("the sums of groups"), None);
-        if let Some(sums) = sums.filter(|own| own.are_merged() || saves_passes) {
+        if let Some(sums) = sums.filter(|sums| sums.are_merged() || saves_passes) {
             // They stay in memory while the routes run, so they may take only a part of it.
             let (room, kept) = (
                 AtomicUsize::new(
@@ -208,7 +208,7 @@ impl PreparedDimensions {
             with_players
                 .players
                 .iter()
-                .map(|own| (own.0, Arc::clone(batch.column(own.1))))
+                .map(|player| (player.0, Arc::clone(batch.column(player.1))))
                 .collect::<Vec<_>>()
         };
         let columns = rows.iter().flatten().flat_map(of_batch).collect();
@@ -218,7 +218,7 @@ impl PreparedDimensions {
     async fn check_changes(&self, runtime: &Runtime, seen: &[(usize, ArrayRef)]) -> Outcome<()> {
         let (tables, mut is_changed) = (&self.dimensions.tables, false);
         for (at, change) in
-            tables.iter().enumerate().filter_map(|own| Some((own.0, own.1.change.as_ref()?)))
+            tables.iter().enumerate().filter_map(|table| Some((table.0, table.1.change.as_ref()?)))
         {
             let sides = [Side::Arrives, Side::Leaves].map(|side| {
                 seen.iter().any(|(table, players)| *table == at && side.occurs_in(players))

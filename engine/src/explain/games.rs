@@ -96,7 +96,7 @@ pub(super) async fn solve(
             RouteContext::new(runtime, &plan, &tables, &settings, numbering.by_side().into());
         by_side.known = Some(Arc::clone(&answers));
         let (_, sides) = StatementBackend::of(runtime).solve(&by_side).await?;
-        solutions.merge(sides, |own, sides| own.add_sides(&sides))?;
+        solutions.merge(sides, |solution, sides| solution.add_sides(&sides))?;
     }
     runtime.progress.enter(Phase::Writing);
     warn_of_sampling(runtime, solutions.all(), &settings);
@@ -127,7 +127,7 @@ fn warn_of_sampling(runtime: &Runtime, solutions: &[SolutionEntry], settings: &S
     }
     let shortfalls: Vec<f64> = solutions.iter().filter_map(|solution| solution.shortfall).collect();
     let (blind, stopped): (Vec<f64>, Vec<f64>) =
-        shortfalls.into_iter().partition(|own| !own.is_finite());
+        shortfalls.into_iter().partition(|shortfall| !shortfall.is_finite());
     if !blind.is_empty() && settings.kind == Kind::Probability {
         runtime.warn(format!(
             "in {} of {} answers sampling met only 0, so the truth is 0 or within `error` of it",

@@ -35,22 +35,22 @@ pub(super) async fn tell(
         )),
         None => None,
     };
-    finding.iter().for_each(|own| runtime.warn(own.clone()));
+    finding.iter().for_each(|warning| runtime.warn(warning.clone()));
     explained.missing = Some((condition.into(), finding));
     let names: Vec<String> =
-        solution.players.iter().map(|&own| explained.numbering.name(own)).collect();
+        solution.players.iter().map(|&player| explained.numbering.name(player)).collect();
     solution.texts = vec![String::new(); names.len()];
     for (plan, filters) in missing.stopped.iter().filter(|_| explained.settings.tuples) {
         let lacking = names.iter().zip(&mut solution.texts).filter(|own| own.1.is_empty());
         let wanted: Vec<_> = lacking
-            .filter_map(|(name, text)| Some((filters.iter().position(|own| own == name)?, text)))
+            .filter_map(|(name, text)| Some((filters.iter().position(|filter| filter == name)?, text)))
             .collect();
         if wanted.is_empty() {
             continue;
         }
         match runtime.rows(plan).await {
             Ok(rows) => {
-                for (at, text) in wanted.into_iter().filter(|own| rows.column(own.0).is_valid(0)) {
+                for (at, text) in wanted.into_iter().filter(|entry| rows.column(entry.0).is_valid(0)) {
                     text.push_str(
                         cast(rows.column(at), &DataType::Utf8)?.as_string::<i32>().value(0),
                     );

@@ -48,8 +48,8 @@ impl Explanation {
     ) -> Outcome<Self> {
         let mut dimensions = Dimensions::new(query, explain, endogenous, config)?;
         dimensions.semiring =
-            explain.semiring.as_ref().map(|own| semirings.get(own)).transpose()?;
-        let provenance = dimensions.semiring.as_ref().map_or(&[][..], |own| own.types());
+            explain.semiring.as_ref().map(|name| semirings.get(name)).transpose()?;
+        let provenance = dimensions.semiring.as_ref().map_or(&[][..], |semiring| semiring.types());
         Ok(Self {
             layout: Layout::new(&dimensions.all[0].plan, explain, provenance),
             dimensions,
@@ -71,14 +71,14 @@ impl Explanation {
             change: None,
             weights: None,
         };
-        let own = Self::new(
+        let explanation = Self::new(
             missing.game.clone(),
             explain,
             |_, _| Ok(vec![filters.clone()]),
             config,
             &Semirings::default(),
         )?;
-        Ok(Self { missing: Some(missing.into()), ..own })
+        Ok(Self { missing: Some(missing.into()), ..explanation })
     }
 
     fn is_plan(&self) -> bool {

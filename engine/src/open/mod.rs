@@ -87,7 +87,7 @@ impl Sources {
 
     pub fn check_is_new(&self, context: &SessionContext, name: &str) -> Outcome<()> {
         let is_taken = context.table_exist(TableReference::bare(name))?
-            || self.known().waiting.get(name).is_some_and(|own| !is_yielding(own));
+            || self.known().waiting.get(name).is_some_and(|waiting| !is_yielding(waiting));
         if is_taken && !self.replaces {
             return fail(ErrorKind::Query, format!("there is a table `{name}` already"));
         }
@@ -136,13 +136,13 @@ impl Sources {
             cells: None,
         };
         self.note_spellings(&table, readings.into_iter().map(respelled).collect());
-        let (own, notes) =
+        let (weak, notes) =
             (Arc::downgrade(&table), Notes::new(shown(files.origin()).into(), notes));
-        self.known().notes.retain(|own| own.0.strong_count() > 0);
-        self.known().notes.push((own.clone(), notes));
+        self.known().notes.retain(|entry| entry.0.strong_count() > 0);
+        self.known().notes.push((weak.clone(), notes));
         self.put(context, name, table)?;
         self.add_inputs(files.paths());
-        self.known().opened.insert(name.to_owned(), (files, own));
+        self.known().opened.insert(name.to_owned(), (files, weak));
         Ok(())
     }
 
@@ -193,13 +193,13 @@ impl Sources {
 
     /// The paths by which the tables were found.
     pub fn origins(&self) -> Vec<PathBuf> {
-        self.known().notes.iter().map(|own| own.1.origin.clone()).collect()
+        self.known().notes.iter().map(|entry| entry.1.origin.clone()).collect()
     }
 
     pub fn tell(&self, usage: &Usage) -> FileNotes {
         let mut told = FileNotes::default();
-        for (own, notes) in &self.known().notes {
-            if let Some(table) = usage.tables.iter().find(|table| Arc::downgrade(table).ptr_eq(own))
+        for (noted, notes) in &self.known().notes {
+            if let Some(table) = usage.tables.iter().find(|table| Arc::downgrade(table).ptr_eq(noted))
             {
                 notes.tell(table, usage, &mut told);
             }
@@ -214,8 +214,8 @@ impl Sources {
             .known()
             .opened
             .iter()
-            .filter(|own| is_named(own.0))
-            .map(|(name, own)| (name.clone(), own.clone()))
+            .filter(|entry| is_named(entry.0))
+            .map(|(name, opened)| (name.clone(), opened.clone()))
             .collect();
         for (name, (files, table)) in named {
             let now =
@@ -273,7 +273,7 @@ impl Sources {
             }
         }
         if follows_paths
-            && ["insert", "update", "delete", "truncate"].iter().any(|&own| words.contains(own))
+            && ["insert", "update", "delete", "truncate"].iter().any(|&word| words.contains(word))
         {
             self.hold(context, statement).await?;
         }
@@ -283,7 +283,7 @@ impl Sources {
     /// Brings the table that a statement changes into memory, if it is streamed from its files.
     async fn hold(&self, context: &SessionContext, statement: &Statement) -> Outcome<()> {
         let (words, opened) = (statement.words(), self.known().opened.clone());
-        for (name, (_, own)) in opened.iter().filter(|own| words.contains(&own.0.to_lowercase())) {
+        for (name, (_, opened)) in opened.iter().filter(|entry| words.contains(&entry.0.to_lowercase())) {
             let now =
                 self.with_tables_still(context.table_provider(TableReference::bare(&**name))).await;
             if let Ok(table) = now
@@ -293,12 +293,12 @@ impl Sources {
                 self.known()
                     .notes
                     .iter_mut()
-                    .filter(|notes| notes.0.ptr_eq(own))
+                    .filter(|notes| notes.0.ptr_eq(opened))
                     .for_each(|notes| notes.0 = weak.clone());
                 self.known()
                     .spellings
                     .iter_mut()
-                    .filter(|spelled| spelled.0.ptr_eq(own))
+                    .filter(|spelled| spelled.0.ptr_eq(opened))
                     .for_each(|spelled| spelled.0 = weak.clone());
                 self.put(context, name, reservation)?;
             }

@@ -43,7 +43,7 @@ pub(super) struct Notes {
 
 impl Notes {
     pub fn new(origin: PathBuf, notes: Vec<Note>) -> Self {
-        Self { origin, all: notes.into_iter().map(|own| (own, Arc::default())).collect() }
+        Self { origin, all: notes.into_iter().map(|note| (note, Arc::default())).collect() }
     }
 
     /// Where two versions are read together, the later one tells of the columns of both.
@@ -83,7 +83,7 @@ impl Notes {
                 _ if note
                     .column
                     .as_ref()
-                    .is_some_and(|own| !usage.columns.contains(&own.to_lowercase())) => {}
+                    .is_some_and(|column| !usage.columns.contains(&column.to_lowercase())) => {}
                 Weight::Refusal => told.refusal = Some(self.line([note])),
                 Weight::Doubt => due.push(note),
                 Weight::Guess if !mark.swap(true, Ordering::Relaxed) => {
@@ -108,15 +108,15 @@ impl Notes {
             if usage.as_values.contains(&name) && !data_type.is_numeric()
                 || usage.as_text.contains(&name) && !data_type.is_string()
             {
-                let own = notes
+                let about = notes
                     .iter()
-                    .map(|own| &own.0)
-                    .filter(|own| own.column.as_ref() == Some(field.name()));
+                    .map(|entry| &entry.0)
+                    .filter(|note| note.column.as_ref() == Some(field.name()));
                 let stored =
-                    own.clone().next().is_none().then(|| note(&format!("its type is {data_type}")));
+                    about.clone().next().is_none().then(|| note(&format!("its type is {data_type}")));
                 let word =
                     if data_type.is_string() { "Utf8".into() } else { data_type.to_string() };
-                told.causes.push((word, self.line(own.chain(&stored))));
+                told.causes.push((word, self.line(about.chain(&stored))));
             }
         }
         due.extend(&sorted);
@@ -127,12 +127,12 @@ impl Notes {
     fn line<'a>(&self, notes: impl IntoIterator<Item = &'a Note>) -> String {
         let mut groups: Vec<(&str, Vec<&str>, Vec<String>)> = Vec::new();
         for Note { column, part, text, .. } in notes {
-            let at = groups.iter().position(|own| own.0 == text).unwrap_or(groups.len());
+            let at = groups.iter().position(|group| group.0 == text).unwrap_or(groups.len());
             groups.extend((at == groups.len()).then(|| (&**text, Vec::new(), Vec::new())));
             let (_, parts, columns) = &mut groups[at];
-            parts.extend(part.as_deref().filter(|own| !parts.contains(own)));
+            parts.extend(part.as_deref().filter(|part| !parts.contains(part)));
             columns.extend(
-                column.as_ref().map(|own| format!("`{own}`")).filter(|own| !columns.contains(own)),
+                column.as_ref().map(|name| format!("`{name}`")).filter(|name| !columns.contains(name)),
             );
         }
         let sentence = |(text, parts, columns): &(&str, Vec<&str>, Vec<String>)| {

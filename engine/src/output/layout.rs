@@ -54,7 +54,7 @@ impl Layout {
         let (tables, is_change) = (explain.players.listed(), explain.is_change());
         let has_dimensions = tables.iter().any(|table| !table.each.is_empty());
         let has_groups = has_dimensions || tables.iter().any(|table| table.group.is_some());
-        let mut own = match explain.kind {
+        let mut columns = match explain.kind {
             Kind::Probability => vec![
                 (has_dimensions, "dimension", Utf8, Column::Dimension),
                 (true, "probability", Float64, Column::Mean(0)),
@@ -112,16 +112,16 @@ impl Layout {
                 (is_change && explain.tuples, "old_tuple", Utf8, Column::Tuple(1)),
             ],
         };
-        own.insert(0, (explain.possible, "returned", Boolean, Column::Returned));
+        columns.insert(0, (explain.possible, "returned", Boolean, Column::Returned));
         let named = ["provenance", "witness"].into_iter().zip(provenance).enumerate();
-        own.extend(named.map(|(at, (name, data_type))| {
+        columns.extend(named.map(|(at, (name, data_type))| {
             (true, name, data_type.clone(), Column::Provenance(at))
         }));
-        own.retain(|column| column.0);
+        columns.retain(|column| column.0);
         let mut fields: Vec<Field> = Vec::new();
         for field in answer {
             let mut name = field.name().clone();
-            if own.iter().any(|column| column.1.eq_ignore_ascii_case(&name)) {
+            if columns.iter().any(|column| column.1.eq_ignore_ascii_case(&name)) {
                 name.insert_str(0, "answer_");
                 while answer.iter().any(|other| *other.name() == name) {
                     name.insert_str(0, "answer_");
@@ -130,10 +130,10 @@ impl Layout {
             fields.push(Field::clone(field).with_name(name));
         }
         fields.extend(
-            own.iter().map(|(_, name, data_type, _)| Field::new(*name, data_type.clone(), true)),
+            columns.iter().map(|(_, name, data_type, _)| Field::new(*name, data_type.clone(), true)),
         );
         let columns =
-            (0..answer.len()).map(Column::Answer).chain(own.iter().map(|column| column.3));
+            (0..answer.len()).map(Column::Answer).chain(columns.iter().map(|column| column.3));
         Self { schema: Arc::new(Schema::new(fields)), columns: columns.collect() }
     }
 

@@ -39,10 +39,10 @@ pub(crate) async fn batches(
         request.as_ref().map(|_| Summary::new(&explained, dimension.as_deref())).transpose()?;
     let keeps_rows = request.as_ref().is_none_or(|request| request.keeps_rows);
     let (pages, mut tuples) = (if keeps_rows { Pages::count(&explained) } else { 0 }, None);
-    if layout.columns.iter().any(|own| matches!(own, Column::Tuple(_))) {
+    if layout.columns.iter().any(|column| matches!(column, Column::Tuple(_))) {
         let leading = summary.iter().flat_map(Summary::places).collect();
         let (listed, leading) = Tuples::fetch(runtime, &explained, pages, leading).await?;
-        summary.iter_mut().try_for_each(|own| own.add_rows(&leading))?;
+        summary.iter_mut().try_for_each(|summary| summary.add_rows(&leading))?;
         tuples = Some(Arc::new(listed));
     }
     request.zip(summary).into_iter().for_each(|(request, summary)| request.add(summary));
@@ -50,7 +50,7 @@ pub(crate) async fn batches(
     let all = Pages::new(&explained).take(pages).enumerate();
     let (writer, mut section) = (Arc::new(Writer { explained, dimension, layout }), Arc::default());
     let batch = move |(at, page): (usize, Outcome<Vec<_>>)| {
-        if tuples.as_ref().is_some_and(|own| own.starts_section(at)) {
+        if tuples.as_ref().is_some_and(|tuples| tuples.starts_section(at)) {
             section = Arc::<OnceCell<Section>>::default();
         }
         let (writer, tuples, section) = (Arc::clone(&writer), tuples.clone(), Arc::clone(&section));

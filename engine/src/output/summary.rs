@@ -50,7 +50,7 @@ impl SummaryRequest {
                 all.answers
                     .iter_mut()
                     .zip(more.answers)
-                    .for_each(|(own, more)| own.views.extend(more.views));
+                    .for_each(|(answer, more)| answer.views.extend(more.views));
                 more.methods
                     .into_iter()
                     .for_each(|(method, count)| *all.methods.entry(method).or_default() += count);
@@ -118,7 +118,7 @@ pub(crate) struct Column {
 impl SourceColumns {
     fn both_of(table: &Endogenous) -> [Self; 2] {
         let (schema, key) =
-            (table.table.schema(), table.change.as_ref().map_or(&[][..], |own| &own.key));
+            (table.table.schema(), table.change.as_ref().map_or(&[][..], |change| &change.key));
         let column = |field: &FieldRef| {
             let is_own = |name: &String| name.to_lowercase() == field.name().to_lowercase();
             Column {
@@ -129,9 +129,9 @@ impl SourceColumns {
                 is_key: key.iter().any(is_own),
             }
         };
-        table.sources().map(|own| Self {
-            columns: own.table.schema().fields().iter().map(column).collect(),
-            name: own.name,
+        table.sources().map(|source| Self {
+            columns: source.table.schema().fields().iter().map(column).collect(),
+            name: source.name,
         })
     }
 }
@@ -234,8 +234,8 @@ impl Summary {
                 stops: solution
                     .texts
                     .get(at)
-                    .filter(|own| !own.is_empty())
-                    .map(|own| shortened(own)),
+                    .filter(|text| !text.is_empty())
+                    .map(|text| shortened(text)),
             };
             let count = if players > 0 { MAX_LEADING } else { FEW_LEADING };
             let leading: Vec<_> =

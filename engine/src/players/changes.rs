@@ -57,17 +57,17 @@ fn ids(batch: &RecordBatch) -> &[i64] {
 
 async fn hashed(runtime: &Runtime, rows: &LogicalPlan) -> Outcome<Vec<Hashed>> {
     let mut types: Vec<DataType> =
-        rows.schema().fields().iter().map(|own| own.data_type().clone()).collect();
+        rows.schema().fields().iter().map(|field| field.data_type().clone()).collect();
     types.pop();
     let converter = RowConverter::new(types.iter().cloned().map(SortField::new).collect())?;
     let hash = move |batch: RecordBatch| {
         let columns =
-            batch.columns().iter().zip(&types).map(|(own, to)| Ok(canonical(&cast(own, to)?)?));
+            batch.columns().iter().zip(&types).map(|(column, to)| Ok(canonical(&cast(column, to)?)?));
         let bytes = converter.convert_columns(&columns.collect::<Outcome<Vec<_>>>()?)?;
         let hashes = bytes
             .iter()
             .map(|row| xxh3_128(row.data()))
-            .map(|own| [(own >> 64) as u64, own as u64]);
+            .map(|hash| [(hash >> 64) as u64, hash as u64]);
         Ok(hashes.zip(ids(&batch).iter().map(|&id| id as u32)).collect::<Vec<Hashed>>())
     };
     Ok(runtime.map(rows, hash).await?.into_iter().flatten().flatten().collect())
@@ -78,10 +78,10 @@ fn differing([mut after, mut before]: [Vec<Hashed>; 2]) -> Vec<i64> {
     rayon::join(|| after.par_sort_unstable(), || before.par_sort_unstable());
     let (mut changed, mut before) = (Vec::new(), before.into_iter().peekable());
     for (hash, id) in after {
-        while let Some(gone) = before.next_if(|own| own.0 < hash) {
+        while let Some(gone) = before.next_if(|row| row.0 < hash) {
             changed.push(-i64::from(gone.1));
         }
-        changed.extend(before.next_if(|own| own.0 == hash).is_none().then_some(i64::from(id)));
+        changed.extend(before.next_if(|row| row.0 == hash).is_none().then_some(i64::from(id)));
     }
     changed.extend(before.map(|gone| -i64::from(gone.1)));
     changed
@@ -109,7 +109,7 @@ impl Change {
         let keys = &changed.columns()[..self.key.len()];
         let (dictionary, codes) = Dictionary::new(keys)?;
         let mut rows: Vec<_> = ids(changed).iter().zip(codes).enumerate().collect();
-        rows.sort_unstable_by_key(|own| own.1.0.abs());
+        rows.sort_unstable_by_key(|row| row.1.0.abs());
         let mut pairs = vec![[0; 2]; dictionary.len()];
         for (row, (&id, code)) in rows {
             let (side, id) = (usize::from(id < 0), id.unsigned_abs() as u32);
@@ -131,7 +131,7 @@ impl Change {
         }
         let mut updates: Vec<_> = pairs
             .into_iter()
-            .filter(|own| !own.contains(&0))
+            .filter(|pair| !pair.contains(&0))
             .map(|[new, old]| (old, new))
             .collect();
         updates.sort_unstable();
@@ -142,7 +142,7 @@ impl Change {
     /// is known to arrive, and if one is known to leave.
     pub async fn check(&self, runtime: &Runtime, seen: [bool; 2]) -> Outcome<bool> {
         let States::Between(both) = &self.states else {
-            return Ok(self.found.feed.iter().any(|own| own.num_rows() > 0));
+            return Ok(self.found.feed.iter().any(|batch| batch.num_rows() > 0));
         };
         for (((condition, rows), seen), state) in
             both.iter().zip(seen).zip(["after", "before"]).rev()

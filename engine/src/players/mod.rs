@@ -53,12 +53,12 @@ impl Endogenous {
     /// Which of `tables` a scan reads.
     pub fn identify(tables: &[Self], scan: &TableScan) -> Option<usize> {
         let table = stored(scan)?;
-        tables.iter().position(|own| Arc::ptr_eq(&own.table, &table))
+        tables.iter().position(|endogenous| Arc::ptr_eq(&endogenous.table, &table))
     }
 
     /// Where its rows are stored, and where those are that leave in a change.
     pub fn sources(&self) -> [Source; 2] {
-        let own = || Source { name: self.name.clone(), table: Arc::clone(&self.table) };
-        self.change.as_ref().map_or_else(|| [own(), own()], |change| change.sources.clone())
+        let source = || Source { name: self.name.clone(), table: Arc::clone(&self.table) };
+        self.change.as_ref().map_or_else(|| [source(), source()], |change| change.sources.clone())
     }
 }

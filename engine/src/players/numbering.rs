@@ -105,8 +105,8 @@ impl Numbering {
         let (mut tables, mut firsts, mut groups, mut rows) = (Vec::new(), vec![0], Vec::new(), 0);
         for (at, table) in sources.iter().enumerate() {
             let (found, grouped) =
-                (table.change.as_ref().map(|own| &*own.found), table.players.grouped);
-            let counts = match found.map(|own| own.counts) {
+                (table.change.as_ref().map(|change| &*change.found), table.players.grouped);
+            let counts = match found.map(|found| found.counts) {
                 _ if grouped => [0; 2],
                 Some(Some(counts)) => counts,
                 Some(None) => [count(runtime, &table.sources()[0]).await?; 2],
@@ -115,11 +115,11 @@ impl Numbering {
             let columns = match seen {
                 _ if !grouped => Vec::new(),
                 Some(seen) => {
-                    seen.iter().filter(|own| own.0 == at).map(|own| own.1.clone()).collect()
+                    seen.iter().filter(|entry| entry.0 == at).map(|entry| entry.1.clone()).collect()
                 }
                 None => vec![names(runtime, table).await?],
             };
-            let all = columns.iter().flat_map(|own| own.as_string::<i32>()).flatten();
+            let all = columns.iter().flat_map(|column| column.as_string::<i32>()).flatten();
             let unsigned: FxHashSet<&str> = all
                 .map(|player| if found.is_some() { Side::and_name(player).1 } else { player })
                 .collect();
@@ -132,13 +132,13 @@ impl Numbering {
                 return fail(ErrorKind::Limit, cause);
             }
             firsts.push(rows as u32);
-            let updates = || found.into_iter().flat_map(|own| own.updates.iter().copied());
+            let updates = || found.into_iter().flat_map(|found| found.updates.iter().copied());
             tables.push(NumberedTable {
-                names: table.sources().map(|own| own.name),
-                counts: counts.map(|own| own as u32),
+                names: table.sources().map(|source| source.name),
+                counts: counts.map(|count| count as u32),
                 grouped,
                 changes: found.is_some(),
-                updates: [updates().collect(), updates().map(|own| (own.1, own.0)).collect()],
+                updates: [updates().collect(), updates().map(|update| (update.1, update.0)).collect()],
             });
         }
         groups.sort_unstable();
@@ -192,7 +192,7 @@ impl Numbering {
         if at == DERIVED {
             let rows = players.as_primitive::<Int64Type>().iter();
             return Ok(rows
-                .map(|row| row.map_or(NOBODY, |own| self.count() + own as u32))
+                .map(|row| row.map_or(NOBODY, |id| self.count() + id as u32))
                 .collect());
         }
         let table = &self.tables[at];
@@ -246,13 +246,13 @@ impl Numbering {
     pub fn player(&self, variable: u32) -> Player<'_> {
         let table = self.firsts.partition_point(|&first| first <= variable) - 1;
         let place = variable - self.firsts[table];
-        let Some(own) = self.tables.get(table) else {
+        let Some(numbered) = self.tables.get(table) else {
             return Player::Group(&self.groups[place as usize]);
         };
-        let ids = match place.checked_sub(own.counts[0]) {
+        let ids = match place.checked_sub(numbered.counts[0]) {
             Some(old) => [0, old + 1],
-            None if !own.changes => [place + 1, 0],
-            None => [place + 1, own.updates[1].get(&(place + 1)).copied().unwrap_or(0)],
+            None if !numbered.changes => [place + 1, 0],
+            None => [place + 1, numbered.updates[1].get(&(place + 1)).copied().unwrap_or(0)],
         };
         Player::Row(Row { table, ids })
     }
@@ -273,11 +273,11 @@ impl Numbering {
     ) -> impl Iterator<Item = (Option<usize>, &'a [u32])> {
         std::iter::from_fn(move || {
             let first = *players.first()?;
-            let table = self.firsts.partition_point(|&own| own <= first) - 1;
+            let table = self.firsts.partition_point(|&first_variable| first_variable <= first) - 1;
             let (low, high) =
-                (self.firsts[table], self.firsts.get(table + 1).map_or(NOBODY, |own| own - 1));
+                (self.firsts[table], self.firsts.get(table + 1).map_or(NOBODY, |next_first| next_first - 1));
             let length =
-                players.iter().take_while(|&&own| own.wrapping_sub(low) <= high - low).count();
+                players.iter().take_while(|&&player| player.wrapping_sub(low) <= high - low).count();
             Some(((table < self.tables.len()).then_some(table), players.split_off(..length)?))
         })
     }
@@ -291,10 +291,10 @@ impl Numbering {
     ) {
         match table.map(|at| (self.tables[at].changes, self.firsts[at])) {
             Some((true, _)) => ids.extend(
-                players.iter().map(|&own| self.row(own).map_or(0, |row| i64::from(row.ids[side]))),
+                players.iter().map(|&player| self.row(player).map_or(0, |row| i64::from(row.ids[side]))),
             ),
             Some((false, first)) if side == 0 => {
-                ids.extend(players.iter().map(|&own| i64::from(own - first + 1)))
+                ids.extend(players.iter().map(|&player| i64::from(player - first + 1)))
             }
             _ => ids.resize(ids.len() + players.len(), 0),
         }

@@ -59,16 +59,16 @@ impl Read {
             batch.column(2).as_primitive::<Float64Type>(),
         );
         let all = Arc::make_mut(&mut self.all);
-        for (row, &player) in players.iter().enumerate().filter(|own| *own.1 != NOBODY) {
+        for (row, &player) in players.iter().enumerate().filter(|entry| *entry.1 != NOBODY) {
             let known = &mut all[player as usize];
             match numbers.is_valid(row).then(|| numbers.value(row) + 0.0) {
-                Some(own)
-                    if range.contains(&own) && (!is_grouped || known.is_nan() || *known == own) =>
+                Some(weight)
+                    if range.contains(&weight) && (!is_grouped || known.is_nan() || *known == weight) =>
                 {
-                    *known = own
+                    *known = weight
                 }
                 _ if self.fault.is_some_and(|(id, ..)| id < ids.value(row)) => {}
-                own => self.fault = Some((ids.value(row), own, player)),
+                weight => self.fault = Some((ids.value(row), weight, player)),
             }
         }
     }
@@ -77,7 +77,7 @@ impl Read {
 impl Numbering {
     /// Reads the number of each variable. It is 1 unless one is given.
     pub async fn weighed(mut self, runtime: &Runtime, tables: &[Endogenous]) -> Outcome<Self> {
-        if tables.iter().all(|own| own.weights.is_none()) {
+        if tables.iter().all(|table| table.weights.is_none()) {
             return Ok(self);
         }
         let (count, reservation) = (self.count() as usize, runtime.reserve("the players' numbers"));
@@ -89,23 +89,23 @@ impl Numbering {
         for (at, table) in tables.iter().enumerate() {
             let Some(Weights { rows, is_probability }) = &table.weights else { continue };
             let range = if *is_probability { 0.0..=1.0 } else { f64::MIN..=f64::MAX };
-            let (own, numbering, allowed, is_grouped) =
+            let (shared, numbering, allowed, is_grouped) =
                 (Arc::clone(&read), Arc::clone(&shared), range.clone(), table.players.grouped);
             let add = move |batch: RecordBatch| {
                 let players = numbering.variables(at, batch.column(1))?;
-                locked(&own).add(&batch, &players, &allowed, is_grouped);
+                locked(&shared).add(&batch, &players, &allowed, is_grouped);
                 Ok(())
             };
             runtime.map(rows, add).await?;
-            let Some((id, own, player)) = locked(&read).fault else { continue };
-            let cause = match own {
-                Some(own) if range.contains(&own) => format!(
-                    "{own}, but {} in another row of the player `{}`",
+            let Some((id, weight, player)) = locked(&read).fault else { continue };
+            let cause = match weight {
+                Some(weight) if range.contains(&weight) => format!(
+                    "{weight}, but {} in another row of the player `{}`",
                     locked(&read).all[player as usize],
                     self.name(player)
                 ),
-                Some(own) if *is_probability => format!("{own}, and must be from 0 to 1"),
-                Some(own) => format!("{own}, and must be finite"),
+                Some(weight) if *is_probability => format!("{weight}, and must be from 0 to 1"),
+                Some(weight) => format!("{weight}, and must be finite"),
                 None => "NULL; give such rows a number with COALESCE".into(),
             };
             let (word, cells) = (
@@ -120,10 +120,10 @@ impl Numbering {
         let mut all = std::mem::take(&mut locked(&read).all);
         Arc::make_mut(&mut all)[rows..]
             .iter_mut()
-            .filter(|own| own.is_nan())
-            .for_each(|own| *own = 1.0);
+            .filter(|weight| weight.is_nan())
+            .for_each(|weight| *weight = 1.0);
         (self.weights, self.reservation) =
-            all.iter().any(|&own| own != 1.0).then_some((all, reservation)).unzip();
+            all.iter().any(|&weight| weight != 1.0).then_some((all, reservation)).unzip();
         Ok(self)
     }
 

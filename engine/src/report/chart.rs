@@ -78,7 +78,7 @@ impl Line {
 impl Chart {
     /// For the first answers, up to about `count` charts.
     pub fn first(summary: &Summary, count: usize) -> Vec<Vec<Self>> {
-        let each = summary.answers.first().map_or(1, |own| own.views.len());
+        let each = summary.answers.first().map_or(1, |answer| answer.views.len());
         let charts = |answer| {
             views(answer).into_iter().map(|view| Self::new(summary, answer, view)).collect()
         };
@@ -98,7 +98,7 @@ impl Chart {
             _ => format!("{all}, total {}", number(view.outline.sum())),
         };
         let pairs = summary.columns.iter().map(String::as_str).zip(&answer.cells);
-        let pairs = pairs.chain(view.dimension.iter().map(|own| ("dimension", own)));
+        let pairs = pairs.chain(view.dimension.iter().map(|name| ("dimension", name)));
         let title =
             pairs.map(|(name, cell)| format!("{name} = {cell}")).collect::<Vec<_>>().join(", ");
 
@@ -140,7 +140,7 @@ impl Chart {
         if listed.len() < players {
             let value = view
                 .outline
-                .rounded(view.outline.sum() - listed.iter().map(|own| own.value).sum::<f64>());
+                .rounded(view.outline.sum() - listed.iter().map(|leader| leader.value).sum::<f64>());
             let figure = if summary.kind == Kind::Influence {
                 String::new()
             } else {

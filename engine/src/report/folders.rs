@@ -18,8 +18,8 @@ impl ShortNames {
             let end = ends.into_iter().find(|end| is_own(end)).unwrap_or(path.clone());
             (path.display().to_string(), end.display().to_string())
         };
-        let mut all: Vec<_> = paths.iter().map(short).filter(|own| own.0 != own.1).collect();
-        all.sort_by_key(|own| std::cmp::Reverse(own.0.len()));
+        let mut all: Vec<_> = paths.iter().map(short).filter(|folder| folder.0 != folder.1).collect();
+        all.sort_by_key(|folder| std::cmp::Reverse(folder.0.len()));
         Self(all)
     }
 

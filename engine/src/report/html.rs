@@ -134,17 +134,17 @@ impl Page<'_> {
         let totals = outline
             .totals
             .iter()
-            .map(|own| json!([own.table, own.players, short(outline.rounded(own.sum))]));
+            .map(|total| json!([total.table, total.players, short(outline.rounded(total.sum))]));
         let mut parts = vec![
-            json!(self.summary.methods.keys().position(|own| own == method)),
+            json!(self.summary.methods.keys().position(|name| name == method)),
             short(outline.sum()),
             totals.collect(),
-            leading.iter().map(|own| self.leader(answer, own)).collect(),
+            leading.iter().map(|name| self.leader(answer, name)).collect(),
         ];
         let lineage = outline
             .lineage
             .as_ref()
-            .and_then(|own| serde_json::from_str(&self.names.within(own)).ok());
+            .and_then(|text| serde_json::from_str(&self.names.within(text)).ok());
         let more = [
             ("lineage", lineage),
             ("doubt", doubt(outline).map(Value::from)),
@@ -156,7 +156,7 @@ impl Page<'_> {
             ),
         ];
         let more: Map<_, _> =
-            more.into_iter().filter_map(|own| Some((own.0.to_owned(), own.1?))).collect();
+            more.into_iter().filter_map(|entry| Some((entry.0.to_owned(), entry.1?))).collect();
         parts.extend((!more.is_empty()).then(|| more.into()));
         parts.into()
     }
@@ -165,7 +165,7 @@ impl Page<'_> {
     fn row(&self, row: Row) -> Option<Value> {
         let (summary, label) = (self.summary, of_row(self.summary, row));
         let places = row.places().into_iter().flatten();
-        let cells = places.filter_map(|own| Some(json!([own.0, own.1, summary.rows.get(&own)?])));
+        let cells = places.filter_map(|place| Some(json!([place.0, place.1, summary.rows.get(&place)?])));
         let name = (label.name != label.id).then_some(&label.name);
         let parts: Vec<_> =
             [json!(self.names.within(&label.id)), json!(name), json!(label.contents)]
@@ -177,31 +177,31 @@ impl Page<'_> {
 
     fn data(&self) -> Value {
         let summary = self.summary;
-        let answer = |own: &Answer| -> Value {
-            [json!(own.cells)]
+        let answer = |answer: &Answer| -> Value {
+            [json!(answer.cells)]
                 .into_iter()
-                .chain(views(own).into_iter().map(|view| self.view(own, view)))
+                .chain(views(answer).into_iter().map(|view| self.view(answer, view)))
                 .collect()
         };
         let rows: BTreeSet<Row> =
-            summary.leaders().filter_map(|own| own.player.clone().ok()).collect();
-        let sources = summary.sources.iter().map(|own| {
+            summary.leaders().filter_map(|leader| leader.player.clone().ok()).collect();
+        let sources = summary.sources.iter().map(|source| {
             json!([
-                self.names.within(&own.name),
-                own.columns.iter().map(|own| &*own.name).collect::<Value>()
+                self.names.within(&source.name),
+                source.columns.iter().map(|source| &*source.name).collect::<Value>()
             ])
         });
         let properties = summary
             .properties
             .iter()
-            .map(|own| json!([own.0, own.1.as_ref().map(|own| self.names.within(own))]));
+            .map(|property| json!([property.0, property.1.as_ref().map(|property| self.names.within(property))]));
         json!({
             "measure": measure(summary.kind),
             "missing": missing(summary),
             "isUncertain": summary.is_uncertain,
             "isChange": summary.is_change,
             "isWaterfall": is_waterfall(summary),
-            "columns": summary.columns.iter().map(|own| self.names.within(own)).collect::<Value>(),
+            "columns": summary.columns.iter().map(|column| self.names.within(column)).collect::<Value>(),
             "value": summary.value,
             "properties": properties.collect::<Value>(),
             "sources": sources.collect::<Value>(),
@@ -209,7 +209,7 @@ impl Page<'_> {
             "answerCount": summary.answer_count,
             "hasTuples": summary.has_tuples,
             "answers": summary.answers.iter().map(answer).collect::<Value>(),
-            "rows": rows.into_iter().filter_map(|own| self.row(own)).collect::<Value>(),
+            "rows": rows.into_iter().filter_map(|column| self.row(column)).collect::<Value>(),
         })
     }
 }

@@ -18,11 +18,11 @@ pub(super) struct Label {
 
 fn words(name: &str) -> Vec<String> {
     let mut spaced = String::new();
-    for (before, own) in " ".chars().chain(name.chars()).zip(name.chars()) {
-        spaced.extend((before.is_lowercase() && own.is_uppercase()).then_some(' '));
-        spaced.push(own);
+    for (before, letter) in " ".chars().chain(name.chars()).zip(name.chars()) {
+        spaced.extend((before.is_lowercase() && letter.is_uppercase()).then_some(' '));
+        spaced.push(letter);
     }
-    spaced.to_lowercase().split(|own: char| !own.is_alphanumeric()).map(str::to_owned).collect()
+    spaced.to_lowercase().split(|letter: char| !letter.is_alphanumeric()).map(str::to_owned).collect()
 }
 
 fn ends_in(column: &Column, endings: &[&str]) -> bool {
@@ -37,9 +37,9 @@ fn is_name(column: &Column) -> bool {
 /// and the last column that is used, since the text alone would read like a group's name.
 fn naming(columns: &[Column]) -> Vec<usize> {
     let key: Vec<usize> = (0..columns.len()).filter(|&at| columns[at].is_key).collect();
-    let is_key = |own: &Column| {
-        ends_in(own, &["id", "code", "no", "number", "sku"])
-            || own.name.to_lowercase().ends_with("key")
+    let is_key = |column: &Column| {
+        ends_in(column, &["id", "code", "no", "number", "sku"])
+            || column.name.to_lowercase().ends_with("key")
     };
     let first = columns
         .iter()
@@ -48,7 +48,7 @@ fn naming(columns: &[Column]) -> Vec<usize> {
     if !key.is_empty() || first.is_some() {
         return if key.is_empty() { first.into_iter().collect() } else { key };
     }
-    let text = columns.iter().position(|own| own.is_text);
+    let text = columns.iter().position(|column| column.is_text);
     let used = (0..columns.len()).rfind(|&at| columns[at].is_used && Some(at) != text);
     text.into_iter().chain(used).collect()
 }
@@ -77,7 +77,7 @@ pub(super) fn of_row(summary: &Summary, row: Row) -> Label {
         summary
             .rows
             .get(&old)?
-            .get(theirs.position(|own| own.name.to_lowercase() == column.name.to_lowercase())?)
+            .get(theirs.position(|other| other.name.to_lowercase() == column.name.to_lowercase())?)
     };
     let pair = |at: usize| match earlier(&columns[at]).filter(|&old| *old != cells[at]) {
         Some(old) => format!("{}={old}→{}", columns[at].name, cells[at]),
@@ -116,6 +116,6 @@ pub(super) fn label(summary: &Summary, answer: &Answer, leader: &Leader) -> Labe
         Err(name) => Label { name: name.clone(), id: String::new(), contents: String::new() },
     };
     let parts = remark(summary, answer, leader).into_iter().chain([label.contents]);
-    label.contents = parts.filter(|own| !own.is_empty()).collect::<Vec<_>>().join("; ");
+    label.contents = parts.filter(|part| !part.is_empty()).collect::<Vec<_>>().join("; ");
     label
 }

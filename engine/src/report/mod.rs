@@ -63,7 +63,7 @@ impl Report {
     #[doc(hidden)]
     pub fn to_charts(&self, count: usize) -> Option<String> {
         let summary = self.summary.as_ref()?;
-        let each = summary.answers.first().map_or(1, |own| own.views.len());
+        let each = summary.answers.first().map_or(1, |answer| answer.views.len());
         let notes = [vec![words::verdict(summary)], words::hints(summary)].concat();
         let answers = chart::Chart::first(summary, count.saturating_mul(each));
         Some(

@@ -52,7 +52,7 @@ fn bar(part: f64, width: usize) -> String {
 
 /// A waterfall's step, or a mark at its level, on an axis from 0 to 1.
 fn step(span: [f64; 2], mark: Mark, width: usize) -> String {
-    let [start, end] = span.map(|own| (own * width as f64).round() as usize);
+    let [start, end] = span.map(|end| (end * width as f64).round() as usize);
     let first = start.min(end).min(width - 1);
     let sign = match mark {
         Mark::Level => "┃",
@@ -71,21 +71,21 @@ fn show(screen: &mut Screen, Chart { title, about, lines, doubt }: &Chart) {
         screen.line(&[(DIM, &about)]);
     }
     let widest = |part: fn(&Line) -> &String| {
-        lines.iter().map(|own| printable(part(own)).width()).max().unwrap_or(0)
+        lines.iter().map(|line| printable(part(line)).width()).max().unwrap_or(0)
     };
     let (figures, shares, ids) =
-        (widest(|own| &own.figure), widest(|own| &own.share), widest(|own| &own.id));
-    let is_waterfall = lines.iter().any(|own| own.mark == Mark::Level);
+        (widest(|line| &line.figure), widest(|line| &line.share), widest(|line| &line.id));
+    let is_waterfall = lines.iter().any(|line| line.mark == Mark::Level);
     let bars = (screen.width / if is_waterfall { 6 } else { 8 }).clamp(3, 20);
     let spare = screen.width.saturating_sub(figures + shares + bars + 7);
-    let names = widest(|own| &own.name).min(
+    let names = widest(|line| &line.name).min(
         if ids > 0 { spare.saturating_sub(ids + 2).min(screen.width / 3) } else { spare }.max(6),
     );
-    let levels = || lines.iter().flat_map(|own| own.span).flatten();
+    let levels = || lines.iter().flat_map(|line| line.span).flatten();
     let (low, high) = (levels().fold(f64::MAX, f64::min), levels().fold(f64::MIN, f64::max));
     for Line { mark, name, id, contents, span, figure, share, .. } in lines {
         let drawn = span.map_or(String::new(), |span| match is_waterfall {
-            true => step(span.map(|own| (own - low) / (high - low)), *mark, bars),
+            true => step(span.map(|end| (end - low) / (high - low)), *mark, bars),
             false => bar(span[1] / high.max(-low), bars),
         });
         let style = match span {
@@ -121,12 +121,12 @@ pub(super) fn lay_out(summary: &Summary, width: usize, is_coloured: bool) -> Str
     let lines = shown
         .iter_mut()
         .flatten()
-        .flat_map(|own| &mut own.lines)
-        .filter(|own| summary.missing.is_some() && !own.contents.is_empty());
+        .flat_map(|chart| &mut chart.lines)
+        .filter(|line| summary.missing.is_some() && !line.contents.is_empty());
     let stops: Vec<_> =
-        lines.map(|own| format!("{} {}", own.name, std::mem::take(&mut own.contents))).collect();
+        lines.map(|line| format!("{} {}", line.name, std::mem::take(&mut line.contents))).collect();
     shown.iter().flatten().for_each(|chart| show(&mut screen, chart));
-    stops.iter().for_each(|own| screen.paragraph("", &printable(own)));
+    stops.iter().for_each(|stop| screen.paragraph("", &printable(stop)));
     if shown.len() < summary.answer_count {
         let rest = counted(summary.answer_count - shown.len(), "more answer");
         screen.paragraph("", &format!("… and {rest}. A file or a pipe gets them all."));

@@ -51,8 +51,8 @@ pub(super) fn number(value: f64) -> String {
 /// The same, with enough places to show two digits of a `step` too.
 pub(super) fn number_beside(value: f64, step: f64) -> String {
     let size = value.abs();
-    let places = |own: f64, digits: f64| {
-        if own == 0.0 { 0.0 } else { digits - 1.0 - own.abs().log10().floor() }
+    let places = |number: f64, digits: f64| {
+        if number == 0.0 { 0.0 } else { digits - 1.0 - number.abs().log10().floor() }
     };
     let places = places(size, 4.0).max(places(step, 2.0).min(places(size, 15.0)));
     if size == 0.0 {

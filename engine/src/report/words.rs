@@ -18,7 +18,7 @@ pub(super) fn measure(kind: Kind) -> &'static str {
 pub(super) fn missing(summary: &Summary) -> Option<[String; 2]> {
     let (condition, finding) = summary.missing.as_ref()?;
     let view = &summary.answers.first()?.views[0];
-    let stopping = view.leading.iter().filter(|own| own.value > 0.0).count();
+    let stopping = view.leading.iter().filter(|leader| leader.value > 0.0).count();
     let said = match stopping {
         1 => "one filter stops it".into(),
         _ => format!(
@@ -81,11 +81,11 @@ fn lookup(summary: &Summary) -> Option<String> {
     (summary.kind == Kind::Shapley && !summary.is_change).then_some(())?;
     let views = summary.answers.iter().take(25).flat_map(|answer| &answer.views);
     views.map(|view| &view.outline).find_map(|outline| {
-        let most = outline.totals.iter().map(|own| own.players).max()?;
+        let most = outline.totals.iter().map(|total| total.players).max()?;
         let is_few = |players: usize| players == 1 && most > 1 || 10 * players <= most;
-        let total = outline.totals.iter().find(|own| is_few(own.players) && own.sum.abs() >= 0.3 * outline.size)?;
+        let total = outline.totals.iter().find(|total| is_few(total.players) && total.sum.abs() >= 0.3 * outline.size)?;
         let (name, percent) = (&summary.sources[2 * total.table?].name, 100.0 * total.sum.abs() / outline.size);
-        let is_plain = name.chars().all(|own| own.is_alphanumeric() || own == '_');
+        let is_plain = name.chars().all(|letter| letter.is_alphanumeric() || letter == '_');
         let quoted = if is_plain { name.clone() } else { format!("\"{}\"", name.replace('"', "\"\"")) };
         let (rows, verb) = (counted(total.players, "row"), if total.players == 1 { "takes" } else { "take" });
         Some(format!(
@@ -107,7 +107,7 @@ pub(super) fn whole(summary: &Summary, view: &View) -> f64 {
 
 /// The worth before a change and after, with enough digits to tell them apart.
 pub(super) fn ends(answer: &Answer) -> [String; 2] {
-    answer.ends.map(|own| number_beside(own, answer.ends[1] - answer.ends[0]))
+    answer.ends.map(|end| number_beside(end, answer.ends[1] - answer.ends[0]))
 }
 
 /// How far the order of sampled values can be trusted, if not all the way.
@@ -121,11 +121,11 @@ pub(super) fn doubt(outline: &Outline) -> Option<String> {
 
 /// Whether a group moved an average by its size, which counts as far as its rate is from the others', or
 /// by that rate, which counts by its size. A group's size is its part of the divisor, `before` and `after`.
-fn mover(answer: &Answer, own: &Details, [before, after]: [f64; 2]) -> &'static str {
-    let distance = (own.old_alone + own.alone - answer.ends[0] - answer.ends[1]) / 2.0;
+fn mover(answer: &Answer, details: &Details, [before, after]: [f64; 2]) -> &'static str {
+    let distance = (details.old_alone + details.alone - answer.ends[0] - answer.ends[1]) / 2.0;
     let (size, rate) = (
         ((after - before) * distance).abs(),
-        ((before + after) / 2.0 * (own.alone - own.old_alone)).abs(),
+        ((before + after) / 2.0 * (details.alone - details.old_alone)).abs(),
     );
     match () {
         () if rate >= 3.0 * size => "its rate moved",
@@ -134,26 +134,26 @@ fn mover(answer: &Answer, own: &Details, [before, after]: [f64; 2]) -> &'static 
     }
 }
 
-pub(super) fn details(summary: &Summary, answer: &Answer, own: &Details) -> String {
-    let (rows, alone) = (counted(own.rows as usize, "row"), number(own.alone));
+pub(super) fn details(summary: &Summary, answer: &Answer, details: &Details) -> String {
+    let (rows, alone) = (counted(details.rows as usize, "row"), number(details.alone));
     if !summary.is_change && summary.kind == Kind::Influence {
         return format!("{rows}, alone {alone}");
     } else if !summary.is_change {
-        return format!("{rows}, alone {alone}, influence {}", number(own.influence));
+        return format!("{rows}, alone {alone}, influence {}", number(details.influence));
     }
-    let old_rows = counted(own.old_rows as usize, "row");
+    let old_rows = counted(details.old_rows as usize, "row");
     let [old_alone, alone] =
-        [own.old_alone, own.alone].map(|end| number_beside(end, own.alone - own.old_alone));
+        [details.old_alone, details.alone].map(|end| number_beside(end, details.alone - details.old_alone));
     let both = format!(
         "{old_alone} → {alone}; {} → {rows}",
         old_rows.split(' ').next().unwrap_or_default()
     );
-    match (own.old_rows, own.rows) {
+    match (details.old_rows, details.rows) {
         (0, _) => format!("new: {alone}, {rows}"),
         (_, 0) => format!("gone: {old_alone}, {old_rows}"),
-        _ if let Some(sizes) = own.divisors.filter(|_| summary.is_rate) => {
-            let mover = mover(answer, own, sizes);
-            if sizes == [own.old_rows, own.rows].map(f64::from) {
+        _ if let Some(sizes) = details.divisors.filter(|_| summary.is_rate) => {
+            let mover = mover(answer, details, sizes);
+            if sizes == [details.old_rows, details.rows].map(f64::from) {
                 return format!("{mover}: {both}");
             }
             let [old_size, size] = sizes.map(|end| number_beside(end, sizes[1] - sizes[0]));

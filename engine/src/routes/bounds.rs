@@ -36,7 +36,7 @@ pub(super) fn rows(players: usize) -> usize {
 /// The same state, in whose plans a recursion fails after so many rounds.
 pub(super) fn bounded(state: SessionState, rounds: usize, players: usize) -> SessionState {
     let rule = Bounding([rounds + players, rows(players), MAX_BYTES]);
-    rebuilt(state, |own| own.with_physical_optimizer_rule(Arc::new(rule)))
+    rebuilt(state, |builder| builder.with_physical_optimizer_rule(Arc::new(rule)))
 }
 
 pub(super) fn endless<T>(name: &str, cause: &str) -> Outcome<T> {
@@ -73,12 +73,12 @@ impl PhysicalOptimizerRule for Bounding {
         _: &ConfigOptions,
     ) -> Result<Arc<dyn ExecutionPlan>> {
         let bound = |input: Arc<dyn ExecutionPlan>| {
-            let Some(own) = input.downcast_ref::<RecursiveQueryExec>() else {
+            let Some(recursion) = input.downcast_ref::<RecursiveQueryExec>() else {
                 return Ok(Transformed::no(input));
             };
             let (first, whole) =
-                (Arc::clone(own.static_term()), Some((own.name().to_owned(), self.0)));
-            let round = Bounded { input: Arc::clone(own.recursive_term()), whole: None };
+                (Arc::clone(recursion.static_term()), Some((recursion.name().to_owned(), self.0)));
+            let round = Bounded { input: Arc::clone(recursion.recursive_term()), whole: None };
             let input = replace_children_if_necessary(input, vec![first, Arc::new(round)])?;
             Ok(Transformed::yes(Arc::new(Bounded { input, whole }) as _))
         };
@@ -149,8 +149,8 @@ impl ExecutionPlan for Bounded {
             .with_session_config(config.clone().with_extension(Arc::clone(&seen)))
             .with_runtime(context.runtime_env());
         let batches = self.input.execute(partition, context.into())?.map(move |batch| {
-            batch.and_then(|own| {
-                seen.add([0, own.num_rows(), bytes_of(own.columns())]).map(|()| own)
+            batch.and_then(|batch| {
+                seen.add([0, batch.num_rows(), bytes_of(batch.columns())]).map(|()| batch)
             })
         });
         Ok(Box::pin(RecordBatchStreamAdapter::new(self.schema(), batches)))

@@ -33,7 +33,7 @@ pub(super) async fn run(
     derived: Derived,
 ) -> Outcome<Solved> {
     let (answers, plan, kept) = answers_and_rows(context, rows).await?;
-    let (own, numbering, tables) =
+    let (shared, numbering, tables) =
         (Arc::clone(&answers), Arc::clone(&context.numbering), rows.tables.clone());
     // A row is its game and then its players, padded to one width.
     let width = 1 + tables.len();
@@ -41,7 +41,7 @@ pub(super) async fn run(
     let reservation = context.solver.reservation.clone();
     let flatten = move |batch: RecordBatch| {
         let mut flat = Vec::new();
-        for_each_row(&batch, (&own, &numbering, &tables), repeats, |_, game, players| {
+        for_each_row(&batch, (&shared, &numbering, &tables), repeats, |_, game, players| {
             flat.push(game);
             flat.extend_from_slice(players);
             flat.resize(flat.len().next_multiple_of(width), NOBODY);
@@ -57,16 +57,16 @@ pub(super) async fn run(
     let solve = move || {
         let rows = batches.iter().flatten().flat_map(|flat| flat.chunks_exact(width));
         let mut clauses = Groups::new(games, rows.map(|row| (row[0], &row[1..])));
-        clauses.lists_mut().into_par_iter().for_each(|own| own.par_sort());
+        clauses.lists_mut().into_par_iter().for_each(|list| list.par_sort());
         let used = |game: usize| {
             clauses
                 .get(game as u32)
                 .iter()
-                .map(|own| &own[..own.partition_point(|&own| own != NOBODY)])
+                .map(|clause| &clause[..clause.partition_point(|&player| player != NOBODY)])
         };
         if let Some(semiring) = &solver.settings.semiring {
             let mut rows = vec![Vec::new(); derived.rows as usize];
-            derived.links.iter().for_each(|own| rows[own.row as usize].push(&own.uses[..]));
+            derived.links.iter().for_each(|link| rows[link.row as usize].push(&link.uses[..]));
             let answers = (0..games).map(|game| used(game).collect()).collect();
             let all = semiring.of(&Derivations {
                 answers,
@@ -83,9 +83,9 @@ pub(super) async fn run(
         let network = (derived.rows > 0).then(|| derived.network());
         let solve = |solver: &AnswerSolver, game: usize| {
             if let Some(network) =
-                network.as_ref().filter(|_| used(game).any(|own| derived.split(own).0 > 0))
+                network.as_ref().filter(|_| used(game).any(|clause| derived.split(clause).0 > 0))
             {
-                let ends: Vec<_> = used(game).map(|own| derived.split(own)).collect();
+                let ends: Vec<_> = used(game).map(|clause| derived.split(clause)).collect();
                 return Ok(match solver.settings.kind {
                     Kind::Probability => {
                         solver.mean(solver.core.probability_of_paths(network, &ends)?)

@@ -36,12 +36,12 @@ pub(super) async fn answers_and_rows(
         }
         false => MAX_KEPT_ROWS,
     };
-    let (seen, own) = (AtomicUsize::new(0), reservation.clone());
+    let (seen, kept) = (AtomicUsize::new(0), reservation.clone());
     let keep = move |batch: RecordBatch| {
         if seen.fetch_add(batch.num_rows(), Ordering::Relaxed) + batch.num_rows() > most {
             return Err(Failure::of_memory("the join is too large to keep"));
         }
-        own.grow(bytes_of(batch.columns())).map(|()| batch)
+        kept.grow(bytes_of(batch.columns())).map(|()| batch)
     };
     match context.runtime.map(joined, keep).await {
         Err(failure) if failure.is_of_memory() => {

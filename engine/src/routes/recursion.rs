@@ -41,7 +41,7 @@ fn conformed(columns: &[ArrayRef], schema: &SchemaRef) -> Outcome<Vec<ArrayRef>>
     columns
         .iter()
         .zip(schema.fields())
-        .map(|(own, field)| Ok(cast(own, field.data_type())?))
+        .map(|(column, field)| Ok(cast(column, field.data_type())?))
         .collect()
 }
 
@@ -79,11 +79,11 @@ async fn distinct(
     let schema = recursion.known.schema();
     let columns = conformed(rows.columns(), &schema)?;
     let keys = RowConverter::new(
-        columns.iter().map(|own| SortField::new(own.data_type().clone())).collect(),
+        columns.iter().map(|column| SortField::new(column.data_type().clone())).collect(),
     )?
     .convert_columns(&columns)?;
     let mut order: Vec<u32> = (0..rows.num_rows() as u32).collect();
-    order.sort_unstable_by_key(|&own| keys.row(own as usize));
+    order.sort_unstable_by_key(|&row| keys.row(row as usize));
     Ok(take_arrays(&columns, &UInt32Array::from(order), None)?)
 }
 
@@ -95,7 +95,7 @@ impl Derived {
         for table in context
             .tables
             .iter()
-            .filter(|own| own.players.grouped && !context.plan.recursions.is_empty())
+            .filter(|links| links.players.grouped && !context.plan.recursions.is_empty())
         {
             players += context
                 .runtime
@@ -108,10 +108,10 @@ impl Derived {
             let mut links = derived.links_of(context, recursion, &columns).await?;
             if recursion.counts_paths {
                 let paths = derived.paths(&links, columns[0].len(), bounds::rows(players));
-                let (rows, own) = paths.or_else(|cause| {
+                let (rows, table) = paths.or_else(|cause| {
                     or_limited(context, bounds::endless(&recursion.name, &cause))
                 })?;
-                (columns, links) = (take_arrays(&columns, &UInt32Array::from(rows), None)?, own);
+                (columns, links) = (take_arrays(&columns, &UInt32Array::from(rows), None)?, table);
             }
             let count = columns[0].len() as u32;
             fill(&recursion.rows, columns, derived.rows).await?;
@@ -134,11 +134,11 @@ impl Derived {
             .tables
             .iter()
             .zip(players)
-            .map(|(&table, own)| context.numbering.variables(table, own));
+            .map(|(&table, column)| context.numbering.variables(table, column));
         let players = players.collect::<Outcome<Vec<_>>>()?;
         let link = |(at, code): (usize, u32)| {
             let mut uses: SmallVec<_> =
-                players.iter().map(|own| own[at]).filter(|&own| own != NOBODY).collect();
+                players.iter().map(|column| column[at]).filter(|&player| player != NOBODY).collect();
             uses.sort_unstable();
             match code {
                 MISSING => fail(ErrorKind::Data, "a table changed while it was read"),
@@ -167,14 +167,14 @@ impl Derived {
         most: usize,
     ) -> Result<(Vec<u32>, Vec<Link>), String> {
         let (source, target) = (
-            |own: &Link| self.split(&own.uses).0.saturating_sub(self.rows),
-            |own: &Link| (own.row - self.rows + 1) as usize,
+            |link: &Link| self.split(&link.uses).0.saturating_sub(self.rows),
+            |link: &Link| (link.row - self.rows + 1) as usize,
         );
         let onward =
-            Groups::new(count + 1, links.iter().enumerate().map(|(at, own)| (source(own), at)));
+            Groups::new(count + 1, links.iter().enumerate().map(|(at, link)| (source(link), at)));
         let (mut waits, mut ways, mut ready) =
             (vec![0; count + 1], vec![0usize; count + 1], vec![0]);
-        links.iter().for_each(|own| waits[target(own)] += 1);
+        links.iter().for_each(|link| waits[target(link)] += 1);
         ways[0] = 1;
         while let Some(from) = ready.pop() {
             for to in onward.get(from as u32).iter().map(|&at| target(&links[at])) {
@@ -182,15 +182,15 @@ impl Derived {
                 ready.extend((waits[to] == 0).then_some(to));
             }
         }
-        if waits.iter().any(|&own| own > 0) {
+        if waits.iter().any(|&wait| wait > 0) {
             return Err("does not end: with UNION ALL it goes round a cycle".into());
         } else if ways.into_iter().fold(0, usize::saturating_add) > most {
             return Err(format!("has more than {most} rows"));
         }
         let (mut rows, mut paths) = (Vec::new(), Vec::new());
-        for before in (0u32..).map(|own| own.checked_sub(1)) {
+        for before in (0u32..).map(|count| count.checked_sub(1)) {
             let Some(from) =
-                before.map_or(Some(0), |own| rows.get(own as usize).map(|row| row + 1))
+                before.map_or(Some(0), |place| rows.get(place as usize).map(|row| row + 1))
             else {
                 break;
             };
@@ -200,7 +200,7 @@ impl Derived {
                     .1
                     .iter()
                     .copied()
-                    .chain(before.map(|own| self.first + self.rows + own));
+                    .chain(before.map(|place| self.first + self.rows + place));
                 paths.push(Link { row: self.rows + rows.len() as u32, uses: uses.collect() });
                 rows.push(link.row - self.rows);
             }
@@ -209,7 +209,7 @@ impl Derived {
     }
 
     pub fn network(&self) -> Network {
-        let links = self.links.iter().map(|own| (self.split(&own.uses), own.row + 1));
+        let links = self.links.iter().map(|link| (self.split(&link.uses), link.row + 1));
         Network::new(self.rows + 1, links.map(|((from, players), to)| (from, to, players)))
     }
 }

@@ -60,9 +60,9 @@ pub(crate) fn memory_limit(state: &SessionState) -> Option<usize> {
 
 /// Those of the rows themselves, whatever buffers they share with others.
 pub(crate) fn bytes_of(columns: &[ArrayRef]) -> usize {
-    let of_column = |own: &ArrayRef| match own.as_string_view_opt() {
+    let of_column = |column: &ArrayRef| match column.as_string_view_opt() {
         Some(views) => 16 * views.len() + views.total_buffer_bytes_used(),
-        None => own.to_data().get_slice_memory_size().unwrap_or(own.get_array_memory_size()),
+        None => column.to_data().get_slice_memory_size().unwrap_or(column.get_array_memory_size()),
     };
     columns.iter().map(of_column).sum()
 }

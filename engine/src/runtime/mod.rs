@@ -208,7 +208,7 @@ impl QueryPlanner for LocalPlanner {
 
 /// The same state, whose plans run in this process.
 pub(crate) fn here(state: SessionState) -> SessionState {
-    rebuilt(state, |own| own.with_query_planner(Arc::new(LocalPlanner)))
+    rebuilt(state, |builder| builder.with_query_planner(Arc::new(LocalPlanner)))
 }
 
 /// A changed state, in which the statement began at the same time.

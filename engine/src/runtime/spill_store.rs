@@ -114,7 +114,7 @@ impl SpillStore {
     pub fn append(&self, spilled: &SpilledBytes, bytes: &mut Vec<u8>) -> Outcome<()> {
         let first = bytes.len();
         let read = match spilled {
-            SpilledBytes::InMemory(own) => bytes.write_all(own),
+            SpilledBytes::InMemory(in_memory) => bytes.write_all(in_memory),
             SpilledBytes::InFile(start, length) => {
                 locked(&self.filled).file.iter_mut().try_for_each(|file| {
                     bytes.resize(first + length, 0);

@@ -35,8 +35,8 @@ impl Warnings {
     pub fn causes(&self, error: &Error) -> Vec<String> {
         let (message, causes) = (error.message(), locked(&self.causes));
         let is_named =
-            |own: &str| message.contains(own) || own == "Utf8" && message.contains("cast string");
-        causes.iter().filter(|own| is_named(&own.0)).map(|own| own.1.clone()).collect()
+            |type_name: &str| message.contains(type_name) || type_name == "Utf8" && message.contains("cast string");
+        causes.iter().filter(|cause| is_named(&cause.0)).map(|cause| cause.1.clone()).collect()
     }
 
     /// The warnings of a statement that fails are not read, so the next is told its guesses.

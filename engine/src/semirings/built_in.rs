@@ -18,22 +18,22 @@ struct Polynomials<const WHY: bool>;
 
 /// Drops the sets that contain another.
 fn minimal(mut sets: Vec<Monomial>) -> Vec<Monomial> {
-    sets.sort_by_key(|own| own.0.len());
-    if sets.first().is_some_and(|own| own.0.is_empty()) {
+    sets.sort_by_key(|set| set.0.len());
+    if sets.first().is_some_and(|set| set.0.is_empty()) {
         return vec![(Vec::new(), 1)];
     }
     let mut counts = FxHashMap::<u32, usize>::default();
-    sets.iter().flat_map(|own| &own.0).for_each(|&own| *counts.entry(own).or_default() += 1);
+    sets.iter().flat_map(|set| &set.0).for_each(|&player| *counts.entry(player).or_default() += 1);
     // Each set that is kept is filed under its rarest player.
     let (mut kept, mut filed) = (Vec::<Monomial>::new(), FxHashMap::<u32, Vec<usize>>::default());
     for (set, _) in sets {
         let is_within = |&at: &usize| {
             kept[at].0.len() < set.len()
-                && kept[at].0.iter().all(|own| set.binary_search(own).is_ok())
+                && kept[at].0.iter().all(|player| set.binary_search(player).is_ok())
         };
-        if !set.iter().filter_map(|own| filed.get(own)).flatten().any(is_within) {
+        if !set.iter().filter_map(|player| filed.get(player)).flatten().any(is_within) {
             filed
-                .entry(set.iter().copied().min_by_key(|own| counts[own]).unwrap_or(0))
+                .entry(set.iter().copied().min_by_key(|player| counts[player]).unwrap_or(0))
                 .or_default()
                 .push(kept.len());
             kept.push((set, 1));
@@ -68,13 +68,13 @@ impl<const WHY: bool> Semiring for Polynomials<WHY> {
             players.dedup_by(|a, b| WHY && a == b);
             (players, a.1.saturating_mul(b.1))
         };
-        factors.iter().fold(vec![(Vec::new(), 1)], |all, own| {
-            all.iter().flat_map(|a| own.iter().map(move |b| times(a, b))).collect()
+        factors.iter().fold(vec![(Vec::new(), 1)], |all, factor| {
+            all.iter().flat_map(|a| factor.iter().map(move |b| times(a, b))).collect()
         })
     }
 
     fn size(&self, value: &Self::Value) -> [usize; 2] {
-        [value.len(), value.iter().map(|own| own.0.len()).sum()]
+        [value.len(), value.iter().map(|set| set.0.len()).sum()]
     }
 }
 
@@ -144,7 +144,7 @@ fn list(items: &[ScalarValue], of: &DataType) -> ScalarValue {
 }
 
 fn names(players: &[u32], tokens: &dyn Tokens) -> Vec<String> {
-    let mut names: Vec<String> = players.chunk_by(u32::eq).map(|own| tokens.name(own[0])).collect();
+    let mut names: Vec<String> = players.chunk_by(u32::eq).map(|copies| tokens.name(copies[0])).collect();
     names.sort_unstable();
     names
 }
@@ -160,7 +160,7 @@ fn whole(count: u64) -> Outcome<i64> {
 }
 
 fn why(value: Vec<Monomial>, tokens: &dyn Tokens) -> Outcome<Vec<ScalarValue>> {
-    let mut sets: Vec<_> = value.iter().map(|own| names(&own.0, tokens)).collect();
+    let mut sets: Vec<_> = value.iter().map(|set| names(&set.0, tokens)).collect();
     sets.sort_unstable();
     Ok(vec![list(
         &sets.into_iter().map(texts).collect::<Vec<_>>(),
@@ -169,16 +169,16 @@ fn why(value: Vec<Monomial>, tokens: &dyn Tokens) -> Outcome<Vec<ScalarValue>> {
 }
 
 fn how(value: Vec<Monomial>, tokens: &dyn Tokens) -> Outcome<Vec<ScalarValue>> {
-    let power = |own: &[u32]| {
+    let power = |copies: &[u32]| {
         // A group's name could pass for a number or an operator.
-        let name = tokens.name(own[0]);
-        let is_plain = name.starts_with(|own: char| own.is_alphabetic() || own == '_')
-            && name.chars().all(|own| own.is_alphanumeric() || "_:.".contains(own));
+        let name = tokens.name(copies[0]);
+        let is_plain = name.starts_with(|letter: char| letter.is_alphabetic() || letter == '_')
+            && name.chars().all(|letter| letter.is_alphanumeric() || "_:.".contains(letter));
         let name = if is_plain { name } else { format!("\"{}\"", name.replace('"', "\"\"")) };
-        if own.len() > 1 { format!("{name}^{}", own.len()) } else { name }
+        if copies.len() > 1 { format!("{name}^{}", copies.len()) } else { name }
     };
     let monomial = |(players, count): &Monomial| {
-        let coefficient = Some(whole(*count)?).filter(|&own| own > 1 || players.is_empty());
+        let coefficient = Some(whole(*count)?).filter(|&number| number > 1 || players.is_empty());
         Ok(coefficient
             .iter()
             .map(i64::to_string)
@@ -232,7 +232,7 @@ pub(super) fn all() -> [(&'static str, Arc<dyn Provenance>); 6] {
         ("how", Arc::new(Written(Polynomials::<false>, vec![DataType::Utf8], how))),
         (
             "count",
-            Arc::new(Written(Count, vec![DataType::Int64], |own, _| Ok(vec![whole(own)?.into()]))),
+            Arc::new(Written(Count, vec![DataType::Int64], |count, _| Ok(vec![whole(count)?.into()]))),
         ),
         ("cheapest", scored(0.0, |a, b| a + b, false)),
         ("likeliest", scored(1.0, |a, b| a * b, true)),

@@ -39,14 +39,14 @@ impl Derivations<'_> {
         all.iter()
             .copied()
             .flatten()
-            .filter_map(|own| Some(own.checked_sub(self.first_row)? as usize))
+            .filter_map(|variable| Some(variable.checked_sub(self.first_row)? as usize))
     }
 
     /// The rows that some answer uses.
     fn needed(&self) -> Vec<usize> {
         let (mut seen, mut pending): (_, Vec<usize>) = (
             vec![false; self.rows.len()],
-            self.answers.iter().flat_map(|own| self.rows_in(own)).collect(),
+            self.answers.iter().flat_map(|answer| self.rows_in(answer)).collect(),
         );
         while let Some(row) = pending.pop() {
             if !std::mem::replace(&mut seen[row], true) {
@@ -76,7 +76,7 @@ impl Derivations<'_> {
                 [a.saturating_mul(b), a.saturating_mul(y).saturating_add(b.saturating_mul(x))]
             };
             let size =
-                factors.iter().map(|own| semiring.size(own)).fold([1, 0], times)[1].min(MAX_SIZE);
+                factors.iter().map(|factor| semiring.size(factor)).fold([1, 0], times)[1].min(MAX_SIZE);
             if spent.fetch_add(size, Ordering::Relaxed) + size >= MAX_SIZE {
                 too_large()
             } else {
@@ -139,6 +139,6 @@ impl Derivations<'_> {
                 );
             }
         }
-        self.answers.par_iter().map(|own| self.sum(semiring, own, &values, &spent)).collect()
+        self.answers.par_iter().map(|answer| self.sum(semiring, answer, &values, &spent)).collect()
     }
 }

@@ -115,7 +115,7 @@ impl<S: Semiring> Provenance for Written<S> {
         derivations
             .evaluate(&self.0)?
             .into_iter()
-            .map(|own| self.2(own, derivations.tokens))
+            .map(|value| self.2(value, derivations.tokens))
             .collect()
     }
 }
@@ -126,7 +126,7 @@ pub(crate) struct Semirings(BTreeMap<String, Arc<dyn Provenance>>);
 
 impl Default for Semirings {
     fn default() -> Self {
-        Self(built_in::all().into_iter().map(|own| (own.0.into(), own.1)).collect())
+        Self(built_in::all().into_iter().map(|entry| (entry.0.into(), entry.1)).collect())
     }
 }
 
@@ -134,8 +134,8 @@ impl Semirings {
     pub fn add<S: Semiring<Value: Display>>(&mut self, name: &str, semiring: S) {
         self.0.insert(
             name.to_lowercase(),
-            Arc::new(Written(semiring, vec![DataType::Utf8], |own, _| {
-                Ok(vec![own.to_string().into()])
+            Arc::new(Written(semiring, vec![DataType::Utf8], |value, _| {
+                Ok(vec![value.to_string().into()])
             })),
         );
     }

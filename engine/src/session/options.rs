@@ -124,7 +124,7 @@ impl Change {
 
     /// Makes one player of a row that leaves and one that arrives, if they agree in these columns.
     pub fn key(self, columns: &[&str]) -> Self {
-        let names: Vec<String> = columns.iter().map(|own| quoted(own)).collect();
+        let names: Vec<String> = columns.iter().map(|column| quoted(column)).collect();
         Self(Players { group: format!(" KEY ({})", names.join(", ")), ..self.0 })
     }
 

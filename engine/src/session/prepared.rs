@@ -40,23 +40,23 @@ impl Session {
     ) -> Outcome<Bound> {
         let LogicalPlan::Statement(command) = &bound.plan else { return Ok(bound) };
         match command {
-            Command::Prepare(own) => {
-                corrections::plan(LogicalPlan::clone(&own.input), state)?;
-                if self.prepared.all().contains_key(&own.name) {
+            Command::Prepare(prepare) => {
+                corrections::plan(LogicalPlan::clone(&prepare.input), state)?;
+                if self.prepared.all().contains_key(&prepare.name) {
                     return fail(
                         ErrorKind::Data,
-                        format!("Prepared statement '{}' already exists", own.name),
+                        format!("Prepared statement '{}' already exists", prepare.name),
                     );
                 }
-                self.prepared.all().insert(own.name.clone(), tokens.clone());
+                self.prepared.all().insert(prepare.name.clone(), tokens.clone());
             }
-            Command::Deallocate(own) if self.prepared.all().remove(&own.name).is_some() => {}
-            Command::Execute(own) => {
-                let Some(prepared) = self.prepared.all().get(&own.name).cloned() else {
+            Command::Deallocate(deallocate) if self.prepared.all().remove(&deallocate.name).is_some() => {}
+            Command::Execute(execute) => {
+                let Some(prepared) = self.prepared.all().get(&execute.name).cloned() else {
                     return Ok(bound);
                 };
                 let bound = self.bind_with_views(&prepared, state, warnings).await?;
-                return with_parameters(&prepared, bound, own, state);
+                return with_parameters(&prepared, bound, execute, state);
             }
             _ => return Ok(bound),
         }
@@ -70,8 +70,8 @@ fn with_parameters(
     execute: &Execute,
     state: &SessionState,
 ) -> Outcome<Bound> {
-    let LogicalPlan::Statement(Command::Prepare(own)) = &bound.plan else { return Ok(bound) };
-    let (name, wanted, given) = (&own.name, own.fields.len(), execute.parameters.len());
+    let LogicalPlan::Statement(Command::Prepare(prepare)) = &bound.plan else { return Ok(bound) };
+    let (name, wanted, given) = (&prepare.name, prepare.fields.len(), execute.parameters.len());
     if wanted > 0 && wanted != given {
         return fail(
             ErrorKind::Data,
@@ -85,14 +85,14 @@ fn with_parameters(
     let mut values = Vec::new();
     for (at, parameter) in execute.parameters.iter().enumerate() {
         let value = corrections::constant(parameter.clone(), state)?;
-        values.push(match own.fields.get(at) {
+        values.push(match prepare.fields.get(at) {
             Some(field) if has_stated_types || fits(&value, field) => {
                 value.cast_to(field.data_type())?
             }
             _ => value,
         });
     }
-    let plan = LogicalPlan::clone(&own.input).replace_params_with_values(&values.into())?;
+    let plan = LogicalPlan::clone(&prepare.input).replace_params_with_values(&values.into())?;
     Ok(Bound { plan, ..bound })
 }
 
@@ -101,5 +101,5 @@ fn fits(value: &ScalarValue, field: &FieldRef) -> bool {
     let there_and_back = || value.cast_to(field.data_type())?.cast_to(&value.data_type());
     !value.data_type().is_numeric()
         || !field.data_type().is_numeric()
-        || there_and_back().is_ok_and(|own| own == *value)
+        || there_and_back().is_ok_and(|cast_back| cast_back == *value)
 }

@@ -88,8 +88,8 @@ impl Session {
         }
 
         let batches = output.into_iter().fold(batches, guard::committing);
-        let (own, schema) = (Arc::clone(warnings), batches.schema());
-        let batches = batches.map_err(move |error| own.failed(Failure::from(error).0).wrapped());
+        let (shared, schema) = (Arc::clone(warnings), batches.schema());
+        let batches = batches.map_err(move |error| shared.failed(Failure::from(error).0).wrapped());
         let batches = Box::pin(RecordBatchStreamAdapter::new(schema, batches));
         let rows = Rows::new(batches, Arc::clone(warnings), canceller);
         Ok(if *wanted == Wanted::Rows {

@@ -77,7 +77,7 @@ impl Answers {
             }
             (value, shown) = (Some(name), worths);
         }
-        let worths = shown.into_iter().map(|own| [None, Some(own)]).collect();
+        let worths = shown.into_iter().map(|worth| [None, Some(worth)]).collect();
         Ok(Self { returned: usize::MAX, keys, columns, games, index, value, worths })
     }
 
@@ -94,7 +94,7 @@ impl Answers {
     /// Some of the games.
     pub(crate) fn only(&self, games: &[u32]) -> Outcome<Self> {
         let keys = take_arrays(&self.keys, &UInt32Array::from(games.to_vec()), None)?;
-        let worths = games.iter().map(|&own| self.worths[own as usize]).collect();
+        let worths = games.iter().map(|&game| self.worths[game as usize]).collect();
         Self::of_games(keys, self.value.clone(), worths)
     }
 
@@ -111,15 +111,15 @@ impl Answers {
             is_null.for_each(|(&game, _)| self.worths[game as usize][1] = None);
         }
         let (mut games, mut gone) = (self.index.find(&before.keys)?, Vec::new());
-        for ((own, game), worths) in (0..).zip(&mut games).zip(&before.worths) {
+        for ((earlier, game), worths) in (0..).zip(&mut games).zip(&before.worths) {
             if *game == MISSING {
                 *game = self.worths.len() as u32;
                 self.worths.push([None; 2]);
-                gone.push(own);
+                gone.push(earlier);
             }
             self.worths[*game as usize][0] = worths[1];
         }
-        let rows = (0..).zip(before.games.iter().map(|&own| games[own as usize]));
+        let rows = (0..).zip(before.games.iter().map(|&game| games[game as usize]));
         let (rows, more): (Vec<u32>, Vec<u32>) =
             rows.filter(|row| row.1 as usize >= self.index.len()).unzip();
         Ok(Self {
@@ -132,9 +132,9 @@ impl Answers {
     /// These answers, and then up to `room` of some that the query does not return.
     pub(crate) fn and_absent(mut self, rows: &RecordBatch, room: usize) -> Outcome<Self> {
         let (columns, keys) = rows.columns().split_at(self.columns.len());
-        let unknown = (0..).zip(self.index.find(keys)?).filter(|own| own.1 == MISSING);
+        let unknown = (0..).zip(self.index.find(keys)?).filter(|row| row.1 == MISSING);
         let (rows, first): (Vec<u32>, _) =
-            (unknown.map(|own| own.0).take(room).collect(), self.index.len());
+            (unknown.map(|row| row.0).take(room).collect(), self.index.len());
         // A group that HAVING holds back still has a value.
         self.worths.resize(first + rows.len(), [None, self.value.is_none().then_some(0.0)]);
         Ok(Self {

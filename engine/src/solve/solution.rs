@@ -111,14 +111,14 @@ impl Solution {
     /// About what it takes in memory.
     pub(crate) fn bytes(&self) -> usize {
         let of_class =
-            |own: &Class| size_of::<Class>() + own.fraction.as_ref().map_or(0, String::len);
+            |class: &Class| size_of::<Class>() + class.fraction.as_ref().map_or(0, String::len);
         size_of::<Self>()
             + size_of_val(&self.players[..])
             + size_of_val(&self.values[..])
             + size_of_val(&self.run_ends[..])
             + size_of_val(&self.details[..])
             + self.texts.iter().map(String::len).sum::<usize>()
-            + self.classes.iter().flat_map(|own| &own.1).map(of_class).sum::<usize>()
+            + self.classes.iter().flat_map(|classes| &classes.1).map(of_class).sum::<usize>()
     }
 
     fn run(&self, at: usize) -> usize {

@@ -42,7 +42,7 @@ impl Solutions {
     /// In the order of their games.
     pub fn of(runtime: &Runtime, solutions: Vec<Solution>) -> Outcome<Self> {
         let mut all = Self::new(runtime, solutions.len(), false)?;
-        solutions.into_iter().enumerate().try_for_each(|(game, own)| all.put(game, own))?;
+        solutions.into_iter().enumerate().try_for_each(|(game, solution)| all.put(game, solution))?;
         Ok(all)
     }
 
@@ -70,8 +70,8 @@ impl Solutions {
     pub fn get(&self, game: usize) -> Outcome<Arc<Solution>> {
         match (&self.all[game].place, &self.store) {
             (Some(Storage::Memory(solution)), _) => Ok(Arc::clone(solution)),
-            (Some(Storage::Spilled(own)), Some(store)) => {
-                postcard::from_bytes(&store.get(own)?).map(Arc::new).or_else(|cause| {
+            (Some(Storage::Spilled(spilled)), Some(store)) => {
+                postcard::from_bytes(&store.get(spilled)?).map(Arc::new).or_else(|cause| {
                     fail(
                         ErrorKind::Data,
                         format!("the temporary file of {WHAT} is damaged: {cause}"),
@@ -98,9 +98,9 @@ impl Solutions {
         add: impl Fn(&mut Solution, Solution),
     ) -> Outcome<()> {
         (0..self.all.len()).try_for_each(|game| {
-            let mut own = self.take(game)?;
-            add(&mut own, more.take(game)?);
-            self.put(game, own)
+            let mut solution = self.take(game)?;
+            add(&mut solution, more.take(game)?);
+            self.put(game, solution)
         })
     }
 }

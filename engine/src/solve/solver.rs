@@ -196,7 +196,7 @@ impl AnswerSolver {
     pub fn ranked(&self, mut players: Vec<(u32, f64)>, method: &'static str) -> Solution {
         self.progress.solved_one();
         let outline = self.outline(|| players.iter().map(|&(player, value)| (player, value, 0.0)));
-        let size = players.iter().map(|own| own.1.abs()).sum();
+        let size = players.iter().map(|player| player.1.abs()).sum();
         let order = |&(player, value): &(u32, f64)| (Reverse(value.abs().to_bits()), player);
         if self.settings.top < players.len() {
             players.select_nth_unstable_by_key(self.settings.top, order);
@@ -212,7 +212,7 @@ impl AnswerSolver {
         let method = attribution.method();
         let attribution = match attribution.into_doubles() {
             Ok(mut doubles) => {
-                doubles.iter_mut().for_each(|own| own.0 = player(own.0));
+                doubles.iter_mut().for_each(|double| double.0 = player(double.0));
                 return self.ranked(doubles, method.name());
             }
             Err(attribution) => attribution,
@@ -220,16 +220,16 @@ impl AnswerSolver {
         self.progress.solved_one();
         let (Ranking { mut variables, mut runs, .. }, all) =
             (attribution.ranking(self.settings.top), attribution.classes());
-        let size = runs.iter().map(|own| all[own.0 as usize].value.abs() * f64::from(own.1)).sum();
-        let ends = runs.iter().scan(0, |end, own| {
+        let size = runs.iter().map(|run| all[run.0 as usize].value.abs() * f64::from(run.1)).sum();
+        let ends = runs.iter().scan(0, |end, run| {
             (*end < variables.len() as u32).then(|| {
-                *end += own.1;
+                *end += run.1;
                 *end
             })
         });
         let run_ends: Vec<u32> = ends.collect();
         runs.truncate(run_ends.len());
-        variables.iter_mut().for_each(|own| *own = player(*own));
+        variables.iter_mut().for_each(|variable| *variable = player(*variable));
         let classes = (self.settings.exact || method == Method::Sample).then(|| {
             let (mut places, mut classes) = (vec![None; all.len()], Vec::new());
             let place = |&(class, _): &(u32, u32)| {
@@ -250,21 +250,21 @@ impl AnswerSolver {
             false => all.iter().map(part).fold(0.0, f64::max),
         };
         let mut outline = self.outline(|| {
-            attribution.iter().map(|(own, value)| (player(own), value.value, value.error))
+            attribution.iter().map(|(variable, value)| (player(variable), value.value, value.error))
         });
         if let Some(outline) = outline.as_mut().filter(|_| method == Method::Sample) {
             outline.largest_error = largest(|value| value.error);
-            outline.settle(attribution.iter().map(|own| (own.1.value, own.1.error)).collect());
+            outline.settle(attribution.iter().map(|entry| (entry.1.value, entry.1.error)).collect());
         }
         Solution {
             players: variables,
-            values: runs.iter().map(|own| all[own.0 as usize].value).collect(),
+            values: runs.iter().map(|run| all[run.0 as usize].value).collect(),
             run_ends,
             method: method.name().into(),
             size,
             shortfall: attribution
                 .is_cut_short()
-                .then(|| largest(|own| own.error) / largest(|own| own.value.abs())),
+                .then(|| largest(|value| value.error) / largest(|value| value.value.abs())),
             outline,
             classes,
             ..Solution::default()

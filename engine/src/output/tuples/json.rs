@@ -28,7 +28,7 @@ pub(super) fn encodable(field: &FieldRef, column: &ArrayRef) -> (FieldRef, Array
     }
     let texts = ArrayFormatter::try_new(column, &FormatOptions::new().with_null("NULL")).ok();
     let text =
-        |row| texts.as_ref().filter(|_| column.is_valid(row)).map(|own| own.value(row).to_string());
+        |row| texts.as_ref().filter(|_| column.is_valid(row)).map(|texts| texts.value(row).to_string());
     let texts: StringArray = (0..column.len()).map(text).collect();
     (Field::new(field.name(), DataType::Utf8, true).into(), Arc::new(texts))
 }
@@ -43,21 +43,21 @@ impl EncoderFactory for Usual {
         array: &'a dyn Array,
         _: &'a EncoderOptions,
     ) -> Result<Option<NullableEncoder<'a>>, ArrowError> {
-        let encoder: Box<dyn Encoder> = if let Some(own) =
+        let encoder: Box<dyn Encoder> = if let Some(decimals) =
             array.as_primitive_opt::<Decimal128Type>()
-            && (1..=18).contains(&own.scale())
-            && let bound = 10u128.pow(own.precision().min(19).into())
-            && own.values().iter().all(|value| value.unsigned_abs() < bound)
+            && (1..=18).contains(&decimals.scale())
+            && let bound = 10u128.pow(decimals.precision().min(19).into())
+            && decimals.values().iter().all(|value| value.unsigned_abs() < bound)
         {
-            Box::new(Decimals(own, own.scale() as usize))
-        } else if let Some(own) = array.as_primitive_opt::<Date32Type>()
-            && own.values().iter().all(|day| DAYS.contains(day))
+            Box::new(Decimals(decimals, decimals.scale() as usize))
+        } else if let Some(dates) = array.as_primitive_opt::<Date32Type>()
+            && dates.values().iter().all(|day| DAYS.contains(day))
         {
-            Box::new(Dates(own))
-        } else if let Some(own) = array.as_string_view_opt() {
-            Box::new(Texts(|row| own.value(row)))
-        } else if let Some(own) = array.as_string_opt::<i32>() {
-            Box::new(Texts(|row| own.value(row)))
+            Box::new(Dates(dates))
+        } else if let Some(views) = array.as_string_view_opt() {
+            Box::new(Texts(|row| views.value(row)))
+        } else if let Some(strings) = array.as_string_opt::<i32>() {
+            Box::new(Texts(|row| strings.value(row)))
         } else {
             return Ok(None);
         };
@@ -89,7 +89,7 @@ impl Encoder for Dates<'_> {
         let date = Date32Type::to_naive_date_opt(self.0.value(row)).unwrap_or_default();
         let year = date.year() as u32;
         let [[a, b], [c, d], [e, f], [g, h]] = [year / 100, year % 100, date.month(), date.day()]
-            .map(|own| [b'0' + (own / 10) as u8, b'0' + (own % 10) as u8]);
+            .map(|digits| [b'0' + (digits / 10) as u8, b'0' + (digits % 10) as u8]);
         text.extend_from_slice(&[b'"', a, b, c, d, b'-', e, f, b'-', g, h, b'"']);
     }
 }
@@ -98,13 +98,13 @@ struct Texts<F>(F);
 
 impl<'a, F: Fn(usize) -> &'a str> Encoder for Texts<F> {
     fn encode(&mut self, row: usize, text: &mut Vec<u8>) {
-        let own = self.0(row);
+        let value = self.0(row);
         let is_special = |byte: u8| (byte < b' ') | (byte == b'"') | (byte == b'\\');
-        if own.bytes().fold(false, |any, byte| any | is_special(byte)) {
-            return serde_json::to_writer(text, own).expect("a vector takes any text");
+        if value.bytes().fold(false, |any, byte| any | is_special(byte)) {
+            return serde_json::to_writer(text, value).expect("a vector takes any text");
         }
         text.push(b'"');
-        text.extend_from_slice(own.as_bytes());
+        text.extend_from_slice(value.as_bytes());
         text.push(b'"');
     }
 }
@@ -117,11 +117,11 @@ mod tests {
 
     #[test]
     fn the_text_is_arrows() {
-        let powers = (0..21).flat_map(|own| [-1, 0, 1].map(|more| 10i128.pow(own) + more));
+        let powers = (0..21).flat_map(|exponent| [-1, 0, 1].map(|more| 10i128.pow(exponent) + more));
         let mut all: Vec<ArrayRef> = Vec::new();
         for (value, scale) in powers
-            .flat_map(|own| [own, -own])
-            .flat_map(|own| [-1, 0, 1, 2, 18, 19].map(|scale| (own, scale)))
+            .flat_map(|power| [power, -power])
+            .flat_map(|value| [-1, 0, 1, 2, 18, 19].map(|scale| (value, scale)))
         {
             all.push(Arc::new(
                 Decimal128Array::from(vec![value]).with_precision_and_scale(30, scale).unwrap(),
@@ -129,8 +129,8 @@ mod tests {
         }
         let days =
             (DAYS.start..DAYS.end).step_by(997).chain([DAYS.start - 1, DAYS.end - 1, DAYS.end]);
-        all.extend(days.map(|own| Arc::new(Date32Array::from(vec![own])) as _));
-        for text in ('\0'..='\u{100}').map(|own| format!("a{own}")).chain([String::new()]) {
+        all.extend(days.map(|day| Arc::new(Date32Array::from(vec![day])) as _));
+        for text in ('\0'..='\u{100}').map(|character| format!("a{character}")).chain([String::new()]) {
             all.push(Arc::new(StringViewArray::from(vec![text.repeat(20)])));
             all.push(Arc::new(StringArray::from(vec![text])));
         }

@@ -57,7 +57,7 @@ fn listed(
     for (at, page) in Pages::new(explained).take(pages).enumerate() {
         for slice in page? {
             reservation.grow(size_of_val(slice.players()))?;
-            let rows = slice.players().iter().filter_map(|&own| explained.numbering.row(own));
+            let rows = slice.players().iter().filter_map(|&player| explained.numbering.row(player));
             rows.for_each(|row| {
                 row.places()
                     .into_iter()
@@ -122,7 +122,7 @@ fn leaders(
     leading: &FxHashSet<Place>,
 ) -> Outcome<Leading> {
     let all = (0..).zip(ids.iter().map(|&id| (source, id))).take_while(|_| !leading.is_empty());
-    let (rows, places): (Vec<u32>, Vec<Place>) = all.filter(|own| leading.contains(&own.1)).unzip();
+    let (rows, places): (Vec<u32>, Vec<Place>) = all.filter(|row| leading.contains(&row.1)).unzip();
     if rows.is_empty() {
         return Ok(Leading::default());
     }
@@ -140,9 +140,9 @@ impl Tuples {
     ) -> Outcome<(Self, Leading)> {
         let (pages_in_section, reservation) =
             (pages.div_ceil(MAX_SECTIONS).max(1), runtime.reserve(WHAT));
-        let (own, own_held) = (Arc::clone(explained), reservation.clone());
+        let (shared, own_held) = (Arc::clone(explained), reservation.clone());
         let listed =
-            runtime.compute(move || listed(&own, pages, pages_in_section, &own_held)).await?;
+            runtime.compute(move || listed(&shared, pages, pages_in_section, &own_held)).await?;
         let sources: Vec<Source> = explained.tables.iter().flat_map(Endogenous::sources).collect();
         let (store, leading, mut rows) = (
             Arc::new(SpillStore::new(&runtime.state, WHAT)),
@@ -152,7 +152,7 @@ impl Tuples {
         let mut sections: Vec<Vec<_>> =
             (0..pages.div_ceil(pages_in_section)).map(|_| Vec::new()).collect();
         for (at, (source, listed)) in sources.iter().zip(listed).enumerate() {
-            let first = leading.iter().filter(|own| own.0 == at).map(|own| own.1);
+            let first = leading.iter().filter(|place| place.0 == at).map(|place| place.1);
             let Some(wanted) = bits(
                 listed.iter().flatten().copied().chain(first),
                 explained.numbering.row_count(at),
@@ -169,7 +169,7 @@ impl Tuples {
             }
         }
         reservation.free();
-        let keys = sources.iter().map(|own| Keys::new(own.table.schema().fields())).collect();
+        let keys = sources.iter().map(|source| Keys::new(source.table.schema().fields())).collect();
         Ok((Self { pages_in_section, store, keys, sections, reservation }, rows))
     }
 
@@ -181,7 +181,7 @@ impl Tuples {
     pub fn section(&self, page: usize) -> Outcome<Section> {
         let (pieces, reservation) =
             (&self.sections[page / self.pages_in_section], self.reservation.another());
-        let length = pieces.iter().map(|own| own.1.len()).sum();
+        let length = pieces.iter().map(|piece| piece.1.len()).sum();
         reservation.grow(length)?;
         let (mut bytes, mut starts) = (Vec::with_capacity(length), FxHashMap::default());
         starts.reserve(self.pages_in_section * PAGE_ROWS);
@@ -222,13 +222,13 @@ impl Section {
         records
             .iter()
             .flatten()
-            .for_each(|(keys, own)| most += keys.len() + record::values(own).len());
+            .for_each(|(keys, record)| most += keys.len() + record::values(record).len());
         if most > i32::MAX as usize {
             return fail(ErrorKind::Limit, "the players' rows are too long; use TUPLES false");
         }
         let (mut texts, mut offsets, mut end) = (vec![0; most], vec![0], 0);
         for record in &records {
-            end = record.map_or(end, |(keys, own)| keys.write(own, &mut texts, end));
+            end = record.map_or(end, |(keys, record)| keys.write(record, &mut texts, end));
             offsets.push(end as i32);
         }
         texts.truncate(end);

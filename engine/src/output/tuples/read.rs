@@ -30,13 +30,13 @@ pub(super) async fn rows<T: Send + 'static>(
     let schema = source.table.schema();
     let all: Vec<usize> = (0..schema.fields().len()).collect();
     let failure = match scan(runtime, source, &wanted, all.clone(), Arc::clone(&each)).await {
-        Err(own)
+        Err(failure)
             if !matches!(
-                own.0.kind(),
+                failure.0.kind(),
                 ErrorKind::Limit | ErrorKind::Cancelled | ErrorKind::Cluster
             ) =>
         {
-            own
+            failure
         }
         found => return found,
     };
@@ -79,11 +79,11 @@ async fn scan<T: Send + 'static>(
         let ids: Vec<u32> = rows.set_indices().map(|row| all[row] as u32).collect();
         let batch = filter_record_batch(&batch, &BooleanArray::new(rows, None))?;
         let column = |(at, field): (usize, &FieldRef)| {
-            let own = match kept.binary_search(&at) {
+            let values = match kept.binary_search(&at) {
                 Ok(place) => Arc::clone(batch.column(place)),
                 Err(_) => new_null_array(field.data_type(), ids.len()),
             };
-            (Field::new(field.name(), own.data_type().clone(), true), own)
+            (Field::new(field.name(), values.data_type().clone(), true), values)
         };
         let (fields, columns): (Vec<_>, _) = schema.fields().iter().enumerate().map(column).unzip();
         let options = RecordBatchOptions::new().with_row_count(Some(ids.len()));

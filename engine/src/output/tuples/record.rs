@@ -27,8 +27,8 @@ impl Records {
     pub fn new(batch: &RecordBatch, ids: &[u32]) -> Outcome<Self> {
         let (columns, options) =
             (batch.schema_ref().fields().iter().zip(batch.columns()), json::options());
-        let columns: Vec<_> = columns.map(|(field, own)| json::encodable(field, own)).collect();
-        let encoders = columns.iter().map(|(field, own)| make_encoder(field, own, &options));
+        let columns: Vec<_> = columns.map(|(field, column)| json::encodable(field, column)).collect();
+        let encoders = columns.iter().map(|(field, column)| make_encoder(field, column, &options));
         let mut encoders: Vec<_> = encoders.collect::<Result<_, _>>()?;
         let (mut bytes, mut starts) =
             (Vec::with_capacity(ids.len() * (8 + 12 * columns.len())), vec![0]);
@@ -65,7 +65,7 @@ impl Records {
 /// The id and the start of each record from `next` on.
 pub(super) fn starts(bytes: &[u8], mut next: usize) -> impl Iterator<Item = (u32, usize)> {
     std::iter::from_fn(move || {
-        let (start, record) = (next, bytes.get(next..).filter(|own| !own.is_empty())?);
+        let (start, record) = (next, bytes.get(next..).filter(|rest| !rest.is_empty())?);
         next += 8 + values(record).len();
         Some((number(record), start))
     })

@@ -59,7 +59,7 @@ fn without_copies(games: &mut Games, members: &[Member]) -> Vec<Member> {
 }
 
 fn count(games: &mut Games, conditions: impl IntoIterator<Item = Node>) -> Term {
-    games.sum_of_numbers(conditions.into_iter().map(|own| (own, Number::decimal(1, 0))))
+    games.sum_of_numbers(conditions.into_iter().map(|condition| (condition, Number::decimal(1, 0))))
 }
 
 pub(super) fn mean(
@@ -80,12 +80,12 @@ pub(super) fn of(
     use Function::{
         AtExtreme, Correlation, Covariance, Determination, Deviation, Intercept, Slope,
     };
-    members.retain(|own| own.counts != Node::FALSE);
+    members.retain(|member| member.counts != Node::FALSE);
     if distinct && function != Function::Only {
         members = without_copies(games, &members);
     }
-    let conditions = || members.iter().map(|own| own.counts);
-    let rows = || members.iter().map(|own| (own.counts, own.first));
+    let conditions = || members.iter().map(|member| member.counts);
+    let rows = || members.iter().map(|member| (member.counts, member.first));
     let term = match function {
         Function::Count => return Amount::of(count(games, conditions())),
         AtExtreme(is_max) => return at_extreme(games, members, is_max),
@@ -101,7 +101,7 @@ pub(super) fn of(
         Function::Min => games.min(rows()),
         Function::Max => games.max(rows()),
         Function::Quantile => {
-            let fraction = members.first().and_then(|own| games.value(own.second.term).cloned());
+            let fraction = members.first().and_then(|first| games.value(first.second.term).cloned());
             games.quantile(fraction.unwrap_or(Number::decimal(5, -1)), rows())
         }
         Function::Only => {
@@ -116,7 +116,7 @@ pub(super) fn of(
 /// The second argument where the first is largest or smallest. Most functions keep the order, and their
 /// result is then an extreme itself.
 fn at_extreme(games: &mut Games, members: Vec<Member>, is_max: bool) -> Amount {
-    let rows = members.iter().map(|own| (own.counts, (own.first, own.second))).collect();
+    let rows = members.iter().map(|member| (member.counts, (member.first, member.second))).collect();
     let mut rows = merge(games, rows);
     rows.sort_by(|a, b| games.value(a.1.0).cmp(&games.value(b.1.0)));
     if !is_max {
@@ -133,7 +133,7 @@ fn at_extreme(games: &mut Games, members: Vec<Member>, is_max: bool) -> Amount {
     };
     if let Some(function) = function {
         let members =
-            members.into_iter().map(|own| Member { first: own.second.term, ..own }).collect();
+            members.into_iter().map(|member| Member { first: member.second.term, ..member }).collect();
         return of(games, Aggregate { function, distinct: false }, members);
     }
     let chosen = rows.into_iter().fold(Datum::NULL, |otherwise, row| {
@@ -146,7 +146,7 @@ fn at_extreme(games: &mut Games, members: Vec<Member>, is_max: bool) -> Amount {
 fn of_pairs(games: &mut Games, function: Function, members: &[Member]) -> Amount {
     use Operation::{Divide, Multiply, Power, Subtract};
     let counted =
-        |own: &Member| (games.and([own.counts, own.second.known]), [own.first, own.second.term]);
+        |member: &Member| (games.and([member.counts, member.second.known]), [member.first, member.second.term]);
     let mut pairs: Vec<(Node, [Term; 2])> = members.iter().map(counted).collect();
     pairs.retain(|pair| pair.0 != Node::FALSE);
     let conditions = || pairs.iter().map(|pair| pair.0);

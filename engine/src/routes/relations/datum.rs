@@ -124,7 +124,7 @@ impl Datum {
         bytes: usize,
     ) -> Self {
         let exact = Self::binary(games, left, op, right).amount(games);
-        let narrow = |own: f64| if bytes == 8 { own } else { f64::from(own as f32) };
+        let narrow = |number: f64| if bytes == 8 { number } else { f64::from(number as f32) };
         let compute = |a: &Number, b: &Number| {
             let (a, b) = (narrow(a.to_nearest_f64()), narrow(b.to_nearest_f64()));
             let result = match op {

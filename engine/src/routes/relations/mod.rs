@@ -89,10 +89,10 @@ pub(super) async fn run(
     let (answers, divides_decimals) = (context.answers(&[]).await?, route.divides_decimals);
     let has_lookups = route.top.branches.iter().any(|branch| !branch.lookups.is_empty());
     let (mut top, codes) = loaded(context, route, &answers.keys).await?;
-    let (own, solver) = (Arc::clone(&answers), Arc::clone(&context.solver));
+    let (shared, solver) = (Arc::clone(&answers), Arc::clone(&context.solver));
     let solve = move || {
         let (mut builder, mut worths) = (Builder::new(&derived, &top, &solver)?, Vec::new());
-        let answers = &own;
+        let answers = &shared;
         builder.allows_clashes = solver.numbering.is_by_side();
         let counts_rows =
             solver.settings.details && solver.settings.is_change == solver.numbering.is_by_side();
@@ -100,7 +100,7 @@ pub(super) async fn run(
             let Amount { known, term } = top.aggregate(&mut builder, code, 0)?;
             let games = &mut builder.games;
             let shown = games.choice(known, term, Term::ZERO);
-            let baseline = solver.settings.baseline.and_then(|own| match own {
+            let baseline = solver.settings.baseline.and_then(|baseline| match baseline {
                 Baseline::All if solver.numbering.is_by_side() => {
                     Number::written(answers.usual_worth(game))
                 }
@@ -108,7 +108,7 @@ pub(super) async fn run(
                 Baseline::All => Some(games.number_of_all(shown)),
                 Baseline::Number(number) => Number::written(number),
             });
-            let baseline = baseline.map_or(Term::ZERO, |own| games.constant(own));
+            let baseline = baseline.map_or(Term::ZERO, |number| games.constant(number));
             let rows = if counts_rows { top.row_counts(code) } else { Vec::new() };
             worths.push(Worth { shown, term: games.choice(known, term, baseline), rows });
         }
@@ -116,7 +116,7 @@ pub(super) async fn run(
         match solver.settings.kind {
             _ if solver.numbering.is_by_side() => sides(&builder.games, &worths, &solver),
             Kind::Lineage => lineages(builder.games, &worths, &solver),
-            _ => values(builder.games, &worths, &solver, &own, divides_decimals, has_lookups),
+            _ => values(builder.games, &worths, &solver, &shared, divides_decimals, has_lookups),
         }
     };
     Ok((answers, context.runtime.compute(solve).await?))
@@ -148,7 +148,7 @@ fn alone(
     none: f64,
 ) -> Outcome<impl Fn(u32) -> f64 + use<>> {
     let gains = solver.core.gains(games, term, false)?;
-    Ok(move |player| total([none, gains.get(player).map_or(0.0, |own| own.value)]))
+    Ok(move |player| total([none, gains.get(player).map_or(0.0, |gain| gain.value)]))
 }
 
 fn sides(games: &Games, worths: &[Worth], solver: &AnswerSolver) -> Outcome<Vec<Solution>> {
@@ -181,12 +181,12 @@ fn values(
     let prepared: Vec<_> = worths
         .iter()
         .filter(|_| is_solved)
-        .map(|own| solver.core.prepare(&mut games, own.term))
+        .map(|worth| solver.core.prepare(&mut games, worth.term))
         .collect();
     let is_change = solver.settings.is_change;
     let is_drawn = solver.settings.outlines && !answers.are_values() && !is_change;
     let roots: Vec<Node> =
-        worths.iter().filter(|_| is_drawn).map(|own| root(&mut games, own.term)).collect();
+        worths.iter().filter(|_| is_drawn).map(|worth| root(&mut games, worth.term)).collect();
     if solver.settings.kind == Kind::Probability {
         let mean = |solver: &AnswerSolver, at: usize| {
             Ok(solver.mean(solver.core.mean(&games, &prepared[at])?))
@@ -217,9 +217,9 @@ fn values(
             let (alone, influence) =
                 (alone(&games, term, solver, games.worth_of_none(term))?, influences(at)?);
             solution.add_details(|player| Details {
-                rows: rows.binary_search_by_key(&player, |own| own.0).map_or(0, |at| rows[at].1),
+                rows: rows.binary_search_by_key(&player, |entry| entry.0).map_or(0, |at| rows[at].1),
                 alone: alone(player),
-                influence: influence.get(player).map_or(0.0, |own| own.value),
+                influence: influence.get(player).map_or(0.0, |value| value.value),
                 ..Details::default()
             });
         }

@@ -53,7 +53,7 @@ pub(super) fn serial(context: &RouteContext) -> SessionState {
 
 /// A scan with the conditions right above it that need nothing else.
 fn filtered_scan(node: &LogicalPlan) -> Option<(&TableScan, Vec<Expr>)> {
-    let is_plain = |own: &&Expr| {
+    let is_plain = |condition: &&Expr| {
         let needs_more = |part: &Expr| {
             Ok(matches!(
                 part,
@@ -63,11 +63,11 @@ fn filtered_scan(node: &LogicalPlan) -> Option<(&TableScan, Vec<Expr>)> {
                     | Expr::OuterReferenceColumn(..)
             ))
         };
-        matches!(own.exists(needs_more), Ok(false))
+        matches!(condition.exists(needs_more), Ok(false))
     };
     match node {
         LogicalPlan::TableScan(scan)
-            if !source_as_provider(&scan.source).is_ok_and(|own| own.is::<CteWorkTable>()) =>
+            if !source_as_provider(&scan.source).is_ok_and(|provider| provider.is::<CteWorkTable>()) =>
         {
             Some((scan, scan.filters.clone()))
         }
@@ -99,26 +99,26 @@ impl Query {
         let (mut tables, mut owned) = (Vec::new(), Vec::new());
         for (scan, conditions) in scans {
             let (rows, players, ids) = read(context, &state, &scan, conditions).await?;
-            let all = players.iter().copied().zip(ids).filter(|own| own.0 != NOBODY);
+            let all = players.iter().copied().zip(ids).filter(|row| row.0 != NOBODY);
             owned.extend(all.map(|(player, id)| (literal::variable(player), id)));
             tables.push((rows, players));
         }
         owned.sort_unstable();
         owned.dedup();
         let (players, counts): (Vec<u32>, _) =
-            owned.chunk_by(|a, b| a.0 == b.0).map(|own| (own[0].0, own.len() as u32)).unzip();
+            owned.chunk_by(|a, b| a.0 == b.0).map(|of_player| (of_player[0].0, of_player.len() as u32)).unzip();
 
         let mut tables = tables.into_iter();
         let replace = |node| match &node {
             LogicalPlan::TableScan(scan)
                 if filtered_scan(&node).is_some()
-                    && let Some((rows, own)) = tables.next() =>
+                    && let Some((rows, literals)) = tables.next() =>
             {
-                let place = |own: &u32| {
-                    let place = players.binary_search(&literal::variable(*own)).ok()?;
-                    Some(literal::new(place as u32, literal::side(*own)))
+                let place = |row_literal: &u32| {
+                    let place = players.binary_search(&literal::variable(*row_literal)).ok()?;
+                    Some(literal::new(place as u32, literal::side(*row_literal)))
                 };
-                let places = own.iter().map(|player| place(player).unwrap_or(NOBODY));
+                let places = literals.iter().map(|player| place(player).unwrap_or(NOBODY));
                 let source = provider_as_source(Arc::new(Present::new(
                     rows,
                     places.collect(),
@@ -144,7 +144,7 @@ impl Query {
             return Err(shapql_lineage::Error::Interrupted.into());
         }
         let idle = || locked(&self.idle);
-        let known = idle().pop().filter(|own| own.1 < RUNS_PER_PLAN);
+        let known = idle().pop().filter(|entry| entry.1 < RUNS_PER_PLAN);
         let (plan, runs) = match known {
             Some((plan, runs)) => (reset_plan_states(plan)?, runs),
             None => (
@@ -181,7 +181,7 @@ impl Query {
             {
                 let worth = values
                     .as_ref()
-                    .map_or(Ok(Some(Number::decimal(1, 0))), |own| own.get(row, &[]))?;
+                    .map_or(Ok(Some(Number::decimal(1, 0))), |values| values.get(row, &[]))?;
                 if *worths[game as usize].get_or_insert(worth.clone()) != worth {
                     return Fallback::Presence.fail();
                 }
@@ -206,15 +206,15 @@ async fn read(
     if let Some(table) = table {
         let source = LogicalPlan::clone(&context.tables[table].players.rows);
         let all: Vec<Expr> = source.schema().iter().map(Expr::from).collect();
-        let own = all
+        let kept = all
             .iter()
             .zip(rows.schema().iter())
-            .map(|(own, (name, field))| own.clone().alias_qualified(name.cloned(), field.name()));
+            .map(|(column, (name, field))| column.clone().alias_qualified(name.cloned(), field.name()));
         let more = all[all.len() - 2..]
             .iter()
             .zip(["__id", "__whose"])
-            .map(|(own, name)| own.clone().alias(name));
-        rows = LogicalPlanBuilder::from(source).project(own.chain(more).collect::<Vec<_>>())?;
+            .map(|(column, name)| column.clone().alias(name));
+        rows = LogicalPlanBuilder::from(source).project(kept.chain(more).collect::<Vec<_>>())?;
         wanted.extend(["__id", "__whose"].map(datafusion::logical_expr::ident));
     }
     rows = conditions.into_iter().try_fold(rows, LogicalPlanBuilder::filter)?;

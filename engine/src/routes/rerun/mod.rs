@@ -116,22 +116,22 @@ pub(super) async fn run(
         None => None,
     };
     let sets = by_group.unwrap_or_else(|| Sets::all(players.len()));
-    let (own, solver, construct) =
+    let (shared, solver, construct) =
         (Arc::clone(&answers), Arc::clone(&context.solver), construct.clone());
     // The presence of a group is asked beside its value.
     let has_own_answers = context.plan.value.is_some() == answers.are_values();
     let solve = move || {
-        let baselines = vec![Number::decimal(0, 0); own.game_count()];
+        let baselines = vec![Number::decimal(0, 0); shared.game_count()];
         let mut asking =
-            Asking { query, answers: own, players, baselines, failure: Mutex::default() };
+            Asking { query, answers: shared, players, baselines, failure: Mutex::default() };
         let (is_by_side, is_change) = (solver.numbering.is_by_side(), solver.settings.is_change);
         let (mut all, mut steps) = (Vec::new(), 0);
         for with_all in
             [false, true].into_iter().filter(|&with_all| !is_by_side && (with_all || is_change))
         {
             (all, steps) = asking.worths(&vec![with_all; asking.players.len()])?;
-            let check = |(game, own): (usize, &Number)| {
-                asking.answers.check_worth(game, with_all, own.to_f64(), 0.0)
+            let check = |(game, worth): (usize, &Number)| {
+                asking.answers.check_worth(game, with_all, worth.to_f64(), 0.0)
             };
             all.iter().enumerate().filter(|_| has_own_answers).try_for_each(check)?;
         }
@@ -148,8 +148,8 @@ pub(super) async fn run(
         }
         match solver.settings.baseline {
             Some(Baseline::All) => asking.baselines = all,
-            Some(Baseline::Number(own)) => {
-                asking.baselines.fill(Number::written(own).unwrap_or(Number::decimal(0, 0)))
+            Some(Baseline::Number(number)) => {
+                asking.baselines.fill(Number::written(number).unwrap_or(Number::decimal(0, 0)))
             }
             None => {}
         }
@@ -162,7 +162,7 @@ pub(super) async fn run(
             solutions
                 .iter_mut()
                 .zip(worths)
-                .for_each(|(own, worth)| own.ends[end] = worth.to_f64());
+                .for_each(|(solution, worth)| solution.ends[end] = worth.to_f64());
         }
         Ok(solutions)
     };
@@ -177,7 +177,7 @@ impl Asking {
             worths
                 .into_iter()
                 .zip(&self.baselines)
-                .map(|(own, baseline)| own.unwrap_or(baseline.clone()))
+                .map(|(worth, baseline)| worth.unwrap_or(baseline.clone()))
                 .collect(),
             steps,
         ))
@@ -293,7 +293,7 @@ impl Asking {
                     .collect(),
                 false => solver_of(&everyone).mean_of_oracle(self),
             };
-            return Ok(self.checked(means)?.into_iter().map(|own| solver.mean(own)).collect());
+            return Ok(self.checked(means)?.into_iter().map(|mean| solver.mean(mean)).collect());
         }
 
         // Each player left out of all, and by itself. The last set has nobody in its place.
@@ -319,7 +319,7 @@ impl Asking {
                 .solution_over(values, |at| self.players[players_of(game)[at as usize] as usize]);
             if has_details {
                 solution.add_details(|player| {
-                    let at = self.players.partition_point(|&own| own < player);
+                    let at = self.players.partition_point(|&other| other < player);
                     let influence = shapql_lineage::game::total([
                         without[n][game].to_f64(),
                         -without[at][game].to_f64(),
@@ -341,9 +341,9 @@ impl Asking {
 /// The influences are the values in the game that adds them up.
 fn influences(solver: &AnswerSolver, without: &[Vec<Number>], game: usize) -> Outcome<Attribution> {
     let mut games = Games::new(without.len() as u32)?;
-    let worths: Vec<Term> = without.iter().map(|own| games.constant(own[game].clone())).collect();
-    let gain = |(at, &own)| {
-        (Node::variable(at), games.binary(Operation::Subtract, worths[worths.len() - 1], own))
+    let worths: Vec<Term> = without.iter().map(|worths| games.constant(worths[game].clone())).collect();
+    let gain = |(at, &worth)| {
+        (Node::variable(at), games.binary(Operation::Subtract, worths[worths.len() - 1], worth))
     };
     let gains: Vec<_> = (0..).zip(&worths).map(gain).collect();
     let sum = games.sum(gains);
@@ -364,7 +364,7 @@ impl Oracle for Asking {
             locked(&self.failure).get_or_insert(failure);
             shapql_lineage::Error::Interrupted
         })?;
-        worths.iter_mut().zip(found).for_each(|(worth, own)| *worth = own.to_f64());
+        worths.iter_mut().zip(found).for_each(|(worth, found_worth)| *worth = found_worth.to_f64());
         Ok(steps)
     }
 }

@@ -54,7 +54,7 @@ impl Present {
             .columns()
             .iter()
             .zip(schema.fields())
-            .map(|(own, field)| cast(own, field.data_type()));
+            .map(|(column, field)| cast(column, field.data_type()));
         let options = RecordBatchOptions::new().with_row_count(Some(rows.num_rows()));
         let rows = RecordBatch::try_new_with_options(
             Arc::clone(schema),

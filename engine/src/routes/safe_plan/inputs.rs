@@ -70,7 +70,7 @@ struct CodedBatch {
 impl CodedBatch {
     /// About the most that its rows will take: here, in their table, and as wires.
     fn bytes(&self) -> usize {
-        let of_column = |own: &Result<Vec<u32>, ArrayRef>| match own {
+        let of_column = |column: &Result<Vec<u32>, ArrayRef>| match column {
             Ok(codes) => 2 * size_of_val(&codes[..]),
             Err(values) => 2 * bytes_of(std::slice::from_ref(values)) + 12 * values.len(),
         };

@@ -159,9 +159,9 @@ impl Builder {
                 );
             }
         }
-        let own = left.columns.iter().map(|column| left.pick(column.0, &lefts));
+        let of_left = left.columns.iter().map(|column| left.pick(column.0, &lefts));
         Ok(Relation {
-            columns: own
+            columns: of_left
                 .chain(added.iter().map(|&variable| right.pick(variable, &rights)))
                 .collect(),
             lineages,

@@ -71,7 +71,7 @@ impl Account {
         self.leaders.push(share);
         if self.leaders.len() > 2 * top {
             self.floor = Some(self.leaders.select_nth_unstable_by_key(top, Share::rank).1.rank());
-            self.leaders.drain(top..).for_each(|own| Self::pass_over(&mut self.rest, &own));
+            self.leaders.drain(top..).for_each(|share| Self::pass_over(&mut self.rest, &share));
         }
     }
 }
@@ -104,11 +104,11 @@ impl Ledger {
 
     pub fn add(&mut self, mut shares: Vec<Share>) -> Outcome<()> {
         if let Some(top) = self.top {
-            shares.retain(|&own| {
-                if own.player != NOBODY && own.value != 0.0 {
-                    self.accounts[own.game as usize].add(own, top);
+            shares.retain(|&share| {
+                if share.player != NOBODY && share.value != 0.0 {
+                    self.accounts[share.game as usize].add(share, top);
                 }
-                own.player == NOBODY
+                share.player == NOBODY
             });
         } else if let Some(room) = self.room.checked_sub(shares.len()) {
             self.room = room;
@@ -129,7 +129,7 @@ impl Ledger {
         let summed = self.summed.drain();
         let summed = summed
             .flat_map(|((game, player), sum)| sum.0.map(|value| Share { game, player, value }));
-        let leaders = self.accounts.iter_mut().flat_map(|own| std::mem::take(&mut own.leaders));
+        let leaders = self.accounts.iter_mut().flat_map(|account| std::mem::take(&mut account.leaders));
         self.listed.push(summed.chain(leaders).collect());
         (std::mem::take(&mut self.listed), std::mem::take(&mut self.accounts))
     }

@@ -48,7 +48,7 @@ pub(super) async fn run(context: &RouteContext<'_>, rows: &JoinedRows) -> Outcom
                     _ => 1.0,
                 };
                 let expected =
-                    players.iter().fold(amount, |own, &player| own * numbering.weight(player));
+                    players.iter().fold(amount, |product, &player| product * numbering.weight(player));
                 if kind == Kind::Probability {
                     return shares.push(Share { game, player: NOBODY, value: expected });
                 }
@@ -74,12 +74,12 @@ pub(super) async fn run(context: &RouteContext<'_>, rows: &JoinedRows) -> Outcom
     let (mut batches, accounts) = locked(&ledger).take();
     drop((plan, kept));
 
-    let (own, solver) = (Arc::clone(&answers), Arc::clone(&context.solver));
+    let (shared, solver) = (Arc::clone(&answers), Arc::clone(&context.solver));
     let total = move || {
         // In this order the shares of one table are sorted already.
         batches.sort_by_key(|shares| shares.first().map(|share| share.player));
         let mut games = Groups::new(
-            own.game_count(),
+            shared.game_count(),
             batches.iter().flatten().map(|share| (share.game, *share)),
         );
         drop(batches);
@@ -97,7 +97,7 @@ pub(super) async fn run(context: &RouteContext<'_>, rows: &JoinedRows) -> Outcom
                 );
             }
             if kind != Kind::Probability {
-                own.check_worth(game, true, worth, size)?;
+                shared.check_worth(game, true, worth, size)?;
             }
             let mut solution = rank(shares, &solver);
             solution.add_unlisted(players, sum.total(), rest_size.total());
@@ -116,7 +116,7 @@ fn rank(shares: &mut [Share], solver: &AnswerSolver) -> Solution {
         mean.value = sum(shares);
         return Solution { means: vec![mean], ..solver.ranked(Vec::new(), "closed_form") };
     }
-    let players = shares.chunk_by(|a, b| a.player == b.player).map(|own| (own[0].player, sum(own)));
+    let players = shares.chunk_by(|a, b| a.player == b.player).map(|of_player| (of_player[0].player, sum(of_player)));
     solver.ranked(
         players.filter(|&(player, value)| player != NOBODY && value != 0.0).collect(),
         "closed_form",

@@ -21,7 +21,7 @@ impl Branch {
             return Ok(builder.present(only.1[row]));
         }
         let mut needs: smallvec::SmallVec<[Node; 8]> =
-            self.players.iter().map(|own| builder.present(own.1[row])).collect();
+            self.players.iter().map(|player| builder.present(player.1[row])).collect();
         for condition in &self.conditions {
             match self.scope.holds(builder, condition, row)? {
                 Node::FALSE => return Ok(Node::FALSE),
@@ -47,7 +47,7 @@ impl Branch {
         }
         let first = self.scope.evaluate(builder, &arguments[0], row)?.amount(&mut builder.games);
         let second = match arguments.get(1) {
-            Some(own) => self.scope.evaluate(builder, own, row)?.amount(&mut builder.games),
+            Some(argument) => self.scope.evaluate(builder, argument, row)?.amount(&mut builder.games),
             None => first,
         };
         let counts = builder.games.and([presence, passes, first.known]);
@@ -78,13 +78,13 @@ impl LoadedRelation {
     /// Rows come in the order of a race between threads, which must not show in a last digit.
     pub(super) fn in_order(&self, code: u32) -> Vec<Place> {
         let players = |(branch, row): Place| {
-            self.branches[branch as usize].players.iter().map(move |own| own.1[row as usize])
+            self.branches[branch as usize].players.iter().map(move |player| player.1[row as usize])
         };
         let mut rows: Vec<(u32, Place)> = self
             .rows
             .get(code)
             .iter()
-            .map(|&own| (players(own).next().unwrap_or(0), own))
+            .map(|&place| (players(place).next().unwrap_or(0), place))
             .collect();
         rows.par_sort_by(|a, b| {
             (a.1.0, a.0)
@@ -97,7 +97,7 @@ impl LoadedRelation {
     fn build(&mut self, builder: &mut Builder, code: u32) -> Outcome<(Node, Vec<Amount>)> {
         let mut rows = Vec::with_capacity(self.rows.get(code).len());
         // Sums of lone players are exact, and make nothing that would remember an order.
-        let is_lone = |own: &Branch| own.players.len() == 1 && own.conditions.is_empty();
+        let is_lone = |branch: &Branch| branch.players.len() == 1 && branch.conditions.is_empty();
         let is_free = self.branches.iter().all(is_lone)
             && (0..self.aggregates.len()).all(|at| self.is_plain_sum(at));
         for (branch, row) in
@@ -118,7 +118,7 @@ impl LoadedRelation {
             let mut members = rows.iter().map(member).collect::<Outcome<Vec<_>>>()?;
             if aggregate.function == Function::Only && members.len() > 1 {
                 // A row counts as another even if its value is NULL.
-                let whole = members.iter().zip(&rows).map(|(own, row)| (row.0, own.second));
+                let whole = members.iter().zip(&rows).map(|(member, row)| (row.0, member.second));
                 let kept = builder.exclusive(whole.collect(), aggregate.distinct)?.into_iter();
                 members = kept
                     .map(|(present, value)| Member::new(&mut builder.games, present, value))
@@ -132,7 +132,7 @@ impl LoadedRelation {
     fn is_plain_sum(&self, at: usize) -> bool {
         let Aggregate { function, distinct } = self.aggregates[at];
         let is_plain =
-            |own: &Branch| own.scope.is_plain(&own.arguments[at].0[0], &own.arguments[at].1);
+            |branch: &Branch| branch.scope.is_plain(&branch.arguments[at].0[0], &branch.arguments[at].1);
         matches!(function, Function::Count | Function::Sum | Function::Average)
             && !distinct
             && self.branches.iter().all(is_plain)
@@ -149,10 +149,10 @@ impl LoadedRelation {
         let (Aggregate { function, .. }, mut counted, mut failure) =
             (self.aggregates[at], Vec::with_capacity(rows.len()), None);
         let number = |&(presence, (branch, row)): &(Node, Place)| {
-            let (own, row) = (&self.branches[branch as usize], row as usize);
-            let number = match &own.arguments[at] {
-                (_, filter) if !own.scope.passes(filter, row) => None,
-                (arguments, _) if let Term::Column(column) = arguments[0] => own.scope.columns
+            let (source, row) = (&self.branches[branch as usize], row as usize);
+            let number = match &source.arguments[at] {
+                (_, filter) if !source.scope.passes(filter, row) => None,
+                (arguments, _) if let Term::Column(column) = arguments[0] => source.scope.columns
                     [column]
                     .get(row, &[])
                     .map_err(|error| failure = Some(error))

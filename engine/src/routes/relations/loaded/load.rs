@@ -37,7 +37,7 @@ pub(in super::super) fn load<'a>(
                 let numbers = other
                     .order
                     .as_ref()
-                    .map(|own| own.numbers.find(rows.project(&lookup.identity)?.columns()));
+                    .map(|order| order.numbers.find(rows.project(&lookup.identity)?.columns()));
                 lookups.push(Lookup {
                     codes,
                     numbers: numbers.transpose()?.unwrap_or_default(),
@@ -47,7 +47,7 @@ pub(in super::super) fn load<'a>(
             let players = |&(table, at): &(usize, usize)| {
                 Ok((table, context.numbering.variables(table, rows.column(at))?))
             };
-            let arguments = branch.arguments.iter().flat_map(|own| own.0.iter().chain([&own.1]));
+            let arguments = branch.arguments.iter().flat_map(|argument| argument.0.iter().chain([&argument.1]));
             let terms = branch.conditions.iter().chain(&branch.order).chain(arguments);
             let read: Vec<usize> =
                 terms.flat_map(Term::columns).chain(branch.row_ids.iter().copied()).collect();
@@ -78,11 +78,11 @@ pub(in super::super) fn load<'a>(
         let places = (0u32..)
             .zip(&batches)
             .flat_map(|(branch, rows)| (0..rows.num_rows() as u32).map(move |row| (branch, row)));
-        let window = relation.window.as_ref().filter(|own| own.frame != Frame::ALL);
+        let window = relation.window.as_ref().filter(|window| window.frame != Frame::ALL);
         Ok(LoadedRelation {
             aggregates: relation.aggregates.clone(),
             rows: Groups::new(index.len(), codes.iter().copied().zip(places)),
-            order: window.map(|own| order(own, &batches, index.len())).transpose()?.map(Box::new),
+            order: window.map(|window| order(window, &batches, index.len())).transpose()?.map(Box::new),
             built: vec![None; if window.is_some() { 0 } else { index.len() }],
             branches,
             index,

@@ -29,10 +29,10 @@ impl LoadedRelation {
         self.gather(code, &mut FxHashSet::default(), &mut rows);
         rows.par_sort_unstable();
         rows.dedup_by(|a, b| a == b && !a.is_many());
-        let count = |own: &[CountedRow]| {
-            own.iter().map(|row| if row.is_many() { -row.id as u32 } else { 1 }).sum()
+        let count = |of_player: &[CountedRow]| {
+            of_player.iter().map(|row| if row.is_many() { -row.id as u32 } else { 1 }).sum()
         };
-        rows.chunk_by(|a, b| a.player == b.player).map(|own| (own[0].player, count(own))).collect()
+        rows.chunk_by(|a, b| a.player == b.player).map(|of_player| (of_player[0].player, count(of_player))).collect()
     }
 
     fn gather(
@@ -47,7 +47,7 @@ impl LoadedRelation {
         for &(branch, row) in self.rows.get(code) {
             let (branch, row) = (&self.branches[branch as usize], row as usize);
             for ((table, players), &at) in
-                branch.players.iter().zip(&branch.row_ids).filter(|own| own.0.1[row] != NOBODY)
+                branch.players.iter().zip(&branch.row_ids).filter(|entry| entry.0.1[row] != NOBODY)
             {
                 if let Values::Decimals(ids) = &branch.scope.columns[at] {
                     rows.push(CountedRow {
@@ -61,7 +61,7 @@ impl LoadedRelation {
                 .scope
                 .lookups
                 .iter()
-                .for_each(|own| own.other.gather(own.codes[row], seen, rows));
+                .for_each(|lookup| lookup.other.gather(lookup.codes[row], seen, rows));
         }
     }
 }

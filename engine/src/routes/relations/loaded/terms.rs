@@ -31,8 +31,8 @@ impl Scope {
     pub fn passes(&self, filter: &Term, row: usize) -> bool {
         match filter {
             Term::Binary(a, _, b) => self.passes(a, row) && self.passes(b, row),
-            Term::Column(at) if let Values::Truths(own) = &self.columns[*at] => {
-                own.value(row) && own.is_valid(row)
+            Term::Column(at) if let Values::Truths(truths) = &self.columns[*at] => {
+                truths.value(row) && truths.is_valid(row)
             }
             _ => true,
         }

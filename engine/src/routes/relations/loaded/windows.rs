@@ -71,15 +71,15 @@ impl LoadedRelation {
         let key = |place: &Place| order.keys.as_ref().map(|keys| keys.row(number(place)));
         // The first bytes are sorted along with the rows, which spares most looks at the others.
         let start = |place: &Place| {
-            let (mut first, bytes) = ([0; 24], key(place).map_or(&[][..], |own| own.data()));
-            first.iter_mut().zip(bytes).for_each(|(first, own)| *first = *own);
+            let (mut first, bytes) = ([0; 24], key(place).map_or(&[][..], |key_bytes| key_bytes.data()));
+            first.iter_mut().zip(bytes).for_each(|(first, byte)| *first = *byte);
             let words = first.as_chunks().0;
             ([0, 1, 2].map(|at| u64::from_be_bytes(words[at])), *place)
         };
         let mut sorted: Vec<([u64; 3], Place)> =
             rows.par_iter().with_min_len(4096).map(start).collect();
         sorted.par_sort_by(|a, b| a.0.cmp(&b.0).then_with(|| key(&a.1).cmp(&key(&b.1))));
-        rows.iter_mut().zip(&sorted).for_each(|(row, own)| *row = own.1);
+        rows.iter_mut().zip(&sorted).for_each(|(row, entry)| *row = entry.1);
         let mut peers = Vec::with_capacity(rows.len());
         for alike in sorted.chunk_by(|a, b| a.0 == b.0 && key(&a.1) == key(&b.1)) {
             let start = peers.len() as u32;
@@ -152,7 +152,7 @@ impl Partition {
     ) {
         let peers = &self.peers;
         let is_peer = |at: usize| peers[at].start as usize != at;
-        let ones = |conditions: &[Node]| conditions.iter().map(|&own| (own, Term::ONE)).collect();
+        let ones = |conditions: &[Node]| conditions.iter().map(|&condition| (condition, Term::ONE)).collect();
         let results: Vec<Amount> = match (frame, aggregate) {
             (Frame::Rank, _) => games
                 .running(Fold::Sum, Term::ONE, ones(presences), is_peer)
@@ -163,14 +163,14 @@ impl Partition {
                 let groups = || {
                     peers
                         .chunk_by(|a, b| a == b)
-                        .map(|own| own[0].start as usize..own[0].end as usize)
+                        .map(|group| group[0].start as usize..group[0].end as usize)
                 };
                 let any: Vec<Node> =
-                    groups().map(|own| games.or(presences[own].iter().copied())).collect();
+                    groups().map(|group| games.or(presences[group].iter().copied())).collect();
                 let ranks = games.running(Fold::Sum, Term::ONE, ones(&any), |_| false);
                 groups()
                     .zip(ranks)
-                    .flat_map(|(own, rank)| own.map(move |_| Amount::of(rank)))
+                    .flat_map(|(group, rank)| group.map(move |_| Amount::of(rank)))
                     .collect()
             }
             (Frame::Places(first, last), _) => {
@@ -180,7 +180,7 @@ impl Partition {
                     for (side, place) in sides
                         .iter_mut()
                         .zip([-distance, distance])
-                        .filter(|own| (first.min(0)..=last.max(0)).contains(&own.1))
+                        .filter(|side| (first.min(0)..=last.max(0)).contains(&side.1))
                     {
                         *side = shifted(games, presences, side, place > 0);
                         self.neighbours
@@ -195,35 +195,35 @@ impl Partition {
             ) if matches!(function, Function::Count | Function::Sum | Function::Average) => {
                 let mut sums = |term: fn(&Member) -> Term| -> Vec<Term> {
                     // A row's result must hold wherever it is present, whether it counts or not.
-                    let row = |(own, &presence): (&Member, &Node)| {
+                    let row = |(member, &presence): (&Member, &Node)| {
                         (
                             presence,
-                            if own.counts == presence {
-                                term(own)
+                            if member.counts == presence {
+                                term(member)
                             } else {
-                                games.choice(own.counts, term(own), Term::ZERO)
+                                games.choice(member.counts, term(member), Term::ZERO)
                             },
                         )
                     };
                     let rows: Vec<_> = self.members.iter().zip(presences).map(row).collect();
                     let mut sums = games.running(Fold::Sum, Term::ZERO, rows.clone(), is_peer);
-                    for own in peers
+                    for group in peers
                         .chunk_by(|a, b| a == b)
                         .filter(|_| with_peers)
-                        .map(|own| own[0].start as usize..own[0].end as usize)
+                        .map(|group| group[0].start as usize..group[0].end as usize)
                     {
-                        let part = if own.len() == 1 {
-                            rows[own.start].1
+                        let part = if group.len() == 1 {
+                            rows[group.start].1
                         } else {
-                            games.sum(rows[own.clone()].iter().copied())
+                            games.sum(rows[group.clone()].iter().copied())
                         };
-                        sums[own]
+                        sums[group]
                             .iter_mut()
                             .for_each(|sum| *sum = games.binary(Operation::Add, *sum, part));
                     }
                     sums
                 };
-                let (counts, totals) = (sums(|_| Term::ONE), sums(|own| own.first));
+                let (counts, totals) = (sums(|_| Term::ONE), sums(|member| member.first));
                 let result = |(at, (count, total)): (usize, _)| {
                     let is_known = function == Function::Count
                         || with_peers && self.members[at].counts == presences[at];
@@ -258,9 +258,9 @@ impl Partition {
     ) -> Outcome<Amount> {
         let games = &mut builder.games;
         let sides =
-            if let Frame::Sides(own) = order.window.frame { own } else { [true, false, false] };
+            if let Frame::Sides(sides) = order.window.frame { sides } else { [true, false, false] };
         let members: Vec<Member> = if let Frame::Places(..) = order.window.frame {
-            self.neighbours.iter().map(|own| own[at]).collect()
+            self.neighbours.iter().map(|neighbours| neighbours[at]).collect()
         } else if self.keys.is_empty() {
             let Range { start, end } = self.peers[at];
             let ranges =
@@ -268,17 +268,17 @@ impl Partition {
             ranges
                 .into_iter()
                 .zip(sides)
-                .filter(|own| own.1)
-                .flat_map(|own| &self.members[own.0])
+                .filter(|range| range.1)
+                .flat_map(|range| &self.members[range.0])
                 .copied()
                 .collect()
         } else {
-            let member = |(own, keys): (&Member, &Vec<Amount>)| {
+            let member = |(member, keys): (&Member, &Vec<Amount>)| {
                 let cases = compared(games, keys, &self.keys[at], &order.window.order)
                     .into_iter()
                     .zip(sides);
                 let is_within = games.or(cases.filter(|case| case.1).map(|case| case.0));
-                Member { counts: games.and([own.counts, is_within]), ..*own }
+                Member { counts: games.and([member.counts, is_within]), ..*member }
             };
             self.members.iter().zip(&self.keys).map(member).collect()
         };
@@ -295,9 +295,9 @@ impl Partition {
                 games.sum(
                     members
                         .iter()
-                        .map(|own| own.counts)
+                        .map(|member| member.counts)
                         .chain([Node::TRUE])
-                        .map(|own| (own, Term::ONE)),
+                        .map(|condition| (condition, Term::ONE)),
                 ),
             ),
         })
@@ -325,7 +325,7 @@ fn shifted(
         let mut rows: Vec<_> = presences
             .iter()
             .zip(members)
-            .map(|(&presence, own)| (presence, term(games, own, presence)))
+            .map(|(&presence, member)| (presence, term(games, member, presence)))
             .collect();
         if is_ahead {
             rows.reverse();
@@ -336,14 +336,14 @@ fn shifted(
         }
         terms
     };
-    let flags = last(&|games, own, presence| {
-        if own.counts == presence {
+    let flags = last(&|games, member, presence| {
+        if member.counts == presence {
             Term::ONE
         } else {
-            games.choice(own.counts, Term::ONE, Term::ZERO)
+            games.choice(member.counts, Term::ONE, Term::ZERO)
         }
     });
-    let firsts = last(&|_, own, _| own.first);
+    let firsts = last(&|_, member, _| member.first);
 
     let member = |(flag, first)| Member {
         counts: games.less(Term::ZERO, flag),
@@ -366,14 +366,14 @@ fn compared(games: &mut Games, a: &[Amount], b: &[Amount], order: &[(bool, bool)
             ];
             games.or(cases)
         };
-        let own = [is_before(a, b), is_before(b, a)];
+        let orders = [is_before(a, b), is_before(b, a)];
         result = [0, 1].map(|side| {
             // To be before is not to be after.
             if result[side] == Node::TRUE {
-                return !own[1 - side];
+                return !orders[1 - side];
             }
-            let later = games.and([!own[1 - side], result[side]]);
-            games.or([own[side], later])
+            let later = games.and([!orders[1 - side], result[side]]);
+            games.or([orders[side], later])
         });
     }
     [result[0], games.and([!result[0], !result[1]]), result[1]]
