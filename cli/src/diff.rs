@@ -72,16 +72,16 @@ async fn tables_at(path: &Path) -> Result<Vec<(String, PathBuf)>> {
     match shapql_datasets::tables_at(path, &runtime).await {
         _ if is_database(path) && table_name(path).is_some() => Ok(Vec::new()),
         Err(error) if is_database(path) => Err(error.message().into()),
-        tables => Ok(tables.unwrap_or_default().into_iter().filter(|own| own.1 != path).collect()),
+        tables => Ok(tables.unwrap_or_default().into_iter().filter(|table| table.1 != path).collect()),
     }
 }
 
 /// The tables that a script reads and does not make, in lower case. A script that cannot be parsed fails later.
 fn tables_named(text: &str) -> BTreeSet<String> {
     let (mut named, statements) = (BTreeSet::new(), DFParser::parse_sql(text).unwrap_or_default());
-    for (tables, _) in statements.iter().filter_map(|own| resolve_table_references(own, true).ok())
+    for (tables, _) in statements.iter().filter_map(|statement| resolve_table_references(statement, true).ok())
     {
-        named.extend(tables.iter().map(|own| own.table().to_lowercase()));
+        named.extend(tables.iter().map(|table| table.table().to_lowercase()));
     }
     named
 }
@@ -113,7 +113,7 @@ async fn try_on(session: &Session, table: &str, expression: &str) -> shapql::Res
 impl Diff {
     pub async fn run(self, session: Session, scripts: Vec<Script>) -> Result<()> {
         let texts =
-            scripts.iter().map(|own| Ok(script::text_of(own)?.0)).collect::<Result<Vec<_>>>()?;
+            scripts.iter().map(|script| Ok(script::text_of(script)?.0)).collect::<Result<Vec<_>>>()?;
         let whole = texts.join("\n;\n");
         let mut statements = shapql_sql::split(&whole).map_err(|error| error.message)?;
         let Some(query) = statements.pop() else {
@@ -124,9 +124,9 @@ impl Diff {
         }
         let mut pairs = self.pairs(&session, &whole).await?;
         let is_same: Vec<bool> =
-            pairs.iter().map(|own| are_equal(&own.old, &own.new).unwrap_or(false)).collect();
+            pairs.iter().map(|pair| are_equal(&pair.old, &pair.new).unwrap_or(false)).collect();
         let (all, mut is_same) =
-            (pairs.iter().map(|own| own.name.clone()).collect::<Vec<_>>(), is_same.into_iter());
+            (pairs.iter().map(|pair| pair.name.clone()).collect::<Vec<_>>(), is_same.into_iter());
         // Where none differs, the statement is still run, and says so.
         if is_same.as_slice().contains(&false) {
             pairs.retain(|_| is_same.next() == Some(false));
@@ -136,7 +136,7 @@ impl Diff {
         let statement =
             format!("EXPLAIN SHAPLEY (CHANGE ({}){top})\n{}", entries.join(",\n  "), query.text());
         note("running", &statement);
-        let earlier = statements.iter().map(|own| own.text().to_owned());
+        let earlier = statements.iter().map(|statement| statement.text().to_owned());
         script::run(
             session,
             &self.arguments,
@@ -150,9 +150,9 @@ impl Diff {
         let (named, mut pairs) = (tables_named(script), Vec::new());
         let is_named = |name: &String| named.contains(&name.to_lowercase());
         let (new, old) = (tables_at(&self.new).await?, tables_at(&self.old).await?);
-        for (name, path) in new.into_iter().filter(|own| is_named(&own.0) && !old.is_empty()) {
+        for (name, path) in new.into_iter().filter(|table| is_named(&table.0) && !old.is_empty()) {
             session.register_path(&name, &path).await?;
-            match old.iter().find(|own| own.0.to_lowercase() == name.to_lowercase()) {
+            match old.iter().find(|table| table.0.to_lowercase() == name.to_lowercase()) {
                 Some((_, old)) => pairs.push(Pair { name, old: old.clone(), new: path }),
                 None => {
                     return Err(format!(
@@ -185,8 +185,8 @@ impl Diff {
             free.extend((!is_known).then_some(name));
         }
         let stems =
-            [&self.new, &self.old].map(|own| table_name(own).unwrap_or_default().to_lowercase());
-        match (stems.iter().find(|own| free.contains(own)), &free[..]) {
+            [&self.new, &self.old].map(|path| table_name(path).unwrap_or_default().to_lowercase());
+        match (stems.iter().find(|stem| free.contains(stem)), &free[..]) {
             (Some(name), _) | (_, [name]) => Ok(name.clone()),
             (_, []) => Ok(stems[0].clone()),
             _ => Err(format!(
@@ -208,20 +208,20 @@ impl Diff {
     ) -> Result<Vec<String>> {
         let (mut keys, mut groups) = (vec![Vec::new(); pairs.len()], vec![Vec::new(); pairs.len()]);
         for key in &self.key {
-            let is_table = |own: &(&str, &str)| {
-                all.iter().any(|name| name.to_lowercase() == own.0.to_lowercase())
+            let is_table = |parts: &(&str, &str)| {
+                all.iter().any(|name| name.to_lowercase() == parts.0.to_lowercase())
             };
             let (table, column) = key.split_once('.').filter(is_table).unzip();
             let (column, mut is_found) = (written(column.unwrap_or(key)), false);
             for name in all
                 .iter()
-                .filter(|name| table.is_none_or(|own| own.to_lowercase() == name.to_lowercase()))
+                .filter(|name| table.is_none_or(|table| table.to_lowercase() == name.to_lowercase()))
             {
                 if try_on(session, name, &column).await.is_ok() {
                     is_found = true;
                     pairs
                         .iter()
-                        .position(|own| own.name == *name)
+                        .position(|pair| pair.name == *name)
                         .into_iter()
                         .for_each(|at| keys[at].push(column.clone()));
                 }
@@ -252,7 +252,7 @@ impl Diff {
         let entry = |((pair, keys), groups): ((&Pair, Vec<String>), Vec<Option<String>>)| {
             let whole = literal(&format!("({})", pair.name));
             let items: Vec<&str> =
-                groups.iter().map(|own| own.as_deref().unwrap_or(&whole)).collect();
+                groups.iter().map(|group| group.as_deref().unwrap_or(&whole)).collect();
             let players = match (&items[..], groups.iter().any(Option::is_some)) {
                 ([only], true) => format!(" BY {only}"),
                 (_, true) => format!(" BY EACH ({})", items.join(", ")),

@@ -14,7 +14,7 @@ pub async fn run(session: Session, arguments: &Arguments, mut scripts: Vec<Scrip
         if arguments
             .tables
             .iter()
-            .any(|own| ["-", "/dev/stdin"].iter().any(|name| own.1.as_os_str() == *name))
+            .any(|table| ["-", "/dev/stdin"].iter().any(|name| table.1.as_os_str() == *name))
         {
             return Err("standard input is a table, so give the statements with -c or -f".into());
         }
@@ -42,7 +42,7 @@ pub async fn run(session: Session, arguments: &Arguments, mut scripts: Vec<Scrip
             left -= 1;
             let done = destination.execute(&session, statement, left == 0).await;
             done.map_err(|error| {
-                error.downcast().map_or_else(|other| other, |own| placed(&own, &text).into())
+                error.downcast().map_or_else(|other| other, |failure| placed(&failure, &text).into())
             })?;
         }
     }

@@ -27,9 +27,9 @@ pub fn harmless(text: &str) -> String {
 
 /// The same for JSON, which stays JSON with the same meaning.
 pub fn harmless_json(text: &str) -> String {
-    let shown = |own: char| match own.to_string() {
-        text if own == '\n' || printable(&text) == text => text,
-        _ => format!("\\u{:04x}", u32::from(own)),
+    let shown = |letter: char| match letter.to_string() {
+        text if letter == '\n' || printable(&text) == text => text,
+        _ => format!("\\u{:04x}", u32::from(letter)),
     };
     text.chars().map(shown).collect()
 }

@@ -21,7 +21,7 @@ pub enum Stop {
 /// The allocator keeps what was freed for a second, and gives it up here if the limit is near.
 fn is_past(limit: usize) -> bool {
     let over =
-        || memory_stats::memory_stats().map_or(0, |own| own.physical_mem.saturating_sub(limit));
+        || memory_stats::memory_stats().map_or(0, |stats| stats.physical_mem.saturating_sub(limit));
     if over() < ALLOWANCE / 3 {
         return false;
     }

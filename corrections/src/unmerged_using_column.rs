@@ -72,7 +72,7 @@ fn is_marked(node: &LogicalPlan) -> bool {
     let mut below = std::iter::successors(node.inputs().pop(), |above| {
         matches!(above, LogicalPlan::Filter(_) | LogicalPlan::Window(_)).then(|| above.inputs()[0])
     });
-    let has_mark = |operator: &LogicalPlan| matches!(filter, LogicalPlan::Filter(filter) if find_in(&filter.predicate, |part| (*part == lit(MARK)).then_some(())).is_some());
+    let has_mark = |operator: &LogicalPlan| matches!(operator, LogicalPlan::Filter(filter) if find_in(&filter.predicate, |part| (*part == lit(MARK)).then_some(())).is_some());
     matches!(node, LogicalPlan::Projection(_)) && below.any(has_mark)
 }
 

@@ -19,8 +19,8 @@ use crate::unnumbered;
 
 /// Whether a table, numbered or not, reads files that another process can read too.
 pub fn is_files(table: &Arc<dyn TableProvider>) -> bool {
-    let own = unnumbered(table);
-    own.is::<ParquetTable>() || own.downcast_ref::<CsvTable>().is_some_and(|own| !own.is_private)
+    let inner = unnumbered(table);
+    inner.is::<ParquetTable>() || inner.downcast_ref::<CsvTable>().is_some_and(|csv| !csv.is_private)
 }
 
 /// Whether it is any other of this crate's tables. This process must read those, and send their rows.
@@ -39,11 +39,11 @@ pub fn pieces(
     projection: Option<&Vec<usize>>,
     count: usize,
 ) -> Result<Vec<CsvPiece>> {
-    let own = unnumbered(table);
-    let own = own
+    let inner = unnumbered(table);
+    let csv = inner
         .downcast_ref::<CsvTable>()
         .ok_or_else(|| internal_datafusion_err!("not a CSV table"))?;
-    own.pieces(&Selection::new(&table.schema(), own.schema().fields().len(), projection)?, count)
+    csv.pieces(&Selection::new(&table.schema(), csv.schema().fields().len(), projection)?, count)
 }
 
 fn parquet_scan(plan: &Arc<dyn ExecutionPlan>) -> Option<(&FileScanConfig, &ParquetSource)> {

@@ -111,7 +111,7 @@ impl Formula {
                 (
                     *value,
                     *error,
-                    fraction.map(|own| (hexadecimal(own.numer()), hexadecimal(own.denom()))),
+                    fraction.map(|exact| (hexadecimal(exact.numer()), hexadecimal(exact.denom()))),
                 )
             };
             Ok((

@@ -60,7 +60,7 @@ fn tables_of(query: &str) -> Vec<String> {
     let mut names: Vec<String> = Vec::new();
     let _ =
         visit_relations(&Parser::parse_sql(&GenericDialect, query).unwrap_or_default(), |name| {
-            if !names.iter().any(|own| own.eq_ignore_ascii_case(&name.to_string())) {
+            if !names.iter().any(|known| known.eq_ignore_ascii_case(&name.to_string())) {
                 names.push(name.to_string());
             }
             ControlFlow::<()>::Continue(())

@@ -48,10 +48,10 @@ fn to_list<'py>(py: Python<'py>, array: &ArrayRef) -> PyResult<Bound<'py, PyList
         DataType::Dictionary(_, values) => to_list(py, &to(values)?),
         DataType::Boolean => PyList::new(py, array.as_boolean()),
         DataType::UInt64 => PyList::new(py, array.as_primitive::<UInt64Type>()),
-        own if own.is_integer() => {
+        integer if integer.is_integer() => {
             PyList::new(py, to(&DataType::Int64)?.as_primitive::<Int64Type>())
         }
-        own if own.is_floating() => {
+        floating if floating.is_floating() => {
             PyList::new(py, to(&DataType::Float64)?.as_primitive::<Float64Type>())
         }
         _ => {
@@ -110,7 +110,7 @@ impl Table {
         asked: Asked,
     ) -> PyResult<Self> {
         let batch = py.detach(|| {
-            let whole = |own: &Self| concat_batches(&own.schema, &own.batches);
+            let whole = |table: &Self| concat_batches(&table.schema, &table.batches);
             rows::with_values(
                 &whole(self)?,
                 &whole(table)?,

@@ -38,25 +38,25 @@ pub fn with_values(
         column(explanation, "table_name")?.as_string::<i32>(),
         column(explanation, "row_id")?.as_primitive::<Int64Type>(),
     );
-    let own =
+    let matching =
         names.iter().zip(ids).enumerate().filter(|row| {
-            row.1.0.is_some_and(|own| own.to_lowercase() == asked.name.to_lowercase())
+            row.1.0.is_some_and(|name| name.to_lowercase() == asked.name.to_lowercase())
         });
     let mut pairs: Vec<(u64, Option<u64>)> =
-        own.filter_map(|(at, (_, id))| Some((id? as u64 - 1, Some(at as u64)))).collect();
+        matching.filter_map(|(at, (_, id))| Some((id? as u64 - 1, Some(at as u64)))).collect();
     if pairs.is_empty() {
         return Err(format!("no row of `{}` has a value in this result", asked.name).into());
     }
     let written = tuples
         .zip(explanation.column_by_name("tuple"))
-        .map(|(now, then)| [now.column(0), then].map(|own| own.as_string::<i32>()));
+        .map(|(now, then)| [now.column(0), then].map(|column| column.as_string::<i32>()));
     let is_same = |&(row, at): &(u64, Option<u64>)| {
         (row as usize) < table.num_rows()
             && written.is_none_or(|[now, then]| {
                 now.value(row as usize) == then.value(at.unwrap_or(0) as usize)
             })
     };
-    if tuples.is_some_and(|own| own.num_rows() < table.num_rows()) || !pairs.iter().all(is_same) {
+    if tuples.is_some_and(|batch| batch.num_rows() < table.num_rows()) || !pairs.iter().all(is_same) {
         return Err(format!("`{}` has changed since it was explained", asked.name).into());
     }
     pairs.extend((0..table.num_rows() as u64).map(|row| (row, None)));
@@ -70,27 +70,27 @@ pub fn with_values(
         .schema()
         .fields()
         .iter()
-        .map(|own| own.name().clone())
+        .map(|field| field.name().clone())
         .zip(table.columns().to_vec())
         .collect();
-    let mut add = |mut name: String, prefix: &str, own: ArrayRef| {
+    let mut add = |mut name: String, prefix: &str, column: ArrayRef| {
         while all.iter().any(|other| other.0 == name) {
             name.insert_str(0, prefix);
         }
-        all.push((name, own));
+        all.push((name, column));
     };
     if !rows.is_sorted_by(|a, b| a < b) {
-        for (field, own) in
+        for (field, column) in
             explanation.schema().fields().iter().zip(explanation.columns()).take(asked.columns)
         {
-            add(field.name().clone(), "answer_", take(own, &places, None)?);
+            add(field.name().clone(), "answer_", take(column, &places, None)?);
         }
     }
     let values = take(column(explanation, &asked.measure)?, &places, None)?;
     let values = values
         .as_primitive::<Float64Type>()
         .iter()
-        .map(|own| own.or(asked.is_whole.then_some(0.0)));
+        .map(|value| value.or(asked.is_whole.then_some(0.0)));
     add(asked.measure.clone(), "_", Arc::new(Float64Array::from_iter(values)));
     Ok(RecordBatch::try_from_iter(all)?)
 }

@@ -81,8 +81,8 @@ impl Session {
         let progress = Arc::<Mutex<_>>::default();
         let latest = Arc::clone(&progress);
         let inner = builder
-            .on_progress(move |own| {
-                *latest.lock().unwrap_or_else(PoisonError::into_inner) = Some(own)
+            .on_progress(move |progress| {
+                *latest.lock().unwrap_or_else(PoisonError::into_inner) = Some(progress)
             })
             .build();
         Ok(Self { inner, runtime: Some(runtime), process: std::process::id(), progress })
@@ -116,7 +116,7 @@ impl Session {
             let of = |name: &str| literal.call1((name,)).ok()?.extract().ok();
             statements = statements
                 .into_iter()
-                .map(|own| own.with_literals(of))
+                .map(|statement| statement.with_literals(of))
                 .collect::<Result<_, _>>()
                 .map_err(failure)?;
             literal.call_method0("finish")?;
@@ -126,8 +126,8 @@ impl Session {
         let latest = || self.progress.lock().unwrap_or_else(PoisonError::into_inner);
         latest().take();
         let tell = || {
-            let now = latest().map_or(("Reading".into(), 0, 0), |own| {
-                (format!("{:?}", own.phase), own.done, own.total)
+            let now = latest().map_or(("Reading".into(), 0, 0), |progress| {
+                (format!("{:?}", progress.phase), progress.done, progress.total)
             });
             tick.as_ref().map_or(Ok(()), |tick| tick.call1(now).map(drop))
         };

@@ -51,8 +51,8 @@ impl StreamImporter {
         // SAFETY: after a failure this gives null, or a C string that lasts until the next call.
         let cause = unsafe {
             let cause =
-                self.0.get_last_error.map(|last| last(&mut self.0)).filter(|own| !own.is_null());
-            cause.map(|own| CStr::from_ptr(own).to_string_lossy().into_owned())
+                self.0.get_last_error.map(|last| last(&mut self.0)).filter(|message| !message.is_null());
+            cause.map(|message| CStr::from_ptr(message).to_string_lossy().into_owned())
         };
         Err(ArrowError::CDataInterface(cause.unwrap_or_default()))
     }
@@ -84,12 +84,12 @@ fn sliced(data: &ArrayData, start: usize, rows: usize) -> Result<ArrayData, Arro
         _ if children.len() == 0 => return Ok(data.slice(start, rows)),
         _ => {
             let children =
-                children.map(|own| sliced(own, 0, own.len())).collect::<Result<_, _>>()?;
+                children.map(|child| sliced(child, 0, child.len())).collect::<Result<_, _>>()?;
             return data.slice(start, rows).into_builder().child_data(children).build();
         }
     };
     let children =
-        children.map(|own| sliced(own, first * width, rows * width)).collect::<Result<_, _>>()?;
+        children.map(|child| sliced(child, first * width, rows * width)).collect::<Result<_, _>>()?;
     let nulls = data.nulls().map(|nulls| nulls.slice(start, rows));
     ArrayData::builder(data.data_type().clone()).len(rows).nulls(nulls).child_data(children).build()
 }

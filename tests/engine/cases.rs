@@ -26,14 +26,14 @@ fn check(database: &Database, case: &Value, measure: &str, exact: bool) {
                 .iter()
                 .all(|(name, value)| same(&row[name], value))
         };
-        let own: Vec<&Row> = rows.iter().filter(is_own).collect();
-        assert!(!own.is_empty(), "{sql}\nlacks {}", expected["answer"]);
-        seen += own.len();
+        let of_answer: Vec<&Row> = rows.iter().filter(is_own).collect();
+        assert!(!of_answer.is_empty(), "{sql}\nlacks {}", expected["answer"]);
+        seen += of_answer.len();
         for end in ["before", "after"].into_iter().filter(|&end| !expected[end].is_null()) {
-            assert_eq!(own[0][end], fraction(expected[end].as_str().unwrap()), "{sql}");
+            assert_eq!(of_answer[0][end], fraction(expected[end].as_str().unwrap()), "{sql}");
         }
         let found: BTreeMap<String, &Row> =
-            own.iter().filter_map(|&row| Some((player(row)?, row))).collect();
+            of_answer.iter().filter_map(|&row| Some((player(row)?, row))).collect();
         let wanted = expected[measure].as_object().unwrap();
         assert!(found.keys().eq(wanted.keys()), "{sql}\n{found:?}\n{wanted:?}");
         for (name, wanted) in wanted {
@@ -86,14 +86,14 @@ fn every_chance_gives_its_fractions_and_doubles() {
         assert_eq!(rows.len(), all.len(), "{line}");
         for expected in all {
             let is_own = |row: &&Row| {
-                expected["answer"].as_object().unwrap().iter().all(|own| row[own.0] == *own.1)
+                expected["answer"].as_object().unwrap().iter().all(|cell| row[cell.0] == *cell.1)
             };
             let row = rows.iter().find(is_own).unwrap();
             let found = ["returned", "fraction", "expected_fraction"]
-                .map(|own| row.get(own).unwrap_or(&Value::Null));
+                .map(|column| row.get(column).unwrap_or(&Value::Null));
             assert_eq!(
                 found,
-                ["returned", "probability", "expected"].map(|own| &expected[own]),
+                ["returned", "probability", "expected"].map(|column| &expected[column]),
                 "{line}"
             );
         }

@@ -29,9 +29,9 @@ fn rows(generator: &mut Generator, count: usize) -> Vec<Cells> {
 /// The rows of both states: each with its id, and unless it stays whether it leaves.
 fn since(new: &[Cells], old: &[Cells]) -> Vec<(Cells, usize, Option<bool>)> {
     let copy =
-        |rows: &[Cells], at: usize| rows[..=at].iter().filter(|own| **own == rows[at]).count();
+        |rows: &[Cells], at: usize| rows[..=at].iter().filter(|row| **row == rows[at]).count();
     let is_extra = |rows: &[Cells], at: usize, others: &[Cells]| {
-        copy(rows, at) > others.iter().filter(|own| **own == rows[at]).count()
+        copy(rows, at) > others.iter().filter(|other| **other == rows[at]).count()
     };
     let leaving =
         (0..old.len()).filter(|&at| is_extra(old, at, new)).map(|at| (old[at], at + 1, Some(true)));
@@ -67,13 +67,13 @@ impl Case {
             };
             stored.extend(
                 new.iter()
-                    .map(|own| fact(table, own))
-                    .chain(old.iter().map(|own| fact(old_table, own))),
+                    .map(|cells| fact(table, cells))
+                    .chain(old.iter().map(|cells| fact(old_table, cells))),
             );
-            let between = |(at, own): (usize, &Cells)| {
+            let between = |(at, cells): (usize, &Cells)| {
                 let (before, after) =
-                    (own[0] > Some(0), own[1] != Some(1) && own[1].is_some() || own[0].is_none());
-                (before || after).then_some((*own, at + 1, (before != after).then_some(before)))
+                    (cells[0] > Some(0), cells[1] != Some(1) && cells[1].is_some() || cells[0].is_none());
+                (before || after).then_some((*cells, at + 1, (before != after).then_some(before)))
             };
             let (states, all) = match kind {
                 0 => (format!("SINCE {old_table}"), since(&new, &old)),
@@ -82,24 +82,24 @@ impl Case {
                     new.iter().enumerate().filter_map(between).collect(),
                 ),
                 _ => {
-                    facts.extend(new.iter().map(|own| fact(table, own)));
+                    facts.extend(new.iter().map(|cells| fact(table, cells)));
                     continue;
                 }
             };
             let with_key = |a: Option<i64>, leaves: bool| {
-                all.iter().filter(move |own| own.0[0] == a && own.2 == Some(leaves))
+                all.iter().filter(move |entry| entry.0[0] == a && entry.2 == Some(leaves))
             };
-            let is_key = all.iter().all(|own| {
-                [true, false].iter().all(|&leaves| with_key(own.0[0], leaves).count() < 2)
+            let is_key = all.iter().all(|entry| {
+                [true, false].iter().all(|&leaves| with_key(entry.0[0], leaves).count() < 2)
             });
             let players = generator.pick(&["", " BY b", if is_key { " KEY (a)" } else { " BY b" }]);
             for &(values, id, leaves) in &all {
                 let name = |leaves: bool| {
                     let other =
                         with_key(values[0], !leaves).next().filter(|_| players.contains("KEY"));
-                    let other = other.map_or(String::new(), |own| own.1.to_string());
+                    let other = other.map_or(String::new(), |value| value.1.to_string());
                     match players {
-                        " BY b" => values[1].map_or("(null)".into(), |own| own.to_string()),
+                        " BY b" => values[1].map_or("(null)".into(), |fact| fact.to_string()),
                         _ if leaves => format!("{table}:{id}>{other}"),
                         _ => format!("{table}:{other}>{id}"),
                     }
@@ -115,9 +115,9 @@ impl Case {
             changing.push(table);
         }
         // Ties go to the rows that leave under SINCE, and else by id.
-        facts.sort_by_key(|own| {
-            !(own.leaves
-                && entries.iter().any(|entry| entry.starts_with(&format!("{} SINCE", own.table))))
+        facts.sort_by_key(|fact| {
+            !(fact.leaves
+                && entries.iter().any(|entry| entry.starts_with(&format!("{} SINCE", fact.table))))
         });
         let query = generator.query();
         let expected = oracle::explain_from(&facts, &query.dialect(true), query.has_value, true);
@@ -133,24 +133,24 @@ impl Case {
 
     /// The worth of an answer over one side of a player's rows, and none else of the tables that change.
     fn alone(&self, key: &Key, name: &str, leaves: bool) -> f64 {
-        let is_kept = |own: &&Fact| {
-            !self.changing.contains(&own.table)
-                || own.player.as_deref() == Some(name) && own.leaves == leaves
+        let is_kept = |fact: &&Fact| {
+            !self.changing.contains(&fact.table)
+                || fact.player.as_deref() == Some(name) && fact.leaves == leaves
         };
         let kept: Vec<Fact> = self
             .facts
             .iter()
             .filter(is_kept)
-            .map(|own| Fact { player: None, ..own.clone() })
+            .map(|values| Fact { player: None, ..values.clone() })
             .collect();
         oracle::explain(&kept, &self.query.dialect(true), self.query.has_value)
             .get(key)
-            .map_or(0.0, |own| own.before)
+            .map_or(0.0, |cell| cell.before)
     }
 
     fn check_ends(&self, row: &Row) -> Result<(), String> {
         let key: Key =
-            (0..).map_while(|at| row.get(&format!("k{at}"))).map(|own| own.as_i64()).collect();
+            (0..).map_while(|at| row.get(&format!("k{at}"))).map(|entry| entry.as_i64()).collect();
         let values = &self.expected[&key];
         let mut wanted = vec![("before", values.before), ("after", values.before + values.total)];
         if let Some(name) = player(row).filter(|_| row.contains_key("alone")) {
@@ -159,7 +159,7 @@ impl Case {
                 ("alone", self.alone(&key, &name, false)),
             ]);
         }
-        match wanted.iter().find(|own| (row[own.0].as_f64().unwrap() - own.1).abs() > 1e-9) {
+        match wanted.iter().find(|dimension| (row[dimension.0].as_f64().unwrap() - dimension.1).abs() > 1e-9) {
             Some((column, wanted)) => Err(format!("`{column}` is not {wanted} in {row:?}")),
             None => Ok(()),
         }
@@ -214,7 +214,7 @@ fn rates_of_many_players_agree_between_routes() {
         let rows = database.rows(&format!(
             "EXPLAIN SHAPLEY (DETAILS, {options}) SELECT {metric} FROM f WHERE id <> 7"
         ));
-        let rows = rows.iter().filter(|row| row.get("dimension").is_none_or(|own| own == "g"));
+        let rows = rows.iter().filter(|row| row.get("dimension").is_none_or(|column| column == "g"));
         let columns = ["shapley", "old_rows", "rows", "old_alone", "alone"];
         rows.filter_map(|row| Some((player(row)?, columns.map(|own| row[own].as_f64().unwrap()))))
             .collect()

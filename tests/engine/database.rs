@@ -103,7 +103,7 @@ pub fn text(value: &Value) -> String {
 pub fn player(row: &Row) -> Option<String> {
     let group = row.get("player").and_then(Value::as_str).map(str::to_owned);
     let id = |id: &Value| id.as_i64().map_or(String::new(), |id| id.to_string());
-    let old = row.get("old_row_id").map_or(String::new(), |own| id(own) + ">");
+    let old = row.get("old_row_id").map_or(String::new(), |old_id| id(old_id) + ">");
     group.or_else(|| Some(format!("{}:{old}{}", row["table_name"].as_str()?, id(&row["row_id"]))))
 }
 

@@ -31,16 +31,16 @@ fn cut(column: &Column, at: usize) -> Column {
 #[test]
 fn every_layout_gives_the_same_values_and_comes_back_as_it_was() {
     let categorical = DataType::from_categories(Categories::global());
-    let chunked = with(with(bids(), "item", |own| cut(own, 1)), "price", |own| cut(own, 2));
+    let chunked = with(with(bids(), "item", |series| cut(series, 1)), "price", |series| cut(series, 2));
     assert_eq!(chunked["item"].n_chunks(), 2);
     for frame in [
         bids(),
         chunked,
         bids().vstack(&bids()).unwrap().slice(3, 3),
-        with(bids(), "item", |own| own.cast(&categorical).unwrap()),
-        with(bids(), "price", |own| own.cast(&DataType::Decimal(10, 2)).unwrap()),
+        with(bids(), "item", |series| series.cast(&categorical).unwrap()),
+        with(bids(), "price", |series| series.cast(&DataType::Decimal(10, 2)).unwrap()),
         with(bids(), "price", |_| Column::full_null("nothing".into(), 3, &DataType::Null)),
-        with(bids(), "price", |own| own.cast(&DataType::Date).unwrap().with_name("day".into())),
+        with(bids(), "price", |series| series.cast(&DataType::Date).unwrap().with_name("day".into())),
     ] {
         let values = through(&frame, BEST);
         let expected = df!("row_id" => [2i64, 1, 3], "fraction" => ["75", "45", "30"]).unwrap();
@@ -54,7 +54,7 @@ fn every_layout_gives_the_same_values_and_comes_back_as_it_was() {
 fn nothing_is_copied_and_a_result_outlives_its_sources() {
     let start =
         |frame: &DataFrame| frame["price"].i64().unwrap().data_views().next().unwrap().as_ptr();
-    let frame = with(bids(), "item", |own| cut(own, 1));
+    let frame = with(bids(), "item", |series| cut(series, 1));
     let back = through(&frame, "SELECT * FROM bids");
     assert_eq!(start(&back), start(&frame));
     drop(frame);

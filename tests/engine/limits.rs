@@ -81,10 +81,10 @@ fn past_the_memory_limit_a_sort_spills_and_a_join_stops() {
 #[test]
 fn progress_goes_through_the_phases() {
     let (reports, mut database) = (Arc::new(Mutex::new(Vec::new())), Database::with_threads(1));
-    let own = Arc::clone(&reports);
+    let shared = Arc::clone(&reports);
     let builder = Session::builder().threads(1.try_into().unwrap());
     database.session = builder
-        .on_progress(move |at| own.lock().unwrap().push((at.phase, at.done, at.total)))
+        .on_progress(move |at| shared.lock().unwrap().push((at.phase, at.done, at.total)))
         .build();
     database.rows("CREATE TABLE t AS VALUES (1), (2); EXPLAIN SHAPLEY SELECT * FROM t");
     let solving = [0, 1, 2].map(|done| (Phase::Solving, done, 2));

@@ -42,11 +42,11 @@ impl Limited {
             .with_disk_manager_builder(disk);
         let config = SessionConfig::new().with_target_partitions(1);
         let context = SessionContext::new_with_config_rt(config, runtime.build_arc().unwrap());
-        let (mut database, own) = (Database::with_threads(2), Arc::clone(&starts));
+        let (mut database, shared) = (Database::with_threads(2), Arc::clone(&starts));
         let is_start =
             |at: shapql::Progress| usize::from(at.phase == Phase::Solving && at.done == 0);
         database.session = Session::builder()
-            .on_progress(move |at| _ = own.fetch_add(is_start(at), Relaxed))
+            .on_progress(move |at| _ = shared.fetch_add(is_start(at), Relaxed))
             .build_on(&context);
         database.rows(TABLES);
         Self { database, pool, folder, starts }
@@ -57,7 +57,7 @@ impl Limited {
         assert_eq!(self.pool.reserved(), 0);
         let folders = std::fs::read_dir(self.folder.path()).unwrap();
         assert_eq!(
-            folders.flat_map(|own| std::fs::read_dir(own.unwrap().path()).unwrap()).count(),
+            folders.flat_map(|folder| std::fs::read_dir(folder.unwrap().path()).unwrap()).count(),
             0
         );
     }
@@ -160,7 +160,7 @@ fn the_leaders_of_one_table_are_the_head_of_all_its_players() {
             "ENDOGENOUS (items WHERE id > 9)) SELECT size, {value} FROM items WHERE price <> 3 GROUP BY size"
         );
         let all = database.rows(&format!("EXPLAIN SHAPLEY ({rest}"));
-        let heads = all.chunk_by(|a, b| a["size"] == b["size"]).flat_map(|own| &own[..4]);
+        let heads = all.chunk_by(|a, b| a["size"] == b["size"]).flat_map(|answer| &answer[..4]);
         assert!(database.rows(&format!("EXPLAIN SHAPLEY (TOP 4, {rest}")).iter().eq(heads));
     }
 }

@@ -53,9 +53,9 @@ impl Aggregate<Vec<[f64; 2]>, Option<f64>> for Statistic {
         rows: Option<Vec<[f64; 2]>>,
     ) -> rusqlite::Result<Option<f64>> {
         Ok(rows
-            .filter(|own| !own.is_empty())
-            .and_then(|own| self.0(&own))
-            .filter(|own| own.is_finite()))
+            .filter(|all| !all.is_empty())
+            .and_then(|all| self.0(&all))
+            .filter(|number| number.is_finite()))
     }
 }
 
@@ -143,10 +143,10 @@ pub fn explain_from(
     for set in 0..1usize << n {
         sqlite.execute_batch("DELETE FROM r; DELETE FROM s; DELETE FROM t").unwrap();
         let is_present =
-            |name: &String| set >> players.iter().position(|own| *own == name).unwrap() & 1 == 1;
+            |name: &String| set >> players.iter().position(|player| *player == name).unwrap() & 1 == 1;
         for fact in facts
             .iter()
-            .filter(|fact| fact.player.as_ref().is_none_or(|own| is_present(own) != fact.leaves))
+            .filter(|fact| fact.player.as_ref().is_none_or(|player| is_present(player) != fact.leaves))
         {
             insert(&sqlite, fact);
         }

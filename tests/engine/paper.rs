@@ -124,7 +124,7 @@ impl Query {
         let atoms = |name: &str| {
             self.0
                 .iter()
-                .fold(0, |set, atom| 2 * set + u8::from(atom.1.iter().any(|own| own == name)))
+                .fold(0, |set, atom| 2 * set + u8::from(atom.1.iter().any(|variable| variable == name)))
         };
         let sets = ["x0", "x1", "x2"].map(atoms);
         sets.iter().all(|a| sets.iter().all(|b| [0, *a, *b].contains(&(a & b))))
@@ -230,9 +230,9 @@ fn explain_shapley_counts_the_models_of_a_positive_bipartite_dnf() {
             );
             store(&database, "s", &["x".into(), "y".into()], &clauses);
             let rows = database.rows(&format!("EXPLAIN SHAPLEY (EXOGENOUS (s), EXACT) {PATH}"));
-            let own =
+            let found =
                 rows.iter().find(|row| text(&row["tuple"]).ends_with(&format!(":{variable}}}")));
-            Ok(own.map_or(BigRational::zero(), |row| text(&row["fraction"]).parse().unwrap()))
+            Ok(found.map_or(BigRational::zero(), |row| text(&row["fraction"]).parse().unwrap()))
         };
         let counts = reductions::counts_by_size_from_shapley(
             &Function::parse(&clauses.join(" | ")).unwrap(),

@@ -21,8 +21,8 @@ pub fn script(facts: &[Fact]) -> String {
     let mut script = String::new();
     for table in TABLES.into_iter().chain(OLD) {
         script += &format!("CREATE OR REPLACE TABLE {table} (a BIGINT, b BIGINT);");
-        let own = facts.iter().filter(|fact| fact.table == table);
-        let rows = own.map(|fact| {
+        let of_table = facts.iter().filter(|fact| fact.table == table);
+        let rows = of_table.map(|fact| {
             format!(
                 "({})",
                 fact.values.map(|value| value.map_or("NULL".into(), |v| v.to_string())).join(", ")
@@ -71,7 +71,7 @@ pub fn compare(
             let alone = row
                 .filter(|row| !row.contains_key("change"))
                 .and_then(|row| row.get("alone")?.as_f64());
-            if alone.is_some_and(|own| (own - values.alone[name]).abs() > 1e-9) {
+            if alone.is_some_and(|claimed| (claimed - values.alone[name]).abs() > 1e-9) {
                 return Err(format!("{name} has {alone:?} alone, not {}", values.alone[name]));
             }
             if (found - wanted).abs() > slack

@@ -85,10 +85,10 @@ impl Generator {
                 let choices =
                     [None, Some(-1), Some(0), Some(1), Some(1), Some(1), Some(2), Some(2), Some(2)];
                 let values = [self.pick(&choices), self.pick(&choices)];
-                let own = format!("{table}:{row}");
+                let name = format!("{table}:{row}");
                 let player = match kind {
-                    0 => Some(own),
-                    1 => (values[0] > Some(0)).then_some(own),
+                    0 => Some(name),
+                    1 => (values[0] > Some(0)).then_some(name),
                     2 => values[1].map(|group| group.to_string()),
                     _ => None,
                 };
@@ -106,7 +106,7 @@ impl Generator {
             "(SELECT * FROM r UNION ALL SELECT * FROM t) x",
         ];
         let template = template.replace("JOINED", self.pick(&sources));
-        let fill = |own: char| match own {
+        let fill = |letter: char| match letter {
             '@' => self.pick(&TABLES).into(),
             '#' => self.pick(&["a", "b"]).into(),
             '?' => self.comparison().into(),
@@ -201,9 +201,9 @@ impl Generator {
             let (relation, is_derived) = self.relation(depth, outer);
             self.aliases += 1;
             let (alias, before) = (format!("x{}", self.aliases), columns.all.clone());
-            let own = [format!("{alias}.a"), format!("{alias}.b")];
-            columns.plain.extend_from_slice(&own[..2 - usize::from(is_derived)]);
-            columns.all.extend_from_slice(&own);
+            let of_table = [format!("{alias}.a"), format!("{alias}.b")];
+            columns.plain.extend_from_slice(&of_table[..2 - usize::from(is_derived)]);
+            columns.all.extend_from_slice(&of_table);
             let kinds = [
                 "JOIN",
                 "JOIN",
@@ -224,7 +224,7 @@ impl Generator {
                     format!(
                         " {join} {relation} {alias} ON {} {op} {}",
                         self.pick(&before),
-                        self.pick(&own)
+                        self.pick(&of_table)
                     )
                 }
             };
@@ -276,8 +276,8 @@ impl Generator {
         }
     }
 
-    fn condition(&mut self, depth: usize, own: &[String], outer: &[String]) -> String {
-        let (visible, column, op) = ([own, outer].concat(), self.pick(own), self.comparison());
+    fn condition(&mut self, depth: usize, inner: &[String], outer: &[String]) -> String {
+        let (visible, column, op) = ([inner, outer].concat(), self.pick(inner), self.comparison());
         let kinds = match self.level {
             _ if depth == 0 => 3,
             Level::Conjunctive => 6,
@@ -292,12 +292,12 @@ impl Generator {
             3 | 6 => {
                 return format!(
                     "({} {} {})",
-                    self.condition(depth - 1, own, outer),
+                    self.condition(depth - 1, inner, outer),
                     self.pick(&["AND", "OR"]),
-                    self.condition(depth, own, outer)
+                    self.condition(depth, inner, outer)
                 );
             }
-            7 => return format!("(NOT {})", self.condition(depth, own, outer)),
+            7 => return format!("(NOT {})", self.condition(depth, inner, outer)),
             _ => {}
         }
         let (source, columns) = self.source(depth - 1, &visible);

@@ -125,7 +125,7 @@ fn typed_options() {
     let _: [fn(Players, &str) -> Players; 2] = [Players::filter, Players::by];
     use Method::{Auto, Compile, Enumerate, SafePlan, Sample, Stretch};
     assert_eq!(
-        [Auto, SafePlan, Stretch, Compile, Enumerate, Sample].map(|own| own as u8),
+        [Auto, SafePlan, Stretch, Compile, Enumerate, Sample].map(|method| method as u8),
         [0, 1, 2, 3, 4, 5]
     );
 }
@@ -144,8 +144,8 @@ fn errors_and_progress() {
     let _: fn(Progress) -> (Phase, usize, usize) = |at| (at.phase, at.done, at.total);
     use ErrorKind::{Cancelled, Cluster, Data, Internal, Limit, Query, Syntax, Unsupported};
     let kinds = [Syntax, Query, Unsupported, Data, Limit, Internal, Cancelled, Cluster];
-    assert_eq!(kinds.map(|own| own as u8), [0, 1, 2, 3, 4, 5, 6, 7]);
-    assert_eq!([Phase::Reading, Phase::Solving, Phase::Writing].map(|own| own as u8), [0, 1, 2]);
+    assert_eq!(kinds.map(|kind| kind as u8), [0, 1, 2, 3, 4, 5, 6, 7]);
+    assert_eq!([Phase::Reading, Phase::Solving, Phase::Writing].map(|phase| phase as u8), [0, 1, 2]);
 }
 
 #[cfg(feature = "polars")]
@@ -201,11 +201,11 @@ fn formulas_and_solvers() {
     let _: fn() -> Formula = Formula::new;
     let _: [fn(&mut Formula, Vec<Node>) -> Node; 2] = [Formula::and, Formula::or];
     let _: fn(&Formula, Node) -> Vec<u32> = Formula::variables;
-    let _: fn(&Formula, Node) -> bool = |own, root| own.evaluate(root, |_: u32| true);
+    let _: fn(&Formula, Node) -> bool = |formula, root| formula.evaluate(root, |_: u32| true);
     let _: fn(&Formula, Node) -> Result<String> =
-        |own, root| own.to_expression(root, |variable: u32| variable.to_string());
-    let _: fn(&Formula, Node, usize) -> Option<u8> = |own, root, leaves| {
-        own.fold_tree(root, leaves, |_: u32, _: bool| 0, |_: bool, _: Vec<u8>| 1)
+        |formula, root| formula.to_expression(root, |variable: u32| variable.to_string());
+    let _: fn(&Formula, Node, usize) -> Option<u8> = |formula, root, leaves| {
+        formula.fold_tree(root, leaves, |_: u32, _: bool| 0, |_: bool, _: Vec<u8>| 1)
     };
 
     let _: fn(Options, Measure) -> Options = Options::measure;
@@ -214,7 +214,7 @@ fn formulas_and_solvers() {
     let _: [fn(Options, u64) -> Options; 2] = [Options::max_nodes, Options::seed];
     let _: fn(Options, f64) -> Options = Options::tolerance;
     let _: fn(Options, Arc<AtomicBool>) -> Options = Options::interrupt;
-    assert_eq!([Measure::Shapley, Measure::Banzhaf].map(|own| own as u8), [0, 1]);
+    assert_eq!([Measure::Shapley, Measure::Banzhaf].map(|measure| measure as u8), [0, 1]);
     use Method::{ClosedForm, Compile, Enumerate, Sample, Stretch};
     let names: [&'static str; 5] =
         [Compile, Enumerate, Stretch, Sample, ClosedForm].map(Method::name);
@@ -230,11 +230,11 @@ fn formulas_and_solvers() {
     let _: fn(&Attribution) -> Method = Attribution::method;
     let _: fn(&Attribution, u32) -> Option<&Value> = Attribution::get;
     let _: fn(&Attribution) -> (usize, Option<(u32, &Value)>) =
-        |own| (own.iter().len(), own.iter().next());
+        |values| (values.iter().len(), values.iter().next());
     let _: fn(&Attribution) -> &Arc<[Value]> = Attribution::classes;
     let _: fn(&Attribution, usize) -> Vec<(u32, u32)> = Attribution::ranked;
     let _: fn(Value) -> (f64, f64, Option<BigRational>) =
-        |own| (own.value, own.error, own.fraction);
+        |value| (value.value, value.error, value.fraction);
     let _: fn(Error) -> Option<(usize, u64, String)> = |error| match error {
         Error::Syntax { line, cause, .. } => Some((line, 0, cause)),
         Error::TooManyNodes { limit, .. } => Some((0, limit, String::new())),
@@ -252,7 +252,7 @@ fn functions_and_reductions() {
     let _: [fn(&Function) -> usize; 2] = [Function::variable_count, Function::size];
     let _: fn(&Function, usize) -> String = Function::name;
     let _: fn(&Function) -> bool = Function::is_circuit;
-    let _: fn(&Function) -> bool = |own| own.evaluate(|_: usize| true);
+    let _: fn(&Function) -> bool = |function| function.evaluate(|_: usize| true);
     let _: fn(&Function, usize, bool) -> Result<Function> = Function::condition;
     type Copies = fn(usize) -> usize;
     let _: fn(&Function, Copies) -> Result<Function> = Function::or_substitute;
@@ -378,7 +378,7 @@ fn changes() {
         let statement =
             Explain::shapley("SELECT SUM(x) FROM t").change(change).statement().unwrap();
         assert_eq!(
-            session.execute(&statement).unwrap().map(|own| own.unwrap().num_rows()).sum::<usize>(),
+            session.execute(&statement).unwrap().map(|batch| batch.unwrap().num_rows()).sum::<usize>(),
             players
         );
     }
@@ -449,7 +449,7 @@ fn provenance() {
         solver.probability_of_read_once(&ReadOnce::new(Formula::new()), x),
         solver.probability_of_paths(&network, &[(1, &[])]),
         solver.mean(&games, &game),
-        solver.mean_of_table(&[0, 1].map(|own| Number::decimal(own, 0))),
+        solver.mean_of_table(&[0, 1].map(|digits| Number::decimal(digits, 0))),
     ] {
         let Mean { value, method, is_cut_short, .. } = mean.unwrap();
         assert!(value.value == 0.25 && method.name() != "sample" && !is_cut_short);
@@ -473,7 +473,7 @@ fn memory_and_rankings() {
     let options = Options::default().memory(std::sync::Arc::new(Empty));
     let Ranking { variables, runs, .. } =
         Function::parse("a & (b | c)").unwrap().values(&options).unwrap().ranking(2);
-    assert_eq!((variables, runs.iter().map(|own| own.1).collect()), (vec![0, 1], vec![1, 2]));
+    assert_eq!((variables, runs.iter().map(|run| run.1).collect()), (vec![0, 1], vec![1, 2]));
     let chain: Vec<_> = (0..2000).map(|at| format!("x{at} & x{}", at + 1)).collect();
     assert_eq!(
         Function::parse(&chain.join(" | ")).unwrap().values(&options).unwrap_err(),

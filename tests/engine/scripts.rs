@@ -15,7 +15,7 @@ use sqllogictest::{DB, DBOutput, DefaultColumnType, Runner};
 pub fn cells(batches: &[RecordBatch]) -> Vec<Vec<String>> {
     let (options, mut rows) = (FormatOptions::new().with_null("NULL"), Vec::new());
     for batch in batches {
-        let columns = batch.columns().iter().map(|own| ArrayFormatter::try_new(own, &options));
+        let columns = batch.columns().iter().map(|column| ArrayFormatter::try_new(column, &options));
         let columns: Vec<_> = columns.map(Result::unwrap).collect();
         for row in 0..batch.num_rows() {
             let texts = columns.iter().map(|column| column.value(row).to_string());
@@ -33,7 +33,7 @@ pub fn files_under(folder: &Path, ending: &str) -> Vec<PathBuf> {
     for path in folder.read_dir().unwrap().map(|entry| entry.unwrap().path()) {
         if path.is_dir() {
             files.extend(files_under(&path, ending));
-        } else if path.extension().is_some_and(|own| own == ending) {
+        } else if path.extension().is_some_and(|extension| extension == ending) {
             files.push(path);
         }
     }

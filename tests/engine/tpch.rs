@@ -85,16 +85,16 @@ fn all_22_queries_are_explained_and_their_exact_values_add_up() {
             database.rows(&format!("EXPLAIN SHAPLEY (TOLERANCE 0.02, TUPLES false) {query}"));
         let mut seen = 0;
         for answer in &plain {
-            let own: Vec<&Row> = explained
+            let of_answer: Vec<&Row> = explained
                 .iter()
                 .filter(|row| answer.iter().all(|(name, value)| row[name] == *value))
                 .collect();
             let worth = if column == "-" { 1.0 } else { answer[column].as_f64().unwrap_or(0.0) };
-            assert!(!own.is_empty(), "Q{number} lacks {answer:?}");
-            seen += own.len();
+            assert!(!of_answer.is_empty(), "Q{number} lacks {answer:?}");
+            seen += of_answer.len();
             // Estimates are shifted to the right sum, so theirs proves nothing.
-            if own[0]["method"] != "sample" {
-                let total: f64 = own.iter().map(|row| shapley(row)).sum();
+            if of_answer[0]["method"] != "sample" {
+                let total: f64 = of_answer.iter().map(|row| shapley(row)).sum();
                 // DataFusion cuts a quotient of decimals short.
                 assert!(
                     (total - worth).abs() <= 1e-9 * worth + 1e-6,

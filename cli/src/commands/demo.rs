@@ -47,7 +47,7 @@ two sales rest on it. Those get the least, since each can stand in for the other
 
 pub async fn run() -> Result<()> {
     let (session, mut text) = (Session::new(), String::new());
-    for [_, name, csv] in TABLES.into_iter().filter(|own| own[0] == "today") {
+    for [_, name, csv] in TABLES.into_iter().filter(|table| table[0] == "today") {
         let format = Format::default().with_header(true);
         let schema = Arc::new(format.infer_schema(csv.as_bytes(), None)?.0);
         let batches =
@@ -60,7 +60,7 @@ pub async fn run() -> Result<()> {
         while rows.next_batch().await?.is_some() {}
         let chart = rows
             .report()
-            .map(|own| own.to_text(terminal::width().max(100), terminal::is_coloured()));
+            .map(|report| report.to_text(terminal::width().max(100), terminal::is_coloured()));
         text += &format!("{words}\n\n{statement}\n\n{}\n", chart.unwrap_or_default());
     }
     Ok(std::io::stdout().write_all((text + LAST).as_bytes())?)

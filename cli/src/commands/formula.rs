@@ -119,13 +119,13 @@ fn bound(text: &str) -> Result<f64, String> {
 
 fn probability(text: &str) -> Result<(Option<String>, f64), String> {
     let (name, number) =
-        text.rsplit_once('=').map_or((None, text), |own| (Some(own.0.into()), own.1));
+        text.rsplit_once('=').map_or((None, text), |parts| (Some(parts.0.into()), parts.1));
     Ok((
         name,
         number
             .parse()
             .ok()
-            .filter(|own| (0.0..=1.0).contains(own))
+            .filter(|chance| (0.0..=1.0).contains(chance))
             .ok_or("expected a number from 0 to 1")?,
     ))
 }
@@ -142,8 +142,8 @@ pub async fn run(command: &Command) -> Result<()> {
     | Command::Probability(Values { input, .. })
     | Command::Count { input, .. }
     | Command::Compile { input, .. }) = command;
-    let (command, own) = (command.clone(), input.clone());
-    let columns = tokio::task::spawn_blocking(move || compute(&command, &own)).await?;
+    let (command, source) = (command.clone(), input.clone());
+    let columns = tokio::task::spawn_blocking(move || compute(&command, &source)).await?;
     let columns = columns.map_err(|error| match error.downcast_ref() {
         Some(Error::TooManyNodes { .. }) => {
             format!("{error}; raise --max-nodes, or for values allow sampling").into()
@@ -213,13 +213,13 @@ fn texts(items: impl IntoIterator<Item = impl ToString>) -> ArrayRef {
 /// `options` with what the flags ask for.
 fn settled(function: &Function, asked: &Values, mut options: Options) -> Result<Options> {
     if !asked.probability.is_empty() {
-        let others = asked.probability.iter().rfind(|own| own.0.is_none()).map_or(1.0, |own| own.1);
+        let others = asked.probability.iter().rfind(|given| given.0.is_none()).map_or(1.0, |given| given.1);
         let places: HashMap<_, _> =
             (0..function.variable_count()).map(|at| (function.name(at), at)).collect();
         let mut all = vec![others; function.variable_count()];
-        for (name, own) in asked.probability.iter().filter_map(|own| Some((own.0.as_ref()?, own.1)))
+        for (name, chance) in asked.probability.iter().filter_map(|given| Some((given.0.as_ref()?, given.1)))
         {
-            all[*places.get(name).ok_or(format!("the function has no variable `{name}`"))?] = own;
+            all[*places.get(name).ok_or(format!("the function has no variable `{name}`"))?] = chance;
         }
         options = options.probabilities(all.into());
     }

@@ -151,7 +151,7 @@ impl Sink {
             .fields()
             .iter()
             .zip(self.schema.fields())
-            .any(|(own, written)| own.name() != written.name())
+            .any(|(field, written)| field.name() != written.name())
         {
             batch = RecordBatch::try_new(self.schema.clone(), batch.columns().to_vec())?;
         }

@@ -86,8 +86,8 @@ impl Encoder {
     }
 
     pub async fn write(&mut self, batch: RecordBatch) -> Result<()> {
-        let tuples = batch.column_by_name("tuple").and_then(|own| own.as_string_opt::<i32>());
-        let ends = tuples.map_or(&[0][..], |own| own.value_offsets());
+        let tuples = batch.column_by_name("tuple").and_then(|column| column.as_string_opt::<i32>());
+        let ends = tuples.map_or(&[0][..], |texts| texts.value_offsets());
         self.bytes += (ends[ends.len() - 1] - ends[0]) as usize;
         self.rows += batch.num_rows();
         self.batches.push(batch);
@@ -113,15 +113,15 @@ impl Encoder {
             let arrays = |batches: &[RecordBatch]| {
                 batches.iter().map(|batch| Arc::clone(batch.column(at))).collect()
             };
-            let (own, before): (Vec<ArrayRef>, Vec<ArrayRef>) =
+            let (now, before): (Vec<ArrayRef>, Vec<ArrayRef>) =
                 (arrays(&self.batches), arrays(&self.previous));
-            if !field.data_type().is_nested() && own == before {
+            if !field.data_type().is_nested() && now == before {
                 writers.next();
                 tasks.push(None);
                 continue;
             }
             let mut columns: Vec<Vec<ArrowLeafColumn>> = Vec::new();
-            for array in &own {
+            for array in &now {
                 let leaves = compute_leaves(field, array)?;
                 columns.resize_with(leaves.len(), Vec::new);
                 columns.iter_mut().zip(leaves).for_each(|(column, leaf)| column.push(leaf));

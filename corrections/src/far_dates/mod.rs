@@ -207,7 +207,7 @@ pub(super) fn without_nanoseconds(
     if !is_widened(typing) {
         return Ok(expr);
     }
-    let is_added = |child: &Expr| matches!(conversion, Expr::Cast(conversion) if is_nanoseconds(conversion.field.data_type()) && is_time_or_text(&conversion.expr, typing) && conversion.expr.any_column_refs());
+    let is_added = |child: &Expr| matches!(child, Expr::Cast(conversion) if is_nanoseconds(conversion.field.data_type()) && is_time_or_text(&conversion.expr, typing) && conversion.expr.any_column_refs());
     let mut has_added = false;
     let expr = expr.map_children(|child| {
         has_added |= is_added(&child);

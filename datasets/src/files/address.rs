@@ -10,12 +10,12 @@ const SCHEMES: [&str; 2] = ["postgresql://", "postgres://"];
 
 /// Whether the path is the address of a PostgreSQL database.
 pub fn is_database(path: &Path) -> bool {
-    path.to_str().is_some_and(|text| SCHEMES.iter().any(|own| text.starts_with(own)))
+    path.to_str().is_some_and(|text| SCHEMES.iter().any(|scheme| text.starts_with(scheme)))
 }
 
 /// A database's address, and the table after its `#`. One before the `@` is part of a password.
 pub(crate) fn table_of_database(text: &str) -> (&str, Option<&str>) {
-    match text.rsplit_once('#').filter(|own| !own.1.contains('@')) {
+    match text.rsplit_once('#').filter(|parts| !parts.1.contains('@')) {
         Some((address, table)) => (address, Some(table)),
         None => (text, None),
     }
@@ -24,8 +24,8 @@ pub(crate) fn table_of_database(text: &str) -> (&str, Option<&str>) {
 /// The file or folder that is there, and what follows its `#`.
 pub(super) fn split(origin: &Path) -> (PathBuf, Option<String>) {
     let text = origin.to_str().filter(|_| !origin.exists()).unwrap_or_default();
-    let mut cuts = text.rmatch_indices('#').map(|own| (&text[..own.0], &text[own.0 + 1..]));
-    match cuts.find(|own| Path::new(own.0).exists()) {
+    let mut cuts = text.rmatch_indices('#').map(|mark| (&text[..mark.0], &text[mark.0 + 1..]));
+    match cuts.find(|cut| Path::new(cut.0).exists()) {
         Some((path, inside)) => (path.into(), Some(inside.into())),
         None => (origin.into(), None),
     }
@@ -39,7 +39,7 @@ fn without_password(address: &str) -> String {
     };
     // A password among the parameters may hold an `@` too.
     let parameters =
-        rest.match_indices(['?', '&']).map(|own| own.0).find(|&at| is_secret(&rest[at + 1..]));
+        rest.match_indices(['?', '&']).map(|mark| mark.0).find(|&at| is_secret(&rest[at + 1..]));
     let (user, rest) = match rest[..parameters.unwrap_or(rest.len())].rfind('@') {
         Some(at) => {
             (format!("{}@", rest[..at].split(':').next().unwrap_or_default()), &rest[at + 1..])
@@ -47,10 +47,10 @@ fn without_password(address: &str) -> String {
         None => (String::new(), rest),
     };
     let (place, pairs) = rest.split_once('?').unwrap_or((rest, ""));
-    let kept = pairs.split('&').filter(|own| !is_secret(own)).collect::<Vec<_>>().join("&");
+    let kept = pairs.split('&').filter(|pair| !is_secret(pair)).collect::<Vec<_>>().join("&");
     let (mark, table) = (
         if kept.is_empty() { "" } else { "?" },
-        table.map_or(String::new(), |own| format!("#{own}")),
+        table.map_or(String::new(), |table| format!("#{table}")),
     );
     format!("{scheme}://{user}{place}{mark}{kept}{table}")
 }
@@ -64,10 +64,10 @@ pub fn shown(path: &Path) -> String {
 /// Any text, without the passwords of the databases' addresses in it.
 pub fn without_passwords(mut text: &str) -> String {
     let mut kept = String::new();
-    while let Some(start) = SCHEMES.iter().filter_map(|own| text.find(own)).min() {
+    while let Some(start) = SCHEMES.iter().filter_map(|scheme| text.find(scheme)).min() {
         let (before, rest) = text.split_at(start);
         // Within quotes, an address goes on to the last of a run of them that no other doubles.
-        let quote = before.chars().next_back().filter(|own| ['\'', '"', '`'].contains(own));
+        let quote = before.chars().next_back().filter(|sign| ['\'', '"', '`'].contains(sign));
         let mut signs = rest.char_indices().peekable();
         let mut end = rest.len();
         while let Some((at, sign)) = signs.next() {

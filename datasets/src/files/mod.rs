@@ -70,7 +70,7 @@ fn files_under(path: &Path) -> Result<Vec<PathBuf>> {
         if !next.is_dir() || next != path && is_hidden(&next) {
             files.push(next);
         } else if seen.insert(next.canonicalize().map_err(|error| file_error(&next, error))?) {
-            pending.extend(entries(&next)?.into_iter().filter(|own| !is_marker(&last_name(own))));
+            pending.extend(entries(&next)?.into_iter().filter(|entry| !is_marker(&last_name(entry))));
         }
     }
     Ok(files)
@@ -94,12 +94,12 @@ fn not_loose(origin: &Path, kind: &str) -> DataFusionError {
 fn check_is_loose<'a>(origin: &Path, folders: impl Iterator<Item = &'a Path>) -> Result<()> {
     let folders: HashSet<_> = folders.collect();
     let whole: Vec<_> =
-        folders.iter().flat_map(|own| Path::new(".").join(own).canonicalize()).collect();
-    for folder in whole.iter().flat_map(|own| own.ancestors()).collect::<HashSet<_>>() {
+        folders.iter().flat_map(|folder| Path::new(".").join(folder).canonicalize()).collect();
+    for folder in whole.iter().flat_map(|below| below.ancestors()).collect::<HashSet<_>>() {
         let logs = [DELTA_LOG, ".hoodie"].map(|name| folder.join(name));
-        let logs = logs.into_iter().filter(|own| own.is_dir());
+        let logs = logs.into_iter().filter(|log| log.is_dir());
         let mut logs = logs.chain(entries(&folder.join("metadata")).unwrap_or_default());
-        if let Some(kind) = logs.find_map(|own| log_of(&own)) {
+        if let Some(kind) = logs.find_map(|log| log_of(&log)) {
             return Err(not_loose(origin, kind));
         }
     }
@@ -112,7 +112,7 @@ fn is_standard_input(path: &Path) -> bool {
 
 /// Whether what is at a path can be read only once.
 fn is_pipe(path: &Path) -> bool {
-    is_standard_input(path) || path.metadata().is_ok_and(|own| !own.is_file() && !own.is_dir())
+    is_standard_input(path) || path.metadata().is_ok_and(|metadata| !metadata.is_file() && !metadata.is_dir())
 }
 
 impl Files {
@@ -121,11 +121,11 @@ impl Files {
         let (path, inside) = address::split(given);
         let mut found = match is_delta(&path) {
             true => {
-                let version = |own: PathBuf| (Version::of(&own).unwrap_or(Version::NONE), own);
+                let version = |entry: PathBuf| (Version::of(&entry).unwrap_or(Version::NONE), entry);
                 let log = entries(&path.join(DELTA_LOG))?.into_iter().map(version);
                 Self {
                     kind: Storage::Delta,
-                    ..Self::of(&path, log.map(|own| (own.1, own.0)).collect())
+                    ..Self::of(&path, log.map(|version| (version.1, version.0)).collect())
                 }
             }
             false => Self::loose(&path)?,
@@ -133,7 +133,7 @@ impl Files {
         if let Storage::Loose(log) = &mut found.kind {
             let mut name = path.into_os_string();
             name.push("-wal");
-            *log = Version::of(name.as_ref()).ok().filter(|own| own.length > 0);
+            *log = Version::of(name.as_ref()).ok().filter(|version| version.length > 0);
         }
         Ok(Self { origin: given.into(), inside, ..found })
     }
@@ -161,7 +161,7 @@ impl Files {
             None => return Err(file_error(origin, "no such file or folder")),
         };
         let mut files = Vec::new();
-        for path in matched.iter().map(|own| files_under(own)).collect::<Result<Vec<_>>>()?.concat()
+        for path in matched.iter().map(|matched_path| files_under(matched_path)).collect::<Result<Vec<_>>>()?.concat()
         {
             // A broken link is an error only if its name is that of a part.
             match Version::of(&path) {
@@ -200,8 +200,8 @@ impl Files {
             Self { origin: origin.into(), inside, ..Self::of(path, listed?) },
             path.join(DELTA_LOG),
         );
-        if found.files.iter().any(|own| own.0.starts_with(&log)) {
-            found.files.retain(|own| own.0.starts_with(&log));
+        if found.files.iter().any(|file| file.0.starts_with(&log)) {
+            found.files.retain(|file| file.0.starts_with(&log));
             found.kind = Storage::Delta;
         }
         Ok(found)
@@ -221,8 +221,8 @@ impl Files {
 
     /// Local CSV files are left to their scan, which fails rather than guess their types again.
     pub(crate) fn may_be_read_anew(&self) -> bool {
-        let is_text = |own: &Path| {
-            format(own) == Some(Format::Delimited) || inner_ending(own).as_deref() == Some("txt")
+        let is_text = |path: &Path| {
+            format(path) == Some(Format::Delimited) || inner_ending(path).as_deref() == Some("txt")
         };
         !matches!(self.kind, Storage::Loose(_))
             || !self.paths().all(is_text)
@@ -234,8 +234,8 @@ impl Files {
         if !matches!(self.kind, Storage::Loose(_)) || self.kind != now.kind {
             return self != now;
         }
-        let versions: HashMap<_, _> = now.files.iter().map(|own| (&*own.0, own.1)).collect();
-        !self.likely_parts().all(|own| versions.get(&*own.0) == Some(&own.1))
+        let versions: HashMap<_, _> = now.files.iter().map(|file| (&*file.0, file.1)).collect();
+        !self.likely_parts().all(|file| versions.get(&*file.0) == Some(&file.1))
             && now.paths().next().is_some()
     }
 
@@ -247,13 +247,13 @@ impl Files {
     /// The files that may be read, as far as their names tell.
     pub fn paths(&self) -> impl Iterator<Item = &Path> {
         self.likely_parts()
-            .map(|own| &*own.0)
+            .map(|file| &*file.0)
             .chain((self.kind == Storage::Delta).then_some(&*self.path))
     }
 
     fn likely_parts(&self) -> impl Iterator<Item = &(PathBuf, Version)> {
-        let claims = table_files::claims(&self.path, self.files.iter().map(|own| &*own.0));
-        self.files.iter().zip(claims).filter(|own| own.1.is_some()).map(|own| own.0)
+        let claims = table_files::claims(&self.path, self.files.iter().map(|file| &*file.0));
+        self.files.iter().zip(claims).filter(|file| file.1.is_some()).map(|file| file.0)
     }
 }
 
@@ -265,15 +265,15 @@ fn tables_among(
     let named = entries
         .into_iter()
         .filter_map(|(path, is_plain)| Some((table_name(&path)?, path, is_plain)));
-    let (mut tables, others): (Vec<_>, Vec<_>) = named.partition(|own| own.2);
-    let mut taken: HashSet<_> = tables.iter().map(|own| own.0.clone()).collect();
-    tables.extend(others.into_iter().filter(|own| taken.insert(own.0.clone())));
+    let (mut tables, others): (Vec<_>, Vec<_>) = named.partition(|entry| entry.2);
+    let mut taken: HashSet<_> = tables.iter().map(|table| table.0.clone()).collect();
+    tables.extend(others.into_iter().filter(|other| taken.insert(other.0.clone())));
     tables.sort();
     tables.dedup();
     if tables.is_empty() {
         return Err(file_error(folder, format!("no file ends in {KNOWN}")));
     }
-    Ok(tables.into_iter().map(|own| (own.0, own.1)).collect())
+    Ok(tables.into_iter().map(|table| (table.0, table.1)).collect())
 }
 
 fn is_plain(path: &Path) -> bool {
@@ -284,19 +284,19 @@ fn is_plain(path: &Path) -> bool {
 pub(crate) fn tables_in(folder: &Path) -> Result<Vec<(String, PathBuf)>> {
     check_is_loose(folder, [folder].into_iter())?;
     let mut found = Vec::new();
-    for path in entries(folder)?.into_iter().filter(|own| !is_hidden(own)) {
+    for path in entries(folder)?.into_iter().filter(|entry| !is_hidden(entry)) {
         let mut files = files_under(&path)?;
-        files.retain(|own| !is_hidden(own));
-        let is_data = |own: &PathBuf| match inner_ending(own) {
+        files.retain(|file| !is_hidden(file));
+        let is_data = |file: &PathBuf| match inner_ending(file) {
             Some(ending) => {
                 ending == "zip"
-                    || format(own).is_some()
-                    || container(own).is_some() && container(own) == format_of(own)
+                    || format(file).is_some()
+                    || container(file).is_some() && container(file) == format_of(file)
             }
-            None => matches!(format_of(own), Some(Format::Parquet | Format::Arrow)),
+            None => matches!(format_of(file), Some(Format::Parquet | Format::Arrow)),
         };
         if files.iter().any(is_data) || is_delta(&path) {
-            found.push((path, files.iter().any(|own| is_plain(own))));
+            found.push((path, files.iter().any(|file| is_plain(file))));
         }
     }
     tables_among(folder, found)
@@ -309,14 +309,14 @@ pub(crate) async fn tables_at(
 ) -> Result<Vec<(String, PathBuf)>> {
     let mut found = Vec::new();
     for (path, _) in remote::list(folder, runtime).await? {
-        let below: Vec<_> = path.ancestors().take_while(|own| *own != folder).collect();
+        let below: Vec<_> = path.ancestors().take_while(|folder_above| *folder_above != folder).collect();
         let Some(&entry) = below.last() else { continue };
         if below.len() == 2 && last_name(entry) == DELTA_LOG {
             return tables_among(folder, [(folder.into(), true)]);
         } else if let Some(kind) = log_of(&path).filter(|_| below.len() == 2) {
             return Err(not_loose(folder, kind));
         } else if format(&path).or(container(&path)).is_some()
-            && !below.iter().any(|own| is_hidden(own))
+            && !below.iter().any(|part| is_hidden(part))
         {
             found.push((entry.to_owned(), is_plain(&path)));
         }

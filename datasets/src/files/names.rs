@@ -26,7 +26,7 @@ pub(super) fn ending(path: &Path) -> Option<String> {
 
 /// `path` without an ending such as `.gz`.
 fn unpacked_name(path: &Path) -> PathBuf {
-    let is_packed = |own: String| matches!(&own[..], "gz" | "gzip" | "zst" | "zstd" | "bz2" | "xz");
+    let is_packed = |ending: String| matches!(&ending[..], "gz" | "gzip" | "zst" | "zstd" | "bz2" | "xz");
     if ending(path).is_some_and(is_packed) { path.with_extension("") } else { path.to_owned() }
 }
 
@@ -95,7 +95,7 @@ pub fn table_name(path: &Path) -> Option<String> {
     }
     let path = Path::new(
         path.to_str()
-            .and_then(|own| Some(own.rsplit_once('#').filter(|_| own.contains("://"))?.0))
+            .and_then(|text| Some(text.rsplit_once('#').filter(|_| text.contains("://"))?.0))
             .map_or(path.as_os_str(), AsRef::as_ref),
     );
     let name = match ending(path).as_deref() {

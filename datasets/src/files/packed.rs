@@ -21,20 +21,20 @@ type Unpack = fn(Input) -> io::Result<Box<dyn Read>>;
 /// How each packing starts.
 const PACKINGS: [(IsStart, Unpack); 4] = [
     (
-        |own| own.starts_with(b"\x1f\x8b"),
-        |own| Ok(Box::new(flate2::bufread::MultiGzDecoder::new(own))),
+        |start| start.starts_with(b"\x1f\x8b"),
+        |packed| Ok(Box::new(flate2::bufread::MultiGzDecoder::new(packed))),
     ),
     (
-        |own| own.starts_with(b"\x28\xb5\x2f\xfd"),
-        |own| Ok(Box::new(zstd::Decoder::with_buffer(own)?)),
+        |start| start.starts_with(b"\x28\xb5\x2f\xfd"),
+        |packed| Ok(Box::new(zstd::Decoder::with_buffer(packed)?)),
     ),
     (
-        |own| own.starts_with(b"BZh") && matches!(own.get(4..8), Some(b"1AY&" | b"\x17rE8")),
-        |own| Ok(Box::new(bzip2::bufread::MultiBzDecoder::new(own))),
+        |start| start.starts_with(b"BZh") && matches!(start.get(4..8), Some(b"1AY&" | b"\x17rE8")),
+        |packed| Ok(Box::new(bzip2::bufread::MultiBzDecoder::new(packed))),
     ),
     (
-        |own| own.starts_with(b"\xfd7zXZ\0"),
-        |own| Ok(Box::new(liblzma::bufread::XzDecoder::new_multi_decoder(own))),
+        |start| start.starts_with(b"\xfd7zXZ\0"),
+        |packed| Ok(Box::new(liblzma::bufread::XzDecoder::new_multi_decoder(packed))),
     ),
 ];
 
@@ -66,7 +66,7 @@ impl<R: Read, F: Fn(u64) -> io::Result<()>> Read for Counted<R, F> {
 fn packing(path: &Path) -> io::Result<Option<Unpack>> {
     let mut start = Vec::new();
     File::open(path)?.take(8).read_to_end(&mut start)?;
-    Ok(PACKINGS.iter().find(|own| own.0(&start)).map(|own| own.1))
+    Ok(PACKINGS.iter().find(|packing| packing.0(&start)).map(|packing| packing.1))
 }
 
 pub(crate) fn is_compressed(path: &Path) -> io::Result<bool> {

@@ -50,7 +50,7 @@ fn bucket(name: &str) -> Result<Arc<dyn ObjectStore>> {
     if endpoints
         .iter()
         .flat_map(|key| builder.get_config_value(key))
-        .any(|own| own.starts_with("http://"))
+        .any(|endpoint| endpoint.starts_with("http://"))
     {
         builder = builder.with_allow_http(true);
     }
@@ -116,7 +116,7 @@ pub(crate) async fn list(origin: &Path, runtime: &RuntimeEnv) -> Result<Vec<(Pat
     let is_wanted = |key: &Path| {
         wildcard.is_none()
             || log_of(key).is_some()
-            || key.ancestors().any(|own| pattern.matches_path_with(own, options))
+            || key.ancestors().any(|ancestor| pattern.matches_path_with(ancestor, options))
     };
     let objects = objects.iter().filter(|object| is_wanted(Path::new(object.location.as_ref())));
     let found: Vec<_> = objects

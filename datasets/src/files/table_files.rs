@@ -49,10 +49,10 @@ pub(super) enum Claim {
 
 /// The names in a path that lie below the folders that the origin spells out.
 pub(super) fn below<'a>(origin: &Path, path: &'a Path) -> impl Iterator<Item = &'a Path> + use<'a> {
-    let parts = |own: &Component| *own != Component::CurDir;
-    let is_plain = |own: &Component| !own.as_os_str().to_string_lossy().contains(['*', '?', '[']);
+    let parts = |component: &Component| *component != Component::CurDir;
+    let is_plain = |component: &Component| !component.as_os_str().to_string_lossy().contains(['*', '?', '[']);
     let shared = origin.components().filter(parts).take_while(is_plain).count();
-    path.components().filter(parts).skip(shared).map(|own| Path::new(own.as_os_str()))
+    path.components().filter(parts).skip(shared).map(|component| Path::new(component.as_os_str()))
 }
 
 pub(super) fn claims<'a>(
@@ -75,7 +75,7 @@ pub(super) fn claims<'a>(
         _ if is_named(path) => Some(Claim::Weak),
         _ if ["README", "LICENSE"]
             .iter()
-            .any(|own| last_name(path).to_uppercase().starts_with(own)) =>
+            .any(|prefix| last_name(path).to_uppercase().starts_with(prefix)) =>
         {
             None
         }
@@ -104,7 +104,7 @@ fn proven(start: &[u8]) -> Option<Format> {
             ];
             let is_office = firsts
                 .iter()
-                .any(|own| start.get(30..).is_some_and(|name| name.starts_with(own.as_bytes())));
+                .any(|first| start.get(30..).is_some_and(|name| name.starts_with(first.as_bytes())));
             Some(if is_office { Format::Workbook } else { Format::Zip })
         }
         [0xd0, 0xcf, 0x11, 0xe0, ..] => Some(Format::Workbook),
@@ -114,10 +114,10 @@ fn proven(start: &[u8]) -> Option<Format> {
 }
 
 fn proven_in(path: &Path, start: &[u8]) -> Option<Format> {
-    proven(start).map(|own| {
+    proven(start).map(|found| {
         container(path)
-            .filter(|&named| own == Format::Zip && named == Format::Workbook)
-            .unwrap_or(own)
+            .filter(|&named| found == Format::Zip && named == Format::Workbook)
+            .unwrap_or(found)
     })
 }
 
@@ -192,12 +192,12 @@ impl Choice {
         runtime: &RuntimeEnv,
     ) -> Result<()> {
         if let Some(kind) =
-            parts.iter().filter(|own| own.path != origin).find_map(|own| log_of(&own.path))
+            parts.iter().filter(|part| part.path != origin).find_map(|part| log_of(&part.path))
         {
             return Err(not_loose(origin, kind));
         }
-        parts.retain(|part| !below(origin, &part.path).any(|own| is_marker(&last_name(own))));
-        let claims = claims(origin, parts.iter().map(|own| &*own.path));
+        parts.retain(|part| !below(origin, &part.path).any(|folder| is_marker(&last_name(folder))));
+        let claims = claims(origin, parts.iter().map(|part| &*part.path));
         for (mut part, claim) in parts.into_iter().zip(claims) {
             let Some(claim) = claim.filter(|_| part.path == origin || !is_pipe(&part.path)) else {
                 self.left_out.push(part.path);
@@ -251,7 +251,7 @@ impl Files {
             zip.fetch(runtime).await?;
             let unpack = move || {
                 Ok::<_, io::Error>((
-                    members(zip.local(), has_limit, |own| temporary_copy(own)),
+                    members(zip.local(), has_limit, |member| temporary_copy(member)),
                     zip.path,
                 ))
             };
@@ -264,16 +264,16 @@ impl Files {
                     copy: Some(copy),
                 })
             };
-            let members = members.and_then(|own| own.into_iter().map(member).collect());
+            let members = members.and_then(|all| all.into_iter().map(member).collect());
             choice
                 .add(&path.join("*"), members.map_err(|error| file_error(&path, error))?, runtime)
                 .await?;
         }
         let Choice { mut found, mut left_out, zips } = choice;
         found.sort_by(|a, b| a.0.path.as_os_str().cmp(b.0.path.as_os_str()));
-        left_out.extend(zips.into_iter().map(|own| own.path));
+        left_out.extend(zips.into_iter().map(|zip| zip.path));
         let Some((first, format, _)) =
-            found.iter().find(|own| own.2 == Claim::Strong).or(found.first())
+            found.iter().find(|candidate| candidate.2 == Claim::Strong).or(found.first())
         else {
             return Err(match left_out.is_empty() && !self.files.is_empty() {
                 true => file_error(origin, "it is empty"),
@@ -281,9 +281,9 @@ impl Files {
             });
         };
         let (first, format, mut all) = (first.path.clone(), *format, Vec::new());
-        for (part, own, claim) in found {
+        for (part, found_format, claim) in found {
             match claim {
-                _ if own == format => all.push(part),
+                _ if found_format == format => all.push(part),
                 Claim::Weak => left_out.push(part.path),
                 Claim::Strong => {
                     let cause = format!(
@@ -295,7 +295,7 @@ impl Files {
             }
         }
         if !left_out.is_empty() {
-            let names: Vec<_> = left_out.iter().filter_map(|own| part_name(own, origin)).collect();
+            let names: Vec<_> = left_out.iter().filter_map(|path| part_name(path, origin)).collect();
             notes.push(
                 Weight::Guess
                     .note(format!("left out for their names or formats: {}", names.join(", "))),

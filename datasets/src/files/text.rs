@@ -49,7 +49,7 @@ impl Source {
         };
         let length = temporary
             .as_ref()
-            .map_or(Ok(version.length), |own| own.metadata().map(|own| own.len()))?;
+            .map_or(Ok(version.length), |file| file.metadata().map(|metadata| metadata.len()))?;
         let (path, temporary) = (part.path.clone(), temporary.map(Mutex::new));
         Ok(Self { path, length, version, encoding, is_converted, temporary })
     }

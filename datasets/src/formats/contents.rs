@@ -42,7 +42,7 @@ pub fn tables_in(path: &Path) -> Result<Tables> {
     Ok(names
         .into_iter()
         .map(|name| (within(path, &name), name))
-        .map(|own| (own.1, own.0))
+        .map(|pair| (pair.1, pair.0))
         .collect())
 }
 
@@ -58,6 +58,6 @@ pub async fn tables_at(path: &Path, runtime: &RuntimeEnv) -> Result<Tables> {
         .await?
         .into_iter()
         .map(|name| (within(path, &escaped(&name)), name))
-        .map(|own| (own.1, own.0))
+        .map(|pair| (pair.1, pair.0))
         .collect())
 }

@@ -75,7 +75,7 @@ pub(super) fn open(files: &Files, runtime: &RuntimeEnv) -> Result<Streamed> {
         let fields = schema
             .fields()
             .iter()
-            .map(|own| own.as_ref().clone().with_metadata(Default::default()));
+            .map(|field| field.as_ref().clone().with_metadata(Default::default()));
         let table = DeltaTable {
             origin: files.origin().into(),
             engine,
@@ -162,7 +162,7 @@ impl Reader for DeltaTable {
                     .columns()
                     .iter()
                     .zip(columns)
-                    .map(|(own, &at)| cast(own, self.schema.field(at).data_type()));
+                    .map(|(array, &at)| cast(array, self.schema.field(at).data_type()));
                 take(arrays.collect::<Result<_, _>>()?, batch.num_rows())?;
             }
         }

@@ -159,13 +159,13 @@ pub(super) fn table(
         Arc::new(Schema::new(fields.collect::<Vec<_>>()))
     };
     let schemas: Vec<_> = files.iter().map(renamed).collect();
-    let (union, own) = Union::typed(parts, &schemas, notes)?;
-    let fields = own.fields().iter().map(|field| field.as_ref().clone().with_nullable(true));
+    let (union, stored_schema) = Union::typed(parts, &schemas, notes)?;
+    let fields = stored_schema.fields().iter().map(|field| field.as_ref().clone().with_nullable(true));
     let schema = union.schema(&Schema::new(fields.collect::<Vec<_>>()));
     if schema.fields().is_empty() {
         return Err(file_error(&parts.origin, "it has no fields"));
     }
-    let counts = files.iter().map(|own| own.rows).collect();
+    let counts = files.iter().map(|file| file.rows).collect();
     Ok(Streamed::new(
         parts.origin.clone(),
         Arc::clone(&schema),
@@ -189,7 +189,7 @@ impl Reader for Files {
                         (self.schema.field(at), CastOptions { safe: false, ..Default::default() });
                     match places.get(at) {
                         Some(Some(place)) => cast_column(
-                            batch.column(stored.partition_point(|own| own < place)),
+                            batch.column(stored.partition_point(|column| column < place)),
                             field.data_type(),
                             &strict,
                         )

@@ -100,7 +100,7 @@ impl Files {
         }
         let mut parts = self.parts(options.has_limit(), session.runtime_env(), &mut notes).await?;
         let is_stored =
-            |own: &TableFile| own.copy.is_none() && !is_compressed(&own.path).unwrap_or(false);
+            |part: &TableFile| part.copy.is_none() && !is_compressed(&part.path).unwrap_or(false);
         if parts.format == Format::Parquet
             && parts.all.iter().all(is_stored)
             && let Some(table) = ParquetTable::open(&parts, session, &mut notes).await?

@@ -61,7 +61,7 @@ fn open(path: &Path) -> Result<(Connection, Vec<(String, bool)>), Fault> {
 }
 
 pub(super) fn tables(path: &Path) -> io::Result<Vec<String>> {
-    Ok(open(path).map_err(plainly)?.1.into_iter().map(|own| own.0).collect())
+    Ok(open(path).map_err(plainly)?.1.into_iter().map(|table| table.0).collect())
 }
 
 /// SQLite's times may end with the minutes, and Arrow's may not.
@@ -90,7 +90,7 @@ struct Column {
 
 impl Column {
     fn is_declared(&self, words: &[&str]) -> bool {
-        words.iter().any(|own| self.declared.contains(own))
+        words.iter().any(|word| self.declared.contains(word))
     }
 
     fn has_numbers(&self) -> bool {
@@ -100,23 +100,23 @@ impl Column {
     fn see(&mut self, cell: ValueRef, row: usize) {
         match cell {
             ValueRef::Null => {}
-            ValueRef::Integer(own) => {
+            ValueRef::Integer(integer) => {
                 self.integers = Some(
-                    self.integers.map_or([own; 2], |[low, high]| [low.min(own), high.max(own)]),
+                    self.integers.map_or([integer; 2], |[low, high]| [low.min(integer), high.max(integer)]),
                 )
             }
             ValueRef::Real(_) => self.has_reals = true,
             ValueRef::Blob(_) => self.has_blobs = true,
             ValueRef::Text(_) if self.has_prose => {}
-            ValueRef::Text(own)
-                if own.trim_ascii().is_empty() || is_placeholder(own.trim_ascii()) =>
+            ValueRef::Text(bytes)
+                if bytes.trim_ascii().is_empty() || is_placeholder(bytes.trim_ascii()) =>
             {
                 self.has_placeholder = true
             }
-            ValueRef::Text(own) => {
-                let text = String::from_utf8_lossy(own);
+            ValueRef::Text(bytes) => {
+                let text = String::from_utf8_lossy(bytes);
                 self.has_prose = !self.is_declared(&["DATE", "TIMESTAMP"])
-                    || TimestampMicrosecondType::parse(&with_seconds(own)).is_none();
+                    || TimestampMicrosecondType::parse(&with_seconds(bytes)).is_none();
                 self.has_clock |= text.len() != "2024-01-31".len();
                 self.word.get_or_insert_with(|| (row, quoted(&text)));
             }
@@ -186,21 +186,21 @@ impl Builder {
         use ValueRef::{Blob, Integer, Real, Text};
         match (self, cell) {
             (Self::Integers(all), cell) => all.append_option(cell.as_i64().ok()),
-            (Self::Doubles(all), Integer(own)) => all.append_value(own as f64),
+            (Self::Doubles(all), Integer(integer)) => all.append_value(integer as f64),
             (Self::Doubles(all), cell) => all.append_option(cell.as_f64().ok()),
-            (Self::Texts(all, false), Text(own))
-                if own.trim_ascii().is_empty() || is_placeholder(own.trim_ascii()) =>
+            (Self::Texts(all, false), Text(bytes))
+                if bytes.trim_ascii().is_empty() || is_placeholder(bytes.trim_ascii()) =>
             {
                 all.append_null()
             }
-            (Self::Texts(all, false), Text(own)) => all.append_value(with_seconds(own)),
-            (Self::Texts(all, _), Text(own)) => all.append_value(String::from_utf8_lossy(own)),
-            (Self::Texts(all, _), Integer(own)) => all.append_value(own.to_string()),
-            (Self::Texts(all, _), Real(own)) => all.append_value(format!("{own:?}")),
+            (Self::Texts(all, false), Text(bytes)) => all.append_value(with_seconds(bytes)),
+            (Self::Texts(all, _), Text(bytes)) => all.append_value(String::from_utf8_lossy(bytes)),
+            (Self::Texts(all, _), Integer(integer)) => all.append_value(integer.to_string()),
+            (Self::Texts(all, _), Real(real)) => all.append_value(format!("{real:?}")),
             (Self::Texts(all, _), _) => all.append_null(),
-            (Self::Bytes(all), Text(own) | Blob(own)) => all.append_value(own),
-            (Self::Bytes(all), Integer(own)) => all.append_value(own.to_string()),
-            (Self::Bytes(all), Real(own)) => all.append_value(format!("{own:?}")),
+            (Self::Bytes(all), Text(bytes) | Blob(bytes)) => all.append_value(bytes),
+            (Self::Bytes(all), Integer(integer)) => all.append_value(integer.to_string()),
+            (Self::Bytes(all), Real(real)) => all.append_value(format!("{real:?}")),
             (Self::Bytes(all), _) => all.append_null(),
         }
     }
@@ -229,13 +229,13 @@ fn read(
         Schema::new(
             columns
                 .iter()
-                .map(|own| Field::new(&own.name, own.data_type(), true))
+                .map(|column| Field::new(&column.name, column.data_type(), true))
                 .collect::<Vec<_>>(),
         )
     };
     let schema = Arc::new(fields(columns));
     let mut builders: Vec<Builder> =
-        schema.fields().iter().map(|own| Builder::new(own.data_type())).collect();
+        schema.fields().iter().map(|field| Builder::new(field.data_type())).collect();
     let (mut statement, mut spool, mut count) =
         (connection.prepare(query)?, Some(Spool::new(Arc::clone(&schema))?), 0);
     let mut rows = statement.query([])?;
@@ -253,11 +253,11 @@ fn read(
             let arrays = builders
                 .iter_mut()
                 .zip(schema.fields())
-                .map(|(own, field)| own.finish(field.data_type()));
+                .map(|(builder, field)| builder.finish(field.data_type()));
             let batch =
                 RecordBatch::try_new(Arc::clone(&schema), arrays.collect::<Result<_, _>>()?)?;
             spool.take_if(|_| fields(columns) != *schema);
-            spool.iter_mut().try_for_each(|own| own.add(&batch))?;
+            spool.iter_mut().try_for_each(|spool| spool.add(&batch))?;
         }
         if row.is_none() {
             return Ok(spool);
@@ -267,16 +267,16 @@ fn read(
 
 fn copy_one(part: &TableFile, wanted: Option<&str>) -> Result<(File, Vec<Column>), Fault> {
     let (connection, tables) = open(part.local())?;
-    let is_wanted = |own: &&(String, bool)| {
-        wanted.map_or(tables.len() == 1, |wanted| own.0.eq_ignore_ascii_case(wanted))
+    let is_wanted = |table: &&(String, bool)| {
+        wanted.map_or(tables.len() == 1, |wanted| table.0.eq_ignore_ascii_case(wanted))
     };
     let Some((name, is_view)) = tables.iter().find(is_wanted) else {
-        let cause = wanted.map_or("name one of its tables after a `#`".into(), |own| {
-            format!("it has no table `{own}`")
+        let cause = wanted.map_or("name one of its tables after a `#`".into(), |name| {
+            format!("it has no table `{name}`")
         });
         return Err(format!(
             "{cause}; its tables are: {}",
-            tables.iter().map(|own| &*own.0).collect::<Vec<_>>().join(", ")
+            tables.iter().map(|table| &*table.0).collect::<Vec<_>>().join(", ")
         )
         .into());
     };
@@ -309,7 +309,7 @@ pub(super) fn copy(parts: &TableFiles, notes: &mut Vec<Note>) -> Result<Vec<File
             columns
                 .iter()
                 .filter_map(Column::note)
-                .map(|own| Note { part: part_name(&part.path, &parts.origin), ..own }),
+                .map(|note| Note { part: part_name(&part.path, &parts.origin), ..note }),
         );
         Ok(file)
     };

@@ -46,8 +46,8 @@ pub(crate) struct Streamed {
 
 /// If a statement that changes `table` needs it in memory: that copy.
 pub async fn editable(table: &Arc<dyn TableProvider>) -> Result<Option<Arc<dyn TableProvider>>> {
-    match table.downcast_ref::<Streamed>().filter(|own| own.is_editable).cloned() {
-        Some(own) => super::blocking(move || own.in_memory()).await.map(Some),
+    match table.downcast_ref::<Streamed>().filter(|streamed| streamed.is_editable).cloned() {
+        Some(streamed) => super::blocking(move || streamed.in_memory()).await.map(Some),
         None => Ok(None),
     }
 }
@@ -91,7 +91,7 @@ impl Streamed {
         let mut take = |columns: Vec<ArrayRef>, rows: usize| {
             for start in (0..rows).step_by(BATCH_ROWS) {
                 let length = BATCH_ROWS.min(rows - start);
-                let columns: Vec<_> = columns.iter().map(|own| own.slice(start, length)).collect();
+                let columns: Vec<_> = columns.iter().map(|column| column.slice(start, length)).collect();
                 send(selection.batch(&columns, before + start, length)?)?;
             }
             before += rows;

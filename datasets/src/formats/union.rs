@@ -26,11 +26,11 @@ pub(super) struct Union {
 
 impl Union {
     pub fn of(parts: &TableFiles, headers: &[Vec<&str>], notes: &mut Vec<Note>) -> Result<Self> {
-        let partitions = parts.partitions(|key| headers.iter().all(|own| own.contains(&key)))?;
+        let partitions = parts.partitions(|key| headers.iter().all(|header| header.contains(&key)))?;
         let (mut names, mut places) = (Vec::<String>::new(), Vec::new());
         let mut spellings: HashMap<String, Vec<usize>> = HashMap::new();
         for header in headers {
-            let mut own = vec![None; names.len()];
+            let mut of_file = vec![None; names.len()];
             for (place, &name) in header.iter().enumerate() {
                 if partitions.iter().any(|column| column.field.name() == name) {
                     notes.push(
@@ -40,23 +40,23 @@ impl Union {
                     continue;
                 }
                 let alike = spellings.entry(name.to_lowercase()).or_default();
-                let free = || alike.iter().copied().filter(|&at| own[at].is_none());
+                let free = || alike.iter().copied().filter(|&at| of_file[at].is_none());
                 let loose = || free().find(|&at| !header.contains(&&*names[at]));
                 match free().find(|&at| names[at] == name).or_else(loose) {
-                    Some(at) => own[at] = Some(place),
+                    Some(at) => of_file[at] = Some(place),
                     None => {
                         alike.push(names.len());
                         names.push(name.into());
-                        own.push(Some(place));
+                        of_file.push(Some(place));
                     }
                 }
             }
-            places.push(own);
+            places.push(of_file);
         }
-        for ((own, part), header) in places.iter_mut().zip(&parts.all).zip(headers) {
-            own.resize(names.len(), None);
+        for ((of_file, part), header) in places.iter_mut().zip(&parts.all).zip(headers) {
+            of_file.resize(names.len(), None);
             for (name, _) in
-                names.iter().zip(own).filter(|own| own.1.is_none() && !header.is_empty())
+                names.iter().zip(of_file).filter(|place| place.1.is_none() && !header.is_empty())
             {
                 let note = Weight::Guess.on(name, "missing, and so NULL");
                 notes.push(Note { part: part_name(&part.path, &parts.origin), ..note });
@@ -73,7 +73,7 @@ impl Union {
     ) -> Result<(Self, Schema)> {
         let headers: Vec<Vec<&str>> = schemas
             .iter()
-            .map(|own| own.fields().iter().map(|own| &**own.name()).collect())
+            .map(|schema| schema.fields().iter().map(|field| &**field.name()).collect())
             .collect();
         let (union, mut fields) = (Self::of(parts, &headers, notes)?, Vec::new());
         for (at, name) in union.names.iter().enumerate() {
@@ -82,17 +82,17 @@ impl Union {
                     .places
                     .iter()
                     .zip(schemas)
-                    .map(|(own, schema)| own[at].map(|at| schema.field(at)))
+                    .map(|(of_file, schema)| of_file[at].map(|at| schema.field(at)))
             };
-            let mut present = each().zip(&parts.all).filter_map(|(own, part)| Some((own?, part)));
+            let mut present = each().zip(&parts.all).filter_map(|(field, part)| Some((field?, part)));
             let Some((first, _)) = present.next() else { continue };
             let mut field =
-                first.clone().with_nullable(each().any(|own| own.is_none_or(Field::is_nullable)));
+                first.clone().with_nullable(each().any(|field| field.is_none_or(Field::is_nullable)));
             for (other, part) in present {
                 let (ours, theirs) = (field.data_type(), other.data_type());
                 let common = widened(ours, theirs).unwrap_or_else(|| {
                     let is_plain =
-                        |own: &DataType| !own.is_nested() && can_cast_types(own, &DataType::Utf8);
+                        |data_type: &DataType| !data_type.is_nested() && can_cast_types(data_type, &DataType::Utf8);
                     let (weight, outcome, common) = match is_plain(ours) && is_plain(theirs) {
                         true => (
                             Weight::Doubt,
@@ -114,21 +114,21 @@ impl Union {
     }
 
     /// `own` and then the partitions.
-    pub fn schema(&self, own: &Schema) -> SchemaRef {
+    pub fn schema(&self, stored: &Schema) -> SchemaRef {
         let partitions = self.partitions.iter().map(|column| column.field.clone().into());
-        Arc::new(Schema::new(own.fields().iter().cloned().chain(partitions).collect::<Vec<_>>()))
+        Arc::new(Schema::new(stored.fields().iter().cloned().chain(partitions).collect::<Vec<_>>()))
     }
 }
 
 /// The digits before and after the point of an exact type.
-fn digits(own: &DataType) -> Option<(i16, i16)> {
+fn digits(data_type: &DataType) -> Option<(i16, i16)> {
     use DataType::{Decimal32, Decimal64, Decimal128, Decimal256};
-    match *own {
+    match *data_type {
         Decimal32(all, places)
         | Decimal64(all, places)
         | Decimal128(all, places)
         | Decimal256(all, places) => Some((i16::from(all) - i16::from(places), places.into())),
-        _ => own.is_integer().then_some((20, 0)),
+        _ => data_type.is_integer().then_some((20, 0)),
     }
 }
 
@@ -136,7 +136,7 @@ fn digits(own: &DataType) -> Option<(i16, i16)> {
 pub fn widened(a: &DataType, b: &DataType) -> Option<DataType> {
     use DataType::*;
     let is_binary =
-        |own: &DataType| matches!(own, Binary | LargeBinary | BinaryView | FixedSizeBinary(_));
+        |data_type: &DataType| matches!(data_type, Binary | LargeBinary | BinaryView | FixedSizeBinary(_));
     let item = |a: &Field, b: &Field| {
         Some(
             a.clone()
@@ -157,7 +157,7 @@ pub fn widened(a: &DataType, b: &DataType) -> Option<DataType> {
                 Decimal128((whole + places) as u8, places as i8)
             }
             (whole, places) => Decimal256(
-                u8::try_from(whole + places).ok().filter(|&own| own <= 76)?,
+                u8::try_from(whole + places).ok().filter(|&digits| digits <= 76)?,
                 places as i8,
             ),
         },
@@ -172,11 +172,11 @@ pub fn widened(a: &DataType, b: &DataType) -> Option<DataType> {
         (Duration(a), Duration(b)) => Duration(*a.max(b)),
         (List(a) | LargeList(a), List(b) | LargeList(b)) => List(item(a, b)?.into()),
         (Struct(a), Struct(b)) => {
-            let merged = |own: &Arc<Field>| match (a.find(own.name()), b.find(own.name())) {
+            let merged = |field: &Arc<Field>| match (a.find(field.name()), b.find(field.name())) {
                 (Some(a), Some(b)) => item(a.1, b.1),
-                _ => Some(Field::clone(own).with_nullable(true)),
+                _ => Some(Field::clone(field).with_nullable(true)),
             };
-            let added = b.iter().filter(|own| a.find(own.name()).is_none());
+            let added = b.iter().filter(|field| a.find(field.name()).is_none());
             Struct(a.iter().chain(added).map(merged).collect::<Option<Vec<_>>>()?.into())
         }
         _ => return None,

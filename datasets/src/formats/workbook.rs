@@ -41,8 +41,8 @@ fn open(path: &Path, has_limit: bool) -> io::Result<Book> {
         };
     }
     // The sizes that a zip states are checked by unpacking it, since the reader would not stop at them.
-    let names = members(path, has_limit, |own| io::copy(own, &mut io::sink()))?;
-    let has = |name: &str| names.iter().any(|own| own.0 == Path::new(name));
+    let names = members(path, has_limit, |member| io::copy(member, &mut io::sink()))?;
+    let has = |name: &str| names.iter().any(|member| member.0 == Path::new(name));
     match () {
         () if has("content.xml") => Ods::new(file()?).map(Sheets::Ods).map_err(damaged),
         () if has("xl/workbook.bin") => Xlsb::new(file()?).map(Sheets::Xlsb).map_err(damaged),
@@ -53,9 +53,9 @@ fn open(path: &Path, has_limit: bool) -> io::Result<Book> {
 /// The sheets that hold cells, the hidden ones last.
 fn names(book: &Book) -> Vec<String> {
     let mut sheets: Vec<_> =
-        book.sheets_metadata().iter().filter(|own| own.typ == SheetType::WorkSheet).collect();
-    sheets.sort_by_key(|own| own.visible != SheetVisible::Visible);
-    sheets.into_iter().map(|own| own.name.clone()).collect()
+        book.sheets_metadata().iter().filter(|sheet| sheet.typ == SheetType::WorkSheet).collect();
+    sheets.sort_by_key(|sheet| sheet.visible != SheetVisible::Visible);
+    sheets.into_iter().map(|sheet| sheet.name.clone()).collect()
 }
 
 pub(super) fn sheets(path: &Path) -> io::Result<Vec<String>> {
@@ -83,8 +83,8 @@ struct SheetRow {
 
 /// As in `C5`.
 fn cell_name((row, column): (u32, u32)) -> String {
-    let letters = std::iter::successors(Some(column), |own| (own / 26).checked_sub(1));
-    let letters: Vec<char> = letters.map(|own| char::from(b'A' + (own % 26) as u8)).collect();
+    let letters = std::iter::successors(Some(column), |rest| (rest / 26).checked_sub(1));
+    let letters: Vec<char> = letters.map(|rest| char::from(b'A' + (rest % 26) as u8)).collect();
     format!("{}{}", letters.iter().rev().collect::<String>(), row + 1)
 }
 
@@ -99,8 +99,8 @@ fn clock(span: Duration) -> String {
 /// Of one that is written like `PT13H05M00S`.
 fn span(text: &str) -> Option<Duration> {
     let parts = text.strip_prefix("PT")?.split_inclusive(['H', 'M', 'S']);
-    let seconds = parts.map(|own| {
-        let (number, unit) = own.split_at_checked(own.len() - 1)?;
+    let seconds = parts.map(|part| {
+        let (number, unit) = part.split_at_checked(part.len() - 1)?;
         Some(number.parse::<f64>().ok()? * 60f64.powi("SMH".find(unit)? as i32))
     });
     Duration::try_milliseconds((seconds.sum::<Option<f64>>()? * 1e3).round() as i64)
@@ -117,7 +117,7 @@ impl Text {
 
     fn add(&mut self, place @ (number, column): (u32, u32), value: &DataRef) -> io::Result<()> {
         if matches!(value, DataRef::Empty)
-            || matches!(value, DataRef::String(own) if own.is_empty())
+            || matches!(value, DataRef::String(text) if text.is_empty())
             || *value == DataRef::SharedString("")
         {
             return Ok(());
@@ -138,27 +138,27 @@ impl Text {
         let quoted = |bytes: &mut Vec<u8>, text: &str| match text.contains('"') {
             true => write!(bytes, "\"{}\"", text.replace('"', "\"\"")),
             false => {
-                [b"\"", text.as_bytes(), b"\""].iter().try_for_each(|own| bytes.write_all(own))
+                [b"\"", text.as_bytes(), b"\""].iter().try_for_each(|part| bytes.write_all(part))
             }
         };
         match value {
-            DataRef::Int(own) => write!(bytes, "{own}")?,
-            DataRef::Float(own) => {
-                match own.abs() {
-                    size if size < 1e15 && own.fract() == 0.0 => write!(bytes, "{}", *own as i64)?,
-                    1e-9..1e15 => write!(bytes, "{own}")?,
-                    _ => write!(bytes, "{own:e}")?,
+            DataRef::Int(integer) => write!(bytes, "{integer}")?,
+            DataRef::Float(float) => {
+                match float.abs() {
+                    size if size < 1e15 && float.fract() == 0.0 => write!(bytes, "{}", *float as i64)?,
+                    1e-9..1e15 => write!(bytes, "{float}")?,
+                    _ => write!(bytes, "{float:e}")?,
                 }
                 bytes[start..]
                     .iter_mut()
-                    .filter(|own| self.has_decimal_comma && **own == b'.')
-                    .for_each(|own| *own = b',');
+                    .filter(|byte| self.has_decimal_comma && **byte == b'.')
+                    .for_each(|byte| *byte = b',');
             }
-            DataRef::String(own) => quoted(bytes, own)?,
-            DataRef::SharedString(own) => quoted(bytes, own)?,
-            DataRef::Bool(own) => write!(bytes, "{own}")?,
-            DataRef::DateTime(own) => match (own.as_datetime(), own.as_duration()) {
-                (_, Some(span)) if own.is_duration() || (0.0..1.0).contains(&own.as_f64()) => {
+            DataRef::String(text) => quoted(bytes, text)?,
+            DataRef::SharedString(text) => quoted(bytes, text)?,
+            DataRef::Bool(truth) => write!(bytes, "{truth}")?,
+            DataRef::DateTime(time) => match (time.as_datetime(), time.as_duration()) {
+                (_, Some(span)) if time.is_duration() || (0.0..1.0).contains(&time.as_f64()) => {
                     bytes.extend(clock(span).bytes())
                 }
                 (Some(time), _) if time.time() == NaiveTime::MIN => {
@@ -167,9 +167,9 @@ impl Text {
                 (Some(time), _) => write!(bytes, "{time}")?,
                 _ => self.fault(0, || format!("no date in {}", cell_name(place))),
             },
-            DataRef::DateTimeIso(own) => quoted(bytes, own)?,
-            DataRef::DurationIso(own) => quoted(bytes, &span(own).map_or(own.clone(), clock))?,
-            DataRef::Error(own) => self.fault(0, || format!("{own} in {}", cell_name(place))),
+            DataRef::DateTimeIso(text) => quoted(bytes, text)?,
+            DataRef::DurationIso(text) => quoted(bytes, &span(text).map_or(text.clone(), clock))?,
+            DataRef::Error(error) => self.fault(0, || format!("{error} in {}", cell_name(place))),
             DataRef::Empty => {}
         }
         Ok(())
@@ -191,26 +191,26 @@ impl Text {
         let formulas = book.worksheet_formula(sheet).unwrap_or_default();
         for (row, column, value) in cells.used_cells() {
             let place = (top + row as u32, left + column as u32);
-            let is_computed = formulas.get_value(place).is_some_and(|own| !own.is_empty());
+            let is_computed = formulas.get_value(place).is_some_and(|formula| !formula.is_empty());
             self.add(
                 place,
                 &match value {
                     // OpenDocument stores an error as its text.
-                    Data::String(own)
+                    Data::String(text)
                         if is_computed
-                            && (own.starts_with("Err:")
-                                || own.starts_with('#') && own.ends_with(['!', '?', 'A'])) =>
+                            && (text.starts_with("Err:")
+                                || text.starts_with('#') && text.ends_with(['!', '?', 'A'])) =>
                     {
-                        DataRef::Error(own.parse().unwrap_or(calamine::CellErrorType::Value))
+                        DataRef::Error(text.parse().unwrap_or(calamine::CellErrorType::Value))
                     }
-                    Data::Int(own) => DataRef::Int(*own),
-                    Data::Float(own) => DataRef::Float(*own),
-                    Data::String(own) => DataRef::SharedString(own),
-                    Data::Bool(own) => DataRef::Bool(*own),
-                    Data::DateTime(own) => DataRef::DateTime(*own),
-                    Data::DateTimeIso(own) => DataRef::DateTimeIso(own.clone()),
-                    Data::DurationIso(own) => DataRef::DurationIso(own.clone()),
-                    Data::Error(own) => DataRef::Error(own.clone()),
+                    Data::Int(integer) => DataRef::Int(*integer),
+                    Data::Float(float) => DataRef::Float(*float),
+                    Data::String(text) => DataRef::SharedString(text),
+                    Data::Bool(truth) => DataRef::Bool(*truth),
+                    Data::DateTime(time) => DataRef::DateTime(*time),
+                    Data::DateTimeIso(text) => DataRef::DateTimeIso(text.clone()),
+                    Data::DurationIso(text) => DataRef::DurationIso(text.clone()),
+                    Data::Error(error) => DataRef::Error(error.clone()),
                     Data::Empty => DataRef::Empty,
                 },
             )?;
@@ -223,7 +223,7 @@ impl Text {
         let left = self
             .rows
             .iter()
-            .map(|own| own.columns[0] as usize)
+            .map(|row| row.columns[0] as usize)
             .min()
             .ok_or(io::Error::other("the sheet is empty"))?;
         let right = self.numbers.len() - 1;
@@ -234,7 +234,7 @@ impl Text {
         }
         let (mut file, mut next, tabs) =
             (BufWriter::with_capacity(1 << 16, NamedTempFile::new()?), 0, vec![b'\t'; right]);
-        let ends = self.rows.iter().skip(1).map(|own| own.start).chain([self.bytes.len()]);
+        let ends = self.rows.iter().skip(1).map(|row| row.start).chain([self.bytes.len()]);
         for (SheetRow { number, columns: [first, last], start }, end) in self.rows.iter().zip(ends)
         {
             file.write_all(
@@ -246,7 +246,7 @@ impl Text {
                 &tabs[*last as usize..],
                 b"\n",
             ];
-            parts.iter().try_for_each(|own| file.write_all(own))?;
+            parts.iter().try_for_each(|part| file.write_all(part))?;
         }
         self.numbers.drain(..left);
         Ok(file.into_inner().map_err(io::IntoInnerError::into_error)?.into_temp_path())
@@ -254,7 +254,7 @@ impl Text {
 
     fn notes(&self) -> impl Iterator<Item = Note> {
         let whats = ["an error", "a formula that was never calculated"];
-        self.faults.iter().zip(whats).filter(|own| own.0.0 > 0).map(|((count, first), what)| {
+        self.faults.iter().zip(whats).filter(|fault| fault.0.0 > 0).map(|((count, first), what)| {
             Weight::Doubt.note(match count {
                 1 => format!("a cell with {what} is NULL: {first}"),
                 _ => format!("{count} cells with {what} are NULL, the first being {first}"),
@@ -276,11 +276,11 @@ pub(super) fn as_csv(
             let mut book = open(part.local(), options.has_limit())?;
             let (names, wanted) = (names(&book), parts.inside.as_deref());
             let loose = || {
-                names.iter().find(|own| {
-                    wanted.is_none_or(|wanted| own.to_lowercase() == wanted.to_lowercase())
+                names.iter().find(|name| {
+                    wanted.is_none_or(|wanted| name.to_lowercase() == wanted.to_lowercase())
                 })
             };
-            let Some(sheet) = names.iter().find(|own| Some(&***own) == wanted).or_else(loose)
+            let Some(sheet) = names.iter().find(|name| Some(&***name) == wanted).or_else(loose)
             else {
                 let cause = format!(
                     "it has no sheet `{}`; its sheets are: {}",
@@ -294,7 +294,7 @@ pub(super) fn as_csv(
         };
         part.copy = Some(convert().map_err(|error| file_error(&part.path, error))?);
         notes.extend(
-            text.notes().map(|own| Note { part: part_name(&part.path, &parts.origin), ..own }),
+            text.notes().map(|note| Note { part: part_name(&part.path, &parts.origin), ..note }),
         );
         numbers.push(text.numbers);
     }

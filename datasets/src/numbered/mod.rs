@@ -48,8 +48,8 @@ pub async fn row_count(
 
 fn number(table: &Arc<dyn TableProvider>) -> Numbered {
     let table = unnumbered(table);
-    let own = table.schema();
-    let is_taken = |name: &str| own.fields().iter().any(|f| f.name().eq_ignore_ascii_case(name));
+    let inner = table.schema();
+    let is_taken = |name: &str| inner.fields().iter().any(|f| f.name().eq_ignore_ascii_case(name));
     let rename = |field: &Arc<Field>| {
         let mut name = field.name().clone();
         if name.eq_ignore_ascii_case(ROW_ID) {
@@ -60,7 +60,7 @@ fn number(table: &Arc<dyn TableProvider>) -> Numbered {
         Field::clone(field).with_name(name)
     };
     let fields =
-        own.fields().iter().map(rename).chain([Field::new(ROW_ID, DataType::Int64, false)]);
+        inner.fields().iter().map(rename).chain([Field::new(ROW_ID, DataType::Int64, false)]);
     Numbered { schema: Arc::new(Schema::new(fields.collect::<Vec<_>>())), table, wanted: None }
 }
 
@@ -110,7 +110,7 @@ impl TableProvider for Numbered {
             let is_own = filter.column_refs().iter().all(|column| column.name != ROW_ID);
             let table = self_numbering(&self.table).filter(|_| is_own);
             let support =
-                table.and_then(|own| own.supports_filters_pushdown(&[filter]).ok()?.pop());
+                table.and_then(|provider| provider.supports_filters_pushdown(&[filter]).ok()?.pop());
             support.unwrap_or(TableProviderFilterPushDown::Unsupported)
         };
         Ok(filters.iter().map(support).collect())

@@ -62,7 +62,7 @@ static OF_TEXT: LazyLock<HashSet<String>> = LazyLock::new(|| {
 fn is_of_text(call: &Function, state: &SessionState) -> bool {
     let name = call.name.to_string().to_lowercase();
     let has_pattern = matches!(&call.args, FunctionArguments::List(list) if list.args.len() > 1);
-    let is_an_apps = |signature: &TypeSignature| matches!(signature, TypeSignature::Exact(types) if types.iter().all(|signature| signature.is_string()));
+    let is_an_apps = |signature: &TypeSignature| matches!(signature, TypeSignature::Exact(types) if types.iter().all(|argument| argument.is_string()));
     OF_TEXT.contains(&name)
         || has_pattern
             && ["to_date", "to_time", "to_unixtime"].iter().any(|prefix| name.starts_with(prefix))

@@ -67,8 +67,8 @@ impl Values {
             Self::Floats(floats) if floats.is_valid(row) => {
                 written(Number::written(floats.value(row)), floats.value(row).into())
             }
-            Self::Texts(own) if own.is_valid(row) => Ok(Some(Number::decimal(
-                texts.partition_point(|text| **text < *own.value(row)) as i128,
+            Self::Texts(strings) if strings.is_valid(row) => Ok(Some(Number::decimal(
+                texts.partition_point(|text| **text < *strings.value(row)) as i128,
                 0,
             ))),
             _ => Ok(None),

@@ -41,7 +41,7 @@ pub(super) async fn tell(
         solution.players.iter().map(|&player| explained.numbering.name(player)).collect();
     solution.texts = vec![String::new(); names.len()];
     for (plan, filters) in missing.stopped.iter().filter(|_| explained.settings.tuples) {
-        let lacking = names.iter().zip(&mut solution.texts).filter(|own| own.1.is_empty());
+        let lacking = names.iter().zip(&mut solution.texts).filter(|entry| entry.1.is_empty());
         let wanted: Vec<_> = lacking
             .filter_map(|(name, text)| Some((filters.iter().position(|filter| filter == name)?, text)))
             .collect();

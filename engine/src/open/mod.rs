@@ -120,10 +120,10 @@ impl Sources {
     /// Makes `files` the table `name`, in place of any other.
     pub async fn open(&self, context: &SessionContext, name: &str, files: Files) -> Outcome<()> {
         let mut options = CsvOptions::default();
-        let own = self.options.iter().filter(|option| {
+        let applying = self.options.iter().filter(|option| {
             option.table.as_ref().is_some_and(|table| table.to_lowercase() == name.to_lowercase())
         });
-        for option in self.options.iter().filter(|option| option.table.is_none()).chain(own) {
+        for option in self.options.iter().filter(|option| option.table.is_none()).chain(applying) {
             options
                 .set(&option.key, &option.value)
                 .map_err(|cause| Error::new(ErrorKind::Query, cause))?;

@@ -188,13 +188,13 @@ impl Page<'_> {
         let sources = summary.sources.iter().map(|source| {
             json!([
                 self.names.within(&source.name),
-                source.columns.iter().map(|source| &*source.name).collect::<Value>()
+                source.columns.iter().map(|column| &*column.name).collect::<Value>()
             ])
         });
         let properties = summary
             .properties
             .iter()
-            .map(|property| json!([property.0, property.1.as_ref().map(|property| self.names.within(property))]));
+            .map(|property| json!([property.0, property.1.as_ref().map(|text| self.names.within(text))]));
         json!({
             "measure": measure(summary.kind),
             "missing": missing(summary),

@@ -106,8 +106,8 @@ pub(super) fn remark(summary: &Summary, answer: &Answer, leader: &Leader) -> Opt
     if let Some(row) = &leader.stops {
         return Some(format!("stops {row}"));
     }
-    let own = leader.details.filter(|_| !summary.is_change || leader.player.is_err())?;
-    Some(details(summary, answer, &own))
+    let shown_details = leader.details.filter(|_| !summary.is_change || leader.player.is_err())?;
+    Some(details(summary, answer, &shown_details))
 }
 
 pub(super) fn label(summary: &Summary, answer: &Answer, leader: &Leader) -> Label {

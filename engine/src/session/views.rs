@@ -55,17 +55,17 @@ impl Views {
         ordered
     }
 
-    fn add(&self, own: Named, statement: &Statement, mut reads: Vec<Named>) {
+    fn add(&self, named: Named, statement: &Statement, mut reads: Vec<Named>) {
         let below = self.in_order(reads.iter().map(|read| &read.0));
-        let is_circular = below.iter().any(|view| view.own.0 == own.0);
+        let is_circular = below.iter().any(|view| view.own.0 == named.0);
         if is_circular {
             reads.extend(below.iter().flat_map(|view| view.reads.clone()));
             reads.retain(|read| below.iter().all(|view| view.own.0 != read.0));
         }
         let statement =
-            (!is_circular && reads.iter().all(|read| read.0 != own.0)).then(|| statement.clone());
-        reads.retain(|read| read.0 != own.0);
-        self.all().insert(own.0.clone(), View { own, statement, reads }.into());
+            (!is_circular && reads.iter().all(|read| read.0 != named.0)).then(|| statement.clone());
+        reads.retain(|read| read.0 != named.0);
+        self.all().insert(named.0.clone(), View { own: named, statement, reads }.into());
     }
 }
 

@@ -94,7 +94,7 @@ impl<'a> Cell<'a> {
                 cell.readings |=
                     if text.contains(':') { TIMESTAMP } else { DATE | TIMESTAMP } << shift;
             }
-            let is_telling = times[0] != times[1] || times[2].is_some_and(|own| own.0 != first);
+            let is_telling = times[0] != times[1] || times[2].is_some_and(|time| time.0 != first);
             cell.traits =
                 if is_telling { TELLING } else { 0 } | if is_short { RESPELLED } else { 0 };
             if text.contains(':') {
@@ -106,7 +106,7 @@ impl<'a> Cell<'a> {
         for (shift, number) in numbers.iter().enumerate() {
             let Some(number) = number else { continue };
             let unsigned = number.trim_start_matches('-');
-            let is_whole = unsigned.bytes().all(|own| own.is_ascii_digit());
+            let is_whole = unsigned.bytes().all(|byte| byte.is_ascii_digit());
             cell.readings |= if number.parse::<i64>().is_ok() { INTEGER << shift } else { 0 };
             cell.readings |=
                 if is_whole && unsigned.len() > DIGITS_OF_DOUBLE { 0 } else { DOUBLE << shift };
@@ -130,7 +130,7 @@ impl<'a> Cell<'a> {
 #[inline(always)]
 pub(super) fn plain_places(word: [u8; 8], length: usize) -> Option<u32> {
     const EACH: u64 = u64::from_le_bytes([1; 8]);
-    let length = u32::try_from(length).ok().filter(|own| (1..=8).contains(own))?;
+    let length = u32::try_from(length).ok().filter(|digits| (1..=8).contains(digits))?;
     let digits = u64::from_le_bytes(word) ^ (u64::from(b'0') * EACH);
     let others =
         (((digits & (0x7f * EACH)) + 0x76 * EACH) | digits) & ((0x80 * EACH) >> (64 - 8 * length));
@@ -145,14 +145,14 @@ pub(super) fn plain_places(word: [u8; 8], length: usize) -> Option<u32> {
 #[inline(always)]
 fn is_short(unsigned: &[u8], places: usize) -> bool {
     let digits = || {
-        unsigned.iter().skip_while(|&&own| own == b'0' || own == b'.').filter(|&&own| own != b'.')
+        unsigned.iter().skip_while(|&&byte| byte == b'0' || byte == b'.').filter(|&&byte| byte != b'.')
     };
     unsigned.len() <= DIGITS_OF_DOUBLE + 1 || places > 6 && digits().count() <= DIGITS_PRINTED
 }
 
 #[inline(always)]
 fn of_places(places: &[u8]) -> Traits {
-    let is_padded = places.last() == Some(&b'0') && places.iter().any(|&own| own != b'0');
+    let is_padded = places.last() == Some(&b'0') && places.iter().any(|&digit| digit != b'0');
     let count =
         if places.len() > EXACT_DIGITS[1] { FLOAT } else { 1 << (PLACES + places.len() as u32) };
     count | if is_padded { PADDED } else { 0 }
@@ -177,9 +177,9 @@ fn of_number(unsigned: &str) -> Traits {
 /// A telephone number such as `+4700000001`, a well such as `12E3`, or a grade such as `2-`.
 fn is_code(text: &str) -> bool {
     let digits =
-        |own: &str| if own.bytes().all(|own| own.is_ascii_digit()) { own.len() } else { 0 };
-    text.strip_prefix('+').is_some_and(|own| digits(&own.replace(' ', "")) >= 8)
-        || text.strip_suffix('-').is_some_and(|own| digits(own) == 1)
+        |part: &str| if part.bytes().all(|byte| byte.is_ascii_digit()) { part.len() } else { 0 };
+    text.strip_prefix('+').is_some_and(|rest| digits(&rest.replace(' ', "")) >= 8)
+        || text.strip_suffix('-').is_some_and(|rest| digits(rest) == 1)
         || text
             .split_once(['E', 'e'])
             .is_some_and(|(a, b)| digits(b) > 0 && digits(a) > usize::from(text.contains('e')))

@@ -48,25 +48,25 @@ pub(super) fn of_texts<'a>(
     texts: impl Iterator<Item = Option<&'a [u8]>>,
     kind: ColumnType,
 ) -> ArrayRef {
-    let text = |own| str::from_utf8(own).ok();
+    let text = |bytes| str::from_utf8(bytes).ok();
     match kind {
         ColumnType::Boolean => {
-            Arc::new(BooleanArray::from_iter(texts.map(|own| spellings::truth(own?))))
+            Arc::new(BooleanArray::from_iter(texts.map(|text| spellings::truth(text?))))
         }
-        ColumnType::Integer(comma) => primitives::<Int64Type>(texts, |own| number(own, comma)),
-        ColumnType::Double(comma) => primitives::<Float64Type>(texts, |own| number(own, comma)),
+        ColumnType::Integer(comma) => primitives::<Int64Type>(texts, |bytes| number(bytes, comma)),
+        ColumnType::Double(comma) => primitives::<Float64Type>(texts, |bytes| number(bytes, comma)),
         ColumnType::Decimal(comma, places) => {
-            let parse = |own| {
-                parse_decimal::<Decimal128Type>(&spellings::number(text(own)?, comma)?, 38, places)
+            let parse = |bytes| {
+                parse_decimal::<Decimal128Type>(&spellings::number(text(bytes)?, comma)?, 38, places)
                     .ok()
             };
             Arc::new(
-                Decimal128Array::from_iter(texts.map(|own| parse(own?)))
+                Decimal128Array::from_iter(texts.map(|bytes| parse(bytes?)))
                     .with_data_type(kind.data_type()),
             )
         }
-        ColumnType::Date(order) => primitives::<Date32Type>(texts, |own| {
-            spellings::iso_date(own).or_else(|| Some(spellings::date(text(own)?, order)?.0))
+        ColumnType::Date(order) => primitives::<Date32Type>(texts, |bytes| {
+            spellings::iso_date(bytes).or_else(|| Some(spellings::date(text(bytes)?, order)?.0))
         }),
         ColumnType::Timestamp(order) | ColumnType::Instant(order) => {
             let times = texts.map(|cell| Some(spellings::timestamp(text(cell?)?, order)?.0));
@@ -79,9 +79,9 @@ pub(super) fn of_texts<'a>(
             primitives::<DurationMicrosecondType>(texts, |cell| spellings::duration(text(cell)?))
         }
         ColumnType::Time => {
-            primitives::<Time64MicrosecondType>(texts, |own| spellings::time(text(own)?))
+            primitives::<Time64MicrosecondType>(texts, |bytes| spellings::time(text(bytes)?))
         }
-        ColumnType::Text => Arc::new(StringArray::from_iter(texts.map(|own| text(own?)))),
+        ColumnType::Text => Arc::new(StringArray::from_iter(texts.map(|bytes| text(bytes?)))),
     }
 }
 

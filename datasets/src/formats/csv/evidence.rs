@@ -50,7 +50,7 @@ impl Evidence {
     }
 
     pub fn example(&self, of: Traits) -> Option<&Example> {
-        self.shown[SHOWN.iter().position(|&own| own == of)?].as_ref()
+        self.shown[SHOWN.iter().position(|&shown| shown == of)?].as_ref()
     }
 
     /// Whether a field that starts so counts as a word without a closer look.
@@ -137,8 +137,8 @@ impl Evidence {
             self.first = Some(example());
         }
         (self.values, self.misses) = (self.values + 1, self.misses - 1);
-        for (shown, own) in self.shown.iter_mut().zip(SHOWN) {
-            if cell.traits & own != 0 {
+        for (shown, shown_trait) in self.shown.iter_mut().zip(SHOWN) {
+            if cell.traits & shown_trait != 0 {
                 shown.get_or_insert_with(example);
             }
         }
@@ -163,7 +163,7 @@ impl Evidence {
     pub fn merge(&mut self, mut later: Self, part: usize, before: usize) {
         let examples =
             later.shown.iter_mut().chain([&mut later.first, &mut later.word, &mut later.misfit]);
-        examples.flatten().for_each(|own| (own.part, own.row) = (part, own.row + before));
+        examples.flatten().for_each(|example| (example.part, example.row) = (part, example.row + before));
         let fits = self.admit(later.excluded, later.traits, &later.unit);
         self.misfit = self
             .misfit
@@ -173,8 +173,8 @@ impl Evidence {
         self.first =
             if self.values == 0 { later.first.or(self.first.take()) } else { self.first.take() };
         self.word = self.word.take().or(later.word);
-        for (own, later) in self.shown.iter_mut().zip(later.shown) {
-            *own = own.take().or(later);
+        for (earlier, later) in self.shown.iter_mut().zip(later.shown) {
+            *earlier = earlier.take().or(later);
         }
         (self.values, self.words) = (self.values + later.values, self.words + later.words);
         self.has_placeholder |= later.has_placeholder;

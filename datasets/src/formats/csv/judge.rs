@@ -35,11 +35,11 @@ fn left(column: &Evidence, family: Readings) -> Vec<usize> {
     let mut left: Vec<_> =
         (0..3).filter(|shift| column.readings() & family << shift != 0).collect();
     // Only with hyphens is a year of two digits commonly first.
-    let is_like_iso = |own: &Example| {
-        own.text
+    let is_like_iso = |example: &Example| {
+        example.text
             .split(' ')
             .next()
-            .is_some_and(|own| own.contains('-') && !own.contains(char::is_alphabetic))
+            .is_some_and(|date| date.contains('-') && !date.contains(char::is_alphabetic))
     };
     if left.len() > 1 && !column.example(TELLING).is_some_and(is_like_iso) {
         left.retain(|&shift| shift != Order::Year as usize);
@@ -73,7 +73,7 @@ impl Judge<'_> {
         notes: &mut Vec<Note>,
     ) -> (ColumnType, Choice) {
         let is_asked =
-            self.options.text_columns.iter().any(|own| own == "*" || *own == name.to_lowercase());
+            self.options.text_columns.iter().any(|listed| listed == "*" || *listed == name.to_lowercase());
         let kind = match &column.first {
             _ if is_asked => ColumnType::Text,
             _ if column.readings() == 0 => self.text(name, column, notes),
@@ -103,9 +103,9 @@ impl Judge<'_> {
             ));
         }
         let is_number = column.readings() & NUMBER != 0;
-        let code = column.example(CODE).map(|own| format!("{} may be a code", quoted(&own.text)));
+        let code = column.example(CODE).map(|example| format!("{} may be a code", quoted(&example.text)));
         let twins =
-            || twins().map(|own| format!("{} stands beside {}", quoted(&own[0]), quoted(&own[1])));
+            || twins().map(|pair| format!("{} stands beside {}", quoted(&pair[0]), quoted(&pair[1])));
         if let Some(sign) =
             code.or_else(|| (is_number && may_have_twins(column)).then(twins).flatten())
         {
@@ -119,17 +119,17 @@ impl Judge<'_> {
     }
 
     fn text(&self, name: &str, column: &Evidence, notes: &mut Vec<Note>) -> ColumnType {
-        let first = column.first.as_ref().map_or(String::new(), |own| quoted(&own.text));
+        let first = column.first.as_ref().map_or(String::new(), |example| quoted(&example.text));
         let Some(cell) = column.word.as_ref().or(column.misfit.as_ref()) else {
             return ColumnType::Text;
         };
         // Codes such as `007` are text by right.
         let is_code =
-            cell.text.bytes().all(|own| own.is_ascii_digit()) && cell.text.starts_with('0');
+            cell.text.bytes().all(|byte| byte.is_ascii_digit()) && cell.text.starts_with('0');
         notes.push(match column.values >= column.words {
-            false => self.about(Weight::Cause, name, cell, |own| format!("text, since {own}")),
-            true => self.about(if is_code { Weight::Guess } else { Weight::Doubt }, name, cell, |own| {
-                format!("{own} among values such as {first}, so it sorts and compares as text (CSV options null=…, text=…)")
+            false => self.about(Weight::Cause, name, cell, |shown| format!("text, since {shown}")),
+            true => self.about(if is_code { Weight::Guess } else { Weight::Doubt }, name, cell, |shown| {
+                format!("{shown} among values such as {first}, so it sorts and compares as text (CSV options null=…, text=…)")
             }),
         });
         ColumnType::Text
@@ -154,15 +154,15 @@ impl Judge<'_> {
             }
         };
         notes.push(
-            self.about(Weight::Cause, name, first, |own| {
-                format!("{}, since {own}", kind.data_type())
+            self.about(Weight::Cause, name, first, |shown| {
+                format!("{}, since {shown}", kind.data_type())
             }),
         );
-        let is_guess = |own: &&Example| match kind {
+        let is_guess = |example: &&Example| match kind {
             ColumnType::Integer(comma)
             | ColumnType::Double(comma)
             | ColumnType::Decimal(comma, _) => {
-                self.options.decimal_comma.is_none() && (comma || own.text.contains([',', ' ']))
+                self.options.decimal_comma.is_none() && (comma || example.text.contains([',', ' ']))
             }
             _ => self.options.order.is_none() && column.traits & RESPELLED != 0,
         };
@@ -179,8 +179,8 @@ impl Judge<'_> {
             );
         }
         if let Some(cell) = column.example(LONG).filter(|_| matches!(kind, ColumnType::Double(_))) {
-            notes.push(self.about(Weight::Guess, name, cell, |own| {
-                format!("{own}, which a double rounds (CSV option text=…)")
+            notes.push(self.about(Weight::Guess, name, cell, |shown| {
+                format!("{shown}, which a double rounds (CSV option text=…)")
             }));
         }
         kind
@@ -195,10 +195,10 @@ impl Judge<'_> {
             _ if readings & TIME != 0 => return Ok(ColumnType::Time),
             _ if readings & DURATION != 0 => return Ok(ColumnType::Duration),
             true => (INTEGER, DOUBLE, options.decimal_comma.map(usize::from)),
-            false => (DATE, TIMESTAMP, options.order.map(|own| own as usize)),
+            false => (DATE, TIMESTAMP, options.order.map(|order| order as usize)),
         };
         let (own, telling) =
-            (left(column, narrow | wide), column.example(TELLING).map(|own| &*own.text));
+            (left(column, narrow | wide), column.example(TELLING).map(|example| &*example.text));
         let shown = |column: &Evidence| match left(column, narrow | wide)[..] {
             [only] if column.traits & TELLING != 0 => Some(only),
             _ => None,
@@ -219,13 +219,13 @@ impl Judge<'_> {
             // With points, or with the month's name, those two orders agree.
             false => {
                 own == [0, 1]
-                    && text.split(' ').next().is_some_and(|own| {
-                        !own.contains(['/', '-']) || own.contains(char::is_alphabetic)
+                    && text.split(' ').next().is_some_and(|date| {
+                        !date.contains(['/', '-']) || date.contains(char::is_alphabetic)
                     })
             }
         });
         let given =
-            given.filter(|&own| own != Order::Year as usize || column.traits & RESPELLED != 0);
+            given.filter(|&order| order != Order::Year as usize || column.traits & RESPELLED != 0);
         let shift = given.or(shown(column)).or(by_others.copied()).or(is_usual.then_some(0));
         let choices = match is_number {
             true => "decimal=point or decimal=comma",

@@ -54,27 +54,27 @@ fn is_typed(field: &Field) -> bool {
 fn is_data(line: &Line, below: &[Line]) -> Option<bool> {
     let of = |field: &Field| Cell::of(field.raw.trim_ascii()).readings;
     let (mut numbers, mut is_sure) = (Vec::new(), false);
-    for (at, field) in line.1.iter().enumerate().filter(|own| !own.1.is_blank()) {
+    for (at, field) in line.1.iter().enumerate().filter(|field_at| !field_at.1.is_blank()) {
         let column: Vec<_> =
-            below.iter().filter_map(|row| row.1.get(at)).map(of).filter(|&own| own != 0).collect();
+            below.iter().filter_map(|row| row.1.get(at)).map(of).filter(|&traits| traits != 0).collect();
         match (of(field), 2 * column.len() > below.len()) {
             (0, false) => {}
-            (own, _) if column.iter().any(|other| own & other != 0) && own & NUMBER != 0 => {
+            (traits, _) if column.iter().any(|other| traits & other != 0) && traits & NUMBER != 0 => {
                 numbers.push((
                     String::from_utf8_lossy(field.raw).trim().parse::<f64>().ok(),
-                    own & INTEGER != 0,
+                    traits & INTEGER != 0,
                 ));
             }
-            (own, _) if column.iter().any(|other| own & other != 0) => {
-                is_sure |= own & ((3 * (DATE | TIMESTAMP)) | TIME) != 0
+            (traits, _) if column.iter().any(|other| traits & other != 0) => {
+                is_sure |= traits & ((3 * (DATE | TIMESTAMP)) | TIME) != 0
             }
             _ => return None,
         }
     }
     let is_scale = numbers.len() > 1 && numbers.is_sorted_by(|a, b| a.0 < b.0);
     let are_years =
-        numbers.iter().all(|own| own.0.is_some_and(|own| (1900.0..2100.0).contains(&own)));
-    is_sure |= !is_scale && numbers.iter().any(|own| !own.1);
+        numbers.iter().all(|number| number.0.is_some_and(|year| (1900.0..2100.0).contains(&year)));
+    is_sure |= !is_scale && numbers.iter().any(|number| !number.1);
     (is_sure || !are_years).then_some(is_sure)
 }
 
@@ -82,22 +82,22 @@ fn is_data(line: &Line, below: &[Line]) -> Option<bool> {
 fn fit_names(names: &mut Vec<String>, header: &Line, rows: &[Line], syntax: Syntax) {
     let rows: Vec<_> = rows
         .iter()
-        .map(|own| &own.1)
-        .filter(|own| !matches!(own[..], [only] if only.is_blank()))
+        .map(|row| &row.1)
+        .filter(|fields| !matches!(fields[..], [only] if only.is_blank()))
         .collect();
     let Some(width) = rows
         .first()
-        .map(|own| own.len())
-        .filter(|&width| rows.iter().all(|own| own.len() == width))
+        .map(|row| row.len())
+        .filter(|&width| rows.iter().all(|row| row.len() == width))
     else {
         return;
     };
-    let are_blank = |row: &[Field], from: usize| row.iter().skip(from).all(|own| own.is_blank());
-    let firsts: std::collections::HashSet<_> = rows.iter().map(|own| own[0].raw).collect();
+    let are_blank = |row: &[Field], from: usize| row.iter().skip(from).all(|field| field.is_blank());
+    let firsts: std::collections::HashSet<_> = rows.iter().map(|row| row[0].raw).collect();
     // Among commas, one more field is more likely a decimal comma.
     let is_from_r = syntax.delimiter != b','
-        || header.1.iter().chain(rows.iter().map(|own| &own[0])).all(|own| own.is_quoted);
-    if are_blank(&header.1, width) && rows.iter().all(|own| are_blank(own, names.len())) {
+        || header.1.iter().chain(rows.iter().map(|row| &row[0])).all(|field| field.is_quoted);
+    if are_blank(&header.1, width) && rows.iter().all(|row| are_blank(row, names.len())) {
         names.resize(width, String::new());
     } else if width == names.len() + 1 && firsts.len() == rows.len() && is_from_r {
         names.insert(0, "row_name".into());
@@ -168,7 +168,7 @@ impl Layout {
         // The delimiter is the one under which the most rows are as wide as the header.
         let mut usual = vec![b'|', b'\t', b';', b','];
         // R writes names in quotes, with spaces between them.
-        let first_line = bytes.split(|&own| own == b'\n').next().unwrap_or_default();
+        let first_line = bytes.split(|&byte| byte == b'\n').next().unwrap_or_default();
         usual.extend(
             (first_line.starts_with(b"\"") && memchr::memmem::find(first_line, b"\" \"").is_some())
                 .then_some(b' '),
@@ -304,9 +304,9 @@ fn is_total(line: &[u8], syntax: Syntax) -> bool {
     let text = String::from_utf8_lossy(line).to_lowercase();
     let mut fields = text
         .split(char::from(syntax.delimiter))
-        .map(|own| own.trim_matches([' ', '"', ':', '*', '\r', '\n']));
+        .map(|field| field.trim_matches([' ', '"', ':', '*', '\r', '\n']));
     let has_gaps = fields.clone().any(str::is_empty);
-    fields.any(|own| {
-        TOTALS.split(',').any(|word| own == word || has_gaps && own.split(' ').next() == Some(word))
+    fields.any(|field| {
+        TOTALS.split(',').any(|word| field == word || has_gaps && field.split(' ').next() == Some(word))
     })
 }

@@ -109,7 +109,7 @@ impl Surveyed {
         let is_empty = |at: usize| {
             self.blocks
                 .iter()
-                .all(|own| own.columns[at].first.is_none() && own.columns[at].words == 0)
+                .all(|block| block.columns[at].first.is_none() && block.columns[at].words == 0)
         };
         while options.header != Some(false)
             && names.len() > 1
@@ -148,7 +148,7 @@ pub(crate) fn open(
         }
     }
     let headers: Vec<Vec<&str>> =
-        headers.iter().map(|own| own.iter().map(String::as_str).collect()).collect();
+        headers.iter().map(|header| header.iter().map(String::as_str).collect()).collect();
     let union = Union::of(parts, &headers, notes)?;
     let (first, delimiter) = (files[0].0, files[0].1.layout.syntax.delimiter);
     let (mut columns, mut chunks, mut before) =
@@ -158,10 +158,10 @@ pub(crate) fn open(
         if number != first
             && !places.iter().zip(&union.places[first]).any(|(a, b)| a.and(*b).is_some())
         {
-            let (own, theirs) = (headers[number].join(", "), headers[first].join(", "));
+            let (ours, theirs) = (headers[number].join(", "), headers[first].join(", "));
             return Err(file_error(
                 &source.path,
-                format!("its columns ({own}) are not the first file's ({theirs})"),
+                format!("its columns ({ours}) are not the first file's ({theirs})"),
             ));
         }
         let (syntax, width, mut swallower) = (layout.syntax, layout.names.len(), None);
@@ -185,7 +185,7 @@ pub(crate) fn open(
             Weight::Doubt.note(format!("the quotes in row {row} join lines that each look like a row (CSV option quotes=false or quotes=true)"))
         }));
         let part = part_name(&text.source.path, &parts.origin);
-        notes.extend(own_notes.into_iter().map(|own| Note { part: part.clone(), ..own }));
+        notes.extend(own_notes.into_iter().map(|note| Note { part: part.clone(), ..note }));
     }
 
     let schema = |kinds: &[ColumnType]| {
@@ -207,7 +207,7 @@ pub(crate) fn open(
         partitions: union.partitions.clone().into(),
         chunks: chunks.into(),
         is_private: parts.format == Format::Workbook
-            || parts.all.iter().any(|own| own.copy.is_some() && !is_remote(&own.path)),
+            || parts.all.iter().any(|part| part.copy.is_some() && !is_remote(&part.path)),
     };
     let part_names: Vec<_> =
         parts.all.iter().map(|part| part_name(&part.path, &parts.origin)).collect();
@@ -217,7 +217,7 @@ pub(crate) fn open(
         // Digits that a sheet has as text may well be codes.
         let mut sheets = options.numbers.iter().zip(&union.places);
         let was_text = !options.numbers.is_empty()
-            && sheets.all(|(own, places)| places[at].is_none_or(|at| own.get(at) != Some(&true)));
+            && sheets.all(|(sheet, places)| places[at].is_none_or(|at| sheet.get(at) != Some(&true)));
         if was_text && choice == Choice::Never && kind.data_type().is_numeric() {
             choice = Choice::ByDefault;
         }

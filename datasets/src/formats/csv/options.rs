@@ -77,7 +77,7 @@ impl CsvOptions {
             "decimal" => self.decimal_comma = Some(either("point", "comma")?),
             "dates" => {
                 let order =
-                    Order::ALL.into_iter().find(|own| own.name().eq_ignore_ascii_case(value));
+                    Order::ALL.into_iter().find(|order| order.name().eq_ignore_ascii_case(value));
                 self.order =
                     Some(order.ok_or_else(|| wrong("mdy or dmy, or ymd for years of two digits"))?);
             }

@@ -39,7 +39,7 @@ impl<'a> Field<'a> {
         let (mut text, mut rest) = (Vec::new(), self.raw);
         while let [first, after @ ..] = rest {
             let is_escape = [b'"', escape].contains(first)
-                && after.first().is_some_and(|own| [b'"', escape].contains(own));
+                && after.first().is_some_and(|next| [b'"', escape].contains(next));
             text.push(rest[usize::from(is_escape)]);
             rest = &after[usize::from(is_escape)..];
         }

@@ -69,18 +69,18 @@ pub(super) fn truth(text: &[u8]) -> Option<bool> {
 pub(super) fn without_unit(text: &str) -> (Cow<'_, str>, &str) {
     let inner = text.trim_start_matches(['-', '−', '+', '(']).trim_end_matches(')');
     let is_amount =
-        |own: char| own.is_ascii_digit() || own.is_whitespace() || "-−+(),".contains(own);
+        |letter: char| letter.is_ascii_digit() || letter.is_whitespace() || "-−+(),".contains(letter);
     let first = &inner[..inner.find(is_amount).unwrap_or(inner.len())];
     let last = inner.rsplit(is_amount).next().unwrap_or_default();
     // As in `US$` and `R$`.
-    let is_sign = |own: &str| {
-        let country = own.strip_suffix(CURRENCY_SIGNS);
-        country.is_some_and(|own| own.len() <= 2 && own.bytes().all(|own| own.is_ascii_uppercase()))
+    let is_sign = |unit: &str| {
+        let country = unit.strip_suffix(CURRENCY_SIGNS);
+        country.is_some_and(|letters| letters.len() <= 2 && letters.bytes().all(|byte| byte.is_ascii_uppercase()))
     };
-    let is_word = |own: &str| {
-        inner.contains(char::is_whitespace) && CURRENCY_WORDS.split(' ').any(|word| word == own)
+    let is_word = |unit: &str| {
+        inner.contains(char::is_whitespace) && CURRENCY_WORDS.split(' ').any(|word| word == unit)
     };
-    let unit = [first, last].into_iter().find(|own| is_sign(own) || is_word(own));
+    let unit = [first, last].into_iter().find(|unit| is_sign(unit) || is_word(unit));
     let Some(unit) = unit.or((last == "%").then_some(last)) else { return (text.into(), "") };
     let (before, after) = text.split_once(unit).unwrap_or_default();
     match format!("{}{}", before.trim_end(), after.trim_start()) {
@@ -94,8 +94,8 @@ pub(super) fn without_unit(text: &str) -> (Cow<'_, str>, &str) {
 pub(super) fn number(text: &str, decimal_comma: bool) -> Option<String> {
     match without_unit(text) {
         (rest, "%") => bare_number(&rest, decimal_comma)
-            .map(|own| own + "e-2")
-            .filter(|own| own.parse::<f64>().is_ok()),
+            .map(|number| number + "e-2")
+            .filter(|number| number.parse::<f64>().is_ok()),
         (rest, _) => bare_number(&rest, decimal_comma),
     }
 }
@@ -104,7 +104,7 @@ pub(super) fn number(text: &str, decimal_comma: bool) -> Option<String> {
 pub(super) fn has_lakhs(text: &str) -> bool {
     let groups: Vec<_> = text.split('.').next().unwrap_or_default().split(',').collect();
     matches!(&groups[..], [first, pairs @ .., last] if (1..=2).contains(&first.len())
-        && !pairs.is_empty() && pairs.iter().all(|own| own.len() == 2) && last.len() == 3)
+        && !pairs.is_empty() && pairs.iter().all(|pair| pair.len() == 2) && last.len() == 3)
 }
 
 /// One with leading zeros is a code, and not a number.
@@ -207,7 +207,7 @@ pub(super) fn date(text: &str, order: Order) -> Option<(i32, bool)> {
 /// The microseconds since midnight. Finer digits would be lost.
 pub(super) fn time(text: &str) -> Option<i64> {
     // `3:1` is a score.
-    text.split_once(':').filter(|own| own.1.bytes().take_while(u8::is_ascii_digit).count() == 2)?;
+    text.split_once(':').filter(|parts| parts.1.bytes().take_while(u8::is_ascii_digit).count() == 2)?;
     clock(text)
 }
 

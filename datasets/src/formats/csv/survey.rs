@@ -130,9 +130,9 @@ impl Survey<'_> {
                 }
                 if records.has_breaks && block.swallower.is_none() && names.len() > 1 {
                     let mut lines = bytes[(at - from) as usize..records.at]
-                        .split_inclusive(|&own| own == b'\n');
-                    let is_row = |own: &[u8]| {
-                        memchr::memchr_iter(syntax.delimiter, own).count() + 1 == names.len()
+                        .split_inclusive(|&byte| byte == b'\n');
+                    let is_row = |line: &[u8]| {
+                        memchr::memchr_iter(syntax.delimiter, line).count() + 1 == names.len()
                     };
                     block.swallower = lines.all(is_row).then_some(block.rows);
                 }

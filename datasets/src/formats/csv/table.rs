@@ -87,12 +87,12 @@ impl CsvTable {
         {
             return Ok(RecordBatch::new_empty(Arc::clone(&selection.schema)));
         }
-        let (own, constant) =
+        let (in_file, constant) =
             selection.read.split_at(selection.read.partition_point(|&at| at < self.kinds.len()));
-        let needed = if own.is_empty() { 0..0 } else { chunk.bytes.clone() };
+        let needed = if in_file.is_empty() { 0..0 } else { chunk.bytes.clone() };
         let bytes = source.read(needed).map_err(|error| file_error(&source.path, error))?;
         let mut records = Records::new(&bytes, true, *syntax);
-        let stored = own.iter().filter_map(|&at| places[at]);
+        let stored = in_file.iter().filter_map(|&at| places[at]);
         let mut fields: Vec<_> = stored.map(|at| (at, Vec::with_capacity(chunk.rows))).collect();
         while !records.is_done() && records.advance().is_ok() {
             if records.fields.len() == *width {
@@ -103,7 +103,7 @@ impl CsvTable {
             return Err(file_error(&source.path, "it changed while it was read"));
         }
         let mut fields = fields.iter();
-        let parsed = own.iter().map(|&at| match places[at].and_then(|_| fields.next()) {
+        let parsed = in_file.iter().map(|&at| match places[at].and_then(|_| fields.next()) {
             Some(column) => {
                 columns::array(&column.1, self.kinds[at], *syntax, self.nulls.as_deref())
             }

@@ -62,14 +62,14 @@ impl Reading {
                 .map(move |places| ColumnType::Decimal(comma, places))
                 .chain([ColumnType::Integer(comma), ColumnType::Double(comma)])
         });
-        let dates = Order::ALL.into_iter().flat_map(|own| {
-            [ColumnType::Date(own), ColumnType::Timestamp(own), ColumnType::Instant(own)]
+        let dates = Order::ALL.into_iter().flat_map(|order| {
+            [ColumnType::Date(order), ColumnType::Timestamp(order), ColumnType::Instant(order)]
         });
         let mut all = numbers
             .chain(dates)
             .chain([ColumnType::Time, ColumnType::Duration])
             .map(|kind| Self::new(kind, Choice::OnDemand));
-        all.find(|own| own.name() == name)
+        all.find(|candidate| candidate.name() == name)
     }
 
     fn name(self) -> String {
@@ -93,18 +93,18 @@ impl Reading {
     /// Fails for a cell that is neither a value nor a word for a missing one.
     pub fn values(self, cells: &ArrayRef) -> Result<ArrayRef> {
         let cells = cast(cells, &DataType::Utf8)?;
-        let texts = cells.as_string::<i32>().iter().map(|own| own.map(str::trim_ascii));
-        let values = columns::of_texts(texts.clone().map(|own| own.map(str::as_bytes)), self.kind);
-        let is_lost = |&(row, own): &(usize, Option<&str>)| {
+        let texts = cells.as_string::<i32>().iter().map(|cell| cell.map(str::trim_ascii));
+        let values = columns::of_texts(texts.clone().map(|text| text.map(str::as_bytes)), self.kind);
+        let is_lost = |&(row, text): &(usize, Option<&str>)| {
             values.is_null(row)
-                && own.is_some_and(|own| {
-                    !own.is_empty() && !spellings::is_placeholder(own.as_bytes())
+                && text.is_some_and(|text| {
+                    !text.is_empty() && !spellings::is_placeholder(text.as_bytes())
                 })
         };
         match texts.enumerate().find(is_lost) {
-            Some((_, own)) => exec_err!(
+            Some((_, text)) => exec_err!(
                 "{} cannot be read as {}",
-                quoted(own.unwrap_or_default()),
+                quoted(text.unwrap_or_default()),
                 self.data_type()
             ),
             None => Ok(values),
@@ -147,27 +147,27 @@ impl ScalarUDFImpl for Read {
 /// The names of a table's columns that can be had both ways.
 pub fn respelled(table: &Arc<dyn TableProvider>) -> Vec<(String, Reading)> {
     let Some(table) = table.downcast_ref::<CsvTable>() else { return Vec::new() };
-    let own = table.choices.iter().map(|&(at, kind, choice)| {
+    let choices = table.choices.iter().map(|&(at, kind, choice)| {
         (table.schema.field(at).name().clone(), Reading::new(kind, choice))
     });
-    own.collect()
+    choices.collect()
 }
 
 /// The table with those columns as text. Any other table stays.
 pub fn as_written(table: &Arc<dyn TableProvider>) -> Arc<dyn TableProvider> {
-    let Some(own) = table.downcast_ref::<CsvTable>().filter(|own| !own.choices.is_empty()) else {
+    let Some(csv) = table.downcast_ref::<CsvTable>().filter(|csv| !csv.choices.is_empty()) else {
         return Arc::clone(table);
     };
-    let (mut fields, mut kinds) = (own.schema.fields().to_vec(), own.kinds.to_vec());
-    for &(at, ..) in &*own.choices {
+    let (mut fields, mut kinds) = (csv.schema.fields().to_vec(), csv.kinds.to_vec());
+    for &(at, ..) in &*csv.choices {
         (fields[at], kinds[at]) =
             (Field::new(fields[at].name(), DataType::Utf8, true).into(), ColumnType::Text);
     }
     let (schema, typed) = (Arc::new(Schema::new(fields)), Some(typed(table)));
-    Arc::new(CsvTable { schema, kinds: kinds.into(), typed, ..own.clone() })
+    Arc::new(CsvTable { schema, kinds: kinds.into(), typed, ..csv.clone() })
 }
 
 /// The table that [`as_written`] was given, or `table` itself if it is not a result of that.
 pub fn typed(table: &Arc<dyn TableProvider>) -> Arc<dyn TableProvider> {
-    Arc::clone(table.downcast_ref::<CsvTable>().and_then(|own| own.typed.as_ref()).unwrap_or(table))
+    Arc::clone(table.downcast_ref::<CsvTable>().and_then(|csv| csv.typed.as_ref()).unwrap_or(table))
 }

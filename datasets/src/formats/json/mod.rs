@@ -32,20 +32,20 @@ pub(super) fn copy(
     for part in &parts.all {
         let name = part_name(&part.path, &parts.origin);
         let mut survey = || {
-            let (source, mut own) = (Source::open(part, None, options.has_limit())?, Vec::new());
+            let (source, mut has_key) = (Source::open(part, None, options.has_limit())?, Vec::new());
             each_object(&source, |line, text| {
                 let fields: Map<String, Value> = serde_json::from_slice(text)?;
-                columns.add(&fields, (&name, line), &mut own);
+                columns.add(&fields, (&name, line), &mut has_key);
                 Ok(())
             })?;
-            Ok::<_, io::Error>((source, own))
+            Ok::<_, io::Error>((source, has_key))
         };
         seen.push(survey().map_err(|error| file_error(&part.path, error))?);
     }
     notes.extend(columns.notes());
     readings.extend(columns.readings(options));
-    let read = |(source, own): &(Source, Vec<bool>)| {
-        let schema = Arc::new(Schema::new(columns.fields(own)));
+    let read = |(source, has_key): &(Source, Vec<bool>)| {
+        let schema = Arc::new(Schema::new(columns.fields(has_key)));
         let builder = ReaderBuilder::new(Arc::clone(&schema)).with_coerce_primitive(true);
         let mut decoder =
             builder.with_batch_size(8192).build_decoder().map_err(io::Error::other)?;
@@ -53,7 +53,7 @@ pub(super) fn copy(
         let mut flush = |decoder: &mut Decoder| {
             decoder
                 .flush()
-                .and_then(|batch| batch.map_or(Ok(()), |own| spool.add(&own)))
+                .and_then(|batch| batch.map_or(Ok(()), |batch| spool.add(&batch)))
                 .map_err(io::Error::other)
         };
         each_object(source, |_, text| {
@@ -65,7 +65,7 @@ pub(super) fn copy(
         flush(&mut decoder)?;
         spool.finish(source.path.clone()).map_err(io::Error::other)
     };
-    seen.iter().map(|own| read(own).map_err(|error| file_error(&own.0.path, error))).collect()
+    seen.iter().map(|file| read(file).map_err(|error| file_error(&file.0.path, error))).collect()
 }
 
 /// An object in which the lists and objects of the fields `names` have become their own text.
@@ -85,7 +85,7 @@ fn with_fields_as_text(object: &[u8], names: &[&str]) -> io::Result<Vec<u8>> {
             }
             _ => plain.extend(value),
         }
-        is_named = serde_json::from_slice::<String>(value).is_ok_and(|own| names.contains(&&*own));
+        is_named = serde_json::from_slice::<String>(value).is_ok_and(|name| names.contains(&&*name));
         rest = &after[length..];
     }
     Ok(plain)

@@ -40,7 +40,7 @@ pub(super) fn each_object(
                 b'}' | b']' => depth -= 1,
                 b'N' | b'y'
                     if let Some(word) =
-                        NOT_FINITE.iter().find(|own| object.ends_with(own.as_bytes())) =>
+                        NOT_FINITE.iter().find(|word| object.ends_with(word.as_bytes())) =>
                 {
                     object.insert(object.len() - word.len(), b'"');
                     object.push(b'"');

@@ -24,30 +24,30 @@ enum Shape {
 impl Shape {
     /// Widens it to hold `value`. Only a list or an object beside something else does not fit.
     fn widen(&mut self, value: &Value) -> bool {
-        let own = match value {
+        let shape = match value {
             Value::Null => return true,
             Value::Bool(_) => Self::Boolean,
-            Value::Number(own) if own.is_i64() => Self::Integer,
+            Value::Number(number) if number.is_i64() => Self::Integer,
             // An identifier too long for an integer is text, since a double would round it.
-            Value::Number(own)
-                if own.as_f64().is_some_and(|own| (9e18..1e25).contains(&own.abs())) =>
+            Value::Number(number)
+                if number.as_f64().is_some_and(|size| (9e18..1e25).contains(&size.abs())) =>
             {
                 Self::Text
             }
             Value::Number(_) => Self::Double,
-            Value::String(own) if NOT_FINITE.contains(&&**own) => Self::Double,
+            Value::String(text) if NOT_FINITE.contains(&&**text) => Self::Double,
             Value::String(_) => Self::Text,
             Value::Array(_) => Self::List(Box::default()),
             Value::Object(_) => Self::Object(Vec::new()),
         };
-        let own = if *self == Self::Null { std::mem::replace(self, own) } else { own };
+        let shape = if *self == Self::Null { std::mem::replace(self, shape) } else { shape };
         match (&mut *self, value) {
             (Self::List(item), Value::Array(items)) => {
-                return items.iter().all(|own| item.widen(own));
+                return items.iter().all(|element| item.widen(element));
             }
             (Self::Object(known), Value::Object(fields)) => {
                 return fields.iter().all(|(name, value)| {
-                    let at = known.iter().position(|own| own.0 == *name).unwrap_or(known.len());
+                    let at = known.iter().position(|field| field.0 == *name).unwrap_or(known.len());
                     known.extend((at == known.len()).then(|| (name.clone(), Self::Null)));
                     known[at].1.widen(value)
                 });
@@ -55,8 +55,8 @@ impl Shape {
             (Self::List(_) | Self::Object(_), _) | (_, Value::Array(_) | Value::Object(_)) => {
                 return false;
             }
-            (known, _) if own == Self::Null || *known == own => {}
-            (Self::Integer | Self::Double, _) if matches!(own, Self::Integer | Self::Double) => {
+            (known, _) if shape == Self::Null || *known == shape => {}
+            (Self::Integer | Self::Double, _) if matches!(shape, Self::Integer | Self::Double) => {
                 *self = Self::Double
             }
             _ => *self = Self::Text,
@@ -73,7 +73,7 @@ impl Shape {
             Self::Text => DataType::Utf8,
             Self::List(item) => DataType::new_list(item.data_type(), true),
             Self::Object(fields) => DataType::Struct(
-                fields.iter().map(|own| Field::new(&own.0, own.1.data_type(), true)).collect(),
+                fields.iter().map(|field| Field::new(&field.0, field.1.data_type(), true)).collect(),
             ),
         }
     }
@@ -128,14 +128,14 @@ impl Columns {
     }
 
     pub fn fields(&self, seen: &[bool]) -> Vec<Field> {
-        let field = |own: &Column| {
+        let field = |column: &Column| {
             Field::new(
-                &own.name,
-                if own.is_mixed { DataType::Utf8 } else { own.shape.data_type() },
+                &column.name,
+                if column.is_mixed { DataType::Utf8 } else { column.shape.data_type() },
                 true,
             )
         };
-        self.all.iter().zip(seen).filter(|own| *own.1).map(|own| field(own.0)).collect()
+        self.all.iter().zip(seen).filter(|column| *column.1).map(|column| field(column.0)).collect()
     }
 
     /// Of the columns of text that hold numbers or times.
@@ -149,21 +149,21 @@ impl Columns {
     }
 
     pub fn mixed(&self) -> Vec<&str> {
-        self.all.iter().filter(|own| own.is_mixed).map(|own| &*own.name).collect()
+        self.all.iter().filter(|column| column.is_mixed).map(|column| &*column.name).collect()
     }
 
     pub fn notes(&self) -> impl Iterator<Item = Note> {
-        self.all.iter().filter(|own| own.is_mixed || own.shape == Shape::Text).filter_map(|own| {
-            let (cell, part, line) = own.other.as_ref()?;
-            let (weight, text) = match own.numbers {
-                _ if own.is_mixed => (Weight::Guess, "its type varies, so it is text, with lists and objects as JSON".into()),
+        self.all.iter().filter(|column| column.is_mixed || column.shape == Shape::Text).filter_map(|column| {
+            let (cell, part, line) = column.other.as_ref()?;
+            let (weight, text) = match column.numbers {
+                _ if column.is_mixed => (Weight::Guess, "its type varies, so it is text, with lists and objects as JSON".into()),
                 0 => (Weight::Cause, format!("text, since line {line} has {cell}")),
                 numbers => (
-                    if numbers >= own.others { Weight::Doubt } else { Weight::Guess },
+                    if numbers >= column.others { Weight::Doubt } else { Weight::Guess },
                     format!("line {line} has {cell} among numbers, so it sorts and compares as text (TRY_CAST makes numbers)"),
                 ),
             };
-            Some(Note { part: part.clone().filter(|_| !own.is_mixed), ..weight.on(&own.name, text) })
+            Some(Note { part: part.clone().filter(|_| !column.is_mixed), ..weight.on(&column.name, text) })
         })
     }
 }

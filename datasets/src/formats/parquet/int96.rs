@@ -16,7 +16,7 @@ use super::Footer;
 /// The columns that hold such times, at any depth.
 pub(super) fn columns(footers: &[Footer], schema: &Schema) -> Vec<usize> {
     let leaves =
-        footers.iter().flat_map(|own| own.metadata.file_metadata().schema_descr().columns());
+        footers.iter().flat_map(|footer| footer.metadata.file_metadata().schema_descr().columns());
     let times = leaves.filter(|leaf| leaf.physical_type() == Type::INT96);
     let mut found: Vec<_> = times
         .flat_map(|leaf| {
@@ -37,7 +37,7 @@ pub(super) async fn fit_nanoseconds(
     session: &dyn Session,
 ) -> Result<bool> {
     let batches = execute_stream(scan, session.task_ctx())?;
-    batches.try_all(async |batch| batch.columns().iter().all(|own| fits(&own.to_data()))).await
+    batches.try_all(async |batch| batch.columns().iter().all(|column| fits(&column.to_data()))).await
 }
 
 fn fits(column: &ArrayData) -> bool {

@@ -128,21 +128,21 @@ impl ParquetTable {
         session: &dyn Session,
         notes: &mut Vec<Note>,
     ) -> Result<Self> {
-        let paths: Vec<_> = parts.all.iter().map(|own| own.path.clone()).collect();
+        let paths: Vec<_> = parts.all.iter().map(|part| part.path.clone()).collect();
         let store = session.runtime_env().object_store(address(&paths[0])?.0)?;
         let mut options = session.default_table_options().parquet;
         options.global.coerce_int96 = unit.map(str::to_owned).or(options.global.coerce_int96);
         options.global.bloom_filter_on_read = false;
         let (format, mut schemas) = (ParquetFormat::new().with_options(options), Vec::new());
         for path in &paths {
-            let own =
+            let file_schema =
                 format.infer_schema(session, &store, &[pinned::object(path, session).await?]).await;
-            schemas.push(own.map_err(|e| file_error(path, format!("not a Parquet file: {e}")))?);
+            schemas.push(file_schema.map_err(|e| file_error(path, format!("not a Parquet file: {e}")))?);
         }
-        let (union, own) = Union::typed(parts, &schemas, notes)?;
+        let (union, stored_schema) = Union::typed(parts, &schemas, notes)?;
         let (mut runs, mut uneven) = (Vec::<(Range<usize>, SchemaRef)>::new(), Vec::new());
         for (at, (stored, places)) in schemas.iter().zip(&union.places).enumerate() {
-            let spelled = own.fields().iter().zip(places).map(|(field, place)| {
+            let spelled = stored_schema.fields().iter().zip(places).map(|(field, place)| {
                 let stored = place.map_or(&**field, |at| stored.field(at));
                 let is_even =
                     (stored.name(), stored.data_type()) == (field.name(), field.data_type());
@@ -157,19 +157,19 @@ impl ParquetTable {
                 None => runs.push((at..at + 1, spelled.into())),
             }
         }
-        let schema = union.schema(&own);
+        let schema = union.schema(&stored_schema);
         Ok(Self { paths, runs, uneven, schema, partitions: union.partitions, format })
     }
 
     /// Estimates for choosing the sides of joins.
-    fn estimates(footers: &[Footer], own: &SchemaRef, width: usize) -> Statistics {
+    fn estimates(footers: &[Footer], stored_schema: &SchemaRef, width: usize) -> Statistics {
         let of_file = |footer: &Footer| {
-            let found = DFParquetMetadata::statistics_from_parquet_metadata(&footer.metadata, own);
-            found.unwrap_or_else(|_| Statistics::new_unknown(own))
+            let found = DFParquetMetadata::statistics_from_parquet_metadata(&footer.metadata, stored_schema);
+            found.unwrap_or_else(|_| Statistics::new_unknown(stored_schema))
         };
         let each: Vec<_> = footers.iter().map(of_file).collect();
-        let all = Statistics::try_merge_iter(&each, own);
-        let mut all = all.unwrap_or_else(|_| Statistics::new_unknown(own)).to_inexact();
+        let all = Statistics::try_merge_iter(&each, stored_schema);
+        let mut all = all.unwrap_or_else(|_| Statistics::new_unknown(stored_schema)).to_inexact();
         all.num_rows = Precision::Inexact(footers.iter().map(|footer| footer.rows).sum());
         all.column_statistics.resize(width, Default::default());
         all
@@ -205,9 +205,9 @@ impl ParquetTable {
         let files = self.files(&footers, &selection);
         selection
             .filters
-            .retain(|own| own.column_refs().iter().all(|own| !self.uneven.contains(&own.name)));
-        let scan = |(run, own): &(Range<usize>, SchemaRef)| {
-            self.scan_of_run(session, &selection, own, &footers[run.clone()], &files[run.clone()])
+            .retain(|filter| filter.column_refs().iter().all(|column| !self.uneven.contains(&column.name)));
+        let scan = |(run, run_schema): &(Range<usize>, SchemaRef)| {
+            self.scan_of_run(session, &selection, run_schema, &footers[run.clone()], &files[run.clone()])
         };
         UnionExec::try_new(self.runs.iter().map(scan).collect::<Result<_>>()?)
     }
@@ -216,14 +216,14 @@ impl ParquetTable {
         &self,
         session: &dyn Session,
         selection: &Selection,
-        own: &SchemaRef,
+        run_schema: &SchemaRef,
         footers: &[Footer],
         files: &[PartitionedFile],
     ) -> Result<Arc<dyn ExecutionPlan>> {
         let constants = self.partitions.iter().map(|column| column.field.clone());
         let constants: Vec<_> =
             constants.chain([Field::new(FIRST_ID, DataType::Int64, false)]).collect();
-        let mut layout = TableSchema::builder(Arc::clone(own)).with_table_partition_cols(constants);
+        let mut layout = TableSchema::builder(Arc::clone(run_schema)).with_table_partition_cols(constants);
         let (width, mut read) = (self.schema.fields().len(), selection.read.clone());
         if selection.places.contains(&None) {
             layout = layout.with_virtual_columns(vec![place_in_file()]);
@@ -231,7 +231,7 @@ impl ParquetTable {
         }
         let layout = layout.build();
         let (store, _) = address(&self.paths[0])?;
-        let statistics = Self::estimates(footers, own, layout.table_schema().fields().len());
+        let statistics = Self::estimates(footers, run_schema, layout.table_schema().fields().len());
         let mut source = ParquetSource::new(layout)
             .with_table_parquet_options(self.format.options().clone())
             .with_parquet_file_reader_factory(pinned::readers(session.runtime_env(), &store)?);

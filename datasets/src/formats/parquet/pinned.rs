@@ -128,7 +128,7 @@ impl PinnedReader {
         let Some(local) = &mut self.local else {
             return pin.after(self.inner.get_byte_ranges(ranges)).await;
         };
-        let all: Result<Vec<Bytes>, _> = ranges.iter().map(|own| local.read(own)).collect();
+        let all: Result<Vec<Bytes>, _> = ranges.iter().map(|range| local.read(range)).collect();
         if !local.is_unchanged() {
             return Err(pin.changed());
         }

@@ -36,7 +36,7 @@ fn bounds_a_column(filter: &Expr) -> bool {
         Expr::BinaryExpr(BinaryExpr { left, op: Eq | Lt | LtEq | Gt | GtEq, right }) => {
             is_pair(left, right) || is_pair(right, left)
         }
-        Expr::InList(test) => !test.negated && test.list.iter().all(|own| is_pair(&test.expr, own)),
+        Expr::InList(test) => !test.negated && test.list.iter().all(|item| is_pair(&test.expr, item)),
         _ => false,
     }
 }
@@ -53,10 +53,10 @@ pub(super) fn predicate(
         let mut chunks = groups
             .flat_map(|group| group.columns())
             .filter(|chunk| chunk.column_path().parts()[0] == column.name);
-        schema.field_with_name(&column.name).is_ok_and(|own| !own.data_type().is_floating())
+        schema.field_with_name(&column.name).is_ok_and(|field| !field.data_type().is_floating())
             && chunks.all(has_sound_bounds)
     };
-    let trusted = filters.iter().filter(|own| own.column_refs().iter().all(is_trusted));
+    let trusted = filters.iter().filter(|filter| filter.column_refs().iter().all(is_trusted));
     let Some(all) = conjunction(trusted.cloned().map(unnormalize_col)) else { return Ok(None) };
     session.create_physical_expr(all, &DFSchema::try_from(Arc::clone(schema))?).map(Some)
 }
@@ -65,8 +65,8 @@ fn has_sound_bounds(chunk: &ColumnChunkMetaData) -> bool {
     let is_ordered = chunk.column_path().parts().len() == 1
         && chunk.column_descr().sort_order() != SortOrder::UNDEFINED
         && !matches!(chunk.column_type(), Type::INT96 | Type::FLOAT | Type::DOUBLE);
-    let Some(own) = chunk.statistics().filter(|_| is_ordered) else { return false };
+    let Some(statistics) = chunk.statistics().filter(|_| is_ordered) else { return false };
     // The deprecated bounds compare bytes as signed.
-    own.min_bytes_opt().is_some() && own.max_bytes_opt().is_some() && !own.is_min_max_deprecated()
-        || own.null_count_opt() == u64::try_from(chunk.num_values()).ok()
+    statistics.min_bytes_opt().is_some() && statistics.max_bytes_opt().is_some() && !statistics.is_min_max_deprecated()
+        || statistics.null_count_opt() == u64::try_from(chunk.num_values()).ok()
 }

@@ -46,7 +46,7 @@ pub(super) async fn tables(client: &Client) -> Result<Vec<String>, Fault> {
 
 /// `wanted` is a name on the search path, or `schema.name`. Columns that the user may not read are left out.
 pub(super) async fn describe(client: &Client, wanted: Option<&str>) -> Result<Relation, Fault> {
-    let wanted = wanted.map(|own| percent_decode_str(own).decode_utf8_lossy());
+    let wanted = wanted.map(|name| percent_decode_str(name).decode_utf8_lossy());
     let query = format!(
         "SELECT c.oid, format('%I.%I', nspname, relname), relkind IN ('r', 'p', 'm') AND has_table_privilege(c.oid, 'SELECT')
          FROM pg_class c JOIN pg_namespace n ON n.oid = relnamespace,
@@ -54,8 +54,8 @@ pub(super) async fn describe(client: &Client, wanted: Option<&str>) -> Result<Re
          WHERE {READABLE} AND lower(name) = lower($1) ORDER BY name <> $1 LIMIT 1"
     );
     let Some(found) = client.query_opt(&query, &[&wanted.as_deref()]).await? else {
-        let cause = wanted.map_or("name one of its tables after a `#`".into(), |own| {
-            format!("it has no table `{own}`")
+        let cause = wanted.map_or("name one of its tables after a `#`".into(), |name| {
+            format!("it has no table `{name}`")
         });
         return Err(format!(
             "{cause}; those on the search path are: {}",
@@ -75,21 +75,21 @@ pub(super) async fn describe(client: &Client, wanted: Option<&str>) -> Result<Re
         .iter()
         .map(|row| (identifier(row.get(0)), row.get(1), row.get(2)))
         .collect();
-    let mut key: Vec<_> = all.iter().filter(|own| own.2.is_some()).collect();
-    key.sort_by_key(|own| own.2);
-    let order = match !key.is_empty() && key.iter().all(|own| own.1) {
-        true => Some(key.iter().map(|own| format!("t.{}", own.0)).collect::<Vec<_>>().join(", ")),
+    let mut key: Vec<_> = all.iter().filter(|column| column.2.is_some()).collect();
+    key.sort_by_key(|column| column.2);
+    let order = match !key.is_empty() && key.iter().all(|column| column.1) {
+        true => Some(key.iter().map(|column| format!("t.{}", column.0)).collect::<Vec<_>>().join(", ")),
         false => has_places.then(|| "t.tableoid, t.ctid".into()),
     };
-    let readable: Vec<&str> = all.iter().filter(|own| own.1).map(|own| &*own.0).collect();
+    let readable: Vec<&str> = all.iter().filter(|column| column.1).map(|column| &*column.0).collect();
     if readable.is_empty() {
         return Err(format!("permission is denied to read any column of {name}").into());
     }
     let statement = client.prepare(&format!("SELECT {} FROM {name}", readable.join(", "))).await?;
-    let columns = statement.columns().iter().map(|own| Stored {
-        name: own.name().into(),
-        kind: own.type_().clone(),
-        modifier: own.type_modifier(),
+    let columns = statement.columns().iter().map(|column| Stored {
+        name: column.name().into(),
+        kind: column.type_().clone(),
+        modifier: column.type_modifier(),
     });
     Ok(Relation { name, order, columns: columns.collect() })
 }
@@ -155,11 +155,11 @@ impl Relation {
             "coalesce(scale(#), CASE WHEN # IS NOT NULL THEN 99 END)",
             "length(trunc(abs(#))::text)",
         ]
-        .map(|own| match is_list {
+        .map(|template| match is_list {
             true => {
-                format!("(SELECT max({}) FROM unnest(t.{name}) x)", own.replace('#', "x::numeric"))
+                format!("(SELECT max({}) FROM unnest(t.{name}) x)", template.replace('#', "x::numeric"))
             }
-            false => own.replace('#', &format!("t.{name}::numeric")),
+            false => template.replace('#', &format!("t.{name}::numeric")),
         });
         let [places, whole] = self.largest(client, exprs).await?.map(Option::unwrap_or_default);
         Ok((places <= MAX_PLACES && places + whole <= 38).then_some((38, places as i8)))

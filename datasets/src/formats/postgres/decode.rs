@@ -51,7 +51,7 @@ impl<T: ArrowPrimitiveType, F: Fn(&mut &[u8]) -> Result<T::Native, Fault> + Send
     for Primitives<T, F>
 {
     fn add(&mut self, value: Option<&[u8]>) -> Result<(), Fault> {
-        self.0.append_option(value.map(|mut own| self.1(&mut own)).transpose()?);
+        self.0.append_option(value.map(|mut bytes| self.1(&mut bytes)).transpose()?);
         Ok(())
     }
 
@@ -62,7 +62,7 @@ impl<T: ArrowPrimitiveType, F: Fn(&mut &[u8]) -> Result<T::Native, Fault> + Send
 
 impl Decoder for BooleanBuilder {
     fn add(&mut self, value: Option<&[u8]>) -> Result<(), Fault> {
-        self.append_option(value.map(|own| own != [0]));
+        self.append_option(value.map(|bytes| bytes != [0]));
         Ok(())
     }
 
@@ -152,7 +152,7 @@ fn numeric(bytes: &mut &[u8], places: i8) -> Result<i128, Fault> {
         units = units.zip(part).and_then(|(units, part)| units.checked_add(part));
     }
     let units = units
-        .filter(|&own| own < 10i128.pow(38))
+        .filter(|&number| number < 10i128.pow(38))
         .ok_or("a value has more digits than any had when it was registered")?;
     Ok(if sign == 0 { units } else { -units })
 }
@@ -165,29 +165,29 @@ pub(super) fn decoder(data_type: &DataType) -> Box<dyn Decoder> {
         Box::new(Primitives(PrimitiveBuilder::<T>::new().with_data_type(data_type.clone()), read))
     }
     let (short, long) = (
-        |own: &mut &[u8]| next(own).map(i32::from_be_bytes),
-        |own: &mut &[u8]| next(own).map(i64::from_be_bytes),
+        |bytes: &mut &[u8]| next(bytes).map(i32::from_be_bytes),
+        |bytes: &mut &[u8]| next(bytes).map(i64::from_be_bytes),
     );
     match *data_type {
         DataType::Boolean => Box::new(BooleanBuilder::new()),
-        DataType::Int16 => of::<Int16Type>(data_type, |own| next(own).map(i16::from_be_bytes)),
+        DataType::Int16 => of::<Int16Type>(data_type, |bytes| next(bytes).map(i16::from_be_bytes)),
         DataType::Int32 => of::<Int32Type>(data_type, short),
         DataType::Int64 => of::<Int64Type>(data_type, long),
-        DataType::Float32 => of::<Float32Type>(data_type, |own| next(own).map(f32::from_be_bytes)),
-        DataType::Float64 => of::<Float64Type>(data_type, |own| next(own).map(f64::from_be_bytes)),
+        DataType::Float32 => of::<Float32Type>(data_type, |bytes| next(bytes).map(f32::from_be_bytes)),
+        DataType::Float64 => of::<Float64Type>(data_type, |bytes| next(bytes).map(f64::from_be_bytes)),
         DataType::Decimal128(_, places) => {
-            of::<Decimal128Type>(data_type, move |own| numeric(own, places))
+            of::<Decimal128Type>(data_type, move |bytes| numeric(bytes, places))
         }
         DataType::Time64(_) => of::<Time64MicrosecondType>(data_type, long),
-        DataType::Date32 => of::<Date32Type>(data_type, move |own| {
-            Ok(match short(own)? {
+        DataType::Date32 => of::<Date32Type>(data_type, move |bytes| {
+            Ok(match short(bytes)? {
                 i32::MIN => ENDS[0],
                 i32::MAX => ENDS[1],
                 days => days.saturating_add(DAYS_TO_2000),
             })
         }),
-        DataType::Timestamp(..) => of::<TimestampMicrosecondType>(data_type, move |own| {
-            Ok(match long(own)? {
+        DataType::Timestamp(..) => of::<TimestampMicrosecondType>(data_type, move |bytes| {
+            Ok(match long(bytes)? {
                 i64::MIN => i64::from(ENDS[0]) * MICROSECONDS_A_DAY,
                 i64::MAX => i64::from(ENDS[1] + 1) * MICROSECONDS_A_DAY - 1,
                 time => time
@@ -195,8 +195,8 @@ pub(super) fn decoder(data_type: &DataType) -> Box<dyn Decoder> {
                     .ok_or("a time is out of range")?,
             })
         }),
-        DataType::Interval(_) => of::<IntervalMonthDayNanoType>(data_type, move |own| {
-            let (time, days, months) = (long(own)?, short(own)?, short(own)?);
+        DataType::Interval(_) => of::<IntervalMonthDayNanoType>(data_type, move |bytes| {
+            let (time, days, months) = (long(bytes)?, short(bytes)?, short(bytes)?);
             Ok(IntervalMonthDayNano::new(
                 months,
                 days,

@@ -10,7 +10,7 @@ use super::decode::ENDS;
 /// Text is only compared for equality, since the server orders it by a collation.
 fn literal(value: &ScalarValue, column: &Column, op: Operator) -> Option<String> {
     let data_type = Some(column.field.data_type())
-        .filter(|own| **own == value.data_type() && !value.is_null())?;
+        .filter(|data_type| **data_type == value.data_type() && !value.is_null())?;
     // Beyond these the server has its infinities.
     let is_finite = |days: i64| (i64::from(ENDS[0]) + 1..ENDS[1].into()).contains(&days);
     match value {
@@ -41,7 +41,7 @@ fn literal(value: &ScalarValue, column: &Column, op: Operator) -> Option<String>
 
 fn comparison(column: &Expr, op: Operator, value: &Expr, columns: &[Column]) -> Option<String> {
     let name = &column.try_as_col()?.name;
-    let column = columns.iter().find(|own| own.field.name() == name)?;
+    let column = columns.iter().find(|column| column.field.name() == name)?;
     Some(format!("{} {op} {}", column.sql, literal(value.as_literal()?, column, op)?))
 }
 
@@ -56,7 +56,7 @@ pub(super) fn to_sql(filter: &Expr, columns: &[Column]) -> Option<String> {
                 .or_else(|| comparison(right, op.swap()?, left, columns))
         }
         Expr::InList(test) if !test.negated && !test.list.is_empty() => {
-            let each = test.list.iter().map(|own| comparison(&test.expr, Eq, own, columns));
+            let each = test.list.iter().map(|item| comparison(&test.expr, Eq, item, columns));
             Some(format!("({})", each.collect::<Option<Vec<_>>>()?.join(" OR ")))
         }
         _ => None,

@@ -28,10 +28,10 @@ type Fault = Box<dyn Error + Send + Sync>;
 /// The server's own words, or else all the causes.
 fn failed(origin: &Path, fault: &Fault) -> DataFusionError {
     let client = fault.downcast_ref::<tokio_postgres::Error>();
-    let causes = std::iter::successors(Some(&**fault as &dyn Error), |own| (*own).source())
+    let causes = std::iter::successors(Some(&**fault as &dyn Error), |cause| (*cause).source())
         .map(ToString::to_string);
     match client.and_then(tokio_postgres::Error::as_db_error) {
-        Some(own) => file_error(origin, format!("the server says: {}", own.message())),
+        Some(reported) => file_error(origin, format!("the server says: {}", reported.message())),
         None if client.is_some_and(tokio_postgres::Error::is_closed) => {
             file_error(origin, "the connection was lost")
         }
@@ -54,5 +54,5 @@ pub(super) async fn description(files: &Files) -> Result<String> {
     let described = async {
         catalog::describe(&settings::connect(&files.path).await?, files.inside.as_deref()).await
     };
-    described.await.map(|own| format!("{own:?}")).map_err(|fault| failed(files.origin(), &fault))
+    described.await.map(|description| format!("{description:?}")).map_err(|fault| failed(files.origin(), &fault))
 }

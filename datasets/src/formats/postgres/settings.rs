@@ -34,7 +34,7 @@ const TIMEOUT: Duration = Duration::from_secs(15);
 type Settings = BTreeMap<String, String>;
 
 fn of_address(address: &str) -> Result<Settings, Fault> {
-    let rest = address.split_once("://").map_or("", |own| own.1);
+    let rest = address.split_once("://").map_or("", |parts| parts.1);
     let (rest, pairs) = rest.split_once('?').unwrap_or((rest, ""));
     let (who, rest) = rest.rsplit_once('@').unwrap_or(("", rest));
     let ((user, password), (hosts, name)) =
@@ -42,13 +42,13 @@ fn of_address(address: &str) -> Result<Settings, Fault> {
     let (mut names, mut ports) = (Vec::new(), Vec::new());
     for host in hosts.split(',') {
         let (name, port) =
-            host.rsplit_once(':').filter(|own| !own.1.contains(']')).unwrap_or((host, ""));
+            host.rsplit_once(':').filter(|parts| !parts.1.contains(']')).unwrap_or((host, ""));
         names.push(name.trim_matches(['[', ']']));
         ports.push(port);
     }
     // What stands in a wrong place may be a password, and so is not repeated.
     let malformed = "the address is malformed; in a password, write `?` as %3F and `%` as %25";
-    if !ports.iter().all(|own| own.bytes().all(|own| own.is_ascii_digit())) {
+    if !ports.iter().all(|port| port.bytes().all(|byte| byte.is_ascii_digit())) {
         return Err(malformed.into());
     }
     let (names, ports) =
@@ -60,14 +60,14 @@ fn of_address(address: &str) -> Result<Settings, Fault> {
         ("port", &ports),
         ("dbname", name),
     ];
-    for pair in pairs.split('&').filter(|own| !own.is_empty()) {
+    for pair in pairs.split('&').filter(|pair| !pair.is_empty()) {
         all.push(
             pair.split_once('=')
-                .filter(|own| own.0.bytes().all(|own| own.is_ascii_lowercase() || own == b'_'))
+                .filter(|parts| parts.0.bytes().all(|byte| byte.is_ascii_lowercase() || byte == b'_'))
                 .ok_or(malformed)?,
         );
     }
-    let decoded = all.into_iter().filter(|own| !own.1.is_empty());
+    let decoded = all.into_iter().filter(|pair| !pair.1.is_empty());
     decoded
         .map(|(key, value)| {
             Ok((key.into(), percent_decode_str(value).decode_utf8().map_err(|_| malformed)?.into()))
@@ -90,35 +90,35 @@ fn stored_password(file: PathBuf, wanted: [&str; 4]) -> Option<String> {
                 other => fields.last_mut()?.push(other),
             }
         }
-        let fits = fields.iter().zip(wanted).all(|(own, wanted)| own == "*" || own == wanted);
+        let fits = fields.iter().zip(wanted).all(|(field, wanted)| field == "*" || field == wanted);
         fields.into_iter().nth(4).filter(|_| fits)
     })
 }
 
 fn complete(mut settings: Settings) -> Settings {
-    let variable = |name: &str| std::env::var(name).ok().filter(|own| !own.is_empty());
+    let variable = |name: &str| std::env::var(name).ok().filter(|value| !value.is_empty());
     let sockets = ["/var/run/postgresql", "/tmp"];
-    for (key, value) in ENVIRONMENT.iter().filter_map(|own| Some((own.0, variable(own.1)?))) {
+    for (key, value) in ENVIRONMENT.iter().filter_map(|entry| Some((entry.0, variable(entry.1)?))) {
         settings.entry(key.into()).or_insert(value);
     }
     let port = settings.get("port").map_or("5432".into(), String::clone);
     let socket =
-        sockets.into_iter().find(|own| Path::new(own).join(format!(".s.PGSQL.{port}")).exists());
+        sockets.into_iter().find(|socket| Path::new(socket).join(format!(".s.PGSQL.{port}")).exists());
     let host = settings.get("hostaddr").cloned().unwrap_or(socket.unwrap_or("localhost").into());
     let defaults = [
         ("host", Some(host)),
         ("application_name", Some("shapql".into())),
         ("user", variable("USER").or(variable("USERNAME"))),
     ];
-    for (key, value) in defaults.into_iter().filter_map(|own| Some((own.0, own.1?))) {
+    for (key, value) in defaults.into_iter().filter_map(|default| Some((default.0, default.1?))) {
         settings.entry(key.into()).or_insert(value);
     }
     let file = settings
         .remove("passfile")
         .map(PathBuf::from)
         .or_else(|| Some(std::env::home_dir()?.join(".pgpass")));
-    let first = |key: &str| settings.get(key).and_then(|own| own.split(',').next());
-    let host = first("host").filter(|own| !sockets.contains(own)).unwrap_or("localhost");
+    let first = |key: &str| settings.get(key).and_then(|list| list.split(',').next());
+    let host = first("host").filter(|host| !sockets.contains(host)).unwrap_or("localhost");
     let wanted = [
         host,
         first("port").unwrap_or("5432"),
@@ -137,9 +137,9 @@ fn complete(mut settings: Settings) -> Settings {
 /// A connection in a transaction that reads one snapshot. It ends when it is dropped.
 pub(super) async fn connect(address: &Path) -> Result<Client, Fault> {
     let mut settings = complete(of_address(address.to_str().unwrap_or_default())?);
-    let is_socket = settings["host"].split(',').all(|own| own.starts_with('/'));
+    let is_socket = settings["host"].split(',').all(|host| host.starts_with('/'));
     let [mode, roots, certificate, key] =
-        ["sslmode", "sslrootcert", "sslcert", "sslkey"].map(|own| settings.remove(own));
+        ["sslmode", "sslrootcert", "sslcert", "sslkey"].map(|key| settings.remove(key));
     let (mode, tls) = tls::connector(
         if is_socket { "disable" } else { mode.as_deref().unwrap_or("prefer") },
         [roots, certificate, key],

@@ -48,9 +48,9 @@ impl Connections {
                 Snapshot { client: settings::connect(address).await?, known: HashMap::new() };
             all.insert(address.into(), Arc::new(snapshot.into()));
         }
-        let own = Arc::clone(&all[address]);
+        let shared = Arc::clone(&all[address]);
         drop(all);
-        Ok(own.lock_owned().await)
+        Ok(shared.lock_owned().await)
     }
 }
 
@@ -63,7 +63,7 @@ impl Snapshot {
     ) -> Result<(Vec<Vec<ArrayRef>>, usize), Fault> {
         self.client.batch_execute("SAVEPOINT scan").await?;
         let copied = self.rows(query, fields).await;
-        if copied.as_ref().is_err_and(|own| own.is::<tokio_postgres::Error>()) {
+        if copied.as_ref().is_err_and(|error| error.is::<tokio_postgres::Error>()) {
             self.client.batch_execute("ROLLBACK TO scan").await.ok();
         }
         copied
@@ -76,7 +76,7 @@ impl Snapshot {
     ) -> Result<(Vec<Vec<ArrayRef>>, usize), Fault> {
         let mut messages =
             pin!(self.client.copy_out(&format!("COPY ({query}) TO STDOUT (FORMAT binary)")).await?);
-        let mut decoders: Vec<_> = fields.iter().map(|own| decoder(own.data_type())).collect();
+        let mut decoders: Vec<_> = fields.iter().map(|field| decoder(field.data_type())).collect();
         let (mut columns, mut count, mut is_first) = (vec![Vec::new(); fields.len()], 0, true);
         // Each message is a row. The first starts with a header, and the last has only an end.
         while let Some(message) = messages.try_next().await? {

@@ -57,7 +57,7 @@ impl PostgresTable {
                 columns.push(relation.column(&client, stored, notes).await?);
             }
             let schema = Arc::new(Schema::new(
-                columns.iter().map(|own| own.field.clone()).collect::<Vec<_>>(),
+                columns.iter().map(|column| column.field.clone()).collect::<Vec<_>>(),
             ));
             Ok(Self {
                 origin: files.origin().into(),
@@ -80,7 +80,7 @@ impl PostgresTable {
             .await?;
         let Relation { name, columns, .. } = &self.relation;
         if !snapshot.known.contains_key(name) {
-            let names: Vec<String> = columns.iter().map(|own| identifier(&own.name)).collect();
+            let names: Vec<String> = columns.iter().map(|column| identifier(&column.name)).collect();
             let now = snapshot
                 .client
                 .prepare(&format!("SELECT {} FROM {name}", names.join(", ")))
@@ -126,9 +126,9 @@ impl PostgresTable {
             let (query, fields) = self.query(
                 &missing,
                 &[],
-                &order.as_ref().map_or(String::new(), |own| format!(" ORDER BY {own}")),
+                &order.as_ref().map_or(String::new(), |keys| format!(" ORDER BY {keys}")),
             );
-            (read, count) = snapshot.copy(&query, &fields).await.map(|own| (own.0, Some(own.1)))?;
+            (read, count) = snapshot.copy(&query, &fields).await.map(|copied| (copied.0, Some(copied.1)))?;
         }
         let count = match count {
             Some(count) => count,
@@ -186,9 +186,9 @@ impl PostgresTable {
         let conditions: Vec<String> = selection
             .filters
             .iter()
-            .filter_map(|own| filters::to_sql(own, &self.columns))
+            .filter_map(|filter| filters::to_sql(filter, &self.columns))
             .collect();
-        let few = selection.wanted.as_ref().filter(|own| own.count_set_bits() <= FEW_ROWS);
+        let few = selection.wanted.as_ref().filter(|wanted| wanted.count_set_bits() <= FEW_ROWS);
         let (columns, count) = match (few, &self.relation.order) {
             _ if is_known => self.in_order(&mut snapshot, read).await?,
             (Some(wanted), Some(order)) => self.by_ids(&snapshot, read, order, wanted).await?,
@@ -199,14 +199,14 @@ impl PostgresTable {
                 } else {
                     format!(" WHERE {}", conditions.join(" AND "))
                 };
-                rest.extend(limit.map(|own| format!(" LIMIT {own}")));
+                rest.extend(limit.map(|limit| format!(" LIMIT {limit}")));
                 let (query, fields) = self.query(read, &[], &rest);
                 snapshot.copy(&query, &fields).await?
             }
         };
         let batch = |(at, before): (usize, usize)| {
             let (arrays, rows): (Vec<ArrayRef>, _) = (
-                columns.iter().map(|own| Arc::clone(&own[at])).collect(),
+                columns.iter().map(|column| Arc::clone(&column[at])).collect(),
                 BATCH_ROWS.min(count - before),
             );
             if arrays.len() == read.len() {
@@ -215,7 +215,7 @@ impl PostgresTable {
             let placed = selection
                 .places
                 .iter()
-                .map(|own| Arc::clone(&arrays[own.unwrap_or(read.len())]))
+                .map(|place| Arc::clone(&arrays[place.unwrap_or(read.len())]))
                 .collect();
             Ok(RecordBatch::try_new_with_options(
                 Arc::clone(&selection.schema),
@@ -252,7 +252,7 @@ impl SelfNumbering for PostgresTable {
     fn row_count<'a>(&'a self, session: &'a dyn Session) -> BoxFuture<'a, Result<usize>> {
         let count = async { self.in_order(&mut *self.snapshot(session).await?, &[]).await };
         Box::pin(async {
-            count.await.map(|own| own.1).map_err(|fault| failed(&self.origin, &fault))
+            count.await.map(|counted| counted.1).map_err(|fault| failed(&self.origin, &fault))
         })
     }
 }
@@ -271,7 +271,7 @@ impl TableProvider for PostgresTable {
         use TableProviderFilterPushDown::{Inexact, Unsupported};
         Ok(all
             .iter()
-            .map(|own| filters::to_sql(own, &self.columns).map_or(Unsupported, |_| Inexact))
+            .map(|filter| filters::to_sql(filter, &self.columns).map_or(Unsupported, |_| Inexact))
             .collect())
     }
 

@@ -40,17 +40,17 @@ impl Verifier {
 impl ServerCertVerifier for Verifier {
     fn verify_server_cert(
         &self,
-        own: &CertificateDer,
+        certificate: &CertificateDer,
         chain: &[CertificateDer],
         name: &ServerName,
         _: &[u8],
         now: UnixTime,
     ) -> Result<ServerCertVerified, Error> {
         let Some(trusted) = &self.trusted else { return Ok(ServerCertVerified::assertion()) };
-        let (parsed, mut roots) = (ParsedCertificate::try_from(own)?, RootCertStore::empty());
+        let (parsed, mut roots) = (ParsedCertificate::try_from(certificate)?, RootCertStore::empty());
         roots.add_parsable_certificates(trusted.iter().cloned());
         // One that signs itself is trusted by being listed.
-        if !trusted.contains(own) {
+        if !trusted.contains(certificate) {
             verify_server_cert_signed_by_trust_anchor(
                 &parsed,
                 &roots,
@@ -68,19 +68,19 @@ impl ServerCertVerifier for Verifier {
     fn verify_tls12_signature(
         &self,
         message: &[u8],
-        own: &CertificateDer,
+        certificate: &CertificateDer,
         signature: &DigitallySignedStruct,
     ) -> Signed {
-        self.signed(own, || verify_tls12_signature(message, own, signature, &self.algorithms))
+        self.signed(certificate, || verify_tls12_signature(message, certificate, signature, &self.algorithms))
     }
 
     fn verify_tls13_signature(
         &self,
         message: &[u8],
-        own: &CertificateDer,
+        certificate: &CertificateDer,
         signature: &DigitallySignedStruct,
     ) -> Signed {
-        self.signed(own, || verify_tls13_signature(message, own, signature, &self.algorithms))
+        self.signed(certificate, || verify_tls13_signature(message, certificate, signature, &self.algorithms))
     }
 
     fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
@@ -99,15 +99,15 @@ pub(super) fn connector(
     files: [Option<String>; 3],
 ) -> Result<(SslMode, MakeRustlsConnect), Fault> {
     let usual = |name: &str| {
-        Some(std::env::home_dir()?.join(".postgresql").join(name)).filter(|own| own.exists())
+        Some(std::env::home_dir()?.join(".postgresql").join(name)).filter(|path| path.exists())
     };
     let mut files = files
         .into_iter()
         .zip(["root.crt", "postgresql.crt", "postgresql.key"])
         .map(|(given, name)| given.map(PathBuf::from).or_else(|| usual(name)));
-    let [roots, own, key] =
+    let [roots, certificate, key] =
         std::array::from_fn(|_| files.next().flatten().filter(|_| mode != "disable"));
-    let is_system = roots.as_ref().is_some_and(|own| own.as_os_str() == "system");
+    let is_system = roots.as_ref().is_some_and(|path| path.as_os_str() == "system");
     let (encrypts, checks) = match mode {
         "disable" => (SslMode::Disable, false),
         _ if is_system => (SslMode::Require, true),
@@ -135,11 +135,11 @@ pub(super) fn connector(
     let builder = ClientConfig::builder_with_provider(provider.into())
         .with_safe_default_protocol_versions()?;
     let builder = builder.dangerous().with_custom_certificate_verifier(Arc::new(verifier));
-    let config = match own.zip(key) {
-        Some((own, key)) => {
+    let config = match certificate.zip(key) {
+        Some((certificate, key)) => {
             let secret = PrivateKeyDer::from_pem_file(&key)
                 .map_err(|error| format!("{}: {error}", key.display()))?;
-            builder.with_client_auth_cert(certificates(&own)?, secret)?
+            builder.with_client_auth_cert(certificates(&certificate)?, secret)?
         }
         None => builder.with_no_client_auth(),
     };

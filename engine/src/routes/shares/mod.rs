@@ -24,7 +24,7 @@ use ledger::{Account, Ledger, Share};
 
 pub(super) async fn run(context: &RouteContext<'_>, rows: &JoinedRows) -> Outcome<Solved> {
     let (answers, plan, kept) = answers_and_rows(context, rows).await?;
-    let (own, numbering, tables) =
+    let (shared_answers, numbering, tables) =
         (Arc::clone(&answers), Arc::clone(&context.numbering), rows.tables.clone());
     let kind = context.solver.settings.kind;
     let top = rows.is_one_table.then_some(context.solver.settings.top);
@@ -39,7 +39,7 @@ pub(super) async fn run(context: &RouteContext<'_>, rows: &JoinedRows) -> Outcom
     let split = move |batch: RecordBatch| {
         let amounts = batch.column(batch.num_columns() - 1).as_primitive::<Float64Type>();
         let mut shares = Vec::with_capacity(batch.num_rows());
-        for_each_row(&batch, (&own, &numbering, &tables), false, |row, game, players| {
+        for_each_row(&batch, (&shared_answers, &numbering, &tables), false, |row, game, players| {
             let (amount, count) = (amounts.value(row), players.len());
             if amounts.is_valid(row) && amount != 0.0 {
                 let parts = match kind {
