@@ -72,14 +72,17 @@ async fn tables_at(path: &Path) -> Result<Vec<(String, PathBuf)>> {
     match shapql_datasets::tables_at(path, &runtime).await {
         _ if is_database(path) && table_name(path).is_some() => Ok(Vec::new()),
         Err(error) if is_database(path) => Err(error.message().into()),
-        tables => Ok(tables.unwrap_or_default().into_iter().filter(|table| table.1 != path).collect()),
+        tables => {
+            Ok(tables.unwrap_or_default().into_iter().filter(|table| table.1 != path).collect())
+        }
     }
 }
 
 /// The tables that a script reads and does not make, in lower case. A script that cannot be parsed fails later.
 fn tables_named(text: &str) -> BTreeSet<String> {
     let (mut named, statements) = (BTreeSet::new(), DFParser::parse_sql(text).unwrap_or_default());
-    for (tables, _) in statements.iter().filter_map(|statement| resolve_table_references(statement, true).ok())
+    for (tables, _) in
+        statements.iter().filter_map(|statement| resolve_table_references(statement, true).ok())
     {
         named.extend(tables.iter().map(|table| table.table().to_lowercase()));
     }
@@ -112,8 +115,10 @@ async fn try_on(session: &Session, table: &str, expression: &str) -> shapql::Res
 
 impl Diff {
     pub async fn run(self, session: Session, scripts: Vec<Script>) -> Result<()> {
-        let texts =
-            scripts.iter().map(|script| Ok(script::text_of(script)?.0)).collect::<Result<Vec<_>>>()?;
+        let texts = scripts
+            .iter()
+            .map(|script| Ok(script::text_of(script)?.0))
+            .collect::<Result<Vec<_>>>()?;
         let whole = texts.join("\n;\n");
         let mut statements = shapql_sql::split(&whole).map_err(|error| error.message)?;
         let Some(query) = statements.pop() else {
@@ -213,10 +218,9 @@ impl Diff {
             };
             let (table, column) = key.split_once('.').filter(is_table).unzip();
             let (column, mut is_found) = (written(column.unwrap_or(key)), false);
-            for name in all
-                .iter()
-                .filter(|name| table.is_none_or(|table| table.to_lowercase() == name.to_lowercase()))
-            {
+            for name in all.iter().filter(|name| {
+                table.is_none_or(|table| table.to_lowercase() == name.to_lowercase())
+            }) {
                 if try_on(session, name, &column).await.is_ok() {
                     is_found = true;
                     pairs

@@ -42,7 +42,9 @@ pub async fn run(session: Session, arguments: &Arguments, mut scripts: Vec<Scrip
             left -= 1;
             let done = destination.execute(&session, statement, left == 0).await;
             done.map_err(|error| {
-                error.downcast().map_or_else(|other| other, |failure| placed(&failure, &text).into())
+                error
+                    .downcast()
+                    .map_or_else(|other| other, |failure| placed(&failure, &text).into())
             })?;
         }
     }

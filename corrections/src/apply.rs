@@ -114,7 +114,9 @@ pub(super) fn typed(plan: LogicalPlan, config: &ConfigOptions, list: List) -> Re
             (lossy_common_types::widen_inputs(node.data, config)?, DFSchema::empty());
         if let LogicalPlan::Filter(filter) = &mut node {
             let schema = Arc::clone(filter.input.schema());
-            in_place(&mut filter.predicate, |predicate| predicate.cast_to(&DataType::Boolean, &schema))?;
+            in_place(&mut filter.predicate, |predicate| {
+                predicate.cast_to(&DataType::Boolean, &schema)
+            })?;
         }
         let schema = if matches!(node, LogicalPlan::Join(_) | LogicalPlan::Dml(_)) {
             scope(&node)?
@@ -142,7 +144,9 @@ fn typed_part(
         }
     }
     let coerce = |expr| {
-        TypeCoercionRewriter::new(schema).f_up(expr).map(|coerced| with_plain_literals(coerced.data))
+        TypeCoercionRewriter::new(schema)
+            .f_up(expr)
+            .map(|coerced| with_plain_literals(coerced.data))
     };
     far_dates::without_nanoseconds(coerce(expr)?, &typing, coerce)
 }

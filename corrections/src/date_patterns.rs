@@ -68,7 +68,10 @@ static PATTERN: Function = Function {
             let patterns = cast(&columns[0], &DataType::Utf8)?;
             let rows = patterns.as_string::<i32>().iter().zip(columns[1].as_string::<i32>());
             let each = rows.map(|(pattern, function)| {
-                pattern.zip(function).map(|(pattern, function)| translated(pattern, function)).transpose()
+                pattern
+                    .zip(function)
+                    .map(|(pattern, function)| translated(pattern, function))
+                    .transpose()
             });
             Ok(cast(
                 &(Arc::new(each.collect::<Result<StringArray>>()?)

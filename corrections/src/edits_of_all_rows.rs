@@ -61,7 +61,8 @@ fn refuse_edit<T>() -> Result<T> {
 /// Whether `plan` is a DELETE or an UPDATE. It fails if more than a condition chooses the rows.
 fn is_edit(plan: &LogicalPlan) -> Result<bool> {
     let Some(edit) = find(plan, edit) else { return Ok(false) };
-    if matches!(plan, LogicalPlan::Explain(explain) if explain.explain_format == ExplainFormat::Tree) {
+    if matches!(plan, LogicalPlan::Explain(explain) if explain.explain_format == ExplainFormat::Tree)
+    {
         return refuse("FORMAT tree cannot show a DELETE or an UPDATE without carrying it out");
     }
     let rows = match &*edit.input {
@@ -70,7 +71,9 @@ fn is_edit(plan: &LogicalPlan) -> Result<bool> {
     };
     let is_ignored = |node: &LogicalPlan| {
         Ok(match node {
-            LogicalPlan::Projection(projection) => projection.expr.iter().any(|e| e.try_as_col().is_none()),
+            LogicalPlan::Projection(projection) => {
+                projection.expr.iter().any(|e| e.try_as_col().is_none())
+            }
             LogicalPlan::TableScan(scan) => scan.fetch.is_some(),
             _ => !matches!(node, LogicalPlan::Filter(_) | LogicalPlan::SubqueryAlias(_)),
         })

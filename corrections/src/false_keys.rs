@@ -47,7 +47,8 @@ pub fn named_like(plan: LogicalPlan, twin: &LogicalPlan) -> Result<LogicalPlan> 
         return Ok(plan);
     }
     let named = plan_columns.into_iter().zip(names);
-    let named = named.map(|(column, name)| Expr::from(column).alias_qualified(name.relation, name.name));
+    let named =
+        named.map(|(column, name)| Expr::from(column).alias_qualified(name.relation, name.name));
     Ok(LogicalPlan::Projection(Projection::try_new(named.collect(), plan.into())?))
 }
 
@@ -55,7 +56,8 @@ pub fn named_like(plan: LogicalPlan, twin: &LogicalPlan) -> Result<LogicalPlan> 
 pub fn as_written(plan: LogicalPlan) -> Result<LogicalPlan> {
     let mut has_added = false;
     plan.apply_with_subqueries(|node| {
-        has_added |= matches!(node, LogicalPlan::Aggregate(aggregate) if has_keys(&aggregate.input));
+        has_added |=
+            matches!(node, LogicalPlan::Aggregate(aggregate) if has_keys(&aggregate.input));
         Ok(TreeNodeRecursion::Continue)
     })?;
     if !has_added {

@@ -40,7 +40,9 @@ pub(super) fn thaw(node: LogicalPlan) -> Result<LogicalPlan> {
         if columns.is_empty() {
             return Ok(Transformed::no(expr));
         }
-        in_place(&mut test.list[0], |first_item| Ok(PER_ROW.call([first_item].into_iter().chain(columns))))?;
+        in_place(&mut test.list[0], |first_item| {
+            Ok(PER_ROW.call([first_item].into_iter().chain(columns)))
+        })?;
         Ok(Transformed::yes(expr))
     })
 }

@@ -43,10 +43,9 @@ pub(super) fn by_row_number(node: LogicalPlan) -> Result<LogicalPlan> {
 }
 
 fn skips(limit: &Limit) -> bool {
-    limit
-        .skip
-        .as_deref()
-        .is_some_and(|skip| value_of(skip).is_none_or(|count| !count.is_null() && count != 0i64.into()))
+    limit.skip.as_deref().is_some_and(|skip| {
+        value_of(skip).is_none_or(|count| !count.is_null() && count != 0i64.into())
+    })
 }
 
 fn numbered(Limit { skip, fetch, input }: Limit) -> Result<LogicalPlan> {
@@ -64,7 +63,8 @@ fn numbered(Limit { skip, fetch, input }: Limit) -> Result<LogicalPlan> {
 fn with_numbers(plan: &Arc<LogicalPlan>) -> Result<LogicalPlan> {
     let (rows, order): (_, Vec<SortExpr>) = match &**plan {
         LogicalPlan::Projection(projection) => {
-            let exprs = projection.expr.iter().cloned().chain([Column::new_unqualified(NUMBER).into()]);
+            let exprs =
+                projection.expr.iter().cloned().chain([Column::new_unqualified(NUMBER).into()]);
             let input = with_numbers(&projection.input)?.into();
             return Ok(LogicalPlan::Projection(Projection::try_new(exprs.collect(), input)?));
         }

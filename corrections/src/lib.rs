@@ -132,7 +132,12 @@ static FUNCTIONS: &[&[&Function]] = &[
 
 /// One of those, for a machine that was sent such a plan.
 pub fn function(name: &str) -> Option<ScalarUDF> {
-    FUNCTIONS.iter().copied().flatten().find(|function| function.name == name).map(|function| function.udf())
+    FUNCTIONS
+        .iter()
+        .copied()
+        .flatten()
+        .find(|function| function.name == name)
+        .map(|function| function.udf())
 }
 
 /// Corrects a statement as it was parsed.
@@ -192,8 +197,9 @@ pub fn explained(query: LogicalPlan, config: &ConfigOptions) -> Result<LogicalPl
     if let Some(doubt) = CORRECTIONS.iter().find_map(doubt) {
         return refuse(doubt);
     }
-    let correct =
-        |plan, correction: &Correction| if let Query(correct) = correction { correct(plan) } else { Ok(plan) };
+    let correct = |plan, correction: &Correction| {
+        if let Query(correct) = correction { correct(plan) } else { Ok(plan) }
+    };
     typed(CORRECTIONS.iter().try_fold(query, correct)?, config)
 }
 

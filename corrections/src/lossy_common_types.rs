@@ -41,14 +41,17 @@ pub fn common_type(types: &[DataType]) -> Option<DataType> {
 
 /// A type for them, where DataFusion's own would lose something.
 fn wider(types: &[DataType], meeting: Meeting) -> Option<DataType> {
-    let types: Vec<_> = types.iter().map(value_type).filter(|data_type| !data_type.is_null()).collect();
+    let types: Vec<_> =
+        types.iter().map(value_type).filter(|data_type| !data_type.is_null()).collect();
     let any = |test: fn(&DataType) -> bool| types.iter().any(|data_type| test(data_type));
-    if any(|data_type| !data_type.is_numeric() && !data_type.is_string()) || types.iter().all(|data_type| *data_type == types[0])
+    if any(|data_type| !data_type.is_numeric() && !data_type.is_string())
+        || types.iter().all(|data_type| *data_type == types[0])
     {
         return None;
     }
     if any(DataType::is_floating) {
-        let has_long_integer = any(|data_type| data_type.is_integer() && data_type.primitive_width() > Some(2));
+        let has_long_integer =
+            any(|data_type| data_type.is_integer() && data_type.primitive_width() > Some(2));
         let is_lossy =
             any(DataType::is_decimal) || meeting == Meeting::Compared && has_long_integer;
         return (is_lossy && (meeting == Meeting::Compared || !any(DataType::is_string)))
@@ -56,7 +59,8 @@ fn wider(types: &[DataType], meeting: Meeting) -> Option<DataType> {
     }
     let each = types.iter().map(|data_type| digits(data_type).unwrap_or(DIGITS_OF_TEXT));
     let (whole, places) = each.reduce(|a, b| (a.0.max(b.0), a.1.max(b.1)))?;
-    let common = decimal(whole, places).filter(|data_type| matches!(data_type, DataType::Decimal256(..)));
+    let common =
+        decimal(whole, places).filter(|data_type| matches!(data_type, DataType::Decimal256(..)));
     common.filter(|_| meeting == Meeting::Compared && any(DataType::is_decimal))
 }
 
@@ -67,12 +71,14 @@ fn corrected(types: &[DataType], meeting: Meeting, config: &ConfigOptions) -> Op
 pub(super) fn widen(mut expr: Expr, typing: &Typing) -> Result<Expr> {
     for meeting in [Meeting::Compared, Meeting::Chosen] {
         let operands = operands(&mut expr, meeting);
-        let types =
-            operands.iter().map(|operand| operand.get_type(typing.schema)).collect::<Result<Vec<_>>>()?;
+        let types = operands
+            .iter()
+            .map(|operand| operand.get_type(typing.schema))
+            .collect::<Result<Vec<_>>>()?;
         if let Some(common) = corrected(&types, meeting, typing.config) {
-            operands
-                .into_iter()
-                .try_for_each(|operand| in_place(operand, |operand| cast_to(operand, &common, typing.schema)))?;
+            operands.into_iter().try_for_each(|operand| {
+                in_place(operand, |operand| cast_to(operand, &common, typing.schema))
+            })?;
         }
     }
     if let Expr::InSubquery(InSubquery { expr, subquery, .. })
@@ -112,7 +118,11 @@ pub(super) fn widen_inputs(mut node: LogicalPlan, config: &ConfigOptions) -> Res
         }
         LogicalPlan::Union(union) => {
             let types = |at: usize| -> Vec<_> {
-                union.inputs.iter().map(|input| input.schema().field(at).data_type().clone()).collect()
+                union
+                    .inputs
+                    .iter()
+                    .map(|input| input.schema().field(at).data_type().clone())
+                    .collect()
             };
             let common: Vec<_> = (0..union.schema.fields().len())
                 .map(|at| corrected(&types(at), Meeting::Chosen, config))

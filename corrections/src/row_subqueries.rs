@@ -50,8 +50,9 @@ fn tested(values: &[Expr], subquery: &Query) -> Result<Expr> {
     let exists = |condition: String| -> Result<Expr> {
         let text =
             format!("EXISTS (SELECT 1 FROM (SELECT 1) AS __rows ({names}) WHERE {condition})");
-        let parsed =
-            Parser::new(&GenericDialect).try_with_sql(&text).and_then(|mut parser| parser.parse_expr());
+        let parsed = Parser::new(&GenericDialect)
+            .try_with_sql(&text)
+            .and_then(|mut parser| parser.parse_expr());
         let mut parsed = parsed.map_err(DataFusionError::from)?;
         let _: ControlFlow<()> = visit_expressions_mut(&mut parsed, |part| {
             if let Expr::Identifier(name) = part

@@ -32,7 +32,8 @@ pub(super) fn by_field(expr: Expr, typing: &Typing) -> Result<Expr> {
             compared(&binary.left, binary.op, &binary.right, typing)?
         }
         Expr::InList(in_list) if fields(&in_list.expr).is_some() => {
-            let each = in_list.list.iter().map(|item| compared(&in_list.expr, Operator::Eq, item, typing));
+            let each =
+                in_list.list.iter().map(|item| compared(&in_list.expr, Operator::Eq, item, typing));
             each.collect::<Result<Option<Vec<_>>>>()?
                 .and_then(any)
                 .map(|any| negated(any, in_list.negated))

@@ -27,7 +27,9 @@ static AS_REGEX: Function = Function {
         on_columns(arguments, |columns| {
             let rows = columns[0].as_string::<i32>().iter().zip(columns[1].as_string::<i32>());
             let each = rows.map(|(pattern, escape)| {
-                pattern.map(|text| regex(text, escape.and_then(|escape| escape.chars().next()))).transpose()
+                pattern
+                    .map(|text| regex(text, escape.and_then(|escape| escape.chars().next())))
+                    .transpose()
             });
             Ok(Arc::new(each.collect::<Result<StringArray>>()?))
         })

@@ -39,7 +39,11 @@ pub(super) fn mark_wildcards(part: &mut SyntaxNode, _: &SessionState) -> Result<
         let within = |factor: &TableFactor| matches!(factor, TableFactor::NestedJoin { table_with_joins, .. } if merges(table_with_joins));
         within(&from.relation)
             || from.joins.iter().any(|join| match &join.join_operator {
-                Left(constraint) | LeftOuter(constraint) | Right(constraint) | RightOuter(constraint) | FullOuter(constraint)
+                Left(constraint)
+                | LeftOuter(constraint)
+                | Right(constraint)
+                | RightOuter(constraint)
+                | FullOuter(constraint)
                     if matches!(
                         constraint,
                         ast::JoinConstraint::Using(_) | ast::JoinConstraint::Natural
@@ -58,10 +62,12 @@ pub(super) fn mark_wildcards(part: &mut SyntaxNode, _: &SessionState) -> Result<
             ast::Expr::value(ast::Value::SingleQuotedString(MARK.into())).into(),
         );
         select.selection =
-            Some(select.selection.take().into_iter().fold(mark, |mark, selection| ast::Expr::BinaryOp {
-                left: ast::Expr::Nested(selection.into()).into(),
-                op: ast::BinaryOperator::And,
-                right: mark.into(),
+            Some(select.selection.take().into_iter().fold(mark, |mark, selection| {
+                ast::Expr::BinaryOp {
+                    left: ast::Expr::Nested(selection.into()).into(),
+                    op: ast::BinaryOperator::And,
+                    right: mark.into(),
+                }
             }));
     }
     Ok(())

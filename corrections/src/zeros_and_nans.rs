@@ -67,7 +67,9 @@ static TO_RANK: Function = Function {
     returns: |_| DataType::Int64,
     body: |arguments, _| {
         on_columns(arguments, |columns| {
-            let rank = |number: f64| flip(if number.is_nan() { f64::NAN } else { number }.to_bits() as i64);
+            let rank = |number: f64| {
+                flip(if number.is_nan() { f64::NAN } else { number }.to_bits() as i64)
+            };
             let doubles = cast(&columns[0], &DataType::Float64)?;
             Ok(Arc::new(doubles.as_primitive::<Float64Type>().unary::<_, Int64Type>(rank)))
         })

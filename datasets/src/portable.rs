@@ -20,7 +20,8 @@ use crate::unnumbered;
 /// Whether a table, numbered or not, reads files that another process can read too.
 pub fn is_files(table: &Arc<dyn TableProvider>) -> bool {
     let inner = unnumbered(table);
-    inner.is::<ParquetTable>() || inner.downcast_ref::<CsvTable>().is_some_and(|csv| !csv.is_private)
+    inner.is::<ParquetTable>()
+        || inner.downcast_ref::<CsvTable>().is_some_and(|csv| !csv.is_private)
 }
 
 /// Whether it is any other of this crate's tables. This process must read those, and send their rows.

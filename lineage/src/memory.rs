@@ -40,6 +40,9 @@ impl<'a> Reservation<'a> {
 
 impl Drop for Reservation<'_> {
     fn drop(&mut self) {
-        self.memory.iter().filter(|_| self.taken > 0).for_each(|memory| memory.give_back(self.taken));
+        self.memory
+            .iter()
+            .filter(|_| self.taken > 0)
+            .for_each(|memory| memory.give_back(self.taken));
     }
 }

@@ -165,7 +165,8 @@ impl Options {
     /// expected ones: the mean, over the sets that may be present, of a player's value among those alone.
     #[must_use]
     pub fn probabilities(self, probabilities: Arc<[f64]>) -> Self {
-        let bad_probability = probabilities.iter().copied().find(|probability| !(0.0..=1.0).contains(probability));
+        let bad_probability =
+            probabilities.iter().copied().find(|probability| !(0.0..=1.0).contains(probability));
         Self { probabilities: Some(probabilities), bad_probability, ..self }
     }
 
@@ -207,7 +208,8 @@ impl Options {
         };
         match precision {
             Some(precision) if largest > 0.0 => (
-                (precision * largest).min(tolerance.map_or(f64::INFINITY, |tolerance| tolerance * scale)),
+                (precision * largest)
+                    .min(tolerance.map_or(f64::INFINITY, |tolerance| tolerance * scale)),
                 false,
             ),
             _ => (tolerance.unwrap_or(TOLERANCE) * scale, precision.is_some()),

@@ -83,7 +83,8 @@ impl<'a> Identities<'a> {
             }
             LogicalPlan::TableScan(_) | LogicalPlan::Values(_) => {
                 // Only a written list has an order of its own.
-                let order = plan_columns.iter().filter(|_| matches!(plan, LogicalPlan::TableScan(_)));
+                let order =
+                    plan_columns.iter().filter(|_| matches!(plan, LogicalPlan::TableScan(_)));
                 let number = row_number()
                     .order_by(order.map(|column| column.clone().sort(true, false)).collect())
                     .build()?;
@@ -142,7 +143,9 @@ impl<'a> Identities<'a> {
                 (over(vec![left.0, right.0])?, [left.1, right.1].concat())
             }
             LogicalPlan::Union(node) => return self.add_to_union(plan, &node.inputs),
-            LogicalPlan::Aggregate(node) => (plan.clone(), plan_columns[..node.group_expr_len()?].to_vec()),
+            LogicalPlan::Aggregate(node) => {
+                (plan.clone(), plan_columns[..node.group_expr_len()?].to_vec())
+            }
             _ => (plan.clone(), plan_columns.clone()),
         };
         self.extended(rows, plan, plan_columns, ids)

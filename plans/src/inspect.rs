@@ -121,7 +121,8 @@ pub fn is_repeatable(plan: &LogicalPlan) -> bool {
     };
     let may_differ = |node: &LogicalPlan| match node {
         LogicalPlan::Aggregate(aggregate) => {
-            let mut calls = aggregate.aggr_expr.iter().rev().zip(aggregate.schema.fields().iter().rev());
+            let mut calls =
+                aggregate.aggr_expr.iter().rev().zip(aggregate.schema.fields().iter().rev());
             !calls.all(|(call, field)| is_exact(call, field.data_type()))
         }
         LogicalPlan::Sort(sort) => sort.fetch.is_some(),

@@ -23,7 +23,9 @@ pub fn operands(expr: &mut Expr, meeting: Meeting) -> Vec<&mut Expr> {
         (Expr::BinaryExpr(binary), Meeting::Compared) if is_comparison(binary.op) => {
             vec![&mut binary.left, &mut binary.right]
         }
-        (Expr::Between(between), Meeting::Compared) => vec![&mut between.expr, &mut between.low, &mut between.high],
+        (Expr::Between(between), Meeting::Compared) => {
+            vec![&mut between.expr, &mut between.low, &mut between.high]
+        }
         (Expr::InList(in_list), Meeting::Compared) => {
             std::iter::once(&mut *in_list.expr).chain(&mut in_list.list).collect()
         }

@@ -96,12 +96,12 @@ def explain(
         session: Where the tables are, and where those that are given here are registered.
     """
     options = dict(locals())
-    own = _session(session, {**(tables or {}), **named})
-    statement = Statement(query, options, lambda text: own._columns(text, params))
+    opened = _session(session, {**(tables or {}), **named})
+    statement = Statement(query, options, lambda text: opened._columns(text, params))
     text = f"\n{query}"
     try:
         text = statement.text()
-        return own._result(text, params, query_start=len(text) - len(query))
+        return opened._result(text, params, query_start=len(text) - len(query))
     except Error as error:
         if error.line is None:
             raise

@@ -19,7 +19,9 @@ def _bar(line: dict[str, Any], low: float, high: float) -> str:
     if line["span"] is None:
         return ""
     start, end = line["span"]
-    left, width = ((own / (high - low)) * 100 for own in (min(start, end) - low, abs(end - start)))
+    left, width = (
+        (length / (high - low)) * 100 for length in (min(start, end) - low, abs(end - start))
+    )
     colour = LEVEL if line["mark"] != "player" else RISE if end >= start else FALL
     size = f"margin-left:{left:.2f}%;width:{width:.2f}%;min-width:2px;height:1em"
     return f'<div class="shapql-bar" style="{size};background:{colour}"></div>'
@@ -36,8 +38,10 @@ def bars(chart: Chart) -> str:
             ("text-align:right", html.escape(line["share"])),
             ("text-align:left;opacity:.7", html.escape(line["contents"])),
         ]
-        rows.append("".join(f'<td style="{_CELL};{style}">{own}</td>' for style, own in cells))
-    body = "".join(f'<tr style="background:none">{own}</tr>' for own in rows)
+        rows.append(
+            "".join(f'<td style="{_CELL};{style}">{content}</td>' for style, content in cells)
+        )
+    body = "".join(f'<tr style="background:none">{row}</tr>' for row in rows)
     heading = f"<b>{html.escape(chart['title'])}</b> {html.escape(chart['about'])}"
     return (
         f"<p>{heading}</p><table>{body}</table>{notes([chart['doubt']] if chart['doubt'] else [])}"
@@ -45,7 +49,7 @@ def bars(chart: Chart) -> str:
 
 
 def notes(texts: list[str]) -> str:
-    return "".join(f'<p style="opacity:.7">{html.escape(own)}</p>' for own in texts)
+    return "".join(f'<p style="opacity:.7">{html.escape(text)}</p>' for text in texts)
 
 
 @contextlib.contextmanager

@@ -44,35 +44,43 @@ class Statement:
         return f"EXPLAIN {measure.upper()} {f'({listed})' if listed else ''}\n{self.query}"
 
     def _settings(self) -> list[str]:
-        own, settings = self.options, []
-        if own["exogenous"] is not None:
-            settings.append(f"EXOGENOUS ({', '.join(map(_table, _each(own['exogenous'])))})")
-        if own["missing"] is not None:
-            settings.append(f"MISSING ({own['missing']})")
+        options, settings = self.options, []
+        if options["exogenous"] is not None:
+            settings.append(f"EXOGENOUS ({', '.join(map(_table, _each(options['exogenous'])))})")
+        if options["missing"] is not None:
+            settings.append(f"MISSING ({options['missing']})")
         for name in ("of", "method", "semiring"):
-            if own[name] is not None:
-                settings.append(f"{name.upper()} {identifier(own[name])}")
+            if options[name] is not None:
+                settings.append(f"{name.upper()} {identifier(options[name])}")
         for name in ("top", "max_nodes", "precision", "tolerance", "max_steps", "baseline", "seed"):
-            if name == "baseline" and own[name] == "all":
+            if name == "baseline" and options[name] == "all":
                 settings.append("BASELINE ALL")
-            elif isinstance(own[name], str | bool):
+            elif isinstance(options[name], str | bool):
                 raise TypeError(f"{name} is a number")
-            elif own[name] is not None:
-                settings.append(f"{name.upper()} {literal(own[name]).strip('()')}")
+            elif options[name] is not None:
+                settings.append(f"{name.upper()} {literal(options[name]).strip('()')}")
         switches = ("exact", "details", "plan", "models", "possible")
-        settings += [name.upper() for name in switches if own[name]]
-        return settings if own["tuples"] else [*settings, "TUPLES false"]
+        settings += [name.upper() for name in switches if options[name]]
+        return settings if options["tuples"] else [*settings, "TUPLES false"]
 
     def _players(self) -> list[str]:
         given = {name: self.options[name] for name in _CLAUSES if self.options[name] is not None}
-        shared = {name: own for name, own in given.items() if not isinstance(own, Mapping)}
-        mapped = {name: own for name, own in given.items() if isinstance(own, Mapping)}
-        named = [*_each(self.options["endogenous"]), *(t for own in mapped.values() for t in own)]
+        shared = {
+            name: setting for name, setting in given.items() if not isinstance(setting, Mapping)
+        }
+        mapped = {name: setting for name, setting in given.items() if isinstance(setting, Mapping)}
+        named = [
+            *_each(self.options["endogenous"]),
+            *(t for by_table in mapped.values() for t in by_table),
+        ]
         if not named and self.options["endogenous"] is not None:
             raise ValueError("endogenous names no table")
         word = "CHANGE" if {"change", "since"} & set(given) else "ENDOGENOUS"
         items = [
-            self._item(_table(t), shared | {n: own[t] for n, own in mapped.items() if t in own})
+            self._item(
+                _table(t),
+                shared | {n: by_table[t] for n, by_table in mapped.items() if t in by_table},
+            )
             for t in dict.fromkeys(named)
         ]
         if shared and not items:
@@ -103,11 +111,11 @@ class Statement:
         columns = self.run(f"SELECT * FROM {table} LIMIT 0") if clauses else []
 
         def group(names: Names) -> str:
-            texts = [identifier(own) if own in columns else own for own in _each(names)]
+            texts = [identifier(name) if name in columns else name for name in _each(names)]
             return texts[0] if len(texts) == 1 else f"({', '.join(texts)})"
 
         parts = [table]
-        for name in (own for own in _CLAUSES if own in clauses):
+        for name in (clause for clause in _CLAUSES if clause in clauses):
             value = clauses[name]
             if name == "change":
                 if len(_each(value)) != 2:

@@ -14,7 +14,7 @@ _LABEL_CHARACTERS = 48
 
 def ends(chart: Chart) -> tuple[float, float]:
     """The range of the bars, which is never empty."""
-    points = [own for line in chart["lines"] for own in line["span"] or []]
+    points = [end for line in chart["lines"] for end in line["span"] or []]
     low, high = min(points, default=0.0), max(points, default=0.0)
     return (low, high) if low < high else (low - 1, high + 1)
 
@@ -37,16 +37,18 @@ def draw(chart: Chart, measure: str, has_rows: bool, axes: "Axes") -> None:
             parse_math=False,
         )
     # A row's id tells a reader less than its contents do.
-    names = [f"{own['name']}  {own['contents']}" if has_rows else own["name"] for own in lines]
-    names = [textwrap.fill(own, _LABEL_CHARACTERS, max_lines=2, placeholder=" …") for own in names]
+    names = [f"{line['name']}  {line['contents']}" if has_rows else line["name"] for line in lines]
+    names = [
+        textwrap.fill(name, _LABEL_CHARACTERS, max_lines=2, placeholder=" …") for name in names
+    ]
     axes.set_yticks(range(len(lines)), names, parse_math=False, fontsize="small")
     low, high = ends(chart)
-    room = (high - low) / 20 + max((own["error"] for own in lines), default=0.0)
+    room = (high - low) / 20 + max((line["error"] for line in lines), default=0.0)
     axes.set_xlim(low - room, high + room + (high - low) / 6)
     axes.set_ylim(max(len(lines), 1) - 0.4, -0.6)
     title = textwrap.shorten(chart["title"], 80, placeholder="…")
     axes.set_title(f"{title}\n{chart['about']}".strip(), loc="left", parse_math=False)
-    is_waterfall = any(own["mark"] == "level" for own in lines)
+    is_waterfall = any(line["mark"] == "level" for line in lines)
     below = ["" if is_waterfall else measure, *textwrap.wrap(chart["doubt"] or "", 70)]
     axes.set_xlabel("\n".join(below).strip(), parse_math=False)
     axes.spines[["top", "right"]].set_visible(False)

@@ -63,7 +63,9 @@ class Result:
             return table
         shown, count = len(charts["answers"]), charts["count"]
         more = [f"The first {shown} of {count:,} answers are drawn."] if shown < count else []
-        bars = "".join(_notebook.bars(chart) for own in charts["answers"] for chart in own)
+        bars = "".join(
+            _notebook.bars(chart) for of_answer in charts["answers"] for chart in of_answer
+        )
         below = _notebook.notes([*more, *charts["notes"]])
         # Without the classes, a notebook reads text between two dollar signs as a formula.
         start = '<div class="tex2jax_ignore mathjax_ignore">'
@@ -86,13 +88,17 @@ class Result:
         answers, count = charts["answers"], charts["count"]
         if answer is not None and not 0 <= answer < len(answers):
             raise IndexError(f"answer {answer} of {count:,} cannot be drawn")
-        drawn = [chart for own in answers for chart in own] if answer is None else answers[answer]
+        drawn = (
+            [chart for of_answer in answers for chart in of_answer]
+            if answer is None
+            else answers[answer]
+        )
         try:
             from matplotlib import pyplot
         except ImportError as cause:
             raise ImportError("plot needs matplotlib: pip install 'shapql[plot]'") from cause
         if ax is None:
-            heights = [1.2 + 0.35 * len(own["lines"]) for own in drawn]
+            heights = [1.2 + 0.35 * len(chart["lines"]) for chart in drawn]
             figure = pyplot.figure(figsize=(9, sum(heights)), layout="constrained")
             places = list(figure.subplots(len(drawn), squeeze=False, height_ratios=heights).flat)
             if answer is None and len(answers) < count:
@@ -113,7 +119,9 @@ class Result:
             raise Error("these values are for groups or changes, and not for rows", "query")
         asked = {
             "name": name,
-            "measure": next(own for own in columns[charts["columns"] :] if own in _MEASURES),
+            "measure": next(
+                column for column in columns[charts["columns"] :] if column in _MEASURES
+            ),
             "columns": charts["columns"],
             "is_whole": not charts["hasTop"],
         }

@@ -44,7 +44,7 @@ def _stream(frame: Any) -> object:
         frame = frame.reset_index(drop=True)
     elif polars and isinstance(frame, polars.LazyFrame | polars.DataFrame):
         types = frame.collect_schema().items()
-        changes = {name: new for name, own in types if (new := _typed(polars, own)) != own}
+        changes = {name: new for name, dtype in types if (new := _typed(polars, dtype)) != dtype}
         frame = frame.lazy().cast(changes).collect()
     return frame.__arrow_c_stream__()
 
@@ -140,8 +140,8 @@ class Session:
         if edits != self._edits and not has_tuples:
             raise Error(f"`{name}` may have changed since it was explained", "data")
         table, numbered = identifier(name), f"with_row_id({literal(name)}) AS t"
-        own, there = (self._columns(f"SELECT * FROM {t} LIMIT 0", None) for t in (table, numbered))
-        pairs = (f"{quoted(a)} AS {quoted(b)}" for a, b in zip(there, own, strict=False))
+        here, there = (self._columns(f"SELECT * FROM {t} LIMIT 0", None) for t in (table, numbered))
+        pairs = (f"{quoted(a)} AS {quoted(b)}" for a, b in zip(there, here, strict=False))
         rows = f"SELECT {', '.join(pairs)} FROM {numbered} ORDER BY t.row_id"
         tuples = f"SELECT tuple FROM (EXPLAIN SHAPLEY SELECT COUNT(*) FROM {table}) ORDER BY row_id"
         run = self._native.sql

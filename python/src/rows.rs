@@ -56,7 +56,8 @@ pub fn with_values(
                 now.value(row as usize) == then.value(at.unwrap_or(0) as usize)
             })
     };
-    if tuples.is_some_and(|batch| batch.num_rows() < table.num_rows()) || !pairs.iter().all(is_same) {
+    if tuples.is_some_and(|batch| batch.num_rows() < table.num_rows()) || !pairs.iter().all(is_same)
+    {
         return Err(format!("`{}` has changed since it was explained", asked.name).into());
     }
     pairs.extend((0..table.num_rows() as u64).map(|row| (row, None)));

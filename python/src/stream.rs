@@ -50,8 +50,11 @@ impl StreamImporter {
         }
         // SAFETY: after a failure this gives null, or a C string that lasts until the next call.
         let cause = unsafe {
-            let cause =
-                self.0.get_last_error.map(|last| last(&mut self.0)).filter(|message| !message.is_null());
+            let cause = self
+                .0
+                .get_last_error
+                .map(|last| last(&mut self.0))
+                .filter(|message| !message.is_null());
             cause.map(|message| CStr::from_ptr(message).to_string_lossy().into_owned())
         };
         Err(ArrowError::CDataInterface(cause.unwrap_or_default()))
@@ -88,8 +91,9 @@ fn sliced(data: &ArrayData, start: usize, rows: usize) -> Result<ArrayData, Arro
             return data.slice(start, rows).into_builder().child_data(children).build();
         }
     };
-    let children =
-        children.map(|child| sliced(child, first * width, rows * width)).collect::<Result<_, _>>()?;
+    let children = children
+        .map(|child| sliced(child, first * width, rows * width))
+        .collect::<Result<_, _>>()?;
     let nulls = data.nulls().map(|nulls| nulls.slice(start, rows));
     ArrayData::builder(data.data_type().clone()).len(rows).nulls(nulls).child_data(children).build()
 }

@@ -18,7 +18,7 @@ def session(tmp_path, monkeypatch):
 
 
 def values(session, sql):
-    return [own for row in session.sql(sql).to_dicts() for own in row.values()]
+    return [cell for row in session.sql(sql).to_dicts() for cell in row.values()]
 
 
 def test_statistics_never_stand_in_for_the_data(session):

@@ -50,11 +50,11 @@ def run(files, sql="SELECT SUM(x) FROM t", path="t", **options):
     session.register("t", path)
     result = session.sql(sql)
     rows = result.to_arrow().to_pylist()
-    return [own for row in rows for own in row.values()], "\n".join(result.warnings)
+    return [cell for row in rows for cell in row.values()], "\n".join(result.warnings)
 
 
 PARQUET, ARROW = stored({"x": [1, 2]}), stored({"x": [1, 2]}, pyarrow.feather.write_feather)
-PACKINGS = [bytes, gzip.compress, bz2.compress, lzma.compress, lambda own: zipped({"a/b": own})]
+PACKINGS = [bytes, gzip.compress, bz2.compress, lzma.compress, lambda data: zipped({"a/b": data})]
 
 
 @pytest.mark.parametrize("pack", PACKINGS)
@@ -151,7 +151,7 @@ def test_json_fields_whose_type_varies():
     assert run({}, "SELECT SUM(e) FROM t") == ([None], "")
 
 
-@pytest.mark.parametrize("pack", [gzip.compress, lambda own: zipped({"a.csv": own})])
+@pytest.mark.parametrize("pack", [gzip.compress, lambda data: zipped({"a.csv": data})])
 def test_what_unpacks_too_far_is_refused(pack):
     with pytest.raises(shapql.Error, match="unpacks past the limit.*unpack=all"):
         run({"t": pack(b"x\n" + b"1\n" * 140_000_000)})

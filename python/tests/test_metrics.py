@@ -14,7 +14,7 @@ def shown(sql):
 def test_sampling_that_is_stopped_says_how_far_it_got():
     with pytest.warns(shapql.Warning) as caught:
         text = shown("EXPLAIN SHAPLEY (MAX_STEPS 1000) SELECT STDDEV(x) FROM t")
-    assert any("MAX_STEPS 1000 stopped" in str(own.message) for own in caught)
+    assert any("MAX_STEPS 1000 stopped" in str(warning.message) for warning in caught)
     assert "No place is settled" in text
 
 
@@ -31,7 +31,7 @@ def test_a_formula_says_when_its_steps_ran_out():
     formula = shapql.Formula("a & b | b & c | c & !a")
     with pytest.warns(shapql.Warning) as caught:
         formula.shapley(method="sample", precision=1e-6, max_steps=1000)
-    assert any("raise max_steps" in str(own.message) for own in caught)
+    assert any("raise max_steps" in str(warning.message) for warning in caught)
 
 
 def test_groups_show_their_details_and_an_average_points_to_the_baseline():

@@ -140,9 +140,9 @@ def test_a_plot_has_bars_and_a_change_a_waterfall():
         figure = shapql.explain(TOTAL, by="shop name", **keywords, **TABLES).plot()
         figure.canvas.draw()
         (axes,) = figure.axes
-        assert not any(own.get_parse_math() for own in axes.get_yticklabels())
-        names = [own.get_text() for own in axes.get_yticklabels()]
-        return names, [(own.get_x(), own.get_width()) for own in axes.patches]
+        assert not any(label.get_parse_math() for label in axes.get_yticklabels())
+        names = [label.get_text() for label in axes.get_yticklabels()]
+        return names, [(bar.get_x(), bar.get_width()) for bar in axes.patches]
 
     assert drawn(where="id > 1") == (["<b>", "$a$"], [(0, 25), (0, 15)])
     assert drawn(change=JUNE_TO_JULY) == (["before", "<b>", "$a$", "after"], [(30, -15), (15, 5)])
@@ -169,10 +169,12 @@ with contextlib.suppress(KeyboardInterrupt):
     messages = []
     client = nbclient.NotebookClient(book, timeout=300, resources={"metadata": {"path": tmp_path}})
     process = client.process_message
-    client.process_message = lambda *own: messages.append(str(own[0])) or process(*own)
+    client.process_message = lambda *arguments: (
+        messages.append(str(arguments[0])) or process(*arguments)
+    )
     client.execute()
     for sign in ["shapql-bar", "image/png", "<progress"]:
-        assert any(sign in own for own in messages), sign
+        assert any(sign in message for message in messages), sign
 
 
 def test_the_package_is_the_command_too():
@@ -181,4 +183,7 @@ def test_the_package_is_the_command_too():
         return subprocess.run(command, capture_output=True, text=True, env=os.environ)
 
     assert "486.2 → 300" in run("demo").stdout
-    assert [run(*own).returncode for own in [["-c", "SELECT x"], ["--nonsense"]]] == [1, 2]
+    assert [run(*arguments).returncode for arguments in [["-c", "SELECT x"], ["--nonsense"]]] == [
+        1,
+        2,
+    ]

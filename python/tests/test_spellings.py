@@ -29,7 +29,7 @@ def run(text, sql, **options):
     session.register("t", "t.csv")
     result = session.sql(sql)
     rows = result.to_arrow().to_pylist()
-    return [own for row in rows for own in row.values()], "\n".join(result.warnings)
+    return [cell for row in rows for cell in row.values()], "\n".join(result.warnings)
 
 
 def column(*cells):

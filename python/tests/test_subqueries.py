@@ -36,20 +36,24 @@ class Generator:
     def column(self, tables):
         return f"{self.pick(tables)}.{self.pick('ab')}"
 
-    def comparison(self, own, outer):
-        return f"{self.column([own])} {self.pick(['=', '=', '<=', '<>'])} {self.column(outer)}"
+    def comparison(self, alias, outer):
+        return f"{self.column([alias])} {self.pick(['=', '=', '<=', '<>'])} {self.column(outer)}"
 
     def test(self, depth, outer):
         """A condition with a subquery, which may refer to the tables `outer`."""
-        rows, own, value = self.relation(depth, outer), next(self.aliases), self.column(outer[-1:])
+        rows, alias, value = (
+            self.relation(depth, outer),
+            next(self.aliases),
+            self.column(outer[-1:]),
+        )
         return self.pick(
             [
                 f"EXISTS ({rows})",
                 f"NOT EXISTS ({rows})",
-                f"{value} IN (SELECT {own}.a FROM ({rows}) {own})",
-                f"{value} NOT IN (SELECT {own}.b FROM ({rows}) {own})",
-                f"{value} <= (SELECT COUNT({own}.a) FROM ({rows}) {own})",
-                f"{value} = (SELECT {own}.b FROM ({rows}) {own} ORDER BY 1 NULLS LAST LIMIT 1)",
+                f"{value} IN (SELECT {alias}.a FROM ({rows}) {alias})",
+                f"{value} NOT IN (SELECT {alias}.b FROM ({rows}) {alias})",
+                f"{value} <= (SELECT COUNT({alias}.a) FROM ({rows}) {alias})",
+                f"{value} = (SELECT {alias}.b FROM ({rows}) {alias} ORDER BY 1 NULLS LAST LIMIT 1)",
             ]
         )
 
@@ -132,13 +136,21 @@ def test_an_explanation_has_the_values_of_the_definition(seed, oracle):
     query = f"SELECT {columns} FROM ({query}) q LEFT JOIN s ON false"
     players, expected = range(len(tables["s"])), Counter()
     sets = [
-        own for size in range(len(players) + 1) for own in itertools.combinations(players, size)
+        subset
+        for size in range(len(players) + 1)
+        for subset in itertools.combinations(players, size)
     ]
-    answers = {own: oracle({**tables, "s": [tables["s"][p] for p in own]}, query) for own in sets}
-    for answer, own in itertools.product(set(answers[sets[-1]]), sets):
-        for player in set(players) - set(own):
-            gain = (answer in answers[tuple(sorted({*own, player}))]) - (answer in answers[own])
-            expected[answer, player + 1] += gain / len(players) / comb(len(players) - 1, len(own))
+    answers = {
+        subset: oracle({**tables, "s": [tables["s"][p] for p in subset]}, query) for subset in sets
+    }
+    for answer, subset in itertools.product(set(answers[sets[-1]]), sets):
+        for player in set(players) - set(subset):
+            gain = (answer in answers[tuple(sorted({*subset, player}))]) - (
+                answer in answers[subset]
+            )
+            expected[answer, player + 1] += (
+                gain / len(players) / comb(len(players) - 1, len(subset))
+            )
 
     statement = f"{script(tables)}; EXPLAIN SHAPLEY (ENDOGENOUS (s)) {query}"
     found = {

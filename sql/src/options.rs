@@ -209,7 +209,8 @@ impl OptionParser {
             return Err(self.expected("FROM condition TO condition, or SINCE table"));
         });
         if self.parser.parse_keyword(Keyword::KEY) {
-            table.key = self.list(|options| options.sql(Parser::parse_identifier).map(Expr::Identifier))?;
+            table.key =
+                self.list(|options| options.sql(Parser::parse_identifier).map(Expr::Identifier))?;
         }
         let (location, table) = (self.location(), self.groups(table)?);
         let is_grouped = table.group.is_some() || !table.each.is_empty();
@@ -264,8 +265,9 @@ impl OptionParser {
 
     /// It may be written as `1e9`.
     fn steps(&mut self) -> Result<u64> {
-        Ok(self.number("a whole number from 1", |&number: &f64| number >= 1.0 && number.fract() == 0.0)?
-            as u64)
+        Ok(self.number("a whole number from 1", |&number: &f64| {
+            number >= 1.0 && number.fract() == 0.0
+        })? as u64)
     }
 
     fn baseline(&mut self) -> Result<Baseline> {
@@ -273,7 +275,9 @@ impl OptionParser {
             return Ok(Baseline::All);
         }
         let sign = if self.parser.consume_token(&Token::Minus) { -1.0 } else { 1.0 };
-        Ok(Baseline::Number(sign * self.number("a number or ALL", |number: &f64| number.is_finite())?))
+        Ok(Baseline::Number(
+            sign * self.number("a number or ALL", |number: &f64| number.is_finite())?,
+        ))
     }
 
     fn method(&mut self) -> Result<Method> {

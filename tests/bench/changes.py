@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from measure import Bench, header, line, literal, median, one_row, require
 
 YEARS = [
-    f"o_orderdate >= '{own}-01-01' AND o_orderdate < '{own + 1}-01-01'" for own in (1995, 1996)
+    f"o_orderdate >= '{year}-01-01' AND o_orderdate < '{year + 1}-01-01'" for year in (1995, 1996)
 ]
 BETWEEN = f"orders FROM {YEARS[0]} TO {YEARS[1]}"
 REVENUE = """SELECT n_name, SUM(l_extendedprice * (1 - l_discount)) AS v
@@ -34,7 +34,7 @@ class Question:
 
 
 def questions(old: str) -> list[Question]:
-    years = [f"(FROM orders WHERE {own})" for own in YEARS]
+    years = [f"(FROM orders WHERE {condition})" for condition in YEARS]
     each = "BY EACH (o_orderpriority, o_orderstatus, o_clerk)"
     differing = f"(FROM orders EXCEPT ALL FROM {old}) UNION ALL (FROM {old} EXCEPT ALL FROM orders)"
     average = "SELECT AVG(o_totalprice) AS v FROM {orders}"
@@ -51,15 +51,16 @@ def report(bench: Bench) -> None:
     header("Changes at scale 1", "question", "values", "method", "s", "MiB", "DuckDB s", "ratio")
     with bench.duckdb(1) as connection:
         connection.execute(f"COPY ({EARLIER}) TO {old}")
-        for own in questions(old):
-            plain = [own.query.format(orders=state) for state in own.states]
-            statement = (
-                f"EXPLAIN SHAPLEY (CHANGE ({own.change})) {own.query.format(orders='orders')}"
-            )
+        for question in questions(old):
+            plain = [question.query.format(orders=state) for state in question.states]
+            query = question.query.format(orders="orders")
+            statement = f"EXPLAIN SHAPLEY (CHANGE ({question.change})) {query}"
             ours, theirs = [], []
             for _ in range(bench.runs):
                 start = time.perf_counter()
-                for query in [f"COPY ({own.baseline}) TO {listed}"] if own.baseline else plain:
+                for query in (
+                    [f"COPY ({question.baseline}) TO {listed}"] if question.baseline else plain
+                ):
                     connection.execute(query).fetchall()
                 theirs.append(time.perf_counter() - start)
                 ours.append(bench.shapql(1, statement))
@@ -68,7 +69,14 @@ def report(bench: Bench) -> None:
             count, method, total = one_row(
                 connection, f"SELECT {figures} FROM {literal(bench.result)}"
             )
-            wanted = own.dimensions * float(after - before)
-            require(abs(total / wanted - 1) <= 1e-9, f"{own.name}: {total}, not {wanted}")
+            wanted = question.dimensions * float(after - before)
+            require(abs(total / wanted - 1) <= 1e-9, f"{question.name}: {total}, not {wanted}")
             cost, base = median(ours), statistics.median(theirs)
-            line(own.name, count, method, *cost.cells, f"{base:.3f}", f"{cost.seconds / base:.1f}")
+            line(
+                question.name,
+                count,
+                method,
+                *cost.cells,
+                f"{base:.3f}",
+                f"{cost.seconds / base:.1f}",
+            )

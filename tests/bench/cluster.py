@@ -53,7 +53,7 @@ def compare(bench: Bench, scale: float, query: workload.Query) -> None:
     require(odd == (0,), f"{query.name}: the cluster's rows differ from the local ones")
     times = [local.seconds, remote.seconds, remote.seconds / local.seconds]
     sizes = [local.mebibytes, remote.mebibytes, peak, written]
-    line(query.name, *(f"{own:.2f}" for own in times), *(f"{own:.0f}" for own in sizes))
+    line(query.name, *(f"{figure:.2f}" for figure in times), *(f"{figure:.0f}" for figure in sizes))
 
 
 def report(bench: Bench, scales: list[float]) -> None:

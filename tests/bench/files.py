@@ -25,5 +25,5 @@ def report(bench: Bench) -> None:
                 ours.append(bench.shapql(1, query.replace("FROM t", f"FROM {path}")))
             (found,) = one_row(connection, f"FROM {literal(bench.result)}")
             require(math.isclose(found, expected), f"{name}: {found}, not {expected}")
-            own, base = median(ours).seconds, median(theirs).seconds
-            line(name, f"{own:.2f}", f"{base:.2f}", f"{own / base:.2f}")
+            seconds, base = median(ours).seconds, median(theirs).seconds
+            line(name, f"{seconds:.2f}", f"{base:.2f}", f"{seconds / base:.2f}")

@@ -47,8 +47,12 @@ class Metric:
 
     @property
     def joined_rows(self) -> str:
-        tables = [own.split()[0] for own in self.source.split(" JOIN ")]
-        ids = [self.by] if self.by else [f"{own}.file_row_number AS {own}_row" for own in tables]
+        tables = [joined.split()[0] for joined in self.source.split(" JOIN ")]
+        ids = (
+            [self.by]
+            if self.by
+            else [f"{table}.file_row_number AS {table}_row" for table in tables]
+        )
         changed = f" WHERE {CHANGED}" if self.is_change else ""
         return f"SELECT {self.amounts}, {', '.join(ids)} FROM {self.source}{changed}"
 
@@ -226,7 +230,7 @@ def report(bench: Bench) -> None:
     for metric in EXACT:
         tenth = measure(bench, 0.1, metric)[0]
         cost, base = measure(bench, 1, metric)
-        ratios = [f"{cost.seconds / own:.1f}" for own in (base, tenth.seconds)]
+        ratios = [f"{cost.seconds / other:.1f}" for other in (base, tenth.seconds)]
         closeness = check_one_value(bench, 1, metric)
         line(metric.name, *check(bench, 1, metric), *cost.cells, f"{base:.3f}", *ratios, closeness)
     header("Sampled metrics at scale 0.01", *columns)

@@ -53,11 +53,11 @@ def report_lexashap(checkout: Path, ours: list[Solved]) -> None:
             theirs += seconds
             known = reference(one.path) or dict(enumerate(one.values, 1))
             right += all(abs(values.get(name, 0) - value) <= 1e-9 for name, value in known.items())
-    own = sum(one.seconds for one in finished)
+    our_seconds = sum(one.seconds for one in finished)
     columns = ["finished", "right to 1e-9", "LExaShap s", "shapql s", "ratio"]
     header(f"LExaShap, within {LEXASHAP_SECONDS} s a lineage", *columns)
-    ratio = f"{theirs / own:.0f}" if finished else ""
-    line(f"{len(finished)} of {len(ours)}", right, f"{theirs:.1f}", f"{own:.4f}", ratio)
+    ratio = f"{theirs / our_seconds:.0f}" if finished else ""
+    line(f"{len(finished)} of {len(ours)}", right, f"{theirs:.1f}", f"{our_seconds:.4f}", ratio)
 
 
 def psql(script: str, database: str = PROVSQL_DATABASE, *, check: bool = True) -> str:
@@ -137,9 +137,9 @@ def report_uncertain(bench: Bench) -> None:
         query = workload.queries()[name].text
         runs = [ask_provsql(query, mode, questions[kind]) for mode in PROVSQL_MODES]
         theirs += min([PROVSQL_SECONDS, *(run[0] for run in runs if run[1] is not None)])
-        cells = [told(took, None if own is None else abs(own - total)) for took, own in runs]
+        cells = [told(took, None if found is None else abs(found - total)) for took, found in runs]
         line(name, kind, f"{seconds:.3f}", *cells)
-    spent = sum(own[0] for own in ours.values())
+    spent = sum(timing[0] for timing in ours.values())
     line("total", "", f"{spent:.3f}", f"{theirs:.1f} s", f"{theirs / spent:.0f} times")
 
 

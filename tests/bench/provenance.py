@@ -82,5 +82,5 @@ def report_recursion(bench: Bench) -> None:
         cost = median([bench.shapql(1, statement, "-t", str(path)) for _ in range(bench.runs)])
         result = polars.read_parquet(bench.result).filter(polars.col("n") != 0)
         sums = result.group_by("n").agg(polars.col("shapley").sum())["shapley"]
-        require({round(own, 9) for own in sums} == {1}, f"{name}: values do not sum to 1")
+        require({round(summed, 9) for summed in sums} == {1}, f"{name}: values do not sum to 1")
         line(name, len(edges), len(sums), len(result), *result["method"].unique(), *cost.cells)

@@ -55,7 +55,7 @@ def sources(bench: Bench) -> Iterator[tuple[str, Source]]:
 def report(bench: Bench) -> None:
     header("Sources: every column of orders", "source", "rows", "s", "MiB", "beside", "s", "ratio")
     for name, (path, rows, peer, read) in sources(bench):
-        counts = ", ".join(f"count({own}) AS {own}" for own in rows.columns)
+        counts = ", ".join(f"count({column}) AS {column}" for column in rows.columns)
         query = f"SELECT sum(o_totalprice) AS total, {counts} FROM t"
         ours, theirs = [], []
         for _ in range(bench.runs):

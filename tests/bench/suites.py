@@ -14,7 +14,7 @@ TOP = 10
 
 def run(bench: Bench, query: Path, prefix: str) -> subprocess.CompletedProcess[str]:
     """Runs the last statement of a file over the tables beside it, and writes `result`."""
-    text = [own for own in query.read_text().split(";\n") if own.strip()][-1]
+    text = [statement for statement in query.read_text().split(";\n") if statement.strip()][-1]
     flags = ["--threads", "1", "--timeout", str(SECONDS), "-d", str(query.parent)]
     command = [str(bench.binaries / "shapql"), *flags, "-o", str(bench.result)]
     bench.result.unlink(missing_ok=True)
@@ -23,7 +23,7 @@ def run(bench: Bench, query: Path, prefix: str) -> subprocess.CompletedProcess[s
 
 
 def failure(done: subprocess.CompletedProcess[str]) -> str:
-    return next((own for own in done.stderr.splitlines() if own.startswith("error")), "")[:160]
+    return next((said for said in done.stderr.splitlines() if said.startswith("error")), "")[:160]
 
 
 def outcome(bench: Bench, query: Path) -> tuple[str, float, str]:

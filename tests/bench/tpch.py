@@ -51,10 +51,10 @@ def answer_columns(bench: Bench) -> str:
 
 def precision(bench: Bench) -> str:
     """The largest error over the largest value, in the answer where that is worst."""
-    each = f"SELECT max(error) / max(abs(shapley)) AS own FROM {literal(bench.result)}"
+    each = f"SELECT max(error) / max(abs(shapley)) AS reached FROM {literal(bench.result)}"
     answers = f"{each} GROUP BY {answer_columns(bench)} HAVING max(error) > 0"
     with bench.connect() as connection:
-        (worst,) = one_row(connection, f"SELECT max(own) FROM ({answers})")
+        (worst,) = one_row(connection, f"SELECT max(reached) FROM ({answers})")
     return f"{worst:.3f}" if worst else "exact"
 
 

@@ -88,8 +88,8 @@ def check_tuples(bench: Bench, scale: float, query: Query) -> None:
     """One row in a hundred must be the table's own, as DuckDB reads it from the JSON."""
     with bench.duckdb(scale, numbered=True) as connection:
         for table in query.tables:
-            own = connection.table(table)
-            types = dict(zip(own.columns[:-1], map(str, own.types), strict=False))
+            stored = connection.table(table)
+            types = dict(zip(stored.columns[:-1], map(str, stored.types), strict=False))
             parsed = f"row_id, unnest(from_json(tuple, '{json.dumps(types)}'))"
             rows = f"{literal(bench.result)} WHERE table_name = '{table}' AND row_id % 100 = 1"
             theirs = f"SELECT file_row_number + 1, {', '.join(types)} FROM {table}"

@@ -48,8 +48,9 @@ fn extremes_over_a_hierarchical_join_are_exact_at_any_size() {
          CREATE TABLE c AS SELECT value AS c FROM range(3)",
     );
     let players = ["a, b, c", "a, b WHERE n % 4 > 0", "a WHERE id % 5 > 0, b WHERE n % 9 <> 1"];
-    for (aggregate, players) in
-        ["MAX(x)", "MIN(x + y)"].into_iter().flat_map(|one| players.map(|player_option| (one, player_option)))
+    for (aggregate, players) in ["MAX(x)", "MIN(x + y)"]
+        .into_iter()
+        .flat_map(|one| players.map(|player_option| (one, player_option)))
     {
         let query = format!("SELECT {aggregate} AS v FROM a JOIN b USING (id) JOIN c USING (c)");
         for measure in ["SHAPLEY", "BANZHAF"] {

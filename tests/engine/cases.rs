@@ -19,14 +19,14 @@ fn check(database: &Database, case: &Value, measure: &str, exact: bool) {
         let same = |a: &Value, b: &Value| {
             a.as_f64().zip(b.as_f64()).map_or(a == b, |(a, b)| (a - b).abs() < 1e-9)
         };
-        let is_own = |row: &&Row| {
+        let is_of_answer = |row: &&Row| {
             expected["answer"]
                 .as_object()
                 .unwrap()
                 .iter()
                 .all(|(name, value)| same(&row[name], value))
         };
-        let of_answer: Vec<&Row> = rows.iter().filter(is_own).collect();
+        let of_answer: Vec<&Row> = rows.iter().filter(is_of_answer).collect();
         assert!(!of_answer.is_empty(), "{sql}\nlacks {}", expected["answer"]);
         seen += of_answer.len();
         for end in ["before", "after"].into_iter().filter(|&end| !expected[end].is_null()) {
@@ -85,10 +85,10 @@ fn every_chance_gives_its_fractions_and_doubles() {
         let all = case["expected"].as_array().unwrap();
         assert_eq!(rows.len(), all.len(), "{line}");
         for expected in all {
-            let is_own = |row: &&Row| {
+            let is_of_answer = |row: &&Row| {
                 expected["answer"].as_object().unwrap().iter().all(|cell| row[cell.0] == *cell.1)
             };
-            let row = rows.iter().find(is_own).unwrap();
+            let row = rows.iter().find(is_of_answer).unwrap();
             let found = ["returned", "fraction", "expected_fraction"]
                 .map(|column| row.get(column).unwrap_or(&Value::Null));
             assert_eq!(

@@ -71,8 +71,10 @@ impl Case {
                     .chain(old.iter().map(|cells| fact(old_table, cells))),
             );
             let between = |(at, cells): (usize, &Cells)| {
-                let (before, after) =
-                    (cells[0] > Some(0), cells[1] != Some(1) && cells[1].is_some() || cells[0].is_none());
+                let (before, after) = (
+                    cells[0] > Some(0),
+                    cells[1] != Some(1) && cells[1].is_some() || cells[0].is_none(),
+                );
                 (before || after).then_some((*cells, at + 1, (before != after).then_some(before)))
             };
             let (states, all) = match kind {
@@ -159,7 +161,10 @@ impl Case {
                 ("alone", self.alone(&key, &name, false)),
             ]);
         }
-        match wanted.iter().find(|dimension| (row[dimension.0].as_f64().unwrap() - dimension.1).abs() > 1e-9) {
+        match wanted
+            .iter()
+            .find(|dimension| (row[dimension.0].as_f64().unwrap() - dimension.1).abs() > 1e-9)
+        {
             Some((column, wanted)) => Err(format!("`{column}` is not {wanted} in {row:?}")),
             None => Ok(()),
         }
@@ -214,10 +219,13 @@ fn rates_of_many_players_agree_between_routes() {
         let rows = database.rows(&format!(
             "EXPLAIN SHAPLEY (DETAILS, {options}) SELECT {metric} FROM f WHERE id <> 7"
         ));
-        let rows = rows.iter().filter(|row| row.get("dimension").is_none_or(|column| column == "g"));
+        let rows =
+            rows.iter().filter(|row| row.get("dimension").is_none_or(|column| column == "g"));
         let columns = ["shapley", "old_rows", "rows", "old_alone", "alone"];
-        rows.filter_map(|row| Some((player(row)?, columns.map(|own| row[own].as_f64().unwrap()))))
-            .collect()
+        rows.filter_map(|row| {
+            Some((player(row)?, columns.map(|column| row[column].as_f64().unwrap())))
+        })
+        .collect()
     };
     for metric in [
         "AVG(x)",

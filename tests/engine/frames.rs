@@ -31,7 +31,8 @@ fn cut(column: &Column, at: usize) -> Column {
 #[test]
 fn every_layout_gives_the_same_values_and_comes_back_as_it_was() {
     let categorical = DataType::from_categories(Categories::global());
-    let chunked = with(with(bids(), "item", |series| cut(series, 1)), "price", |series| cut(series, 2));
+    let chunked =
+        with(with(bids(), "item", |series| cut(series, 1)), "price", |series| cut(series, 2));
     assert_eq!(chunked["item"].n_chunks(), 2);
     for frame in [
         bids(),
@@ -40,7 +41,9 @@ fn every_layout_gives_the_same_values_and_comes_back_as_it_was() {
         with(bids(), "item", |series| series.cast(&categorical).unwrap()),
         with(bids(), "price", |series| series.cast(&DataType::Decimal(10, 2)).unwrap()),
         with(bids(), "price", |_| Column::full_null("nothing".into(), 3, &DataType::Null)),
-        with(bids(), "price", |series| series.cast(&DataType::Date).unwrap().with_name("day".into())),
+        with(bids(), "price", |series| {
+            series.cast(&DataType::Date).unwrap().with_name("day".into())
+        }),
     ] {
         let values = through(&frame, BEST);
         let expected = df!("row_id" => [2i64, 1, 3], "fraction" => ["75", "45", "30"]).unwrap();

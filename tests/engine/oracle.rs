@@ -142,12 +142,12 @@ pub fn explain_from(
     let mut results: Vec<BTreeMap<Key, f64>> = Vec::new();
     for set in 0..1usize << n {
         sqlite.execute_batch("DELETE FROM r; DELETE FROM s; DELETE FROM t").unwrap();
-        let is_present =
-            |name: &String| set >> players.iter().position(|player| *player == name).unwrap() & 1 == 1;
-        for fact in facts
-            .iter()
-            .filter(|fact| fact.player.as_ref().is_none_or(|player| is_present(player) != fact.leaves))
-        {
+        let is_present = |name: &String| {
+            set >> players.iter().position(|player| *player == name).unwrap() & 1 == 1
+        };
+        for fact in facts.iter().filter(|fact| {
+            fact.player.as_ref().is_none_or(|player| is_present(player) != fact.leaves)
+        }) {
             insert(&sqlite, fact);
         }
         let rows = statement.query_map([], |row| {

@@ -122,9 +122,9 @@ impl Query {
 
     fn is_hierarchical(&self) -> bool {
         let atoms = |name: &str| {
-            self.0
-                .iter()
-                .fold(0, |set, atom| 2 * set + u8::from(atom.1.iter().any(|variable| variable == name)))
+            self.0.iter().fold(0, |set, atom| {
+                2 * set + u8::from(atom.1.iter().any(|variable| variable == name))
+            })
         };
         let sets = ["x0", "x1", "x2"].map(atoms);
         sets.iter().all(|a| sets.iter().all(|b| [0, *a, *b].contains(&(a & b))))

@@ -145,7 +145,10 @@ fn errors_and_progress() {
     use ErrorKind::{Cancelled, Cluster, Data, Internal, Limit, Query, Syntax, Unsupported};
     let kinds = [Syntax, Query, Unsupported, Data, Limit, Internal, Cancelled, Cluster];
     assert_eq!(kinds.map(|kind| kind as u8), [0, 1, 2, 3, 4, 5, 6, 7]);
-    assert_eq!([Phase::Reading, Phase::Solving, Phase::Writing].map(|phase| phase as u8), [0, 1, 2]);
+    assert_eq!(
+        [Phase::Reading, Phase::Solving, Phase::Writing].map(|phase| phase as u8),
+        [0, 1, 2]
+    );
 }
 
 #[cfg(feature = "polars")]
@@ -378,7 +381,11 @@ fn changes() {
         let statement =
             Explain::shapley("SELECT SUM(x) FROM t").change(change).statement().unwrap();
         assert_eq!(
-            session.execute(&statement).unwrap().map(|batch| batch.unwrap().num_rows()).sum::<usize>(),
+            session
+                .execute(&statement)
+                .unwrap()
+                .map(|batch| batch.unwrap().num_rows())
+                .sum::<usize>(),
             players
         );
     }

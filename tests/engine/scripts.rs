@@ -15,7 +15,8 @@ use sqllogictest::{DB, DBOutput, DefaultColumnType, Runner};
 pub fn cells(batches: &[RecordBatch]) -> Vec<Vec<String>> {
     let (options, mut rows) = (FormatOptions::new().with_null("NULL"), Vec::new());
     for batch in batches {
-        let columns = batch.columns().iter().map(|column| ArrayFormatter::try_new(column, &options));
+        let columns =
+            batch.columns().iter().map(|column| ArrayFormatter::try_new(column, &options));
         let columns: Vec<_> = columns.map(Result::unwrap).collect();
         for row in 0..batch.num_rows() {
             let texts = columns.iter().map(|column| column.value(row).to_string());

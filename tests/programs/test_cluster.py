@@ -268,7 +268,7 @@ def test_no_row_is_read_twice_when_a_stage_starts_over(tpch):
             while executor.files_of_stage(3) < 3:
                 assert job.poll() is None
                 time.sleep(0.005)
-        max(cluster.executors, key=lambda own: own.files_of_stage(1)).process.kill()
+        max(cluster.executors, key=lambda executor: executor.files_of_stage(1)).process.kill()
         output, errors = job.communicate(timeout=240)
         assert (job.returncode, errors) == (0, "")
         assert output == run("-d", tpch, "-c", sql).stdout

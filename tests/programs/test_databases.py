@@ -28,14 +28,19 @@ def test_the_environment_settles_a_connection_and_no_password_shows(folder):
 
     with closing(psycopg2.connect(ADDRESS)) as connection, connection:
         connection.cursor().execute("CREATE TABLE IF NOT EXISTS shown AS SELECT 7 AS n")
-    own = psycopg2.extensions.parse_dsn(ADDRESS)
-    password, query = own["password"], "EXPLAIN SHAPLEY SELECT SUM(n) FROM"
-    env = {"PGHOST": own["host"], "PGPORT": own["port"], "PGUSER": own["user"], "HOME": str(folder)}
+    server = psycopg2.extensions.parse_dsn(ADDRESS)
+    password, query = server["password"], "EXPLAIN SHAPLEY SELECT SUM(n) FROM"
+    env = {
+        "PGHOST": server["host"],
+        "PGPORT": server["port"],
+        "PGUSER": server["user"],
+        "HOME": str(folder),
+    }
     command = ["-d", "postgresql:///postgres", "--format", "json", "-c", f"{query} shown"]
     assert json.loads(run(*command, env=env | {"PGPASSWORD": password}).stdout)["shapley"] == 7
     assert "password" in run(*command, env=env, status=1).stderr
     Path(".pgpass").touch(0o600)
-    Path(".pgpass").write_text(f"*:*:other:*:wrong\n*:{own['port']}:*:*:{password}\n")
+    Path(".pgpass").write_text(f"*:*:other:*:wrong\n*:{server['port']}:*:*:{password}\n")
     assert json.loads(run(*command, env=env).stdout)["shapley"] == 7
 
     path = f"'{ADDRESS}#shown'"

@@ -153,16 +153,16 @@ def test_a_waterfall_leads_from_before_to_after(visit):
     expect(page.get_by_role("tab")).to_have_text(["product", "shop"])
 
     def figures():
-        return [own.split()[:2] for own in lines(page, "#players")]
+        return [line.split()[:2] for line in lines(page, "#players")]
 
     steps = [["kayak", "-400"], ["tent", "+100"], ["(null)", "+60"]]
     assert figures() == [["before", "1,000"], *steps, ["after", "760"]]
-    kayak, tent, null = (own.bounding_box() for own in page.locator("#players .bar").all())
-    before, after = (own.bounding_box()["x"] for own in page.locator("#players .mark").all())
+    kayak, tent, null = (bar.bounding_box() for bar in page.locator("#players .bar").all())
+    before, after = (mark.bounding_box()["x"] for mark in page.locator("#players .mark").all())
     unit = kayak["width"] / 400
     places = [before, tent["x"], null["x"], null["x"] + null["width"], after]
-    assert [own - kayak["x"] for own in places] == pytest.approx(
-        [own * unit for own in (400, 0, 100, 160, 160)], abs=3
+    assert [place - kayak["x"] for place in places] == pytest.approx(
+        [length * unit for length in (400, 0, 100, 160, 160)], abs=3
     )
     page.get_by_role("tab", name="shop").click()
     assert figures() == [["before", "1,000"], ["a", "-500"], ["b", "+260"], ["after", "760"]]

@@ -213,13 +213,16 @@ fn texts(items: impl IntoIterator<Item = impl ToString>) -> ArrayRef {
 /// `options` with what the flags ask for.
 fn settled(function: &Function, asked: &Values, mut options: Options) -> Result<Options> {
     if !asked.probability.is_empty() {
-        let others = asked.probability.iter().rfind(|given| given.0.is_none()).map_or(1.0, |given| given.1);
+        let others =
+            asked.probability.iter().rfind(|given| given.0.is_none()).map_or(1.0, |given| given.1);
         let places: HashMap<_, _> =
             (0..function.variable_count()).map(|at| (function.name(at), at)).collect();
         let mut all = vec![others; function.variable_count()];
-        for (name, chance) in asked.probability.iter().filter_map(|given| Some((given.0.as_ref()?, given.1)))
+        for (name, chance) in
+            asked.probability.iter().filter_map(|given| Some((given.0.as_ref()?, given.1)))
         {
-            all[*places.get(name).ok_or(format!("the function has no variable `{name}`"))?] = chance;
+            all[*places.get(name).ok_or(format!("the function has no variable `{name}`"))?] =
+                chance;
         }
         options = options.probabilities(all.into());
     }

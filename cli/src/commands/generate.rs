@@ -41,7 +41,9 @@ fn example(dir: &Path) -> Result<()> {
     let files = TABLES.map(|[folder, name, csv]| (dir.join(folder), format!("{name}.csv"), csv));
     let is_other =
         |path: &Path, csv: &str| std::fs::read(path).is_ok_and(|stored| stored != csv.as_bytes());
-    if let Some((folder, name, _)) = files.iter().find(|file| is_other(&file.0.join(&file.1), file.2)) {
+    if let Some((folder, name, _)) =
+        files.iter().find(|file| is_other(&file.0.join(&file.1), file.2))
+    {
         return Err(format!(
             "{} has other contents; choose another folder",
             folder.join(name).display()

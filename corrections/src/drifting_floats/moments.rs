@@ -83,8 +83,11 @@ impl Moments {
     }
 }
 
-/// DataFusion's aggregates by name, as functions of the moments of at least one pair.
-const STATISTICS: &[(&str, fn(&Moments) -> Option<f64>)] = &[
+/// An aggregate as a function of the moments of at least one pair.
+type OfMoments = fn(&Moments) -> Option<f64>;
+
+/// DataFusion's aggregates by name.
+const STATISTICS: &[(&str, OfMoments)] = &[
     ("sum", |pairs| Some(pairs.sum[0] + pairs.sum[1])),
     ("avg", |pairs| Some((pairs.sum[0] + pairs.sum[1]) / pairs.count)),
     ("var", |pairs| pairs.covariance(1.0)),

@@ -120,15 +120,19 @@ pub(super) fn keep_in_range(mut expr: Expr, typing: &Typing) -> Result<Expr> {
 
 /// Whether a cast of it means the same in any unit, as that of a number does not.
 fn is_time_or_text(expr: &Expr, typing: &Typing) -> bool {
-    expr.get_type(typing.schema).is_ok_and(|data_type| !data_type.is_numeric() && !is_nanoseconds(&data_type))
+    expr.get_type(typing.schema)
+        .is_ok_and(|data_type| !data_type.is_numeric() && !is_nanoseconds(&data_type))
 }
 
 /// The type that DataFusion gives times of several types, if that is in nanoseconds.
 fn meet_in_nanoseconds(types: &[DataType]) -> Option<DataType> {
-    let is_mixed =
-        types.iter().any(|data_type| *data_type != types[0]) && types.iter().any(DataType::is_temporal);
+    let is_mixed = types.iter().any(|data_type| *data_type != types[0])
+        && types.iter().any(DataType::is_temporal);
     let first = types.first().filter(|_| is_mixed)?.clone();
-    types.iter().try_fold(first, |all, data_type| comparison_coercion(&all, data_type)).filter(is_nanoseconds)
+    types
+        .iter()
+        .try_fold(first, |all, data_type| comparison_coercion(&all, data_type))
+        .filter(is_nanoseconds)
 }
 
 /// The type in which such times meet instead, in a statement that has started again.
@@ -147,8 +151,9 @@ pub(super) fn cast_to(expr: Expr, to: &DataType, schema: &DFSchema) -> Result<Ex
 /// DataFusion's `date_trunc` goes by way of nanoseconds, whatever the unit.
 pub(super) fn truncate_in_range(node: LogicalPlan) -> Result<LogicalPlan> {
     each_part(node, |expr, schema| {
-        let is_coarse =
-            |data_type: DataType| matches!(data_type, DataType::Timestamp(..)) && !is_nanoseconds(&data_type);
+        let is_coarse = |data_type: DataType| {
+            matches!(data_type, DataType::Timestamp(..)) && !is_nanoseconds(&data_type)
+        };
         Ok(match &expr {
             Expr::ScalarFunction(call)
                 if call.name() == "date_trunc" && is_coarse(expr.get_type(schema)?) =>
@@ -161,8 +166,10 @@ pub(super) fn truncate_in_range(node: LogicalPlan) -> Result<LogicalPlan> {
 }
 
 fn compare_in_range(operands: Vec<&mut Expr>, typing: &Typing) -> Result<()> {
-    let types =
-        operands.iter().map(|operand| operand.get_type(typing.schema)).collect::<Result<Vec<_>>>()?;
+    let types = operands
+        .iter()
+        .map(|operand| operand.get_type(typing.schema))
+        .collect::<Result<Vec<_>>>()?;
     let Some(fine) = meet_in_nanoseconds(&types) else { return Ok(()) };
     let coarse = with_unit(&fine, TimeUnit::Microsecond);
 

@@ -31,7 +31,9 @@ pub(super) fn order<'a>(keys: impl IntoIterator<Item = &'a OrderByExpr>) -> Resu
 /// The arguments of a call that are not named.
 pub(super) fn arguments(call: &Function) -> impl Iterator<Item = &FunctionArgExpr> {
     let list = if let FunctionArguments::List(list) = &call.args { &list.args[..] } else { &[] };
-    list.iter().filter_map(|argument| if let FunctionArg::Unnamed(argument_expr) = argument { Some(argument_expr) } else { None })
+    list.iter().filter_map(|argument| {
+        if let FunctionArg::Unnamed(argument_expr) = argument { Some(argument_expr) } else { None }
+    })
 }
 
 fn call(call: &Function, state: &SessionState) -> Result<()> {
@@ -77,7 +79,8 @@ fn call(call: &Function, state: &SessionState) -> Result<()> {
         ),
         (is_distinct && arguments(call).any(is_star), &format!("{name}(DISTINCT *)")),
         (
-            arguments(call).any(|argument| matches!(argument, FunctionArgExpr::WildcardWithOptions(_))),
+            arguments(call)
+                .any(|argument| matches!(argument, FunctionArgExpr::WildcardWithOptions(_))),
             &format!("{name}(* …)"),
         ),
     ])?;
@@ -95,7 +98,9 @@ fn call(call: &Function, state: &SessionState) -> Result<()> {
     let is_window_only = state.window_functions().contains_key(&lower)
         && !state.aggregate_functions().contains_key(&lower);
     let has_nulls = null_treatment.is_some()
-        || clauses.iter().any(|clause| matches!(clause, FunctionArgumentClause::IgnoreOrRespectNulls(_)));
+        || clauses
+            .iter()
+            .any(|clause| matches!(clause, FunctionArgumentClause::IgnoreOrRespectNulls(_)));
     let misplaced = [
         ((is_plain || is_window_only) && filter.is_some(), "FILTER"),
         ((is_plain || is_window_only) && is_distinct, "DISTINCT"),

@@ -144,10 +144,11 @@ fn is_null(expr: &Expr) -> bool {
 fn compare_exactly(mut operands: Vec<&mut Expr>, typing: &Typing) {
     operands.retain(|operand| !is_null(operand));
     let numeral = |operand: &Expr| as_decimal(operand.as_literal()?.try_as_str()??).map(lit);
-    let is_decimal =
-        |operand: &&mut Expr| operand.get_type(typing.schema).is_ok_and(|data_type| data_type.is_decimal());
-    let has_numeral =
-        operands.iter().any(|operand| numeral(operand).is_some()) && operands.iter().any(is_decimal);
+    let is_decimal = |operand: &&mut Expr| {
+        operand.get_type(typing.schema).is_ok_and(|data_type| data_type.is_decimal())
+    };
+    let has_numeral = operands.iter().any(|operand| numeral(operand).is_some())
+        && operands.iter().any(is_decimal);
     if !has_numeral && !operands.iter().any(|operand| is_rounded(operand)) {
         return;
     }
@@ -166,12 +167,14 @@ fn choose_exactly(mut operands: Vec<&mut Expr>, typing: &Typing) -> bool {
     if !operands.iter().any(|operand| is_rounded(operand)) {
         return false;
     }
-    let Some(forms) = operands.iter().map(|operand| exact(operand, typing)).collect::<Option<Vec<_>>>()
+    let Some(forms) =
+        operands.iter().map(|operand| exact(operand, typing)).collect::<Option<Vec<_>>>()
     else {
         return false;
     };
-    let is_double =
-        !operands.iter().any(|operand| operand.get_type(typing.schema).is_ok_and(|data_type| data_type.is_decimal()));
+    let is_double = !operands.iter().any(|operand| {
+        operand.get_type(typing.schema).is_ok_and(|data_type| data_type.is_decimal())
+    });
     let least = if is_double { 0 } else { DIGITS_OF_DOUBLE };
     let (whole, places) = forms.iter().fold((least, least), |(whole, places), form| {
         (whole.max(form.whole), places.max(form.places))
@@ -180,7 +183,10 @@ fn choose_exactly(mut operands: Vec<&mut Expr>, typing: &Typing) -> bool {
     let common =
         if is_double { decimal(whole, places) } else { decimal(whole.min(38 - places), places) };
     let Some(common) = common.filter(|_| places <= MAX_PLACES) else { return false };
-    operands.into_iter().zip(forms).for_each(|(operand, form)| *operand = cast(form.expr, common.clone()));
+    operands
+        .into_iter()
+        .zip(forms)
+        .for_each(|(operand, form)| *operand = cast(form.expr, common.clone()));
     is_double
 }
 

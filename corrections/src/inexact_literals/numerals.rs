@@ -112,5 +112,7 @@ pub(super) fn is_long_number(outer: &Cast) -> bool {
     let Expr::Cast(inner) = &*outer.expr else { return false };
     let text = inner.expr.as_literal().and_then(|value| value.try_as_str().flatten());
     *outer.field.data_type() == DataType::Float64
-        && text.and_then(as_decimal).is_some_and(|number| number.data_type() == *inner.field.data_type())
+        && text
+            .and_then(as_decimal)
+            .is_some_and(|number| number.data_type() == *inner.field.data_type())
 }

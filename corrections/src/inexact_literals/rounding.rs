@@ -26,7 +26,8 @@ pub(crate) fn round_once(node: LogicalPlan) -> Result<LogicalPlan> {
     each_part(node, |expr, schema| {
         // Doubles have up to 15 digits exactly, and then Arrow rounds only once.
         let is_long = |data_type: DataType| {
-            data_type.is_decimal() && digits(&data_type).is_some_and(|(whole, places)| whole + places > 15)
+            data_type.is_decimal()
+                && digits(&data_type).is_some_and(|(whole, places)| whole + places > 15)
         };
         Ok(match expr {
             Expr::Cast(conversion)

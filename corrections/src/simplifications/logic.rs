@@ -58,13 +58,17 @@ pub(super) fn common_factors(expr: &Expr, _: &SimplifyContext) -> Result<Option<
         return Ok(None);
     };
     let (left, right) = (split_conjunction(left), split_conjunction(right));
-    let common: Vec<&Expr> =
-        left.iter().copied().filter(|conjunct| right.contains(conjunct) && !conjunct.is_volatile()).collect();
+    let common: Vec<&Expr> = left
+        .iter()
+        .copied()
+        .filter(|conjunct| right.contains(conjunct) && !conjunct.is_volatile())
+        .collect();
     if common.is_empty() {
         return Ok(None);
     }
-    let rest =
-        |all: Vec<&Expr>| conjunction(all.into_iter().filter(|conjunct| !common.contains(conjunct)).cloned());
+    let rest = |all: Vec<&Expr>| {
+        conjunction(all.into_iter().filter(|conjunct| !common.contains(conjunct)).cloned())
+    };
     let either = rest(left).zip(rest(right)).map(|(left, right)| left.or(right));
     Ok(conjunction(common.iter().copied().cloned().chain(either)))
 }

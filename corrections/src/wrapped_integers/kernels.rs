@@ -68,8 +68,11 @@ fn binary(
     )
 }
 
-pub(super) static ADD: Function =
-    Function { name: "checked_add", returns: type_of_first, body: |arguments, to| binary(add, arguments, to) };
+pub(super) static ADD: Function = Function {
+    name: "checked_add",
+    returns: type_of_first,
+    body: |arguments, to| binary(add, arguments, to),
+};
 pub(super) static SUBTRACT: Function = Function {
     name: "checked_subtract",
     returns: type_of_first,

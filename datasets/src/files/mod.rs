@@ -70,7 +70,8 @@ fn files_under(path: &Path) -> Result<Vec<PathBuf>> {
         if !next.is_dir() || next != path && is_hidden(&next) {
             files.push(next);
         } else if seen.insert(next.canonicalize().map_err(|error| file_error(&next, error))?) {
-            pending.extend(entries(&next)?.into_iter().filter(|entry| !is_marker(&last_name(entry))));
+            pending
+                .extend(entries(&next)?.into_iter().filter(|entry| !is_marker(&last_name(entry))));
         }
     }
     Ok(files)
@@ -112,7 +113,8 @@ fn is_standard_input(path: &Path) -> bool {
 
 /// Whether what is at a path can be read only once.
 fn is_pipe(path: &Path) -> bool {
-    is_standard_input(path) || path.metadata().is_ok_and(|metadata| !metadata.is_file() && !metadata.is_dir())
+    is_standard_input(path)
+        || path.metadata().is_ok_and(|metadata| !metadata.is_file() && !metadata.is_dir())
 }
 
 impl Files {
@@ -121,7 +123,8 @@ impl Files {
         let (path, inside) = address::split(given);
         let mut found = match is_delta(&path) {
             true => {
-                let version = |entry: PathBuf| (Version::of(&entry).unwrap_or(Version::NONE), entry);
+                let version =
+                    |entry: PathBuf| (Version::of(&entry).unwrap_or(Version::NONE), entry);
                 let log = entries(&path.join(DELTA_LOG))?.into_iter().map(version);
                 Self {
                     kind: Storage::Delta,
@@ -161,7 +164,11 @@ impl Files {
             None => return Err(file_error(origin, "no such file or folder")),
         };
         let mut files = Vec::new();
-        for path in matched.iter().map(|matched_path| files_under(matched_path)).collect::<Result<Vec<_>>>()?.concat()
+        for path in matched
+            .iter()
+            .map(|matched_path| files_under(matched_path))
+            .collect::<Result<Vec<_>>>()?
+            .concat()
         {
             // A broken link is an error only if its name is that of a part.
             match Version::of(&path) {
@@ -309,7 +316,8 @@ pub(crate) async fn tables_at(
 ) -> Result<Vec<(String, PathBuf)>> {
     let mut found = Vec::new();
     for (path, _) in remote::list(folder, runtime).await? {
-        let below: Vec<_> = path.ancestors().take_while(|folder_above| *folder_above != folder).collect();
+        let below: Vec<_> =
+            path.ancestors().take_while(|folder_above| *folder_above != folder).collect();
         let Some(&entry) = below.last() else { continue };
         if below.len() == 2 && last_name(entry) == DELTA_LOG {
             return tables_among(folder, [(folder.into(), true)]);

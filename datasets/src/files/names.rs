@@ -26,7 +26,8 @@ pub(super) fn ending(path: &Path) -> Option<String> {
 
 /// `path` without an ending such as `.gz`.
 fn unpacked_name(path: &Path) -> PathBuf {
-    let is_packed = |ending: String| matches!(&ending[..], "gz" | "gzip" | "zst" | "zstd" | "bz2" | "xz");
+    let is_packed =
+        |ending: String| matches!(&ending[..], "gz" | "gzip" | "zst" | "zstd" | "bz2" | "xz");
     if ending(path).is_some_and(is_packed) { path.with_extension("") } else { path.to_owned() }
 }
 

@@ -22,7 +22,8 @@ impl TableFiles {
     /// They hold integers if every value is written as one, and else text.
     pub fn partitions(&self, is_stored: impl Fn(&str) -> bool) -> Result<Vec<Partition>> {
         let pairs = |part: &TableFile| -> Vec<(String, Option<String>)> {
-            let folders = part.path.parent().into_iter().flat_map(|parent| below(&self.origin, parent));
+            let folders =
+                part.path.parent().into_iter().flat_map(|parent| below(&self.origin, parent));
             let decode =
                 |text| percent_encoding::percent_decode_str(text).decode_utf8_lossy().into_owned();
             folders

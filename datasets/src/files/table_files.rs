@@ -50,7 +50,8 @@ pub(super) enum Claim {
 /// The names in a path that lie below the folders that the origin spells out.
 pub(super) fn below<'a>(origin: &Path, path: &'a Path) -> impl Iterator<Item = &'a Path> + use<'a> {
     let parts = |component: &Component| *component != Component::CurDir;
-    let is_plain = |component: &Component| !component.as_os_str().to_string_lossy().contains(['*', '?', '[']);
+    let is_plain =
+        |component: &Component| !component.as_os_str().to_string_lossy().contains(['*', '?', '[']);
     let shared = origin.components().filter(parts).take_while(is_plain).count();
     path.components().filter(parts).skip(shared).map(|component| Path::new(component.as_os_str()))
 }
@@ -102,9 +103,9 @@ fn proven(start: &[u8]) -> Option<Format> {
                 "xl/",
                 "mimetypeapplication/vnd.oasis",
             ];
-            let is_office = firsts
-                .iter()
-                .any(|first| start.get(30..).is_some_and(|name| name.starts_with(first.as_bytes())));
+            let is_office = firsts.iter().any(|first| {
+                start.get(30..).is_some_and(|name| name.starts_with(first.as_bytes()))
+            });
             Some(if is_office { Format::Workbook } else { Format::Zip })
         }
         [0xd0, 0xcf, 0x11, 0xe0, ..] => Some(Format::Workbook),
@@ -295,7 +296,8 @@ impl Files {
             }
         }
         if !left_out.is_empty() {
-            let names: Vec<_> = left_out.iter().filter_map(|path| part_name(path, origin)).collect();
+            let names: Vec<_> =
+                left_out.iter().filter_map(|path| part_name(path, origin)).collect();
             notes.push(
                 Weight::Guess
                     .note(format!("left out for their names or formats: {}", names.join(", "))),

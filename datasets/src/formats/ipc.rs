@@ -160,7 +160,8 @@ pub(super) fn table(
     };
     let schemas: Vec<_> = files.iter().map(renamed).collect();
     let (union, stored_schema) = Union::typed(parts, &schemas, notes)?;
-    let fields = stored_schema.fields().iter().map(|field| field.as_ref().clone().with_nullable(true));
+    let fields =
+        stored_schema.fields().iter().map(|field| field.as_ref().clone().with_nullable(true));
     let schema = union.schema(&Schema::new(fields.collect::<Vec<_>>()));
     if schema.fields().is_empty() {
         return Err(file_error(&parts.origin, "it has no fields"));

@@ -102,7 +102,8 @@ impl Column {
             ValueRef::Null => {}
             ValueRef::Integer(integer) => {
                 self.integers = Some(
-                    self.integers.map_or([integer; 2], |[low, high]| [low.min(integer), high.max(integer)]),
+                    self.integers
+                        .map_or([integer; 2], |[low, high]| [low.min(integer), high.max(integer)]),
                 )
             }
             ValueRef::Real(_) => self.has_reals = true,

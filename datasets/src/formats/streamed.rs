@@ -91,7 +91,8 @@ impl Streamed {
         let mut take = |columns: Vec<ArrayRef>, rows: usize| {
             for start in (0..rows).step_by(BATCH_ROWS) {
                 let length = BATCH_ROWS.min(rows - start);
-                let columns: Vec<_> = columns.iter().map(|column| column.slice(start, length)).collect();
+                let columns: Vec<_> =
+                    columns.iter().map(|column| column.slice(start, length)).collect();
                 send(selection.batch(&columns, before + start, length)?)?;
             }
             before += rows;

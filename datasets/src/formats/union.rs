@@ -26,7 +26,8 @@ pub(super) struct Union {
 
 impl Union {
     pub fn of(parts: &TableFiles, headers: &[Vec<&str>], notes: &mut Vec<Note>) -> Result<Self> {
-        let partitions = parts.partitions(|key| headers.iter().all(|header| header.contains(&key)))?;
+        let partitions =
+            parts.partitions(|key| headers.iter().all(|header| header.contains(&key)))?;
         let (mut names, mut places) = (Vec::<String>::new(), Vec::new());
         let mut spellings: HashMap<String, Vec<usize>> = HashMap::new();
         for header in headers {
@@ -84,15 +85,18 @@ impl Union {
                     .zip(schemas)
                     .map(|(of_file, schema)| of_file[at].map(|at| schema.field(at)))
             };
-            let mut present = each().zip(&parts.all).filter_map(|(field, part)| Some((field?, part)));
+            let mut present =
+                each().zip(&parts.all).filter_map(|(field, part)| Some((field?, part)));
             let Some((first, _)) = present.next() else { continue };
-            let mut field =
-                first.clone().with_nullable(each().any(|field| field.is_none_or(Field::is_nullable)));
+            let mut field = first
+                .clone()
+                .with_nullable(each().any(|field| field.is_none_or(Field::is_nullable)));
             for (other, part) in present {
                 let (ours, theirs) = (field.data_type(), other.data_type());
                 let common = widened(ours, theirs).unwrap_or_else(|| {
-                    let is_plain =
-                        |data_type: &DataType| !data_type.is_nested() && can_cast_types(data_type, &DataType::Utf8);
+                    let is_plain = |data_type: &DataType| {
+                        !data_type.is_nested() && can_cast_types(data_type, &DataType::Utf8)
+                    };
                     let (weight, outcome, common) = match is_plain(ours) && is_plain(theirs) {
                         true => (
                             Weight::Doubt,
@@ -135,8 +139,9 @@ fn digits(data_type: &DataType) -> Option<(i16, i16)> {
 /// The type that holds the values of both.
 pub fn widened(a: &DataType, b: &DataType) -> Option<DataType> {
     use DataType::*;
-    let is_binary =
-        |data_type: &DataType| matches!(data_type, Binary | LargeBinary | BinaryView | FixedSizeBinary(_));
+    let is_binary = |data_type: &DataType| {
+        matches!(data_type, Binary | LargeBinary | BinaryView | FixedSizeBinary(_))
+    };
     let item = |a: &Field, b: &Field| {
         Some(
             a.clone()

@@ -145,7 +145,9 @@ impl Text {
             DataRef::Int(integer) => write!(bytes, "{integer}")?,
             DataRef::Float(float) => {
                 match float.abs() {
-                    size if size < 1e15 && float.fract() == 0.0 => write!(bytes, "{}", *float as i64)?,
+                    size if size < 1e15 && float.fract() == 0.0 => {
+                        write!(bytes, "{}", *float as i64)?
+                    }
                     1e-9..1e15 => write!(bytes, "{float}")?,
                     _ => write!(bytes, "{float:e}")?,
                 }

@@ -107,10 +107,10 @@ impl TableProvider for Numbered {
         filters: &[&Expr],
     ) -> Result<Vec<TableProviderFilterPushDown>> {
         let support = |filter: &&Expr| {
-            let is_own = filter.column_refs().iter().all(|column| column.name != ROW_ID);
-            let table = self_numbering(&self.table).filter(|_| is_own);
-            let support =
-                table.and_then(|provider| provider.supports_filters_pushdown(&[filter]).ok()?.pop());
+            let is_of_table = filter.column_refs().iter().all(|column| column.name != ROW_ID);
+            let table = self_numbering(&self.table).filter(|_| is_of_table);
+            let support = table
+                .and_then(|provider| provider.supports_filters_pushdown(&[filter]).ok()?.pop());
             support.unwrap_or(TableProviderFilterPushDown::Unsupported)
         };
         Ok(filters.iter().map(support).collect())

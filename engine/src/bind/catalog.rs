@@ -57,9 +57,9 @@ impl Catalog {
         let loosely = name.table().to_lowercase();
         let exact = self.tables.iter().find(|(known, _)| known.resolved_eq(name));
         let loose = || {
-            self.tables
-                .iter()
-                .find(|(known, _)| name.schema().is_none() && known.table().to_lowercase() == loosely)
+            self.tables.iter().find(|(known, _)| {
+                name.schema().is_none() && known.table().to_lowercase() == loosely
+            })
         };
         Ok(exact.or_else(loose).ok_or_else(|| no_table(&name.to_string(), &self.names))?)
     }

@@ -39,7 +39,7 @@ pub(super) struct Binder<'a> {
 
 /// A table whose options are bound.
 struct BoundTable {
-    own: Source,
+    source: Source,
     /// With the columns as the statement has them.
     rows: LogicalPlan,
     /// The table's columns as the query scans them, and the row id.
@@ -82,7 +82,7 @@ fn parts(group: &ast::Expr) -> &[ast::Expr] {
     }
 }
 
-/// The type in which a BY of type `own` names its players: 1 in one table is 1.0 in another, and a
+/// The type in which a BY of type `source` names its players: 1 in one table is 1.0 in another, and a
 /// date is its midnight.
 fn shared_type(given: &DataType, all: &[DataType]) -> DataType {
     use DataType::{Date32, Date64, Timestamp};
@@ -172,8 +172,10 @@ impl Binder<'_> {
             let name = self.context.object_name_to_table_reference(entry.name.clone())?;
             let found = self.catalog.get(&name).and_then(|(name, table)| {
                 check_has_rows(name, table)?;
-                let versions =
-                    self.versions.iter().find(|versions| Arc::ptr_eq(&versions.sources[0].table, table));
+                let versions = self
+                    .versions
+                    .iter()
+                    .find(|versions| Arc::ptr_eq(&versions.sources[0].table, table));
                 let table = versions.map_or(table, |versions| &versions.stand_in);
                 match named.iter().any(|other| Arc::ptr_eq(other, table)) {
                     true => fail(ErrorKind::Query, format!("`{}` is listed twice", name.table())),
@@ -222,11 +224,14 @@ impl Binder<'_> {
         entry: Option<&PlayerTable>,
         dimensions: usize,
     ) -> Outcome<BoundTable> {
-        let (mut rows, mut columns) =
-            with_values(self.spelling.numbered(&source.name, &source.table)?, &source.table, self.written)?;
+        let (mut rows, mut columns) = with_values(
+            self.spelling.numbered(&source.name, &source.table)?,
+            &source.table,
+            self.written,
+        )?;
         let Some(entry) = entry else {
             return Ok(BoundTable {
-                own: source,
+                source,
                 rows,
                 columns,
                 condition: None,
@@ -235,7 +240,8 @@ impl Binder<'_> {
                 weight: None,
             });
         };
-        let versions = self.versions.iter().find(|other| Arc::ptr_eq(&other.stand_in, &source.table));
+        let versions =
+            self.versions.iter().find(|other| Arc::ptr_eq(&other.stand_in, &source.table));
         let states = match (&entry.change, versions) {
             (Some(shapql_sql::Change::Between(both)), _) => {
                 Some(self.between(&source, both, &mut rows)?)
@@ -259,23 +265,30 @@ impl Binder<'_> {
             let used = Used::of_table(query, &source.table)?;
             versions.check_types(&used)?;
             let options = || groups.iter().flatten().chain(&key);
-            versions
-                .check_has(|name| used.contains(name) || options().any(|option| reads(option, name)))?;
+            versions.check_has(|name| {
+                used.contains(name) || options().any(|option| reads(option, name))
+            })?;
         }
         let change = states.map(|states| {
-            let named =
-                key.iter().enumerate().map(|(at, column)| column.clone().alias(format!("__key_{at}")));
+            let named = key
+                .iter()
+                .enumerate()
+                .map(|(at, column)| column.clone().alias(format!("__key_{at}")));
             let changed =
                 LogicalPlanBuilder::from(rows.clone()).filter(ident(CHANGE).is_not_null())?;
             Ok::<_, Failure>(Change {
-                sources: versions
-                    .map_or_else(|| [source.clone(), source.clone()], |versions| versions.alike.clone()),
+                sources: versions.map_or_else(
+                    || [source.clone(), source.clone()],
+                    |versions| versions.alike.clone(),
+                ),
                 states,
                 changed: self.runnable(changed.project(named.chain([ident(CHANGE)]))?)?,
                 key: key
                     .iter()
                     .map(|column| {
-                        column.try_as_col().map_or_else(|| column.to_string(), |column| column.name.clone())
+                        column
+                            .try_as_col()
+                            .map_or_else(|| column.to_string(), |column| column.name.clone())
                     })
                     .collect(),
                 found: Arc::default(),
@@ -289,7 +302,7 @@ impl Binder<'_> {
             weight: weight.transpose()?,
             change: change.transpose()?,
             condition: condition.transpose()?,
-            own: source,
+            source,
             rows,
             columns,
             groups,
@@ -332,7 +345,7 @@ impl Binder<'_> {
         types: &[Vec<Vec<DataType>>],
     ) -> Outcome<Endogenous> {
         let BoundTable {
-            own: Source { name, table },
+            source: Source { name, table },
             rows,
             mut columns,
             condition,
@@ -343,8 +356,10 @@ impl Binder<'_> {
         let id = columns[columns.len() - 1].clone();
         for (dimension, (group, types)) in groups.iter().zip(types).enumerate() {
             let named = |(at, part): (usize, &Expr)| {
-                let alike =
-                    types.iter().filter(|group_types| group_types.len() == group.len()).map(|group_types| group_types[at].clone());
+                let alike = types
+                    .iter()
+                    .filter(|group_types| group_types.len() == group.len())
+                    .map(|group_types| group_types[at].clone());
                 let given = part.get_type(rows.schema())?;
                 let shared = shared_type(&given, &alike.collect::<Vec<_>>());
                 if shared.is_floating() && !given.is_floating() {

@@ -161,7 +161,10 @@ impl Relations {
                     .or_else(|failure| self.scan(name).ok_or(failure))?;
                 check_size(&plan)?;
                 let plan = self.written.adapt(plan)?;
-                let plan = self.versions().iter().try_fold(plan, |plan, versions| versions.put_in(plan))?;
+                let plan = self
+                    .versions()
+                    .iter()
+                    .try_fold(plan, |plan, versions| versions.put_in(plan))?;
                 let plan = self.written.with_empty_types(self.written.respell(plan)?)?;
                 (self.spelling.rename(false_keys::as_written(plan)?)?, alias)
             }
@@ -249,12 +252,15 @@ impl Relations {
             .missing
             .as_ref()
             .map(|missing| binder.condition(&missing.1, &query, "condition of MISSING".into()));
-        let missing =
-            condition.transpose()?.map(|condition| Missing::new(&query, &condition, &config)).transpose()?;
+        let missing = condition
+            .transpose()?
+            .map(|condition| Missing::new(&query, &condition, &config))
+            .transpose()?;
         let players = |query: &LogicalPlan, players: &_| {
             let tables = binder.endogenous(query, players)?;
-            self.explained()
-                .extend(tables.iter().flat_map(|table| &table.weights).map(|weights| weights.rows.clone()));
+            self.explained().extend(
+                tables.iter().flat_map(|table| &table.weights).map(|weights| weights.rows.clone()),
+            );
             for rows in tables.iter().map(|table| &table.players.rows) {
                 let player = rows
                     .schema()

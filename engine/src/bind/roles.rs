@@ -73,7 +73,9 @@ fn is_of_text(call: &Function, state: &SessionState) -> bool {
 }
 
 pub(super) fn is_text_type(data_type: &impl ToString) -> bool {
-    ["CHAR", "TEXT", "STRING"].iter().any(|word| data_type.to_string().to_uppercase().contains(word))
+    ["CHAR", "TEXT", "STRING"]
+        .iter()
+        .any(|word| data_type.to_string().to_uppercase().contains(word))
 }
 
 pub(super) fn is_time_type(data_type: &impl ToString) -> bool {
@@ -233,8 +235,10 @@ impl VisitorMut for Visitor<'_> {
                 take(Role::Alike, selected(subquery).into_iter().chain([&mut **expr]).collect())
             }
             Expr::Case { operand, conditions, else_result, .. } => {
-                let (mut tests, mut results): (Vec<_>, Vec<_>) =
-                    conditions.iter_mut().map(|branch| (&mut branch.condition, &mut branch.result)).unzip();
+                let (mut tests, mut results): (Vec<_>, Vec<_>) = conditions
+                    .iter_mut()
+                    .map(|branch| (&mut branch.condition, &mut branch.result))
+                    .unzip();
                 tests.extend(operand.as_deref_mut());
                 results.extend(else_result.as_deref_mut());
                 take(Role::Alike, tests);

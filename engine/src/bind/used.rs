@@ -57,7 +57,9 @@ impl Used {
                     }
                     _ => {
                         expr.apply(|part| {
-                            if let Expr::Column(column) | Expr::OuterReferenceColumn(_, column) = part {
+                            if let Expr::Column(column) | Expr::OuterReferenceColumn(_, column) =
+                                part
+                            {
                                 used.columns.insert(column.name.to_lowercase());
                             }
                             Ok(TreeNodeRecursion::Continue)
@@ -96,9 +98,10 @@ impl Used {
         })?;
         let narrow = || OptimizeProjections::new().rewrite(plan.clone(), &OptimizerContext::new());
         if let Some(Ok(narrow)) = (!has_subquery).then(narrow) {
-            let is_own =
+            let reads_table =
                 |scan: &TableScan| stored(scan).is_some_and(|scanned| Arc::ptr_eq(&scanned, table));
-            let scans = scans(&narrow.data).into_iter().filter(is_own).map(LogicalPlan::TableScan);
+            let scans =
+                scans(&narrow.data).into_iter().filter(reads_table).map(LogicalPlan::TableScan);
             let read: HashSet<String> =
                 scans.flat_map(|scan| names(&scan).collect::<Vec<_>>()).collect();
             named.retain(|column| read.contains(column));

@@ -116,7 +116,8 @@ impl Versions {
             [0, 1].map(|at| Source { table: Arc::clone(&alike.tables[at]), ..sources[at].clone() });
         let mut clashes = Vec::new();
         let [new, old] = alike.each_ref().map(|source| Version::new(source, spelling, written));
-        let (new, old, [after, before]) = (new?, old?, sources.each_ref().map(|source| &source.name));
+        let (new, old, [after, before]) =
+            (new?, old?, sources.each_ref().map(|source| &source.name));
         let (theirs, old_names) = (sources[1].table.schema(), || 0..old.columns.len() - 1);
         let (mut fields, mut exprs, mut lacking, mut wider) =
             (Vec::new(), [Vec::new(), Vec::new()], Vec::new(), Vec::new());
@@ -163,8 +164,10 @@ impl Versions {
         }
         let rows = |version: Version, mut exprs: Vec<Expr>| {
             exprs.extend(version.columns.last().cloned());
-            let named =
-                exprs.into_iter().enumerate().map(|(at, expr)| expr.alias(format!("__version_{at}")));
+            let named = exprs
+                .into_iter()
+                .enumerate()
+                .map(|(at, expr)| expr.alias(format!("__version_{at}")));
             LogicalPlanBuilder::from(version.rows).project(named)?.build()
         };
         let [new_exprs, old_exprs] = exprs;
@@ -195,7 +198,8 @@ impl Versions {
                 let Some(scan) = own_scan(&node) else { return Ok(Transformed::no(node)) };
                 let had = node.schema().fields();
                 let differs = |&at: &usize| {
-                    had.get(at).map(|old_field| old_field.data_type()) != Some(schema.field(at).data_type())
+                    had.get(at).map(|old_field| old_field.data_type())
+                        != Some(schema.field(at).data_type())
                 };
                 needs.extend(
                     (0..schema.fields().len()).filter(differs).chain(self.wider.clone()).map(Some),
@@ -286,8 +290,9 @@ impl Versions {
             };
             let named =
                 exprs.into_iter().chain([cast(id, DataType::Int64)]).zip(like.schema().fields());
-            let named =
-                named.map(|(column, field)| column.alias(field.name())).chain([change.alias(CHANGE)]);
+            let named = named
+                .map(|(column, field)| column.alias(field.name()))
+                .chain([change.alias(CHANGE)]);
             Ok(LogicalPlanBuilder::from(changes)
                 .join_on(rows.clone(), join, [on])?
                 .project(named)?)

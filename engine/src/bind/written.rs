@@ -179,8 +179,10 @@ impl Written {
         }
         found.mended = readings.keys().cloned().collect();
         roles::each(parsed, explanations, state, &mut |role, mut operands| {
-            for name in
-                operands.iter_mut().flat_map(|operand| roles::passed_on(operand)).collect::<Vec<_>>()
+            for name in operands
+                .iter_mut()
+                .flat_map(|operand| roles::passed_on(operand))
+                .collect::<Vec<_>>()
             {
                 if let (Role::Number | Role::Order, Some(&reading)) = (&role, readings.get(&name))
                     && read_in_place(&mut operands, &name, reading).is_none()
@@ -197,7 +199,9 @@ impl Written {
         let (mut pending, mut seen, mut uses) = (vec![name], HashSet::new(), Vec::new());
         while let Some(name) = pending.pop() {
             if seen.insert(name) {
-                pending.extend(renamed.iter().filter(|rename| rename.0 == name).map(|rename| &*rename.1));
+                pending.extend(
+                    renamed.iter().filter(|rename| rename.0 == name).map(|rename| &*rename.1),
+                );
                 for usage in self.uses.get(name).into_iter().flatten() {
                     if let Use::Named(alias) = usage {
                         pending.push(alias)
@@ -391,8 +395,10 @@ impl Written {
                     (rows, columns)
                 }
                 (LogicalPlan::Projection(projection), _, Some(table)) => {
-                    let wanted =
-                        self.columns(&projection.input, &table, &used.renamed).into_iter().zip(&projection.expr);
+                    let wanted = self
+                        .columns(&projection.input, &table, &used.renamed)
+                        .into_iter()
+                        .zip(&projection.expr);
                     let choose = |((wanted, had), name): ((Expr, &Expr), String)| {
                         if used.columns.contains(&name) { had.clone() } else { wanted }
                     };

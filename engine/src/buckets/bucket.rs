@@ -33,7 +33,10 @@ pub(crate) fn by_bucket(batch: &RecordBatch) -> Outcome<Vec<(u32, RecordBatch)>>
     );
     let rows = |(code, &first): (u32, &u32)| {
         let bucket_rows = take_record_batch(&rest, &UInt32Array::from(groups.get(code).to_vec()))?;
-        Ok((batch.column(width).as_primitive::<UInt32Type>().value(first as usize), compact(&bucket_rows)?))
+        Ok((
+            batch.column(width).as_primitive::<UInt32Type>().value(first as usize),
+            compact(&bucket_rows)?,
+        ))
     };
     (0..).zip(&labels.firsts).map(rows).collect()
 }

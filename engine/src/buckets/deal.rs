@@ -40,7 +40,8 @@ impl BucketPlans {
         let deal = Deal { buckets, bucket_of: &bucket_of, games: &table_of(numbered())? };
 
         let worths = [0, 1].map(|end| {
-            Arc::new(Float64Array::from_iter(answers.worths.iter().map(|worths| worths[end]))) as ArrayRef
+            Arc::new(Float64Array::from_iter(answers.worths.iter().map(|worths| worths[end])))
+                as ArrayRef
         });
         let of_games = numbers(hand_of_game.iter().map(|hand| hand % buckets));
         let mut plans = vec![table_of(numbered().chain(worths).chain([of_games]))?];

@@ -29,10 +29,11 @@ const GATHERED_BYTES: usize = 4 << 20;
 pub(crate) async fn in_memory_or_spilled(context: &RouteContext<'_>) -> Outcome<Found> {
     let (solved, state) = (routes::run(context).await, &context.runtime.state);
     context.solver.reservation.free();
-    let failure = match solved.and_then(|solved| Ok((solved.0, Solutions::of(context.runtime, solved.1)?))) {
-        Err(failure) if failure.is_of_memory() => failure,
-        found => return found,
-    };
+    let failure =
+        match solved.and_then(|solved| Ok((solved.0, Solutions::of(context.runtime, solved.1)?))) {
+            Err(failure) if failure.is_of_memory() => failure,
+            found => return found,
+        };
     if let Route::Columnar(_) = context.plan.route {
         return Fallback::Terms.fail();
     }
@@ -79,7 +80,8 @@ struct Spilled {
 fn spill(store: &SpillStore, batches: &[RecordBatch]) -> Outcome<Vec<(u32, SpilledBytes)>> {
     let Some(first) = batches.first() else { return Ok(Vec::new()) };
     let by_label = by_bucket(&concat_batches(first.schema_ref(), batches)?)?;
-    by_label.into_iter()
+    by_label
+        .into_iter()
         .map(|(bucket, rows)| Ok((bucket, store.put(&wire::to_plain_bytes(&rows)?)?)))
         .collect()
 }
@@ -91,14 +93,15 @@ async fn pieces(
     store: &Arc<SpillStore>,
 ) -> Outcome<Vec<(u32, SpilledBytes)>> {
     let gathered = Arc::<Mutex<(Vec<RecordBatch>, usize)>>::default();
-    let (shared, own_shelf) = (Arc::clone(&gathered), Arc::clone(store));
+    let (shared, shared_store) = (Arc::clone(&gathered), Arc::clone(store));
     let gather = move |batch: RecordBatch| {
         let mut waiting = locked(&shared);
         waiting.1 += bytes_of(batch.columns());
         waiting.0.push(batch);
-        let full = if waiting.1 >= GATHERED_BYTES { std::mem::take(&mut *waiting).0 } else { Vec::new() };
+        let full =
+            if waiting.1 >= GATHERED_BYTES { std::mem::take(&mut *waiting).0 } else { Vec::new() };
         drop(waiting);
-        spill(&own_shelf, &full)
+        spill(&shared_store, &full)
     };
     let full = runtime.map(plan, gather).await?;
     let last = spill(store, &locked(&gathered).0)?;

@@ -38,7 +38,7 @@ fn has_started_over(stage: &ExecutionStage) -> bool {
     match stage {
         ExecutionStage::UnResolved(stage) => stage.stage_attempt_num > 0,
         ExecutionStage::Resolved(stage) => stage.stage_attempt_num > 0,
-        ExecutionStage::StatementBackend(stage) => stage.stage_attempt_num > 0,
+        ExecutionStage::Running(stage) => stage.stage_attempt_num > 0,
         ExecutionStage::Successful(_) | ExecutionStage::Failed(_) => false,
     }
 }

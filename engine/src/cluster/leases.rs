@@ -64,9 +64,8 @@ impl Leases {
             for job_id in self.take_expired() {
                 let asked = Request::new(GetJobStatusParams { job_id: job_id.clone() });
                 if let Ok(reply) = scheduler.get_job_status(asked).await
-                    && let Some(
-                        job_status::Status::Queued(_) | job_status::Status::StatementBackend(_),
-                    ) = reply.into_inner().status.and_then(|job| job.status)
+                    && let Some(job_status::Status::Queued(_) | job_status::Status::Running(_)) =
+                        reply.into_inner().status.and_then(|job| job.status)
                 {
                     scheduler.cancel_job(Request::new(CancelJobParams { job_id })).await.ok();
                 }

@@ -151,8 +151,12 @@ impl TableProvider for Remote {
         let state =
             state.ok_or_else(|| internal_datafusion_err!("a job needs a SessionState"))?.clone();
         let plan =
-            portable::job(std::slice::from_ref(&self.plan), &state, |mut plans| Ok(plans.remove(0)))
-                .await?;
+            portable::job(
+                std::slice::from_ref(&self.plan),
+                &state,
+                |mut plans| Ok(plans.remove(0)),
+            )
+            .await?;
         let job = Submission(Arc::new((self.jobs.clone(), state)), plan, self.schema());
         Ok(Arc::new(StreamingTableExec::try_new(
             self.schema(),

@@ -40,7 +40,8 @@ impl Repeats {
         let nulls = column.nulls();
         self.firsts.clear();
         for (row, (kind, &bits)) in self.kinds.iter_mut().zip(bits).enumerate() {
-            let bits = if nulls.is_some_and(|nulls| nulls.is_null(row)) { NULL } else { bits.into() };
+            let bits =
+                if nulls.is_some_and(|nulls| nulls.is_null(row)) { NULL } else { bits.into() };
             *kind = match known.get(&(*kind, bits)) {
                 Some(&known_kind) => known_kind,
                 None if known.len() == most => return None,

@@ -134,8 +134,11 @@ impl Dimensions {
         for at in 0..self.tables.len() {
             let Some(change) = &self.tables[at].change else { continue };
             let found = change.find(runtime).await?;
-            for table in
-                self.all.iter_mut().map(|dimension| &mut dimension.tables[at]).chain([&mut self.tables[at]])
+            for table in self
+                .all
+                .iter_mut()
+                .map(|dimension| &mut dimension.tables[at])
+                .chain([&mut self.tables[at]])
             {
                 table.players.rows = found.filled(&table.players.rows)?.into();
                 table.change.iter_mut().for_each(|change| change.found = Arc::clone(&found));

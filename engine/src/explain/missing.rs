@@ -43,14 +43,18 @@ pub(super) async fn tell(
     for (plan, filters) in missing.stopped.iter().filter(|_| explained.settings.tuples) {
         let lacking = names.iter().zip(&mut solution.texts).filter(|entry| entry.1.is_empty());
         let wanted: Vec<_> = lacking
-            .filter_map(|(name, text)| Some((filters.iter().position(|filter| filter == name)?, text)))
+            .filter_map(|(name, text)| {
+                Some((filters.iter().position(|filter| filter == name)?, text))
+            })
             .collect();
         if wanted.is_empty() {
             continue;
         }
         match runtime.rows(plan).await {
             Ok(rows) => {
-                for (at, text) in wanted.into_iter().filter(|entry| rows.column(entry.0).is_valid(0)) {
+                for (at, text) in
+                    wanted.into_iter().filter(|entry| rows.column(entry.0).is_valid(0))
+                {
                     text.push_str(
                         cast(rows.column(at), &DataType::Utf8)?.as_string::<i32>().value(0),
                     );

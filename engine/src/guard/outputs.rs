@@ -32,7 +32,9 @@ pub(crate) fn redirect(
     warnings: &Warnings,
 ) -> Outcome<Option<Output>> {
     match plan {
-        LogicalPlan::Analyze(analyze) => redirect(Arc::make_mut(&mut analyze.input), sources, warnings),
+        LogicalPlan::Analyze(analyze) => {
+            redirect(Arc::make_mut(&mut analyze.input), sources, warnings)
+        }
         LogicalPlan::Copy(copy) => {
             keep_all_columns(copy, warnings)?;
             redirect_copy(copy, sources)
@@ -58,8 +60,10 @@ fn keep_all_columns(copy: &mut CopyTo, warnings: &Warnings) -> Outcome<()> {
     let renamed =
         with_distinct_names(schema.as_arrow()).filter(|_| copy.file_type.get_ext() != "csv");
     let Some((renamed, warning)) = renamed else { return Ok(()) };
-    let columns =
-        schema.iter().zip(renamed.fields()).map(|(column, new)| Expr::from(column).alias(new.name()));
+    let columns = schema
+        .iter()
+        .zip(renamed.fields())
+        .map(|(column, new)| Expr::from(column).alias(new.name()));
     copy.input =
         LogicalPlanBuilder::from(Arc::clone(&copy.input)).project(columns)?.build()?.into();
     warnings.add([warning]);

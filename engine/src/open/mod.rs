@@ -199,7 +199,8 @@ impl Sources {
     pub fn tell(&self, usage: &Usage) -> FileNotes {
         let mut told = FileNotes::default();
         for (noted, notes) in &self.known().notes {
-            if let Some(table) = usage.tables.iter().find(|table| Arc::downgrade(table).ptr_eq(noted))
+            if let Some(table) =
+                usage.tables.iter().find(|table| Arc::downgrade(table).ptr_eq(noted))
             {
                 notes.tell(table, usage, &mut told);
             }
@@ -283,7 +284,9 @@ impl Sources {
     /// Brings the table that a statement changes into memory, if it is streamed from its files.
     async fn hold(&self, context: &SessionContext, statement: &Statement) -> Outcome<()> {
         let (words, opened) = (statement.words(), self.known().opened.clone());
-        for (name, (_, opened)) in opened.iter().filter(|entry| words.contains(&entry.0.to_lowercase())) {
+        for (name, (_, opened)) in
+            opened.iter().filter(|entry| words.contains(&entry.0.to_lowercase()))
+        {
             let now =
                 self.with_tables_still(context.table_provider(TableReference::bare(&**name))).await;
             if let Ok(table) = now

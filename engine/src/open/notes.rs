@@ -112,8 +112,11 @@ impl Notes {
                     .iter()
                     .map(|entry| &entry.0)
                     .filter(|note| note.column.as_ref() == Some(field.name()));
-                let stored =
-                    about.clone().next().is_none().then(|| note(&format!("its type is {data_type}")));
+                let stored = about
+                    .clone()
+                    .next()
+                    .is_none()
+                    .then(|| note(&format!("its type is {data_type}")));
                 let word =
                     if data_type.is_string() { "Utf8".into() } else { data_type.to_string() };
                 told.causes.push((word, self.line(about.chain(&stored))));
@@ -132,7 +135,10 @@ impl Notes {
             let (_, parts, columns) = &mut groups[at];
             parts.extend(part.as_deref().filter(|part| !parts.contains(part)));
             columns.extend(
-                column.as_ref().map(|name| format!("`{name}`")).filter(|name| !columns.contains(name)),
+                column
+                    .as_ref()
+                    .map(|name| format!("`{name}`"))
+                    .filter(|name| !columns.contains(name)),
             );
         }
         let sentence = |(text, parts, columns): &(&str, Vec<&str>, Vec<String>)| {

@@ -30,13 +30,17 @@ impl Writer {
     pub fn batch(&self, page: &[Slice], tuples: Option<&Section>) -> Outcome<RecordBatch> {
         let Explained { answers, numbering, .. } = &*self.explained;
         let count = page.iter().map(|slice| slice.rows.len()).sum();
-        let runs: Vec<_> = page.iter().flat_map(|slice| numbering.by_table(slice.players())).collect();
+        let runs: Vec<_> =
+            page.iter().flat_map(|slice| numbering.by_table(slice.players())).collect();
         let rows = || page.iter().flat_map(Slice::players).map(|&player| numbering.row(player));
-        let each =
-            || page.iter().flat_map(|slice| slice.rows.clone().map(move |at| (&*slice.solution, at)));
+        let each = || {
+            page.iter().flat_map(|slice| slice.rows.clone().map(move |at| (&*slice.solution, at)))
+        };
         let details = || each().map(|(solution, at)| solution.details.get(at));
         let counts = |part: fn(&Details) -> u32| -> ArrayRef {
-            Arc::new(Int64Array::from_iter(details().map(|details| details.map(part).map(i64::from))))
+            Arc::new(Int64Array::from_iter(
+                details().map(|details| details.map(part).map(i64::from)),
+            ))
         };
         let worths = |part: fn(&Details) -> f64| -> ArrayRef {
             Arc::new(Float64Array::from_iter(details().map(|details| details.map(part))))
@@ -102,10 +106,11 @@ impl Writer {
                 Column::Tuple(side) => tuples
                     .expect("they are fetched for this column")
                     .json(rows().map(|row| row?.places()[side]))?,
-                Column::Stopped => text(
-                    each()
-                        .map(|(solution, at)| solution.texts.get(at).filter(|text| !text.is_empty())),
-                ),
+                Column::Stopped => {
+                    text(each().map(|(solution, at)| {
+                        solution.texts.get(at).filter(|text| !text.is_empty())
+                    }))
+                }
                 Column::Returned => {
                     let of_slice = |slice: &Slice| {
                         repeat_n(Some((slice.answer as usize) < answers.returned), slice.rows.len())
@@ -152,7 +157,11 @@ fn repeated<'a>(
         while bytes.len() < end {
             bytes.extend_from_within(start..bytes.len().min(start + end - bytes.len()));
         }
-        if repeated_text.is_some() { nulls.append_n_non_nulls(times) } else { nulls.append_n_nulls(times) }
+        if repeated_text.is_some() {
+            nulls.append_n_non_nulls(times)
+        } else {
+            nulls.append_n_nulls(times)
+        }
     }
     Ok(Arc::new(StringArray::try_new(
         OffsetBuffer::new(offsets.into()),

@@ -130,7 +130,9 @@ impl Layout {
             fields.push(Field::clone(field).with_name(name));
         }
         fields.extend(
-            columns.iter().map(|(_, name, data_type, _)| Field::new(*name, data_type.clone(), true)),
+            columns
+                .iter()
+                .map(|(_, name, data_type, _)| Field::new(*name, data_type.clone(), true)),
         );
         let columns =
             (0..answer.len()).map(Column::Answer).chain(columns.iter().map(|column| column.3));

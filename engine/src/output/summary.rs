@@ -120,13 +120,13 @@ impl SourceColumns {
         let (schema, key) =
             (table.table.schema(), table.change.as_ref().map_or(&[][..], |change| &change.key));
         let column = |field: &FieldRef| {
-            let is_own = |name: &String| name.to_lowercase() == field.name().to_lowercase();
+            let names_field = |name: &String| name.to_lowercase() == field.name().to_lowercase();
             Column {
                 name: field.name().clone(),
                 is_text: field.data_type().is_string()
                     || matches!(field.data_type(), DataType::Dictionary(..)),
-                is_used: table.used.iter().any(|&at| is_own(schema.field(at).name())),
-                is_key: key.iter().any(is_own),
+                is_used: table.used.iter().any(|&at| names_field(schema.field(at).name())),
+                is_key: key.iter().any(names_field),
             }
         };
         table.sources().map(|source| Self {

@@ -61,8 +61,11 @@ async fn hashed(runtime: &Runtime, rows: &LogicalPlan) -> Outcome<Vec<Hashed>> {
     types.pop();
     let converter = RowConverter::new(types.iter().cloned().map(SortField::new).collect())?;
     let hash = move |batch: RecordBatch| {
-        let columns =
-            batch.columns().iter().zip(&types).map(|(column, to)| Ok(canonical(&cast(column, to)?)?));
+        let columns = batch
+            .columns()
+            .iter()
+            .zip(&types)
+            .map(|(column, to)| Ok(canonical(&cast(column, to)?)?));
         let bytes = converter.convert_columns(&columns.collect::<Outcome<Vec<_>>>()?)?;
         let hashes = bytes
             .iter()

@@ -138,7 +138,10 @@ impl Numbering {
                 counts: counts.map(|count| count as u32),
                 grouped,
                 changes: found.is_some(),
-                updates: [updates().collect(), updates().map(|update| (update.1, update.0)).collect()],
+                updates: [
+                    updates().collect(),
+                    updates().map(|update| (update.1, update.0)).collect(),
+                ],
             });
         }
         groups.sort_unstable();
@@ -191,9 +194,7 @@ impl Numbering {
     pub fn variables(&self, at: usize, players: &ArrayRef) -> Outcome<Vec<u32>> {
         if at == DERIVED {
             let rows = players.as_primitive::<Int64Type>().iter();
-            return Ok(rows
-                .map(|row| row.map_or(NOBODY, |id| self.count() + id as u32))
-                .collect());
+            return Ok(rows.map(|row| row.map_or(NOBODY, |id| self.count() + id as u32)).collect());
         }
         let table = &self.tables[at];
         let variables: Option<Vec<u32>> = if table.grouped {
@@ -274,10 +275,14 @@ impl Numbering {
         std::iter::from_fn(move || {
             let first = *players.first()?;
             let table = self.firsts.partition_point(|&first_variable| first_variable <= first) - 1;
-            let (low, high) =
-                (self.firsts[table], self.firsts.get(table + 1).map_or(NOBODY, |next_first| next_first - 1));
-            let length =
-                players.iter().take_while(|&&player| player.wrapping_sub(low) <= high - low).count();
+            let (low, high) = (
+                self.firsts[table],
+                self.firsts.get(table + 1).map_or(NOBODY, |next_first| next_first - 1),
+            );
+            let length = players
+                .iter()
+                .take_while(|&&player| player.wrapping_sub(low) <= high - low)
+                .count();
             Some(((table < self.tables.len()).then_some(table), players.split_off(..length)?))
         })
     }
@@ -291,7 +296,9 @@ impl Numbering {
     ) {
         match table.map(|at| (self.tables[at].changes, self.firsts[at])) {
             Some((true, _)) => ids.extend(
-                players.iter().map(|&player| self.row(player).map_or(0, |row| i64::from(row.ids[side]))),
+                players
+                    .iter()
+                    .map(|&player| self.row(player).map_or(0, |row| i64::from(row.ids[side]))),
             ),
             Some((false, first)) if side == 0 => {
                 ids.extend(players.iter().map(|&player| i64::from(player - first + 1)))

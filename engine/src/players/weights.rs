@@ -63,7 +63,8 @@ impl Read {
             let known = &mut all[player as usize];
             match numbers.is_valid(row).then(|| numbers.value(row) + 0.0) {
                 Some(weight)
-                    if range.contains(&weight) && (!is_grouped || known.is_nan() || *known == weight) =>
+                    if range.contains(&weight)
+                        && (!is_grouped || known.is_nan() || *known == weight) =>
                 {
                     *known = weight
                 }

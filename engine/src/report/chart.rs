@@ -138,9 +138,9 @@ impl Chart {
         let listed = &view.leading[..count.min(view.leading.len())];
         let mut lines: Vec<Line> = listed.iter().map(line).collect();
         if listed.len() < players {
-            let value = view
-                .outline
-                .rounded(view.outline.sum() - listed.iter().map(|leader| leader.value).sum::<f64>());
+            let value = view.outline.rounded(
+                view.outline.sum() - listed.iter().map(|leader| leader.value).sum::<f64>(),
+            );
             let figure = if summary.kind == Kind::Influence {
                 String::new()
             } else {

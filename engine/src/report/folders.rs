@@ -11,14 +11,15 @@ impl ShortNames {
             let names: Vec<_> = path.iter().collect();
             let ends =
                 (1..=names.len()).map(|count| PathBuf::from_iter(&names[names.len() - count..]));
-            let is_own = |end: &Path| {
+            let is_unique = |end: &Path| {
                 !end.to_string_lossy().starts_with('*')
                     && paths.iter().all(|other| other == path || !other.ends_with(end))
             };
-            let end = ends.into_iter().find(|end| is_own(end)).unwrap_or(path.clone());
+            let end = ends.into_iter().find(|end| is_unique(end)).unwrap_or(path.clone());
             (path.display().to_string(), end.display().to_string())
         };
-        let mut all: Vec<_> = paths.iter().map(short).filter(|folder| folder.0 != folder.1).collect();
+        let mut all: Vec<_> =
+            paths.iter().map(short).filter(|folder| folder.0 != folder.1).collect();
         all.sort_by_key(|folder| std::cmp::Reverse(folder.0.len()));
         Self(all)
     }

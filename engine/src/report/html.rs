@@ -165,7 +165,8 @@ impl Page<'_> {
     fn row(&self, row: Row) -> Option<Value> {
         let (summary, label) = (self.summary, of_row(self.summary, row));
         let places = row.places().into_iter().flatten();
-        let cells = places.filter_map(|place| Some(json!([place.0, place.1, summary.rows.get(&place)?])));
+        let cells =
+            places.filter_map(|place| Some(json!([place.0, place.1, summary.rows.get(&place)?])));
         let name = (label.name != label.id).then_some(&label.name);
         let parts: Vec<_> =
             [json!(self.names.within(&label.id)), json!(name), json!(label.contents)]
@@ -191,10 +192,9 @@ impl Page<'_> {
                 source.columns.iter().map(|column| &*column.name).collect::<Value>()
             ])
         });
-        let properties = summary
-            .properties
-            .iter()
-            .map(|property| json!([property.0, property.1.as_ref().map(|text| self.names.within(text))]));
+        let properties = summary.properties.iter().map(|property| {
+            json!([property.0, property.1.as_ref().map(|text| self.names.within(text))])
+        });
         json!({
             "measure": measure(summary.kind),
             "missing": missing(summary),

@@ -22,7 +22,11 @@ fn words(name: &str) -> Vec<String> {
         spaced.extend((before.is_lowercase() && letter.is_uppercase()).then_some(' '));
         spaced.push(letter);
     }
-    spaced.to_lowercase().split(|letter: char| !letter.is_alphanumeric()).map(str::to_owned).collect()
+    spaced
+        .to_lowercase()
+        .split(|letter: char| !letter.is_alphanumeric())
+        .map(str::to_owned)
+        .collect()
 }
 
 fn ends_in(column: &Column, endings: &[&str]) -> bool {

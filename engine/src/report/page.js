@@ -21,12 +21,12 @@ function showPlan() {
 function rowTables(players) {
   const all = players.flatMap((player) => player.versions);
   return data.sources.map(([name, columns], source) => {
-    const own = all.filter(([other]) => other === source);
+    const ofSource = all.filter(([other]) => other === source);
     const caption = data.isChange ? `${name}: rows that ${source % 2 ? "left" : "arrived"}` : name;
-    return own.length > 0 && el("div", { class: "scroll", tabindex: 0 }, el("table", { class: "rows" },
+    return ofSource.length > 0 && el("div", { class: "scroll", tabindex: 0 }, el("table", { class: "rows" },
       el("caption", {}, caption),
       el("thead", {}, el("tr", {}, ["row", ...columns].map((column) => el("th", { scope: "col" }, column)))),
-      el("tbody", {}, own.map(([, id, cells]) =>
+      el("tbody", {}, ofSource.map(([, id, cells]) =>
         el("tr", {}, el("th", { scope: "row" }, `${id}`), cells.map((cell) => el("td", {}, cell)))))));
   });
 }
@@ -64,10 +64,10 @@ function tabs(at, views, chosen) {
 }
 
 function player([key, value, error, fraction, remark]) {
-  const own = Array.isArray(key) ? { name: key[0] } : rows.get(key) ?? {};
-  const contents = [remark, own.contents].filter(Boolean).join("; ");
+  const row = Array.isArray(key) ? { name: key[0] } : rows.get(key) ?? {};
+  const contents = [remark, row.contents].filter(Boolean).join("; ");
   const isRow = !Array.isArray(key);
-  return { name: own.name ?? key, id: isRow && own.name != null && key, isRow, value, error, fraction, contents, versions: own.versions ?? [] };
+  return { name: row.name ?? key, id: isRow && row.name != null && key, isRow, value, error, fraction, contents, versions: row.versions ?? [] };
 }
 
 function showAnswer(at, tab = 0, limit = FIRST_PLAYERS) {
@@ -84,8 +84,8 @@ function showAnswer(at, tab = 0, limit = FIRST_PLAYERS) {
 
   const players = leading.slice(0, limit).map(player);
   // The page holds six digits of each value, so a smaller remainder is noise.
-  const left = sumOfAll - sum(players.map((own) => own.value));
-  const isNoise = Math.abs(left) < 1e-5 * sum(players.map((own) => Math.abs(own.value)));
+  const left = sumOfAll - sum(players.map((shown) => shown.value));
+  const isNoise = Math.abs(left) < 1e-5 * sum(players.map((shown) => Math.abs(shown.value)));
   const rest = count > players.length && { name: counted(count - players.length, "other"), value: isNoise ? 0 : left };
   const more = leading.length > limit && el("button", { type: "button" }, `Show the leading ${leading.length}`);
   if (more) more.onclick = () => {
@@ -94,7 +94,7 @@ function showAnswer(at, tab = 0, limit = FIRST_PLAYERS) {
   };
   const byTable = totals.map(([table, players, value]) =>
     ({ name: table === null ? "groups (BY)" : data.sources[2 * table][0], value, contents: counted(players, "player") }));
-  const ofRows = players.filter((own) => own.isRow);
+  const ofRows = players.filter((shown) => shown.isRow);
   const whyNoRows = data.hasTuples ? "Some rows are left out, to keep this file small." : "TUPLES false leaves the rows out.";
   const scale = { total: shareless ? 0 : sumOfAll, isSigned: data.isChange };
   const labelOf = (id) => [rows.get(id)?.name, rows.get(id)?.contents].filter(Boolean).join(", ");
@@ -107,11 +107,11 @@ function showAnswer(at, tab = 0, limit = FIRST_PLAYERS) {
     note([
       data.missing ? "A player is one of the query’s filters." : ofRows.length === 0 ? "A player is a group of rows." : "A player is a row of the input. Its id is its table and its position there.",
       data.isWaterfall && "Each bar starts where the one above ends, and the axis need not start at 0.",
-      players.some((own) => own.value < 0) && "A hatched bar is negative.",
+      players.some((shown) => shown.value < 0) && "A hatched bar is negative.",
       !more && rest && `This report leaves out the ${counted(count - leading.length, "smaller player")}.`,
     ].filter(Boolean).join(" ")),
     addsUp && (ofRows.length > 0 || totals.length > 1) && [el("h3", {}, "Totals by table"), chart("totals", "table", byTable, scale)],
-    ofRows.length > 0 && [el("h3", {}, "Rows of the leading players"), ...rowTables(players), ofRows.some((own) => own.versions.length === 0) && note(whyNoRows)],
+    ofRows.length > 0 && [el("h3", {}, "Rows of the leading players"), ...rowTables(players), ofRows.some((shown) => shown.versions.length === 0) && note(whyNoRows)],
     data.value === null && !data.isChange && [
       el("h3", {}, "When the answer holds"),
       lineage ? drawing(lineage, labelOf) : note("Its lineage is left out: only small Boolean ones of the first answers are drawn."),

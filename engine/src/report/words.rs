@@ -142,8 +142,8 @@ pub(super) fn details(summary: &Summary, answer: &Answer, details: &Details) -> 
         return format!("{rows}, alone {alone}, influence {}", number(details.influence));
     }
     let old_rows = counted(details.old_rows as usize, "row");
-    let [old_alone, alone] =
-        [details.old_alone, details.alone].map(|end| number_beside(end, details.alone - details.old_alone));
+    let [old_alone, alone] = [details.old_alone, details.alone]
+        .map(|end| number_beside(end, details.alone - details.old_alone));
     let both = format!(
         "{old_alone} → {alone}; {} → {rows}",
         old_rows.split(' ').next().unwrap_or_default()

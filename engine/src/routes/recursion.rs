@@ -137,8 +137,11 @@ impl Derived {
             .map(|(&table, column)| context.numbering.variables(table, column));
         let players = players.collect::<Outcome<Vec<_>>>()?;
         let link = |(at, code): (usize, u32)| {
-            let mut uses: SmallVec<_> =
-                players.iter().map(|column| column[at]).filter(|&player| player != NOBODY).collect();
+            let mut uses: SmallVec<_> = players
+                .iter()
+                .map(|column| column[at])
+                .filter(|&player| player != NOBODY)
+                .collect();
             uses.sort_unstable();
             match code {
                 MISSING => fail(ErrorKind::Data, "a table changed while it was read"),

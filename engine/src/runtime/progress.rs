@@ -22,7 +22,7 @@ pub enum Phase {
     /// Scanning and joining the tables.
     Reading,
     /// Building and solving the answers' games.
-    AnswerSolver,
+    Solving,
     /// Fetching the players' rows, and giving out the result.
     Writing,
     /// Waiting, at any step and in any query, because the cluster has no executor.
@@ -62,11 +62,11 @@ impl Reporter {
     pub fn found_answers(&self, total: usize) {
         self.done.store(0, Ordering::Relaxed);
         self.total.store(total, Ordering::Relaxed);
-        self.enter(Phase::AnswerSolver);
+        self.enter(Phase::Solving);
     }
 
     pub fn solved_one(&self) {
         self.done.fetch_add(1, Ordering::Relaxed);
-        self.enter(Phase::AnswerSolver);
+        self.enter(Phase::Solving);
     }
 }

@@ -34,8 +34,9 @@ impl Warnings {
     /// Why the columns have the types that an error names.
     pub fn causes(&self, error: &Error) -> Vec<String> {
         let (message, causes) = (error.message(), locked(&self.causes));
-        let is_named =
-            |type_name: &str| message.contains(type_name) || type_name == "Utf8" && message.contains("cast string");
+        let is_named = |type_name: &str| {
+            message.contains(type_name) || type_name == "Utf8" && message.contains("cast string")
+        };
         causes.iter().filter(|cause| is_named(&cause.0)).map(|cause| cause.1.clone()).collect()
     }
 

@@ -144,7 +144,8 @@ fn list(items: &[ScalarValue], of: &DataType) -> ScalarValue {
 }
 
 fn names(players: &[u32], tokens: &dyn Tokens) -> Vec<String> {
-    let mut names: Vec<String> = players.chunk_by(u32::eq).map(|copies| tokens.name(copies[0])).collect();
+    let mut names: Vec<String> =
+        players.chunk_by(u32::eq).map(|copies| tokens.name(copies[0])).collect();
     names.sort_unstable();
     names
 }
@@ -232,7 +233,9 @@ pub(super) fn all() -> [(&'static str, Arc<dyn Provenance>); 6] {
         ("how", Arc::new(Written(Polynomials::<false>, vec![DataType::Utf8], how))),
         (
             "count",
-            Arc::new(Written(Count, vec![DataType::Int64], |count, _| Ok(vec![whole(count)?.into()]))),
+            Arc::new(Written(Count, vec![DataType::Int64], |count, _| {
+                Ok(vec![whole(count)?.into()])
+            })),
         ),
         ("cheapest", scored(0.0, |a, b| a + b, false)),
         ("likeliest", scored(1.0, |a, b| a * b, true)),

@@ -75,8 +75,8 @@ impl Derivations<'_> {
             let times = |[a, x]: [usize; 2], [b, y]: [usize; 2]| {
                 [a.saturating_mul(b), a.saturating_mul(y).saturating_add(b.saturating_mul(x))]
             };
-            let size =
-                factors.iter().map(|factor| semiring.size(factor)).fold([1, 0], times)[1].min(MAX_SIZE);
+            let size = factors.iter().map(|factor| semiring.size(factor)).fold([1, 0], times)[1]
+                .min(MAX_SIZE);
             if spent.fetch_add(size, Ordering::Relaxed) + size >= MAX_SIZE {
                 too_large()
             } else {

@@ -50,7 +50,8 @@ impl Session {
                 }
                 self.prepared.all().insert(prepare.name.clone(), tokens.clone());
             }
-            Command::Deallocate(deallocate) if self.prepared.all().remove(&deallocate.name).is_some() => {}
+            Command::Deallocate(deallocate)
+                if self.prepared.all().remove(&deallocate.name).is_some() => {}
             Command::Execute(execute) => {
                 let Some(prepared) = self.prepared.all().get(&execute.name).cloned() else {
                     return Ok(bound);

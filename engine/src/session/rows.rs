@@ -111,12 +111,12 @@ impl Stream for Rows {
         {
             self.batches = Box::pin(EmptyRecordBatchStream::new(self.schema()));
             self.gathering = None;
-            return Poll::PreparedDimensions(Some(Err(Error::cancelled())));
+            return Poll::Ready(Some(Err(Error::cancelled())));
         }
         let next = catch_unwind(AssertUnwindSafe(|| self.batches.poll_next_unpin(context)));
         let mut next = std::task::ready!(next.unwrap_or_else(|panic| {
             self.batches = Box::pin(EmptyRecordBatchStream::new(self.schema()));
-            Poll::PreparedDimensions(Some(Err(Error::of_panic(&*panic).wrapped())))
+            Poll::Ready(Some(Err(Error::of_panic(&*panic).wrapped())))
         }));
         if let Some(gathering) = &mut self.gathering {
             gathering.has_ended = next.is_none();
@@ -127,7 +127,7 @@ impl Stream for Rows {
         if let Some(Err(_)) = next {
             self.gathering = None;
         }
-        Poll::PreparedDimensions(next).map_err(|error| Failure::from(error).0)
+        Poll::Ready(next).map_err(|error| Failure::from(error).0)
     }
 }
 

@@ -26,7 +26,7 @@ type Named = (TableReference, Weak<dyn TableProvider>);
 pub(super) struct Views(Mutex<HashMap<TableReference, Arc<View>>>);
 
 struct View {
-    own: Named,
+    named: Named,
     /// None if it reads an earlier view of its own name, which no name means any more.
     statement: Option<Statement>,
     reads: Vec<Named>,
@@ -57,15 +57,15 @@ impl Views {
 
     fn add(&self, named: Named, statement: &Statement, mut reads: Vec<Named>) {
         let below = self.in_order(reads.iter().map(|read| &read.0));
-        let is_circular = below.iter().any(|view| view.own.0 == named.0);
+        let is_circular = below.iter().any(|view| view.named.0 == named.0);
         if is_circular {
             reads.extend(below.iter().flat_map(|view| view.reads.clone()));
-            reads.retain(|read| below.iter().all(|view| view.own.0 != read.0));
+            reads.retain(|read| below.iter().all(|view| view.named.0 != read.0));
         }
         let statement =
             (!is_circular && reads.iter().all(|read| read.0 != named.0)).then(|| statement.clone());
         reads.retain(|read| read.0 != named.0);
-        self.all().insert(named.0.clone(), View { own: named, statement, reads }.into());
+        self.all().insert(named.0.clone(), View { named, statement, reads }.into());
     }
 }
 
@@ -81,7 +81,7 @@ impl Session {
         let mut named: Vec<_> = self.views.all().keys().cloned().collect();
         named.retain(|name| words.contains(&name.table().to_lowercase()));
         for view in self.views.in_order(&named) {
-            if !self.still_means(&view.own).await {
+            if !self.still_means(&view.named).await {
                 continue;
             }
             // The word may be a column's name, so a broken view is no error yet.
@@ -89,12 +89,12 @@ impl Session {
             if cause.is_none()
                 && let Err(failure) = self.update(&view, state).await
             {
-                let (name, cause_below) = (view.own.0.table(), failure.0.message());
+                let (name, cause_below) = (view.named.0.table(), failure.0.message());
                 let message = format!("the view `{name}` cannot be read any more: {cause_below}");
                 let fallback = failure.fallback().cloned();
                 cause = Some(Error::new(failure.0.kind(), message).with_fallback(fallback));
             }
-            broken.extend(cause.map(|cause| (view.own.0.clone(), cause)));
+            broken.extend(cause.map(|cause| (view.named.0.clone(), cause)));
         }
         let mut usage = Usage::default();
         let bound = self.open_and_bind(tokens, state, &mut usage).await;
@@ -137,7 +137,7 @@ impl Session {
             };
             let mut bound = self.open_and_bind(statement, state, &mut Usage::default()).await?;
             if let LogicalPlan::Ddl(DdlStatement::CreateView(create)) = &mut bound.plan {
-                (create.name, create.or_replace) = (view.own.0.clone(), true);
+                (create.name, create.or_replace) = (view.named.0.clone(), true);
             }
             return self.run_and_note_view(statement, bound, state.clone()).await.map(drop);
         }

@@ -42,7 +42,10 @@ impl Solutions {
     /// In the order of their games.
     pub fn of(runtime: &Runtime, solutions: Vec<Solution>) -> Outcome<Self> {
         let mut all = Self::new(runtime, solutions.len(), false)?;
-        solutions.into_iter().enumerate().try_for_each(|(game, solution)| all.put(game, solution))?;
+        solutions
+            .into_iter()
+            .enumerate()
+            .try_for_each(|(game, solution)| all.put(game, solution))?;
         Ok(all)
     }
 

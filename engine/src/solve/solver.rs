@@ -254,7 +254,8 @@ impl AnswerSolver {
         });
         if let Some(outline) = outline.as_mut().filter(|_| method == Method::Sample) {
             outline.largest_error = largest(|value| value.error);
-            outline.settle(attribution.iter().map(|entry| (entry.1.value, entry.1.error)).collect());
+            outline
+                .settle(attribution.iter().map(|entry| (entry.1.value, entry.1.error)).collect());
         }
         Solution {
             players: variables,

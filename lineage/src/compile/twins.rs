@@ -105,8 +105,9 @@ impl Dnf {
         if twins == Twins::Together || with_a.len() != with_b.len() {
             return with_a == with_b;
         }
-        let rest =
-            |at: u32, literal: Node| self.clauses[at as usize].iter().filter(move |&&l| l != literal);
+        let rest = |at: u32, literal: Node| {
+            self.clauses[at as usize].iter().filter(move |&&l| l != literal)
+        };
         let by_rest = |clauses: &[u32], literal: Node| {
             let mut clauses = SmallVec::<[u32; 8]>::from_slice(clauses);
             clauses.sort_unstable_by(|&x, &y| rest(x, literal).cmp(rest(y, literal)));

@@ -204,7 +204,10 @@ impl Solver {
         };
         let one = Number::decimal(1, 0);
         add_all(&mut shares, &machines, |machine| {
-            Ok((of_values(&mut self.enumerated(machine)?.iter().map(|entry| (entry.0, &entry.1))), &one))
+            Ok((
+                of_values(&mut self.enumerated(machine)?.iter().map(|entry| (entry.0, &entry.1))),
+                &one,
+            ))
         })?;
         add_all(&mut shares, &game.parts, |(part, weight)| {
             Ok((values_of(&**part, games, options)?, weight))
@@ -301,8 +304,9 @@ fn add_all<'a, T: Sync, R: Real>(
 fn merge<R: Real>(shares: &mut Shares<R>) {
     shares.par_sort_by_key(|share| share.0);
     if !shares.is_sorted_by(|a, b| a.0 < b.0) {
-        let total =
-            |of_player: &[(u32, R)]| (of_player[0].0, R::total(of_player.iter().map(|share| share.1.clone())));
+        let total = |of_player: &[(u32, R)]| {
+            (of_player[0].0, R::total(of_player.iter().map(|share| share.1.clone())))
+        };
         *shares = shares.chunk_by(|a, b| a.0 == b.0).map(total).collect();
     }
 }
@@ -312,9 +316,10 @@ pub(super) fn exact<R: Real>(shares: Shares<R>, method: Method) -> Result<Attrib
         return Err(Error::overflow());
     }
     Ok(match R::IS_EXACT {
-        true => {
-            attribution(shares.into_iter().map(|share| (share.0, share.1.into_value())).collect(), method)
-        }
+        true => attribution(
+            shares.into_iter().map(|share| (share.0, share.1.into_value())).collect(),
+            method,
+        ),
         false => Attribution::of_doubles(
             shares.into_iter().map(|share| (share.0, share.1.double())).collect(),
             method,

@@ -82,7 +82,8 @@ impl Chances {
         };
         let all: Vec<u64> = self.all.iter().map(residue).collect();
         move |point, class| {
-            all.get(class).map_or(point, |&chance| modulus.odds(modulus.mul(point.yes, [chance; WIDTH])))
+            all.get(class)
+                .map_or(point, |&chance| modulus.odds(modulus.mul(point.yes, [chance; WIDTH])))
         }
     }
 

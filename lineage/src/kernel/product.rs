@@ -55,7 +55,8 @@ impl Product {
         let (mut roots, of): (Vec<Node>, Vec<u32>) = rows.unzip();
         roots.push(gate);
         let mut local = Formula::new();
-        let mut roots = formula.copy_all(&roots, &mut local, |player| Node::variable(player as u32));
+        let mut roots =
+            formula.copy_all(&roots, &mut local, |player| Node::variable(player as u32));
         for (root, mark) in roots[..of.len()].iter_mut().zip(players..) {
             let is_and = root.is_gate() && !root.is_negated();
             let parts = if is_and { local.gates[root.index()].to_vec() } else { vec![*root] };

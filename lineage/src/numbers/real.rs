@@ -139,7 +139,9 @@ impl Real for f64 {
             Operation::Divide => self / other,
             Operation::Power if *other == 0.5 => self.max(0.0).sqrt(),
             Operation::Power if *self == 0.0 && *other < 0.0 => 0.0,
-            Operation::Power => Some(self.powf(*other)).filter(|power| !power.is_nan()).unwrap_or(0.0),
+            Operation::Power => {
+                Some(self.powf(*other)).filter(|power| !power.is_nan()).unwrap_or(0.0)
+            }
             Operation::Logarithm => {
                 let exact_for_powers = if *self == 10.0 { f64::log10 } else { f64::log2 };
                 let result = exact_for_powers(*other) / exact_for_powers(*self);

@@ -75,7 +75,9 @@ impl Attribution {
         if classes.iter().any(is_zero) {
             let kept = members.iter().zip(&*classes);
             members = kept
-                .map(|(class_members, value)| if is_zero(value) { &[] } else { class_members }.iter().copied())
+                .map(|(class_members, value)| {
+                    if is_zero(value) { &[] } else { class_members }.iter().copied()
+                })
                 .collect();
         }
         (0..members.len()).for_each(|class| members.list_mut(class).sort_unstable());
@@ -123,7 +125,9 @@ impl Attribution {
     /// The variables of some classes in ascending order, each with its class.
     fn merged(&self, classes: impl Iterator<Item = usize>) -> Vec<(u32, u32)> {
         let (members, mut all) = (&self.grouped().members, Vec::new());
-        classes.for_each(|class| all.extend(members[class].iter().map(|&variable| (variable, class as u32))));
+        classes.for_each(|class| {
+            all.extend(members[class].iter().map(|&variable| (variable, class as u32)))
+        });
         all.sort_by_key(|entry| entry.0);
         all
     }

@@ -200,7 +200,9 @@ impl Solver {
             return Err(Error::Invalid("a closed form cannot be forced".into()));
         }
         if let Some(probability) = self.options.bad_probability {
-            return Err(Error::Invalid(format!("a probability must be from 0 to 1, not {probability}")));
+            return Err(Error::Invalid(format!(
+                "a probability must be from 0 to 1, not {probability}"
+            )));
         }
         for (name, bound) in [("tolerance", tolerance), ("precision", precision)] {
             if let Some(bound) = bound.filter(|bound| bound.is_nan() || *bound <= 0.0) {

@@ -139,8 +139,8 @@ impl<'a, R: Real> Direct<'a, R> {
                 .reduce(|a, b| if a < b { b } else { a })
                 .unwrap_or_else(R::zero),
             Definition::Covariance(moments) => {
-                let sums =
-                    [moments.products, moments.left, moments.right, moments.count].map(|sum| self.number(sum));
+                let sums = [moments.products, moments.left, moments.right, moments.count]
+                    .map(|sum| self.number(sum));
                 covariance(sums.each_ref(), moments.is_sample)
             }
             Definition::Quantile(fraction, ref rows) => {

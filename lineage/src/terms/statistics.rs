@@ -55,7 +55,9 @@ impl Games {
             let numbers = rows.iter().map(|row| self.value(row.1[at]).cloned());
             let mut numbers: Vec<Number> = numbers.collect::<Option<_>>()?;
             if let Some(offset) = offset(numbers.iter()) {
-                numbers.iter_mut().for_each(|number| *number = number.apply(Operation::Subtract, &offset));
+                numbers
+                    .iter_mut()
+                    .for_each(|number| *number = number.apply(Operation::Subtract, &offset));
             }
             Some(numbers)
         };
@@ -74,7 +76,8 @@ impl Games {
                 [0, 1].map(|at| self.sum(rows.iter().map(|row| (row.0, row.1[at]))));
             [self.sum(conditions().zip(products)), left, right]
         };
-        let count = self.sum_of_numbers(conditions().map(|condition| (condition, Number::decimal(1, 0))));
+        let count =
+            self.sum_of_numbers(conditions().map(|condition| (condition, Number::decimal(1, 0))));
         self.define(Definition::Covariance(Covariance { products, left, right, count, is_sample }))
     }
 

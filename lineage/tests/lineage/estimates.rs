@@ -22,7 +22,10 @@ fn assert_trusted(what: impl std::fmt::Debug, estimates: &Attribution, truth: im
     assert!(estimates.iter().all(|estimate| estimate.1.error <= 0.05 * largest), "{what:?}");
     let mut sizes: Vec<f64> = estimates.iter().map(|estimate| truth(estimate.0).abs()).collect();
     sizes.sort_by(|a, b| b.total_cmp(a));
-    assert!(leaders.iter().all(|leader| truth(leader.0).abs() >= sizes[19] * (1.0 - 1e-9)), "{what:?}");
+    assert!(
+        leaders.iter().all(|leader| truth(leader.0).abs() >= sizes[19] * (1.0 - 1e-9)),
+        "{what:?}"
+    );
 }
 
 fn rows(needs: impl Fn(u32) -> Vec<u32>) -> Vec<Row> {
@@ -116,7 +119,10 @@ fn the_steps_end_sampling_alike_on_any_number_of_threads() {
     );
     let run = || {
         let values = Metric::Ratio.solve(rows, &options).unwrap();
-        (values.is_cut_short(), values.iter().map(|estimate| estimate.1.clone()).collect::<Vec<_>>())
+        (
+            values.is_cut_short(),
+            values.iter().map(|estimate| estimate.1.clone()).collect::<Vec<_>>(),
+        )
     };
     assert!(run().0);
     assert_eq!(on_threads(1, run), on_threads(3, run));

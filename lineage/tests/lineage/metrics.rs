@@ -59,8 +59,9 @@ impl Metric {
             Self::SumFrom(k) => f64::from(b >= k as f64),
             Self::SumIs(k) => f64::from(a == k as f64),
             Self::Top(k) => {
-                let is_high =
-                    |candidate: &Row| (rows.iter().filter(|row| row.b < candidate.b).count() as i64) < k;
+                let is_high = |candidate: &Row| {
+                    (rows.iter().filter(|row| row.b < candidate.b).count() as i64) < k
+                };
                 sum(&|row| if is_high(row) { row.a as f64 } else { 0.0 })
             }
             Self::Rises => rows.windows(2).map(|pair| (pair[1].a - pair[0].a).max(0) as f64).sum(),

@@ -46,7 +46,8 @@ fn assert_agrees(
         assert!(matches!(values.method(), Method::ClosedForm | Method::Compile), "{metric:?}");
         let all = metric.of(&rows.iter().collect::<Vec<_>>());
         if measure == Measure::Shapley {
-            let (sum, none) = (values.iter().map(|entry| entry.1.value).sum::<f64>(), metric.of(&[]));
+            let (sum, none) =
+                (values.iter().map(|entry| entry.1.value).sum::<f64>(), metric.of(&[]));
             assert!(
                 (sum + none - all).abs() <= 1e-10 * all.abs().max(1.0),
                 "{metric:?}: {sum}, not {all}"
@@ -78,8 +79,9 @@ fn by_counting(
     };
     let sums = |tree: &[Row], set: u32| {
         let first = members(tree).start;
-        let present =
-            tree.iter().filter(|row| row.needs.iter().all(|player| set >> (player - first) & 1 == 1));
+        let present = tree
+            .iter()
+            .filter(|row| row.needs.iter().all(|player| set >> (player - first) & 1 == 1));
         present.fold((0.0, 0), |sums, row| (sums.0 + row.a as f64, sums.1 + row.b as usize))
     };
     let n = members(trees.last().unwrap()).end as usize;

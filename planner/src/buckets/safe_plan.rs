@@ -30,8 +30,10 @@ impl SafePlan {
             let mut input_keys = self.keys_in(at);
             input_keys.retain(|key| deciding.iter().any(|other| other.0 == key.0));
             match input_keys.len() == deciding.len() {
-                true => dealt
-                    .push((at, by_columns(input.plan.clone(), input_keys.iter().map(|key| key.1), deal)?)),
+                true => dealt.push((
+                    at,
+                    by_columns(input.plan.clone(), input_keys.iter().map(|key| key.1), deal)?,
+                )),
                 false => pending.push(at),
             }
         }
@@ -90,7 +92,10 @@ impl SafePlan {
                     (Vec::new(), Vec::new(), Vec::new());
                 for (at, input) in inputs.iter().enumerate() {
                     let (rows, input_variables) = self.rows_of(input)?;
-                    let exprs = input_variables.iter().map(|variable| variable.1.clone()).chain([lit(true)]);
+                    let exprs = input_variables
+                        .iter()
+                        .map(|variable| variable.1.clone())
+                        .chain([lit(true)]);
                     let rows = select_as(rows, &format!("__input_{at}_"), exprs)?;
                     for ((variable, _), column) in input_variables.into_iter().zip(columns(&rows)) {
                         match column_of(&variables, variable) {

@@ -47,7 +47,11 @@ impl VisitorMut for Marker {
     type Break = ();
 
     fn pre_visit_select(&mut self, select: &mut Select) -> ControlFlow<()> {
-        select.selection.iter_mut().chain(&mut select.having).for_each(|condition| self.conjuncts(condition));
+        select
+            .selection
+            .iter_mut()
+            .chain(&mut select.having)
+            .for_each(|condition| self.conjuncts(condition));
         ControlFlow::Continue(())
     }
 }
@@ -72,8 +76,9 @@ fn mark_in(expr: &Expr) -> Option<&str> {
 /// An equality between the columns of different tables.
 fn is_join(expr: &Expr) -> bool {
     let Expr::BinaryExpr(binary) = expr else { return false };
-    let [left, right] = [&binary.left, &binary.right]
-        .map(|side| side.column_refs().into_iter().map(|column| &column.relation).collect::<Vec<_>>());
+    let [left, right] = [&binary.left, &binary.right].map(|side| {
+        side.column_refs().into_iter().map(|column| &column.relation).collect::<Vec<_>>()
+    });
     binary.op == Operator::Eq
         && !left.is_empty()
         && !right.is_empty()
@@ -106,13 +111,17 @@ fn split(Filter { predicate, input, .. }: &Filter) -> (Vec<Expr>, Vec<(String, E
     let (mut all, mut pending) = (Vec::new(), Vec::new());
     for conjunct in split_conjunction_owned(predicate.clone()) {
         match mark_in(&conjunct) {
-            Some(mark) => {
-                all.extend(conjunction(pending.drain(..)).map(|condition| (mark.to_owned(), condition)))
-            }
+            Some(mark) => all.extend(
+                conjunction(pending.drain(..)).map(|condition| (mark.to_owned(), condition)),
+            ),
             None => pending.push(conjunct),
         }
     }
-    all.extend(pending.into_iter().map(|condition| (format!("0 {}", unparsed(&condition, input)), condition)));
+    all.extend(
+        pending
+            .into_iter()
+            .map(|condition| (format!("0 {}", unparsed(&condition, input)), condition)),
+    );
     let is_qualify = matches!(**input, LogicalPlan::Window(_));
     let (kept, filters): (Vec<_>, _) =
         all.into_iter().partition(|filter| is_qualify || is_join(&filter.1));
@@ -136,14 +145,18 @@ impl Filters {
     pub fn of(query: &LogicalPlan) -> Result<Self> {
         let mut all: Vec<(String, String)> = Vec::new();
         query.clone().transform_down_up(outside_recursions, |node| {
-            let found =
-                if let LogicalPlan::Filter(filter_node) = &node { split(filter_node).1 } else { Vec::new() };
+            let found = if let LogicalPlan::Filter(filter_node) = &node {
+                split(filter_node).1
+            } else {
+                Vec::new()
+            };
             for (mark, _) in found {
                 let text = mark.split_once(' ').unwrap_or_default().1;
                 let mut names = std::iter::once(text.to_owned())
                     .chain((2..).map(|number| format!("{text} ({number})")));
-                let name =
-                    names.find(|name| all.iter().all(|filter| filter.1 != *name)).unwrap_or_default();
+                let name = names
+                    .find(|name| all.iter().all(|filter| filter.1 != *name))
+                    .unwrap_or_default();
                 if all.iter().all(|filter| filter.0 != mark) {
                     all.push((mark, name));
                 }
@@ -160,7 +173,9 @@ impl Filters {
     /// The conjuncts of a node that are no filters, and the filters with their names.
     pub fn at(&self, node: &Filter) -> (Vec<Expr>, Vec<(&str, Expr)>) {
         let (kept, filters) = split(node);
-        let name = |mark: &str| self.0.iter().find(|filter_node| filter_node.0 == mark).map_or("", |filter| &*filter.1);
+        let name = |mark: &str| {
+            self.0.iter().find(|filter_node| filter_node.0 == mark).map_or("", |filter| &*filter.1)
+        };
         (kept, filters.into_iter().map(|filter| (name(&filter.0), filter.1)).collect())
     }
 

@@ -59,7 +59,9 @@ fn below<'a>(node: &'a LogicalPlan, condition: &Expr) -> Option<(&'a LogicalPlan
         let replacement = part
             .try_as_col()
             .and_then(|column| sources.get(node.schema().maybe_index_of_column(column)?));
-        Ok(replacement.map_or(Transformed::no(part), |replacement| Transformed::yes(replacement.clone().unalias())))
+        Ok(replacement.map_or(Transformed::no(part), |replacement| {
+            Transformed::yes(replacement.clone().unalias())
+        }))
     };
     Some((
         input,

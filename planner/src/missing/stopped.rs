@@ -57,7 +57,10 @@ fn row(input: &LogicalPlan, filter: &Expr) -> Expr {
 fn split_columns(plan: &LogicalPlan) -> (Vec<Expr>, Vec<String>) {
     let (carried, shown): (Vec<_>, Vec<_>) =
         plan.schema().columns().into_iter().partition(|column| column.name.starts_with(CARRIED));
-    (shown.into_iter().map(Expr::from).collect(), carried.into_iter().map(|column| column.name).collect())
+    (
+        shown.into_iter().map(Expr::from).collect(),
+        carried.into_iter().map(|column| column.name).collect(),
+    )
 }
 
 fn least(names: &[String]) -> impl Iterator<Item = Expr> {
@@ -74,10 +77,9 @@ fn carrying(
     if let LogicalPlan::RecursiveQuery(_) = node {
         return Ok(node.clone());
     }
-    let inputs = node
-        .inputs()
-        .into_iter()
-        .map(|input| stacker::maybe_grow(1 << 20, 8 << 20, || carrying(input, filters, alone, names)));
+    let inputs = node.inputs().into_iter().map(|input| {
+        stacker::maybe_grow(1 << 20, 8 << 20, || carrying(input, filters, alone, names))
+    });
     let mut inputs = inputs.collect::<Result<Vec<_>>>()?;
     let carried: Vec<String> = inputs.iter().flat_map(|input| split_columns(input).1).collect();
     let mut only = || LogicalPlanBuilder::from(inputs.swap_remove(0));
@@ -97,9 +99,9 @@ fn carrying(
             LogicalPlanBuilder::from(product([input], kept)?).project(all)?.build()?
         }
         _ if carried.is_empty() => node.clone(),
-        LogicalPlan::Projection(projection) => {
-            only().project(projection.expr.iter().cloned().chain(carried.iter().map(ident)))?.build()?
-        }
+        LogicalPlan::Projection(projection) => only()
+            .project(projection.expr.iter().cloned().chain(carried.iter().map(ident)))?
+            .build()?,
         LogicalPlan::Aggregate(aggregate) => only()
             .aggregate(
                 aggregate.group_expr.clone(),
@@ -116,7 +118,10 @@ fn carrying(
                     if has.contains(name) { ident(name) } else { lit(ScalarValue::Utf8(None)) }
                         .alias(name)
                 });
-                let renamed = shown.into_iter().enumerate().map(|(at, column)| column.alias(format!("__{at}")));
+                let renamed = shown
+                    .into_iter()
+                    .enumerate()
+                    .map(|(at, column)| column.alias(format!("__{at}")));
                 Ok(LogicalPlanBuilder::from(input).project(renamed.chain(more))?.build()?)
             };
             let all = shapql_plans::build::union(inputs.into_iter().map(padded))?;

@@ -232,7 +232,10 @@ impl Question {
         let loosely = |column_name: &String| {
             name.quote_style.is_none() && column_name.to_lowercase() == name.value.to_lowercase()
         };
-        match names().position(|column_name| *column_name == name.value).or_else(|| names().position(loosely)) {
+        match names()
+            .position(|column_name| *column_name == name.value)
+            .or_else(|| names().position(loosely))
+        {
             Some(at) if is_value(&at) => Ok(Some(at)),
             Some(_) => refuse(format!(
                 "OF needs a number that is computed from an aggregate, and `{}` is not one",

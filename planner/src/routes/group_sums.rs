@@ -80,9 +80,9 @@ impl Merging {
         for (expr, field) in
             node.aggr_expr.iter().zip(&node.schema.fields()[node.group_expr.len()..])
         {
-            let aggregate_call = call(expr)
-                .ok()
-                .filter(|function| !function.params.distinct && function.params.order_by.is_empty())?;
+            let aggregate_call = call(expr).ok().filter(|function| {
+                !function.params.distinct && function.params.order_by.is_empty()
+            })?;
             let [argument] = &aggregate_call.params.args[..] else { return None };
             let mut partial = |function, argument: &Expr, merge| {
                 let params = aggregate_call.params.clone();
@@ -98,8 +98,9 @@ impl Merging {
                 ident(merged_name(merging.partials.len() - 1))
             };
             let (wanted, same) = (field.data_type(), || Arc::clone(&aggregate_call.func));
-            let is_whole =
-                |argument: &Expr| argument.get_type(node.input.schema()).is_ok_and(|data_type| data_type.is_integer());
+            let is_whole = |argument: &Expr| {
+                argument.get_type(node.input.schema()).is_ok_and(|data_type| data_type.is_integer())
+            };
             let result = match (aggregate_call.func.name(), argument) {
                 ("min" | "max" | "bool_and" | "bool_or", _) => partial(same(), argument, same()),
                 ("count", _) => {
@@ -215,7 +216,9 @@ impl GroupSums {
         let mut rows = select(rows, sum_columns)?;
         if is_fewer {
             let mut sum_columns = columns(&rows);
-            for (column, function) in sum_columns[self.width - merges.len()..].iter_mut().zip(merges) {
+            for (column, function) in
+                sum_columns[self.width - merges.len()..].iter_mut().zip(merges)
+            {
                 *column = merge(function, column);
             }
             if self.ids == Ids::Counted {
@@ -265,8 +268,8 @@ pub(super) fn put_in_place(question: &mut Question, sums: &LogicalPlan) -> Resul
             let mut keys = columns(sums);
             let calls =
                 keys.split_off(node.group_expr.len()).into_iter().zip(&partials).enumerate();
-            let calls =
-                calls.map(|(at, (column, partial))| merge(&partial.1, &column).alias(merged_name(at)));
+            let calls = calls
+                .map(|(at, (column, partial))| merge(&partial.1, &column).alias(merged_name(at)));
             let new = Aggregate::try_new(sums.clone().into(), keys.clone(), calls.collect())?;
             (new, [keys, results].concat())
         }

@@ -85,6 +85,8 @@ pub struct Plan {
 
 /// What the engine needs to run each route.
 #[derive(Debug, Serialize, Deserialize)]
+// A plan has one route, so the sizes of the variants do not matter.
+#[allow(clippy::large_enum_variant)]
 pub enum Route {
     /// Read-once lineages. Their keys are the feed of the answers.
     Safe(SafePlan),
@@ -166,7 +168,8 @@ pub fn plan(
         plan(query, &plain, tables, config, ruled_out).map(Arc::new)
     });
     let value = question.aggregate.as_ref();
-    let is_sum = value.is_some_and(|found| matches!(shares::amount(&found.0, &found.1), Ok(Some(_))));
+    let is_sum =
+        value.is_some_and(|found| matches!(shares::amount(&found.0, &found.1), Ok(Some(_))));
     let is_rate = value.is_some_and(|found| is_rate(&found.0, &found.1));
     if let Some(with_players) = tables.sums {
         group_sums::put_in_place(&mut question, &with_players.rows)?;
@@ -176,7 +179,8 @@ pub fn plan(
     game.allows_columns = !ruled_out.columns;
     let (Routed { route, answers, method, steps }, possible) = choose(&mut game)?;
     let recursions = game.flattener.recursions.take().filter(|_| !matches!(route, Route::Rerun(_)));
-    let recursions = recursions.into_iter().flatten().map(|recursion| Recursion::new(recursion, tables.tables));
+    let recursions =
+        recursions.into_iter().flatten().map(|recursion| Recursion::new(recursion, tables.tables));
     let before = explain.is_change().then(|| game.answers_in(Some(State::Before))).transpose()?;
 
     let states = if explain.is_change() {
@@ -204,7 +208,11 @@ pub fn plan(
     Ok(Plan {
         columns: question.fields.clone(),
         value: question.value,
-        left_out: left_out.iter().filter(|construct| construct.1).map(|construct| construct.0).collect(),
+        left_out: left_out
+            .iter()
+            .filter(|construct| construct.1)
+            .map(|construct| construct.0)
+            .collect(),
         is_sum,
         is_rate,
         answers,

@@ -29,8 +29,9 @@ pub struct Possible {
 /// Rules without symbols that have at least the rows which `rule` can have.
 fn widened(program: &Program, rule: &Rule) -> Result<Vec<Rule>> {
     let conditions = rule.conditions.iter().filter(|condition| !program.is_symbolic(condition));
-    let conditions =
-        conditions.map(|condition| null_for_division_by_zero(program, condition)).collect::<Result<_, _>>()?;
+    let conditions = conditions
+        .map(|condition| null_for_division_by_zero(program, condition))
+        .collect::<Result<_, _>>()?;
     let mut rules = vec![Rule { atoms: rule.atoms.clone(), conditions, head: Vec::new() }];
     for expr in &rule.head {
         let values = match program.is_symbolic(expr) {
@@ -73,7 +74,8 @@ impl Possible {
             question.keys.iter().map(|&at| question.core.schema().field(at).data_type().clone()),
         )?;
         let (all, schema) = (columns(&given), std::sync::Arc::clone(given.schema()));
-        let order = all.iter().zip(schema.fields()).filter(|column| !column.1.data_type().is_nested());
+        let order =
+            all.iter().zip(schema.fields()).filter(|column| !column.1.data_type().is_nested());
         let order: Vec<_> = order.map(|column| column.0.clone().sort(true, false)).collect();
         let sorted = LogicalPlanBuilder::from(given).distinct()?;
         let sorted = if order.is_empty() { sorted } else { sorted.sort(order)? };

@@ -95,12 +95,13 @@ pub(super) fn answers_over<'a>(
     rows: LogicalPlan,
     names: impl Iterator<Item = (&'a Expr, &'a Column)>,
 ) -> Result<LogicalPlan> {
-    let named =
-        names.map(|(column, name)| column.clone().alias_qualified(name.relation.clone(), &name.name));
+    let named = names
+        .map(|(column, name)| column.clone().alias_qualified(name.relation.clone(), &name.name));
     let input = Arc::new(LogicalPlanBuilder::from(rows).project(named)?.build()?);
     let core = game.question.core.clone().transform_down(|plan| match plan {
         LogicalPlan::Aggregate(aggregate) if aggregate == *node => {
-            let narrowed = Aggregate::try_new(Arc::clone(&input), aggregate.group_expr, aggregate.aggr_expr)?;
+            let narrowed =
+                Aggregate::try_new(Arc::clone(&input), aggregate.group_expr, aggregate.aggr_expr)?;
             Ok(Transformed::yes(LogicalPlan::Aggregate(narrowed)))
         }
         other => Ok(Transformed::no(other)),

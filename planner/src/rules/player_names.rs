@@ -20,7 +20,9 @@ use shapql_plans::numbers::value_type;
 /// The name of the player that `value` stands for.
 pub fn player_name(value: Expr, data_type: &DataType) -> Expr {
     match value_type(data_type) {
-        plain_type if plain_type.is_floating() || plain_type.is_nested() => PLAYER_NAME.call([value]),
+        plain_type if plain_type.is_floating() || plain_type.is_nested() => {
+            PLAYER_NAME.call([value])
+        }
         _ => datafusion::logical_expr::cast(value, DataType::Utf8),
     }
 }

@@ -201,7 +201,8 @@ impl Program {
         let mut names: Vec<&String> = self.blocks[symbol.block].parameters.iter().collect();
         if let Meaning::Window(window) = &symbol.meaning {
             names.extend(
-                window.partition
+                window
+                    .partition
                     .iter()
                     .chain(&window.identity)
                     .flat_map(Expr::column_refs)

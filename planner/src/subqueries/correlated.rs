@@ -71,7 +71,8 @@ fn needs_unnesting(plan: &LogicalPlan) -> bool {
 
 /// The same for the expressions of `node` alone.
 fn expressions_need_unnesting(node: &LogicalPlan) -> bool {
-    let needs = |subquery: &LogicalPlan, role| is_unfit(subquery, role) || needs_unnesting(subquery);
+    let needs =
+        |subquery: &LogicalPlan, role| is_unfit(subquery, role) || needs_unnesting(subquery);
     in_subqueries(node, |subquery, role| needs(subquery, role).then_some(())).is_some()
 }
 
@@ -105,7 +106,9 @@ fn is_too_hard(node: &LogicalPlan, role: Role) -> bool {
         LogicalPlan::Aggregate(_) if !has_only_equalities(node) => true,
         _ => node.contains_outer_reference(),
     };
-    is_hard_here || has_own_subquery(node) || node.inputs().into_iter().any(|input| is_too_hard(input, role))
+    is_hard_here
+        || has_own_subquery(node)
+        || node.inputs().into_iter().any(|input| is_too_hard(input, role))
 }
 
 fn in_subqueries<T>(
@@ -150,10 +153,14 @@ fn carried(node: &LogicalPlan) -> Result<Vec<Column>, String> {
     }
     if let LogicalPlan::SubqueryAlias(alias) = node {
         check_names(&alias.input, &columns)?;
-        return Ok(columns.iter().map(|column| column.with_relation(alias.alias.clone())).collect());
+        return Ok(columns
+            .iter()
+            .map(|column| column.with_relation(alias.alias.clone()))
+            .collect());
     }
     let exprs = node.expressions();
-    let conditions = exprs.iter().flat_map(split_conjunction).filter(|condition| condition.contains_outer());
+    let conditions =
+        exprs.iter().flat_map(split_conjunction).filter(|condition| condition.contains_outer());
     columns.extend(conditions.flat_map(Expr::column_refs).cloned());
     Ok(columns)
 }
@@ -227,7 +234,8 @@ fn obstacle(node: &LogicalPlan, role: Role, is_top: bool) -> Option<&'static str
 
 /// Whether an outer row fixes every column that `plan` compares with it.
 fn has_only_equalities(plan: &LogicalPlan) -> bool {
-    let fixes = |inner: &Expr, outer: &Expr| inner.try_as_col().is_some() && !outer.any_column_refs();
+    let fixes =
+        |inner: &Expr, outer: &Expr| inner.try_as_col().is_some() && !outer.any_column_refs();
     let is_loose = |condition: &Expr| match condition {
         Expr::BinaryExpr(BinaryExpr { left, op: Operator::Eq, right })
             if fixes(left, right) || fixes(right, left) =>
@@ -252,10 +260,14 @@ fn keeps_apart(window: &Window) -> bool {
         && compared.all(|column| {
             window.window_expr.iter().all(|call| {
                 let partitions = find_in(call, |part| match part {
-                    Expr::WindowFunction(window_call) => Some(window_call.params.partition_by.clone()),
+                    Expr::WindowFunction(window_call) => {
+                        Some(window_call.params.partition_by.clone())
+                    }
                     _ => None,
                 });
-                partitions.is_some_and(|partition_by| partition_by.iter().any(|by| by.try_as_col() == Some(column)))
+                partitions.is_some_and(|partition_by| {
+                    partition_by.iter().any(|by| by.try_as_col() == Some(column))
+                })
             })
         })
 }

@@ -129,11 +129,13 @@ fn with_joins_in_inputs(plan: &LogicalPlan) -> Result<LogicalPlan> {
 
 /// Rules have no order, so the keys become columns, and the sort follows them.
 fn sorted(sort: &Sort) -> Result<LogicalPlan> {
-    let (input_columns, keys) = (columns(&sort.input), sort.expr.iter().map(|key| key.expr.clone()));
+    let (input_columns, keys) =
+        (columns(&sort.input), sort.expr.iter().map(|key| key.expr.clone()));
     let width = input_columns.len();
     let rows = with_joins(&select((*sort.input).clone(), input_columns.into_iter().chain(keys))?)?;
     let all = columns(&rows);
-    let keys = sort.expr.iter().zip(&all[width..]).map(|(key, column)| key.with_expr(column.clone()));
+    let keys =
+        sort.expr.iter().zip(&all[width..]).map(|(key, column)| key.with_expr(column.clone()));
     let rows = LogicalPlanBuilder::from(rows).sort_with_limit(keys, sort.fetch)?.build()?;
     select_like(rows, all, sort.input.schema())
 }

@@ -52,7 +52,7 @@ pub(super) fn in_expressions(node: &LogicalPlan, names: &Cell<usize>) -> Result<
         let outer: Vec<Expr> = outer
             .map(|(column, field)| Expr::OuterReferenceColumn(Arc::clone(field), column.clone()))
             .collect();
-        select(product([rows.plan], all_same(&rows.keys, &outer))?, rows.own)
+        select(product([rows.plan], all_same(&rows.keys, &outer))?, rows.values)
     };
     rewrite::expressions(node.clone(), |expr| rewrite::subqueries(expr, &look_up))
 }
@@ -91,7 +91,7 @@ fn joined(
 struct UnnestedRows {
     plan: LogicalPlan,
     /// The operator's columns.
-    own: Vec<Expr>,
+    values: Vec<Expr>,
     /// The outer values that a row belongs to.
     keys: Vec<Expr>,
     /// A row's place in the order of the last sort.
@@ -100,7 +100,7 @@ struct UnnestedRows {
 
 impl UnnestedRows {
     fn unordered(plan: LogicalPlan, values: Vec<Expr>, keys: Vec<Expr>) -> Self {
-        Self { plan, own: values, keys, rank: lit(0) }
+        Self { plan, values, keys, rank: lit(0) }
     }
 
     /// Ranks the rows from 1, apart for each outer value and each value of `groups`.
@@ -121,8 +121,8 @@ impl UnnestedRows {
     }
 
     fn concat(parts: Vec<Self>) -> Result<Self> {
-        let width = parts.first().map_or(0, |part| part.own.len());
-        let plain = |part: Self| select(part.plan, [part.own, part.keys].concat());
+        let width = parts.first().map_or(0, |part| part.values.len());
+        let plain = |part: Self| select(part.plan, [part.values, part.keys].concat());
         let plan = union(parts.into_iter().map(plain))?;
         let mut values = columns(&plan);
         let keys = values.split_off(width);
@@ -158,7 +158,7 @@ impl<'a> Domain<'a> {
 
     /// `rows` with the names of `schema` for their own columns, and new names for the others.
     fn named(&self, rows: UnnestedRows, schema: &DFSchema) -> Result<UnnestedRows> {
-        let values = rows.own.into_iter().zip(schema.iter());
+        let values = rows.values.into_iter().zip(schema.iter());
         let values = values.map(|(expr, (table, field))| {
             expr.unalias().alias_qualified(table.cloned(), field.name())
         });
@@ -170,7 +170,7 @@ impl<'a> Domain<'a> {
         let mut values = columns(&plan);
         let rank = values.swap_remove(values.len() - 1);
         let keys = values.split_off(schema.fields().len());
-        Ok(UnnestedRows { plan, own: values, keys, rank })
+        Ok(UnnestedRows { plan, values, keys, rank })
     }
 
     /// One row for each outer value.
@@ -191,7 +191,7 @@ impl<'a> Domain<'a> {
                 let each = self.each()?;
                 UnnestedRows {
                     plan: product([each.plan, node.clone()], [])?,
-                    own: columns(node),
+                    values: columns(node),
                     ..each
                 }
             }
@@ -217,7 +217,7 @@ impl<'a> Domain<'a> {
         match node {
             LogicalPlan::SubqueryAlias(_) | LogicalPlan::Subquery(_) => Ok(input),
             LogicalPlan::Projection(node) => {
-                Ok(UnnestedRows { own: bind_all(&node.expr)?, ..input })
+                Ok(UnnestedRows { values: bind_all(&node.expr)?, ..input })
             }
             LogicalPlan::Filter(node) => {
                 Ok(UnnestedRows { plan: product([input.plan], [bind(&node.predicate)?])?, ..input })
@@ -234,15 +234,15 @@ impl<'a> Domain<'a> {
             },
             LogicalPlan::Distinct(Distinct::All(_)) => {
                 let rows = LogicalPlanBuilder::from(input.plan);
-                let rows = rows.project([&input.own[..], &input.keys].concat())?.distinct()?;
-                Ok(UnnestedRows::unordered(rows.build()?, input.own, input.keys))
+                let rows = rows.project([&input.values[..], &input.keys].concat())?.distinct()?;
+                Ok(UnnestedRows::unordered(rows.build()?, input.values, input.keys))
             }
             LogicalPlan::Distinct(Distinct::On(node)) => {
                 let order = bind_order(node.sort_expr.as_ref().map_or(&[], |order| order))?;
                 let firsts =
                     input.ranked(bind_all(&node.on_expr)?, order.clone())?.cut(0, Some(1))?;
                 Ok(UnnestedRows {
-                    own: bind_all(&node.select_expr)?,
+                    values: bind_all(&node.select_expr)?,
                     ..firsts.ranked(Vec::new(), order)?
                 })
             }
@@ -325,6 +325,6 @@ fn window(calls: Vec<Expr>, input: UnnestedRows) -> Result<UnnestedRows> {
     let calls = calls.into_iter().map(|call| Ok(call.transform_up(per_outer_value)?.data));
     let (calls, width) = (calls.collect::<Result<Vec<_>>>()?, input.plan.schema().fields().len());
     let plan = LogicalPlanBuilder::from(input.plan).window(calls)?.build()?;
-    let values = [&input.own[..], &columns(&plan)[width..]].concat();
-    Ok(UnnestedRows { plan, own: values, ..input })
+    let values = [&input.values[..], &columns(&plan)[width..]].concat();
+    Ok(UnnestedRows { plan, values, ..input })
 }

@@ -70,24 +70,24 @@ LEAVES = {
     "no": ["", "NOT"],
     "logic": ["AND", "OR"],
     "whole": [
-        widened(own, "HUGEINT")
-        for own in [*"@i8 @i32 @i64 @u8 @u32 @id".split() * 2, *"0 1 2 3 7 -1 255 50000".split()]
+        widened(leaf, "HUGEINT")
+        for leaf in [*"@i8 @i32 @i64 @u8 @u32 @id".split() * 2, *"0 1 2 3 7 -1 255 50000".split()]
     ],
-    "exact": [exactly(own) for own in FACTORS],
-    "factor": [widened(own, "DECIMAL(30, 5)") for own in FACTORS],
+    "exact": [exactly(factor) for factor in FACTORS],
+    "factor": [widened(factor, "DECIMAL(30, 5)") for factor in FACTORS],
     # As in PostgreSQL, a REAL meets any other number as a double. DuckDB rounds that to a REAL.
     "real": [widened("@f32", "DOUBLE")],
     "float": [
         *["@f64"] * 6,
         "CAST(@f32 AS DOUBLE)",
-        *(f"CAST('{own}' AS DOUBLE)" for own in "0 -0 0.1 2 NaN".split()),
+        *(f"CAST('{text}' AS DOUBLE)" for text in "0 -0 0.1 2 NaN".split()),
     ],
     # DuckDB casts a long decimal to a double with two roundings.
     "short": ["@cents", "@rate", "@i32", "@i64", "0", "2", "0.1", "8.2", "(0.05 + 0.05)"],
-    "day": [*["@day"] * 6, *(f"DATE '{own}'" for own in DAYS.split())],
+    "day": [*["@day"] * 6, *(f"DATE '{text}'" for text in DAYS.split())],
     "time": [
-        *[widened(own, "TIMESTAMP") for own in ["@secs", "@micros", "@nanos"]] * 3,
-        *(f"TIMESTAMP '{own}'" for own in MOMENTS.split()),
+        *[widened(text, "TIMESTAMP") for text in ["@secs", "@micros", "@nanos"]] * 3,
+        *(f"TIMESTAMP '{text}'" for text in MOMENTS.split()),
         "TIMESTAMP '2024-01-01 12:00:00.5'",
         "TIMESTAMP '9999-12-31 23:59:59'",
     ],
@@ -235,7 +235,7 @@ class Generator:
 
     def column(self, kind, table):
         """A column, since a literal with a point is a double once it has left its SELECT."""
-        return self.fill(self.pick([own for own in LEAVES[kind] if "@" in own]), 0, table)
+        return self.fill(self.pick([leaf for leaf in LEAVES[kind] if "@" in leaf]), 0, table)
 
     def pair(self):
         """A column of each table, that can be compared."""
@@ -252,19 +252,19 @@ class Generator:
 
     def source(self):
         """A FROM and a WHERE, with the columns of `t`."""
-        (left, right), own = self.pair(), self.fill("{test}", self.pick([1, 1, 2]))
+        (left, right), test = self.pair(), self.fill("{test}", self.pick([1, 1, 2]))
         other, both = self.fill("{test}", 1, "u"), self.fill("{test}", 1, "tu")
         join, no = self.pick(["", "LEFT", "RIGHT", "FULL"]), self.pick(["", "NOT"])
         order = f"{left} {self.pick(['ASC NULLS FIRST', 'DESC NULLS LAST'])}, id"
         return self.pick(
             [
-                *[f"t WHERE {own}"] * 4,
+                *[f"t WHERE {test}"] * 4,
                 f"t {join} JOIN u ON {left} = {right} WHERE {both}",
-                f"t {join} JOIN u ON {left} = {right} AND {other} WHERE u.id IS NULL OR {own}",
+                f"t {join} JOIN u ON {left} = {right} AND {other} WHERE u.id IS NULL OR {test}",
                 f"t WHERE {left} {no} IN (SELECT {right} FROM u WHERE {other})",
                 f"t WHERE {no} EXISTS (SELECT 1 FROM u WHERE {left} = {right} AND {other})",
                 f"t WHERE {left} >= (SELECT {right} FROM u WHERE id = 5)",
-                f"(SELECT * FROM t ORDER BY {order} LIMIT 7 OFFSET 2) t WHERE {own}",
+                f"(SELECT * FROM t ORDER BY {order} LIMIT 7 OFFSET 2) t WHERE {test}",
             ]
         )
 

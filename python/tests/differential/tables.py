@@ -15,11 +15,11 @@ NAN, INF = float("nan"), float("inf")
 
 
 def decimals(text):
-    return [Decimal(own) for own in text.split()]
+    return [Decimal(word) for word in text.split()]
 
 
 def times(text, zone=None):
-    return [datetime.fromisoformat(own).replace(tzinfo=zone) for own in text.split()]
+    return [datetime.fromisoformat(word).replace(tzinfo=zone) for word in text.split()]
 
 
 DAYS = "0001-01-01 1969-12-31 2024-01-01 2024-02-29 2024-03-10 9999-12-31"
@@ -42,7 +42,7 @@ COLUMNS = {
     ),
     "f32": (pa.float32(), "REAL", [NAN, -0.0, 0.0, 0.1, 0.5, 2.0, 2.0**24]),
     "f64": (pa.float64(), "DOUBLE", [NAN, -INF, -2.25, -0.0, 0.0, 1e-20, 0.1, 0.5, 2.0, 8.2, INF]),
-    "day": (pa.date32(), "DATE", [date.fromisoformat(own) for own in DAYS.split()]),
+    "day": (pa.date32(), "DATE", [date.fromisoformat(word) for word in DAYS.split()]),
     "secs": (pa.timestamp("s"), "TIMESTAMP(0)", times(f"{MOMENTS} 9999-12-31T23:59:59")),
     "micros": (
         pa.timestamp("us"),

@@ -29,13 +29,16 @@ def column_values(column):
     if pa.types.is_date(column.type) or pa.types.is_timestamp(column.type):
         zone = getattr(column.type, "tz", None)
         column = column.cast(pa.timestamp("us", zone)).cast(pa.int64())
-    return ["NaN" if own != own else own for own in column.to_pylist()]
+    return ["NaN" if cell != cell else cell for cell in column.to_pylist()]
 
 
 def rows_of(result):
     rows = zip(*map(column_values, result.columns), strict=True)
-    rank = lambda own: (1, str(own)) if own is None or isinstance(own, str) else (0, float(own))  # noqa: E731
-    return sorted(rows, key=lambda row: [rank(own) for own in row])
+
+    def rank(cell):
+        return (1, str(cell)) if cell is None or isinstance(cell, str) else (0, float(cell))
+
+    return sorted(rows, key=lambda row: [rank(cell) for cell in row])
 
 
 def same(ours, theirs, slack=1e-12):
@@ -100,7 +103,7 @@ class Pair:
         has_value = " AS v FROM" in query
         worths = {}
         for present in itertools.product([False, True], repeat=PLAYERS):
-            absent = [0, *(row for row, own in enumerate(present, 1) if not own)]
+            absent = [0, *(row for row, is_there in enumerate(present, 1) if not is_there)]
             rows = self.theirs(f"WITH t AS (FROM main.t WHERE id NOT IN {absent}) {query}")
             worths[present] = {
                 row[:-1] if has_value else row: float(row[-1] or 0) if has_value else 1
@@ -110,13 +113,15 @@ class Pair:
         for order in itertools.permutations(range(PLAYERS)):
             for count, player in enumerate(order):
                 before, after = (
-                    worths[tuple(own in order[:end] for own in range(PLAYERS))]
+                    worths[tuple(player in order[:end] for player in range(PLAYERS))]
                     for end in (count, count + 1)
                 )
                 for key in worths[(True,) * PLAYERS]:
                     gain = after.get(key, 0) - before.get(key, 0)
                     values[(*key, player + 1)] += gain / math.factorial(PLAYERS)
-        return values, max([1, *(abs(own) for table in worths.values() for own in table.values())])
+        return values, max(
+            [1, *(abs(worth) for table in worths.values() for worth in table.values())]
+        )
 
     def is_run_again(self, explanation):
         plan = "SELECT * FROM" + explanation.split("FROM", 1)[1].replace(

@@ -24,10 +24,10 @@ def tables(seed):
 
 
 def session(rows):
-    own = shapql.Session(threads=2)
+    opened = shapql.Session(threads=2)
     for name, some in rows.items():
-        own.register(name, polars.DataFrame(some, schema=COLUMNS[name], orient="row"))
-    return own
+        opened.register(name, polars.DataFrame(some, schema=COLUMNS[name], orient="row"))
+    return opened
 
 
 def players(rows):
@@ -47,22 +47,22 @@ def run(query, present):
 
 def sets(names):
     sizes = range(len(names) + 1)
-    return [frozenset(own) for size in sizes for own in itertools.combinations(names, size)]
+    return [frozenset(subset) for size in sizes for subset in itertools.combinations(names, size)]
 
 
 def values(worth, names, measure="shapley"):
     n, found = len(names), {}
     for name in names:
         found[name] = 0.0
-        for own in sets([other for other in names if other != name]):
-            ways = n * math.comb(n - 1, len(own)) if measure == "shapley" else 2 ** (n - 1)
-            found[name] += (worth[own | {name}] - worth[own]) / ways
+        for subset in sets([other for other in names if other != name]):
+            ways = n * math.comb(n - 1, len(subset)) if measure == "shapley" else 2 ** (n - 1)
+            found[name] += (worth[subset | {name}] - worth[subset]) / ways
     return found
 
 
-def chance(own, rows):
+def chance(subset, rows):
     each = (Fraction(str(row[2])) for row in rows.values())
-    return math.prod(p if name in own else 1 - p for name, p in zip(rows, each, strict=True))
+    return math.prod(p if name in subset else 1 - p for name, p in zip(rows, each, strict=True))
 
 
 def expected_values(worth, rows, measure):

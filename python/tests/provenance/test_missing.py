@@ -35,15 +35,17 @@ def test_random_tables_against_the_definition(seed):
     (query, filters), rows = QUERIES[seed % len(QUERIES)], definition.tables(seed)
     condition, worth = f"c = {random.Random(seed).randint(1, 3)}", {}
     for present in definition.sets(filters):
-        own = query.format(*(text if text in present else "true" for text in filters))
-        found = definition.run(f"SELECT 1 FROM ({own}) WHERE {condition}", definition.players(rows))
+        filtered = query.format(*(text if text in present else "true" for text in filters))
+        found = definition.run(
+            f"SELECT 1 FROM ({filtered}) WHERE {condition}", definition.players(rows)
+        )
         worth[present] = not found
     result = shapql.explain(
         query.format(*filters), missing=condition, session=definition.session(rows)
     )
     assert result.columns == ["player", "shapley", "error", "method", "tuple"]
-    expected = {name: own for name, own in definition.values(worth, filters).items() if own}
-    found = {own["player"]: own["shapley"] for own in result.to_dicts() if own["player"]}
+    expected = {name: value for name, value in definition.values(worth, filters).items() if value}
+    found = {row["player"]: row["shapley"] for row in result.to_dicts() if row["player"]}
     assert found == pytest.approx(expected)
     said = " ".join(result.warnings)
     assert ("nothing is missing" in said) == (not worth[frozenset(filters)])
@@ -59,7 +61,7 @@ def test_each_filter_comes_with_a_row_that_it_stops(session):
     session.sql("CREATE VIEW large AS SELECT * FROM v WHERE x > 5")
     query = "SELECT a, COUNT(*) FROM e JOIN large ON b = k WHERE b > 2 GROUP BY a HAVING sum(x) > 4"
     result = shapql.explain(query, missing="a = 1", session=session)
-    stopped = {own["player"]: json.loads(own["tuple"]) for own in result.to_dicts()}
+    stopped = {row["player"]: json.loads(row["tuple"]) for row in result.to_dicts()}
     assert stopped.pop("sum(x) > 4")["a"] == 1
     assert stopped == {"b > 2": {"a": 1, "b": 2, "p": 0.5}, "v.x > 5": {"k": 2, "x": 4, "p": 0.5}}
     assert "Why does no row meet a = 1?" in repr(result) and "stops {" in repr(result)
@@ -76,4 +78,4 @@ def test_the_place_where_a_row_is_lost(session, a, place):
 def test_a_group_that_fails_only_beside_another_filter(session):
     query = "SELECT p FROM e WHERE a = 1 GROUP BY p HAVING count(*) > 1"
     found = shapql.explain(query, missing="p = 0.5", session=session).to_dicts()
-    assert [list(json.loads(own["tuple"]).values()) for own in found] == [[3, 9, 0.5], [0.5, 1]]
+    assert [list(json.loads(row["tuple"]).values()) for row in found] == [[3, 9, 0.5], [0.5, 1]]

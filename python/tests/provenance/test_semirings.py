@@ -11,7 +11,7 @@ from definition import REACH
 
 
 def joins(players):
-    edges, marks = ({k: row for k, row in players.items() if k[0] == own} for own in "ev")
+    edges, marks = ({k: row for k, row in players.items() if k[0] == table} for table in "ev")
     for s in edges:
         yield from ((edges[s][0], [s, t]) for t in edges if edges[s][1] == edges[t][0])
         yield from ((edges[s][0], [s, m]) for m in marks if edges[s][1] == marks[m][0])
@@ -27,14 +27,17 @@ def paths(players, forward=False, at=1, path=()):
 FORWARD = REACH.replace("a = n", "a = n AND b > a")
 QUERIES = [
     ("SELECT s.a FROM e s, e t WHERE s.b = t.a UNION SELECT a FROM e, v WHERE b = k", joins),
-    (f"{FORWARD} SELECT n FROM r", lambda own: paths(own, True)),
-    (f"{FORWARD.replace('UNION', 'UNION ALL')} SELECT n FROM r", lambda own: paths(own, True)),
+    (f"{FORWARD} SELECT n FROM r", lambda present: paths(present, True)),
+    (
+        f"{FORWARD.replace('UNION', 'UNION ALL')} SELECT n FROM r",
+        lambda present: paths(present, True),
+    ),
     (f"{REACH} SELECT n FROM r", paths),
 ]
 
 
 def monomial(text):
-    parts = [own.partition("^") for own in text.split("*")]
+    parts = [factor.partition("^") for factor in text.split("*")]
     names = [name for name, _, power in parts if ":" in name for _ in range(int(power or 1))]
     return tuple(sorted(names)), 1 if ":" in parts[0][0] else int(parts[0][0])
 
@@ -52,20 +55,26 @@ def test_random_tables_against_their_derivations(seed):
         assert {row[0] for row in result} == set(derivations)
         return [(derivations[key], *rest) for key, *rest in result]
 
-    for own, why in found("why"):
-        least = {tuple(sorted(set(a))) for a in own if not any(set(b) < set(a) for b in own)}
+    for derivations, why in found("why"):
+        least = {
+            tuple(sorted(set(a)))
+            for a in derivations
+            if not any(set(b) < set(a) for b in derivations)
+        }
         assert why == sorted(map(list, least))
     for name, pick, times in [
         ("cheapest", min, sum),
         ("likeliest", max, math.prod),
-        ("clearance", min, lambda own: max(own, default=0)),
+        ("clearance", min, lambda levels: max(levels, default=0)),
     ]:
-        for own, score, witness in found(name):
-            scores = {names: times([players[n][2] for n in names]) for names in own}
+        for derivations, score, witness in found(name):
+            scores = {names: times([players[n][2] for n in names]) for names in derivations}
             assert score == pytest.approx(pick(scores.values()))
-            assert score in [pytest.approx(scores[o]) for o in own if set(o) == set(witness)]
+            assert score in [
+                pytest.approx(scores[o]) for o in derivations if set(o) == set(witness)
+            ]
     if derive is not paths:
-        assert all(count == len(own) for own, count in found("count"))
+        assert all(count == len(derivations) for derivations, count in found("count"))
         assert all(dict(map(monomial, how.split(" + "))) == Counter(o) for o, how in found("how"))
 
 

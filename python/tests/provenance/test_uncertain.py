@@ -44,13 +44,13 @@ def test_random_tables_against_the_definition(seed):
     query, rows = QUERIES[seed % len(QUERIES)], definition.tables(seed)
     players, session = definition.players(rows), definition.session(rows)
     results = {
-        own: definition.run(query, {name: players[name] for name in own})
-        for own in definition.sets(players)
+        subset: definition.run(query, {name: players[name] for name in subset})
+        for subset in definition.sets(players)
     }
     worths = {
         key: {
-            own: next(((*row, 1)[1] or 0 for row in found if row[0] == key), 0)
-            for own, found in results.items()
+            subset: next(((*row, 1)[1] or 0 for row in found if row[0] == key), 0)
+            for subset, found in results.items()
         }
         for key in {row[0] for found in results.values() for row in found}
     }
@@ -59,7 +59,7 @@ def test_random_tables_against_the_definition(seed):
 
     def explained(start):
         found = session.sql(f"EXPLAIN {start} {query}").to_dicts()
-        return [(next(iter(own.values())), own) for own in found]
+        return [(next(iter(row.values())), row) for row in found]
 
     def near(value, row):
         return pytest.approx(value, rel=1e-9, abs=1e-12 + 2.5 * row["error"])
@@ -67,9 +67,9 @@ def test_random_tables_against_the_definition(seed):
     found = explained(f"PROBABILITY ({options})")
     assert len(found) == len(worths)
     for key, row in found:
-        there = [own for own in results if key in [other[0] for other in results[own]]]
-        chance = sum(definition.chance(own, players) for own in there)
-        mean = sum(definition.chance(own, players) * worths[key][own] for own in results)
+        there = [subset for subset in results if key in [other[0] for other in results[subset]]]
+        chance = sum(definition.chance(subset, players) for subset in there)
+        mean = sum(definition.chance(subset, players) * worths[key][subset] for subset in results)
         assert row["returned"] == (frozenset(players) in there)
         assert row["probability"] == near(chance, row)
         if any(len(other) > 1 for rows in results.values() for other in rows):
@@ -85,7 +85,7 @@ def test_random_tables_against_the_definition(seed):
         ("shapley", f"SEED 1{more}"),
     ]:
         found = explained(f"{measure} ({start})")
-        for key in {own[0] for own in found}:
+        for key in {entry[0] for entry in found}:
             if start == options:
                 expected = definition.expected_values(worths[key], players, measure)
             else:
@@ -143,7 +143,7 @@ def test_a_bad_probability_shows_its_row(players, message):
 
 def test_a_ladder_is_exact_and_its_sample_agrees():
     rails = [(at, at + step) for at in range(1, 40) for step in (1, 2) if step == 2 or at % 2]
-    session = definition.session({"e": [(*own[::way], 0.9) for own in rails for way in (1, -1)]})
+    session = definition.session({"e": [(*rail[::way], 0.9) for rail in rails for way in (1, -1)]})
     for players in ["e", "e PROBABILITY p"]:
         statement = (
             f"EXPLAIN SHAPLEY (ENDOGENOUS ({players}) #) {REACH} SELECT n FROM r WHERE n = 40"

@@ -75,7 +75,7 @@ def test_types_arrive_rightly(server):
         "(-2)::int2": -2,
         "'10.0.0.0/8'::cidr": "10.0.0.0/8",
     }
-    columns = ", ".join(f"{own} AS c{at}" for at, own in enumerate(values))
+    columns = ", ".join(f"{value} AS c{at}" for at, value in enumerate(values))
     server.execute(f"""CREATE TYPE mood AS ENUM ('sad', 'glad');
         CREATE TABLE kinds AS SELECT {columns}; INSERT INTO kinds DEFAULT VALUES""")
     assert rows_of(f"{ADDRESS}#kinds") == [tuple(values.values()), (None,) * len(values)]

@@ -21,14 +21,14 @@ def folder(tmp_path, monkeypatch):
 
 @pytest.fixture
 def shop():
-    with closing(sqlite3.connect("shop.db", isolation_level=None)) as own:
-        own.executescript("""
+    with closing(sqlite3.connect("shop.db", isolation_level=None)) as connection:
+        connection.executescript("""
             CREATE TABLE sales (id INTEGER PRIMARY KEY, shop TEXT, day DATE, amount REAL);
             CREATE INDEX covering ON sales (amount DESC, shop, day);
             CREATE VIEW late AS SELECT * FROM sales WHERE id > 3 ORDER BY id""")
         rows = [(n, name, str(day), amount) for n, name, day, amount in reversed(ROWS)]
-        own.executemany("INSERT INTO sales VALUES (?, ?, ?, ?)", rows)
-        yield own
+        connection.executemany("INSERT INTO sales VALUES (?, ?, ?, ?)", rows)
+        yield connection
 
 
 def test_sqlite_explains_like_parquet_and_is_left_alone(shop):
@@ -68,7 +68,7 @@ def test_a_locked_damaged_or_encrypted_database_is_refused(shop):
     whole = Path("shop.db").read_bytes()
     Path("cut.db").write_bytes(whole[:4096] + b"\xff" * (len(whole) - 4096))
     assert_refused("cut.db#sales", "damaged")
-    Path("secret.db").write_bytes(bytes(own ^ (at * 37 % 251) for at, own in enumerate(whole)))
+    Path("secret.db").write_bytes(bytes(byte ^ (at * 37 % 251) for at, byte in enumerate(whole)))
     assert_refused("secret.db#sales", "encrypted")
 
 
@@ -80,14 +80,14 @@ def test_delta_after_a_delete_and_an_update(partition_by):
     delta.delete("id = 5")
     delta.create_checkpoint()
     delta.update({"amount": "amount + 10"}, predicate="id = 2")
-    now = [(*own[:3], own[3] + 10 * (own[0] == 2)) for own in ROWS if own[0] != 5]
+    now = [(*row[:3], row[3] + 10 * (row[0] == 2)) for row in ROWS if row[0] != 5]
     for source, expected in [("sales", now), ("sales#1", ROWS), ("sales#0", ROWS[:8])]:
         found = rows_of(source)
-        assert sorted(found, key=lambda own: own[0]) == expected
+        assert sorted(found, key=lambda row: row[0]) == expected
         assert_like_parquet(source, found)
     change = "EXPLAIN SHAPLEY (CHANGE (t SINCE 'sales#1' KEY (id))) SELECT SUM(amount) FROM t"
     found = shapql.sql(change, t="sales").to_dicts()
-    assert [(own["change"], own["shapley"]) for own in found] == [
+    assert [(row["change"], row["shapley"]) for row in found] == [
         ("removed", -11.25),
         ("updated", 10),
     ]

@@ -83,7 +83,7 @@ def test_sheets_explain_like_parquet(write):
 @each_writer
 def test_titles_empty_rows_and_totals_are_as_in_csv(write):
     rows = [["Sales of 2024"], [], NAMES, *ROWS[:5], [], *ROWS[5:]]
-    path = write({"Sales": [[None, *own] if own else [] for own in rows]})
+    path = write({"Sales": [[None, *row] if row else [] for row in rows]})
     with pytest.warns(shapql.Warning, match="skip"):
         assert rows_of(path) == ROWS
     path = write({"Sales": [NAMES, *ROWS, [None, "Total", None, 175.5]]})

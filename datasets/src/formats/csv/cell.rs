@@ -145,7 +145,10 @@ pub(super) fn plain_places(word: [u8; 8], length: usize) -> Option<u32> {
 #[inline(always)]
 fn is_short(unsigned: &[u8], places: usize) -> bool {
     let digits = || {
-        unsigned.iter().skip_while(|&&byte| byte == b'0' || byte == b'.').filter(|&&byte| byte != b'.')
+        unsigned
+            .iter()
+            .skip_while(|&&byte| byte == b'0' || byte == b'.')
+            .filter(|&&byte| byte != b'.')
     };
     unsigned.len() <= DIGITS_OF_DOUBLE + 1 || places > 6 && digits().count() <= DIGITS_PRINTED
 }

@@ -57,8 +57,12 @@ pub(super) fn of_texts<'a>(
         ColumnType::Double(comma) => primitives::<Float64Type>(texts, |bytes| number(bytes, comma)),
         ColumnType::Decimal(comma, places) => {
             let parse = |bytes| {
-                parse_decimal::<Decimal128Type>(&spellings::number(text(bytes)?, comma)?, 38, places)
-                    .ok()
+                parse_decimal::<Decimal128Type>(
+                    &spellings::number(text(bytes)?, comma)?,
+                    38,
+                    places,
+                )
+                .ok()
             };
             Arc::new(
                 Decimal128Array::from_iter(texts.map(|bytes| parse(bytes?)))

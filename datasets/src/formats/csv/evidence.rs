@@ -163,7 +163,9 @@ impl Evidence {
     pub fn merge(&mut self, mut later: Self, part: usize, before: usize) {
         let examples =
             later.shown.iter_mut().chain([&mut later.first, &mut later.word, &mut later.misfit]);
-        examples.flatten().for_each(|example| (example.part, example.row) = (part, example.row + before));
+        examples
+            .flatten()
+            .for_each(|example| (example.part, example.row) = (part, example.row + before));
         let fits = self.admit(later.excluded, later.traits, &later.unit);
         self.misfit = self
             .misfit

@@ -36,7 +36,8 @@ fn left(column: &Evidence, family: Readings) -> Vec<usize> {
         (0..3).filter(|shift| column.readings() & family << shift != 0).collect();
     // Only with hyphens is a year of two digits commonly first.
     let is_like_iso = |example: &Example| {
-        example.text
+        example
+            .text
             .split(' ')
             .next()
             .is_some_and(|date| date.contains('-') && !date.contains(char::is_alphabetic))
@@ -72,8 +73,11 @@ impl Judge<'_> {
         twins: impl FnOnce() -> Option<[String; 2]>,
         notes: &mut Vec<Note>,
     ) -> (ColumnType, Choice) {
-        let is_asked =
-            self.options.text_columns.iter().any(|listed| listed == "*" || *listed == name.to_lowercase());
+        let is_asked = self
+            .options
+            .text_columns
+            .iter()
+            .any(|listed| listed == "*" || *listed == name.to_lowercase());
         let kind = match &column.first {
             _ if is_asked => ColumnType::Text,
             _ if column.readings() == 0 => self.text(name, column, notes),
@@ -103,9 +107,11 @@ impl Judge<'_> {
             ));
         }
         let is_number = column.readings() & NUMBER != 0;
-        let code = column.example(CODE).map(|example| format!("{} may be a code", quoted(&example.text)));
-        let twins =
-            || twins().map(|pair| format!("{} stands beside {}", quoted(&pair[0]), quoted(&pair[1])));
+        let code =
+            column.example(CODE).map(|example| format!("{} may be a code", quoted(&example.text)));
+        let twins = || {
+            twins().map(|pair| format!("{} stands beside {}", quoted(&pair[0]), quoted(&pair[1])))
+        };
         if let Some(sign) =
             code.or_else(|| (is_number && may_have_twins(column)).then(twins).flatten())
         {
@@ -153,11 +159,9 @@ impl Judge<'_> {
                 return ColumnType::Text;
             }
         };
-        notes.push(
-            self.about(Weight::Cause, name, first, |shown| {
-                format!("{}, since {shown}", kind.data_type())
-            }),
-        );
+        notes.push(self.about(Weight::Cause, name, first, |shown| {
+            format!("{}, since {shown}", kind.data_type())
+        }));
         let is_guess = |example: &&Example| match kind {
             ColumnType::Integer(comma)
             | ColumnType::Double(comma)
@@ -197,7 +201,7 @@ impl Judge<'_> {
             true => (INTEGER, DOUBLE, options.decimal_comma.map(usize::from)),
             false => (DATE, TIMESTAMP, options.order.map(|order| order as usize)),
         };
-        let (own, telling) =
+        let (possible, telling) =
             (left(column, narrow | wide), column.example(TELLING).map(|example| &*example.text));
         let shown = |column: &Evidence| match left(column, narrow | wide)[..] {
             [only] if column.traits & TELLING != 0 => Some(only),
@@ -209,7 +213,7 @@ impl Judge<'_> {
         let others: Vec<usize> = others.filter_map(shown).collect();
         let by_others = others
             .first()
-            .filter(|first| own.contains(first) && others.iter().all(|other| other == *first));
+            .filter(|first| possible.contains(first) && others.iter().all(|other| other == *first));
         let is_usual = telling.is_none_or(|text| match is_number {
             // Only files with semicolons commonly have points between their thousands.
             true => {
@@ -218,7 +222,7 @@ impl Judge<'_> {
             }
             // With points, or with the month's name, those two orders agree.
             false => {
-                own == [0, 1]
+                possible == [0, 1]
                     && text.split(' ').next().is_some_and(|date| {
                         !date.contains(['/', '-']) || date.contains(char::is_alphabetic)
                     })
@@ -229,7 +233,9 @@ impl Judge<'_> {
         let shift = given.or(shown(column)).or(by_others.copied()).or(is_usual.then_some(0));
         let choices = match is_number {
             true => "decimal=point or decimal=comma",
-            false if own.contains(&(Order::Year as usize)) => "dates=dmy, dates=mdy or dates=ymd",
+            false if possible.contains(&(Order::Year as usize)) => {
+                "dates=dmy, dates=mdy or dates=ymd"
+            }
             false => "dates=dmy or dates=mdy",
         };
         let cell = quoted(telling.unwrap_or_default());

@@ -55,11 +55,17 @@ fn is_data(line: &Line, below: &[Line]) -> Option<bool> {
     let of = |field: &Field| Cell::of(field.raw.trim_ascii()).readings;
     let (mut numbers, mut is_sure) = (Vec::new(), false);
     for (at, field) in line.1.iter().enumerate().filter(|field_at| !field_at.1.is_blank()) {
-        let column: Vec<_> =
-            below.iter().filter_map(|row| row.1.get(at)).map(of).filter(|&traits| traits != 0).collect();
+        let column: Vec<_> = below
+            .iter()
+            .filter_map(|row| row.1.get(at))
+            .map(of)
+            .filter(|&traits| traits != 0)
+            .collect();
         match (of(field), 2 * column.len() > below.len()) {
             (0, false) => {}
-            (traits, _) if column.iter().any(|other| traits & other != 0) && traits & NUMBER != 0 => {
+            (traits, _)
+                if column.iter().any(|other| traits & other != 0) && traits & NUMBER != 0 =>
+            {
                 numbers.push((
                     String::from_utf8_lossy(field.raw).trim().parse::<f64>().ok(),
                     traits & INTEGER != 0,
@@ -92,7 +98,8 @@ fn fit_names(names: &mut Vec<String>, header: &Line, rows: &[Line], syntax: Synt
     else {
         return;
     };
-    let are_blank = |row: &[Field], from: usize| row.iter().skip(from).all(|field| field.is_blank());
+    let are_blank =
+        |row: &[Field], from: usize| row.iter().skip(from).all(|field| field.is_blank());
     let firsts: std::collections::HashSet<_> = rows.iter().map(|row| row[0].raw).collect();
     // Among commas, one more field is more likely a decimal comma.
     let is_from_r = syntax.delimiter != b','
@@ -307,6 +314,8 @@ fn is_total(line: &[u8], syntax: Syntax) -> bool {
         .map(|field| field.trim_matches([' ', '"', ':', '*', '\r', '\n']));
     let has_gaps = fields.clone().any(str::is_empty);
     fields.any(|field| {
-        TOTALS.split(',').any(|word| field == word || has_gaps && field.split(' ').next() == Some(word))
+        TOTALS
+            .split(',')
+            .any(|word| field == word || has_gaps && field.split(' ').next() == Some(word))
     })
 }

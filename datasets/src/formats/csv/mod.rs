@@ -217,7 +217,8 @@ pub(crate) fn open(
         // Digits that a sheet has as text may well be codes.
         let mut sheets = options.numbers.iter().zip(&union.places);
         let was_text = !options.numbers.is_empty()
-            && sheets.all(|(sheet, places)| places[at].is_none_or(|at| sheet.get(at) != Some(&true)));
+            && sheets
+                .all(|(sheet, places)| places[at].is_none_or(|at| sheet.get(at) != Some(&true)));
         if was_text && choice == Choice::Never && kind.data_type().is_numeric() {
             choice = Choice::ByDefault;
         }

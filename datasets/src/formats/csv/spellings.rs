@@ -68,14 +68,17 @@ pub(super) fn truth(text: &[u8]) -> Option<bool> {
 /// An amount without its currency or percent sign, and that sign: `($5)` is `(5)` and `$`.
 pub(super) fn without_unit(text: &str) -> (Cow<'_, str>, &str) {
     let inner = text.trim_start_matches(['-', '−', '+', '(']).trim_end_matches(')');
-    let is_amount =
-        |letter: char| letter.is_ascii_digit() || letter.is_whitespace() || "-−+(),".contains(letter);
+    let is_amount = |letter: char| {
+        letter.is_ascii_digit() || letter.is_whitespace() || "-−+(),".contains(letter)
+    };
     let first = &inner[..inner.find(is_amount).unwrap_or(inner.len())];
     let last = inner.rsplit(is_amount).next().unwrap_or_default();
     // As in `US$` and `R$`.
     let is_sign = |unit: &str| {
         let country = unit.strip_suffix(CURRENCY_SIGNS);
-        country.is_some_and(|letters| letters.len() <= 2 && letters.bytes().all(|byte| byte.is_ascii_uppercase()))
+        country.is_some_and(|letters| {
+            letters.len() <= 2 && letters.bytes().all(|byte| byte.is_ascii_uppercase())
+        })
     };
     let is_word = |unit: &str| {
         inner.contains(char::is_whitespace) && CURRENCY_WORDS.split(' ').any(|word| word == unit)
@@ -207,7 +210,8 @@ pub(super) fn date(text: &str, order: Order) -> Option<(i32, bool)> {
 /// The microseconds since midnight. Finer digits would be lost.
 pub(super) fn time(text: &str) -> Option<i64> {
     // `3:1` is a score.
-    text.split_once(':').filter(|parts| parts.1.bytes().take_while(u8::is_ascii_digit).count() == 2)?;
+    text.split_once(':')
+        .filter(|parts| parts.1.bytes().take_while(u8::is_ascii_digit).count() == 2)?;
     clock(text)
 }
 

@@ -72,7 +72,7 @@ impl CsvTable {
     ) -> Result<Arc<dyn ExecutionPlan>> {
         let count = session.config().target_partitions().min(self.chunks.len()).max(1);
         let part = |index| -> Arc<dyn PartitionStream> {
-            Arc::new(Partition { table: self.clone(), selection: selection.clone(), index, count })
+            Arc::new(ChunkRange { table: self.clone(), selection: selection.clone(), index, count })
         };
         let parts = (0..count).map(part).collect();
         let schema = Arc::clone(&selection.schema);
@@ -122,14 +122,14 @@ impl CsvTable {
 
 /// The `index`th of `count` runs of a table's chunks.
 #[derive(Debug, Clone)]
-struct Partition {
+struct ChunkRange {
     table: CsvTable,
     selection: Selection,
     index: usize,
     count: usize,
 }
 
-impl PartitionStream for Partition {
+impl PartitionStream for ChunkRange {
     fn schema(&self) -> &SchemaRef {
         &self.selection.schema
     }

@@ -94,7 +94,8 @@ impl Reading {
     pub fn values(self, cells: &ArrayRef) -> Result<ArrayRef> {
         let cells = cast(cells, &DataType::Utf8)?;
         let texts = cells.as_string::<i32>().iter().map(|cell| cell.map(str::trim_ascii));
-        let values = columns::of_texts(texts.clone().map(|text| text.map(str::as_bytes)), self.kind);
+        let values =
+            columns::of_texts(texts.clone().map(|text| text.map(str::as_bytes)), self.kind);
         let is_lost = |&(row, text): &(usize, Option<&str>)| {
             values.is_null(row)
                 && text.is_some_and(|text| {

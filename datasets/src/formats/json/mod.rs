@@ -32,7 +32,8 @@ pub(super) fn copy(
     for part in &parts.all {
         let name = part_name(&part.path, &parts.origin);
         let mut survey = || {
-            let (source, mut has_key) = (Source::open(part, None, options.has_limit())?, Vec::new());
+            let (source, mut has_key) =
+                (Source::open(part, None, options.has_limit())?, Vec::new());
             each_object(&source, |line, text| {
                 let fields: Map<String, Value> = serde_json::from_slice(text)?;
                 columns.add(&fields, (&name, line), &mut has_key);
@@ -85,7 +86,8 @@ fn with_fields_as_text(object: &[u8], names: &[&str]) -> io::Result<Vec<u8>> {
             }
             _ => plain.extend(value),
         }
-        is_named = serde_json::from_slice::<String>(value).is_ok_and(|name| names.contains(&&*name));
+        is_named =
+            serde_json::from_slice::<String>(value).is_ok_and(|name| names.contains(&&*name));
         rest = &after[length..];
     }
     Ok(plain)

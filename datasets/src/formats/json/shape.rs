@@ -73,7 +73,10 @@ impl Shape {
             Self::Text => DataType::Utf8,
             Self::List(item) => DataType::new_list(item.data_type(), true),
             Self::Object(fields) => DataType::Struct(
-                fields.iter().map(|field| Field::new(&field.0, field.1.data_type(), true)).collect(),
+                fields
+                    .iter()
+                    .map(|field| Field::new(&field.0, field.1.data_type(), true))
+                    .collect(),
             ),
         }
     }

@@ -37,7 +37,9 @@ pub(super) async fn fit_nanoseconds(
     session: &dyn Session,
 ) -> Result<bool> {
     let batches = execute_stream(scan, session.task_ctx())?;
-    batches.try_all(async |batch| batch.columns().iter().all(|column| fits(&column.to_data()))).await
+    batches
+        .try_all(async |batch| batch.columns().iter().all(|column| fits(&column.to_data())))
+        .await
 }
 
 fn fits(column: &ArrayData) -> bool {

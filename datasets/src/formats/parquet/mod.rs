@@ -137,7 +137,9 @@ impl ParquetTable {
         for path in &paths {
             let file_schema =
                 format.infer_schema(session, &store, &[pinned::object(path, session).await?]).await;
-            schemas.push(file_schema.map_err(|e| file_error(path, format!("not a Parquet file: {e}")))?);
+            schemas.push(
+                file_schema.map_err(|e| file_error(path, format!("not a Parquet file: {e}")))?,
+            );
         }
         let (union, stored_schema) = Union::typed(parts, &schemas, notes)?;
         let (mut runs, mut uneven) = (Vec::<(Range<usize>, SchemaRef)>::new(), Vec::new());
@@ -164,7 +166,10 @@ impl ParquetTable {
     /// Estimates for choosing the sides of joins.
     fn estimates(footers: &[Footer], stored_schema: &SchemaRef, width: usize) -> Statistics {
         let of_file = |footer: &Footer| {
-            let found = DFParquetMetadata::statistics_from_parquet_metadata(&footer.metadata, stored_schema);
+            let found = DFParquetMetadata::statistics_from_parquet_metadata(
+                &footer.metadata,
+                stored_schema,
+            );
             found.unwrap_or_else(|_| Statistics::new_unknown(stored_schema))
         };
         let each: Vec<_> = footers.iter().map(of_file).collect();
@@ -203,11 +208,17 @@ impl ParquetTable {
     ) -> Result<Arc<dyn ExecutionPlan>> {
         let footers = footers(&self.paths, session).await?;
         let files = self.files(&footers, &selection);
-        selection
-            .filters
-            .retain(|filter| filter.column_refs().iter().all(|column| !self.uneven.contains(&column.name)));
+        selection.filters.retain(|filter| {
+            filter.column_refs().iter().all(|column| !self.uneven.contains(&column.name))
+        });
         let scan = |(run, run_schema): &(Range<usize>, SchemaRef)| {
-            self.scan_of_run(session, &selection, run_schema, &footers[run.clone()], &files[run.clone()])
+            self.scan_of_run(
+                session,
+                &selection,
+                run_schema,
+                &footers[run.clone()],
+                &files[run.clone()],
+            )
         };
         UnionExec::try_new(self.runs.iter().map(scan).collect::<Result<_>>()?)
     }
@@ -223,7 +234,8 @@ impl ParquetTable {
         let constants = self.partitions.iter().map(|column| column.field.clone());
         let constants: Vec<_> =
             constants.chain([Field::new(FIRST_ID, DataType::Int64, false)]).collect();
-        let mut layout = TableSchema::builder(Arc::clone(run_schema)).with_table_partition_cols(constants);
+        let mut layout =
+            TableSchema::builder(Arc::clone(run_schema)).with_table_partition_cols(constants);
         let (width, mut read) = (self.schema.fields().len(), selection.read.clone());
         if selection.places.contains(&None) {
             layout = layout.with_virtual_columns(vec![place_in_file()]);

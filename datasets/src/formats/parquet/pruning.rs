@@ -36,7 +36,9 @@ fn bounds_a_column(filter: &Expr) -> bool {
         Expr::BinaryExpr(BinaryExpr { left, op: Eq | Lt | LtEq | Gt | GtEq, right }) => {
             is_pair(left, right) || is_pair(right, left)
         }
-        Expr::InList(test) => !test.negated && test.list.iter().all(|item| is_pair(&test.expr, item)),
+        Expr::InList(test) => {
+            !test.negated && test.list.iter().all(|item| is_pair(&test.expr, item))
+        }
         _ => false,
     }
 }
@@ -67,6 +69,8 @@ fn has_sound_bounds(chunk: &ColumnChunkMetaData) -> bool {
         && !matches!(chunk.column_type(), Type::INT96 | Type::FLOAT | Type::DOUBLE);
     let Some(statistics) = chunk.statistics().filter(|_| is_ordered) else { return false };
     // The deprecated bounds compare bytes as signed.
-    statistics.min_bytes_opt().is_some() && statistics.max_bytes_opt().is_some() && !statistics.is_min_max_deprecated()
+    statistics.min_bytes_opt().is_some()
+        && statistics.max_bytes_opt().is_some()
+        && !statistics.is_min_max_deprecated()
         || statistics.null_count_opt() == u64::try_from(chunk.num_values()).ok()
 }

@@ -78,10 +78,13 @@ pub(super) async fn describe(client: &Client, wanted: Option<&str>) -> Result<Re
     let mut key: Vec<_> = all.iter().filter(|column| column.2.is_some()).collect();
     key.sort_by_key(|column| column.2);
     let order = match !key.is_empty() && key.iter().all(|column| column.1) {
-        true => Some(key.iter().map(|column| format!("t.{}", column.0)).collect::<Vec<_>>().join(", ")),
+        true => {
+            Some(key.iter().map(|column| format!("t.{}", column.0)).collect::<Vec<_>>().join(", "))
+        }
         false => has_places.then(|| "t.tableoid, t.ctid".into()),
     };
-    let readable: Vec<&str> = all.iter().filter(|column| column.1).map(|column| &*column.0).collect();
+    let readable: Vec<&str> =
+        all.iter().filter(|column| column.1).map(|column| &*column.0).collect();
     if readable.is_empty() {
         return Err(format!("permission is denied to read any column of {name}").into());
     }
@@ -157,7 +160,10 @@ impl Relation {
         ]
         .map(|template| match is_list {
             true => {
-                format!("(SELECT max({}) FROM unnest(t.{name}) x)", template.replace('#', "x::numeric"))
+                format!(
+                    "(SELECT max({}) FROM unnest(t.{name}) x)",
+                    template.replace('#', "x::numeric")
+                )
             }
             false => template.replace('#', &format!("t.{name}::numeric")),
         });

@@ -173,8 +173,12 @@ pub(super) fn decoder(data_type: &DataType) -> Box<dyn Decoder> {
         DataType::Int16 => of::<Int16Type>(data_type, |bytes| next(bytes).map(i16::from_be_bytes)),
         DataType::Int32 => of::<Int32Type>(data_type, short),
         DataType::Int64 => of::<Int64Type>(data_type, long),
-        DataType::Float32 => of::<Float32Type>(data_type, |bytes| next(bytes).map(f32::from_be_bytes)),
-        DataType::Float64 => of::<Float64Type>(data_type, |bytes| next(bytes).map(f64::from_be_bytes)),
+        DataType::Float32 => {
+            of::<Float32Type>(data_type, |bytes| next(bytes).map(f32::from_be_bytes))
+        }
+        DataType::Float64 => {
+            of::<Float64Type>(data_type, |bytes| next(bytes).map(f64::from_be_bytes))
+        }
         DataType::Decimal128(_, places) => {
             of::<Decimal128Type>(data_type, move |bytes| numeric(bytes, places))
         }

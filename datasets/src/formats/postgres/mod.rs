@@ -54,5 +54,8 @@ pub(super) async fn description(files: &Files) -> Result<String> {
     let described = async {
         catalog::describe(&settings::connect(&files.path).await?, files.inside.as_deref()).await
     };
-    described.await.map(|description| format!("{description:?}")).map_err(|fault| failed(files.origin(), &fault))
+    described
+        .await
+        .map(|description| format!("{description:?}"))
+        .map_err(|fault| failed(files.origin(), &fault))
 }

@@ -63,7 +63,9 @@ fn of_address(address: &str) -> Result<Settings, Fault> {
     for pair in pairs.split('&').filter(|pair| !pair.is_empty()) {
         all.push(
             pair.split_once('=')
-                .filter(|parts| parts.0.bytes().all(|byte| byte.is_ascii_lowercase() || byte == b'_'))
+                .filter(|parts| {
+                    parts.0.bytes().all(|byte| byte.is_ascii_lowercase() || byte == b'_')
+                })
                 .ok_or(malformed)?,
         );
     }
@@ -102,8 +104,9 @@ fn complete(mut settings: Settings) -> Settings {
         settings.entry(key.into()).or_insert(value);
     }
     let port = settings.get("port").map_or("5432".into(), String::clone);
-    let socket =
-        sockets.into_iter().find(|socket| Path::new(socket).join(format!(".s.PGSQL.{port}")).exists());
+    let socket = sockets
+        .into_iter()
+        .find(|socket| Path::new(socket).join(format!(".s.PGSQL.{port}")).exists());
     let host = settings.get("hostaddr").cloned().unwrap_or(socket.unwrap_or("localhost").into());
     let defaults = [
         ("host", Some(host)),

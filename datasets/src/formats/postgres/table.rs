@@ -80,7 +80,8 @@ impl PostgresTable {
             .await?;
         let Relation { name, columns, .. } = &self.relation;
         if !snapshot.known.contains_key(name) {
-            let names: Vec<String> = columns.iter().map(|column| identifier(&column.name)).collect();
+            let names: Vec<String> =
+                columns.iter().map(|column| identifier(&column.name)).collect();
             let now = snapshot
                 .client
                 .prepare(&format!("SELECT {} FROM {name}", names.join(", ")))
@@ -128,7 +129,8 @@ impl PostgresTable {
                 &[],
                 &order.as_ref().map_or(String::new(), |keys| format!(" ORDER BY {keys}")),
             );
-            (read, count) = snapshot.copy(&query, &fields).await.map(|copied| (copied.0, Some(copied.1)))?;
+            (read, count) =
+                snapshot.copy(&query, &fields).await.map(|copied| (copied.0, Some(copied.1)))?;
         }
         let count = match count {
             Some(count) => count,

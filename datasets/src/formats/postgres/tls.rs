@@ -47,7 +47,8 @@ impl ServerCertVerifier for Verifier {
         now: UnixTime,
     ) -> Result<ServerCertVerified, Error> {
         let Some(trusted) = &self.trusted else { return Ok(ServerCertVerified::assertion()) };
-        let (parsed, mut roots) = (ParsedCertificate::try_from(certificate)?, RootCertStore::empty());
+        let (parsed, mut roots) =
+            (ParsedCertificate::try_from(certificate)?, RootCertStore::empty());
         roots.add_parsable_certificates(trusted.iter().cloned());
         // One that signs itself is trusted by being listed.
         if !trusted.contains(certificate) {
@@ -71,7 +72,9 @@ impl ServerCertVerifier for Verifier {
         certificate: &CertificateDer,
         signature: &DigitallySignedStruct,
     ) -> Signed {
-        self.signed(certificate, || verify_tls12_signature(message, certificate, signature, &self.algorithms))
+        self.signed(certificate, || {
+            verify_tls12_signature(message, certificate, signature, &self.algorithms)
+        })
     }
 
     fn verify_tls13_signature(
@@ -80,7 +83,9 @@ impl ServerCertVerifier for Verifier {
         certificate: &CertificateDer,
         signature: &DigitallySignedStruct,
     ) -> Signed {
-        self.signed(certificate, || verify_tls13_signature(message, certificate, signature, &self.algorithms))
+        self.signed(certificate, || {
+            verify_tls13_signature(message, certificate, signature, &self.algorithms)
+        })
     }
 
     fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {

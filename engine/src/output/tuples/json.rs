@@ -27,8 +27,9 @@ pub(super) fn encodable(field: &FieldRef, column: &ArrayRef) -> (FieldRef, Array
         return (Arc::clone(field), Arc::clone(column));
     }
     let texts = ArrayFormatter::try_new(column, &FormatOptions::new().with_null("NULL")).ok();
-    let text =
-        |row| texts.as_ref().filter(|_| column.is_valid(row)).map(|texts| texts.value(row).to_string());
+    let text = |row| {
+        texts.as_ref().filter(|_| column.is_valid(row)).map(|texts| texts.value(row).to_string())
+    };
     let texts: StringArray = (0..column.len()).map(text).collect();
     (Field::new(field.name(), DataType::Utf8, true).into(), Arc::new(texts))
 }
@@ -117,7 +118,8 @@ mod tests {
 
     #[test]
     fn the_text_is_arrows() {
-        let powers = (0..21).flat_map(|exponent| [-1, 0, 1].map(|more| 10i128.pow(exponent) + more));
+        let powers =
+            (0..21).flat_map(|exponent| [-1, 0, 1].map(|more| 10i128.pow(exponent) + more));
         let mut all: Vec<ArrayRef> = Vec::new();
         for (value, scale) in powers
             .flat_map(|power| [power, -power])
@@ -130,7 +132,9 @@ mod tests {
         let days =
             (DAYS.start..DAYS.end).step_by(997).chain([DAYS.start - 1, DAYS.end - 1, DAYS.end]);
         all.extend(days.map(|day| Arc::new(Date32Array::from(vec![day])) as _));
-        for text in ('\0'..='\u{100}').map(|character| format!("a{character}")).chain([String::new()]) {
+        for text in
+            ('\0'..='\u{100}').map(|character| format!("a{character}")).chain([String::new()])
+        {
             all.push(Arc::new(StringViewArray::from(vec![text.repeat(20)])));
             all.push(Arc::new(StringArray::from(vec![text])));
         }

@@ -140,9 +140,10 @@ impl Tuples {
     ) -> Outcome<(Self, Leading)> {
         let (pages_in_section, reservation) =
             (pages.div_ceil(MAX_SECTIONS).max(1), runtime.reserve(WHAT));
-        let (shared, own_held) = (Arc::clone(explained), reservation.clone());
-        let listed =
-            runtime.compute(move || listed(&shared, pages, pages_in_section, &own_held)).await?;
+        let (shared, shared_reservation) = (Arc::clone(explained), reservation.clone());
+        let listed = runtime
+            .compute(move || listed(&shared, pages, pages_in_section, &shared_reservation))
+            .await?;
         let sources: Vec<Source> = explained.tables.iter().flat_map(Endogenous::sources).collect();
         let (store, leading, mut rows) = (
             Arc::new(SpillStore::new(&runtime.state, WHAT)),

@@ -27,7 +27,8 @@ impl Records {
     pub fn new(batch: &RecordBatch, ids: &[u32]) -> Outcome<Self> {
         let (columns, options) =
             (batch.schema_ref().fields().iter().zip(batch.columns()), json::options());
-        let columns: Vec<_> = columns.map(|(field, column)| json::encodable(field, column)).collect();
+        let columns: Vec<_> =
+            columns.map(|(field, column)| json::encodable(field, column)).collect();
         let encoders = columns.iter().map(|(field, column)| make_encoder(field, column, &options));
         let mut encoders: Vec<_> = encoders.collect::<Result<_, _>>()?;
         let (mut bytes, mut starts) =

@@ -101,7 +101,8 @@ pub(super) fn of(
         Function::Min => games.min(rows()),
         Function::Max => games.max(rows()),
         Function::Quantile => {
-            let fraction = members.first().and_then(|first| games.value(first.second.term).cloned());
+            let fraction =
+                members.first().and_then(|first| games.value(first.second.term).cloned());
             games.quantile(fraction.unwrap_or(Number::decimal(5, -1)), rows())
         }
         Function::Only => {
@@ -116,7 +117,8 @@ pub(super) fn of(
 /// The second argument where the first is largest or smallest. Most functions keep the order, and their
 /// result is then an extreme itself.
 fn at_extreme(games: &mut Games, members: Vec<Member>, is_max: bool) -> Amount {
-    let rows = members.iter().map(|member| (member.counts, (member.first, member.second))).collect();
+    let rows =
+        members.iter().map(|member| (member.counts, (member.first, member.second))).collect();
     let mut rows = merge(games, rows);
     rows.sort_by(|a, b| games.value(a.1.0).cmp(&games.value(b.1.0)));
     if !is_max {
@@ -132,8 +134,10 @@ fn at_extreme(games: &mut Games, members: Vec<Member>, is_max: bool) -> Amount {
         () => results.iter().rev().is_sorted().then_some(Function::Min),
     };
     if let Some(function) = function {
-        let members =
-            members.into_iter().map(|member| Member { first: member.second.term, ..member }).collect();
+        let members = members
+            .into_iter()
+            .map(|member| Member { first: member.second.term, ..member })
+            .collect();
         return of(games, Aggregate { function, distinct: false }, members);
     }
     let chosen = rows.into_iter().fold(Datum::NULL, |otherwise, row| {
@@ -145,8 +149,9 @@ fn at_extreme(games: &mut Games, members: Vec<Member>, is_max: bool) -> Amount {
 /// The statistics of pairs (y, x) in which neither is NULL.
 fn of_pairs(games: &mut Games, function: Function, members: &[Member]) -> Amount {
     use Operation::{Divide, Multiply, Power, Subtract};
-    let counted =
-        |member: &Member| (games.and([member.counts, member.second.known]), [member.first, member.second.term]);
+    let counted = |member: &Member| {
+        (games.and([member.counts, member.second.known]), [member.first, member.second.term])
+    };
     let mut pairs: Vec<(Node, [Term; 2])> = members.iter().map(counted).collect();
     pairs.retain(|pair| pair.0 != Node::FALSE);
     let conditions = || pairs.iter().map(|pair| pair.0);

@@ -217,7 +217,9 @@ fn values(
             let (alone, influence) =
                 (alone(&games, term, solver, games.worth_of_none(term))?, influences(at)?);
             solution.add_details(|player| Details {
-                rows: rows.binary_search_by_key(&player, |entry| entry.0).map_or(0, |at| rows[at].1),
+                rows: rows
+                    .binary_search_by_key(&player, |entry| entry.0)
+                    .map_or(0, |at| rows[at].1),
                 alone: alone(player),
                 influence: influence.get(player).map_or(0.0, |value| value.value),
                 ..Details::default()

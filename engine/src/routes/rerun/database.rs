@@ -67,7 +67,8 @@ fn filtered_scan(node: &LogicalPlan) -> Option<(&TableScan, Vec<Expr>)> {
     };
     match node {
         LogicalPlan::TableScan(scan)
-            if !source_as_provider(&scan.source).is_ok_and(|provider| provider.is::<CteWorkTable>()) =>
+            if !source_as_provider(&scan.source)
+                .is_ok_and(|provider| provider.is::<CteWorkTable>()) =>
         {
             Some((scan, scan.filters.clone()))
         }
@@ -105,8 +106,10 @@ impl Query {
         }
         owned.sort_unstable();
         owned.dedup();
-        let (players, counts): (Vec<u32>, _) =
-            owned.chunk_by(|a, b| a.0 == b.0).map(|of_player| (of_player[0].0, of_player.len() as u32)).unzip();
+        let (players, counts): (Vec<u32>, _) = owned
+            .chunk_by(|a, b| a.0 == b.0)
+            .map(|of_player| (of_player[0].0, of_player.len() as u32))
+            .unzip();
 
         let mut tables = tables.into_iter();
         let replace = |node| match &node {
@@ -206,10 +209,9 @@ async fn read(
     if let Some(table) = table {
         let source = LogicalPlan::clone(&context.tables[table].players.rows);
         let all: Vec<Expr> = source.schema().iter().map(Expr::from).collect();
-        let kept = all
-            .iter()
-            .zip(rows.schema().iter())
-            .map(|(column, (name, field))| column.clone().alias_qualified(name.cloned(), field.name()));
+        let kept = all.iter().zip(rows.schema().iter()).map(|(column, (name, field))| {
+            column.clone().alias_qualified(name.cloned(), field.name())
+        });
         let more = all[all.len() - 2..]
             .iter()
             .zip(["__id", "__whose"])

@@ -341,7 +341,8 @@ impl Asking {
 /// The influences are the values in the game that adds them up.
 fn influences(solver: &AnswerSolver, without: &[Vec<Number>], game: usize) -> Outcome<Attribution> {
     let mut games = Games::new(without.len() as u32)?;
-    let worths: Vec<Term> = without.iter().map(|worths| games.constant(worths[game].clone())).collect();
+    let worths: Vec<Term> =
+        without.iter().map(|worths| games.constant(worths[game].clone())).collect();
     let gain = |(at, &worth)| {
         (Node::variable(at), games.binary(Operation::Subtract, worths[worths.len() - 1], worth))
     };

@@ -23,10 +23,14 @@ pub(super) async fn run(context: &RouteContext<'_>, plan: &SafePlan) -> Outcome<
     let build = move || {
         let Route::Safe(plan) = &whole.route else { unreachable!("the route is the safe plan") };
         let sizes = domains.iter().map(|domain| domain.dictionary.len()).collect();
-        let is_key =
-            |at: usize| plan.keys.iter().any(|key| matches!(key, Key::Variable(variable) if *variable == at));
-        let domains: Vec<_> =
-            domains.into_iter().enumerate().map(|(at, domain)| is_key(at).then_some(domain)).collect();
+        let is_key = |at: usize| {
+            plan.keys.iter().any(|key| matches!(key, Key::Variable(variable) if *variable == at))
+        };
+        let domains: Vec<_> = domains
+            .into_iter()
+            .enumerate()
+            .map(|(at, domain)| is_key(at).then_some(domain))
+            .collect();
         // Room that is not used costs nothing, and growing would hold two copies.
         let rows: usize = tables.iter().map(|table| table.lineages.len()).sum();
         let mut builder =

@@ -129,7 +129,8 @@ impl Ledger {
         let summed = self.summed.drain();
         let summed = summed
             .flat_map(|((game, player), sum)| sum.0.map(|value| Share { game, player, value }));
-        let leaders = self.accounts.iter_mut().flat_map(|account| std::mem::take(&mut account.leaders));
+        let leaders =
+            self.accounts.iter_mut().flat_map(|account| std::mem::take(&mut account.leaders));
         self.listed.push(summed.chain(leaders).collect());
         (std::mem::take(&mut self.listed), std::mem::take(&mut self.accounts))
     }

@@ -39,35 +39,41 @@ pub(super) async fn run(context: &RouteContext<'_>, rows: &JoinedRows) -> Outcom
     let split = move |batch: RecordBatch| {
         let amounts = batch.column(batch.num_columns() - 1).as_primitive::<Float64Type>();
         let mut shares = Vec::with_capacity(batch.num_rows());
-        for_each_row(&batch, (&shared_answers, &numbering, &tables), false, |row, game, players| {
-            let (amount, count) = (amounts.value(row), players.len());
-            if amounts.is_valid(row) && amount != 0.0 {
-                let parts = match kind {
-                    Kind::Shapley => count as f64,
-                    Kind::Banzhaf => 2f64.powi(count as i32 - 1),
-                    _ => 1.0,
-                };
-                let expected =
-                    players.iter().fold(amount, |product, &player| product * numbering.weight(player));
-                if kind == Kind::Probability {
-                    return shares.push(Share { game, player: NOBODY, value: expected });
-                }
-                shares.extend(players.iter().map(|&player| Share {
-                    game,
-                    player,
-                    value: expected / parts,
-                }));
-                // What is not shared out is kept, to check the total against the query's.
-                if count == 0 || parts != count as f64 || expected != amount {
-                    let value = if count == 0 {
-                        amount
-                    } else {
-                        amount - expected * (count as f64 / parts)
+        for_each_row(
+            &batch,
+            (&shared_answers, &numbering, &tables),
+            false,
+            |row, game, players| {
+                let (amount, count) = (amounts.value(row), players.len());
+                if amounts.is_valid(row) && amount != 0.0 {
+                    let parts = match kind {
+                        Kind::Shapley => count as f64,
+                        Kind::Banzhaf => 2f64.powi(count as i32 - 1),
+                        _ => 1.0,
                     };
-                    shares.push(Share { game, player: NOBODY, value });
+                    let expected = players
+                        .iter()
+                        .fold(amount, |product, &player| product * numbering.weight(player));
+                    if kind == Kind::Probability {
+                        return shares.push(Share { game, player: NOBODY, value: expected });
+                    }
+                    shares.extend(players.iter().map(|&player| Share {
+                        game,
+                        player,
+                        value: expected / parts,
+                    }));
+                    // What is not shared out is kept, to check the total against the query's.
+                    if count == 0 || parts != count as f64 || expected != amount {
+                        let value = if count == 0 {
+                            amount
+                        } else {
+                            amount - expected * (count as f64 / parts)
+                        };
+                        shares.push(Share { game, player: NOBODY, value });
+                    }
                 }
-            }
-        })?;
+            },
+        )?;
         locked(&shared).add(shares)
     };
     context.runtime.map(&plan, split).await?;
@@ -116,7 +122,9 @@ fn rank(shares: &mut [Share], solver: &AnswerSolver) -> Solution {
         mean.value = sum(shares);
         return Solution { means: vec![mean], ..solver.ranked(Vec::new(), "closed_form") };
     }
-    let players = shares.chunk_by(|a, b| a.player == b.player).map(|of_player| (of_player[0].player, sum(of_player)));
+    let players = shares
+        .chunk_by(|a, b| a.player == b.player)
+        .map(|of_player| (of_player[0].player, sum(of_player)));
     solver.ranked(
         players.filter(|&(player, value)| player != NOBODY && value != 0.0).collect(),
         "closed_form",

@@ -35,7 +35,8 @@ impl Clauses {
         for (at, &term) in terms.iter().enumerate() {
             let is_and = term.is_gate() && term.is_negated();
             let clause = if is_and { &formula.gates[term.index()] } else { &[!term][..] };
-            let mut is_new = |literal: &Node| std::mem::replace(&mut last_in[literal.index()], at) != at;
+            let mut is_new =
+                |literal: &Node| std::mem::replace(&mut last_in[literal.index()], at) != at;
             if !clause.iter().all(|literal| literal.is_variable() && is_new(literal)) {
                 return None;
             }
@@ -121,7 +122,8 @@ impl Clauses {
 #[inline(always)]
 fn members(bits: Bits) -> impl Iterator<Item = (usize, usize)> {
     (0..LANES).flat_map(move |lane| {
-        let rests = std::iter::successors(Some(bits[lane]), |rest| Some(rest & rest.wrapping_sub(1)));
+        let rests =
+            std::iter::successors(Some(bits[lane]), |rest| Some(rest & rest.wrapping_sub(1)));
         rests.take_while(|&rest| rest != 0).map(move |rest| (lane, rest.trailing_zeros() as usize))
     })
 }

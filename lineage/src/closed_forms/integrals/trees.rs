@@ -68,7 +68,7 @@ struct Inner {
     player: u32,
     parent: u32,
     /// What its own row adds, if it has one.
-    own: [f64; 2],
+    gains: [f64; 2],
     /// Where its bunches end.
     end: u32,
     /// Whether any is interpolated. Their counts may be negative, so logarithms are added up first.
@@ -173,7 +173,7 @@ impl Factor {
         }
     }
 
-    /// Of `count` members, each of which has the mean `own` where it is present.
+    /// Of `count` members, each of which has the mean `gains` where it is present.
     #[inline(always)]
     fn of_members(member: Mean, count: f64, t: f64) -> Self {
         let over = lanes!(|at| 1.0 / (1.0 - t + t * member.kept[at]));
@@ -226,8 +226,9 @@ impl Forest {
         // For a twig, the b of its leaves and their number.
         let shape = |node: usize| {
             let b = of_players[*children[node].first()? as usize][1];
-            let is_leaf =
-                |&child: &u32| children[child as usize].is_empty() && of_players[child as usize][1] == b;
+            let is_leaf = |&child: &u32| {
+                children[child as usize].is_empty() && of_players[child as usize][1] == b
+            };
             (of_players[node] == [0.0; 2] && children[node].iter().all(is_leaf))
                 .then_some((b.to_bits(), children[node].len()))
         };
@@ -278,7 +279,7 @@ impl Forest {
                 grove.nodes.push(Inner {
                     player,
                     parent,
-                    own: gains,
+                    gains,
                     end: grove.bunches.len() as u32,
                     is_crowded,
                 });
@@ -293,7 +294,7 @@ impl Forest {
         {
             if groves.last().is_some_and(|last| last.nodes.len() + last.bunches.len() > GROVE) {
                 let root =
-                    Inner { player: NONE, parent: 0, own: [0.0; 2], end: 0, is_crowded: false };
+                    Inner { player: NONE, parent: 0, gains: [0.0; 2], end: 0, is_crowded: false };
                 groves.push(Grove { nodes: vec![root], ..Grove::default() });
             }
             groves.last_mut().into_iter().for_each(|last| plant(last, top));
@@ -302,10 +303,12 @@ impl Forest {
         let is_thin = |&halvings: &u32| {
             let t = 0.5f64.powi(halvings as i32);
             let all: Vec<[f64; 2]> = groves.par_iter().map(|grove| grove.rows_at(t)).collect();
-            all.iter().map(|bounds| bounds[0]).sum::<f64>() <= 1.0 && all.iter().all(|bounds| bounds[1] <= 1.0)
+            all.iter().map(|bounds| bounds[0]).sum::<f64>() <= 1.0
+                && all.iter().all(|bounds| bounds[1] <= 1.0)
         };
-        extent.halvings =
-            (0..extent.halvings).collect::<Vec<_>>().partition_point(|halvings| !is_thin(halvings)) as u32;
+        extent.halvings = (0..extent.halvings)
+            .collect::<Vec<_>>()
+            .partition_point(|halvings| !is_thin(halvings)) as u32;
         Self { groves, fixed }
     }
 
@@ -315,7 +318,7 @@ impl Forest {
             let mut bunches = Vec::new();
             leaves::gather(&mut leaves, &mut bunches);
             let end = bunches.len() as u32;
-            let root = Inner { player: NONE, parent: 0, own: [0.0; 2], end, is_crowded: true };
+            let root = Inner { player: NONE, parent: 0, gains: [0.0; 2], end, is_crowded: true };
             let mut grove = Grove { falls, nodes: vec![root], bunches, leaves, ..Grove::default() };
             grove.sort_bunches();
             grove
@@ -356,13 +359,14 @@ impl Forest {
                 of_bunches: vec![Gains::default(); grove.bunches.len()],
                 ..Sweep::default()
             };
-            for (point, root) in points.iter().zip(roots).filter(|pair| pair.1.kept != [0.0; LANES]) {
+            for (point, root) in points.iter().zip(roots).filter(|pair| pair.1.kept != [0.0; LANES])
+            {
                 options.check_interrupt()?;
                 forward(grove, point, &mut sweep);
                 let by_amount = lanes!(|at| root.kept[at] * point.weights[at]);
-                let by_factor = lanes!(
-                    |at| by_amount[at] * root.amount[at] + root.kept[at] * any * point.of_any[at]
-                );
+                let by_factor =
+                    lanes!(|at| by_amount[at] * root.amount[at]
+                        + root.kept[at] * any * point.of_any[at]);
                 backward(grove, grove.presence(point), [by_amount, by_factor], &mut sweep);
             }
             Ok(sweep)
@@ -449,7 +453,7 @@ impl Grove {
                 .map(|bunch| bunch.count * if bunch.leaves > 0.0 { t * bunch.leaves } else { 1.0 })
                 .sum::<f64>();
             if at > 0 {
-                rows[node.parent as usize] += t * (rows[at] + f64::from(node.own != [0.0; 2]));
+                rows[node.parent as usize] += t * (rows[at] + f64::from(node.gains != [0.0; 2]));
             }
         }
         let of_twigs = self.distinct.iter().map(|kind| t * kind[2]);
@@ -481,9 +485,9 @@ fn forward(grove: &Grove, points: &Points, sweep: &mut Sweep) -> Mean {
         let (mut mean, bunches) = (means[at], grove.bunches_of(at));
         let bunches = grove.bunches[bunches.clone()].iter().zip(&grove.kinds[bunches]);
 
-        if at == 0 || node.is_crowded || node.own != [0.0; 2] {
+        if at == 0 || node.is_crowded || node.gains != [0.0; 2] {
             let (mut logarithm, mut amount) =
-                (points.rates.map(|s| -s * node.own[1]), [node.own[0]; LANES]);
+                (points.rates.map(|s| -s * node.gains[1]), [node.gains[0]; LANES]);
             for (&Bunch { a, .. }, &kind) in bunches {
                 let factor = &factors[kind as usize];
                 logarithm = lanes!(|at| logarithm[at] + factor.logarithm[at]);

@@ -91,10 +91,9 @@ impl ClosedForm for Below {
         let mut kinds = units.clone();
         kinds.sort_unstable();
         kinds.dedup();
-        let rows = conditions
-            .iter()
-            .zip(&units)
-            .map(|(&condition, units)| (condition, kinds.partition_point(|kind| kind < units) as u32));
+        let rows = conditions.iter().zip(&units).map(|(&condition, units)| {
+            (condition, kinds.partition_point(|kind| kind < units) as u32)
+        });
         let product = Product::new(&games.formula, games.players, self.lineage, rows, options)?;
 
         let mut points = match options.measure {
@@ -174,10 +173,12 @@ impl Below {
             by_size.resize(by_size.len().max(team.len() + 1), 0.0);
             by_size[team.len()] += units as f64;
         }
-        let (squares, largest) =
-            by_player.values().fold((0.0, 0f64), |all, weight| (all.0 + weight * weight, all.1.max(*weight)));
+        let (squares, largest) = by_player
+            .values()
+            .fold((0.0, 0f64), |all, weight| (all.0 + weight * weight, all.1.max(*weight)));
         let reach = (TAIL / 2.0 * squares).sqrt() + largest + 1.0;
-        let mean = |t: f64| by_size.iter().rev().fold(0.0, |sum, coefficient| sum * t + coefficient);
+        let mean =
+            |t: f64| by_size.iter().rev().fold(0.0, |sum, coefficient| sum * t + coefficient);
         points.retain(|point| (mean(point.0) - limit as f64).abs() < reach);
         Some(reach as i128 + 1)
     }

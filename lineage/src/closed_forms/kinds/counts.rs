@@ -65,7 +65,9 @@ impl Games {
         Some(
             literals
                 .iter()
-                .map(|literal| (literal.index() as u32, values[usize::from(literal.is_negated())].clone()))
+                .map(|literal| {
+                    (literal.index() as u32, values[usize::from(literal.is_negated())].clone())
+                })
                 .collect(),
         )
     }

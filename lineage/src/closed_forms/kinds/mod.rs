@@ -300,8 +300,10 @@ impl<'a> Splitter<'a> {
 
     /// The players of rows that are each one of their own, if no row can be present without `gate`.
     fn lone_players(&self, conditions: &[Node], gate: Node) -> Option<Vec<u32>> {
-        let players: Vec<u32> =
-            conditions.iter().map(|&condition| self.games.player(condition)).collect::<Option<_>>()?;
+        let players: Vec<u32> = conditions
+            .iter()
+            .map(|&condition| self.games.player(condition))
+            .collect::<Option<_>>()?;
         let mut sorted = conditions.to_vec();
         sorted.sort_unstable();
         (sorted.is_sorted_by(|a, b| a < b) && self.games.follows(gate, &[&sorted]))

@@ -113,8 +113,8 @@ pub(super) fn covariance(
         splitter.games.conjuncts(gate).into_iter().filter(|&part| gate != two && part != two);
     let gate = splitter.games.and(parts);
     let (players, fixed_count) = counted(splitter, covariance.count, gate)?;
-    let [a, b, c] =
-        [covariance.products, covariance.left, covariance.right].map(|sum| amounts(splitter.games, sum, &players));
+    let [a, b, c] = [covariance.products, covariance.left, covariance.right]
+        .map(|sum| amounts(splitter.games, sum, &players));
     splitter.add_part(
         Spread { sums: [a?, b?, c?], players, fixed_count, is_sample: covariance.is_sample },
         weight,

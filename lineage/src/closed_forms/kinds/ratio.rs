@@ -79,7 +79,9 @@ pub(super) fn split(
     let below = splitter.games.linear(below)?;
     let (mut conditions, mut amounts) = side_by_side([&splitter.games.linear(above)?, &below]);
     if amounts.iter().all(|amounts_of_row| amounts_of_row[1] <= 0.0) {
-        amounts.iter_mut().for_each(|amounts_of_row| *amounts_of_row = amounts_of_row.map(|part| -part));
+        amounts
+            .iter_mut()
+            .for_each(|amounts_of_row| *amounts_of_row = amounts_of_row.map(|part| -part));
     }
     let having = |side: usize| -> Vec<Node> {
         conditions.iter().zip(&amounts).filter(|row| row.1[side] != 0.0).map(|row| *row.0).collect()
@@ -168,8 +170,8 @@ impl Ratio {
     fn over_forest(&self, paths: Paths, options: &Options) -> Result<(Shares<f64>, f64)> {
         let values = trees::values(paths, &self.amounts, self.fixed, self.any.1, options)?;
         let worth = |[a, b]: [f64; 2]| if b > 0.0 { a / b + self.any.1 } else { 0.0 };
-        let all =
-            [0, 1].map(|side| total(self.amounts.iter().chain([&self.fixed]).map(|amount| amount[side])));
+        let all = [0, 1]
+            .map(|side| total(self.amounts.iter().chain([&self.fixed]).map(|amount| amount[side])));
         Ok((values, worth(all) - worth(self.fixed)))
     }
 
@@ -190,8 +192,11 @@ impl Ratio {
         });
         let product = Product::new(&games.formula, games.players, self.gate, rows, options)?;
         let mut extent = Extent::of_rows(&self.amounts, self.fixed, product.players());
-        extent.may_fall =
-            self.conditions.iter().chain([&self.gate]).any(|&condition| games.team(condition).is_none());
+        extent.may_fall = self
+            .conditions
+            .iter()
+            .chain([&self.gate])
+            .any(|&condition| games.team(condition).is_none());
         let points = points::all(&extent, options.measure);
         let work = points.len() as f64 * (product.work() + 20.0 * kinds.len() as f64);
         if work > allowed
@@ -211,8 +216,10 @@ impl Ratio {
                 let turned = kept.map(|part| part * unit * a);
                 Odds { yes: [lost, turned.map(|part| -part)], no: [kept, turned] }
             };
-            let weights =
-                [block.of_any.map(|weight| self.any.1 * weight), block.weights.map(|weight| -weight / unit)];
+            let weights = [
+                block.of_any.map(|weight| self.any.1 * weight),
+                block.weights.map(|weight| -weight / unit),
+            ];
             Factors {
                 present: [block.present; LANES],
                 marks: kinds.iter().map(mark).collect(),

@@ -39,8 +39,8 @@ impl Subject {
     fn of(games: &Games, term: Term) -> Option<Self> {
         if let Definition::Tally(tally) = games.definition(term) {
             let (start, conditions, units) = tally.columns();
-            let step =
-                Some(units[0]).filter(|&first| first > 0 && units.iter().all(|&unit| unit == first));
+            let step = Some(units[0])
+                .filter(|&first| first > 0 && units.iter().all(|&unit| unit == first));
             let (roll, rows, exponent) = (Roll::Sum(term), conditions.len(), tally.exponent);
             return Some(Self {
                 term,

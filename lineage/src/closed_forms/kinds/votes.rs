@@ -112,7 +112,10 @@ impl Ballots {
     }
 
     pub fn into_parts(self) -> impl Iterator<Item = Box<dyn ClosedForm>> {
-        self.all.into_iter().filter(|ballot| !ballot.claims.is_empty()).map(|ballot| Box::new(ballot) as _)
+        self.all
+            .into_iter()
+            .filter(|ballot| !ballot.claims.is_empty())
+            .map(|ballot| Box::new(ballot) as _)
     }
 }
 
@@ -152,7 +155,9 @@ impl GenericClosedForm for Ballot {
             let [member, voter] = values.map(|value| value * claim.weight.to());
             shares.extend(team.iter().map(|&player| (player, member.clone())));
             shares.extend(
-                team.iter().filter(|player| both > 0 && votes(player)).map(|&player| (player, -voter.clone())),
+                team.iter()
+                    .filter(|player| both > 0 && votes(player))
+                    .map(|&player| (player, -voter.clone())),
             );
             up_to[count] = up_to[count].clone() + voter;
         }

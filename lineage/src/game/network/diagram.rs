@@ -82,7 +82,8 @@ fn steps(piece: &Component, is_deep: bool) -> Option<(u32, Vec<Step>)> {
         let (mut closed, mut between) = (0, Vec::new());
         for edge in together {
             let mut slot = |vertex: u32| {
-                let free = Some((open | 0b11).trailing_ones() as usize).filter(|&slot| slot < SLOTS);
+                let free =
+                    Some((open | 0b11).trailing_ones() as usize).filter(|&slot| slot < SLOTS);
                 let slot = slots[vertex as usize].or(free)?;
                 slots[vertex as usize] = Some(slot);
                 left[vertex as usize] -= 1;
@@ -155,8 +156,10 @@ pub(super) fn build(piece: &Component, options: &Options) -> Result<Option<(Grap
     let (mut graph, mut below, mut known) =
         (Graph::default(), vec![Node::FALSE], FxHashMap::default());
     for (level, step) in steps.iter().enumerate().rev() {
-        let test =
-            piece.players.get(step.player as usize).map_or(Node::TRUE, |&player| Node::variable(player));
+        let test = piece
+            .players
+            .get(step.player as usize)
+            .map_or(Node::TRUE, |&player| Node::variable(player));
         let node = |next: u32| {
             if next >= LOST { Node::constant(next == WON) } else { below[next as usize] }
         };

@@ -35,8 +35,9 @@ impl Network {
         let cost = |into: &BTreeMap<usize, _>, onward: &BTreeSet<_>| {
             (into.len() - usize::from(into.contains_key(&0))) * onward.len()
         };
-        let mut pending: BinaryHeap<_> =
-            (1..count).map(|vertex| Reverse((cost(&into[vertex], &onward[vertex]), vertex))).collect();
+        let mut pending: BinaryHeap<_> = (1..count)
+            .map(|vertex| Reverse((cost(&into[vertex], &onward[vertex]), vertex)))
+            .collect();
         let (mut equations, mut is_done, mut left) =
             (Vec::new(), vec![false; count], options.max_nodes);
         while let Some(Reverse((added, vertex))) = pending.pop() {
@@ -61,8 +62,11 @@ impl Network {
                 }
             }
             sources.iter().for_each(|source| _ = onward[source.0].remove(&vertex));
-            let touched = sources.iter().map(|source| source.0).chain(targets).filter(|&vertex| vertex != 0);
-            pending.extend(touched.map(|vertex| Reverse((cost(&into[vertex], &onward[vertex]), vertex))));
+            let touched =
+                sources.iter().map(|source| source.0).chain(targets).filter(|&vertex| vertex != 0);
+            pending.extend(
+                touched.map(|vertex| Reverse((cost(&into[vertex], &onward[vertex]), vertex))),
+            );
             equations.push((vertex, sources));
         }
         let mut conditions = vec![Node::TRUE; count];

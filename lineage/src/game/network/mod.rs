@@ -55,9 +55,9 @@ impl Network {
             .enumerate()
             .for_each(|(rank, vertex)| ranks[vertex.index()] = rank);
         let is_needed = |from: NodeIndex, to: NodeIndex| {
-            let earlier = dominators
-                .dominators(from)
-                .and_then(|mut all| all.find(|dominator| ranks[dominator.index()] <= ranks[to.index()]));
+            let earlier = dominators.dominators(from).and_then(|mut all| {
+                all.find(|dominator| ranks[dominator.index()] <= ranks[to.index()])
+            });
             earlier.is_some_and(|dominator| dominator != to)
         };
         let kept = graph

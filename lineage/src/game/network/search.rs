@@ -119,8 +119,8 @@ fn estimate(piece: &Component, for_values: bool, options: &Options) -> Result<Es
                 ((mix(seed ^ mix(player.into())) >> 11) + 1) as f64 * scales[player as usize]
             };
             let pivot = search.pivot(&edges, f64::from(!for_values), time);
-            if let Some(sum) =
-                pivot.and_then(|player| values.get_mut(if for_values { player as usize } else { 0 }))
+            if let Some(sum) = pivot
+                .and_then(|player| values.get_mut(if for_values { player as usize } else { 0 }))
             {
                 *sum += 1.0 / DRAWS as f64;
             }
@@ -155,7 +155,10 @@ pub(super) fn values(piece: &Component, solver: &Solver) -> Result<Attribution> 
                 .sample_oracle(&Edges::of(piece))?
                 .swap_remove(0);
             (
-                found.iter().map(|estimate| (piece.players[estimate.0 as usize], estimate.1.clone())).collect(),
+                found
+                    .iter()
+                    .map(|estimate| (piece.players[estimate.0 as usize], estimate.1.clone()))
+                    .collect(),
                 found.is_cut_short(),
             )
         }

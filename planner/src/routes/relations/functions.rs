@@ -79,7 +79,9 @@ impl Terms<'_> {
                     ("ln", _) => number(E),
                     _ => number(if name == "log2" { 2.0 } else { 10.0 }),
                 };
-                within(self.term(value)?, Operator::Gt, |argument| Term::Logarithm([base, argument].into()))?
+                within(self.term(value)?, Operator::Gt, |argument| {
+                    Term::Logarithm([base, argument].into())
+                })?
             }
             _ => return Ok(None),
         }))

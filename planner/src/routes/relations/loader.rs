@@ -53,7 +53,10 @@ impl<'a> Loader<'a> {
         let (function, distinct, ascends, arguments) = match meaning {
             Meaning::Exists => return Ok(None),
             Meaning::Window(window) => {
-                return window.aggregate.as_ref().map_or(Ok(None), |aggregate| self.asked(name, aggregate));
+                return window
+                    .aggregate
+                    .as_ref()
+                    .map_or(Ok(None), |aggregate| self.asked(name, aggregate));
             }
             Meaning::Only { copies } => return Ok(Some(first(Function::Only, *copies))),
             // Of one row a sum is best added up, and a maximum best compared.
@@ -101,12 +104,10 @@ impl<'a> Loader<'a> {
                         15,
                     )
                 });
-                values.push(
-                    fraction.map_or_else(
-                        || opaque("a percentile that is computed"),
-                        |fraction| Ok(lit(fraction)),
-                    )?,
-                );
+                values.push(fraction.map_or_else(
+                    || opaque("a percentile that is computed"),
+                    |fraction| Ok(lit(fraction)),
+                )?);
             }
             Ok((values, head[arguments.end].clone()))
         };
@@ -150,8 +151,9 @@ impl<'a> Loader<'a> {
         }
 
         let (block, window) = (&program.blocks[block], window_of(program, symbols));
-        let (partition, identity, order) = window
-            .map_or((0, 0, 0), |window| (window.partition.len(), window.identity.len(), window.order.len()));
+        let (partition, identity, order) = window.map_or((0, 0, 0), |window| {
+            (window.partition.len(), window.identity.len(), window.order.len())
+        });
         let keys_of = |rule: &Rule| rule.head[partition + identity..][..order].to_vec();
         let is_plain = block.rules.iter().flat_map(keys_of).all(|key| !program.is_symbolic(&key));
         let (first, mut branches) = (leading(block, window).len(), Vec::new());
@@ -176,7 +178,12 @@ impl<'a> Loader<'a> {
             order: window.order.clone(),
             keys: (end..end + order).filter(|_| is_plain).collect(),
         });
-        Ok(Relation { keys, branches, aggregates: all.iter().map(|aggregate| aggregate.0).collect(), window })
+        Ok(Relation {
+            keys,
+            branches,
+            aggregates: all.iter().map(|aggregate| aggregate.0).collect(),
+            window,
+        })
     }
 
     fn branch(
@@ -225,7 +232,10 @@ impl<'a> Loader<'a> {
             {
                 return opaque("an aggregate with DISTINCT over another aggregate or a subquery");
             }
-            Ok((arguments.iter().map(|argument| terms.term(argument)).collect::<Result<_>>()?, filter))
+            Ok((
+                arguments.iter().map(|argument| terms.term(argument)).collect::<Result<_>>()?,
+                filter,
+            ))
         });
         let arguments = arguments.collect::<Result<_>>()?;
 
@@ -261,7 +271,11 @@ impl<'a> Loader<'a> {
 
 /// A window has a block to itself.
 fn window_of<'a>(program: &'a Program, symbols: &[&str]) -> Option<&'a rules::Window> {
-    if let Meaning::Window(window) = &program.symbols[symbols[0]].meaning { Some(window) } else { None }
+    if let Meaning::Window(window) = &program.symbols[symbols[0]].meaning {
+        Some(window)
+    } else {
+        None
+    }
 }
 
 /// The columns before a window's own. A constant would only slow the search for those.

@@ -183,10 +183,9 @@ impl<'a> Terms<'a> {
     fn at_extreme(&mut self, expr: &Expr, data_type: &DataType) -> Result<Term> {
         let columns = Vec::from_iter(expr.column_refs());
         let is_extreme = |name: &str| matches!(&self.program.symbols[name].meaning, Meaning::Aggregate { function, .. } if matches!(function.name(), "min" | "max"));
-        let found = self
-            .symbols
-            .iter()
-            .find(|symbol| matches!(columns[..], [only] if only.name == symbol.0) && is_extreme(symbol.0));
+        let found = self.symbols.iter().find(|symbol| {
+            matches!(columns[..], [only] if only.name == symbol.0) && is_extreme(symbol.0)
+        });
         let Some((name, extreme @ Term::Aggregate(lookup, _))) =
             found.filter(|_| is_ordered(data_type)).cloned()
         else {

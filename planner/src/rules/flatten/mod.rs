@@ -49,7 +49,7 @@ pub(crate) struct Flattener<'a> {
     /// None unless a recursion may have a lineage.
     pub recursions: Option<Vec<RecursiveRules>>,
     /// Within a recursive term, the rows that it reads of itself.
-    own_rows: Option<RowsWithPlayers>,
+    recursion_rows: Option<RowsWithPlayers>,
     as_atom: AsAtom,
     identities: Identities<'a>,
 }
@@ -63,7 +63,7 @@ impl<'a> Flattener<'a> {
             program: Program::default(),
             players,
             recursions: None,
-            own_rows: None,
+            recursion_rows: None,
             as_atom,
             identities: Identities::new(players.numbered, "__identity_"),
         }
@@ -95,12 +95,11 @@ impl<'a> Flattener<'a> {
 
     /// Whether no player affects `plan`.
     fn is_fixed(&self, plan: &LogicalPlan, outer: Outer) -> bool {
-        let is_played = |scan: &TableScan| {
+        let has_players = |scan: &TableScan| {
             (self.players.identify)(scan).is_some()
-                || self.own_rows.is_some() && recursion::is_own(scan)
+                || self.recursion_rows.is_some() && recursion::reads_itself(scan)
         };
-        !scans(plan).iter().any(|scan| is_played(scan))
-            && (outer.is_none() || !has_outer_reference(plan))
+        !scans(plan).iter().any(has_players) && (outer.is_none() || !has_outer_reference(plan))
     }
 
     /// The rules of the root of `plan`, from those of its inputs.
@@ -163,8 +162,8 @@ impl<'a> Flattener<'a> {
 
     /// One atom. That of an endogenous table has a column with each row's player.
     fn scan(&mut self, scan: &TableScan) -> Result<Rule> {
-        let with_players = if recursion::is_own(scan) {
-            self.own_rows.clone()
+        let with_players = if recursion::reads_itself(scan) {
+            self.recursion_rows.clone()
         } else {
             self.players.with_players(scan)
         };
@@ -174,7 +173,8 @@ impl<'a> Flattener<'a> {
         rule.atoms[0].is_table = true;
         let Some(RowsWithPlayers { players, row_ids, .. }) = with_players else { return Ok(rule) };
         let column = |at: usize| rule.head[at].clone();
-        rule.atoms[0].players = players.into_iter().map(|player| (player.0, column(player.1))).collect();
+        rule.atoms[0].players =
+            players.into_iter().map(|player| (player.0, column(player.1))).collect();
         rule.atoms[0].row_ids = row_ids.into_iter().map(column).collect();
         rule.head.truncate(scan.source.schema().fields().len());
         if let Some(projection) = &scan.projection {

@@ -28,7 +28,7 @@ pub(crate) struct RecursiveRules {
 }
 
 /// Whether a scan is that of a recursion within itself.
-pub(super) fn is_own(scan: &TableScan) -> bool {
+pub(super) fn reads_itself(scan: &TableScan) -> bool {
     source_as_provider(&scan.source).is_ok_and(|provider| provider.is::<CteWorkTable>())
 }
 
@@ -58,13 +58,13 @@ impl Flattener<'_> {
         // No other recursion can then stand within this one.
         let recursions = self.recursions.take();
         let first = self.plan(&query.static_term, None, copies);
-        self.own_rows = Some(RowsWithPlayers {
+        self.recursion_rows = Some(RowsWithPlayers {
             rows: known.1,
             players: vec![(DERIVED, width)],
             row_ids: Vec::new(),
         });
         let further = self.plan(&query.recursive_term, None, copies);
-        (self.recursions, self.own_rows) = (recursions, None);
+        (self.recursions, self.recursion_rows) = (recursions, None);
         let rules = [first?, further?].concat();
         if !rules.iter().all(|rule| rule.is_plain() && rule.derived_atoms() < 2) {
             return opaque("a recursive CTE with negation, an outer join or an aggregate");
@@ -80,6 +80,10 @@ impl Flattener<'_> {
 impl Rule {
     /// How often it reads the rows of a recursion.
     pub fn derived_atoms(&self) -> usize {
-        self.atoms.iter().flat_map(|atom| &atom.players).filter(|player| player.0 == DERIVED).count()
+        self.atoms
+            .iter()
+            .flat_map(|atom| &atom.players)
+            .filter(|player| player.0 == DERIVED)
+            .count()
     }
 }

@@ -56,7 +56,9 @@ impl Asked {
 }
 
 fn whole_number(expr: &Expr) -> Option<i64> {
-    constant(&lit(value_of(expr)?)).filter(|number| number.fract() == 0.0).map(|number| number as i64)
+    constant(&lit(value_of(expr)?))
+        .filter(|number| number.fract() == 0.0)
+        .map(|number| number as i64)
 }
 
 fn frame(frame: &WindowFrame, has_order: bool) -> Option<Frame> {
@@ -148,7 +150,8 @@ impl Flattener<'_> {
         }
         if let WindowFunctionDefinition::AggregateUDF(function) = &window.fun {
             let is_single = params.args.len() == 1;
-            let Some(frame) = frame.filter(|frame| is_single || !matches!(frame, Frame::Places(..)))
+            let Some(frame) =
+                frame.filter(|frame| is_single || !matches!(frame, Frame::Places(..)))
             else {
                 return unknown();
             };

@@ -47,7 +47,9 @@ impl Branch {
         }
         let first = self.scope.evaluate(builder, &arguments[0], row)?.amount(&mut builder.games);
         let second = match arguments.get(1) {
-            Some(argument) => self.scope.evaluate(builder, argument, row)?.amount(&mut builder.games),
+            Some(argument) => {
+                self.scope.evaluate(builder, argument, row)?.amount(&mut builder.games)
+            }
             None => first,
         };
         let counts = builder.games.and([presence, passes, first.known]);
@@ -131,8 +133,9 @@ impl LoadedRelation {
 
     fn is_plain_sum(&self, at: usize) -> bool {
         let Aggregate { function, distinct } = self.aggregates[at];
-        let is_plain =
-            |branch: &Branch| branch.scope.is_plain(&branch.arguments[at].0[0], &branch.arguments[at].1);
+        let is_plain = |branch: &Branch| {
+            branch.scope.is_plain(&branch.arguments[at].0[0], &branch.arguments[at].1)
+        };
         matches!(function, Function::Count | Function::Sum | Function::Average)
             && !distinct
             && self.branches.iter().all(is_plain)

@@ -47,7 +47,8 @@ pub(in super::super) fn load<'a>(
             let players = |&(table, at): &(usize, usize)| {
                 Ok((table, context.numbering.variables(table, rows.column(at))?))
             };
-            let arguments = branch.arguments.iter().flat_map(|argument| argument.0.iter().chain([&argument.1]));
+            let arguments =
+                branch.arguments.iter().flat_map(|argument| argument.0.iter().chain([&argument.1]));
             let terms = branch.conditions.iter().chain(&branch.order).chain(arguments);
             let read: Vec<usize> =
                 terms.flat_map(Term::columns).chain(branch.row_ids.iter().copied()).collect();
@@ -82,7 +83,10 @@ pub(in super::super) fn load<'a>(
         Ok(LoadedRelation {
             aggregates: relation.aggregates.clone(),
             rows: Groups::new(index.len(), codes.iter().copied().zip(places)),
-            order: window.map(|window| order(window, &batches, index.len())).transpose()?.map(Box::new),
+            order: window
+                .map(|window| order(window, &batches, index.len()))
+                .transpose()?
+                .map(Box::new),
             built: vec![None; if window.is_some() { 0 } else { index.len() }],
             branches,
             index,

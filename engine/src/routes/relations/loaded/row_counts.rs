@@ -32,7 +32,9 @@ impl LoadedRelation {
         let count = |of_player: &[CountedRow]| {
             of_player.iter().map(|row| if row.is_many() { -row.id as u32 } else { 1 }).sum()
         };
-        rows.chunk_by(|a, b| a.player == b.player).map(|of_player| (of_player[0].player, count(of_player))).collect()
+        rows.chunk_by(|a, b| a.player == b.player)
+            .map(|of_player| (of_player[0].player, count(of_player)))
+            .collect()
     }
 
     fn gather(

@@ -71,7 +71,8 @@ impl LoadedRelation {
         let key = |place: &Place| order.keys.as_ref().map(|keys| keys.row(number(place)));
         // The first bytes are sorted along with the rows, which spares most looks at the others.
         let start = |place: &Place| {
-            let (mut first, bytes) = ([0; 24], key(place).map_or(&[][..], |key_bytes| key_bytes.data()));
+            let (mut first, bytes) =
+                ([0; 24], key(place).map_or(&[][..], |key_bytes| key_bytes.data()));
             first.iter_mut().zip(bytes).for_each(|(first, byte)| *first = *byte);
             let words = first.as_chunks().0;
             ([0, 1, 2].map(|at| u64::from_be_bytes(words[at])), *place)
@@ -152,7 +153,9 @@ impl Partition {
     ) {
         let peers = &self.peers;
         let is_peer = |at: usize| peers[at].start as usize != at;
-        let ones = |conditions: &[Node]| conditions.iter().map(|&condition| (condition, Term::ONE)).collect();
+        let ones = |conditions: &[Node]| {
+            conditions.iter().map(|&condition| (condition, Term::ONE)).collect()
+        };
         let results: Vec<Amount> = match (frame, aggregate) {
             (Frame::Rank, _) => games
                 .running(Fold::Sum, Term::ONE, ones(presences), is_peer)
