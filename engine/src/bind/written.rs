@@ -252,8 +252,8 @@ impl Written {
             cells: None,
         });
         let is_needed =
-            |column: &Respelled| !column.reading.works_as_text || self.attempt == Attempt::Lenient;
-        of_csv.chain(self.spellings_of(table).iter().cloned().filter(is_needed)).collect()
+            |column: &&Respelled| !column.reading.works_as_text || self.attempt == Attempt::Lenient;
+        of_csv.chain(self.spellings_of(table).iter().filter(is_needed).cloned()).collect()
     }
 
     /// The names that are computed with, and those that are used as text.
