@@ -1,4 +1,4 @@
-"""Fills in `expected` for each case beside this file, by having DuckDB run it on every set of players.
+"""Fills in `expected` for the cases beside this file: DuckDB runs each on every set of players.
 
 To add a case, append a line with these fields, and run `python tests/cases/generate.py`:
 
@@ -49,12 +49,13 @@ def exact(number: Any) -> Fraction:
 
 def column(table: str, expression: str) -> list[Any]:
     return [
-        row[0] for row in duckdb.sql(f"SELECT {expression} FROM '{FOLDER / table}.csv'").fetchall()
+        row[0]
+        for row in duckdb.execute(f"SELECT {expression} FROM '{FOLDER / table}.csv'").fetchall()
     ]
 
 
 def stored(table: str) -> list[tuple[Any, ...]]:
-    return duckdb.sql(f"FROM '{FOLDER / table}.csv'").fetchall()
+    return duckdb.execute(f"FROM '{FOLDER / table}.csv'").fetchall()
 
 
 def clauses_by_table(case: Case) -> dict[str, dict[str, str]]:
@@ -141,7 +142,8 @@ class Database:
         self.connection = duckdb.connect(config={"threads": 1})
         for table, rows in tables.items():
             self.connection.execute(f"""
-                CREATE TABLE all_{table} AS SELECT *, 0 AS bit, false AS leaves FROM '{FOLDER / table}.csv' LIMIT 0;
+                CREATE TABLE all_{table} AS
+                SELECT *, 0 AS bit, false AS leaves FROM '{FOLDER / table}.csv' LIMIT 0;
                 CREATE VIEW {table} AS SELECT * EXCLUDE (bit, leaves) FROM all_{table}
                 WHERE bit = 0 OR (getvariable('present') & bit = 0) = leaves
             """)
@@ -199,7 +201,7 @@ def expected(case: Case) -> list[dict[str, Any]]:
     database = Database(case)
     players, is_uncertain = database.players, "PROBABILITY" in case["options"]
     results = [
-        database.answers(case.get("game", case["query"]), present)
+        database.answers(case.get("game") or case["query"], present)
         for present in range(1 << len(players))
     ]
     returned = database.answers(case["query"], len(results) - 1)

@@ -14,22 +14,6 @@ use crate::numbers::Real;
 use crate::terms::Fold;
 use crate::terms::statistics::quantile;
 
-/// The rows of a sorted quantile, as they were before any flip that is tried.
-pub(super) struct SortedRows<R> {
-    /// For each row and then each lane, its term where it is present.
-    terms: Vec<Option<R>>,
-    /// For each lane, those terms in ascending order.
-    ascending: Vec<Vec<R>>,
-    /// The rows that this flip has changed.
-    pub changed: Vec<u32>,
-}
-
-impl<R: Real> SortedRows<R> {
-    pub fn new(lanes: usize) -> Self {
-        Self { terms: Vec::new(), ascending: vec![Vec::new(); lanes], changed: Vec::new() }
-    }
-}
-
 fn ascending<R: Real>(a: &R, b: &R) -> Ordering {
     a.partial_cmp(b).unwrap_or(Ordering::Equal)
 }

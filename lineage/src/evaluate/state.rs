@@ -17,7 +17,6 @@ use multiversion::multiversion;
 
 use super::lanes::{Lanes, Mask, all, has, mask_of, set_lanes};
 use super::machine::{Cell, Machine, Role, Wire};
-use super::ordered::SortedRows;
 use crate::numbers::Real;
 
 /// With more thresholds than this, it pays to look for those that a number has passed.
@@ -44,6 +43,22 @@ struct Replaced<R, const L: usize> {
     truths: Vec<(u32, Mask)>,
     numbers: Vec<(u32, Box<Lanes<R, L>>)>,
     counters: Vec<(u32, Box<Lanes<f64, L>>)>,
+}
+
+/// The rows of a sorted quantile, as they were before any flip that is tried.
+pub(super) struct SortedRows<R> {
+    /// For each row and then each lane, its term where it is present.
+    pub terms: Vec<Option<R>>,
+    /// For each lane, those terms in ascending order.
+    pub ascending: Vec<Vec<R>>,
+    /// The rows that this flip has changed.
+    pub changed: Vec<u32>,
+}
+
+impl<R: Real> SortedRows<R> {
+    pub fn new(lanes: usize) -> Self {
+        Self { terms: Vec::new(), ascending: vec![Vec::new(); lanes], changed: Vec::new() }
+    }
 }
 
 pub(super) struct State<'a, R, const L: usize> {
