@@ -13,14 +13,14 @@ use datafusion::logical_expr::planner::{ExprPlanner, PlannerResult, RawBinaryExp
 use datafusion::logical_expr::{Expr, ExprSchemable, LogicalPlan, lit};
 use datafusion::optimizer::AnalyzerRule;
 use datafusion::optimizer::analyzer::type_coercion::{TypeCoercion, TypeCoercionRewriter};
+use datafusion::sql::parser::Statement;
 use datafusion::sql::sqlparser::ast::{self, VisitMut, VisitorMut};
+use shapql_plans::constants::value_of;
+use shapql_plans::rewrite::{each_expression, in_place, scope};
 
 use super::stages::{Correction, Optimizers, SyntaxNode, Typing, rebuild, visit};
 use super::{far_dates, inexact_literals, lossy_common_types};
 use crate::Error;
-use datafusion::sql::parser::Statement;
-use shapql_plans::constants::value_of;
-use shapql_plans::rewrite::{each_expression, in_place, scope};
 
 type List = &'static [Correction];
 

@@ -14,10 +14,10 @@
 use datafusion::common::plan_err;
 use datafusion::error::Result;
 use datafusion::logical_expr::{BinaryExpr, Expr, ExprSchemable, LogicalPlan, Operator};
-
-use super::stages::Typing;
 use shapql_plans::inspect::find_expr;
 use shapql_plans::numbers::value_type;
+
+use super::stages::Typing;
 
 const MEANING: &str =
     "`^` is the exclusive or of two integers' bits; for a power, write power(a, b)";

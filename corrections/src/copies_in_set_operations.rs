@@ -13,10 +13,10 @@ use datafusion::functions_window::expr_fn::row_number;
 use datafusion::logical_expr::{
     Distinct, ExprFunctionExt, Join, JoinType, LogicalPlan, LogicalPlanBuilder,
 };
-
-use crate::Result;
 use shapql_plans::build::{columns, select_as, select_like};
 use shapql_plans::rewrite;
+
+use crate::Result;
 
 pub(super) fn number_the_copies(plan: LogicalPlan) -> Result<LogicalPlan> {
     rewrite::nodes(plan, |node| match node {

@@ -16,7 +16,6 @@ use datafusion::common::DFSchema;
 use datafusion::error::Result;
 use datafusion::functions_aggregate::array_agg::array_agg_udaf;
 use datafusion::logical_expr::{ExprSchemable, LogicalPlan, cast, lit};
-
 use shapql_plans::aggregates::{Call, WayBack, by_detour};
 use shapql_plans::constants::value_of;
 use shapql_plans::function::{Function, on_columns};

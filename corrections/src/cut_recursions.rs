@@ -17,12 +17,12 @@ use datafusion::common::exec_err;
 use datafusion::execution::SessionState;
 use datafusion::logical_expr::{Expr, ExprSchemable, LogicalPlan, Projection, RecursiveQuery, lit};
 use datafusion::sql::sqlparser::ast::{self, SelectItem, SetExpr};
-
-use super::stages::SyntaxNode;
-use crate::Result;
 use shapql_plans::function::{Function, on_columns, type_of_first};
 use shapql_plans::numbers::places;
 use shapql_plans::rewrite;
+
+use super::stages::SyntaxNode;
+use crate::Result;
 
 pub(super) static FUNCTIONS: &[&Function] = &[&UNCUT];
 

@@ -17,7 +17,6 @@ use datafusion::common::exec_err;
 use datafusion::common::tree_node::Transformed;
 use datafusion::error::Result;
 use datafusion::logical_expr::{Expr, ExprSchemable, LogicalPlan, lit};
-
 use shapql_plans::function::{Function, on_columns, type_of_first};
 use shapql_plans::rewrite::{each_part, in_place};
 

@@ -12,10 +12,10 @@ use datafusion::common::plan_err;
 use datafusion::error::Result;
 use datafusion::logical_expr::expr::{InSubquery, SetComparison};
 use datafusion::logical_expr::{Expr, ExprSchemable};
-
-use super::stages::Typing;
 use shapql_plans::numbers::value_type;
 use shapql_plans::operands::{Meeting, operands};
+
+use super::stages::Typing;
 
 pub(super) fn refuse(mut expr: Expr, typing: &Typing) -> Result<Expr> {
     let typed = |operand: &Expr| Ok((operand.clone(), operand.get_type(typing.schema)?));

@@ -21,14 +21,14 @@ use datafusion::error::Result;
 use datafusion::logical_expr::planner::RawBinaryExpr;
 use datafusion::logical_expr::{BinaryExpr, Cast, Expr, ExprSchemable, Operator, cast};
 use datafusion::sql::sqlparser::ast::BinaryOperator;
-
-use super::stages::Typing;
 use shapql_plans::constants::value_of;
 use shapql_plans::function::{Function, on_columns, type_of_first};
 use shapql_plans::inspect::find_in;
 use shapql_plans::numbers::NANOSECONDS_A_DAY;
 use shapql_plans::operands::{Meeting, operands};
 use shapql_plans::rewrite::in_place;
+
+use super::stages::Typing;
 
 pub(super) static FUNCTIONS: &[&Function] = &[&WHOLE_DAYS];
 

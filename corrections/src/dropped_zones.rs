@@ -37,10 +37,10 @@ use datafusion::logical_expr::{
     try_cast,
 };
 use datafusion::sql::sqlparser::ast::BinaryOperator;
-
-use super::stages::Typing;
 use shapql_plans::operands::{Meeting, operands};
 use shapql_plans::rewrite::{each_part, in_place};
+
+use super::stages::Typing;
 
 /// The zone of `TIMESTAMPTZ`, unless the session has one.
 const UTC: &str = "+00:00";

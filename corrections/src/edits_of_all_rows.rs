@@ -18,11 +18,11 @@ use std::sync::Arc;
 use datafusion::common::tree_node::TreeNode;
 use datafusion::execution::SessionState;
 use datafusion::logical_expr::{DmlStatement, ExplainFormat, LogicalPlan, WriteOp};
+use shapql_plans::inspect::{find, has_subquery};
 
 use super::simplifications::Simplify;
 use super::stages::rebuild;
 use crate::{Result, refuse};
-use shapql_plans::inspect::{find, has_subquery};
 
 pub(super) fn refuse_subqueries(plan: LogicalPlan, _: &SessionState) -> Result<LogicalPlan> {
     if find(&plan, edit).is_some_and(|edit| has_subquery(&edit.input)) {

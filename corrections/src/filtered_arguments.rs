@@ -10,11 +10,11 @@ use datafusion::arrow::datatypes::DataType;
 use datafusion::common::DFSchema;
 use datafusion::error::Result;
 use datafusion::logical_expr::{Expr, ExprSchemable, Operator, when};
-
-use super::stages::Typing;
 use shapql_plans::aggregates::Call;
 use shapql_plans::inspect::find_in;
 use shapql_plans::rewrite::in_place;
+
+use super::stages::Typing;
 
 pub(super) fn guard(mut expr: Expr, typing: &Typing) -> Result<Expr> {
     if !matches!(expr, Expr::Alias(_))

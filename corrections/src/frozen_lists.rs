@@ -12,7 +12,6 @@ use std::sync::Arc;
 use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
 use datafusion::error::Result;
 use datafusion::logical_expr::{Expr, LogicalPlan};
-
 use shapql_plans::function::{Function, on_columns, type_of_first};
 use shapql_plans::rewrite::{each_part, in_place};
 

@@ -23,7 +23,6 @@ use datafusion::functions_window::expr_fn::row_number;
 use datafusion::logical_expr::{
     Expr, ExprFunctionExt, Limit, LogicalPlan, LogicalPlanBuilder, Projection, SortExpr, lit,
 };
-
 use shapql_plans::build::columns;
 use shapql_plans::constants::value_of;
 

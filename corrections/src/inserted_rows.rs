@@ -14,9 +14,9 @@ use datafusion::catalog::TableProvider;
 use datafusion::datasource::{MemTable, provider_as_source, source_as_provider};
 use datafusion::execution::SessionState;
 use datafusion::logical_expr::{DmlStatement, LogicalPlan, WriteOp};
+use shapql_plans::rewrite;
 
 use crate::Result;
-use shapql_plans::rewrite;
 
 /// Has it write to a table that shares the last partition alone.
 pub(super) fn append_at_the_end(plan: LogicalPlan, _: &SessionState) -> Result<LogicalPlan> {

@@ -33,14 +33,14 @@ use datafusion::logical_expr::expr::{InSubquery, SetComparison};
 use datafusion::logical_expr::{
     Cast, Expr, ExprSchemable, LogicalPlan, LogicalPlanBuilder, SortExpr, cast, lit,
 };
-
-use super::stages::Typing;
 use shapql_plans::aggregates::{Call, WayBack, by_detour};
 use shapql_plans::constants::value_of;
 use shapql_plans::function::{Function, on_columns};
 use shapql_plans::numbers::{NANOSECONDS_A_DAY, per_second};
 use shapql_plans::operands::{Meeting, operands};
 use shapql_plans::rewrite::{self, each_part, in_place};
+
+use super::stages::Typing;
 
 pub(super) static FUNCTIONS: &[&Function] = &[&AS_INTERVAL, &LENGTH, &TO_RANK, &FROM_RANK];
 

@@ -42,26 +42,24 @@ mod untrusted_rules;
 mod wrapped_integers;
 mod zeros_and_nans;
 
+pub use clashing_names::with_distinct_names;
 use datafusion::config::ConfigOptions;
 use datafusion::execution::SessionState;
 use datafusion::logical_expr::registry::FunctionRegistry;
 use datafusion::logical_expr::{DdlStatement, LogicalPlan, ScalarUDF};
 use datafusion::sql::parser::Statement;
 use datafusion::sql::sqlparser::ast::VisitMut;
-
-pub use clashing_names::with_distinct_names;
 pub use drifting_floats::aggregate;
 pub use lossy_common_types::common_type;
 pub use null_partition_keys::NULL_KEY;
 pub use operator_words::as_names;
-pub use simplifications::constant;
-pub use zeros_and_nans::canonical;
-
 use shapql_plans::function::Function;
 use shapql_plans::{Error, Result, refuse};
+pub use simplifications::constant;
 use stages::Correction::{
     self, Analyzed, Binding, Doubt, Operands, Optimizer, Plan, Query, Syntax, Warning,
 };
+pub use zeros_and_nans::canonical;
 
 /// Those of one stage act in this order.
 const CORRECTIONS: &[Correction] = &[

@@ -18,12 +18,12 @@ use datafusion::error::Result;
 use datafusion::logical_expr::expr::{InSubquery, SetComparison};
 use datafusion::logical_expr::type_coercion::binary::comparison_coercion;
 use datafusion::logical_expr::{Expr, ExprSchemable, LogicalPlan, Projection};
-
-use super::far_dates::{self, cast_to};
-use super::stages::Typing;
 use shapql_plans::numbers::{decimal, digits, value_type};
 use shapql_plans::operands::{Meeting, operands};
 use shapql_plans::rewrite::in_place;
+
+use super::far_dates::{self, cast_to};
+use super::stages::Typing;
 
 /// Room for a numeral in text, beside a decimal.
 const DIGITS_OF_TEXT: (i16, i16) = (40, 30);

@@ -17,10 +17,10 @@ use datafusion::common::exec_err;
 use datafusion::functions::expr_fn::coalesce;
 use datafusion::logical_expr::dml::CopyTo;
 use datafusion::logical_expr::{Expr, LogicalPlan, cast, lit};
-
-use crate::Result;
 use shapql_plans::build::select_like;
 use shapql_plans::function::{Function, on_columns, type_of_first};
+
+use crate::Result;
 
 /// What a NULL key is called until its folder is renamed.
 pub const NULL_KEY: &str = "__shapql_null_key__";

@@ -10,9 +10,9 @@
 use datafusion::common::plan_err;
 use datafusion::error::Result;
 use datafusion::logical_expr::{Expr, Operator, binary_expr};
+use shapql_plans::operands::is_comparison;
 
 use super::stages::Typing;
-use shapql_plans::operands::is_comparison;
 
 fn fields(expr: &Expr) -> Option<&[Expr]> {
     match expr {

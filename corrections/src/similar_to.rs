@@ -13,9 +13,9 @@ use datafusion::arrow::datatypes::DataType;
 use datafusion::common::exec_err;
 use datafusion::error::Result;
 use datafusion::logical_expr::{Expr, Like, Operator, binary_expr, cast, lit};
+use shapql_plans::function::{Function, on_columns};
 
 use super::stages::Typing;
-use shapql_plans::function::{Function, on_columns};
 
 pub(super) static FUNCTIONS: &[&Function] = &[&AS_REGEX];
 

@@ -11,10 +11,10 @@ use datafusion::common::DFSchema;
 use datafusion::error::Result;
 use datafusion::logical_expr::planner::RawBinaryExpr;
 use datafusion::logical_expr::{Expr, ExprSchemable};
-
-use super::stages::Typing;
 use shapql_plans::operands::{Meeting, operands};
 use shapql_plans::rewrite::in_place;
+
+use super::stages::Typing;
 
 pub(super) fn in_operator(operator: &mut RawBinaryExpr, schema: &DFSchema) -> Result<()> {
     // The left side of a long sum is the deep one, and its type is not asked for without need.

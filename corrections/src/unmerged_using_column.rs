@@ -25,11 +25,11 @@ use datafusion::logical_expr::{Expr, Join, JoinType, LogicalPlan, lit};
 use datafusion::sql::sqlparser::ast::{
     self, JoinOperator, SelectItem, TableFactor, TableWithJoins,
 };
+use shapql_plans::inspect::{find, find_in};
+use shapql_plans::rewrite;
 
 use super::stages::SyntaxNode;
 use crate::Result;
-use shapql_plans::inspect::{find, find_in};
-use shapql_plans::rewrite;
 
 const MARK: &str = "the wildcard of one table";
 

@@ -20,7 +20,6 @@ use datafusion::common::tree_node::Transformed;
 use datafusion::error::Result;
 use datafusion::logical_expr::expr::{InSubquery, SetComparison};
 use datafusion::logical_expr::{Distinct, Expr, ExprSchemable, LogicalPlan, Projection};
-
 use shapql_plans::aggregates::{Call, WayBack, by_detour};
 use shapql_plans::function::{Function, on_columns, type_of_first};
 use shapql_plans::numbers::value_type;
@@ -33,9 +32,9 @@ pub(super) static FUNCTIONS: &[&Function] = &[&CANONICAL, &TO_RANK, &FROM_RANK];
 pub fn canonical(column: &ArrayRef) -> Result<ArrayRef> {
     macro_rules! of {
         ($arrow:ty, $float:ty) => {{
-            let (floats, one) = (column.as_primitive::<$arrow>(), |number: $float| {
-                if number.is_nan() { <$float>::NAN } else { number + 0.0 }
-            });
+            let floats = column.as_primitive::<$arrow>();
+            // Adding 0.0 turns -0.0 into 0.0, and changes nothing else.
+            let one = |number: $float| if number.is_nan() { <$float>::NAN } else { number + 0.0 };
             let differs = floats
                 .values()
                 .iter()
@@ -57,7 +56,7 @@ static CANONICAL: Function = Function {
     body: |arguments, _| on_columns(arguments, |columns| canonical(&columns[0])),
 };
 
-/// The bits of a double and the integer of the same rank, each from the other.
+/// Turns the bits of a double into its *rank*, an integer that sorts as the double does, and a rank back into bits.
 fn flip(bits: i64) -> i64 {
     bits ^ (bits >> 63 & i64::MAX)
 }
@@ -91,6 +90,7 @@ fn is_float(data_type: &DataType) -> bool {
     value_type(data_type).is_floating()
 }
 
+/// Makes each of `exprs` that is a float canonical.
 fn wrap<'a>(exprs: impl IntoIterator<Item = &'a mut Expr>, schema: &DFSchema) -> Result<()> {
     for expr in exprs {
         if CANONICAL.arguments(expr).is_none() && is_float(&expr.get_type(schema)?) {
@@ -129,6 +129,7 @@ fn wrap_columns(plan: &mut Arc<LogicalPlan>) -> Result<()> {
     Ok(())
 }
 
+/// Makes the floats canonical that one operator compares: in its expressions, and as keys to group, sort or join by.
 pub(super) fn make_canonical(node: LogicalPlan) -> Result<LogicalPlan> {
     let mut node = each_part(node, in_expression)?;
     let schema = scope(&node)?;
@@ -177,6 +178,7 @@ fn in_expression(mut expr: Expr, schema: &DFSchema) -> Result<Transformed<Expr>>
     Ok(Transformed::yes(expr))
 }
 
+/// Takes the MIN or MAX of floats over their integer ranks, among which DataFusion overlooks nothing.
 fn extreme_by_rank(call: Call, schema: &DFSchema) -> Result<Option<WayBack>> {
     let ("min" | "max", [argument]) = (call.function.name(), &mut call.arguments[..]) else {
         return Ok(None);

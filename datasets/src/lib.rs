@@ -20,7 +20,6 @@ use std::sync::Arc;
 
 use datafusion::catalog::{Session, TableProvider};
 use datafusion::error::{DataFusionError, Result};
-
 pub use files::address::{is_database, shown, without_passwords};
 pub use files::remote::{Stores, is_remote};
 pub use files::{Files, is_data_file, is_yielding, table_name};

@@ -17,7 +17,7 @@ pub enum Measure {
     Banzhaf,
 }
 
-/// A route from a function to its values.
+/// How a function's values are computed.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Method {
@@ -62,7 +62,7 @@ pub struct Options {
     pub(crate) top: usize,
     pub(crate) vector_lanes: bool,
     probabilities: Option<Arc<[f64]>>,
-    /// The first of those that is none.
+    /// The first of those that does not lie from 0 to 1.
     pub(crate) bad_probability: Option<f64>,
     interrupt: Option<Arc<AtomicBool>>,
     memory: Option<Arc<dyn Memory>>,
@@ -103,7 +103,7 @@ impl Options {
         Self { measure, ..self }
     }
 
-    /// Forces a route. It is then an error if that route cannot finish.
+    /// Forces a method. It is then an error if that method cannot finish.
     #[must_use]
     pub fn method(self, method: Method) -> Self {
         Self { method: Some(method), ..self }
@@ -195,8 +195,8 @@ impl Options {
     }
 
     pub(crate) fn hold(&self, bytes: usize) -> Result<Reservation<'_>> {
-        let mut held = Reservation::new(self.memory.as_deref());
-        held.grow(bytes).map(|()| held)
+        let mut reservation = Reservation::new(self.memory.as_deref());
+        reservation.grow(bytes).map(|()| reservation)
     }
 
     /// The largest error that is allowed in a game of this scale, with this largest value. If no value

@@ -1,7 +1,6 @@
 //! What a plan tells of its numbers.
 
-use datafusion::arrow::datatypes::DataType;
-use datafusion::arrow::datatypes::TimeUnit;
+use datafusion::arrow::datatypes::{DataType, TimeUnit};
 use datafusion::logical_expr::{Expr, lit};
 
 /// The value of a numeric literal.

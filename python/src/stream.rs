@@ -34,7 +34,7 @@ pub fn import(capsule: &Bound<'_, PyCapsule>) -> PyResult<(SchemaRef, Vec<Record
     Ok((schema, batches))
 }
 
-/// Arrow's own reader applies the offset of a struct twice to the structs within it, and panics.
+/// Reads a C stream in place of Arrow's own reader, which applies the offset of a struct twice to the structs within it, and panics.
 struct StreamImporter(FFI_ArrowArrayStream);
 
 type Callback<T> = unsafe extern "C" fn(*mut FFI_ArrowArrayStream, *mut T) -> c_int;
@@ -98,6 +98,7 @@ fn sliced(data: &ArrayData, start: usize, rows: usize) -> Result<ArrayData, Arro
     ArrayData::builder(data.data_type().clone()).len(rows).nulls(nulls).child_data(children).build()
 }
 
+/// The batches as a capsule, from which pandas, Polars or pyarrow can take them without a copy.
 pub fn export(
     py: Python<'_>,
     schema: SchemaRef,

@@ -359,7 +359,8 @@ fn metrics_and_their_options() {
 
 #[test]
 fn changes() {
-    use shapql::{Change, Explain, blocking::Session};
+    use shapql::blocking::Session;
+    use shapql::{Change, Explain};
 
     let session = Session::new().unwrap();
     session.sql("CREATE TABLE t (k INT, x INT) AS VALUES (1, 5), (2, 7); CREATE TABLE u AS SELECT k, 6 AS x FROM t").unwrap();

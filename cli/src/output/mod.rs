@@ -13,10 +13,10 @@ use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::arrow::ipc::writer::FileWriter;
 use datafusion::arrow::json::writer::{LineDelimited, WriterBuilder};
 use datafusion::arrow::util::pretty::pretty_format_batches_with_schema;
+pub use destination::Destination;
 use shapql_datasets::{Replacement, with_distinct_names};
 
 use crate::{Result, terminal};
-pub use destination::Destination;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
 pub enum Format {

@@ -9,7 +9,9 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Instant;
 
+use catalog::Catalog;
 use clap::ValueEnum;
+use completion::Completion;
 use rustyline::error::ReadlineError;
 use rustyline::history::FileHistory;
 use rustyline::{CompletionType, Config, Editor};
@@ -20,8 +22,6 @@ use crate::arguments::Arguments;
 use crate::output::{Destination, Format, OutputFile};
 use crate::supervisor::Supervisor;
 use crate::{Result, note, terminal};
-use catalog::Catalog;
-use completion::Completion;
 
 const HISTORY_ENTRIES: usize = 2000;
 const HELP: &str = "\

@@ -19,6 +19,7 @@ mod moments;
 
 use std::sync::Arc;
 
+use accumulators::{Frame, Groups};
 use datafusion::arrow::datatypes::{DataType, Field, FieldRef};
 use datafusion::common::DFSchema;
 use datafusion::error::Result;
@@ -27,8 +28,6 @@ use datafusion::logical_expr::{
     Accumulator, AggregateUDF, AggregateUDFImpl, ExprSchemable, GroupsAccumulator, LogicalPlan,
     Signature, Volatility,
 };
-
-use accumulators::{Frame, Groups};
 use moments::{Moments, Statistic};
 use shapql_plans::aggregates::{Call, WayBack, by_detour, cast_back};
 

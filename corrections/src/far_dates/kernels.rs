@@ -8,7 +8,6 @@ use datafusion::common::exec_err;
 use datafusion::error::Result;
 use datafusion::functions::datetime::date_trunc;
 use datafusion::logical_expr::{ColumnarValue, ScalarFunctionArgs};
-
 use shapql_plans::function::{Function, on_columns, shaped_like, type_of_first};
 
 /// The calendar repeats after 400 years, weekdays included.

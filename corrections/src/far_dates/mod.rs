@@ -19,15 +19,14 @@ use datafusion::error::Result;
 use datafusion::functions::expr_fn::coalesce;
 use datafusion::logical_expr::type_coercion::binary::comparison_coercion;
 use datafusion::logical_expr::{Expr, ExprSchemable, LogicalPlan, cast, lit, try_cast};
-
 pub(super) use kernels::FUNCTIONS;
-
-use super::stages::Typing;
 use kernels::{COARSEN, TRUNCATE};
 use shapql_plans::constants::value_of;
 use shapql_plans::inspect::{find, find_in};
 use shapql_plans::operands::{Meeting, operands};
 use shapql_plans::rewrite::{each_part, in_place, scope};
+
+use super::stages::Typing;
 
 extensions_options! {
     /// Its presence in a statement's configuration is what counts.

@@ -19,16 +19,15 @@ use datafusion::common::ScalarValue;
 use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::error::Result;
 use datafusion::logical_expr::{BinaryExpr, Expr, ExprSchemable, Operator, binary_expr, cast, lit};
-
 pub(super) use numerals::keep_long_numbers;
-pub(super) use rounding::{FUNCTIONS, round_once};
-
-use super::stages::Typing;
 use numerals::{as_decimal, quotient};
 use rounding::NEAREST;
+pub(super) use rounding::{FUNCTIONS, round_once};
 use shapql_plans::constants::value_of;
 use shapql_plans::numbers::{decimal, digits};
 use shapql_plans::operands::{Meeting, operands};
+
+use super::stages::Typing;
 
 /// More places than this are no amount that a person wrote, and stay in doubles.
 const MAX_PLACES: i16 = 36;

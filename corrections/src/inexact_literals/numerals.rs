@@ -5,10 +5,10 @@ use datafusion::common::ScalarValue;
 use datafusion::execution::SessionState;
 use datafusion::logical_expr::{Cast, Expr};
 use datafusion::sql::sqlparser::ast::{self, CastKind, ExactNumberInfo, UnaryOperator, Value};
+use shapql_plans::numbers::decimal;
 
 use crate::Result;
 use crate::stages::SyntaxNode;
-use shapql_plans::numbers::decimal;
 
 /// A quotient of constants with more places than this is taken not to end.
 const PLACES_OF_QUOTIENT: u32 = 18;

@@ -9,7 +9,6 @@ use datafusion::arrow::datatypes::{DataType, Decimal128Type, Decimal256Type, Flo
 use datafusion::common::tree_node::Transformed;
 use datafusion::error::Result;
 use datafusion::logical_expr::{Expr, ExprSchemable, LogicalPlan};
-
 use shapql_plans::function::{Function, on_columns};
 use shapql_plans::numbers::{digits, places};
 use shapql_plans::rewrite::each_part;

@@ -5,7 +5,6 @@ use datafusion::common::ScalarValue;
 use datafusion::error::Result;
 use datafusion::logical_expr::simplify::SimplifyContext;
 use datafusion::logical_expr::{BinaryExpr, Expr, binary_expr, lit};
-
 use shapql_plans::numbers::digits;
 use shapql_plans::operands::is_comparison;
 

@@ -12,7 +12,6 @@ use datafusion::error::Result;
 use datafusion::logical_expr::simplify::{ExprSimplifyResult, SimplifyContext};
 use datafusion::logical_expr::{Between, Expr, Operator};
 use datafusion::physical_expr_common::datum::apply_cmp;
-
 use shapql_plans::function::{Function, on_columns, type_of_first};
 
 /// The parts of the largest operand that may be written twice.

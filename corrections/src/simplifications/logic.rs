@@ -5,7 +5,6 @@ use datafusion::error::Result;
 use datafusion::logical_expr::simplify::SimplifyContext;
 use datafusion::logical_expr::utils::{conjunction, split_conjunction};
 use datafusion::logical_expr::{BinaryExpr, Case, Expr, ExprSchemable, Operator, binary_expr, lit};
-
 use shapql_plans::operands::is_comparison;
 
 fn truth(expr: &Expr) -> Option<bool> {

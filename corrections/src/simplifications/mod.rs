@@ -28,12 +28,11 @@ use datafusion::logical_expr::execution_props::ExecutionProps;
 use datafusion::logical_expr::simplify::SimplifyContext;
 use datafusion::logical_expr::{Expr, ExprSchemable, LogicalPlan, LogicalPlanBuilder};
 use datafusion::optimizer::{ApplyOrder, OptimizerConfig, OptimizerRule};
-
 pub(super) use expansions::FUNCTIONS;
-
-use super::stages::Optimizers;
 use shapql_plans::constants::{evaluate, keeps_constants};
 use shapql_plans::rewrite::{each_expression, scope};
+
+use super::stages::Optimizers;
 
 /// Gives what takes the place of an expression whose operands are simplified, if anything does.
 type Rewrite = fn(&Expr, &SimplifyContext) -> Result<Option<Expr>>;

@@ -15,7 +15,6 @@ use datafusion::arrow::error::ArrowError;
 use datafusion::common::{exec_datafusion_err, internal_err};
 use datafusion::error::{DataFusionError, Result};
 use datafusion::logical_expr::ColumnarValue;
-
 use shapql_plans::function::{Function, on_columns, shaped_like, type_of_first};
 use shapql_plans::numbers::places;
 

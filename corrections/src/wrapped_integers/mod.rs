@@ -20,9 +20,7 @@ use datafusion::common::tree_node::Transformed;
 use datafusion::common::{DFSchema, ScalarValue};
 use datafusion::error::Result;
 use datafusion::logical_expr::{BinaryExpr, Expr, ExprSchemable, LogicalPlan, Operator, lit};
-
 pub(super) use kernels::FUNCTIONS;
-
 use kernels::{
     ADD, FIT, MULTIPLY, NEGATE, SHIFT_LEFT, SHIFT_RIGHT, SUBTRACT, WIDEN, WITHIN_DIGITS,
 };

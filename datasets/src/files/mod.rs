@@ -14,9 +14,12 @@ use std::collections::{HashMap, HashSet};
 use std::io;
 use std::path::{Path, PathBuf};
 
+use address::{is_database, table_of_database};
 use datafusion::error::{DataFusionError, Result};
 use datafusion::execution::runtime_env::RuntimeEnv;
-
+use names::{
+    DELTA_LOG, KNOWN, container, format, inner_ending, is_hidden, is_marker, last_name, log_of,
+};
 pub(crate) use names::{Format, delimiter, is_delta};
 pub use names::{is_data_file, is_yielding, table_name};
 pub(crate) use packed::{decompressed, is_compressed, members, start_of, temporary_copy};
@@ -26,10 +29,6 @@ pub(crate) use text::Source;
 pub(crate) use version::Version;
 
 use crate::file_error;
-use address::{is_database, table_of_database};
-use names::{
-    DELTA_LOG, KNOWN, container, format, inner_ending, is_hidden, is_marker, last_name, log_of,
-};
 
 /// The files at a path as they are now, in the order of their paths, which is the order of their rows.
 #[derive(Debug, Clone, PartialEq, Eq)]

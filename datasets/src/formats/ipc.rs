@@ -13,7 +13,6 @@ use datafusion::arrow::ipc::reader::{FileReader, StreamReader};
 use datafusion::arrow::ipc::writer::StreamWriter;
 use datafusion::common::nested_struct::cast_column;
 use datafusion::error::Result;
-
 use tempfile::{NamedTempFile, TempPath};
 
 use super::parquet::by_position;

@@ -20,18 +20,17 @@ mod workbook;
 use std::path::Path;
 use std::sync::Arc;
 
+use csv::{CsvOptions, CsvTable, Reading};
 use datafusion::catalog::{Session, TableProvider};
 use datafusion::error::{DataFusionError, Result};
 use datafusion::execution::runtime_env::RuntimeEnv;
-
+use parquet::ParquetTable;
+use postgres::PostgresTable;
 pub(crate) use selection::{Selection, SelfNumbering};
+use streamed::Streamed;
 
 use crate::files::{Files, Format, Storage, TableFile, TableFiles, is_compressed};
 use crate::notes::Note;
-use csv::{CsvOptions, CsvTable, Reading};
-use parquet::ParquetTable;
-use postgres::PostgresTable;
-use streamed::Streamed;
 
 /// A table that was found in files.
 #[derive(Debug)]

@@ -15,7 +15,6 @@ use datafusion::datasource::memory::MemorySourceConfig;
 use datafusion::error::Result;
 use datafusion::logical_expr::{Expr, TableProviderFilterPushDown};
 use datafusion::physical_plan::ExecutionPlan;
-
 pub use snapshots::Snapshots;
 
 use crate::formats::{Selection, self_numbering};

@@ -10,11 +10,10 @@ use std::io;
 use std::path::{Component, Path, PathBuf};
 
 use datafusion::arrow::datatypes::{Field, Schema};
-use percent_encoding::percent_decode_str;
-use url::Url;
-
 pub use file::Replacement;
 pub use folder::Addition;
+use percent_encoding::percent_decode_str;
+use url::Url;
 
 use crate::is_remote;
 

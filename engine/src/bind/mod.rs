@@ -19,6 +19,8 @@ mod written;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
+use catalog::{Catalog, with_near_table};
+use copies::Copy;
 use datafusion::catalog::TableProvider;
 use datafusion::common::TableReference;
 use datafusion::error::DataFusionError;
@@ -27,21 +29,19 @@ use datafusion::logical_expr::LogicalPlan;
 use datafusion::sql::parser::{self, DFParserBuilder};
 use datafusion::sql::sqlparser::ast;
 use datafusion::sql::sqlparser::tokenizer::{Location, TokenWithSpan};
+use relations::Relations;
 use shapql_planner::corrections::{self, false_keys, far_dates};
 use shapql_planner::scans;
 use shapql_sql::{Explain, Statement, SyntaxError};
+use spelling::Spelling;
+use used::Used;
+use written::Written;
 
 use crate::ErrorKind;
 use crate::error::{Failure, Outcome, fail};
 use crate::open::{Spellings, Unopened, Usage};
 use crate::players::stored;
 use crate::semirings::Semirings;
-use catalog::{Catalog, with_near_table};
-use copies::Copy;
-use relations::Relations;
-use spelling::Spelling;
-use used::Used;
-use written::Written;
 
 /// Far above what the limits on a statement's text allow, which therefore speak first.
 const PARSER_DEPTH: usize = 1000;

@@ -7,8 +7,6 @@ mod deal;
 pub(crate) mod lookup;
 mod spill;
 
+pub(crate) use bucket::{BucketSolver, by_bucket};
+pub(crate) use deal::BucketPlans;
 pub(crate) use spill::in_memory_or_spilled;
-pub(crate) use {
-    bucket::{BucketSolver, by_bucket},
-    deal::BucketPlans,
-};

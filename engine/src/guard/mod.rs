@@ -7,7 +7,6 @@ mod outputs;
 
 use datafusion::logical_expr::LogicalPlan;
 use datafusion::prelude::SQLOptions;
-
 pub(crate) use outputs::{committing, redirect};
 
 use crate::ErrorKind;

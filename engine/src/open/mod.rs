@@ -14,19 +14,19 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError, RwLock, Weak};
 use datafusion::catalog::TableProvider;
 use datafusion::common::TableReference;
 use datafusion::prelude::SessionContext;
+use notes::Notes;
+pub(crate) use notes::{FileNotes, Usage};
+pub(crate) use quoted_paths::{quoted_paths, with_table_names};
 use shapql_datasets::{
     CsvOptions, Files, Opened, editable, is_database, is_remote, is_yielding, resolved, shown,
     tables_at, tables_in,
 };
 use shapql_sql::Statement;
+pub(crate) use spellings::{Respelled, way_back};
 
 use crate::error::{Outcome, fail};
 use crate::runtime::locked;
 use crate::{Error, ErrorKind};
-use notes::Notes;
-pub(crate) use notes::{FileNotes, Usage};
-pub(crate) use quoted_paths::{quoted_paths, with_table_names};
-pub(crate) use spellings::{Respelled, way_back};
 
 /// An option for one table's CSV files, or for those of all.
 #[derive(Debug, Clone)]

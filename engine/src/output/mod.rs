@@ -10,21 +10,20 @@ mod tuples;
 
 use std::sync::Arc;
 
+use batch::Writer;
 use datafusion::arrow::array::RecordBatch;
 use datafusion::common::runtime::SpawnedTask;
 use futures::{Stream, StreamExt, stream};
-use tokio::sync::OnceCell;
-
+use layout::Column;
 pub(crate) use layout::Layout;
+use pages::Pages;
 pub(crate) use summary::{Summary, SummaryRequest};
+use tokio::sync::OnceCell;
+use tuples::{Section, Tuples};
 
 use crate::error::Outcome;
 use crate::runtime::{Runtime, joined};
 use crate::solve::Explained;
-use batch::Writer;
-use layout::Column;
-use pages::Pages;
-use tuples::{Section, Tuples};
 
 /// The result's rows, in order.
 pub(crate) async fn batches(

@@ -11,14 +11,13 @@ mod weights;
 
 use std::sync::Arc;
 
+pub(crate) use changes::{Change, States};
 use datafusion::catalog::TableProvider;
 use datafusion::datasource::{TableType, source_as_provider};
 use datafusion::logical_expr::TableScan;
-use shapql_planner::PlayerRows;
-
-pub(crate) use changes::{Change, States};
 pub(crate) use literal::{NOBODY, present};
 pub(crate) use numbering::{Numbering, Place, Player, Row};
+use shapql_planner::PlayerRows;
 pub(crate) use weights::Weights;
 
 /// A table with its name.

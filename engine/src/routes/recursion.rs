@@ -13,13 +13,12 @@ use shapql_planner::Recursion;
 use smallvec::SmallVec;
 
 use super::bounds;
-use crate::ErrorKind;
 use crate::columns::{Dictionary, Groups, MISSING};
 use crate::error::{Outcome, fail};
 use crate::fallback::Fallback;
 use crate::players::NOBODY;
-use crate::runtime;
 use crate::solve::RouteContext;
+use crate::{ErrorKind, runtime};
 
 /// One way to a row.
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]

@@ -25,12 +25,11 @@ use datafusion::physical_plan::{ExecutionPlan, execute_stream, execute_stream_pa
 use datafusion::physical_planner::{DefaultPhysicalPlanner, PhysicalPlanner};
 use futures::TryStreamExt;
 use futures::future::try_join_all;
-use rayon::{ThreadPool, ThreadPoolBuilder};
-
 pub(crate) use lock::locked;
 pub(crate) use memory::{Reservation, bytes_of, memory_limit};
 pub(crate) use progress::{Listener, Reporter};
 pub use progress::{Phase, Progress};
+use rayon::{ThreadPool, ThreadPoolBuilder};
 pub(crate) use spill_store::{SpillStore, SpilledBytes};
 pub(crate) use warnings::Warnings;
 

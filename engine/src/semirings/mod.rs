@@ -11,7 +11,6 @@ use std::sync::Arc;
 
 use datafusion::arrow::datatypes::DataType;
 use datafusion::common::ScalarValue;
-
 pub(crate) use evaluation::Derivations;
 
 use crate::ErrorKind;

@@ -14,15 +14,14 @@ mod views;
 use std::path::Path;
 use std::sync::Arc;
 
+pub use builder::SessionBuilder;
 use datafusion::arrow::array::RecordBatch;
 use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::datasource::MemTable;
 use datafusion::prelude::SessionContext;
-use shapql_datasets::Files;
-
-pub use builder::SessionBuilder;
 pub use options::{Change, Explain, Method, Players};
 pub use rows::Rows;
+use shapql_datasets::Files;
 pub use statement::{Canceller, Statement};
 
 use crate::backend::Backend;

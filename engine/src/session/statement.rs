@@ -14,6 +14,7 @@ pub struct Statement {
     pub(crate) wanted: Wanted,
 }
 
+/// What the caller will read of a statement's result.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Wanted {
     Rows,

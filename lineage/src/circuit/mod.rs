@@ -20,9 +20,9 @@ pub(crate) mod tables;
 use std::sync::Arc;
 
 pub(crate) use sampled::{DRAWS, Draws, Hard};
+use tables::Tables;
 
 use crate::{Formula, Node};
-use tables::Tables;
 
 /// What a gate computes from its inputs.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]

@@ -16,14 +16,13 @@ mod twins;
 use std::sync::Arc;
 
 use rustc_hash::FxHashMap;
-
 pub(crate) use terms::multiply_out;
+use terms::{Skeleton, Terms};
 
 use crate::circuit::{Block, Graph, Hard, tables};
 use crate::formula::{Dnf, deeper};
 use crate::memory::Reservation;
 use crate::{Error, Formula, Node, Options, Result};
-use terms::{Skeleton, Terms};
 
 /// Cores of up to this many variables are branched on. That keeps P(true) accurate where it is
 /// tiny, which matters when a lineage has a million of them.

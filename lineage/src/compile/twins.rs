@@ -34,8 +34,10 @@ impl Dnf {
         self
     }
 
+    /// Merges all twins of one kind, and says whether there were any.
     fn merge(&mut self, twins: Twins, graph: &mut Graph) -> bool {
-        // A variable can be merged if all its literals have one sign.
+        // Each variable gets a *signature* that its twins share: a hash of the clauses that it is in, or for
+        // alternatives of what else those clauses have. It can be merged only if all its literals have one sign.
         let mut literals: Vec<Option<Node>> = vec![None; self.inputs.len()];
         let mut mixed = vec![false; self.inputs.len()];
         let mut signatures = vec![0u64; self.inputs.len()];
@@ -55,6 +57,8 @@ impl Dnf {
                 });
             }
         }
+
+        // Group the variables by signature.
         let pure = literals.into_iter().flatten().filter(|literal| !mixed[literal.index()]);
         let mut candidates: Vec<(u64, Node)> = pure.map(|l| (signatures[l.index()], l)).collect();
         // Most signatures are unique, and a count of their low bits spares grouping those.
@@ -76,6 +80,7 @@ impl Dnf {
         let members = candidates.iter().map(|entry| entry.0 as usize).zip(0..);
         let groups: Lists<usize> = Lists::grouped(numbers.len(), members);
 
+        // The first of each group absorbs its twins, and from now on stands for a gate over all of them.
         let occurrences = self.occurrences();
         let mut absorbed = vec![false; self.inputs.len()];
         for group in groups.iter().filter(|group| group.len() > 1) {
@@ -91,6 +96,8 @@ impl Dnf {
             });
             others.iter().for_each(|other| absorbed[other.index()] = true);
         }
+
+        // An absorbed variable leaves its clauses. An absorbed alternative takes them along, since they are now repeats.
         let remains = |literal: &Node| !absorbed[literal.index()];
         let clauses =
             self.clauses.iter().filter(|c| twins == Twins::Together || c.iter().all(remains));

@@ -3,8 +3,7 @@
 use super::lanes::{has, set_lanes};
 use super::machine::Cell;
 use super::state::State;
-use crate::numbers::Real;
-use crate::numbers::{Operation, Rounding};
+use crate::numbers::{Operation, Real, Rounding};
 use crate::terms::statistics::covariance;
 
 /// Doubles hold the powers of ten up to this exactly.

@@ -48,7 +48,8 @@ macro_rules! mask_of {
     }};
 }
 
-pub(super) use {mask_of, set_lanes};
+pub(super) use mask_of;
+pub(super) use set_lanes;
 
 /// The mask in which the first `lanes` lanes hold.
 pub(super) const fn all(lanes: usize) -> Mask {

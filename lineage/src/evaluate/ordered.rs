@@ -9,8 +9,7 @@ use std::cmp::Ordering;
 use super::lanes::{Lanes, Mask, all, has, mask_of, set_lanes};
 use super::machine::FAN_OUT;
 use super::state::{Mode, State};
-use crate::numbers::Operation;
-use crate::numbers::Real;
+use crate::numbers::{Operation, Real};
 use crate::terms::Fold;
 use crate::terms::statistics::quantile;
 

@@ -7,13 +7,12 @@ mod dnf;
 mod lists;
 mod node;
 
-use rustc_hash::{FxHashMap, FxHashSet};
-
 pub(crate) use disjoint_sets::DisjointSets;
 pub(crate) use dnf::Dnf;
 pub(crate) use lists::Lists;
 pub use node::Node;
 pub(crate) use node::mix;
+use rustc_hash::{FxHashMap, FxHashSet};
 
 /// A store of AND and OR gates. A [`Node`] of it is a Boolean function, and many functions can
 /// share gates.

@@ -28,10 +28,11 @@ mod sampled;
 mod solve;
 mod uncertain;
 
+pub use network::Network;
+
 #[doc(hidden)]
 pub use crate::closed_forms::columnar;
 pub use crate::closed_forms::kinds::Game;
 pub use crate::evaluate::Oracle;
 pub use crate::numbers::{Number, Operation, Rounding, total};
 pub use crate::terms::{Fold, Games, Term};
-pub use network::Network;

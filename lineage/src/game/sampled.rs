@@ -9,8 +9,7 @@ use rayon::prelude::*;
 
 use super::solve::{Progress, Remainder, attribution, exact, is_too_large};
 use crate::closed_forms::kinds::Game;
-use crate::evaluate::Oracle;
-use crate::evaluate::{Evaluators, Machine, presence, sample};
+use crate::evaluate::{Evaluators, Machine, Oracle, presence, sample};
 use crate::formula::{Lists, mix};
 use crate::numbers::Shares;
 use crate::sampler::{Estimates, OtherValues, Unknowns};
@@ -112,6 +111,7 @@ impl Solver {
         Ok(solved.into_iter().filter_map(|values| values.or_else(|| sampled.next())).collect())
     }
 
+    /// Samples what is left of several games on the same sets, and adds the values that were known exactly.
     fn sampled(&self, games: &Games, mut remainders: Vec<Remainder>) -> Result<Vec<Attribution>> {
         let (terms, count): (Vec<Term>, _) =
             (remainders.iter().map(|left| left.term).collect(), remainders.len());
@@ -122,6 +122,8 @@ impl Solver {
                 .map(|left| exact(left.known, Method::ClosedForm))
                 .collect();
         }
+
+        // Tell the sampler who plays in which game, and what is known, by which it judges its precision.
         let options =
             self.options.clone().max_steps(self.options.max_steps.saturating_mul(count as u64));
         let (evaluators, plays) = (Evaluators::of_machine(&machine, &options), machine.plays());
@@ -141,6 +143,7 @@ impl Solver {
         let chances = options.is_uncertain().then(|| self.chances(players));
         let estimates = sample::estimate(&evaluators, chances.as_deref(), unknowns, &options)?;
 
+        // Every member of a class gets the class's estimate, on top of its known value.
         let combine =
             |(game, ((remainder, known), found)): (usize, ((Remainder, Vec<f64>), Estimates))| {
                 let is_sampled = |members: &[u32]| plays[members[0] as usize * count + game];

@@ -9,15 +9,11 @@
 use num_rational::BigRational;
 use rayon::prelude::*;
 
-use crate::closed_forms::kinds::Game;
-use crate::closed_forms::kinds::{ClosedForm, Splitter};
-use crate::evaluate::Machine;
-use crate::evaluate::table;
+use crate::closed_forms::kinds::{ClosedForm, Game, Splitter};
 use crate::evaluate::table::{Entry, gains};
-use crate::numbers::Number;
-use crate::numbers::{Real, Shares};
-use crate::terms::direct;
-use crate::terms::{Games, Term};
+use crate::evaluate::{Machine, table};
+use crate::numbers::{Number, Real, Shares};
+use crate::terms::{Games, Term, direct};
 use crate::{Attribution, Error, Method, Options, Result, Solver, Value};
 
 /// The shares of this many parts are held before they are added up.

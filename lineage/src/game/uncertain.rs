@@ -13,13 +13,10 @@ use rayon::prelude::*;
 
 use super::solve::is_too_large;
 use crate::closed_forms::kinds::Game;
-use crate::evaluate::Machine;
-use crate::evaluate::table;
 use crate::evaluate::table::Entry;
-use crate::numbers::Number;
-use crate::numbers::Real;
-use crate::terms::Games;
-use crate::terms::direct;
+use crate::evaluate::{Machine, table};
+use crate::numbers::{Number, Real};
+use crate::terms::{Games, direct};
 use crate::{Error, Mean, Method, Result, Solver, Value};
 
 impl Solver {

@@ -8,8 +8,7 @@ use num_bigint::BigInt;
 use num_rational::BigRational;
 use num_traits::{ToPrimitive, Zero};
 
-use super::Real;
-use super::{Operation, Rounding};
+use super::{Operation, Real, Rounding};
 use crate::kernel::exact::shortest_decimal;
 
 /// A rational number.

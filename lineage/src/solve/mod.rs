@@ -10,12 +10,10 @@ mod stretch;
 
 use std::sync::{Arc, OnceLock, PoisonError, RwLock};
 
+pub use attribution::{Attribution, Mean, Ranking};
 use num_bigint::BigInt;
 use num_rational::BigRational;
 use rustc_hash::FxHashMap;
-
-use crate::Value;
-pub use attribution::{Attribution, Mean, Ranking};
 
 use crate::circuit::Graph;
 use crate::compile::{Target, compile, sample_whole};
@@ -24,7 +22,7 @@ use crate::kernel::{
     Folded, Program, Shapes, check_read_once, exact, quadrature, sample, uncertain,
 };
 use crate::sampler::Estimates;
-use crate::{Error, Formula, Function, Measure, Method, Node, Options, Result};
+use crate::{Error, Formula, Function, Measure, Method, Node, Options, Result, Value};
 
 /// Programs with up to this many wires are remembered, and up to `CACHED_PROGRAMS` of them.
 const CACHED_WIRES: usize = 64;

@@ -5,8 +5,7 @@ use rustc_hash::FxHashMap;
 
 use crate::Node;
 use crate::formula::deeper;
-use crate::numbers::Real;
-use crate::numbers::{Number, Operation};
+use crate::numbers::{Number, Operation, Real};
 use crate::terms::statistics::{covariance, quantile};
 use crate::terms::{Definition, Fold, Games, Term};
 

@@ -19,17 +19,16 @@ pub(crate) mod tally;
 use std::hash::{Hash, Hasher};
 use std::sync::Arc;
 
+use compare::Outline;
 use rustc_hash::{FxHashMap, FxHasher};
-
 pub use series::Fold;
+use series::Series;
+use statistics::Covariance;
 pub(crate) use tally::Tally;
 
 use crate::formula::deeper;
 use crate::numbers::{Number, Operation, Rounding};
 use crate::{Error, Formula, Node, Result};
-use compare::Outline;
-use series::Series;
-use statistics::Covariance;
 
 /// A number that depends on the players present. It belongs to the [`Games`] that made it.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]

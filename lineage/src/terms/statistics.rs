@@ -4,8 +4,7 @@ use rayon::prelude::*;
 
 use super::{Definition, Games, Term};
 use crate::Node;
-use crate::numbers::Real;
-use crate::numbers::{Number, Operation, Rounding};
+use crate::numbers::{Number, Operation, Real, Rounding};
 
 /// `(products - left × right / count) / (count - 1)`, or over `count` for a population.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]

@@ -16,9 +16,9 @@ mod relations;
 mod safe_plan;
 
 use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder};
+use shapql_plans::build::{columns, product, same, select, select_as};
 
 use crate::{Plan, Result, Route, fill_from};
-use shapql_plans::build::{columns, product, same, select, select_as};
 
 /// How the games are dealt out.
 pub struct Deal<'a> {

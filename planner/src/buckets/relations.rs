@@ -1,10 +1,10 @@
 //! The relations of the general route. A row goes wherever a row that looks it up does.
 
 use datafusion::logical_expr::{LogicalPlan, lit};
+use shapql_plans::build::{columns, select};
 
 use super::{Deal, by_join};
 use crate::{Branch, Relation, Result, fill_from};
-use shapql_plans::build::{columns, select};
 
 impl Relation {
     /// The plans of the top relation, which is keyed by the game's number, and of all below it.

@@ -1,10 +1,10 @@
 //! The inputs of a safe plan. The one with most of the answer's columns decides the buckets.
 
 use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder, lit};
+use shapql_plans::build::{columns, product, select, select_as};
 
 use super::{Deal, by_columns, by_join};
 use crate::{Key, Result, SafePlan, Step};
-use shapql_plans::build::{columns, product, select, select_as};
 
 impl SafePlan {
     /// The columns of the key that an input has, each with its column there.

@@ -11,9 +11,9 @@ use datafusion::logical_expr::{Distinct, Expr, Filter, LogicalPlan, Operator};
 use datafusion::sql::parser::{CopyToSource, CopyToStatement, Statement};
 use datafusion::sql::sqlparser::ast::{self, BinaryOperator, Select, VisitMut, VisitorMut};
 use datafusion::sql::unparser::Unparser;
+use shapql_plans::build::columns;
 
 use crate::Result;
-use shapql_plans::build::columns;
 
 /// A mark is this, a number that tells it from others, a space and the text.
 const MARK: &str = "\u{1}filter ";

@@ -2,11 +2,11 @@
 
 use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
 use datafusion::logical_expr::{Expr, LogicalPlan};
+use shapql_plans::build::{columns, product};
+use shapql_plans::inspect::{find_in, has_grouping_sets, scans};
 
 use super::filters::passed_on;
 use crate::Result;
-use shapql_plans::build::{columns, product};
-use shapql_plans::inspect::{find_in, has_grouping_sets, scans};
 
 fn tables(plan: &LogicalPlan) -> String {
     let mut names: Vec<String> =

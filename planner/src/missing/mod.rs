@@ -22,14 +22,13 @@ use datafusion::config::ConfigOptions;
 use datafusion::datasource::{MemTable, provider_as_source};
 use datafusion::functions_aggregate::expr_fn::count;
 use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder, ident, lit, not_exists};
-
+use filters::Filters;
 pub use filters::mark;
+use shapql_plans::build::{product, select};
 
 use crate::routes::as_run;
 use crate::routes::division_by_zero::null_for_every_division_by_zero;
 use crate::{PlayerRows, Result};
-use filters::Filters;
-use shapql_plans::build::{product, select};
 
 /// The queries for one `MISSING`.
 #[derive(Debug)]

@@ -12,11 +12,11 @@ use datafusion::common::ScalarValue;
 use datafusion::functions::expr_fn::named_struct;
 use datafusion::functions_aggregate::expr_fn::min;
 use datafusion::logical_expr::{Distinct, Expr, LogicalPlan, LogicalPlanBuilder, ident, lit, when};
+use shapql_plans::build::{columns, product, select_like};
+use shapql_plans::function::{Function, on_columns};
 
 use super::filters::Filters;
 use crate::Result;
-use shapql_plans::build::{columns, product, select_like};
-use shapql_plans::function::{Function, on_columns};
 
 const CARRIED: &str = "__stopped_";
 

@@ -1,7 +1,6 @@
 //! Which columns of a query come from aggregates. A number among those makes a value game.
 
 use datafusion::logical_expr::{Distinct, Expr, JoinType, LogicalPlan};
-
 use shapql_plans::inspect::{call, find_in};
 
 /// Whether a column of `plan` is computed from an aggregate.

@@ -21,15 +21,15 @@ use datafusion::common::{ScalarValue, plan_err};
 use datafusion::logical_expr::{
     Aggregate, Distinct, Expr, Limit, LogicalPlan, LogicalPlanBuilder, SortExpr, cast, lit,
 };
-use shapql_sql::{Explain, Game, Kind, suggestion};
-
-use crate::{Result, refuse};
 use derived::is_derived;
 use shapql_plans::build::{columns, select};
 use shapql_plans::grouping_sets;
 use shapql_plans::identity::Identities;
 use shapql_plans::inspect::{has_grouping_sets, has_subquery};
 use shapql_plans::numbers::per_second;
+use shapql_sql::{Explain, Game, Kind, suggestion};
+
+use crate::{Result, refuse};
 
 /// A query taken apart: `LIMIT … ORDER BY … core`.
 pub(crate) struct Question {

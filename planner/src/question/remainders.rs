@@ -8,10 +8,10 @@ use datafusion::functions::expr_fn::nullif;
 use datafusion::logical_expr::{
     BinaryExpr, Distinct, Expr, ExprSchemable, JoinType, LogicalPlan, Operator, lit,
 };
-
-use crate::Result;
 use shapql_plans::build::{product, select};
 use shapql_plans::inspect::find_in;
+
+use crate::Result;
 
 /// If a column of `plan` is computed by such a division, above its aggregates: a row for each remainder.
 pub(super) fn dropped(plan: &LogicalPlan, column: usize) -> Option<Result<LogicalPlan>> {

@@ -15,11 +15,11 @@ use datafusion::logical_expr::{
     Distinct, DistinctOn, Expr, ExprFunctionExt, FetchType, Limit, LogicalPlan, LogicalPlanBuilder,
     SkipType, SortExpr, Window, WindowFrameBound, WindowFrameUnits, WindowFunctionDefinition, lit,
 };
-
-use crate::Result;
 use shapql_plans::build::columns;
 use shapql_plans::identity::Identities;
 use shapql_plans::rewrite;
+
+use crate::Result;
 
 /// The outermost LIMIT only chooses answers, and stays as it is.
 pub(super) fn broken(query: &LogicalPlan, ids: &Identities) -> Result<LogicalPlan> {

@@ -6,6 +6,8 @@
 //! SELECT city, dept.player, emp.player FROM dept, emp WHERE id = dept
 //! ```
 
+use shapql_plans::build::{columns, select};
+use shapql_plans::feed;
 use shapql_sql::{Kind, Method};
 
 use super::game::{Form, Game};
@@ -13,8 +15,6 @@ use super::joined_rows::{JoinedRows, join};
 use super::{Route, Routed};
 use crate::rules::Rule;
 use crate::{Result, refuse};
-use shapql_plans::build::{columns, select};
-use shapql_plans::feed;
 
 pub(super) fn plan(game: &mut Game) -> Result<Option<Routed>> {
     let (Form::Positive(rules), false) = (&game.form, game.needs_terms()) else {
@@ -26,7 +26,8 @@ pub(super) fn plan(game: &mut Game) -> Result<Option<Routed>> {
             ),
         };
     };
-    // A clause with one row of a recursion is the end of a path, and only that.
+    // The path solver takes clauses with at most one row of a recursion, and a written lineage needs clauses with
+    // none. A semiring takes any number.
     let most = rules.iter().map(Rule::derived_atoms).max().unwrap_or(0);
     if game.explain.semiring.is_none() && most > usize::from(game.explain.kind != Kind::Lineage) {
         return Ok(None);

@@ -8,7 +8,6 @@ use datafusion::functions::expr_fn::nullif;
 use datafusion::logical_expr::expr_rewriter::NamePreserver;
 use datafusion::logical_expr::utils::merge_schema;
 use datafusion::logical_expr::{Expr, ExprSchemable, LogicalPlan, Operator, lit};
-
 use shapql_plans::numbers::constant;
 
 /// `a / b` as `a / NULLIF(b, 0)`.

@@ -2,13 +2,13 @@
 
 use datafusion::functions_aggregate::expr_fn::count;
 use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder, lit};
+use shapql_plans::build::{columns, select_like};
 use shapql_sql::{Explain, Kind, Method};
 
 use crate::question::Question;
 use crate::rules::{Copies, Description, EndogenousTables, Flattener, Rule, State};
 use crate::subqueries::runnable;
 use crate::{Error, Result};
-use shapql_plans::build::{columns, select_like};
 
 pub(super) struct Game<'a> {
     pub question: &'a Question,

@@ -14,26 +14,26 @@ use std::sync::Arc;
 
 use datafusion::arrow::array::RecordBatch;
 use datafusion::arrow::datatypes::DataType;
-
 use datafusion::common::tree_node::{Transformed, TreeNode};
+use datafusion::functions_aggregate::count::count_udaf;
 use datafusion::functions_aggregate::expr_fn::{count, count_distinct, sum};
-use datafusion::functions_aggregate::{count::count_udaf, sum::sum_udaf};
+use datafusion::functions_aggregate::sum::sum_udaf;
 use datafusion::logical_expr::expr::AggregateFunction;
 use datafusion::logical_expr::utils::disjunction;
 use datafusion::logical_expr::{
     Aggregate, AggregateUDF, Expr, ExprSchemable, LogicalPlan, LogicalPlanBuilder, cast, ident,
     lit, when,
 };
+use shapql_plans::build::{columns, select, select_like};
+use shapql_plans::feed::{self, fill};
+use shapql_plans::grouping_sets::has_sets;
+use shapql_plans::inspect::{call, has_subquery};
 
 use super::game::{Form, Game};
 use super::shares::needed_columns;
 use crate::Result;
 use crate::question::Question;
 use crate::rules::{Copies, RowsWithPlayers, plain_rule};
-use shapql_plans::build::{columns, select, select_like};
-use shapql_plans::feed::{self, fill};
-use shapql_plans::grouping_sets::has_sets;
-use shapql_plans::inspect::{call, has_subquery};
 
 /// It holds any integer.
 const WHOLE: DataType = DataType::Decimal128(20, 0);

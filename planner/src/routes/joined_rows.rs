@@ -3,10 +3,10 @@
 use datafusion::common::ScalarValue;
 use datafusion::logical_expr::{Expr, LogicalPlan, lit};
 use serde::{Deserialize, Serialize};
+use shapql_plans::build::union;
 
 use crate::Result;
 use crate::rules::{DERIVED, PlayerRows, Rule, plain_rule};
-use shapql_plans::build::union;
 
 /// Joined rows, each with its players.
 #[derive(Debug, Serialize, Deserialize)]

@@ -20,28 +20,27 @@ mod shares;
 
 use std::sync::Arc;
 
+pub use columnar::{Columnar, FirstRows, Statistic};
 use datafusion::arrow::datatypes::FieldRef;
 use datafusion::common::Column;
 use datafusion::config::ConfigOptions;
 use datafusion::logical_expr::{Aggregate, Expr, LogicalPlan, Operator, Volatility};
-use serde::{Deserialize, Serialize};
-use shapql_sql::{Explain, Kind, Method};
-
-pub use columnar::{Columnar, FirstRows, Statistic};
+use game::{Form, Game};
 pub use group_sums::GroupSums;
 pub use joined_rows::JoinedRows;
 pub use possible::Possible;
 pub use recursion::Recursion;
+use relations::Relations;
 pub use rerun::Rerun;
+use safe_plan::SafePlan;
+use serde::{Deserialize, Serialize};
+use shapql_plans::identity::Identities;
+use shapql_plans::inspect::{call, find_expr, find_in, has_subquery};
+use shapql_sql::{Explain, Kind, Method};
 
 use crate::question::Question;
 use crate::rules::{Description, EndogenousTables, State};
 use crate::{Error, Result, corrections, refuse};
-use game::{Form, Game};
-use relations::Relations;
-use safe_plan::SafePlan;
-use shapql_plans::identity::Identities;
-use shapql_plans::inspect::{call, find_expr, find_in, has_subquery};
 
 /// Gives `None` if the route is not for this game, and [`Error::Opaque`] if it has no lineage.
 type Attempt = fn(&mut Game) -> Result<Option<Routed>>;

@@ -7,13 +7,13 @@
 use datafusion::arrow::datatypes::DataType;
 use datafusion::common::ScalarValue;
 use datafusion::logical_expr::{FetchType, LogicalPlan, LogicalPlanBuilder, lit};
+use shapql_plans::build::{columns, select, union};
+use shapql_plans::feed;
 
 use super::division_by_zero::null_for_division_by_zero;
 use super::game::{Form, Game};
 use crate::rules::{Program, Rule, plain_rule};
 use crate::{Result, opaque};
-use shapql_plans::build::{columns, select, union};
-use shapql_plans::feed;
 
 /// For a presence game in which players can take an answer away.
 #[derive(Debug)]

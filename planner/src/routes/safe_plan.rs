@@ -17,14 +17,14 @@ use datafusion::arrow::datatypes::DataType;
 use datafusion::common::ScalarValue;
 use datafusion::logical_expr::{Expr, LogicalPlan, cast, lit};
 use serde::{Deserialize, Serialize};
+use shapql_plans::build::{product, select};
+use shapql_plans::feed;
 use shapql_sql::{Kind, Method};
 
 use super::game::{Form, Game};
 use super::{Route, Routed};
 use crate::rules::{Conjunctive, Program, Rule, show, uncast};
 use crate::{Result, refuse};
-use shapql_plans::build::{product, select};
-use shapql_plans::feed;
 
 /// How to build every answer's lineage from the atoms' rows, without joining them.
 #[derive(Debug, Serialize, Deserialize)]

@@ -15,6 +15,11 @@ use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::logical_expr::{
     Aggregate, Expr, ExprSchemable, LogicalPlan, LogicalPlanBuilder, Operator, cast, lit, when,
 };
+use shapql_plans::build::{columns, select};
+use shapql_plans::feed;
+use shapql_plans::grouping_sets::has_sets;
+use shapql_plans::inspect::{call, has_subquery};
+use shapql_plans::numbers::{constant, places};
 use shapql_sql::{Baseline, Explain, Method};
 
 use super::game::{Form, Game};
@@ -22,11 +27,6 @@ use super::joined_rows::{JoinedRows, join};
 use super::{Route, Routed};
 use crate::Result;
 use crate::rules::{Copies, Rule};
-use shapql_plans::build::{columns, select};
-use shapql_plans::feed;
-use shapql_plans::grouping_sets::has_sets;
-use shapql_plans::inspect::{call, has_subquery};
-use shapql_plans::numbers::{constant, places};
 
 pub(super) fn plan(game: &mut Game) -> Result<Option<Routed>> {
     let (Form::Aggregate(members), Some((node, value))) = (&game.form, &game.question.aggregate)

@@ -15,13 +15,13 @@ use datafusion::common::exec_err;
 use datafusion::functions_aggregate::expr_fn::{count, min};
 use datafusion::logical_expr::expr::AggregateFunction;
 use datafusion::logical_expr::{Expr, JoinType, LogicalPlan, LogicalPlanBuilder, ident, lit, when};
+use shapql_plans::build::{columns, product, same, select, select_as, union};
+use shapql_plans::constants::value_of;
+use shapql_plans::function::{Function, on_columns};
 
 use super::program::{Meaning, Program, Rule};
 use super::to_plan::{keys, possible_rows};
 use crate::{Result, opaque};
-use shapql_plans::build::{columns, product, same, select, select_as, union};
-use shapql_plans::constants::value_of;
-use shapql_plans::function::{Function, on_columns};
 
 /// The head of `rule`. `caller` has the rows of the enclosing rule.
 pub(crate) fn evaluate(

@@ -13,7 +13,6 @@ use datafusion::arrow::util::display::{ArrayFormatter, FormatOptions};
 use datafusion::common::utils::normalize_float_zero;
 use datafusion::error::Result;
 use datafusion::logical_expr::Expr;
-
 use shapql_plans::function::{Function, on_columns};
 use shapql_plans::numbers::value_type;
 

@@ -3,12 +3,12 @@
 use std::sync::Arc;
 
 use datafusion::logical_expr::{LogicalPlan, TableScan};
-
-use super::player_column::arrives;
-use crate::Result;
 use shapql_plans::build::{columns, product, select_like};
 use shapql_plans::identity::Numbered;
 use shapql_plans::rewrite;
+
+use super::player_column::arrives;
+use crate::Result;
 
 /// In place of an endogenous table, for the rows of a recursion. Their players are numbers that the engine
 /// gives them, each of which stands for the row's lineage.

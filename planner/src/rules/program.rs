@@ -13,7 +13,6 @@ use datafusion::common::{Column, ExprSchema, internal_datafusion_err};
 use datafusion::logical_expr::{
     AggregateUDF, Expr, ExprSchemable, LogicalPlan, LogicalPlanBuilder, ident,
 };
-
 use serde::{Deserialize, Serialize};
 
 use crate::{Result, opaque};

@@ -4,10 +4,10 @@ use datafusion::arrow::datatypes::DataType;
 use datafusion::logical_expr::{
     BinaryExpr, Expr, LogicalPlan, LogicalPlanBuilder, Operator, ident, lit,
 };
+use shapql_plans::build::{columns, product, select};
 
 use super::program::{Block, Program, Rule};
 use crate::Result;
-use shapql_plans::build::{columns, product, select};
 
 /// The head of a rule without symbols or parameters.
 pub(crate) fn plain_rule(rule: &Rule) -> Result<LogicalPlan> {

@@ -21,13 +21,13 @@ use datafusion::logical_expr::utils::split_conjunction;
 use datafusion::logical_expr::{
     BinaryExpr, Distinct, Expr, JoinType, Limit, LogicalPlan, Operator, SkipType, Window,
 };
-
-use super::unnest;
-use crate::{Result, refuse};
 use shapql_plans::inspect::{
     find, find_in, has_outer_reference, has_own_subquery, is_correlated, is_lateral,
 };
 use shapql_plans::rewrite;
+
+use super::unnest;
+use crate::{Result, refuse};
 
 /// What a subquery's rows are for.
 #[derive(Clone, Copy, PartialEq)]

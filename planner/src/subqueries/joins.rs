@@ -18,16 +18,16 @@ use datafusion::logical_expr::utils::split_conjunction;
 use datafusion::logical_expr::{
     Expr, JoinType, LogicalPlan, LogicalPlanBuilder, Operator, Sort, Subquery,
 };
-
-use super::correlated;
-use crate::rules::{Copies, EndogenousTables, Flattener, Rule, evaluate};
-use crate::{Error, Result};
 use shapql_plans::build::{columns, select, select_like, union};
 use shapql_plans::grouping_sets::keeping_id;
 use shapql_plans::inspect::{
     find_in, has_outer_reference, has_own_subquery, has_subquery, is_correlated, is_volatile,
 };
 use shapql_plans::rewrite;
+
+use super::correlated;
+use crate::rules::{Copies, EndogenousTables, Flattener, Rule, evaluate};
+use crate::{Error, Result};
 
 /// A plain statement, in which DataFusion is left the subqueries that it gets right.
 pub(crate) fn as_joins(plan: LogicalPlan) -> Result<LogicalPlan> {

@@ -22,11 +22,11 @@ use datafusion::logical_expr::{
     Aggregate, Distinct, Expr, ExprFunctionExt, FetchType, GroupingSet, Join, JoinType,
     LogicalPlan, LogicalPlanBuilder, SkipType, SortExpr, lit,
 };
-
-use crate::{Result, opaque};
 use shapql_plans::build::{columns, product, same, select, select_like, union};
 use shapql_plans::inspect::{is_lateral, is_repeatable, is_volatile, outer_references};
 use shapql_plans::rewrite::{self, Bindings};
+
+use crate::{Result, opaque};
 
 pub(super) fn lateral(join: &Join, names: &Cell<usize>) -> Result<LogicalPlan> {
     let domain = Domain::new(&[&join.left], &join.right, names)?;

@@ -9,11 +9,11 @@ mod metrics;
 
 use std::collections::BTreeMap;
 
+use case::Case;
 use shapql::ErrorKind;
 
 use crate::database::{Database, Row, player, text};
 use crate::properties::seeds;
-use case::Case;
 
 /// The mean of a set's worth, over the subsets of its players who may be present.
 fn expected(mut worths: Vec<f64>, chances: &[f64]) -> Vec<f64> {

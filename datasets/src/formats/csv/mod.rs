@@ -25,15 +25,20 @@ use std::collections::HashMap;
 use std::io;
 use std::sync::Arc;
 
+pub use alike::{Alike, read_alike};
 use datafusion::arrow::array::AsArray;
 use datafusion::arrow::datatypes::{Field, Schema};
 use datafusion::error::Result;
-
-pub use alike::{Alike, read_alike};
+use evidence::Evidence;
+use judge::{Findings, Judge};
+use kind::{Choice, ColumnType};
+use layout::{EMPTY, Layout};
 pub use options::CsvOptions;
 pub use pieces::CsvPiece;
 pub(crate) use spellings::is_placeholder;
+use survey::{Block, Fault, Survey};
 pub(crate) use table::CsvTable;
+use table::{Chunk, Text};
 pub(crate) use texts::Texts;
 pub use written::{Reading, as_written, respelled, typed};
 
@@ -43,13 +48,6 @@ use crate::file_error;
 use crate::files::remote::is_remote;
 use crate::files::{Format, Source, TableFile, TableFiles, delimiter};
 use crate::notes::{Note, Weight, distinct_names, part_name};
-
-use evidence::Evidence;
-use judge::{Findings, Judge};
-use kind::{Choice, ColumnType};
-use layout::{EMPTY, Layout};
-use survey::{Block, Fault, Survey};
-use table::{Chunk, Text};
 
 /// The most numbers of a column among which two spellings of one are looked for.
 const MAX_SPELLINGS: usize = 100_000;

@@ -10,16 +10,16 @@ use std::sync::Arc;
 use datafusion::arrow::datatypes::Schema;
 use datafusion::arrow::json::reader::{Decoder, ReaderBuilder};
 use datafusion::error::Result;
+use objects::each_object;
 use serde::de::IgnoredAny;
 use serde_json::{Map, Value};
+use shape::Columns;
 
 use super::csv::{CsvOptions, Reading};
 use super::ipc::{File, Spool};
 use crate::file_error;
 use crate::files::{Source, TableFiles};
 use crate::notes::{Note, part_name};
-use objects::each_object;
-use shape::Columns;
 
 /// Adds to `readings` those of the columns whose strings are numbers or times.
 pub(super) fn copy(

@@ -1,4 +1,8 @@
-//! The types that hold for every object.
+//! Finds the type of each column of a JSON file: the narrowest that holds its value in every object.
+//!
+//! ```text
+//! {"a": 1}, {"a": 2.5}   →   a double          {"a": 1}, {"a": [1]}   →   text, with the list as JSON
+//! ```
 
 use std::collections::HashMap;
 
@@ -40,6 +44,7 @@ impl Shape {
             Value::Array(_) => Self::List(Box::default()),
             Value::Object(_) => Self::Object(Vec::new()),
         };
+        // The first value sets the shape, and `shape` is then Null, which fits anything.
         let shape = if *self == Self::Null { std::mem::replace(self, shape) } else { shape };
         match (&mut *self, value) {
             (Self::List(item), Value::Array(items)) => {
@@ -89,6 +94,7 @@ struct Column {
     /// Whether no shape holds its values, so that they are read as their JSON.
     is_mixed: bool,
     texts: Texts,
+    /// How many values are numbers, and how many are neither numbers nor null.
     numbers: usize,
     others: usize,
     /// The first of those others, with its part and line.

@@ -16,7 +16,6 @@ use std::error::Error;
 use std::path::Path;
 
 use datafusion::error::{DataFusionError, Result};
-
 pub use snapshot::Connections;
 pub(crate) use table::PostgresTable;
 

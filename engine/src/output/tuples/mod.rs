@@ -16,6 +16,7 @@ use datafusion::arrow::array::{
 use datafusion::arrow::buffer::{BooleanBuffer, OffsetBuffer};
 use datafusion::arrow::compute::take_record_batch;
 use rayon::prelude::*;
+use record::{Keys, Records};
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::pages::{PAGE_ROWS, Pages};
@@ -25,7 +26,6 @@ use crate::error::{Outcome, fail};
 use crate::players::{Endogenous, Place, Source};
 use crate::runtime::{Reservation, Runtime, SpillStore, SpilledBytes};
 use crate::solve::Explained;
-use record::{Keys, Records};
 
 const WHAT: &str = "the players' rows, which TUPLES false leaves out";
 /// With more, a batch of a table would be cut into crumbs.

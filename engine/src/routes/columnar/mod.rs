@@ -9,6 +9,7 @@ mod rows;
 use std::sync::{Arc, Mutex};
 
 use rayon::prelude::*;
+use rows::KernelRow;
 use shapql_lineage::Method;
 use shapql_lineage::game::Number;
 use shapql_lineage::game::columnar::{Columns, Joined, JoinedRow, Metric, Row};
@@ -20,7 +21,6 @@ use crate::error::Outcome;
 use crate::fallback::Fallback;
 use crate::runtime::locked;
 use crate::solve::{AnswerSolver, Answers, RouteContext, Solution, Solved};
-use rows::KernelRow;
 
 /// A variance is not trusted to doubles if its rows lie this many deviations from 0.
 const MAX_DEVIATIONS: f64 = 1e5;

@@ -10,6 +10,8 @@ use std::sync::Arc;
 use datafusion::arrow::array::{ArrayRef, RecordBatch, UInt32Array};
 use datafusion::arrow::compute::filter_record_batch;
 use datafusion::logical_expr::LogicalPlan;
+use datum::Amount;
+use loaded::{Builder, LoadedRelation, load};
 use rayon::prelude::*;
 use shapql_lineage::game::{Games, Number, Term, total};
 use shapql_lineage::{Attribution, Error, Node};
@@ -20,8 +22,6 @@ use crate::ErrorKind;
 use crate::error::{Outcome, fail};
 use crate::routes::recursion::Derived;
 use crate::solve::{AnswerSolver, Answers, Details, RouteContext, Solution, Solved};
-use datum::Amount;
-use loaded::{Builder, LoadedRelation, load};
 
 /// How much the numbers that cancel in a difference count toward its size.
 const ROUNDING: f64 = 1e-7;

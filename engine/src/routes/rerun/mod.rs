@@ -6,9 +6,11 @@ mod sets;
 
 use std::sync::{Arc, Mutex};
 
+use database::Query;
 use datafusion::arrow::array::{RecordBatch, UInt32Array};
 use datafusion::arrow::compute::{concat_batches, take_record_batch};
 use rayon::prelude::*;
+use sets::Sets;
 use shapql_lineage::game::{Games, Number, Operation, Oracle, Term};
 use shapql_lineage::{Attribution, Node, Solver};
 use shapql_planner::Rerun;
@@ -19,9 +21,6 @@ use crate::columns::Dictionary;
 use crate::error::{Failure, Outcome, fail};
 use crate::runtime::locked;
 use crate::solve::{AnswerSolver, Answers, Details, RouteContext, Settings, Solution, Solved};
-use database::Query;
-
-use sets::Sets;
 
 /// All sets are run up to this many players of an answer, and if it must be exact up to the second number.
 const MAX_PLAYERS: [usize; 2] = [14, 20];

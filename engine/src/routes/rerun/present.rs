@@ -17,9 +17,9 @@ use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::physical_plan::streaming::{PartitionStream, StreamingTableExec};
 use futures::stream;
+use shapql_planner::Side;
 
 use crate::players::literal;
-use shapql_planner::Side;
 
 /// What a scan counts as, and each row that it gives. Recursion scans again and again.
 const STEPS_PER_SCAN: u64 = 1500;

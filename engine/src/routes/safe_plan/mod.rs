@@ -7,15 +7,15 @@ use std::sync::Arc;
 
 use datafusion::arrow::array::{ArrayRef, RecordBatch, UInt32Array};
 use datafusion::arrow::compute::take;
+use inputs::Domain;
 use shapql_lineage::{Formula, Method, Node, ReadOnce};
 use shapql_planner::{Key, Route, SafePlan};
 use shapql_sql::Kind;
+use steps::{Builder, Relation};
 
 use crate::columns::MISSING;
 use crate::error::Outcome;
 use crate::solve::{AnswerSolver, RouteContext, Solution, Solved};
-use inputs::Domain;
-use steps::{Builder, Relation};
 
 pub(super) async fn run(context: &RouteContext<'_>, plan: &SafePlan) -> Outcome<Solved> {
     let (tables, domains) = inputs::load_all(context, &plan.inputs).await?;

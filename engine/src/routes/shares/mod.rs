@@ -8,6 +8,7 @@ use std::sync::{Arc, Mutex};
 
 use datafusion::arrow::array::{Array, AsArray, RecordBatch};
 use datafusion::arrow::datatypes::Float64Type;
+use ledger::{Account, Ledger, Share};
 use rayon::prelude::*;
 use shapql_lineage::Value;
 use shapql_planner::JoinedRows;
@@ -20,7 +21,6 @@ use crate::error::{Outcome, fail};
 use crate::players::NOBODY;
 use crate::runtime::locked;
 use crate::solve::{AnswerSolver, RouteContext, Solution, Solved};
-use ledger::{Account, Ledger, Share};
 
 pub(super) async fn run(context: &RouteContext<'_>, rows: &JoinedRows) -> Outcome<Solved> {
     let (answers, plan, kept) = answers_and_rows(context, rows).await?;

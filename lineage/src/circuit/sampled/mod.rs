@@ -10,13 +10,13 @@ mod clauses;
 mod draws;
 mod gates;
 
+use clauses::Clauses;
+use draws::share;
 pub(crate) use draws::{DRAWS, Draws};
+use gates::Gates;
 
 use super::field::{Block, LANES, Odds};
 use crate::{Formula, Node};
-use clauses::Clauses;
-use draws::share;
-use gates::Gates;
 
 #[derive(Debug)]
 pub(crate) struct Hard(Form);

@@ -23,16 +23,15 @@ mod run;
 mod slices;
 mod tree;
 
-use rand::SeedableRng;
-use rand_xoshiro::Xoshiro256PlusPlus;
-
 pub(crate) use layout::Tables;
 pub(crate) use order::elimination_order;
+use rand::SeedableRng;
+use rand_xoshiro::Xoshiro256PlusPlus;
 pub(crate) use run::Scratch;
+use tree::Tree;
 
 use crate::formula::Dnf;
 use crate::{Options, Result};
-use tree::Tree;
 
 /// The variables of a table, in ascending order.
 type Scope = smallvec::SmallVec<[u32; 12]>;

@@ -10,8 +10,7 @@ use crate::closed_forms::integrals::paths::Paths;
 use crate::closed_forms::integrals::trees;
 use crate::evaluate::table;
 use crate::formula::Lists;
-use crate::numbers::Shares;
-use crate::numbers::total;
+use crate::numbers::{Shares, total};
 use crate::solve::check::sums;
 use crate::{Method, Result, Solver};
 

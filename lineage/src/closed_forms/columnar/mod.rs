@@ -23,20 +23,18 @@ mod moved_quantile;
 pub(super) mod quantile;
 mod sort;
 
-use num_traits::ToPrimitive;
-use rayon::prelude::*;
-
+use classes::{Classes, Statistic};
 pub use joined::{Joined, JoinedRow};
 pub use metric::Metric;
+use num_traits::ToPrimitive;
+use rayon::prelude::*;
 pub use sort::{ascending, sort_by_key};
 
 use super::integrals::swaps::Swaps;
 use crate::evaluate::table;
-use crate::numbers::Shares;
-use crate::numbers::{Number, total};
+use crate::numbers::{Number, Shares, total};
 use crate::solve::check::sums;
 use crate::{Error, Mean, Method, Node, Options, Result, Solver, Value};
-use classes::{Classes, Statistic};
 
 /// Up to this many players, trying all their sets is quicker than integrating.
 pub(super) const FEW_PLAYERS: usize = 10;

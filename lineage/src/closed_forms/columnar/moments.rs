@@ -9,8 +9,7 @@
 
 use crate::Options;
 use crate::closed_forms::chances::size_chances;
-use crate::numbers::Operation;
-use crate::numbers::Real;
+use crate::numbers::{Operation, Real};
 
 /// The value of one of `n` players in a mean that has `fixed` rows besides. It is a function of the player's
 /// amount, of how far that lies above the other players' mean, and of how far above the fixed rows' mean.

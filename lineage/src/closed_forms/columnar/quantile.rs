@@ -16,8 +16,7 @@ use rayon::prelude::*;
 
 use crate::Measure;
 use crate::closed_forms::chances::{equal_share, size_chances};
-use crate::numbers::Real;
-use crate::numbers::{Number, Operation, Rounding};
+use crate::numbers::{Number, Operation, Real, Rounding};
 
 /// The gaps that are summed in one run of gaps. A run is half as long as its distance from the quantile.
 const NODES: usize = 16;

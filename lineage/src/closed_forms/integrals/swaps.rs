@@ -11,8 +11,7 @@
 use super::leaves::Leaf;
 use super::points::{self, Extent};
 use super::trees::Forest;
-use crate::numbers::Shares;
-use crate::numbers::total;
+use crate::numbers::{Shares, total};
 use crate::{Node, Options, Result};
 
 /// So many of the largest leaves may all be missing, though each is likely to be there.

@@ -7,8 +7,7 @@
 
 use super::{GenericClosedForm, Shares, Splitter, Weighted};
 use crate::closed_forms::columnar::first_rows;
-use crate::numbers::Real;
-use crate::numbers::{Number, Operation};
+use crate::numbers::{Number, Operation, Real};
 use crate::terms::{Definition, Games, Term};
 use crate::{Node, Options};
 

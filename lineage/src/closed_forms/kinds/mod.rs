@@ -23,12 +23,10 @@ use std::panic::{RefUnwindSafe, UnwindSafe};
 use num_rational::BigRational;
 use rustc_hash::FxHashMap;
 
-use crate::numbers::{Real, Shares};
-
 use super::columnar::FEW_PLAYERS;
 use crate::evaluate::{Machine, table};
 use crate::formula::deeper;
-use crate::numbers::{Number, Operation};
+use crate::numbers::{Number, Operation, Real, Shares};
 use crate::terms::{Definition, Games, Term};
 use crate::{Error, Method, Node, Options, Result};
 

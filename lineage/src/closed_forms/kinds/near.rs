@@ -8,8 +8,7 @@
 use super::{Splitter, Weighted};
 use crate::evaluate::{Machine, table};
 use crate::numbers::{Operation, Rounding};
-use crate::terms::Definition;
-use crate::terms::direct;
+use crate::terms::{Definition, direct};
 
 /// A number of fewer units than this is too much changed by rounding.
 const MIN_UNITS: f64 = 100.0;

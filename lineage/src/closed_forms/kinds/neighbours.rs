@@ -13,8 +13,7 @@ use super::counts::fewer_than;
 use super::votes::{Roll, Voters};
 use super::{GenericClosedForm, Shares, Splitter, Weighted};
 use crate::formula::deeper;
-use crate::numbers::Real;
-use crate::numbers::{Number, Operation};
+use crate::numbers::{Number, Operation, Real};
 use crate::terms::{Definition, Fold, Games, Term};
 use crate::{Node, Options};
 

@@ -2,8 +2,7 @@
 
 use super::{GenericClosedForm, Shares, Splitter, Weighted};
 use crate::closed_forms::columnar;
-use crate::numbers::Real;
-use crate::numbers::{Number, Operation};
+use crate::numbers::{Number, Operation, Real};
 use crate::terms::{Definition, Games};
 use crate::{Node, Options};
 

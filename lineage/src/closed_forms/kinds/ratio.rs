@@ -12,13 +12,11 @@
 use super::{ClosedForm, Shares, Splitter, Weighted};
 use crate::circuit::field::{LANES, Odds};
 use crate::closed_forms::integrals::paths::Paths;
-use crate::closed_forms::integrals::points;
 use crate::closed_forms::integrals::points::{Extent, Points};
 use crate::closed_forms::integrals::swaps::Swaps;
-use crate::closed_forms::integrals::trees;
+use crate::closed_forms::integrals::{points, trees};
 use crate::kernel::{Factors, Product};
-use crate::numbers::Real;
-use crate::numbers::{Number, Operation, total};
+use crate::numbers::{Number, Operation, Real, total};
 use crate::terms::tally::Linear;
 use crate::terms::{Definition, Games};
 use crate::{Error, Measure, Method, Node, Options, Result};

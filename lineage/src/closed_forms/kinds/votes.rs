@@ -14,8 +14,7 @@ use rustc_hash::FxHashMap;
 use super::counts::fewer_than;
 use super::{ClosedForm, GenericClosedForm, Shares};
 use crate::formula::Lists;
-use crate::numbers::Number;
-use crate::numbers::Real;
+use crate::numbers::{Number, Real};
 use crate::terms::{Games, Term};
 use crate::{Node, Options};
 

@@ -4,7 +4,8 @@
 //! x = a | (b & y)      y = c | (d & x)      →      y = c | (d & a)      x = a | (b & y)
 //! ```
 //!
-//! Vertices are eliminated as in Gauss's method, those that add the fewest links first. A loop adds nothing.
+//! Vertices are eliminated as in Gauss's method, those that add the fewest links first. A vertex's link to
+//! itself is dropped, as `d & b & y` is above: a path that returns to y has reached y already.
 
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet, BinaryHeap};
@@ -31,7 +32,9 @@ impl Network {
                 onward[from as usize].insert(to);
             }
         }
-        // A vertex that only the start leads to is solved, and adds no link.
+
+        // Eliminate each vertex, by linking all that lead to it with all that it leads to. Links from the start,
+        // which is the vertex 0, are not counted.
         let cost = |into: &BTreeMap<usize, _>, onward: &BTreeSet<_>| {
             (into.len() - usize::from(into.contains_key(&0))) * onward.len()
         };
@@ -69,6 +72,8 @@ impl Network {
             );
             equations.push((vertex, sources));
         }
+
+        // Substitute back: each equation names only vertices that were eliminated later.
         let mut conditions = vec![Node::TRUE; count];
         for (vertex, sources) in equations.into_iter().rev() {
             let ways: Vec<Node> = sources

@@ -11,11 +11,11 @@ mod search;
 use petgraph::algo::dominators::simple_fast;
 use petgraph::graph::{DiGraph, NodeIndex};
 use petgraph::visit::Bfs;
+use piece::Component;
 
 use crate::circuit::Graph;
 use crate::formula::Lists;
 use crate::{Attribution, Error, Mean, Method, Node, Result, Solver};
-use piece::Component;
 
 /// Vertices, and links between them that each need some players. Paths start at the vertex 0.
 ///

@@ -13,11 +13,11 @@ use datafusion::logical_expr::{
     Aggregate, Expr, FetchType, LogicalPlan, Operator, SkipType, SortExpr, Window, lit, when,
 };
 use serde::{Deserialize, Serialize};
+use shapql_plans::build::columns;
+use shapql_plans::numbers::constant;
 
 use crate::Result;
 use crate::routes::shares::amount;
-use shapql_plans::build::columns;
-use shapql_plans::numbers::constant;
 
 /// Which rows count. The columns of the partition and of the order follow those of the key.
 #[derive(Debug, Serialize, Deserialize)]

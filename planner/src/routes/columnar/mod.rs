@@ -11,10 +11,13 @@ mod first_rows;
 mod statistics;
 
 use datafusion::logical_expr::{Expr, LogicalPlan};
-use serde::{Deserialize, Serialize};
-use shapql_sql::{Baseline, Explain, Kind, Method};
-
 pub use first_rows::FirstRows;
+use serde::{Deserialize, Serialize};
+use shapql_plans::build::{columns, select};
+use shapql_plans::feed;
+use shapql_plans::inspect::has_subquery;
+use shapql_sql::{Baseline, Explain, Kind, Method};
+use statistics::Recognised;
 pub use statistics::Statistic;
 
 use super::game::{Form, Game};
@@ -23,10 +26,6 @@ use super::shares::{answers_over, needed_columns};
 use super::{Route, Routed};
 use crate::Result;
 use crate::rules::{Copies, Rule};
-use shapql_plans::build::{columns, select};
-use shapql_plans::feed;
-use shapql_plans::inspect::has_subquery;
-use statistics::Recognised;
 
 /// The most players of a row in a ratio.
 const MAX_JOINED: usize = 4;

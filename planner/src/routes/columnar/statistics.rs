@@ -3,12 +3,12 @@
 use datafusion::arrow::datatypes::DataType;
 use datafusion::logical_expr::{Aggregate, Case, Expr, ExprSchemable, Operator, cast, when};
 use serde::{Deserialize, Serialize};
+use shapql_plans::inspect::call;
+use shapql_plans::numbers::{constant, places};
 
 use super::FirstRows;
 use crate::Result;
 use crate::routes::shares::{amount, unscaled};
-use shapql_plans::inspect::call;
-use shapql_plans::numbers::{constant, places};
 
 /// A number that is computed from the amounts that are not NULL.
 #[derive(Debug, Serialize, Deserialize)]

@@ -3,10 +3,10 @@
 use std::f64::consts::E;
 
 use datafusion::logical_expr::{Expr, Operator};
+use shapql_plans::numbers::constant;
 
 use super::terms::{Term, Terms};
 use crate::Result;
-use shapql_plans::numbers::constant;
 
 fn number(value: f64) -> Term {
     Term::Literal(value.into())

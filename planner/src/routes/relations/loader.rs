@@ -3,13 +3,13 @@
 use datafusion::arrow::datatypes::DataType;
 use datafusion::common::ScalarValue;
 use datafusion::logical_expr::{Expr, LogicalPlan, Operator, ident, lit};
+use shapql_plans::build::select;
 
 use super::terms::{Terms, substituted};
 use super::{Aggregate, Branch, Function, Lookup, Relation, Term, Window};
 use crate::routes::division_by_zero::null_for_division_by_zero;
 use crate::rules::{self, Meaning, Program, Rule, keys, possible_rows};
 use crate::{Result, opaque};
-use shapql_plans::build::select;
 
 pub(super) struct Loader<'a> {
     pub program: &'a Program,

@@ -14,17 +14,16 @@ mod terms;
 
 use datafusion::arrow::datatypes::DataType;
 use datafusion::logical_expr::{Expr, LogicalPlan};
+use loader::Loader;
 use serde::{Deserialize, Serialize};
-
+use shapql_plans::build::same;
+use shapql_plans::feed;
 pub use terms::Term;
 
 use super::game::{Form, Game};
 use super::{Route, Routed};
 use crate::Result;
 use crate::rules::{Frame, Meaning, Rule, Scope};
-use loader::Loader;
-use shapql_plans::build::same;
-use shapql_plans::feed;
 
 /// The games of all answers. The feed is a number and a key for each game.
 #[derive(Debug, Serialize, Deserialize)]

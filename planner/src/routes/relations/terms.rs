@@ -5,11 +5,11 @@ use datafusion::common::ScalarValue;
 use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::logical_expr::{BinaryExpr, Case, Expr, Operator, ident, lit};
 use serde::{Deserialize, Serialize};
+use shapql_plans::numbers::places;
 
 use crate::routes::division_by_zero::null_for_division_by_zero;
 use crate::rules::{Meaning, Program};
 use crate::{Result, opaque};
-use shapql_plans::numbers::places;
 
 /// An operand that is used twice is copied, so a short text can double a term again and again.
 const MAX_SIZE: usize = 100_000;

@@ -10,14 +10,14 @@
 
 use datafusion::arrow::datatypes::DataType;
 use datafusion::logical_expr::{Aggregate, LogicalPlanBuilder, lit};
+use shapql_plans::build::{same, union};
+use shapql_plans::grouping_sets::{self, has_sets, is_total};
+use shapql_plans::inspect::call;
 
 use super::{Copies, Flattener, Outer};
 use crate::rules::program::{Meaning, Rule};
 use crate::rules::to_plan::plain_rule;
 use crate::{Result, opaque};
-use shapql_plans::build::{same, union};
-use shapql_plans::grouping_sets::{self, has_sets, is_total};
-use shapql_plans::inspect::call;
 
 impl Flattener<'_> {
     pub(super) fn aggregate(

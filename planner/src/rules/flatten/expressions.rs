@@ -14,11 +14,11 @@ use datafusion::logical_expr::type_coercion::binary::BinaryTypeCoercer;
 use datafusion::logical_expr::{
     Expr, FetchType, LogicalPlan, Operator, SkipType, Subquery, binary_expr, cast, lit,
 };
+use shapql_plans::constants::value_of;
 
 use super::{Copies, Flattener, Outer};
 use crate::rules::program::{Meaning, Rule};
 use crate::{Result, opaque};
-use shapql_plans::constants::value_of;
 
 /// What the columns of a plan's expressions stand for.
 pub(crate) struct Scope<'a> {

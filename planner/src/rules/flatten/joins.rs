@@ -13,12 +13,12 @@ use datafusion::arrow::datatypes::FieldRef;
 use datafusion::common::{DFSchema, NullEquality, ScalarValue};
 use datafusion::logical_expr::utils::split_conjunction_owned;
 use datafusion::logical_expr::{Expr, Join, JoinType, lit};
+use shapql_plans::build::same;
+use shapql_plans::inspect::is_lateral;
 
 use super::{Copies, Flattener, Outer, Scope};
 use crate::rules::program::Rule;
 use crate::{Result, opaque};
-use shapql_plans::build::same;
-use shapql_plans::inspect::is_lateral;
 
 /// The rules of both sides, and for each left rule and right rule the conditions that join them.
 struct Sides {

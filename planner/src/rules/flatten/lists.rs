@@ -8,11 +8,11 @@
 
 use datafusion::common::{Column, UnnestOptions};
 use datafusion::logical_expr::{LogicalPlanBuilder, Unnest, ident};
+use shapql_plans::build::columns;
 
 use super::{Copies, Flattener, Outer};
 use crate::rules::program::Rule;
 use crate::{Result, opaque};
-use shapql_plans::build::columns;
 
 impl Flattener<'_> {
     pub(super) fn unnest(

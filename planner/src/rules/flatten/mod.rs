@@ -20,18 +20,17 @@ mod windows;
 use datafusion::common::DFSchema;
 use datafusion::logical_expr::utils::split_conjunction_owned;
 use datafusion::logical_expr::{Aggregate, Distinct, Expr, JoinType, LogicalPlan, TableScan};
-
 pub(crate) use expressions::Scope;
 pub(crate) use recursion::RecursiveRules;
-
-use super::players::{EndogenousTables, RowsWithPlayers};
-use super::program::{Program, Rule, check_count};
-use crate::{Error, Result, opaque};
 use shapql_plans::build::columns;
 use shapql_plans::identity::Identities;
 use shapql_plans::inspect::{
     has_grouping_sets, has_outer_reference, has_own_subquery, has_subquery, is_lateral, scans,
 };
+
+use super::players::{EndogenousTables, RowsWithPlayers};
+use super::program::{Program, Rule, check_count};
+use crate::{Error, Result, opaque};
 
 /// Whether the number of copies of a row matters to its reader.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]

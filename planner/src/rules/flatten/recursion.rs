@@ -12,12 +12,12 @@ use datafusion::arrow::datatypes::{DataType, Field, Schema};
 use datafusion::datasource::cte_worktable::CteWorkTable;
 use datafusion::datasource::{MemTable, provider_as_source, source_as_provider};
 use datafusion::logical_expr::{LogicalPlan, LogicalPlanBuilder, RecursiveQuery, TableScan};
+use shapql_plans::inspect::has_outer_reference;
 
 use super::{Copies, Flattener};
 use crate::rules::players::{DERIVED, RowsWithPlayers};
 use crate::rules::program::Rule;
 use crate::{Result, opaque};
-use shapql_plans::inspect::has_outer_reference;
 
 pub(crate) struct RecursiveRules {
     pub query: RecursiveQuery,

@@ -20,12 +20,12 @@ use datafusion::logical_expr::{
     Window as Node, WindowFrame, WindowFrameBound, WindowFrameUnits, WindowFunctionDefinition,
     cast, lit, when,
 };
+use shapql_plans::constants::value_of;
+use shapql_plans::numbers::constant;
 
 use super::{Copies, Flattener, Outer, Scope};
 use crate::rules::program::{Frame, Meaning, Rule, Window};
 use crate::{Result, opaque};
-use shapql_plans::constants::value_of;
-use shapql_plans::numbers::constant;
 
 /// A frame reaches at most this many rows from its own.
 const MAX_PLACES: i64 = 100;

@@ -14,12 +14,11 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use datafusion::arrow::row::Rows;
 use datafusion::common::ScalarValue;
+pub(super) use load::load;
 use rustc_hash::FxHashMap;
 use shapql_lineage::game::Games;
 use shapql_lineage::{Error, Node, Options};
 use shapql_planner::{Aggregate, Term, Window};
-
-pub(super) use load::load;
 
 use super::datum::{Amount, Datum};
 use crate::columns::{Dictionary, Groups, Values};
