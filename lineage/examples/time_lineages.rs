@@ -1,7 +1,7 @@
 //! Times the solver inside the process, for the benchmark.
 //!
 //! `time_lineages [--max-nodes N] [--one-lane] [--exact] [--compiled] [--runs N] FILE...` prints
-//! one CSV row for each file: its name, the route, the median seconds, and the values separated by
+//! one CSV row for each file: its name, the method, the median seconds, and the values separated by
 //! spaces. With `--compiled` a circuit is built first, untimed. `RAYON_NUM_THREADS` sets the threads.
 
 use std::error::Error;

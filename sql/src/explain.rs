@@ -31,7 +31,7 @@ pub enum Baseline {
 /// The `METHOD` option.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Method {
-    /// The cheapest exact route, with sampling past the limits.
+    /// The cheapest exact method, with sampling past the limits.
     Auto,
     /// The read-once circuit of a hierarchical query.
     SafePlan,

@@ -70,9 +70,9 @@ pub struct Values {
     /// Adds fractions, and never samples
     #[arg(long)]
     exact: bool,
-    /// The route to the values
+    /// How the values are computed
     #[arg(long, value_name = "M", default_value = "auto")]
-    method: Route,
+    method: MethodName,
     /// Sampling goes on until no error is larger than this [default: 0.001, unless --precision is given]
     #[arg(long, value_name = "E", value_parser = bound)]
     tolerance: Option<f64>,
@@ -88,7 +88,7 @@ pub struct Values {
 }
 
 #[derive(Debug, Clone, Copy, ValueEnum)]
-enum Route {
+enum MethodName {
     Auto,
     Compile,
     Enumerate,
@@ -227,11 +227,11 @@ fn settled(function: &Function, asked: &Values, mut options: Options) -> Result<
         options = options.probabilities(all.into());
     }
     let method = match asked.method {
-        Route::Auto => None,
-        Route::Compile => Some(Method::Compile),
-        Route::Enumerate => Some(Method::Enumerate),
-        Route::Stretch => Some(Method::Stretch),
-        Route::Sample => Some(Method::Sample),
+        MethodName::Auto => None,
+        MethodName::Compile => Some(Method::Compile),
+        MethodName::Enumerate => Some(Method::Enumerate),
+        MethodName::Stretch => Some(Method::Stretch),
+        MethodName::Sample => Some(Method::Sample),
     };
     let options = method.into_iter().fold(options.exact(asked.exact), Options::method);
     let options = asked.tolerance.into_iter().fold(options, Options::tolerance);

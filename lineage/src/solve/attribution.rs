@@ -17,7 +17,7 @@ const NO_UNDERFLOW: usize = 256;
 pub struct Mean {
     /// The number.
     pub value: Value,
-    /// The route taken. Only [`Method::Sample`] is not exact.
+    /// The method taken. Only [`Method::Sample`] is not exact.
     pub method: Method,
     /// Whether sampling stopped before the error was as small as was asked.
     pub is_cut_short: bool,
@@ -157,7 +157,7 @@ impl Attribution {
         self.is_cut_short
     }
 
-    /// The route taken. Only [`Method::Sample`] is not exact.
+    /// The method taken. Only [`Method::Sample`] is not exact.
     pub fn method(&self) -> Method {
         self.method
     }

@@ -253,20 +253,20 @@ impl Solver {
         Ok(fractions.into_iter().map(|fraction| Value::rational(fraction, true)).collect())
     }
 
-    /// Runs a route that gives a fraction for each of the variables `0..n` of a formula of its own.
+    /// Runs a method that gives a fraction for each of the variables `0..n` of a formula of its own.
     fn by_fractions(
         &self,
         formula: &Formula,
         root: Node,
         method: Method,
-        route: impl FnOnce(&Formula, Node, usize) -> Result<Vec<BigRational>>,
+        method: impl FnOnce(&Formula, Node, usize) -> Result<Vec<BigRational>>,
     ) -> Result<Attribution> {
         let variables = formula.variables(root);
         let number =
             |v: usize| Node::variable(variables.partition_point(|&w| (w as usize) < v) as u32);
         let mut local = Formula::new();
         let root = formula.copy_into(root, &mut local, number);
-        let fractions = route(&local, root, variables.len())?;
+        let fractions = method(&local, root, variables.len())?;
         let values = fractions.into_iter().map(|f| Value::rational(f, self.options.exact));
         Ok(Attribution::of_each(variables.into_iter().zip(values), method))
     }

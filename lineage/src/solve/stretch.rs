@@ -1,4 +1,4 @@
-//! The paper's route to the letter: count stretched functions, solve for the counts by size, and
+//! The paper's method to the letter: count stretched functions, solve for the counts by size, and
 //! weigh those.
 //!
 //! To *stretch* by l is to replace each variable by the OR of l new ones. If f has #k models of size k, the result has

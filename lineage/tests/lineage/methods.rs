@@ -1,4 +1,4 @@
-//! Every exact route against truth tables.
+//! Every exact method against truth tables.
 
 use rand::Rng;
 use shapql_lineage::{
