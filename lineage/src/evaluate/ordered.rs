@@ -8,7 +8,7 @@ use std::cmp::Ordering;
 
 use super::lanes::{Lanes, Mask, all, has, mask_of, set_lanes};
 use super::machine::FAN_OUT;
-use super::state::{Mode, State};
+use super::state::{Mode, SortedRows, State};
 use crate::numbers::{Operation, Real};
 use crate::terms::Fold;
 use crate::terms::statistics::quantile;

@@ -259,14 +259,14 @@ impl Solver {
         formula: &Formula,
         root: Node,
         method: Method,
-        method: impl FnOnce(&Formula, Node, usize) -> Result<Vec<BigRational>>,
+        compute: impl FnOnce(&Formula, Node, usize) -> Result<Vec<BigRational>>,
     ) -> Result<Attribution> {
         let variables = formula.variables(root);
         let number =
             |v: usize| Node::variable(variables.partition_point(|&w| (w as usize) < v) as u32);
         let mut local = Formula::new();
         let root = formula.copy_into(root, &mut local, number);
-        let fractions = method(&local, root, variables.len())?;
+        let fractions = compute(&local, root, variables.len())?;
         let values = fractions.into_iter().map(|f| Value::rational(f, self.options.exact));
         Ok(Attribution::of_each(variables.into_iter().zip(values), method))
     }
