@@ -9,7 +9,8 @@
 //!    plans, now with players beside the rows.
 //! 4. For a cluster, or past the memory limit, `buckets` deals the rows of those plans out by answer.
 //!
-//! [`missing`] makes a query of the question why a row is not there.
+//! For comparing groups, [`measured`] gives a query's value as a formula over its rows. `joined_tables` lets `BY` name
+//! the columns of other tables. [`missing`] makes a query of the question why a row is not there.
 //! `subqueries` turns subqueries into joins, and [`corrections`] adds that step to the other
 //! corrections to DataFusion.
 //!
@@ -17,6 +18,8 @@
 
 mod buckets;
 pub mod corrections;
+mod joined_tables;
+mod measured;
 pub mod missing;
 mod question;
 mod routes;
@@ -24,13 +27,15 @@ mod rules;
 mod subqueries;
 
 pub use buckets::Deal;
+pub use joined_tables::{JoinedTable, ScanRole};
+pub use measured::Measured;
 pub use routes::relations::{
     Aggregate, Branch, Function, Lookup, Relation, Relations, Term, Window,
 };
 pub use routes::safe_plan::{Input, Key, SafePlan, Step};
 pub use routes::{
     Columnar, FirstRows, GroupSums, JoinedRows, Plan, Possible, Recursion, Rerun, Route, RuledOut,
-    Statistic, as_run, group_sums, plan, player_rows,
+    Statistic, as_run, group_sums, measured, plan, player_rows,
 };
 pub use rules::{
     DERIVED, EndogenousTables, Frame, PlayerRows, RowsWithPlayers, Side, changed_name,

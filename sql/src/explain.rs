@@ -89,7 +89,7 @@ pub enum Change {
     Since(ObjectName),
 }
 
-/// `table [WHERE condition | change [KEY (column, …)]] [BY group | BY EACH (group, …)] [weight]`.
+/// `table [WHERE condition | change [KEY (column, …)]] [BY group | BY EACH (group, …) | BY SEGMENTS (item, …)] [weight]`.
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct PlayerTable {
@@ -101,12 +101,31 @@ pub struct PlayerTable {
     pub group: Option<Expr>,
     /// In place of that, a grouping for each of several explanations, with its text.
     pub each: Vec<(String, Expr)>,
+    /// In place of that, what groups are searched for by.
+    pub segments: Option<SegmentItems>,
     /// Under `CHANGE`, where the players are the rows that leave and arrive.
     pub change: Option<Change>,
     /// The columns that make one player of a leaving and an arriving row.
     pub key: Vec<Expr>,
     /// A number for each player.
     pub weight: Option<Weight>,
+}
+
+/// The list of `BY SEGMENTS`.
+#[derive(Debug, Clone, PartialEq, Eq, Default)]
+#[non_exhaustive]
+pub struct SegmentItems {
+    /// The items that are written out, each with its text.
+    pub listed: Vec<(String, Expr)>,
+    /// If the list has `*`, the columns of its `EXCLUDE`.
+    pub all_but: Option<Vec<Ident>>,
+}
+
+impl PlayerTable {
+    /// Whether it has any form of `BY`.
+    pub fn is_grouped(&self) -> bool {
+        self.group.is_some() || !self.each.is_empty() || self.segments.is_some()
+    }
 }
 
 /// `PROBABILITY expression` or `WEIGHT expression`.
@@ -157,6 +176,12 @@ pub struct Explain {
     pub baseline: Option<Baseline>,
     /// `DETAILS`.
     pub details: bool,
+    /// `BALANCED`, which a change with `BY SEGMENTS` always is.
+    pub balanced: bool,
+    /// `MAX_SEGMENTS`.
+    pub max_segments: Option<u64>,
+    /// `MAX_DEPTH`.
+    pub max_depth: Option<u64>,
     /// `SEED`.
     pub seed: Option<u64>,
     /// `TUPLES`.
@@ -193,12 +218,18 @@ impl Explain {
         self.players.listed().iter().any(|table| table.change.is_some())
     }
 
+    /// Whether a table has `BY SEGMENTS`.
+    pub fn has_segments(&self) -> bool {
+        self.players.listed().iter().any(|table| table.segments.is_some())
+    }
+
     /// The SQL expressions among the options.
     pub fn expressions_mut(&mut self) -> impl Iterator<Item = &mut Expr> {
         let (Players::Only(tables) | Players::AllBut(tables)) = &mut self.players;
         let of_tables = tables.iter_mut().flat_map(|table| {
             let weight = table.weight.iter_mut().map(|weight| &mut weight.expr);
-            let each = table.each.iter_mut().map(|item| &mut item.1);
+            let searched = table.segments.iter_mut().flat_map(|items| &mut items.listed);
+            let each = table.each.iter_mut().chain(searched).map(|item| &mut item.1);
             let states = match &mut table.change {
                 Some(Change::Between(both)) => &mut both[..],
                 _ => &mut [],
@@ -251,6 +282,9 @@ impl Explain {
             max_steps: None,
             baseline: None,
             details: false,
+            balanced: false,
+            max_segments: None,
+            max_depth: None,
             seed: None,
             tuples: true,
             plan: false,

@@ -7,11 +7,11 @@ use sqlparser::parser::{Parser, ParserError};
 use sqlparser::tokenizer::{Location, Token, TokenWithSpan};
 
 use crate::{
-    Baseline, Change, Explain, Game, Kind, Method, PlayerTable, Players, SyntaxError, Weight,
+    Baseline, Change, Explain, Game, Kind, Method, PlayerTable, Players, SegmentItems, SyntaxError, Weight,
     suggestion,
 };
 
-const NAMES: [&str; 20] = [
+const NAMES: [&str; 23] = [
     "ENDOGENOUS",
     "EXOGENOUS",
     "CHANGE",
@@ -25,6 +25,9 @@ const NAMES: [&str; 20] = [
     "MAX_STEPS",
     "BASELINE",
     "DETAILS",
+    "BALANCED",
+    "MAX_SEGMENTS",
+    "MAX_DEPTH",
     "SEED",
     "TUPLES",
     "PLAN",
@@ -100,10 +103,37 @@ pub(crate) fn parse(tokens: &[TokenWithSpan], explain: &mut Explain) -> Result<(
         "WEIGHT applies only to EXPLAIN LINEAGE (SEMIRING …)"
     } else if lengths.next().is_some_and(|first| lengths.any(|other| other != first)) {
         "each BY EACH must list as many items as the others"
+    } else if let Some(conflict) = conflict_in_comparison(explain) {
+        conflict
     } else {
+        explain.details |= explain.has_segments();
+        explain.balanced |= explain.has_segments() && explain.is_change();
         return Ok(());
     };
     Err(SyntaxError::new(explain.location, conflict))
+}
+
+/// What does not go with `BALANCED` or `BY SEGMENTS`.
+fn conflict_in_comparison(explain: &Explain) -> Option<&'static str> {
+    let (tables, has_segments) = (explain.players.listed(), explain.has_segments());
+    let is_balanced = explain.balanced || has_segments && explain.is_change();
+    Some(if !has_segments && (explain.max_segments.is_some() || explain.max_depth.is_some()) {
+        "MAX_SEGMENTS and MAX_DEPTH apply only to BY SEGMENTS"
+    } else if !has_segments && !is_balanced {
+        return None;
+    } else if is_balanced && !(explain.is_change() && tables.iter().any(PlayerTable::is_grouped)) {
+        "BALANCED compares groups between two states, and so needs CHANGE with BY, as in CHANGE (sales FROM month = 6 TO month = 7 BY product)"
+    } else if !matches!(explain.kind, Kind::Shapley | Kind::Banzhaf) {
+        "BALANCED and BY SEGMENTS apply only to EXPLAIN SHAPLEY and BANZHAF"
+    } else if has_segments && tables.len() > 1 {
+        "with BY SEGMENTS only that one table can be listed; its items can be columns of the tables that it is joined to"
+    } else if explain.has_weights(true) || explain.possible || explain.baseline.is_some() {
+        "BALANCED and BY SEGMENTS take no PROBABILITY, POSSIBLE or BASELINE"
+    } else if is_balanced && (explain.exact || explain.method != Method::Auto) {
+        "BALANCED, and so a change BY SEGMENTS, is computed in doubles and in one way; leave out EXACT and METHOD"
+    } else {
+        return None;
+    })
 }
 
 struct OptionParser {
@@ -119,7 +149,10 @@ impl OptionParser {
             "CHANGE" => explain.players = Players::Only(self.list(Self::changing_table)?),
             "OF" if self.parser.parse_keyword(Keyword::EXISTS) => explain.game = Some(Game::Exists),
             "OF" => explain.game = Some(Game::Column(self.sql(Parser::parse_identifier)?)),
-            "TOP" => explain.top = Some(self.number("a whole number from 1", |&k: &u64| k > 0)?),
+            "TOP" => explain.top = Some(self.count()?),
+            "MAX_SEGMENTS" => explain.max_segments = Some(self.count()?),
+            "MAX_DEPTH" => explain.max_depth = Some(self.count()?),
+            "BALANCED" => explain.balanced = self.switch(),
             "METHOD" => explain.method = self.method()?,
             "MAX_NODES" => explain.max_nodes = Some(self.number("a whole number", |_| true)?),
             "SEED" => explain.seed = Some(self.number("a whole number", |_| true)?),
@@ -167,8 +200,8 @@ impl OptionParser {
 
     fn table(&mut self) -> Result<PlayerTable> {
         let name = self.sql(|parser| parser.parse_object_name(false))?;
-        let (condition, group, each, change, key, weight) = Default::default();
-        Ok(PlayerTable { name, condition, group, each, change, key, weight })
+        let (condition, group, each, segments, change, key, weight) = Default::default();
+        Ok(PlayerTable { name, condition, group, each, segments, change, key, weight })
     }
 
     fn after(&mut self, keyword: Keyword) -> Result<Option<Expr>> {
@@ -187,16 +220,53 @@ impl OptionParser {
     }
 
     fn groups(&mut self, table: PlayerTable) -> Result<PlayerTable> {
-        // Without a list, `each` is the name of a column.
-        if self.parser.peek_nth_token_ref(2).token == Token::LParen
-            && self.parser.parse_keywords(&[Keyword::BY, Keyword::EACH])
-        {
+        if !self.parser.parse_keyword(Keyword::BY) {
+            return Ok(table);
+        }
+        // Without a list, `each` and `segments` are the names of columns.
+        let has_list = self.parser.peek_nth_token_ref(1).token == Token::LParen;
+        if has_list && self.parser.parse_keyword(Keyword::EACH) {
             let each = self.list(|reader| {
                 reader.sql(Parser::parse_expr).map(|item| (item.to_string(), item))
             })?;
-            return Ok(PlayerTable { each, ..table });
+            Ok(PlayerTable { each, ..table })
+        } else if has_list && self.take_word("SEGMENTS") {
+            let mut items = SegmentItems::default();
+            self.list(|reader| reader.segment_item(&mut items))?;
+            Ok(PlayerTable { segments: Some(items), ..table })
+        } else {
+            Ok(PlayerTable { group: Some(self.sql(Parser::parse_expr)?), ..table })
         }
-        Ok(PlayerTable { group: self.after(Keyword::BY)?, ..table })
+    }
+
+    /// `* [EXCLUDE (column, …)]`, or an expression. The search combines items anyway, so `(a, b)` is a and b.
+    fn segment_item(&mut self, items: &mut SegmentItems) -> Result<()> {
+        if self.parser.consume_token(&Token::Mul) {
+            let excluded = items.all_but.get_or_insert_default();
+            match self.take_word("EXCLUDE") {
+                true if self.parser.peek_token_ref().token == Token::LParen => {
+                    excluded.extend(self.list(|reader| reader.sql(Parser::parse_identifier))?)
+                }
+                true => excluded.push(self.sql(Parser::parse_identifier)?),
+                false => {}
+            }
+            return Ok(());
+        }
+        let parts = match self.sql(Parser::parse_expr)? {
+            Expr::Tuple(parts) => parts,
+            item => vec![item],
+        };
+        for part in parts {
+            // The text stands before a comparison's operator.
+            let text = match part {
+                Expr::Identifier(_) | Expr::CompoundIdentifier(_) | Expr::Function(_) | Expr::Nested(_) => part.to_string(),
+                _ => format!("({part})"),
+            };
+            if items.listed.iter().all(|(known, _)| *known != text) {
+                items.listed.push((text, part));
+            }
+        }
+        Ok(())
     }
 
     fn changing_table(&mut self) -> Result<PlayerTable> {
@@ -213,8 +283,7 @@ impl OptionParser {
                 self.list(|options| options.sql(Parser::parse_identifier).map(Expr::Identifier))?;
         }
         let (location, table) = (self.location(), self.groups(table)?);
-        let is_grouped = table.group.is_some() || !table.each.is_empty();
-        if is_grouped && (!table.key.is_empty() || self.take_word("KEY")) {
+        if table.is_grouped() && (!table.key.is_empty() || self.take_word("KEY")) {
             return Err(SyntaxError::new(location, "give a table either KEY or BY, not both"));
         }
         Ok(table)
@@ -257,6 +326,10 @@ impl OptionParser {
         let next = &self.parser.peek_token_ref().token;
         let is_next = matches!(next, Token::Word(word) if word.quote_style.is_none() && word.value.eq_ignore_ascii_case(wanted));
         is_next.then(|| self.parser.advance_token()).is_some()
+    }
+
+    fn count(&mut self) -> Result<u64> {
+        self.number("a whole number from 1", |&count: &u64| count > 0)
     }
 
     fn bound(&mut self) -> Result<f64> {

@@ -38,6 +38,7 @@ use shapql_plans::identity::Identities;
 use shapql_plans::inspect::{call, find_expr, find_in, has_subquery};
 use shapql_sql::{Explain, Kind, Method};
 
+use crate::measured::{Aggregation, Measured};
 use crate::question::Question;
 use crate::rules::{Description, EndogenousTables, State};
 use crate::{Error, Result, corrections, refuse};
@@ -76,6 +77,8 @@ pub struct Plan {
     pub is_sum: bool,
     /// Whether it is an average, or has an aggregate as a divisor.
     pub is_rate: bool,
+    /// Whether `BALANCED` would change its values: it is a rate, a quantile or the like.
+    pub can_be_balanced: bool,
     /// What the reader should know of the game that was chosen.
     pub warning: Option<String>,
     /// If the value is a division of integers: plans that have a row where it drops a remainder.
@@ -151,6 +154,19 @@ pub fn group_sums(
     GroupSums::of(&mut Game::new(&question(query, explain, tables, config)?, explain, tables)?)
 }
 
+/// A query's value as a metric of its rows, if it is an aggregate that reads the players' table row by row.
+pub fn measured(
+    query: LogicalPlan,
+    explain: &Explain,
+    tables: EndogenousTables,
+    config: &ConfigOptions,
+) -> Result<Option<Measured>> {
+    match Aggregation::of(&question(query, explain, tables, config)?) {
+        Some(aggregation) => Measured::new(aggregation, tables),
+        None => Ok(None),
+    }
+}
+
 /// Plans the explanation of a bound query.
 pub fn plan(
     query: LogicalPlan,
@@ -170,6 +186,10 @@ pub fn plan(
     let is_sum =
         value.is_some_and(|found| matches!(shares::amount(&found.0, &found.1), Ok(Some(_))));
     let is_rate = value.is_some_and(|found| is_rate(&found.0, &found.1));
+    let can_be_balanced = explain.is_change()
+        && Aggregation::of(&question).is_some_and(|Aggregation { metric, is_approximate, .. }| {
+            !is_approximate && (metric.is_scale_free() || metric.additive().is_some_and(|form| form.has_ratio()))
+        });
     if let Some(with_players) = tables.sums {
         group_sums::put_in_place(&mut question, &with_players.rows)?;
     }
@@ -214,6 +234,7 @@ pub fn plan(
             .collect(),
         is_sum,
         is_rate,
+        can_be_balanced,
         answers,
         remainders,
         warning: question.warning.clone(),
