@@ -31,7 +31,7 @@ pub use formats::postgres::Connections;
 pub use formats::streamed::editable;
 pub use formats::union::widened;
 pub use notes::{Note, Weight};
-pub use numbered::{Snapshots, numbered, numbered_rows, row_count, unnumbered};
+pub use numbered::{Snapshots, computed_once, numbered, numbered_rows, row_count, unnumbered};
 pub use outputs::{Addition, Replacement, leftovers, literal_url, resolved, with_distinct_names};
 
 /// The table in a file, in the files of a folder, or in those that a glob matches.

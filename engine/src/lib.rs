@@ -24,7 +24,8 @@
 //! 3. `guard` refuses what the session does not allow, and sends output to a file beside its target.
 //! 4. `execute` corrects DataFusion's faults, and starts the plan.
 //! 5. `explain` runs when an explanation's table is scanned. It numbers the `players`, takes one of the
-//!    `routes` to `solve` each answer's game, and streams the `output`.
+//!    `routes` to `solve` each answer's game, and streams the `output`. For `BALANCED` and `BY SEGMENTS`,
+//!    `compare` takes the place of a route.
 //! 6. `report` lays a result out for a person.
 //!
 //! `runtime` and `columns` serve all stages. A `backend` runs a route: in this process, in `buckets` if it
@@ -40,6 +41,7 @@ mod buckets;
 #[cfg(feature = "cluster")]
 pub mod cluster;
 mod columns;
+mod compare;
 mod error;
 mod execute;
 mod explain;

@@ -14,7 +14,10 @@ use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::common::{Column, DFSchema};
 use datafusion::functions_aggregate::expr_fn::count;
 use datafusion::logical_expr::utils::{conjunction, split_conjunction};
-use datafusion::logical_expr::{BinaryExpr, Expr, JoinType, LogicalPlan, LogicalPlanBuilder, Operator, TableScan, binary_expr, ident, lit};
+use datafusion::logical_expr::{
+    BinaryExpr, Expr, JoinType, LogicalPlan, LogicalPlanBuilder, Operator, TableScan, binary_expr,
+    ident, lit,
+};
 use shapql_plans::build::columns;
 use shapql_plans::inspect::{find_in, has_outer_reference, is_volatile, scans};
 
@@ -61,8 +64,14 @@ fn meaning(expr: &Expr, schema: &DFSchema, meanings: &[Option<Expr>]) -> Option<
     let mut is_known = true;
     let replaced = expr.clone().unalias().transform_up(|part| {
         let found = match &part {
-            Expr::Column(column) => schema.maybe_index_of_column(column).and_then(|at| meanings[at].clone()),
-            Expr::ScalarSubquery(_) | Expr::Exists(_) | Expr::InSubquery(_) | Expr::SetComparison(_) | Expr::OuterReferenceColumn(..) => None,
+            Expr::Column(column) => {
+                schema.maybe_index_of_column(column).and_then(|at| meanings[at].clone())
+            }
+            Expr::ScalarSubquery(_)
+            | Expr::Exists(_)
+            | Expr::InSubquery(_)
+            | Expr::SetComparison(_)
+            | Expr::OuterReferenceColumn(..) => None,
             _ => return Ok(Transformed::no(part)),
         };
         is_known &= found.is_some();
@@ -82,10 +91,13 @@ impl Walk<'_> {
         match plan {
             LogicalPlan::Join(join) => {
                 let (left, right) = (self.visit(&join.left), self.visit(&join.right));
-                let Ok(schema) = join.left.schema().join(join.right.schema()) else { return unknown };
+                let Ok(schema) = join.left.schema().join(join.right.schema()) else {
+                    return unknown;
+                };
                 let both = [left, right].concat();
                 let keys = join.on.iter().map(|(left, right)| left.clone().eq(right.clone()));
-                keys.chain(join.filter.clone()).for_each(|condition| self.note(&condition, &schema, &both));
+                keys.chain(join.filter.clone())
+                    .for_each(|condition| self.note(&condition, &schema, &both));
                 columns(plan).iter().map(|column| meaning(column, &schema, &both)).collect()
             }
             _ if is_other => match self.schema.join(plan.schema()) {
@@ -96,10 +108,14 @@ impl Walk<'_> {
                 }
                 _ => unknown,
             },
-            LogicalPlan::TableScan(scan) => match self.player_columns.take_if(|_| (self.role)(scan) == ScanRole::Players) {
-                Some(all) => (0..unknown.len()).map(|at| all.get(at).map(|column| column.clone().unalias())).collect(),
-                None => unknown,
-            },
+            LogicalPlan::TableScan(scan) => {
+                match self.player_columns.take_if(|_| (self.role)(scan) == ScanRole::Players) {
+                    Some(all) => (0..unknown.len())
+                        .map(|at| all.get(at).map(|column| column.clone().unalias()))
+                        .collect(),
+                    None => unknown,
+                }
+            }
             LogicalPlan::Filter(filter) => {
                 let meanings = self.visit(&filter.input);
                 self.note(&filter.predicate, filter.input.schema(), &meanings);
@@ -107,7 +123,11 @@ impl Walk<'_> {
             }
             LogicalPlan::Projection(projection) => {
                 let meanings = self.visit(&projection.input);
-                projection.expr.iter().map(|expr| meaning(expr, projection.input.schema(), &meanings)).collect()
+                projection
+                    .expr
+                    .iter()
+                    .map(|expr| meaning(expr, projection.input.schema(), &meanings))
+                    .collect()
             }
             LogicalPlan::SubqueryAlias(alias) => self.visit(&alias.input),
             _ => {
@@ -118,7 +138,11 @@ impl Walk<'_> {
     }
 
     fn note(&mut self, condition: &Expr, schema: &DFSchema, meanings: &[Option<Expr>]) {
-        self.conditions.extend(split_conjunction(condition).into_iter().filter_map(|conjunct| meaning(conjunct, schema, meanings)));
+        self.conditions.extend(
+            split_conjunction(condition)
+                .into_iter()
+                .filter_map(|conjunct| meaning(conjunct, schema, meanings)),
+        );
     }
 }
 
@@ -130,13 +154,25 @@ fn is_over(expr: &Expr, has: impl Fn(&Column) -> bool) -> bool {
 impl JoinedTable {
     /// The tables that the players' rows lead to, each after those through which it is reached. `player_columns` are
     /// the columns of the players' table as `query` scans them, as expressions over `rows`.
-    pub fn all(query: &LogicalPlan, role: &dyn Fn(&TableScan) -> ScanRole, rows: &LogicalPlan, player_columns: &[Expr]) -> Vec<Self> {
+    pub fn all(
+        query: &LogicalPlan,
+        role: &dyn Fn(&TableScan) -> ScanRole,
+        rows: &LogicalPlan,
+        player_columns: &[Expr],
+    ) -> Vec<Self> {
         let schema = DFSchema::clone(rows.schema());
-        let mut walk = Walk { role, player_columns: Some(player_columns), schema, tables: Vec::new(), conditions: Vec::new() };
+        let mut walk = Walk {
+            role,
+            player_columns: Some(player_columns),
+            schema,
+            tables: Vec::new(),
+            conditions: Vec::new(),
+        };
         walk.visit(query);
 
         // Tables at the same distance are reached together, so that a later one is joined by all its equalities.
-        let (mut reached, mut known) = (Vec::new(), HashSet::<Column>::from_iter(rows.schema().columns()));
+        let (mut reached, mut known) =
+            (Vec::new(), HashSet::<Column>::from_iter(rows.schema().columns()));
         loop {
             let first = reached.len();
             walk.tables.retain(|table| {
@@ -150,13 +186,25 @@ impl JoinedTable {
         }
     }
 
-    fn reached_from(known: &HashSet<Column>, rows: &LogicalPlan, conditions: &[Expr]) -> Option<Self> {
-        let is_here = |expr: &Expr| is_over(expr, |column| rows.schema().columns().contains(column));
+    fn reached_from(
+        known: &HashSet<Column>,
+        rows: &LogicalPlan,
+        conditions: &[Expr],
+    ) -> Option<Self> {
+        let is_here =
+            |expr: &Expr| is_over(expr, |column| rows.schema().columns().contains(column));
         let equality = |condition: &Expr| {
-            let Expr::BinaryExpr(BinaryExpr { left, op: op @ (Operator::Eq | Operator::IsNotDistinctFrom), right }) = condition else {
+            let Expr::BinaryExpr(BinaryExpr {
+                left,
+                op: op @ (Operator::Eq | Operator::IsNotDistinctFrom),
+                right,
+            }) = condition
+            else {
                 return None;
             };
-            let leads_here = |(from, to): &(&Expr, &Expr)| is_over(from, |column| known.contains(column)) && is_here(to);
+            let leads_here = |(from, to): &(&Expr, &Expr)| {
+                is_over(from, |column| known.contains(column)) && is_here(to)
+            };
             let (from, to) = [(&**left, &**right), (right, left)].into_iter().find(leads_here)?;
             Some(BinaryExpr::new(from.clone().into(), *op, to.clone().into()))
         };
@@ -167,7 +215,8 @@ impl JoinedTable {
 
     /// Which of `all` must be joined for `exprs`, in ascending order, each with the columns that are needed of it.
     pub fn needed(all: &[Self], exprs: &[Expr]) -> Vec<(usize, Vec<Column>)> {
-        let mut wanted: HashSet<Column> = exprs.iter().flat_map(Expr::column_refs).cloned().collect();
+        let mut wanted: HashSet<Column> =
+            exprs.iter().flat_map(Expr::column_refs).cloned().collect();
         for expr in exprs {
             find_in(expr, |part| {
                 let outer = match part {
@@ -176,10 +225,12 @@ impl JoinedTable {
                     Expr::InSubquery(test) => &test.subquery,
                     _ => return None::<()>,
                 };
-                wanted.extend(outer.outer_ref_columns.iter().filter_map(|reference| match reference {
-                    Expr::OuterReferenceColumn(_, column) => Some(column.clone()),
-                    _ => None,
-                }));
+                wanted.extend(outer.outer_ref_columns.iter().filter_map(
+                    |reference| match reference {
+                        Expr::OuterReferenceColumn(_, column) => Some(column.clone()),
+                        _ => None,
+                    },
+                ));
                 None
             });
         }
@@ -187,7 +238,14 @@ impl JoinedTable {
         for (at, table) in all.iter().enumerate().rev() {
             let mut columns = table.rows.schema().columns();
             if columns.iter().any(|column| wanted.contains(column)) {
-                wanted.extend(table.on.iter().flat_map(|equality| [&equality.left, &equality.right]).flat_map(|side| side.column_refs()).cloned());
+                wanted.extend(
+                    table
+                        .on
+                        .iter()
+                        .flat_map(|equality| [&equality.left, &equality.right])
+                        .flat_map(|side| side.column_refs())
+                        .cloned(),
+                );
                 columns.retain(|column| wanted.contains(column));
                 needed.insert(0, (at, columns));
             }
@@ -206,7 +264,9 @@ impl JoinedTable {
             }
             let other = other.project(columns.into_iter().map(Expr::Column))?;
             let other = if *has_repeats { other.distinct()? } else { other };
-            let on = on.iter().map(|equality| binary_expr(*equality.left.clone(), equality.op, *equality.right.clone()));
+            let on = on.iter().map(|equality| {
+                binary_expr(*equality.left.clone(), equality.op, *equality.right.clone())
+            });
             joined = joined.join_on(other.build()?, JoinType::Left, on)?;
         }
         Ok(joined.build()?)
@@ -214,8 +274,13 @@ impl JoinedTable {
 
     /// A plan that has a row if two rows of this table have the same key.
     pub fn repeated_keys(&self) -> Result<LogicalPlan> {
-        let keys = self.on.iter().enumerate().map(|(at, equality)| equality.right.clone().alias(format!("__key_{at}")));
-        let counted = LogicalPlanBuilder::from(self.rows.clone()).aggregate(keys, [count(lit(1i64)).alias("__copies")])?;
+        let keys = self
+            .on
+            .iter()
+            .enumerate()
+            .map(|(at, equality)| equality.right.clone().alias(format!("__key_{at}")));
+        let counted = LogicalPlanBuilder::from(self.rows.clone())
+            .aggregate(keys, [count(lit(1i64)).alias("__copies")])?;
         Ok(counted.filter(ident("__copies").gt(lit(1i64)))?.build()?)
     }
 }

@@ -43,6 +43,6 @@ pub use rules::{
 };
 pub use shapql_plans::feed::{fill, fill_from, scan as feed};
 pub use shapql_plans::inspect::scans;
-pub use shapql_plans::numbers::per_second;
+pub use shapql_plans::numbers::{per_second, value_type};
 pub use shapql_plans::{Error, wire};
 use shapql_plans::{Result, opaque, refuse};

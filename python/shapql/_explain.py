@@ -51,6 +51,7 @@ def explain(
     where: PerTable[str] = None,
     by: PerTable[Names] = None,
     by_each: PerTable[Sequence[Names]] = None,
+    by_segments: PerTable[Names] = None,
     change: PerTable[tuple[str, str]] = None,
     since: PerTable[str] = None,
     key: PerTable[Names] = None,
@@ -69,6 +70,9 @@ def explain(
     max_steps: int | None = None,
     baseline: float | Literal["all"] | None = None,
     details: bool = False,
+    balanced: bool = False,
+    max_segments: int | None = None,
+    max_depth: int | None = None,
     seed: int | None = None,
     tuples: bool = True,
     plan: bool = False,
@@ -87,6 +91,8 @@ def explain(
         where: A condition for the rows that are players.
         by: A column or an expression whose values are the players, or a list for combinations.
         by_each: Several of those, for one explanation each.
+        by_segments: Columns or expressions, or "*", by which to find the groups that stand out.
+        balanced: Whether a change's groups are compared by their rates and shares.
         change: The conditions for the rows before, and for those after.
         since: The name of the table that has the rows before.
         key: The columns by which a row before and a row after are one update.
@@ -95,6 +101,9 @@ def explain(
         missing: A condition that no returned row meets, to ask which filters are to blame.
         session: Where the tables are, and where those that are given here are registered.
     """
+    # Any name that is no option gives a table, and programs may have a table of this one.
+    if not isinstance(balanced, bool):
+        named["balanced"], balanced = balanced, False  # type: ignore[unreachable, unused-ignore]
     options = dict(locals())
     opened = _session(session, {**(tables or {}), **named})
     statement = Statement(query, options, lambda text: opened._columns(text, params))

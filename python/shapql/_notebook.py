@@ -43,6 +43,8 @@ def bars(chart: Chart) -> str:
         )
     body = "".join(f'<tr style="background:none">{row}</tr>' for row in rows)
     heading = f"<b>{html.escape(chart['title'])}</b> {html.escape(chart['about'])}"
+    if chart["finding"]:
+        heading += f"<br>{html.escape(chart['finding'])}"
     return (
         f"<p>{heading}</p><table>{body}</table>{notes([chart['doubt']] if chart['doubt'] else [])}"
     )

@@ -15,7 +15,8 @@ PerTable: TypeAlias = _T | Mapping[str, _T] | None
 Measure = Literal["shapley", "banzhaf", "influence", "probability", "lineage"]
 Method = Literal["auto", "safe_plan", "stretch", "compile", "enumerate", "sample"]
 
-_CLAUSES = ("change", "since", "where", "key", "by", "by_each", "probability", "weight")
+_CLAUSES = ("change", "since", "where", "key", "by", "by_each", "by_segments", "probability", "weight")
+_NUMBERS = "top max_nodes precision tolerance max_steps baseline seed max_segments max_depth".split()
 
 
 def _each(names: Names | None) -> list[str]:
@@ -52,14 +53,14 @@ class Statement:
         for name in ("of", "method", "semiring"):
             if options[name] is not None:
                 settings.append(f"{name.upper()} {identifier(options[name])}")
-        for name in ("top", "max_nodes", "precision", "tolerance", "max_steps", "baseline", "seed"):
+        for name in _NUMBERS:
             if name == "baseline" and options[name] == "all":
                 settings.append("BASELINE ALL")
             elif isinstance(options[name], str | bool):
                 raise TypeError(f"{name} is a number")
             elif options[name] is not None:
                 settings.append(f"{name.upper()} {literal(options[name]).strip('()')}")
-        switches = ("exact", "details", "plan", "models", "possible")
+        switches = ("exact", "details", "balanced", "plan", "models", "possible")
         settings += [name.upper() for name in switches if options[name]]
         return settings if options["tuples"] else [*settings, "TUPLES false"]
 
@@ -101,11 +102,29 @@ class Statement:
         if not found:
             self.run(f"EXPLAIN SHAPLEY (PLAN)\n{self.query}")
             raise faults[0] if faults else Error("name the table with endogenous=", "query")
+        found = self._own_first(found, clauses)
         # A group may span tables.
         if len(found) > 1 and set(clauses) - {"by", "by_each"}:
             fitting = f"{' and '.join(clauses)} could mean {' or '.join(found)}"
             raise Error(f"{fitting}; name the table with endogenous=", "query")
         return list(found.values())
+
+    def _own_first(self, found: dict[str, str], clauses: dict[str, Any]) -> dict[str, str]:
+        """Those of the tables that have the columns of `by` or `by_each` themselves, if any does."""
+        groups = [clauses.get("by"), *_each(clauses.get("by_each"))]
+        texts = [text for names in groups for text in _each(names)]
+
+        def has_them(table: str) -> bool:
+            try:
+                columns = self.run(f"SELECT * FROM {table} LIMIT 0")
+                listed = ", ".join(identifier(text) if text in columns else text for text in texts)
+                return bool(self.run(f"SELECT 1 FROM {table} GROUP BY {listed} LIMIT 0"))
+            except Error:
+                return False
+
+        if len(found) < 2 or not texts:
+            return found
+        return {table: item for table, item in found.items() if has_them(table)} or found
 
     def _item(self, table: str, clauses: dict[str, Any]) -> str:
         columns = self.run(f"SELECT * FROM {table} LIMIT 0") if clauses else []
@@ -129,6 +148,8 @@ class Statement:
                 parts.append(f"KEY ({', '.join(map(identifier, _each(value)))})")
             elif name == "by":
                 parts.append(f"BY {group(value)}")
+            elif name == "by_segments":
+                parts.append(f"BY SEGMENTS ({', '.join(map(group, _each(value)))})")
             else:
                 parts.append(f"BY EACH ({', '.join(map(group, _each(value)))})")
         return " ".join(parts)

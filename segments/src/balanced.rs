@@ -69,13 +69,16 @@ fn midpoint([before, after]: [f64; 2]) -> f64 {
 fn in_ratio(group: Fraction, rest: Fraction, all: Fraction) -> [f64; 3] {
     let overall = midpoint(all.rates());
     let shares = |part: Fraction| [0, 1].map(|state| part.weight[state] / all.weight[state]);
-    let pull = |state: usize| (group.amount[state] - overall * group.weight[state]) / all.weight[state];
+    let pull =
+        |state: usize| (group.amount[state] - overall * group.weight[state]) / all.weight[state];
     let ([old_share, share], [old_rate, rate]) = (shares(group), group.rates());
     let value = pull(1) - pull(0);
 
-    let ([old_share_of_rest, share_of_rest], [old_rate_of_rest, rate_of_rest]) = (shares(rest), rest.rates());
+    let ([old_share_of_rest, share_of_rest], [old_rate_of_rest, rate_of_rest]) =
+        (shares(rest), rest.rates());
     let growth = if old_share_of_rest == 0.0 { 1.0 } else { share_of_rest / old_share_of_rest };
-    let like_the_rest = old_share * growth * (old_rate + rate_of_rest - old_rate_of_rest - overall) - pull(0);
+    let like_the_rest =
+        old_share * growth * (old_rate + rate_of_rest - old_rate_of_rest - overall) - pull(0);
     [value, (share - old_share) * (midpoint([old_rate, rate]) - overall), value - like_the_rest]
 }
 
@@ -87,12 +90,21 @@ fn in_sum(group: Fraction, rest: Fraction) -> [f64; 3] {
         true => group.amount[0] / rest.amount[0],
         false => quotient(group.weight[0], rest.weight[0]),
     };
-    [value, (group.weight[1] - group.weight[0]) * midpoint(group.rates()), value - scale * (rest.amount[1] - rest.amount[0])]
+    [
+        value,
+        (group.weight[1] - group.weight[0]) * midpoint(group.rates()),
+        value - scale * (rest.amount[1] - rest.amount[0]),
+    ]
 }
 
 impl<'a> Balance<'a> {
     /// `additive` is the form of `metric`.
-    pub fn new(metric: &'a Metric, additive: &'a Additive, table: &Table, grouping: Grouping) -> Self {
+    pub fn new(
+        metric: &'a Metric,
+        additive: &'a Additive,
+        table: &Table,
+        grouping: Grouping,
+    ) -> Self {
         let of_aggregate = |aggregate: &Aggregate| match *aggregate {
             Aggregate::Sum(column) => table.sums(grouping, table.columns[column].iter().copied()),
             _ => unreachable!("an additive metric has only sums"),
@@ -103,7 +115,9 @@ impl<'a> Balance<'a> {
     }
 
     fn linear(&self, terms: &Linear, group: usize) -> [f64; 2] {
-        [0, 1].map(|state| terms.iter().map(|&(factor, at)| factor * self.sums[at][group][state]).sum())
+        [0, 1].map(|state| {
+            terms.iter().map(|&(factor, at)| factor * self.sums[at][group][state]).sum()
+        })
     }
 
     fn rows(&self, group: usize) -> [f64; 2] {
@@ -120,13 +134,23 @@ impl<'a> Balance<'a> {
 
     /// Before and after, whether there are rows and no divisor is 0.
     pub fn is_defined(&self) -> [bool; 2] {
-        let has_divisors = |state: usize| self.additive.ratios.iter().all(|ratio| self.ratio(ratio, self.groups).weight[state] != 0.0);
+        let has_divisors = |state: usize| {
+            self.additive
+                .ratios
+                .iter()
+                .all(|ratio| self.ratio(ratio, self.groups).weight[state] != 0.0)
+        };
         [0, 1].map(|state| self.rows(self.groups)[state] > 0.0 && has_divisors(state))
     }
 
     /// What a group adds to the metric in one state. A ratio whose divisor is 0 counts as 0.
     fn part_in(&self, group: usize, state: usize) -> f64 {
-        let of_ratio = |ratio| quotient(self.ratio(ratio, group).amount[state], self.ratio(ratio, self.groups).weight[state]);
+        let of_ratio = |ratio| {
+            quotient(
+                self.ratio(ratio, group).amount[state],
+                self.ratio(ratio, self.groups).weight[state],
+            )
+        };
         self.additive.constant * quotient(self.rows(group)[state], self.rows(self.groups)[state])
             + self.sum(group).amount[state]
             + self.additive.ratios.iter().map(of_ratio).sum::<f64>()
@@ -146,18 +170,25 @@ impl<'a> Balance<'a> {
     pub fn split(&self, group: usize, rest: Option<usize>, is_void: [bool; 2]) -> Split {
         let alone = [0, 1].map(|state| {
             let aggregates: Vec<f64> = self.sums.iter().map(|sums| sums[group][state]).collect();
-            Some(self.metric.formula.value(&aggregates)).filter(|value| value.is_finite() && self.rows(group)[state] > 0.0).unwrap_or(0.0)
+            Some(self.metric.formula.value(&aggregates))
+                .filter(|value| value.is_finite() && self.rows(group)[state] > 0.0)
+                .unwrap_or(0.0)
         });
         let divisors = match &self.additive.ratios[..] {
             [only] if self.additive.sum.is_empty() => Some(self.ratio(only, group).weight),
             _ => None,
         };
-        if self.is_defined() != [true; 2] && (self.additive.has_ratio() || self.additive.constant != 0.0) {
-            let [before, after] = [0, 1].map(|state| if is_void[state] { 0.0 } else { self.part_in(group, state) });
+        if self.is_defined() != [true; 2]
+            && (self.additive.has_ratio() || self.additive.constant != 0.0)
+        {
+            let [before, after] =
+                [0, 1].map(|state| if is_void[state] { 0.0 } else { self.part_in(group, state) });
             return Split { value: after - before, size: None, excess: 0.0, alone, divisors };
         }
 
-        let rest_of = |part: &dyn Fn(usize) -> Fraction| rest.map_or_else(|| part(self.groups).less(part(group)), part);
+        let rest_of = |part: &dyn Fn(usize) -> Fraction| {
+            rest.map_or_else(|| part(self.groups).less(part(group)), part)
+        };
         let mut totals = in_sum(self.sum(group), rest_of(&|group| self.sum(group)));
         for ratio in &self.additive.ratios {
             let part = |group| self.ratio(ratio, group);
@@ -165,6 +196,12 @@ impl<'a> Balance<'a> {
             totals = [0, 1, 2].map(|at| totals[at] + more[at]);
         }
         let [value, size, excess] = totals;
-        Split { value, size: Some(size), excess: if rest == Some(group) { 0.0 } else { excess }, alone, divisors }
+        Split {
+            value,
+            size: Some(size),
+            excess: if rest == Some(group) { 0.0 } else { excess },
+            alone,
+            divisors,
+        }
     }
 }

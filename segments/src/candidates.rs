@@ -85,10 +85,12 @@ impl Scoring<'_> {
         }
         let square = moved.residual.powi(2) / (1.0 - share);
         // A few large cells can gain more by noise than a true cause among small ones.
-        let trust = quotient(square, self.dispersion * moved.exposure * (2.0 * log_choices + 10.0)).min(1.0);
+        let trust = quotient(square, self.dispersion * moved.exposure * (2.0 * log_choices + 10.0))
+            .min(1.0);
         // A segment and its complement gain the same, and a large one that stood still can outgain each of two causes.
         // So the one that moved is named, unless it is nearly all and the other a small exception.
-        let [inside, outside] = [moved, self.total - moved].map(|part| (self.round.common_effect + part.effect()).abs());
+        let [inside, outside] = [moved, self.total - moved]
+            .map(|part| (self.round.common_effect + part.effect()).abs());
         let preference = match inside < outside {
             true => 1.0 / (1.0 + 30.0 * share),
             false => (10.0 * (1.0 - share)).min(1.0 - 1e-6 * share),
@@ -100,16 +102,26 @@ impl Scoring<'_> {
 impl<'a> Candidates<'a> {
     pub fn new(cells: &'a Cells) -> Self {
         let mut offsets = vec![0];
-        cells.items.iter().for_each(|item| offsets.push(offsets[offsets.len() - 1] + usize::from(item.codes)));
+        cells
+            .items
+            .iter()
+            .for_each(|item| offsets.push(offsets[offsets.len() - 1] + usize::from(item.codes)));
         let mut counts = vec![0; offsets[cells.items.len()]];
         for cell in 0..cells.len() {
-            cells.codes(cell).iter().zip(&offsets).for_each(|(&code, offset)| counts[offset + usize::from(code)] += 1);
+            cells
+                .codes(cell)
+                .iter()
+                .zip(&offsets)
+                .for_each(|(&code, offset)| counts[offset + usize::from(code)] += 1);
         }
         let bounds_of = |(at, item): (usize, &crate::Item)| {
             let (mut bounds, mut since) = (vec![0], 0);
             for code in 0..item.ordered {
                 since += counts[offsets[at] + usize::from(code)] as usize;
-                if usize::from(item.ordered) <= BOUNDS || since * BOUNDS >= cells.len() || code + 1 == item.ordered {
+                if usize::from(item.ordered) <= BOUNDS
+                    || since * BOUNDS >= cells.len()
+                    || code + 1 == item.ordered
+                {
                     bounds.push(code + 1);
                     since = 0;
                 }
@@ -140,7 +152,8 @@ impl<'a> Candidates<'a> {
     }
 
     fn count_with(&self, comparison: Comparison) -> usize {
-        self.counts[self.offsets[comparison.item]..][comparison.codes()].iter().sum::<u32>() as usize
+        self.counts[self.offsets[comparison.item]..][comparison.codes()].iter().sum::<u32>()
+            as usize
     }
 
     /// The cells of a segment.
@@ -187,18 +200,25 @@ impl<'a> Candidates<'a> {
             );
             // A comparison that all of the parent meets adds nothing.
             let scored = |start: Code, end: Code, moved: Move| {
-                (moved.size > 0.0 && moved.size < size * (1.0 - 1e-9))
-                    .then(|| (scoring.score(moved, log_choices), Comparison { item, start, end }, moved))
+                (moved.size > 0.0 && moved.size < size * (1.0 - 1e-9)).then(|| {
+                    (scoring.score(moved, log_choices), Comparison { item, start, end }, moved)
+                })
             };
-            found.extend((0..).zip(sums).filter_map(|(code, &moved)| scored(code, code + 1, moved)));
+            found
+                .extend((0..).zip(sums).filter_map(|(code, &moved)| scored(code, code + 1, moved)));
 
-            let (bounds, below) = (&self.bounds[item], running_sums(&sums[..items[item].ordered.into()]));
+            let (bounds, below) =
+                (&self.bounds[item], running_sums(&sums[..items[item].ordered.into()]));
             let mut best: [Option<(f64, Comparison, Move)>; 3] = [None; 3];
             for (at, &start) in bounds.iter().enumerate() {
                 for &end in bounds[at + 1..].iter().filter(|&&end| end > start + 1) {
-                    let form = if start == 0 { 0 } else { 1 + usize::from(end < items[item].ordered) };
-                    let range = scored(start, end, below[usize::from(end)] - below[usize::from(start)]);
-                    if range.is_some_and(|range| best[form].is_none_or(|known| range.0 > known.0 * (1.0 + 1e-9))) {
+                    let form =
+                        if start == 0 { 0 } else { 1 + usize::from(end < items[item].ordered) };
+                    let range =
+                        scored(start, end, below[usize::from(end)] - below[usize::from(start)]);
+                    if range.is_some_and(|range| {
+                        best[form].is_none_or(|known| range.0 > known.0 * (1.0 + 1e-9))
+                    }) {
                         best[form] = range;
                     }
                 }
@@ -206,7 +226,9 @@ impl<'a> Candidates<'a> {
             found.extend(best.into_iter().flatten());
         }
         if found.len() > keep {
-            found.select_nth_unstable_by_key(keep, |child| (Reverse((child.0.to_bits() + (1 << 23)) >> 24), child.1));
+            found.select_nth_unstable_by_key(keep, |child| {
+                (Reverse((child.0.to_bits() + (1 << 23)) >> 24), child.1)
+            });
             found.truncate(keep);
         }
         let candidate = |(score, comparison, moved): (f64, Comparison, Move)| Candidate {
@@ -226,11 +248,19 @@ impl<'a> Candidates<'a> {
         let scoring = Scoring { round, total, dispersion: quotient(squares, total.exposure) };
 
         let depth = depth.min(self.cells.items.len());
-        let overhead = 4 * self.counts.len() + self.bounds.iter().map(|all| 4 * all.len().pow(2)).sum::<usize>();
+        let overhead = 4 * self.counts.len()
+            + self.bounds.iter().map(|all| 4 * all.len().pow(2)).sum::<usize>();
         let (mut beam, mut leaders) = (vec![Segment::default()], Vec::new());
         for level in 1..=depth {
-            let keep = if level == depth { 1 } else { (4 * LEVEL_BUDGET / overhead / beam.len().max(1)).max(16) };
-            let mut children: Vec<_> = beam.par_iter().flat_map_iter(|parent| self.children(parent, &scoring, keep)).collect();
+            let keep = if level == depth {
+                1
+            } else {
+                (4 * LEVEL_BUDGET / overhead / beam.len().max(1)).max(16)
+            };
+            let mut children: Vec<_> = beam
+                .par_iter()
+                .flat_map_iter(|parent| self.children(parent, &scoring, keep))
+                .collect();
             children.sort_unstable_by(|a, b| a.rank().cmp(&b.rank()));
             leaders.extend(children.first().cloned());
 
@@ -238,7 +268,9 @@ impl<'a> Candidates<'a> {
             beam.clear();
             for child in children {
                 let cost = overhead + child.cells * self.cells.items.len();
-                if (beam.len() < MIN_BEAM || work + cost <= LEVEL_BUDGET) && seen.insert(child.segment.clone()) {
+                if (beam.len() < MIN_BEAM || work + cost <= LEVEL_BUDGET)
+                    && seen.insert(child.segment.clone())
+                {
                     work += cost;
                     beam.push(child.segment);
                 }
@@ -256,13 +288,18 @@ impl<'a> Candidates<'a> {
             if range.end > ordered {
                 continue;
             }
-            let sums = self.by_code(&self.members(&best.segment.without(range.item)), scoring.round.moves);
+            let sums =
+                self.by_code(&self.members(&best.segment.without(range.item)), scoring.round.moves);
             let below = running_sums(&sums[self.offsets[range.item]..][..ordered.into()]);
             let moved = |range: Comparison| below[range.codes().end] - below[range.codes().start];
             let score = |range: Comparison| scoring.score(moved(range), log_choices);
-            let better = |known: Comparison, other| if score(other) > score(known) * (1.0 + 1e-9) { other } else { known };
+            let better = |known: Comparison, other| {
+                if score(other) > score(known) * (1.0 + 1e-9) { other } else { known }
+            };
             range = (0..range.end).map(|start| Comparison { start, ..range }).fold(range, better);
-            range = (range.start + 1..=ordered).map(|end| Comparison { end, ..range }).fold(range, better);
+            range = (range.start + 1..=ordered)
+                .map(|end| Comparison { end, ..range })
+                .fold(range, better);
             (best.segment, best.moved) = (best.segment.with(range), moved(range));
         }
         Candidate { score: scoring.score(best.moved, log_choices), ..best }

@@ -130,7 +130,8 @@ impl<'a> Cells<'a> {
                 cells.counts[cell as usize][state] += 1;
                 for (sums, part) in cells.sums[cell as usize * parts..].iter_mut().zip(rows.parts) {
                     sums.amount[state] += part.amounts[row];
-                    sums.weight[state] += part.divisors.as_ref().map_or(part.amounts[row].abs(), |all| all[row]);
+                    sums.weight[state] +=
+                        part.divisors.as_ref().map_or(part.amounts[row].abs(), |all| all[row]);
                 }
             }
         }
@@ -145,10 +146,15 @@ impl<'a> Cells<'a> {
             let [before, after] = total.weight;
             let scales = match part.divisors {
                 Some(_) => total.weight.map(|weight| quotient(part.factor, weight)),
-                None => [after, before].map(|other| quotient(2.0 * part.factor * other, before + after)),
+                None => {
+                    [after, before].map(|other| quotient(2.0 * part.factor * other, before + after))
+                }
             };
             self.scales.push(scales);
-            let typical_rate = quotient(part.amounts.iter().map(|amount| amount.abs()).sum(), before.abs() + after.abs());
+            let typical_rate = quotient(
+                part.amounts.iter().map(|amount| amount.abs()).sum(),
+                before.abs() + after.abs(),
+            );
             let (mut exposures, mut variance) = (vec![0.0; self.len()], 0.0);
             for (row, (&cell, &states)) in cell_of_row.iter().zip(rows.states).enumerate() {
                 if states == State::Both {
@@ -156,7 +162,8 @@ impl<'a> Cells<'a> {
                 }
                 let (cell, state, amount) = (cell as usize, states.each().start, part.amounts[row]);
                 let (sums, count) = (self.sums(cell)[at], f64::from(self.counts[cell][state]));
-                let (exposure, deviation, within) = match part.divisors.as_ref().map(|all| all[row]) {
+                let (exposure, deviation, within) = match part.divisors.as_ref().map(|all| all[row])
+                {
                     Some(divisor) => (
                         // As with counts of rare events, a higher rate is noisier.
                         divisor.abs() * typical_rate + amount.abs(),
@@ -173,7 +180,10 @@ impl<'a> Cells<'a> {
             }
             // In these units the parts' exposures can be added up.
             let unit = quotient(variance, exposures.iter().sum());
-            self.noise.iter_mut().zip(exposures).for_each(|(noise, exposure)| noise.exposure += unit * exposure);
+            self.noise
+                .iter_mut()
+                .zip(exposures)
+                .for_each(|(noise, exposure)| noise.exposure += unit * exposure);
         }
     }
 
@@ -198,7 +208,9 @@ impl<'a> Cells<'a> {
 
     /// What a cell adds to the metric, on average over the states and whatever the signs.
     pub fn level(&self, cell: usize) -> f64 {
-        let of_part = |(sums, scales): (&Sums, &[f64; 2])| (sums.amount[0] * scales[0]).abs() + (sums.amount[1] * scales[1]).abs();
+        let of_part = |(sums, scales): (&Sums, &[f64; 2])| {
+            (sums.amount[0] * scales[0]).abs() + (sums.amount[1] * scales[1]).abs()
+        };
         self.sums(cell).iter().zip(&self.scales).map(of_part).sum::<f64>() / 2.0
     }
 

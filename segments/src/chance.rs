@@ -67,18 +67,29 @@ fn dispersion(mut peers: Vec<Move>, size: f64) -> Option<(f64, f64)> {
     let distance = |peer: &Move| ((peer.size / size).ln().abs() * 1e6) as u64;
     peers.sort_by_key(distance);
     peers.truncate(2 * PEERS);
-    let mut squares: Vec<f64> = peers.iter().map(|peer| peer.residual.powi(2) / peer.exposure).collect();
+    let mut squares: Vec<f64> =
+        peers.iter().map(|peer| peer.residual.powi(2) / peer.exposure).collect();
     squares.sort_by(f64::total_cmp);
     let kept = &squares[..squares.len() * 4 / 5];
-    (peers.len() >= MIN_PEERS).then(|| (kept.iter().sum::<f64>() / kept.len() as f64 / TRIMMED_MEAN, peers.len() as f64 / 2.0))
+    (peers.len() >= MIN_PEERS).then(|| {
+        (kept.iter().sum::<f64>() / kept.len() as f64 / TRIMMED_MEAN, peers.len() as f64 / 2.0)
+    })
 }
 
 impl Chance {
     /// `rest` has the cells that `trend` was fitted to, and `size` is that of the segment.
-    pub fn around(cells: &Cells, trend: &Trend, segment: &Segment, size: f64, rest: &[u32]) -> Self {
-        let mut blocks: Blocks = segment.0.iter().map(|test| (test.item, test.start, test.end - test.start)).collect();
+    pub fn around(
+        cells: &Cells,
+        trend: &Trend,
+        segment: &Segment,
+        size: f64,
+        rest: &[u32],
+    ) -> Self {
+        let mut blocks: Blocks =
+            segment.0.iter().map(|test| (test.item, test.start, test.end - test.start)).collect();
         let block_length = |item: usize| cells.items[item].ordered.div_ceil(4).max(1);
-        let mut others: Vec<usize> = (0..cells.items.len()).filter(|&item| !segment.has(item)).collect();
+        let mut others: Vec<usize> =
+            (0..cells.items.len()).filter(|&item| !segment.has(item)).collect();
         others.sort_by_key(|&item| std::cmp::Reverse(cells.items[item].codes / block_length(item)));
         let mut found = peers(cells, trend, &blocks, rest);
         while found.len() < PEERS {
@@ -125,7 +136,8 @@ impl Chance {
         let square = total.residual.powi(2) / (1.0 + quotient(total.size, self.size_of_rest));
         // Doubles cannot tell smaller residuals from 0.
         let over = |variance: f64| quotient(square, variance.max(1e-18 * levels));
-        let by_rows = over(if self.has_replicates { of_rows } else { ASSUMED_NOISE.powi(2) * levels });
+        let by_rows =
+            over(if self.has_replicates { of_rows } else { ASSUMED_NOISE.powi(2) * levels });
         match self.dispersion {
             None => by_rows,
             Some((dispersion, freedom)) => {
@@ -138,9 +150,16 @@ impl Chance {
     }
 
     /// Whether a segment's residual is more than the best of its kind would have by chance.
-    pub fn rules_out(&self, cells: &Cells, trend: &Trend, segment: &Segment, members: &[u32]) -> bool {
+    pub fn rules_out(
+        &self,
+        cells: &Cells,
+        trend: &Trend,
+        segment: &Segment,
+        members: &[u32],
+    ) -> bool {
         let residual = trend.total(cells, members.iter().map(|&cell| cell as usize)).residual;
         residual.abs() > 2.0 * self.outlier
-            && self.evidence(cells, trend, members) >= 2.0 * segment.log_choices(cells.items) + MARGIN
+            && self.evidence(cells, trend, members)
+                >= 2.0 * segment.log_choices(cells.items) + MARGIN
     }
 }

@@ -27,9 +27,9 @@ mod weighted;
 mod worths;
 
 pub use balanced::{Balance, Split};
-pub use metric::{Additive, Aggregate, Formula, Metric};
-pub use table::{Grouping, Table};
-pub use weighted::Weighted;
 pub use cells::{Part, Rows, State};
+pub use metric::{Additive, Aggregate, Formula, Metric};
 pub use search::{Finding, Limits, find};
 pub use segment::{Code, Comparison, Item, Segment};
+pub use table::{Grouping, Table};
+pub use weighted::Weighted;

@@ -100,12 +100,14 @@ impl Metric {
     }
 
     fn additive_form(&self, formula: &Formula) -> Option<Additive> {
-        let operands = |both: &[Formula; 2]| self.additive_form(&both[0]).zip(self.additive_form(&both[1]));
+        let operands =
+            |both: &[Formula; 2]| self.additive_form(&both[0]).zip(self.additive_form(&both[1]));
         match formula {
-            Formula::Constant(constant) => Some(Additive { constant: *constant, ..Additive::default() }),
-            Formula::Aggregate(at) => {
-                matches!(self.aggregates[*at], Aggregate::Sum(_)).then(|| Additive { sum: vec![(1.0, *at)], ..Additive::default() })
+            Formula::Constant(constant) => {
+                Some(Additive { constant: *constant, ..Additive::default() })
             }
+            Formula::Aggregate(at) => matches!(self.aggregates[*at], Aggregate::Sum(_))
+                .then(|| Additive { sum: vec![(1.0, *at)], ..Additive::default() }),
             Formula::Sum(both) => operands(both).map(|(left, right)| Additive {
                 constant: left.constant + right.constant,
                 sum: [left.sum, right.sum].concat(),
@@ -116,8 +118,13 @@ impl Metric {
                 (left, right) => Some(left.times(right.as_constant()?)),
             },
             Formula::Quotient(both) => match operands(both)? {
-                (left, right) if let Some(divisor) = right.as_constant() => (divisor != 0.0).then(|| left.times(1.0 / divisor)),
-                (left, right) => Some(Additive { ratios: vec![[left.into_linear()?, right.into_linear()?]], ..Additive::default() }),
+                (left, right) if let Some(divisor) = right.as_constant() => {
+                    (divisor != 0.0).then(|| left.times(1.0 / divisor))
+                }
+                (left, right) => Some(Additive {
+                    ratios: vec![[left.into_linear()?, right.into_linear()?]],
+                    ..Additive::default()
+                }),
             },
             Formula::Power(..) | Formula::Logarithm(_) => None,
         }
@@ -138,7 +145,9 @@ impl Metric {
                 Aggregate::Quantile(..) | Aggregate::Covariance(..) => Some(0.0),
                 Aggregate::Distinct(_) | Aggregate::Extreme(..) => None,
             },
-            Formula::Sum(both) => operands(both).and_then(|(left, right)| (left == right).then_some(left)),
+            Formula::Sum(both) => {
+                operands(both).and_then(|(left, right)| (left == right).then_some(left))
+            }
             Formula::Product(both) => operands(both).map(|(left, right)| left + right),
             Formula::Quotient(both) => operands(both).map(|(left, right)| left - right),
             Formula::Power(base, exponent) => Some(self.degree(base)? * exponent),

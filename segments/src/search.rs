@@ -64,7 +64,13 @@ struct Trial {
 pub fn find(rows: Rows, limits: Limits, is_interrupted: &dyn Fn() -> bool) -> Finding {
     let cells = Cells::new(rows);
     let whole = cells.totals(|_| true);
-    let mut search = Search { candidates: Candidates::new(&cells), cells: &cells, whole, is_proportional: false, pieces: Vec::new() };
+    let mut search = Search {
+        candidates: Candidates::new(&cells),
+        cells: &cells,
+        whole,
+        is_proportional: false,
+        pieces: Vec::new(),
+    };
     let is_within_chance = search.is_within_chance();
     let mut spare = if cells.len() <= MAX_CELLS_FOR_SPARE_ROUNDS { SPARE_ROUNDS } else { 0 };
     while search.pieces.len() < 2 * limits.segments + 2 && !is_interrupted() {
@@ -82,7 +88,12 @@ pub fn find(rows: Rows, limits: Limits, is_interrupted: &dyn Fn() -> bool) -> Fi
     search.keep_significant();
     while !is_interrupted() && search.widen_one() {}
     search.keep_significant();
-    let segments = search.strongest().into_iter().take(limits.segments).map(|at| search.pieces[at].clone()).collect();
+    let segments = search
+        .strongest()
+        .into_iter()
+        .take(limits.segments)
+        .map(|at| search.pieces[at].clone())
+        .collect();
     Finding { segments, is_within_chance }
 }
 
@@ -99,7 +110,8 @@ impl Search<'_> {
         let variance: f64 = self.cells.noise.iter().map(|noise| noise.of_rows).sum();
         let has_replicates = self.cells.counts.iter().any(|counts| counts[0] > 1 || counts[1] > 1);
         let trend = self.trend(|_| true);
-        let of_cells: f64 = (0..self.cells.len()).map(|cell| trend.of(self.cells, cell).residual.powi(2)).sum();
+        let of_cells: f64 =
+            (0..self.cells.len()).map(|cell| trend.of(self.cells, cell).residual.powi(2)).sum();
         // Many cells show the noise by themselves, also where they are already sums.
         let variance = if has_replicates && self.cells.len() < 30 { variance } else { of_cells };
         trend.effect.powi(2) <= CLEAR * variance
@@ -110,14 +122,23 @@ impl Search<'_> {
         let is_left: Vec<bool> = (0..self.cells.len()).map(|cell| !self.is_taken(cell)).collect();
         let residuals = |is_proportional: bool| {
             let trend = Trend::fit(self.cells, &self.whole, is_proportional, |cell| is_left[cell]);
-            let moved = |cell: usize| if is_left[cell] { trend.of(self.cells, cell) } else { Move::default() };
+            let moved = |cell: usize| {
+                if is_left[cell] { trend.of(self.cells, cell) } else { Move::default() }
+            };
             ((0..self.cells.len()).map(moved).collect::<Vec<_>>(), trend.effect)
         };
         let (mut moves, common_effect) = residuals(false);
         // Rates that all grow by one factor move alike too, though the higher ones move further.
         if self.cells.parts.iter().any(|&(_, is_ratio)| is_ratio) {
-            let (proportional, all) = (residuals(true).0, self.candidates.members(&Segment::default()));
-            let misfit = |moves| self.candidates.by_code(&all, moves).iter().map(|sum| sum.residual.abs()).sum::<f64>();
+            let (proportional, all) =
+                (residuals(true).0, self.candidates.members(&Segment::default()));
+            let misfit = |moves| {
+                self.candidates
+                    .by_code(&all, moves)
+                    .iter()
+                    .map(|sum| sum.residual.abs())
+                    .sum::<f64>()
+            };
             self.is_proportional = misfit(&proportional) < 0.2 * misfit(&moves);
             if self.is_proportional {
                 moves = proportional;
@@ -139,16 +160,24 @@ impl Search<'_> {
 
     /// Nothing is left to hold it against if it covers all other cells.
     fn trial(&self, segment: &Segment, members: &[u32]) -> Option<Trial> {
-        let is_rest: Vec<bool> = (0..self.cells.len()).map(|cell| !self.is_taken(cell) && !self.cells.is_in(cell, segment)).collect();
-        let rest: Vec<u32> = (0..self.cells.len() as u32).filter(|&cell| is_rest[cell as usize]).collect();
+        let is_rest: Vec<bool> = (0..self.cells.len())
+            .map(|cell| !self.is_taken(cell) && !self.cells.is_in(cell, segment))
+            .collect();
+        let rest: Vec<u32> =
+            (0..self.cells.len() as u32).filter(|&cell| is_rest[cell as usize]).collect();
         let trend = self.trend(|cell| is_rest[cell]);
         let size = self.total(&trend, members).size;
-        (!rest.is_empty()).then(|| Trial { chance: Chance::around(self.cells, &trend, segment, size, &rest), trend })
+        (!rest.is_empty()).then(|| Trial {
+            chance: Chance::around(self.cells, &trend, segment, size, &rest),
+            trend,
+        })
     }
 
     fn is_significant(&self, at: usize) -> bool {
-        let (piece, members) = (&self.pieces[at], self.members(&self.pieces[at], &self.pieces[..at]));
-        self.trial(piece, &members).is_some_and(|trial| trial.chance.rules_out(self.cells, &trial.trend, piece, &members))
+        let (piece, members) =
+            (&self.pieces[at], self.members(&self.pieces[at], &self.pieces[..at]));
+        self.trial(piece, &members)
+            .is_some_and(|trial| trial.chance.rules_out(self.cells, &trial.trend, piece, &members))
     }
 
     fn keep_significant(&mut self) {
@@ -173,7 +202,10 @@ impl Search<'_> {
             wider.extend((piece.0.len() > 1).then(|| piece.without(test.item)));
             let ordered = self.cells.items[test.item].ordered;
             if test.start > 0 && test.end < ordered && test.end > test.start + 1 {
-                wider.extend([Comparison { start: 0, ..test }, Comparison { end: ordered, ..test }].map(|open| piece.with(open)));
+                wider.extend(
+                    [Comparison { start: 0, ..test }, Comparison { end: ordered, ..test }]
+                        .map(|open| piece.with(open)),
+                );
             }
         }
         wider
@@ -182,19 +214,31 @@ impl Search<'_> {
     /// Replaces a piece by a wider segment that moved as a whole, and drops the pieces within that.
     fn widen_one(&mut self) -> bool {
         for at in self.strongest() {
-            let fitting = self.wider(&self.pieces[at]).into_iter().filter_map(|wider| Some((self.fit_of(&wider, at)?, wider)));
-            let Some((_, wider)) = fitting.max_by_key(|(fit, _)| (fit * 1e6) as i64) else { continue };
+            let fitting = self
+                .wider(&self.pieces[at])
+                .into_iter()
+                .filter_map(|wider| Some((self.fit_of(&wider, at)?, wider)));
+            let Some((_, wider)) = fitting.max_by_key(|(fit, _)| (fit * 1e6) as i64) else {
+                continue;
+            };
             self.pieces[at] = wider;
             let moves = self.moves();
             let trend = self.trend(|cell| !self.is_taken(cell));
             // A piece is absorbed if little of it lies outside.
             let is_absorbed = |other: usize| {
                 let outside = self.members(&self.pieces[other], &self.pieces[at..=at]);
-                let (all, outside) = (self.total(&trend, &self.members(&self.pieces[other], &[])), self.total(&trend, &outside));
-                let is_within = self.pieces[at].0.iter().all(|test| self.pieces[other].0.contains(test));
-                (other > at || other < at && is_within) && all.residual * moves[at].residual > 0.0 && outside.residual / all.residual < 0.2
+                let (all, outside) = (
+                    self.total(&trend, &self.members(&self.pieces[other], &[])),
+                    self.total(&trend, &outside),
+                );
+                let is_within =
+                    self.pieces[at].0.iter().all(|test| self.pieces[other].0.contains(test));
+                (other > at || other < at && is_within)
+                    && all.residual * moves[at].residual > 0.0
+                    && outside.residual / all.residual < 0.2
             };
-            let mut absorbed = (0..self.pieces.len()).map(is_absorbed).collect::<Vec<_>>().into_iter();
+            let mut absorbed =
+                (0..self.pieces.len()).map(is_absorbed).collect::<Vec<_>>().into_iter();
             self.pieces.retain(|_| absorbed.next() == Some(false));
             return true;
         }
@@ -203,7 +247,8 @@ impl Search<'_> {
 
     /// How well `wider` can stand for a piece, if it can.
     fn fit_of(&self, wider: &Segment, at: usize) -> Option<f64> {
-        let (members, added) = (self.members(&self.pieces[at], &self.pieces[..at]), self.members(wider, &self.pieces));
+        let (members, added) =
+            (self.members(&self.pieces[at], &self.pieces[..at]), self.members(wider, &self.pieces));
         let Trial { trend, chance } = self.trial(wider, &members)?;
         let (piece, more) = (self.total(&trend, &members), self.total(&trend, &added));
         // Earlier pieces keep their cells, but later ones would lose theirs.
@@ -215,14 +260,17 @@ impl Search<'_> {
             inside.retain(|&cell| self.cells.is_in(cell as usize, wider));
             self.total(&trend, &inside)
         });
-        let covered: f64 = parts.filter(|part| part.residual * piece.residual > 0.0).map(|part| part.size).sum();
+        let covered: f64 =
+            parts.filter(|part| part.residual * piece.residual > 0.0).map(|part| part.size).sum();
         let is_covered = covered >= NEARLY_ALL * whole.size;
 
         // Or the cells that it adds moved too: in the metric's units, or, counting half, as a part of their own level.
         let relative = |members: &[u32], moved: Move| {
-            moved.residual / members.iter().map(|&cell| self.cells.level(cell as usize)).sum::<f64>()
+            moved.residual
+                / members.iter().map(|&cell| self.cells.level(cell as usize)).sum::<f64>()
         };
-        let likeness = (more.effect() / piece.effect()).max(relative(&added, more) / relative(&members, piece) / 2.0);
+        let likeness = (more.effect() / piece.effect())
+            .max(relative(&added, more) / relative(&members, piece) / 2.0);
         let evidence = chance.evidence(self.cells, &trend, &added);
         let moved_too = likeness >= LIKENESS && evidence >= CLEAR / 2.0;
 
@@ -230,7 +278,8 @@ impl Search<'_> {
         let shortfall = evidence * ((piece.effect() - more.effect()) / more.effect()).powi(2);
         let purity = whole.effect() / piece.effect();
         let may_have_moved = shortfall < CLEAR && purity > 0.5;
-        (is_covered || moved_too || may_have_moved).then_some(purity * (whole.size / piece.size).sqrt())
+        (is_covered || moved_too || may_have_moved)
+            .then_some(purity * (whole.size / piece.size).sqrt())
     }
 
     /// The pieces by descending gain. Real data has many minor ones that are no cause, so such a one must be sharp
@@ -248,10 +297,14 @@ impl Search<'_> {
 
     /// Whether a piece has several cells, and they agree on its effect.
     fn is_unanimous(&self, at: usize) -> bool {
-        let (trend, members) = (self.trend(|cell| !self.is_taken(cell)), self.members(&self.pieces[at], &self.pieces[..at]));
+        let (trend, members) = (
+            self.trend(|cell| !self.is_taken(cell)),
+            self.members(&self.pieces[at], &self.pieces[..at]),
+        );
         let total = self.total(&trend, &members);
         let moves = members.iter().map(|&cell| trend.of(self.cells, cell as usize));
-        let misfit: f64 = moves.clone().map(|moved| (moved.residual - total.effect() * moved.size).powi(2)).sum();
+        let misfit: f64 =
+            moves.clone().map(|moved| (moved.residual - total.effect() * moved.size).powi(2)).sum();
         // The number of equal cells that they are worth.
         let count = total.size.powi(2) / moves.map(|moved| moved.size.powi(2)).sum::<f64>();
         let evidence = (total.residual * (1.0 - 1.0 / count)).powi(2) / misfit;

@@ -24,7 +24,10 @@ impl Table {
     /// Some of the rows.
     pub fn only(&self, rows: &[u32]) -> Self {
         let column = |column: &Vec<f64>| rows.iter().map(|&row| column[row as usize]).collect();
-        Self { states: rows.iter().map(|&row| self.states[row as usize]).collect(), columns: self.columns.iter().map(column).collect() }
+        Self {
+            states: rows.iter().map(|&row| self.states[row as usize]).collect(),
+            columns: self.columns.iter().map(column).collect(),
+        }
     }
 
     /// Each group's number of rows, before and after.
@@ -39,8 +42,13 @@ impl Table {
     /// Each group's sum of a number for each row, before and after, and then that of all groups. NaN is left out.
     ///
     /// The numbers are added as integers, in units of 2⁻⁹⁰ of the largest. So no sum depends on the order of the rows.
-    pub(crate) fn sums(&self, grouping: Grouping, numbers: impl Iterator<Item = f64> + Clone) -> Vec<[f64; 2]> {
-        let largest = numbers.clone().fold(1e-270, |largest: f64, number| largest.max(number.abs()));
+    pub(crate) fn sums(
+        &self,
+        grouping: Grouping,
+        numbers: impl Iterator<Item = f64> + Clone,
+    ) -> Vec<[f64; 2]> {
+        let largest =
+            numbers.clone().fold(1e-270, |largest: f64, number| largest.max(number.abs()));
         let unit = (largest.log2().ceil() - 90.0).exp2();
         let mut sums = vec![[0i128; 2]; grouping.count + 1];
         for ((states, &group), number) in self.states.iter().zip(grouping.of_rows).zip(numbers) {

@@ -62,13 +62,21 @@ pub(crate) struct Trend {
 impl Trend {
     /// The trend of the cells that `is_counted`. `whole` has the sums of all cells. If `is_proportional`, rates
     /// move by a common factor, and not by a common difference.
-    pub fn fit(cells: &Cells, whole: &[Sums], is_proportional: bool, is_counted: impl Fn(usize) -> bool) -> Self {
+    pub fn fit(
+        cells: &Cells,
+        whole: &[Sums],
+        is_proportional: bool,
+        is_counted: impl Fn(usize) -> bool,
+    ) -> Self {
         let mut trend = Self { residuals: Vec::new(), sizes: Vec::new(), effect: 0.0 };
         let count = cells.parts.len() as f64;
-        for ((&(factor, is_ratio), total), whole) in cells.parts.iter().zip(cells.totals(is_counted)).zip(whole) {
+        for ((&(factor, is_ratio), total), whole) in
+            cells.parts.iter().zip(cells.totals(is_counted)).zip(whole)
+        {
             let sizes = match is_ratio {
                 true => {
-                    let states = whole.weight.iter().filter(|&&weight| weight != 0.0).count() as f64;
+                    let states =
+                        whole.weight.iter().filter(|&&weight| weight != 0.0).count() as f64;
                     whole.weight.map(|weight| quotient(1.0, count * states * weight))
                 }
                 false => [quotient(1.0, count * (whole.weight[0] + whole.weight[1])); 2],
@@ -76,15 +84,20 @@ impl Trend {
             let share = count * (sizes[0] * total.weight[0] + sizes[1] * total.weight[1]);
             let residual = if is_ratio {
                 let [before, after] = [0, 1].map(|state| total.rate(state));
-                let growth = if is_proportional && before * after > 0.0 { after / before } else { 1.0 };
+                let growth =
+                    if is_proportional && before * after > 0.0 { after / before } else { 1.0 };
                 let amount = [quotient(-growth, total.weight[0]), quotient(1.0, total.weight[1])];
                 let amount = amount.map(|scale| scale * factor * share);
-                trend.effect += if total.weight[0] == 0.0 { 0.0 } else { factor * (after - before) };
+                trend.effect +=
+                    if total.weight[0] == 0.0 { 0.0 } else { factor * (after - before) };
                 Sums { amount, weight: [-amount[0] * before, -amount[1] * after] }
             } else {
                 let change = factor * (total.amount[1] - total.amount[0]);
                 trend.effect += quotient(change, share);
-                Sums { amount: [-factor, factor], weight: [-quotient(change, total.weight[0] + total.weight[1]); 2] }
+                Sums {
+                    amount: [-factor, factor],
+                    weight: [-quotient(change, total.weight[0] + total.weight[1]); 2],
+                }
             };
             trend.residuals.push(residual);
             trend.sizes.push(sizes);
@@ -95,9 +108,12 @@ impl Trend {
     #[inline]
     pub fn of(&self, cells: &Cells, cell: usize) -> Move {
         let mut moved = Move { exposure: cells.noise[cell].exposure, ..Move::default() };
-        for ((sums, residual), size) in cells.sums(cell).iter().zip(&self.residuals).zip(&self.sizes) {
+        for ((sums, residual), size) in
+            cells.sums(cell).iter().zip(&self.residuals).zip(&self.sizes)
+        {
             for (state, size) in size.iter().enumerate() {
-                moved.residual += residual.amount[state] * sums.amount[state] + residual.weight[state] * sums.weight[state];
+                moved.residual += residual.amount[state] * sums.amount[state]
+                    + residual.weight[state] * sums.weight[state];
                 moved.size += (size * sums.weight[state]).abs();
             }
         }

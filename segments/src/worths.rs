@@ -30,7 +30,9 @@ fn shares_of_values(states: &[State], values: &[f64]) -> Vec<f64> {
         let counts = copies.entry(key(value)).or_default();
         states.each().for_each(|state| counts[state] += 1);
     }
-    let share = |(states, &value): (&State, &f64)| value * 0.0 + 1.0 / f64::from(copies[&key(value)][states.each().start]);
+    let share = |(states, &value): (&State, &f64)| {
+        value * 0.0 + 1.0 / f64::from(copies[&key(value)][states.each().start])
+    };
     states.iter().zip(values).map(share).collect()
 }
 
@@ -39,10 +41,15 @@ fn part_above(values: &[f64], fraction: f64, factor: f64) -> Part {
     let mut present: Vec<f64> = values.iter().copied().filter(|value| !value.is_nan()).collect();
     let mut pooled = |fraction: f64| match present.len() {
         0 => 0.0,
-        count => *present.select_nth_unstable_by(((count - 1) as f64 * fraction) as usize, f64::total_cmp).1,
+        count => {
+            *present
+                .select_nth_unstable_by(((count - 1) as f64 * fraction) as usize, f64::total_cmp)
+                .1
+        }
     };
     let fraction = fraction.clamp(0.01, 0.99);
-    let [low, threshold, high, greatest] = [fraction - 0.01, fraction, fraction + 0.01, 1.0].map(&mut pooled);
+    let [low, threshold, high, greatest] =
+        [fraction - 0.01, fraction, fraction + 0.01, 1.0].map(&mut pooled);
     // One more row in a hundred above the threshold moves the quantile by about this much, over a hundred.
     let slope = if high > low { (high - low) / 0.02 } else { 1.0 };
     let is_above = |value: f64| value > threshold || value == greatest;
@@ -55,14 +62,22 @@ fn part_above(values: &[f64], fraction: f64, factor: f64) -> Part {
 
 /// A ratio that is the covariance of two columns, times `factor`.
 fn part_of_products(table: &Table, grouping: Grouping, columns: [usize; 2], factor: f64) -> Part {
-    let divisors: Vec<f64> = table.columns[columns[0]].iter().map(|value| f64::from(!value.is_nan())).collect();
+    let divisors: Vec<f64> =
+        table.columns[columns[0]].iter().map(|value| f64::from(!value.is_nan())).collect();
     let counts = table.sums(grouping, divisors.iter().copied())[0];
     let [left, right] = columns.map(|column| {
         let sums = table.sums(grouping, table.columns[column].iter().copied())[0];
         let means = [0, 1].map(|state| quotient(sums[state], counts[state]));
-        table.columns[column].iter().zip(&table.states).map(move |(value, states)| value - means[states.each().start])
+        table.columns[column]
+            .iter()
+            .zip(&table.states)
+            .map(move |(value, states)| value - means[states.each().start])
     });
-    Part { factor, amounts: left.zip(right).map(|(left, right)| or_zero(left * right)).collect(), divisors: Some(divisors) }
+    Part {
+        factor,
+        amounts: left.zip(right).map(|(left, right)| or_zero(left * right)).collect(),
+        divisors: Some(divisors),
+    }
 }
 
 impl Metric {
@@ -77,7 +92,8 @@ impl Metric {
             }
         }
         let table = counted.as_ref().unwrap_or(table);
-        let mut parts = metric.exact_parts(table).unwrap_or_else(|| metric.parts_by_derivatives(table));
+        let mut parts =
+            metric.exact_parts(table).unwrap_or_else(|| metric.parts_by_derivatives(table));
         // In a level no sum grows. What can be unlike the rest is its amount for each row.
         if table.states.iter().all(|&states| states == State::After) {
             for part in parts.iter_mut().filter(|part| part.divisors.is_none()) {
@@ -92,7 +108,10 @@ impl Metric {
         let mut amounts = vec![0.0; table.states.len()];
         for &(factor, at) in terms {
             let Aggregate::Sum(column) = self.aggregates[at] else { continue };
-            amounts.iter_mut().zip(&table.columns[column]).for_each(|(amount, &value)| *amount += factor * or_zero(value));
+            amounts
+                .iter_mut()
+                .zip(&table.columns[column])
+                .for_each(|(amount, &value)| *amount += factor * or_zero(value));
         }
         amounts
     }
@@ -105,7 +124,13 @@ impl Metric {
             divisors: divisor.map(|divisor| self.amounts(table, divisor)),
         };
         let sum = (!additive.sum.is_empty()).then(|| part(&additive.sum, None));
-        Some(sum.into_iter().chain(additive.ratios.iter().map(|[dividend, divisor]| part(dividend, Some(divisor)))).collect())
+        Some(
+            sum.into_iter()
+                .chain(
+                    additive.ratios.iter().map(|[dividend, divisor]| part(dividend, Some(divisor))),
+                )
+                .collect(),
+        )
     }
 
     fn parts_by_derivatives(&self, table: &Table) -> Vec<Part> {
@@ -115,9 +140,15 @@ impl Metric {
             _ => self.derivatives(&Weighted::new(self, table, grouping).aggregates(|_| true)),
         };
         let part = |(at, (aggregate, factor)): (usize, (&Aggregate, f64))| match *aggregate {
-            Aggregate::Sum(_) | Aggregate::Distinct(_) => Part { factor, amounts: self.amounts(table, &vec![(1.0, at)]), divisors: None },
-            Aggregate::Quantile(column, fraction) => part_above(&table.columns[column], fraction, factor),
-            Aggregate::Extreme(column, is_greatest) => part_above(&table.columns[column], f64::from(is_greatest), factor),
+            Aggregate::Sum(_) | Aggregate::Distinct(_) => {
+                Part { factor, amounts: self.amounts(table, &vec![(1.0, at)]), divisors: None }
+            }
+            Aggregate::Quantile(column, fraction) => {
+                part_above(&table.columns[column], fraction, factor)
+            }
+            Aggregate::Extreme(column, is_greatest) => {
+                part_above(&table.columns[column], f64::from(is_greatest), factor)
+            }
             Aggregate::Covariance(columns, _) => part_of_products(table, grouping, columns, factor),
         };
         self.aggregates.iter().zip(slopes).enumerate().map(part).collect()

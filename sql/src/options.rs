@@ -7,8 +7,8 @@ use sqlparser::parser::{Parser, ParserError};
 use sqlparser::tokenizer::{Location, Token, TokenWithSpan};
 
 use crate::{
-    Baseline, Change, Explain, Game, Kind, Method, PlayerTable, Players, SegmentItems, SyntaxError, Weight,
-    suggestion,
+    Baseline, Change, Explain, Game, Kind, Method, PlayerTable, Players, SegmentItems, SyntaxError,
+    Weight, suggestion,
 };
 
 const NAMES: [&str; 23] = [
@@ -259,7 +259,10 @@ impl OptionParser {
         for part in parts {
             // The text stands before a comparison's operator.
             let text = match part {
-                Expr::Identifier(_) | Expr::CompoundIdentifier(_) | Expr::Function(_) | Expr::Nested(_) => part.to_string(),
+                Expr::Identifier(_)
+                | Expr::CompoundIdentifier(_)
+                | Expr::Function(_)
+                | Expr::Nested(_) => part.to_string(),
                 _ => format!("({part})"),
             };
             if items.listed.iter().all(|(known, _)| *known != text) {

@@ -2,11 +2,13 @@
 //!
 //! A table of files numbers its own rows. Any other is read in order, through [`snapshots`].
 
+mod computed;
 mod snapshots;
 
 use std::sync::Arc;
 
 use async_trait::async_trait;
+pub use computed::computed_once;
 use datafusion::arrow::buffer::BooleanBuffer;
 use datafusion::arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 use datafusion::catalog::{Session, TableProvider};

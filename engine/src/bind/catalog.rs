@@ -94,7 +94,8 @@ pub(super) fn check_has_rows(name: &TableReference, table: &Arc<dyn TableProvide
     fail(
         ErrorKind::Query,
         format!(
-            "`{}` is a view, and has no rows of its own; name the tables that it reads",
+            "`{}` is a view, and has no rows of its own unless ENDOGENOUS or CHANGE lists it and the query names it; \
+             name the tables that it reads",
             name.table()
         ),
     )

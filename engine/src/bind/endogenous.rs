@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use datafusion::arrow::datatypes::{DataType, TimeUnit};
 use datafusion::catalog::TableProvider;
+use datafusion::common::DFSchema;
 use datafusion::common::tree_node::TreeNode;
 use datafusion::datasource::source_as_provider;
 use datafusion::functions::expr_fn::nullif;
@@ -13,12 +14,13 @@ use datafusion::logical_expr::{
 };
 use datafusion::sql::sqlparser::ast::{self, Spanned};
 use shapql_planner::{
-    PlayerRows, changed_name, combined_name, corrections, name_beside_doubles, player_name,
-    player_rows, scans,
+    JoinedTable, ScanRole, changed_name, combined_name, corrections, name_beside_doubles,
+    player_name, player_rows, scans,
 };
-use shapql_sql::{PlayerTable, Players};
+use shapql_sql::{PlayerTable, Players, SegmentItems};
 
 use super::catalog::{Catalog, check_has_rows};
+use super::items;
 use super::spelling::Spelling;
 use super::used::{CELLS, Used};
 use super::versions::{CHANGE, Versions};
@@ -26,7 +28,7 @@ use super::written::Written;
 use crate::ErrorKind;
 use crate::error::{Failure, Outcome, fail};
 use crate::explain::Explanation;
-use crate::players::{Change, Endogenous, Source, States, Weights, stored};
+use crate::players::{Change, Endogenous, Item, Recipe, Source, States, Weights, stored};
 
 /// What the options of one explanation are bound with.
 pub(super) struct Binder<'a> {
@@ -34,6 +36,9 @@ pub(super) struct Binder<'a> {
     pub spelling: &'a Spelling,
     pub written: &'a Written,
     pub versions: &'a [Arc<Versions>],
+    /// The views and CTEs whose rows are players.
+    pub computed: &'a [Source],
+    pub is_balanced: bool,
     pub context: &'a mut dyn RelationPlannerContext,
 }
 
@@ -44,6 +49,10 @@ struct BoundTable {
     rows: LogicalPlan,
     /// The table's columns as the query scans them, and the row id.
     columns: Vec<Expr>,
+    /// The other tables whose columns its BY names.
+    joined: Vec<JoinedTable>,
+    /// The items of `BY SEGMENTS`.
+    searched: Option<Vec<Item>>,
     /// Which rows are players.
     condition: Option<Expr>,
     /// The parts of its BY in each dimension.
@@ -82,7 +91,7 @@ fn parts(group: &ast::Expr) -> &[ast::Expr] {
     }
 }
 
-/// The type in which a BY of type `source` names its players: 1 in one table is 1.0 in another, and a
+/// The type in which a BY of type `given` names its players: 1 in one table is 1.0 in another, and a
 /// date is its midnight.
 fn shared_type(given: &DataType, all: &[DataType]) -> DataType {
     use DataType::{Date32, Date64, Timestamp};
@@ -157,8 +166,9 @@ impl Binder<'_> {
         }
         let mut types = vec![Vec::new(); dimensions];
         for table in &tables {
+            let schema = items::with_joined(&table.rows, &table.joined)?;
             for (all, parts) in types.iter_mut().zip(&table.groups) {
-                let part_types = parts.iter().map(|part| part.get_type(table.rows.schema()));
+                let part_types = parts.iter().map(|part| part.get_type(&schema));
                 all.push(part_types.collect::<Result<Vec<_>, _>>()?);
             }
         }
@@ -170,8 +180,18 @@ impl Binder<'_> {
         let mut named: Vec<Arc<dyn TableProvider>> = Vec::new();
         for entry in players.listed() {
             let name = self.context.object_name_to_table_reference(entry.name.clone())?;
-            let found = self.catalog.get(&name).and_then(|(name, table)| {
-                check_has_rows(name, table)?;
+            let table = match self
+                .computed
+                .iter()
+                .find(|computed| computed.name.to_lowercase() == name.table().to_lowercase())
+            {
+                Some(computed) => Ok(&computed.table),
+                None => self
+                    .catalog
+                    .get(&name)
+                    .and_then(|(name, table)| check_has_rows(name, table).map(|()| table)),
+            };
+            let found = table.and_then(|table| {
                 let versions = self
                     .versions
                     .iter()
@@ -187,9 +207,78 @@ impl Binder<'_> {
         Ok(named)
     }
 
-    fn bind(&mut self, expr: &ast::Expr, rows: &LogicalPlan) -> Outcome<Expr> {
+    fn bind_in(&mut self, expr: &ast::Expr, schema: &DFSchema) -> Outcome<Expr> {
         let placed = |error| Failure::from(error).0.at(expr.span().start);
-        Ok(self.context.sql_to_expr(expr.clone(), rows.schema()).map_err(placed)?)
+        Ok(self.context.sql_to_expr(expr.clone(), schema).map_err(placed)?)
+    }
+
+    fn bind(&mut self, expr: &ast::Expr, rows: &LogicalPlan) -> Outcome<Expr> {
+        self.bind_in(expr, rows.schema())
+    }
+
+    /// An expression of `BY`, over `rows` or else over the `joined` tables too.
+    fn bind_item(
+        &mut self,
+        expr: &ast::Expr,
+        rows: &LogicalPlan,
+        joined: &[JoinedTable],
+    ) -> Outcome<Expr> {
+        match self.bind(expr, rows) {
+            Err(_) if !joined.is_empty() => {
+                let bound =
+                    self.bind_in(&items::qualified(expr, rows), &items::with_joined(rows, joined)?);
+                bound.map_err(|failure| failure.0.at(expr.span().start).into())
+            }
+            bound => bound,
+        }
+    }
+
+    /// The tables that the query joins to the rows of `source`.
+    fn joined_to(
+        &self,
+        query: &LogicalPlan,
+        source: &Source,
+        rows: &LogicalPlan,
+        columns: &[Expr],
+    ) -> Vec<JoinedTable> {
+        let role = |scan: &_| match stored(scan) {
+            Some(table) if Arc::ptr_eq(&table, &source.table) => ScanRole::Players,
+            Some(table)
+                if self.versions.iter().any(|versions| Arc::ptr_eq(&versions.stand_in, &table)) =>
+            {
+                ScanRole::Unusable
+            }
+            _ => ScanRole::Other,
+        };
+        JoinedTable::all(query, &role, rows, columns)
+    }
+
+    /// `table` has all else bound. `conditions` are those of FROM and TO, which no `*` describes a group by.
+    fn segment_items(
+        &mut self,
+        query: &LogicalPlan,
+        list: &SegmentItems,
+        table: &BoundTable,
+        conditions: &[Expr],
+    ) -> Outcome<Vec<Item>> {
+        let (schema, mut found) = (items::with_joined(&table.rows, &table.joined)?, Vec::new());
+        for (text, expr) in &list.listed {
+            let expr = self.bind_item(expr, &table.rows, &table.joined)?;
+            found.push(Item {
+                text: text.clone(),
+                data_type: expr.get_type(&schema)?,
+                expr,
+                is_listed: true,
+            });
+        }
+        if let Some(excluded) = &list.all_but {
+            let unusable =
+                conditions.iter().chain(table.columns.last()).flat_map(Expr::column_refs).collect();
+            let mut others = items::all_columns(query, &schema, &unusable, excluded)?;
+            others.retain(|other| found.iter().all(|listed| listed.expr != other.expr));
+            found.extend(others);
+        }
+        Ok(found)
     }
 
     fn bind_all(&mut self, exprs: &[ast::Expr], rows: &LogicalPlan) -> Outcome<Vec<Expr>> {
@@ -234,6 +323,8 @@ impl Binder<'_> {
                 source,
                 rows,
                 columns,
+                joined: Vec::new(),
+                searched: None,
                 condition: None,
                 groups: vec![Vec::new(); dimensions],
                 change: None,
@@ -242,8 +333,10 @@ impl Binder<'_> {
         };
         let versions =
             self.versions.iter().find(|other| Arc::ptr_eq(&other.stand_in, &source.table));
+        let mut conditions = Vec::new();
         let states = match (&entry.change, versions) {
             (Some(shapql_sql::Change::Between(both)), _) => {
+                conditions = self.bind_all(&both[..], &rows)?;
                 Some(self.between(&source, both, &mut rows)?)
             }
             (_, Some(versions)) => {
@@ -258,7 +351,18 @@ impl Binder<'_> {
             .as_ref()
             .map(|expr| self.condition(expr, &rows, format!("WHERE of `{}`", source.name)));
         let item = |at: usize| entry.each.get(at).map(|item| &item.1).or(entry.group.as_ref());
-        let groups = (0..dimensions).map(|at| self.bind_all(item(at).map_or(&[], parts), &rows));
+        let joined = if entry.is_grouped() {
+            self.joined_to(query, &source, &rows, &columns)
+        } else {
+            Vec::new()
+        };
+        let groups = (0..dimensions).map(|at| {
+            item(at)
+                .map_or(&[][..], parts)
+                .iter()
+                .map(|part| self.bind_item(part, &rows, &joined))
+                .collect::<Outcome<Vec<_>>>()
+        });
         let (groups, key) =
             (groups.collect::<Outcome<Vec<_>>>()?, self.bind_all(&entry.key, &rows)?);
         if let Some(versions) = versions {
@@ -295,18 +399,26 @@ impl Binder<'_> {
             })
         });
         let weight = entry.weight.as_ref().map(|weight| match self.bind(&weight.expr, &rows)? {
-            number if matches!(number.get_type(rows.schema())?, source if source.is_numeric() || source.is_null()) => Ok((cast(number, DataType::Float64), weight.is_probability)),
+            number if matches!(number.get_type(rows.schema())?, given if given.is_numeric() || given.is_null()) => Ok((cast(number, DataType::Float64), weight.is_probability)),
             _ => fail(ErrorKind::Query, format!("the probability or weight of `{}` must be a number", source.name)),
         });
-        Ok(BoundTable {
+        let mut table = BoundTable {
             weight: weight.transpose()?,
             change: change.transpose()?,
             condition: condition.transpose()?,
+            searched: None,
             source,
             rows,
             columns,
+            joined,
             groups,
-        })
+        };
+        table.searched = entry
+            .segments
+            .as_ref()
+            .map(|list| self.segment_items(query, list, &table, &conditions))
+            .transpose()?;
+        Ok(table)
     }
 
     /// Narrows `rows` to those of either state, and adds the column [`CHANGE`].
@@ -347,20 +459,34 @@ impl Binder<'_> {
         let BoundTable {
             source: Source { name, table },
             rows,
-            mut columns,
+            columns,
+            joined,
+            searched,
             condition,
             groups,
             change,
             weight,
         } = table;
-        let id = columns[columns.len() - 1].clone();
-        for (dimension, (group, types)) in groups.iter().zip(types).enumerate() {
+        let (id, schema) =
+            (columns[columns.len() - 1].clone(), items::with_joined(&rows, &joined)?);
+        let player = |name: Option<Expr>| -> Outcome<Expr> {
+            Ok(match (name, &change, &condition) {
+                (Some(name), Some(_), _) => changed_name(ident(CHANGE), name),
+                (None, Some(_), _) => ident(CHANGE),
+                (name, None, Some(condition)) => {
+                    when(condition.clone(), name.unwrap_or(id.clone())).end()?
+                }
+                (name, None, None) => name.unwrap_or(id.clone()),
+            })
+        };
+        let (mut players, mut balanced) = (Vec::new(), Vec::new());
+        for (group, types) in groups.iter().zip(types) {
             let named = |(at, part): (usize, &Expr)| {
                 let alike = types
                     .iter()
                     .filter(|group_types| group_types.len() == group.len())
                     .map(|group_types| group_types[at].clone());
-                let given = part.get_type(rows.schema())?;
+                let given = part.get_type(&schema)?;
                 let shared = shared_type(&given, &alike.collect::<Vec<_>>());
                 if shared.is_floating() && !given.is_floating() {
                     return Ok(name_beside_doubles(part.clone()));
@@ -369,30 +495,43 @@ impl Binder<'_> {
             };
             let mut names = group.iter().enumerate().map(named).collect::<Outcome<Vec<_>>>()?;
             let name = if names.len() > 1 { Some(combined_name(names)) } else { names.pop() };
-            let player = match (name, &change, &condition) {
-                (Some(name), Some(_), _) => changed_name(ident(CHANGE), name),
-                (None, Some(_), _) => ident(CHANGE),
-                (name, None, Some(condition)) => {
-                    when(condition.clone(), name.unwrap_or(id.clone())).end()?
-                }
-                (name, None, None) => name.unwrap_or(id.clone()),
-            };
-            columns.push(player.alias(format!("__player_{dimension}")));
+            // A balanced group also has the rows that stay, so all are named as if they arrived.
+            let whole =
+                name.clone().filter(|_| self.is_balanced).map(|name| changed_name(lit(1i64), name));
+            balanced.extend(whole.map(|expr| Item {
+                text: String::new(),
+                expr,
+                data_type: DataType::Utf8,
+                is_listed: true,
+            }));
+            players.push(player(name)?);
         }
+
+        let is_searched = searched.is_some();
+        let (row_player, items) = (player(None)?, searched.unwrap_or(balanced));
+        let recipe = Recipe {
+            name: name.clone(),
+            rows,
+            columns,
+            joined,
+            row_player,
+            players,
+            items,
+            found: None,
+        };
+        let config = self.context.context_provider().options();
         let weights = weight.map(|(number, is_probability)| {
-            let weight_rows = LogicalPlanBuilder::from(rows.clone()).project([
-                id,
-                columns[columns.len() - 1].clone(),
-                number.alias("__weight"),
-            ])?;
-            Ok::<_, Failure>(Weights { rows: self.runnable(weight_rows)?, is_probability })
+            let rows = recipe
+                .select(&[id, recipe.players[recipe.players.len() - 1].clone(), number], config)?;
+            Ok::<_, Failure>(Weights { rows, is_probability })
         });
         let weights = weights.transpose()?;
-        let rows = Arc::new(self.runnable(LogicalPlanBuilder::from(rows).project(columns)?)?);
-        let players = PlayerRows { rows, grouped: !groups[0].is_empty(), dimensions: groups.len() };
+        let players = recipe.with_players(&recipe.players, !groups[0].is_empty(), config)?;
+        let is_joined = !JoinedTable::needed(&recipe.joined, &recipe.players).is_empty();
+        let recipe = (is_searched || is_joined || self.is_balanced).then_some(recipe);
         let (used, schema) = (Used::of_table(query, &table)?, table.schema());
         let used = (0..schema.fields().len())
             .filter(|&at| used.contains(&schema.field(at).name().to_lowercase()));
-        Ok(Endogenous { used: used.collect(), name, table, players, change, weights })
+        Ok(Endogenous { used: used.collect(), name, table, players, change, weights, recipe })
     }
 }

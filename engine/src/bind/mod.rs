@@ -9,6 +9,7 @@
 mod catalog;
 mod copies;
 mod endogenous;
+mod items;
 mod relations;
 mod roles;
 mod spelling;

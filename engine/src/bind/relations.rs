@@ -7,7 +7,7 @@ use std::sync::{Arc, Mutex, MutexGuard};
 use datafusion::catalog::TableProvider;
 use datafusion::common::TableReference;
 use datafusion::common::tree_node::TreeNodeRecursion;
-use datafusion::datasource::provider_as_source;
+use datafusion::datasource::{TableType, provider_as_source};
 use datafusion::logical_expr::planner::{
     PlannedRelation, RelationPlanner, RelationPlannerContext, RelationPlanning,
 };
@@ -15,9 +15,11 @@ use datafusion::logical_expr::{LogicalPlan, LogicalPlanBuilder};
 use datafusion::sql::sqlparser::ast::{
     Expr, FunctionArg, FunctionArgExpr, ObjectName, Spanned, TableFactor,
 };
+use datafusion::sql::sqlparser::dialect::GenericDialect;
+use datafusion::sql::sqlparser::parser::Parser;
 use shapql_planner::corrections::{self, false_keys};
 use shapql_planner::missing::Missing;
-use shapql_sql::{Change, Explain, marked_explanation};
+use shapql_sql::{Change, Explain, PlayerTable, Players, marked_explanation};
 
 use super::catalog::{Catalog, check_has_rows};
 use super::endogenous::Binder;
@@ -50,6 +52,8 @@ pub(super) struct Relations {
     is_explaining: AtomicBool,
     /// There, the tables that are under `SINCE`.
     versions: Mutex<Vec<Arc<Versions>>>,
+    /// And the views and CTEs whose rows are players.
+    views: Mutex<PlayerViews>,
     /// How the versions of all explanations are read.
     alike: Mutex<Vec<Arc<shapql_datasets::Alike>>>,
     /// Set once DataFusion has seen a relation's keys.
@@ -59,6 +63,14 @@ pub(super) struct Relations {
     pub may_overflow: AtomicBool,
     /// The names that have stood for tables, in lower case.
     named: Mutex<HashSet<String>>,
+}
+
+/// What an explanation's options list, and is no stored table.
+#[derive(Debug, Default)]
+struct PlayerViews {
+    /// Those that the query has not named yet.
+    waiting: Vec<PlayerTable>,
+    computed: Vec<Source>,
 }
 
 type Context<'a> = &'a mut dyn RelationPlannerContext;
@@ -90,6 +102,7 @@ impl Relations {
             written,
             explained: Mutex::default(),
             versions: Mutex::default(),
+            views: Mutex::default(),
             alike: Mutex::default(),
             is_passing,
             is_explaining,
@@ -134,13 +147,19 @@ impl Relations {
                 *alias = None;
                 let explain = &self.explanations[number];
                 let placed = |failure: Failure| failure.0.at(explain.location);
-                let inner = self.versions_in(explain, context).map_err(placed)?;
+                let (inner, views) = self.versions_in(explain, context).map_err(placed)?;
                 let around = std::mem::replace(&mut *self.versions(), inner);
+                let views_around = std::mem::replace(&mut *locked(&self.views), views);
                 self.is_explaining.store(true, Ordering::Relaxed);
                 let query = self.pass(relation, context);
                 self.is_explaining.store(is_explained, Ordering::Relaxed);
                 let inner = std::mem::replace(&mut *self.versions(), around);
-                (self.explanation(query?, explain, &inner, context).map_err(placed)?, None)
+                let views = std::mem::replace(&mut *locked(&self.views), views_around);
+                (
+                    self.explanation(query?, explain, (&inner, &views.computed), context)
+                        .map_err(placed)?,
+                    None,
+                )
             }
             TableFactor::Table { name, args: Some(arguments), alias, .. }
                 if is_with_row_id(name) =>
@@ -158,9 +177,9 @@ impl Relations {
                     .filter(|_| args.is_none());
                 let plan = self
                     .pass(relation, context)
-                    .or_else(|failure| self.scan(name).ok_or(failure))?;
+                    .or_else(|failure| self.scan(name.clone()).ok_or(failure))?;
                 check_size(&plan)?;
-                let plan = self.written.adapt(plan)?;
+                let plan = self.as_players(name, self.written.adapt(plan)?, context)?;
                 let plan = self
                     .versions()
                     .iter()
@@ -202,44 +221,103 @@ impl Relations {
             .ok()
     }
 
-    fn versions_in(&self, explain: &Explain, context: Context) -> Outcome<Vec<Arc<Versions>>> {
-        let source = |name: &ObjectName, may_be_view: bool| {
-            let found = self
-                .catalog
-                .get(&context.object_name_to_table_reference(name.clone())?)
-                .and_then(|(name, table)| {
-                    self.named().insert(name.table().to_lowercase());
-                    if !may_be_view {
-                        check_has_rows(name, table)?;
-                    }
-                    Ok(Source { name: name.table().into(), table: Arc::clone(table) })
-                });
-            Ok::<_, Failure>(found.map_err(|failure| failure.0.at(name.span().start))?)
-        };
-        let mut all = Vec::new();
-        for entry in explain.players.listed() {
-            if let Some(Change::Since(old)) = &entry.change {
-                let old = as_table(
-                    source(old, true)?,
-                    &self.written,
-                    context.context_provider().options(),
-                )?;
-                let sources = [source(&entry.name, false)?, old];
-                let alike = Arc::new(shapql_datasets::read_alike(
-                    sources.each_ref().map(|source| &source.table),
-                ));
-                locked(&self.alike).push(Arc::clone(&alike));
-                all.push(Versions::new(sources, &alike, &self.spelling, &self.written)?.into());
+    /// A stored table or a view of the catalog.
+    fn source(&self, name: &ObjectName, context: Context) -> Outcome<Source> {
+        let found = self.catalog.get(&context.object_name_to_table_reference(name.clone())?);
+        let (name, table) = found.map_err(|failure| failure.0.at(name.span().start))?;
+        self.named().insert(name.table().to_lowercase());
+        Ok(Source { name: name.table().into(), table: Arc::clone(table) })
+    }
+
+    fn versions_of(&self, new: Source, old: Source, context: Context) -> Outcome<Arc<Versions>> {
+        let sources = [new, as_table(old, &self.written, context.context_provider().options())?];
+        let alike =
+            Arc::new(shapql_datasets::read_alike(sources.each_ref().map(|source| &source.table)));
+        locked(&self.alike).push(Arc::clone(&alike));
+        Ok(Versions::new(sources, &alike, &self.spelling, &self.written)?.into())
+    }
+
+    /// The stored tables under `SINCE`, and what is listed as players but must wait until the query names it.
+    fn versions_in(
+        &self,
+        explain: &Explain,
+        context: Context,
+    ) -> Outcome<(Vec<Arc<Versions>>, PlayerViews)> {
+        let (mut all, mut views) = (Vec::new(), PlayerViews::default());
+        let Players::Only(listed) = &explain.players else { return Ok((all, views)) };
+        for entry in listed {
+            match (
+                self.source(&entry.name, context)
+                    .ok()
+                    .filter(|new| new.table.table_type() == TableType::Base),
+                &entry.change,
+            ) {
+                (None, _) => views.waiting.push(entry.clone()),
+                (Some(new), Some(Change::Since(old))) => {
+                    all.push(self.versions_of(new, self.source(old, context)?, context)?)
+                }
+                _ => {}
             }
         }
-        Ok(all)
+        Ok((all, views))
+    }
+
+    fn computed(&self, name: &str, plan: LogicalPlan, context: Context) -> Outcome<Source> {
+        let plan = self.written.with_empty_types(self.written.respell(plan)?)?;
+        self.explained().push(plan.clone());
+        let config = context.context_provider().options();
+        let plan = shapql_planner::as_run(false_keys::as_written(plan)?, config)?;
+        Ok(Source { name: name.into(), table: shapql_datasets::computed_once(plan) })
+    }
+
+    /// If the options list the view or CTE `name`: in place of its plan, a scan of its rows as a table.
+    fn as_players(
+        &self,
+        name: Option<TableReference>,
+        plan: LogicalPlan,
+        context: Context,
+    ) -> Outcome<LogicalPlan> {
+        let Some(name) = name else { return Ok(plan) };
+        let is_it = |other: &str| other.to_lowercase() == name.table().to_lowercase();
+        let is_listed = |entry: &PlayerTable| {
+            entry
+                .name
+                .0
+                .last()
+                .and_then(|part| part.as_ident())
+                .is_some_and(|word| is_it(&word.value))
+        };
+        let first_mention =
+            locked(&self.views).waiting.extract_if(.., |entry| is_listed(entry)).next();
+        if let Some(entry) = first_mention {
+            let new = self.computed(name.table(), plan.clone(), context)?;
+            if let Some(Change::Since(old)) = &entry.change {
+                // The earlier version may be a CTE too.
+                let old = self.source(old, context).or_else(|failure| {
+                    let rows = self.pass(table_factor(old)?, context).map_err(|_| failure)?;
+                    self.computed(&old.to_string(), rows, context)
+                })?;
+                let versions = self.versions_of(new.clone(), old, context)?;
+                self.versions().push(versions);
+            }
+            locked(&self.views).computed.push(new);
+        }
+        match locked(&self.views).computed.iter().find(|computed| is_it(&computed.name)) {
+            Some(computed) => Ok(LogicalPlanBuilder::scan(
+                name,
+                provider_as_source(Arc::clone(&computed.table)),
+                None,
+            )?
+            .build()?),
+            None => Ok(plan),
+        }
     }
 
     fn explanation(
         &self,
         query: LogicalPlan,
         explain: &Explain,
-        versions: &[Arc<Versions>],
+        (versions, computed): (&[Arc<Versions>], &[Source]),
         context: Context,
     ) -> Outcome<LogicalPlan> {
         let may_overflow = corrections::may_overflow(&query, context.context_provider().options());
@@ -247,7 +325,15 @@ impl Relations {
         let config = context.context_provider().options().clone();
         self.explained().push(query.clone());
         let (catalog, spelling, written) = (&self.catalog, &self.spelling, &self.written);
-        let mut binder = Binder { catalog, spelling, written, versions, context };
+        let mut binder = Binder {
+            catalog,
+            spelling,
+            written,
+            versions,
+            computed,
+            is_balanced: explain.balanced,
+            context,
+        };
         let condition = explain
             .missing
             .as_ref()
@@ -270,6 +356,12 @@ impl Relations {
                     .map(datafusion::logical_expr::Expr::from);
                 self.explained()
                     .push(LogicalPlanBuilder::from(Arc::clone(rows)).project(player)?.build()?);
+            }
+            for recipe in tables.iter().flat_map(|table| &table.recipe) {
+                let listed =
+                    recipe.items.iter().filter(|item| item.is_listed).map(|item| item.expr.clone());
+                let exprs: Vec<_> = listed.chain([recipe.row_player.clone()]).collect();
+                self.explained().push(recipe.select(&exprs, &config)?);
             }
             Ok(tables)
         };
@@ -327,6 +419,14 @@ fn check_size(plan: &LogicalPlan) -> Outcome<()> {
         );
     }
     Ok(())
+}
+
+/// A name as it would stand in a FROM clause.
+fn table_factor(name: &ObjectName) -> Outcome<TableFactor> {
+    let parsed = Parser::new(&GenericDialect)
+        .try_with_sql(&name.to_string())
+        .and_then(|mut parser| parser.parse_table_factor());
+    Ok(parsed.map_err(datafusion::error::DataFusionError::from)?)
 }
 
 fn is_with_row_id(name: &ObjectName) -> bool {

@@ -27,12 +27,10 @@ use super::used::Used;
 use super::written::Written;
 use crate::ErrorKind;
 use crate::error::{Outcome, fail};
-use crate::players::{Source, stored};
+use crate::players::{EARLIER, Source, stored};
 
 /// The column with a changed row's id: that of one which leaves is negated.
 pub(super) const CHANGE: &str = "__change";
-/// Taken from the id of a row that leaves, so that ties are broken in one way in every state.
-const EARLIER: i64 = 1 << 40;
 
 #[derive(Debug)]
 pub(super) struct Versions {

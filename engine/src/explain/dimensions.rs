@@ -6,24 +6,26 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 
 use datafusion::arrow::array::{ArrayRef, RecordBatch};
 use datafusion::config::ConfigOptions;
-use datafusion::datasource::provider_as_source;
 use datafusion::logical_expr::LogicalPlan;
+use futures::FutureExt;
 use shapql_planner::{
     EndogenousTables, GroupSums, Plan, Route, RowsWithPlayers, RuledOut, Side, fill,
 };
-use shapql_sql::{Explain, Game, Players};
+use shapql_sql::{Explain, Game, Kind, Players};
 
+use super::comparison::{Comparison, Subject, comparing};
 use super::games;
-use crate::Phase;
+use super::planning::{planned, with_tables};
 use crate::backend::StatementBackend;
-use crate::error::{Failure, Outcome};
+use crate::error::{Failure, Outcome, fail};
 use crate::fallback::{Fallback, NO_ONE_VALUE};
 use crate::output::SummaryRequest;
-use crate::players::{Endogenous, Numbering, stored};
+use crate::players::{Endogenous, Numbering};
 use crate::retry::retried;
 use crate::runtime::{Reservation, Runtime, bytes_of, memory_limit};
 use crate::semirings::Provenance;
 use crate::solve::{Explained, Settings};
+use crate::{ErrorKind, Phase, compare};
 
 /// The memory limit is at least this many times what a query's [`GroupSums`] take.
 const LIMIT_OVER_SUMS: usize = 8;
@@ -50,35 +52,9 @@ pub(super) struct Dimension {
 pub(super) struct PreparedDimensions {
     pub dimensions: Dimensions,
     sums: Option<(GroupSums, Vec<Vec<RecordBatch>>)>,
+    /// In place of those, under `BALANCED` or `BY SEGMENTS`.
+    comparison: Option<Arc<Comparison>>,
     reservation: Reservation,
-}
-
-fn with_tables<T>(
-    tables: &[Endogenous],
-    sums: Option<&RowsWithPlayers>,
-    plan: impl FnOnce(EndogenousTables) -> T,
-) -> T {
-    let numbered =
-        |table| provider_as_source(shapql_datasets::numbered(&shapql_datasets::as_written(&table)));
-    plan(EndogenousTables {
-        tables: &tables.iter().map(|table| table.players.clone()).collect::<Vec<_>>(),
-        identify: &|scan| Endogenous::identify(tables, scan),
-        numbered: &|scan| stored(scan).map(numbered),
-        sums,
-    })
-}
-
-fn planned(
-    query: &LogicalPlan,
-    explain: &Explain,
-    (tables, sums): (&[Endogenous], Option<&RowsWithPlayers>),
-    config: &ConfigOptions,
-    ruled_out: &RuledOut,
-) -> Outcome<Arc<Plan>> {
-    let plan = |tables: EndogenousTables| {
-        shapql_planner::plan(query.clone(), explain, tables, config, ruled_out)
-    };
-    Ok(Arc::new(with_tables(tables, sums, plan)?))
 }
 
 /// What an attempt at one dimension is planned from.
@@ -108,7 +84,17 @@ impl Dimensions {
             Ok(Dimension { name, explain, tables, plan })
         };
         let all = explain.dimensions().into_iter().map(dimension).collect::<Outcome<_>>()?;
-        Ok(Self { query, explain: explain.clone(), tables, all, semiring: None })
+        let dimensions = Self { query, explain: explain.clone(), tables, all, semiring: None };
+        match (explain.has_segments(), dimensions.all[0].plan.value, &dimensions.tables[..]) {
+            (true, None, _) => fail(
+                ErrorKind::Query,
+                "BY SEGMENTS needs a number to explain, such as COUNT(*) or an average, and this query returns none",
+            ),
+            (true, _, []) => {
+                fail(ErrorKind::Query, "the query does not read the table that has BY SEGMENTS")
+            }
+            _ => Ok(dimensions),
+        }
     }
 
     /// Whether all of the work is for this process, even where there is a cluster.
@@ -132,23 +118,23 @@ impl Dimensions {
     ) -> Outcome<PreparedDimensions> {
         runtime.progress.enter(Phase::Reading);
         for at in 0..self.tables.len() {
-            let Some(change) = &self.tables[at].change else { continue };
-            let found = change.find(runtime).await?;
-            for table in self
-                .all
-                .iter_mut()
-                .map(|dimension| &mut dimension.tables[at])
-                .chain([&mut self.tables[at]])
-            {
-                table.players.rows = found.filled(&table.players.rows)?.into();
-                table.change.iter_mut().for_each(|change| change.found = Arc::clone(&found));
-            }
+            self.settle_players(runtime, at).await?;
         }
         // A report shows these of groups.
         let is_grouped = |table: &Endogenous| table.players.grouped;
         let explain = &self.explain;
         let is_plain = !explain.has_weights(true) && explain.missing.is_none() && !self.recurses();
         self.explain.details |= is_for_report && is_plain && self.tables.iter().any(is_grouped);
+
+        if let Some(comparison) = self.compare(runtime).await? {
+            let reservation = runtime.reserve("the sums of groups");
+            return Ok(PreparedDimensions {
+                dimensions: self,
+                sums: None,
+                comparison: Some(comparison.into()),
+                reservation,
+            });
+        }
 
         let has_one_pass = match self.all[0].plan.route {
             Route::Relations(_) | Route::Columnar(_) | Route::Shares(_)
@@ -192,7 +178,133 @@ impl Dimensions {
         if read.is_none() {
             reservation.free();
         }
-        Ok(PreparedDimensions { dimensions: self, sums: read, reservation })
+        Ok(PreparedDimensions { dimensions: self, sums: read, comparison: None, reservation })
+    }
+
+    /// Finds what only the data can tell of a table's players: which rows changed, and what they are joined to.
+    async fn settle_players(&mut self, runtime: &Runtime, at: usize) -> Outcome<()> {
+        let found = match &self.tables[at].change {
+            Some(change) => Some(change.find(runtime).await?),
+            None => None,
+        };
+        if let Some(recipe) = &mut self.tables[at].recipe {
+            recipe.found.clone_from(&found);
+            if self.explain.has_segments() {
+                compare::before_reading(runtime, recipe).await?;
+            } else {
+                recipe.check_keys(runtime, &recipe.players.clone()).await?;
+                recipe.check_one_value(runtime, &recipe.players).await?;
+            }
+        }
+        let joined = self.tables[at].recipe.as_ref().map(|recipe| recipe.joined.clone());
+        for table in self
+            .all
+            .iter_mut()
+            .map(|dimension| &mut dimension.tables[at])
+            .chain([&mut self.tables[at]])
+        {
+            if let Some((recipe, joined)) = table.recipe.as_mut().zip(joined.clone()) {
+                recipe.joined = joined;
+                table.players = recipe.with_players(
+                    &recipe.players,
+                    table.players.grouped,
+                    runtime.state.config_options(),
+                )?;
+            }
+            if let Some((change, found)) = table.change.as_mut().zip(found.as_ref()) {
+                table.players.rows = found.filled(&table.players.rows)?.into();
+                change.found = Arc::clone(found);
+            }
+        }
+        Ok(())
+    }
+
+    /// Under `BALANCED` or `BY SEGMENTS` the rows to compare, unless the option leaves this metric's game as it is.
+    async fn compare(&self, runtime: &Runtime) -> Outcome<Option<Comparison>> {
+        let (query, explain) = (&self.query, &self.explain);
+        let found = match &self.tables[..] {
+            [table @ Endogenous { recipe: Some(recipe), .. }]
+                if explain.balanced || explain.has_segments() =>
+            {
+                Some((table, recipe, comparing(runtime, query, explain, table, recipe)?))
+            }
+            _ => None,
+        };
+        let is_balanced = found
+            .as_ref()
+            .and_then(|found| found.2.as_ref())
+            .is_some_and(|comparing| comparing.has_values());
+        let plan = &self.all[0].plan;
+        if explain.balanced && !is_balanced && (plan.can_be_balanced || plan.is_rate) {
+            runtime.warn(
+                "the states are not balanced, so a group can get a value just for growing with all the others: BALANCED needs one \
+                 changed table, read once, under sums, rates, quantiles or variances. A CTE with the rows to compare can be that table"
+                    .into(),
+            );
+        }
+        let Some((table, recipe, comparing)) =
+            found.filter(|_| is_balanced || explain.has_segments())
+        else {
+            return Ok(None);
+        };
+        let subject = Subject::new(runtime, query, explain, table, recipe.clone()).await?;
+        let mut comparison = Comparison::read(runtime, subject, comparing).await?;
+        if explain.has_segments() {
+            compare::after_reading(
+                &table.name,
+                &comparison.rows.table.states,
+                &mut comparison.rows.items,
+            )?;
+        }
+        Ok(Some(comparison))
+    }
+
+    /// Warns where groups are compared between states of different sizes, without `BALANCED`.
+    async fn warn_of_sizes(&self, runtime: &Runtime) -> Outcome<()> {
+        let is_written = self.explain.players.listed().iter().any(|table| table.is_grouped());
+        if self.explain.balanced
+            || !is_written
+            || !self.all[0].plan.can_be_balanced
+            || self.explain.kind == Kind::Influence
+        {
+            return Ok(());
+        }
+        for table in self.tables.iter().filter(|table| table.players.grouped) {
+            let Some(change) = &table.change else { continue };
+            let [after, before] = change.sizes(runtime).await?;
+            if after.min(before) > 0 && 20 * after.abs_diff(before) > after.min(before) {
+                runtime.warn(format!(
+                    "`{}` has {before} rows before and {after} after, so a group gets a value even if it only grew or shrank with all the \
+                     others; to compare groups by their rates and shares, add the option BALANCED",
+                    table.name
+                ));
+            }
+        }
+        Ok(())
+    }
+
+    /// Explains the same query under other options, with one table of players.
+    async fn solve_with(
+        &self,
+        runtime: &Runtime,
+        explain: Explain,
+        table: Endogenous,
+    ) -> Outcome<Explained> {
+        let (query, tables) = (self.query.clone(), vec![table]);
+        let plan = planned(
+            &query,
+            &explain,
+            (&tables, None),
+            runtime.state.config_options(),
+            &RuledOut::default(),
+        )?;
+        let all =
+            vec![Dimension { name: None, explain: explain.clone(), tables: tables.clone(), plan }];
+        Self { query, explain, tables, all, semiring: None }
+            .prepare(runtime, false)
+            .await?
+            .solve_by_route(runtime, 0, None)
+            .await
     }
 }
 
@@ -218,6 +330,7 @@ impl PreparedDimensions {
         Ok(Some((with_players, columns)))
     }
 
+    /// `seen` has columns of players that were read, with their tables.
     async fn check_changes(&self, runtime: &Runtime, seen: &[(usize, ArrayRef)]) -> Outcome<()> {
         let (tables, mut is_changed) = (&self.dimensions.tables, false);
         for (at, change) in
@@ -226,6 +339,7 @@ impl PreparedDimensions {
             let sides = [Side::Arrives, Side::Leaves].map(|side| {
                 seen.iter().any(|(table, players)| *table == at && side.occurs_in(players))
             });
+            let sides = self.comparison.as_ref().map_or(sides, |comparison| comparison.sides());
             is_changed |= change.check(runtime, sides).await?;
         }
         if !is_changed {
@@ -236,11 +350,44 @@ impl PreparedDimensions {
                 false => "nothing changed: the rows before and after are the same".into(),
             });
         }
-        Ok(())
+        self.dimensions.warn_of_sizes(runtime).await
     }
 
-    /// Solves one dimension, and plans it anew where the data asks for that.
+    /// Under `BY SEGMENTS`, the items that are searched.
+    pub fn searched(&self) -> Option<String> {
+        let items = self.comparison.as_ref()?.rows.items.iter();
+        Some(items.map(|(item, _)| &*item.text).collect::<Vec<_>>().join(", "))
+    }
+
+    /// Solves one dimension.
     pub async fn solve(
+        &self,
+        runtime: &Runtime,
+        at: usize,
+        request: Option<&SummaryRequest>,
+    ) -> Outcome<Explained> {
+        let Some(comparison) = self.comparison.clone() else {
+            return self.solve_by_route(runtime, at, request).await;
+        };
+        let Dimensions { explain, all, .. } = &self.dimensions;
+        if explain.is_change() && at == 0 {
+            self.check_changes(runtime, &[]).await?;
+        }
+        let mut settings = request
+            .iter()
+            .fold(Settings::new(explain), |settings, request| request.adjust(settings));
+        settings.max_steps /= all.len() as u64;
+        if explain.has_segments() {
+            let ordinary =
+                |explain, table| self.dimensions.solve_with(runtime, explain, table).boxed();
+            comparison.solve_segments(runtime, settings, &ordinary).await
+        } else {
+            comparison.solve_dimension(runtime, at, settings).await
+        }
+    }
+
+    /// Takes a dimension's route, and plans it anew where the data asks for that.
+    async fn solve_by_route(
         &self,
         runtime: &Runtime,
         at: usize,

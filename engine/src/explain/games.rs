@@ -98,11 +98,21 @@ pub(super) async fn solve(
         let (_, sides) = StatementBackend::of(runtime).solve(&by_side).await?;
         solutions.merge(sides, |solution, sides| solution.add_sides(&sides))?;
     }
-    runtime.progress.enter(Phase::Writing);
-    warn_of_sampling(runtime, solutions.all(), &settings);
-    plan.warning.iter().for_each(|warning| runtime.warn(warning.clone()));
-    warn_of_remainders(runtime, &plan).await?;
+    warn_of_plan(runtime, &plan, &solutions, &settings).await?;
     Ok(Explained { plan, tables, settings, numbering, answers, solutions, missing: None })
+}
+
+/// Once all games are solved, tells what the reader should know of the values.
+pub(super) async fn warn_of_plan(
+    runtime: &Runtime,
+    plan: &Plan,
+    solutions: &Solutions,
+    settings: &Settings,
+) -> Outcome<()> {
+    runtime.progress.enter(Phase::Writing);
+    warn_of_sampling(runtime, solutions.all(), settings);
+    plan.warning.iter().for_each(|warning| runtime.warn(warning.clone()));
+    warn_of_remainders(runtime, plan).await
 }
 
 async fn warn_of_remainders(runtime: &Runtime, plan: &Plan) -> Outcome<()> {

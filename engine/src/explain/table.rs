@@ -70,6 +70,7 @@ impl Explanation {
             used: Vec::new(),
             change: None,
             weights: None,
+            recipe: None,
         };
         let explanation = Self::new(
             missing.game.clone(),
@@ -79,6 +80,33 @@ impl Explanation {
             &Semirings::default(),
         )?;
         Ok(Self { missing: Some(missing.into()), ..explanation })
+    }
+
+    /// The rows of the option `PLAN`. Only the data can tell which columns a `*` stands for.
+    async fn properties(
+        &self,
+        state: SessionState,
+    ) -> Outcome<Vec<(&'static str, Option<String>)>> {
+        let mut properties = self.dimensions.all[0].plan.properties.clone();
+        if let Some(items) = self
+            .dimensions
+            .explain
+            .players
+            .listed()
+            .iter()
+            .find_map(|table| table.segments.as_ref())
+        {
+            let searched = match items.all_but {
+                Some(_) => {
+                    self.dimensions.clone().prepare(&Runtime::new(state), false).await?.searched()
+                }
+                None => {
+                    Some(items.listed.iter().map(|item| &*item.0).collect::<Vec<_>>().join(", "))
+                }
+            };
+            properties.push(("segments", searched));
+        }
+        Ok(properties)
     }
 
     fn is_plan(&self) -> bool {
@@ -108,9 +136,13 @@ impl TableProvider for Explanation {
         _filters: &[Expr],
         _limit: Option<usize>,
     ) -> Result<Arc<dyn ExecutionPlan>> {
+        let state = session.as_any().downcast_ref::<SessionState>();
+        let state = state
+            .ok_or_else(|| internal_datafusion_err!("an explanation needs a SessionState"))?
+            .clone();
         if self.is_plan() {
-            let (names, values): (Vec<_>, Vec<_>) =
-                self.dimensions.all[0].plan.properties.iter().cloned().unzip();
+            let properties = self.properties(state).await.map_err(|failure| failure.0.wrapped())?;
+            let (names, values): (Vec<_>, Vec<_>) = properties.into_iter().unzip();
             let columns = vec![
                 Arc::new(StringArray::from(names)) as _,
                 Arc::new(StringArray::from(values)) as _,
@@ -122,10 +154,6 @@ impl TableProvider for Explanation {
                 projection.cloned(),
             )?);
         }
-        let state = session.as_any().downcast_ref::<SessionState>();
-        let state = state
-            .ok_or_else(|| internal_datafusion_err!("an explanation needs a SessionState"))?
-            .clone();
         let layout =
             projection.map_or(Ok(self.layout.clone()), |columns| self.layout.project(columns))?;
         let schema = Arc::clone(&layout.schema);

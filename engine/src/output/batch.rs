@@ -17,7 +17,7 @@ use super::pages::Slice;
 use super::tuples::Section;
 use crate::error::Outcome;
 use crate::players::{NOBODY, Player, Row};
-use crate::solve::{Details, Explained};
+use crate::solve::{Details, Effects, Explained};
 
 pub(super) struct Writer {
     pub explained: Arc<Explained>,
@@ -44,6 +44,12 @@ impl Writer {
         };
         let worths = |part: fn(&Details) -> f64| -> ArrayRef {
             Arc::new(Float64Array::from_iter(details().map(|details| details.map(part))))
+        };
+        // Each is given the player's value too.
+        let effects = |part: fn(f64, &Effects) -> Option<f64>| -> ArrayRef {
+            Arc::new(Float64Array::from_iter(
+                each().map(|(solution, at)| part(solution.value(at), solution.effects.get(at)?)),
+            ))
         };
         let doubles = |add: &dyn Fn(&Slice, &mut Vec<f64>)| -> ArrayRef {
             let mut all = Vec::with_capacity(count);
@@ -88,6 +94,12 @@ impl Writer {
                 Column::Value => {
                     doubles(&|slice, all| slice.solution.add_values(slice.rows.clone(), all))
                 }
+                Column::Place => Arc::new(Int64Array::from_iter(
+                    each().map(|(solution, at)| Some(i64::from(solution.effects.get(at)?.place?))),
+                )),
+                Column::RateEffect => effects(|value, effects| Some(value - effects.size?)),
+                Column::SizeEffect => effects(|_, effects| effects.size),
+                Column::Excess => effects(|_, effects| Some(effects.excess)),
                 Column::Dimension => text(repeat_n(self.dimension.as_ref(), count)),
                 Column::Rows => counts(|details| details.rows),
                 Column::OldRows => counts(|details| details.old_rows),

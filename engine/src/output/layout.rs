@@ -16,7 +16,11 @@ pub(super) enum Column {
     RowId(usize),
     Dimension,
     Player,
+    Place,
     Value,
+    RateEffect,
+    SizeEffect,
+    Excess,
     Fraction,
     Error,
     Method,
@@ -53,7 +57,7 @@ impl Layout {
         let answer = if has_rows { &plan.columns[..] } else { &[] };
         let (tables, is_change) = (explain.players.listed(), explain.is_change());
         let has_dimensions = tables.iter().any(|table| !table.each.is_empty());
-        let has_groups = has_dimensions || tables.iter().any(|table| table.group.is_some());
+        let has_groups = tables.iter().any(|table| table.is_grouped());
         let mut columns = match explain.kind {
             Kind::Probability => vec![
                 (has_dimensions, "dimension", Utf8, Column::Dimension),
@@ -78,6 +82,7 @@ impl Layout {
                 (has_rows, "row_id", Int64, Column::RowId(0)),
                 (has_dimensions, "dimension", Utf8, Column::Dimension),
                 (has_groups || !has_rows, "player", Utf8, Column::Player),
+                (explain.has_segments(), "place", Int64, Column::Place),
                 (
                     true,
                     match kind {
@@ -91,6 +96,9 @@ impl Layout {
                 (explain.exact, "fraction", Utf8, Column::Fraction),
                 (true, "error", Float64, Column::Error),
                 (true, "method", Utf8, Column::Method),
+                (explain.balanced, "rate_effect", Float64, Column::RateEffect),
+                (explain.balanced, "size_effect", Float64, Column::SizeEffect),
+                (explain.has_segments(), "excess", Float64, Column::Excess),
                 (explain.details && is_change, "old_rows", Int64, Column::OldRows),
                 (explain.details, "rows", Int64, Column::Rows),
                 (explain.details && is_change, "old_alone", Float64, Column::OldAlone),

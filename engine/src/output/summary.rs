@@ -13,7 +13,7 @@ use crate::columns::{Cells, shortened};
 use crate::error::Outcome;
 use crate::players::{Endogenous, Place, Player, Row};
 use crate::runtime::locked;
-use crate::solve::{Details, Explained, Outline, Settings};
+use crate::solve::{Details, Effects, Explained, Outline, Settings};
 
 /// The players that one answer can list.
 const MAX_LEADING: usize = 50;
@@ -79,6 +79,8 @@ pub(crate) struct Summary {
     pub rewards_presence: bool,
     pub is_change: bool,
     pub is_rate: bool,
+    pub is_sum: bool,
+    pub has_segments: bool,
     /// Whether the values are expected ones.
     pub is_uncertain: bool,
     /// As in [`Explained`].
@@ -151,6 +153,8 @@ pub(crate) struct View {
     pub method: Cow<'static, str>,
     pub outline: Outline,
     pub leading: Vec<Leader>,
+    /// As in [`Solution`](crate::solve::Solution).
+    pub is_within_chance: bool,
 }
 
 #[derive(Debug, Clone)]
@@ -161,6 +165,7 @@ pub(crate) struct Leader {
     pub error: f64,
     pub fraction: Option<String>,
     pub details: Option<Details>,
+    pub effects: Option<Effects>,
     /// For a filter, a row that it stops.
     pub stops: Option<String>,
 }
@@ -188,9 +193,12 @@ impl Summary {
                 && numbering.group_count() > 0
                 && settings.baseline.is_none()
                 && !settings.is_change
+                && !settings.has_segments
                 && settings.kind != Kind::Influence,
             is_change: settings.is_change,
             is_rate: plan.is_rate,
+            is_sum: plan.is_sum,
+            has_segments: settings.has_segments,
             is_uncertain: numbering.weights.is_some(),
             missing: missing.clone(),
             columns: plan
@@ -231,6 +239,7 @@ impl Summary {
                     .filter(|fraction| settings.exact && fraction.len() <= FRACTION_BYTES)
                     .map(str::to_owned),
                 details: solution.details.get(at).copied(),
+                effects: solution.effects.get(at).copied(),
                 stops: solution
                     .texts
                     .get(at)
@@ -251,6 +260,7 @@ impl Summary {
                 method: solution.method.clone(),
                 outline,
                 leading,
+                is_within_chance: solution.is_within_chance,
             };
             summary.answers.push(Answer { cells, ends: solution.ends, views: vec![view] });
         }

@@ -18,6 +18,9 @@ use crate::columns::{Cells, Dictionary};
 use crate::error::{Outcome, fail};
 use crate::runtime::Runtime;
 
+/// Under `SINCE` this is taken from the id of a row that leaves, so that ties are broken in one way in every state.
+pub(crate) const EARLIER: i64 = 1 << 40;
+
 /// Pairs have the state after the change first.
 #[derive(Debug, Clone)]
 pub(crate) struct Change {
@@ -139,6 +142,17 @@ impl Change {
             .collect();
         updates.sort_unstable();
         Ok(updates)
+    }
+
+    /// The number of rows after the change, and before.
+    pub async fn sizes(&self, runtime: &Runtime) -> Outcome<[usize; 2]> {
+        match &self.states {
+            States::Since(_) => Ok(self.found.counts.unwrap_or_default()),
+            States::Between([(_, after), (_, before)]) => {
+                Ok(futures::try_join!(runtime.count(after.clone()), runtime.count(before.clone()))?
+                    .into())
+            }
+        }
     }
 
     /// Warns of a condition that picks no row, and tells whether any row changes. `seen` says if a row

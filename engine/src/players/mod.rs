@@ -2,21 +2,24 @@
 //!
 //! `bind` gives the tables. Where they have `changes`, those are found first. Then `numbering` makes a
 //! variable of each player and a `literal` of each row, and `weights` reads a number for each player.
+//! Players that depend on the data are put together from a `recipe`.
 //! This folder imports `runtime` and `columns`.
 
 mod changes;
 pub(crate) mod literal;
 mod numbering;
+mod recipe;
 mod weights;
 
 use std::sync::Arc;
 
-pub(crate) use changes::{Change, States};
+pub(crate) use changes::{Change, EARLIER, States};
 use datafusion::catalog::TableProvider;
 use datafusion::datasource::{TableType, source_as_provider};
 use datafusion::logical_expr::TableScan;
 pub(crate) use literal::{NOBODY, present};
 pub(crate) use numbering::{Numbering, Place, Player, Row};
+pub(crate) use recipe::{Item, Recipe};
 use shapql_planner::PlayerRows;
 pub(crate) use weights::Weights;
 
@@ -37,6 +40,8 @@ pub(crate) struct Endogenous {
     pub used: Vec<usize>,
     pub change: Option<Change>,
     pub weights: Option<Weights>,
+    /// Kept where the data has a say in the players: with joined columns, `BALANCED` or `BY SEGMENTS`.
+    pub recipe: Option<Recipe>,
 }
 
 /// The stored table that a scan reads. The rows of a table function or of a recursion have no ids.

@@ -158,6 +158,25 @@ impl Numbering {
         })
     }
 
+    /// Players that are all groups, with these names in ascending order.
+    pub fn of_groups(groups: Vec<String>) -> Self {
+        let by_name = groups.iter().cloned().zip(0..).collect();
+        Self {
+            tables: Vec::new(),
+            firsts: vec![0],
+            groups,
+            by_name,
+            is_by_side: false,
+            weights: None,
+            reservation: None,
+        }
+    }
+
+    /// The variable of a group.
+    pub fn group(&self, name: &str) -> Option<u32> {
+        self.by_name.get(name).copied()
+    }
+
     /// A numbering in which the rows that player p brings are the player 2p, and those that it takes away
     /// the player 2p + 1. One more has the rows that do not change. It cannot name its players.
     pub fn by_side(&self) -> Self {

@@ -4,6 +4,7 @@
 use serde::Serialize;
 use shapql_sql::Kind;
 
+use super::finding::{finding, unlikeness_of_view};
 use super::labels::{Label, label};
 use super::text::{counted, number, share};
 use super::words::{doubt, ends, missing, whole};
@@ -16,6 +17,7 @@ const LEADING: usize = 10;
 pub(super) struct Chart {
     pub title: String,
     pub about: String,
+    pub finding: Option<String>,
     pub lines: Vec<Line>,
     pub doubt: Option<String>,
 }
@@ -47,9 +49,9 @@ pub(super) fn is_waterfall(summary: &Summary) -> bool {
     summary.is_change && summary.kind == Kind::Shapley
 }
 
-/// An answer's views, led by the one in which the fewest players carry most of it. One with a single
-/// player tells nothing, and comes last.
-pub(super) fn views(answer: &Answer) -> Vec<&View> {
+/// An answer's views. In a change they are led by the one whose groups moved most unlike each other, and else by the
+/// one in which the fewest players carry most of the answer. One with a single player tells nothing, and comes last.
+pub(super) fn views<'a>(summary: &Summary, answer: &'a Answer) -> Vec<&'a View> {
     let rank = |view: &&View| {
         let (mut count, mut carried) = (0, 0.0);
         for leader in &view.leading {
@@ -57,8 +59,11 @@ pub(super) fn views(answer: &Answer) -> Vec<&View> {
                 (count, carried) = (count + 1, carried + leader.value.abs() / view.outline.size);
             }
         }
+        let unlikeness = unlikeness_of_view(summary, answer, view).unwrap_or(0.0);
         (
-            view.outline.players() < 2,
+            view.outline.players() < 2 && unlikeness == 0.0,
+            // Without its last digits, so that rounding breaks no tie.
+            std::cmp::Reverse((unlikeness as f32).to_bits()),
             if carried > 0.5 { count } else { usize::MAX },
             -(carried * 1e9) as i64,
         )
@@ -80,7 +85,10 @@ impl Chart {
     pub fn first(summary: &Summary, count: usize) -> Vec<Vec<Self>> {
         let each = summary.answers.first().map_or(1, |answer| answer.views.len());
         let charts = |answer| {
-            views(answer).into_iter().map(|view| Self::new(summary, answer, view)).collect()
+            views(summary, answer)
+                .into_iter()
+                .map(|view| Self::new(summary, answer, view))
+                .collect()
         };
         summary.answers.iter().take(count.div_ceil(each)).map(charts).collect()
     }
@@ -160,6 +168,12 @@ impl Chart {
             );
             lines.push(Line::plain(Mark::Level, "after".into(), Some([answer.ends[1]; 2]), after));
         }
-        Self { title, about, lines, doubt: doubt(&view.outline) }
+        Self {
+            title,
+            about,
+            finding: finding(summary, answer, view),
+            lines,
+            doubt: doubt(&view.outline),
+        }
     }
 }

@@ -130,7 +130,7 @@ impl Page<'_> {
 
     /// `[method, total, totals by table, leading players, what else there is]`.
     fn view(&self, answer: &Answer, view: &View) -> Value {
-        let View { dimension, method, outline, leading } = view;
+        let View { dimension, method, outline, leading, .. } = view;
         let totals = outline
             .totals
             .iter()
@@ -139,7 +139,7 @@ impl Page<'_> {
             json!(self.summary.methods.keys().position(|name| name == method)),
             short(outline.sum()),
             totals.collect(),
-            leading.iter().map(|name| self.leader(answer, name)).collect(),
+            leading.iter().map(|leader| self.leader(answer, leader)).collect(),
         ];
         let lineage = outline
             .lineage
@@ -148,6 +148,7 @@ impl Page<'_> {
         let more = [
             ("lineage", lineage),
             ("doubt", doubt(outline).map(Value::from)),
+            ("finding", super::finding::finding(self.summary, answer, view).map(Value::from)),
             ("dimension", dimension.clone().map(Value::from)),
             ("ends", self.summary.is_change.then(|| json!(ends(answer)))),
             (
@@ -181,7 +182,7 @@ impl Page<'_> {
         let answer = |answer: &Answer| -> Value {
             [json!(answer.cells)]
                 .into_iter()
-                .chain(views(answer).into_iter().map(|view| self.view(answer, view)))
+                .chain(views(summary, answer).into_iter().map(|view| self.view(answer, view)))
                 .collect()
         };
         let rows: BTreeSet<Row> =
@@ -209,7 +210,7 @@ impl Page<'_> {
             "answerCount": summary.answer_count,
             "hasTuples": summary.has_tuples,
             "answers": summary.answers.iter().map(answer).collect::<Value>(),
-            "rows": rows.into_iter().filter_map(|column| self.row(column)).collect::<Value>(),
+            "rows": rows.into_iter().filter_map(|row| self.row(row)).collect::<Value>(),
         })
     }
 }

@@ -111,7 +111,7 @@ pub(super) fn remark(summary: &Summary, answer: &Answer, leader: &Leader) -> Opt
         return Some(format!("stops {row}"));
     }
     let shown_details = leader.details.filter(|_| !summary.is_change || leader.player.is_err())?;
-    Some(details(summary, answer, &shown_details))
+    Some(details(summary, answer, leader, &shown_details))
 }
 
 pub(super) fn label(summary: &Summary, answer: &Answer, leader: &Leader) -> Label {

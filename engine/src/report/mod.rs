@@ -4,6 +4,7 @@
 //! with their `labels`. Any other result is shown as a `table` of its first rows. This folder only reads results: `session` alone imports it.
 
 mod chart;
+mod finding;
 mod folders;
 mod html;
 mod labels;

@@ -72,11 +72,12 @@ function player([key, value, error, fraction, remark]) {
 
 function showAnswer(at, tab = 0, limit = FIRST_PLAYERS) {
   const [cells, ...views] = data.answers[at];
-  const [method, sumOfAll, totals, leading, { lineage, doubt, dimension, ends, shareless } = {}] = views[tab];
+  const [method, sumOfAll, totals, leading, { lineage, doubt, finding, dimension, ends, shareless } = {}] = views[tab];
   const count = sum(totals.map(([, players]) => players));
   const top = [
     el("h2", {}, data.missing?.[0] ?? cells.map((cell, column) => `${data.columns[column]} = ${cell}`).join(", ")),
     dimension !== undefined && tabs(at, views, tab),
+    finding && el("p", { id: "finding" }, el("strong", {}, finding)),
   ];
   const description = el("p", { id: "description" }, describe(sumOfAll, count, data.methods[method], ends));
   byId("answer").replaceChildren();

@@ -62,13 +62,16 @@ fn step(span: [f64; 2], mark: Mark, width: usize) -> String {
     " ".repeat(first) + &sign.repeat(start.abs_diff(end).max(1))
 }
 
-fn show(screen: &mut Screen, Chart { title, about, lines, doubt }: &Chart) {
+fn show(screen: &mut Screen, Chart { title, about, finding, lines, doubt }: &Chart) {
     let (title, about) = (printable(title), format!("  ({about})"));
     if title.width() + about.width() <= screen.width {
         screen.line(&[(BOLD, &title), (DIM, &about)]);
     } else {
         screen.line(&[(BOLD, &title)]);
         screen.line(&[(DIM, &about)]);
+    }
+    if let Some(finding) = finding {
+        screen.paragraph("", &printable(finding));
     }
     let widest = |part: fn(&Line) -> &String| {
         lines.iter().map(|line| printable(part(line)).width()).max().unwrap_or(0)

@@ -2,8 +2,9 @@
 
 use shapql_sql::Kind;
 
+use super::finding::movers;
 use super::text::{counted, number, number_beside};
-use crate::output::summary::{Answer, Summary, View};
+use crate::output::summary::{Answer, Leader, Summary, View};
 use crate::solve::{Details, Outline};
 
 pub(super) fn measure(kind: Kind) -> &'static str {
@@ -29,7 +30,7 @@ pub(super) fn missing(summary: &Summary) -> Option<[String; 2]> {
     Some([format!("Why does no row meet {condition}?"), finding.clone().unwrap_or(said)])
 }
 
-/// The number of answers, the routes, and whether the values are exact.
+/// The number of answers, the methods, and whether the values are exact.
 pub(super) fn verdict(summary: &Summary) -> String {
     let of = match (summary.value.map(|at| &summary.columns[at]), summary.is_change) {
         _ if summary.missing.is_some() => " of the filters".into(),
@@ -121,20 +122,29 @@ pub(super) fn doubt(outline: &Outline) -> Option<String> {
 
 /// Whether a group moved an average by its size, which counts as far as its rate is from the others', or
 /// by that rate, which counts by its size. A group's size is its part of the divisor, `before` and `after`.
-fn mover(answer: &Answer, details: &Details, [before, after]: [f64; 2]) -> &'static str {
+fn mover(
+    answer: &Answer,
+    leader: &Leader,
+    details: &Details,
+    [before, after]: [f64; 2],
+) -> &'static str {
     let distance = (details.old_alone + details.alone - answer.ends[0] - answer.ends[1]) / 2.0;
-    let (size, rate) = (
-        ((after - before) * distance).abs(),
-        ((before + after) / 2.0 * (details.alone - details.old_alone)).abs(),
-    );
-    match () {
-        () if rate >= 3.0 * size => "its rate moved",
-        () if size >= 3.0 * rate => "its size moved",
-        () => "rate and size moved",
+    let (size, rate) =
+        ((after - before) * distance, (before + after) / 2.0 * (details.alone - details.old_alone));
+    let balanced = leader.effects.and_then(|effects| Some(movers(leader.value, effects.size?)));
+    match balanced.unwrap_or(movers(rate + size, size)) {
+        [_, false] => "its rate moved",
+        [false, true] => "its size moved",
+        [true, true] => "rate and size moved",
     }
 }
 
-pub(super) fn details(summary: &Summary, answer: &Answer, details: &Details) -> String {
+pub(super) fn details(
+    summary: &Summary,
+    answer: &Answer,
+    leader: &Leader,
+    details: &Details,
+) -> String {
     let (rows, alone) = (counted(details.rows as usize, "row"), number(details.alone));
     if !summary.is_change && summary.kind == Kind::Influence {
         return format!("{rows}, alone {alone}");
@@ -152,7 +162,7 @@ pub(super) fn details(summary: &Summary, answer: &Answer, details: &Details) -> 
         (0, _) => format!("new: {alone}, {rows}"),
         (_, 0) => format!("gone: {old_alone}, {old_rows}"),
         _ if let Some(sizes) = details.divisors.filter(|_| summary.is_rate) => {
-            let mover = mover(answer, details, sizes);
+            let mover = mover(answer, leader, details, sizes);
             if sizes == [details.old_rows, details.rows].map(f64::from) {
                 return format!("{mover}: {both}");
             }

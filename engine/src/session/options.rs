@@ -48,11 +48,11 @@ pub struct Players {
 #[must_use]
 pub struct Change(Players);
 
-/// A route that can be forced.
+/// A method that can be forced.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Method {
-    /// The cheapest exact route, with sampling past the limits.
+    /// The cheapest exact method, with sampling past the limits.
     Auto,
     /// The read-once circuit of a hierarchical query.
     SafePlan,
@@ -101,6 +101,11 @@ impl Players {
         Self { group: format!(" BY EACH ({}\n)", expressions.join("\n, ")), ..self }
     }
 
+    /// The players are the segments that shapql finds by some expressions, which are SQL, or by `*`.
+    pub fn by_segments(self, items: &[&str]) -> Self {
+        Self { group: format!(" BY SEGMENTS ({}\n)", items.join("\n, ")), ..self }
+    }
+
     /// One player for each value of an expression, or for each combination of several that commas
     /// part. It is SQL.
     pub fn by(self, expression: &str) -> Self {
@@ -136,6 +141,11 @@ impl Change {
     /// In place of a key, as [`Players::by_each`].
     pub fn by_each(self, expressions: &[&str]) -> Self {
         Self(self.0.by_each(expressions))
+    }
+
+    /// In place of a key, as [`Players::by_segments`].
+    pub fn by_segments(self, items: &[&str]) -> Self {
+        Self(self.0.by_segments(items))
     }
 }
 
@@ -229,7 +239,7 @@ impl Explain {
         self.with("EXACT", exact)
     }
 
-    /// Forces a route.
+    /// Forces a method.
     pub fn method(self, method: Method) -> Self {
         use shapql_sql::Method as Named;
         let named = match method {
@@ -276,6 +286,21 @@ impl Explain {
     /// Adds each player's rows, its worth alone and its influence.
     pub fn details(self, details: bool) -> Self {
         self.with("DETAILS", details)
+    }
+
+    /// Compares the groups of a change by their rates and shares, and adds the effect of each.
+    pub fn balanced(self, balanced: bool) -> Self {
+        self.with("BALANCED", balanced)
+    }
+
+    /// The most segments to list for an answer.
+    pub fn max_segments(self, count: u64) -> Self {
+        self.with("MAX_SEGMENTS", count)
+    }
+
+    /// The most items in a segment's condition.
+    pub fn max_depth(self, count: u64) -> Self {
+        self.with("MAX_DEPTH", count)
     }
 
     /// Seeds sampling.

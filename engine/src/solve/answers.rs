@@ -6,7 +6,7 @@ use datafusion::arrow::datatypes::{DataType, Float64Type};
 use shapql_planner::{Plan, per_second};
 
 use crate::ErrorKind;
-use crate::columns::{Dictionary, MISSING};
+use crate::columns::{Cells, Dictionary, MISSING};
 use crate::error::{Outcome, fail};
 use crate::fallback::Fallback;
 use crate::runtime::bytes_of;
@@ -153,6 +153,18 @@ impl Answers {
     /// Whether a change took the value of a game's answer away.
     pub(crate) fn is_gone(&self, game: usize) -> bool {
         matches!(self.worths[game], [Some(_), None])
+    }
+
+    /// A game's answer in words, as in " for shop = Plaza", or nothing if the query has only the value.
+    pub fn named(&self, game: usize, plan: &Plan) -> Outcome<String> {
+        let row = self.games.iter().position(|&other| other as usize == game).unwrap_or(0);
+        let cells = plan.columns.iter().zip(Cells::new(&self.columns)?.row(row)).enumerate();
+        let others = cells
+            .filter(|&(at, _)| Some(at) != plan.value)
+            .map(|(_, (field, cell))| format!("{} = {cell}", field.name()));
+        Ok(others
+            .reduce(|all, pair| format!("{all}, {pair}"))
+            .map_or(String::new(), |pairs| format!(" for {pairs}")))
     }
 
     pub fn game_count(&self) -> usize {

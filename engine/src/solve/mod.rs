@@ -14,7 +14,7 @@ pub(crate) use answers::Answers;
 pub(crate) use context::{Found, RouteContext, Solved};
 pub(crate) use outline::Outline;
 use shapql_planner::Plan;
-pub(crate) use solution::{Details, Solution};
+pub(crate) use solution::{Details, Effects, Solution};
 pub(crate) use solutions::{SolutionEntry, Solutions};
 pub(crate) use solver::{AnswerSolver, Settings};
 

@@ -41,6 +41,23 @@ pub(crate) struct Solution {
     pub(crate) classes: Option<(Vec<u32>, Vec<Class>)>,
     /// For each listed player, if they are wanted.
     pub details: Vec<Details>,
+    /// For each listed player, under `BALANCED` or `BY SEGMENTS`.
+    pub effects: Vec<Effects>,
+    /// Under `BY SEGMENTS`, whether chance explains the change of the whole.
+    pub is_within_chance: bool,
+}
+
+/// How a group's value comes about.
+#[derive(Debug, Clone, Copy, Default, Serialize, Deserialize)]
+pub(crate) struct Effects {
+    /// The part that its size made, if the metric has such a split. The remainder is its rate's.
+    pub size: Option<f64>,
+    /// The part that it would not have had if it had moved like the rest.
+    pub excess: f64,
+    /// Its share of the rows.
+    pub share: f64,
+    /// A segment's place, from 1.
+    pub place: Option<u32>,
 }
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -62,7 +79,7 @@ pub(crate) struct Details {
 }
 
 impl Solution {
-    /// The outcome for a [`Numbering::apart`](crate::players::Numbering::apart): the worth of no
+    /// The outcome for a [`Numbering::by_side`](crate::players::Numbering::by_side): the worth of no
     /// row, and the players in ascending order, each with its details on that side.
     pub(crate) fn of_sides(none: f64, sides: impl Iterator<Item = (u32, Details)>) -> Self {
         let (players, details) = sides.unzip();
@@ -117,6 +134,7 @@ impl Solution {
             + size_of_val(&self.values[..])
             + size_of_val(&self.run_ends[..])
             + size_of_val(&self.details[..])
+            + size_of_val(&self.effects[..])
             + self.texts.iter().map(String::len).sum::<usize>()
             + self.classes.iter().flat_map(|classes| &classes.1).map(of_class).sum::<usize>()
     }
@@ -158,6 +176,16 @@ impl Solution {
 
     pub fn error(&self, at: usize) -> f64 {
         self.class(at).map_or(0.0, |class| class.error)
+    }
+
+    /// Takes the details and effects of the listed players from those of all.
+    pub fn add_comparison(&mut self, mut all: Vec<(u32, Details, Effects)>) {
+        all.sort_unstable_by_key(|&(player, ..)| player);
+        let of_player = |&player: &u32| {
+            let (_, details, effects) = all[all.partition_point(|&(other, ..)| other < player)];
+            (details, effects)
+        };
+        (self.details, self.effects) = self.players.iter().map(of_player).unzip();
     }
 
     pub(crate) fn add_details(&mut self, of_player: impl Fn(u32) -> Details) {

@@ -35,6 +35,7 @@ pub(crate) struct Settings {
     pub baseline: Option<Baseline>,
     pub details: bool,
     pub is_change: bool,
+    pub has_segments: bool,
     /// For all games together.
     pub max_steps: u64,
     /// Their number, where only some of them are solved here.
@@ -64,6 +65,7 @@ impl Settings {
             baseline: explain.baseline,
             details: explain.details,
             is_change: explain.is_change(),
+            has_segments: explain.has_segments(),
             max_steps: explain.max_steps.unwrap_or(Options::MAX_STEPS),
             games: None,
             leaves_connected: false,
@@ -192,7 +194,7 @@ impl AnswerSolver {
         }
     }
 
-    /// Of exact values other than 0. The players of each table are together, in the order of the tables.
+    /// Of the exact values that are to be listed. The players of each table are together, in the order of the tables.
     pub fn ranked(&self, mut players: Vec<(u32, f64)>, method: &'static str) -> Solution {
         self.progress.solved_one();
         let outline = self.outline(|| players.iter().map(|&(player, value)| (player, value, 0.0)));
@@ -205,6 +207,35 @@ impl AnswerSolver {
         sort_by_key(&mut players, order);
         let (players, values) = players.into_iter().unzip();
         Solution { players, values, method: method.into(), size, outline, ..Solution::default() }
+    }
+
+    /// A solution whose players are others: each with its place in `solution`, or none if its value is 0.
+    pub fn relisted(
+        &self,
+        solution: &Solution,
+        mut players: Vec<(u32, Option<usize>)>,
+    ) -> Solution {
+        let value = |place: Option<usize>| place.map_or(0.0, |at| solution.value(at));
+        let error = |place: Option<usize>| place.map_or(0.0, |at| solution.error(at));
+        let outline = self.outline(|| {
+            players.iter().map(|&(player, place)| (player, value(place), error(place)))
+        });
+        players.sort_by_key(|&(player, place)| (Reverse(value(place).abs().to_bits()), player));
+        players.truncate(self.settings.top);
+        let class = |&(_, place): &(u32, Option<usize>)| Class {
+            fraction: place.map(|at| solution.fraction(at).to_owned()),
+            error: error(place),
+        };
+        Solution {
+            values: players.iter().map(|&(_, place)| value(place)).collect(),
+            classes: solution.has_errors().then(|| {
+                ((0..players.len() as u32).collect(), players.iter().map(class).collect())
+            }),
+            players: players.into_iter().map(|(player, _)| player).collect(),
+            run_ends: Vec::new(),
+            outline,
+            ..solution.clone()
+        }
     }
 
     /// For variables that stand for other players, in the same order.

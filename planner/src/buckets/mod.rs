@@ -51,6 +51,7 @@ impl Plan {
             left_out,
             is_sum,
             is_rate,
+            can_be_balanced: false,
         }
     }
 

@@ -1,6 +1,8 @@
 //! Takes the columns of a table's players up through the operators that treat each of its rows by itself.
 
-use datafusion::logical_expr::{Aggregate, Expr, JoinType, LogicalPlan, LogicalPlanBuilder, TableScan};
+use datafusion::logical_expr::{
+    Aggregate, Expr, JoinType, LogicalPlan, LogicalPlanBuilder, TableScan,
+};
 use shapql_plans::build::columns;
 use shapql_plans::inspect::scans;
 
@@ -10,7 +12,11 @@ use crate::rules::{EndogenousTables, RowsWithPlayers};
 const PREFIX: &str = "__carried_";
 
 fn carried_columns(plan: &LogicalPlan) -> Vec<Expr> {
-    plan.schema().iter().filter(|(_, field)| field.name().starts_with(PREFIX)).map(Expr::from).collect()
+    plan.schema()
+        .iter()
+        .filter(|(_, field)| field.name().starts_with(PREFIX))
+        .map(Expr::from)
+        .collect()
 }
 
 fn count_scans(plan: &LogicalPlan, tables: EndogenousTables) -> usize {
@@ -18,7 +24,10 @@ fn count_scans(plan: &LogicalPlan, tables: EndogenousTables) -> usize {
 }
 
 /// The input of an aggregate with those columns added, and the columns.
-pub(super) fn input_of(node: &Aggregate, tables: EndogenousTables) -> Result<Option<(LogicalPlan, Vec<Expr>)>> {
+pub(super) fn input_of(
+    node: &Aggregate,
+    tables: EndogenousTables,
+) -> Result<Option<(LogicalPlan, Vec<Expr>)>> {
     if count_scans(&LogicalPlan::Aggregate(node.clone()), tables) != 1 {
         return Ok(None);
     }
@@ -28,7 +37,10 @@ pub(super) fn input_of(node: &Aggregate, tables: EndogenousTables) -> Result<Opt
     }))
 }
 
-fn with_players(scan: &TableScan, RowsWithPlayers { rows, players, .. }: RowsWithPlayers) -> Result<LogicalPlan> {
+fn with_players(
+    scan: &TableScan,
+    RowsWithPlayers { rows, players, .. }: RowsWithPlayers,
+) -> Result<LogicalPlan> {
     let all = columns(&rows);
     let read = scan.projected_schema.iter().enumerate().map(|(at, (table, field))| {
         let at = scan.projection.as_ref().map_or(at, |kept| kept[at]);
@@ -43,14 +55,30 @@ fn carry(plan: &LogicalPlan, tables: EndogenousTables) -> Result<Option<LogicalP
     let mut inputs: Vec<LogicalPlan> = plan.inputs().into_iter().cloned().collect();
     let side = inputs.iter().position(|input| count_scans(input, tables) > 0);
     let side = match (plan, side) {
-        (LogicalPlan::TableScan(scan), _) => return tables.with_players(scan).map(|rows| with_players(scan, rows)).transpose(),
-        (LogicalPlan::Projection(_) | LogicalPlan::Filter(_) | LogicalPlan::SubqueryAlias(_), Some(side)) => side,
+        (LogicalPlan::TableScan(scan), _) => {
+            return tables.with_players(scan).map(|rows| with_players(scan, rows)).transpose();
+        }
+        (
+            LogicalPlan::Projection(_) | LogicalPlan::Filter(_) | LogicalPlan::SubqueryAlias(_),
+            Some(side),
+        ) => side,
         // Where the other side's rows are kept without a partner, they would depend on the players' absence.
-        (LogicalPlan::Join(join), Some(0)) if matches!(join.join_type, Inner | Left | LeftSemi | LeftAnti) => 0,
-        (LogicalPlan::Join(join), Some(1)) if matches!(join.join_type, Inner | Right | RightSemi | RightAnti) => 1,
+        (LogicalPlan::Join(join), Some(0))
+            if matches!(join.join_type, Inner | Left | LeftSemi | LeftAnti) =>
+        {
+            0
+        }
+        (LogicalPlan::Join(join), Some(1))
+            if matches!(join.join_type, Inner | Right | RightSemi | RightAnti) =>
+        {
+            1
+        }
         _ => return Ok(None),
     };
-    let Some(input) = stacker::maybe_grow(1 << 20, 8 << 20, || carry(&inputs[side], tables))? else { return Ok(None) };
+    let Some(input) = stacker::maybe_grow(1 << 20, 8 << 20, || carry(&inputs[side], tables))?
+    else {
+        return Ok(None);
+    };
     let mut exprs = plan.expressions();
     if let LogicalPlan::Projection(_) = plan {
         exprs.extend(carried_columns(&input));

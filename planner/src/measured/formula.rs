@@ -3,7 +3,9 @@
 use datafusion::arrow::datatypes::DataType;
 use datafusion::common::DFSchema;
 use datafusion::common::tree_node::{Transformed, TreeNode};
-use datafusion::logical_expr::{self as logical, BinaryExpr, Case, Expr, ExprSchemable, LogicalPlan, Operator, cast, lit, when};
+use datafusion::logical_expr::{
+    self as logical, BinaryExpr, Case, Expr, ExprSchemable, LogicalPlan, Operator, cast, lit, when,
+};
 use shapql_plans::build::columns;
 use shapql_plans::inspect::{call, has_grouping_sets};
 use shapql_plans::numbers::{constant, places};
@@ -26,7 +28,9 @@ pub(crate) struct Aggregation {
 /// `expr`, which is over `schema`, with what its columns stand for.
 fn inlined(expr: Expr, schema: &DFSchema, meanings: &[Expr]) -> Option<Expr> {
     let replaced = expr.unalias().transform_up(|part| match &part {
-        Expr::Column(column) => Ok(Transformed::yes(meanings[schema.index_of_column(column)?].clone().unalias())),
+        Expr::Column(column) => {
+            Ok(Transformed::yes(meanings[schema.index_of_column(column)?].clone().unalias()))
+        }
         _ => Ok(Transformed::no(part)),
     });
     Some(replaced.ok()?.data)
@@ -60,9 +64,17 @@ fn guarded(case: &Case) -> Option<&Expr> {
     let ([(test, then)], None) = (&case.when_then_expr[..], &case.expr) else { return None };
     let tests_emptiness = match &**test {
         Expr::IsNull(_) | Expr::IsNotNull(_) => true,
-        Expr::BinaryExpr(BinaryExpr { op: Operator::Eq | Operator::NotEq | Operator::Gt, left, right }) => {
+        Expr::BinaryExpr(BinaryExpr {
+            op: Operator::Eq | Operator::NotEq | Operator::Gt,
+            left,
+            right,
+        }) => {
             // `CASE WHEN total > 0 THEN total END` would cut a negative total off.
-            is_zero_or_null(right) && [Some(then), case.else_expr.as_ref()].into_iter().flatten().any(|branch| divides_by(branch, left))
+            is_zero_or_null(right)
+                && [Some(then), case.else_expr.as_ref()]
+                    .into_iter()
+                    .flatten()
+                    .any(|branch| divides_by(branch, left))
         }
         _ => false,
     };
@@ -92,19 +104,36 @@ impl Aggregation {
                 LogicalPlan::SubqueryAlias(alias) => (columns(&alias.input), &alias.input),
                 _ => return None,
             };
-            exprs = exprs.into_iter().map(|expr| inlined(expr, plan.schema(), &meanings)).collect::<Option<_>>()?;
+            exprs = exprs
+                .into_iter()
+                .map(|expr| inlined(expr, plan.schema(), &meanings))
+                .collect::<Option<_>>()?;
             plan = input;
         };
 
         // Each answer must be one group.
         let (value, groups) = (exprs.pop()?, &columns(plan)[..node.group_expr.len()]);
-        let is_of_groups = |key: &Expr| key.column_refs().into_iter().all(|column| groups.iter().any(|group| group.try_as_col() == Some(column)));
+        let is_of_groups = |key: &Expr| {
+            key.column_refs()
+                .into_iter()
+                .all(|column| groups.iter().any(|group| group.try_as_col() == Some(column)))
+        };
         if !groups.iter().all(|group| exprs.contains(group)) || !exprs.iter().all(is_of_groups) {
             return None;
         }
-        let keys = exprs.into_iter().map(|key| inlined(key, &node.schema, &node.group_expr)).collect::<Option<_>>()?;
+        let keys = exprs
+            .into_iter()
+            .map(|key| inlined(key, &node.schema, &node.group_expr))
+            .collect::<Option<_>>()?;
         let metric = Metric { formula: Formula::Constant(0.0), aggregates: Vec::new() };
-        let mut found = Self { node: node.clone(), keys, metric, columns: Vec::new(), resolution: 0.0, is_approximate: false };
+        let mut found = Self {
+            node: node.clone(),
+            keys,
+            metric,
+            columns: Vec::new(),
+            resolution: 0.0,
+            is_approximate: false,
+        };
         let unrounded = found.unrounded(&value);
         found.metric.formula = found.formula(unrounded)?;
         (!found.metric.aggregates.is_empty()).then_some(found)
@@ -113,7 +142,10 @@ impl Aggregation {
     /// `value` without an outermost `ROUND`.
     fn unrounded<'a>(&mut self, value: &'a Expr) -> &'a Expr {
         match value {
-            Expr::ScalarFunction(call) if call.name() == "round" && let Some(digits) = call.args.get(1).map_or(Some(0.0), constant) => {
+            Expr::ScalarFunction(call)
+                if call.name() == "round"
+                    && let Some(digits) = call.args.get(1).map_or(Some(0.0), constant) =>
+            {
                 self.resolution = 10f64.powf(-digits);
                 &call.args[0]
             }
@@ -128,20 +160,26 @@ impl Aggregation {
         let data_type = expr.get_type(&self.node.schema).ok()?;
         if data_type.is_decimal() {
             // A quotient of decimals is cut short, and may then be made a percentage.
-            self.resolution = self.resolution.max(100.0 * 10f64.powi(-i32::from(places(&data_type).max(4))));
+            self.resolution =
+                self.resolution.max(100.0 * 10f64.powi(-i32::from(places(&data_type).max(4))));
         }
         let negated = |formula| product(Formula::Constant(-1.0), formula);
         Some(match expr {
             Expr::Alias(alias) => self.formula(&alias.expr)?,
             Expr::Column(column) => {
-                let at = self.node.schema.maybe_index_of_column(column)?.checked_sub(self.node.group_expr.len())?;
+                let at = self
+                    .node
+                    .schema
+                    .maybe_index_of_column(column)?
+                    .checked_sub(self.node.group_expr.len())?;
                 self.of_call(&self.node.aggr_expr[at].clone(), &data_type)?
             }
             Expr::Negative(inner) => negated(self.formula(inner)?),
             Expr::Cast(conversion) if data_type.is_numeric() => {
                 let from = conversion.expr.get_type(&self.node.schema).ok()?;
                 if from.is_numeric() && places(&data_type) < places(&from) {
-                    self.resolution = self.resolution.max(10f64.powi(-i32::from(places(&data_type))));
+                    self.resolution =
+                        self.resolution.max(10f64.powi(-i32::from(places(&data_type))));
                     self.is_approximate |= data_type.is_integer();
                 }
                 self.formula(&conversion.expr)?
@@ -159,10 +197,14 @@ impl Aggregation {
             }
             Expr::Case(case) => self.formula(guarded(case)?)?,
             Expr::ScalarFunction(call) => match (call.name(), &call.args[..]) {
-                ("nullif" | "coalesce" | "nvl", [inner, zero]) if is_zero_or_null(zero) => self.formula(inner)?,
+                ("nullif" | "coalesce" | "nvl", [inner, zero]) if is_zero_or_null(zero) => {
+                    self.formula(inner)?
+                }
                 ("sqrt", [square]) => root(self.formula(square)?),
                 ("ln", [argument]) => Formula::Logarithm(self.formula(argument)?.into()),
-                ("power", [base, exponent]) => Formula::Power(self.formula(base)?.into(), constant(exponent)?),
+                ("power", [base, exponent]) => {
+                    Formula::Power(self.formula(base)?.into(), constant(exponent)?)
+                }
                 ("round" | "floor" | "ceil" | "trunc", [inner, ..]) => {
                     self.is_approximate = true;
                     self.formula(inner)?
@@ -191,12 +233,23 @@ impl Aggregation {
     fn of_call(&mut self, expr: &Expr, result: &DataType) -> Option<Formula> {
         let call = call(expr).ok()?;
         let (name, arguments) = (call.func.name(), &call.params.args);
-        let counted = if matches!(name, "percentile_cont") { &arguments[..1] } else { &arguments[..] };
+        let counted =
+            if matches!(name, "percentile_cont") { &arguments[..1] } else { &arguments[..] };
         // A row counts if it passes the filter and no argument is NULL.
-        let tests = counted.iter().filter(|argument| argument.nullable(self.node.input.schema()).unwrap_or(true));
-        let tests = call.params.filter.as_deref().cloned().into_iter().chain(tests.map(|argument| argument.clone().is_not_null()));
+        let tests = counted
+            .iter()
+            .filter(|argument| argument.nullable(self.node.input.schema()).unwrap_or(true));
+        let tests = call
+            .params
+            .filter
+            .as_deref()
+            .cloned()
+            .into_iter()
+            .chain(tests.map(|argument| argument.clone().is_not_null()));
         let counts = tests.reduce(Expr::and);
-        let where_counted = |expr: Expr| counts.clone().map_or(Some(expr.clone()), |counts| when(counts, expr).end().ok());
+        let where_counted = |expr: Expr| {
+            counts.clone().map_or(Some(expr.clone()), |counts| when(counts, expr).end().ok())
+        };
         if call.params.distinct {
             let ("count", [argument]) = (name, &arguments[..]) else { return None };
             let column = self.column(where_counted(argument.clone())?);
@@ -218,7 +271,11 @@ impl Aggregation {
             };
             // Alone, an argument is NULL just where it does not count.
             let doubles = cast(argument, DataType::Float64);
-            Some(self.column(if counted.len() == 1 && call.params.filter.is_none() { doubles } else { where_counted(doubles)? }))
+            Some(self.column(if counted.len() == 1 && call.params.filter.is_none() {
+                doubles
+            } else {
+                where_counted(doubles)?
+            }))
         };
         let (first, last) = (number(counted.first()?)?, number(counted.last()?)?);
         let is_sample = !name.ends_with("_pop");
@@ -229,16 +286,31 @@ impl Aggregation {
             "min" | "max" => self.aggregate(Aggregate::Extreme(first, name == "max")),
             "median" => self.aggregate(Aggregate::Quantile(first, 0.5)),
             "percentile_cont" => {
-                let fraction = constant(arguments.get(1)?).filter(|fraction| (0.0..=1.0).contains(fraction))?;
+                let fraction = constant(arguments.get(1)?)
+                    .filter(|fraction| (0.0..=1.0).contains(fraction))?;
                 let descends = call.params.order_by.first().is_some_and(|key| !key.asc);
-                self.aggregate(Aggregate::Quantile(first, if descends { 1.0 - fraction } else { fraction }))
+                self.aggregate(Aggregate::Quantile(
+                    first,
+                    if descends { 1.0 - fraction } else { fraction },
+                ))
             }
-            "var" | "var_pop" | "covar_samp" | "covar_pop" => self.aggregate(Aggregate::Covariance([first, last], is_sample)),
-            "stddev" | "stddev_pop" => root(self.aggregate(Aggregate::Covariance([first; 2], is_sample))),
+            "var" | "var_pop" | "covar_samp" | "covar_pop" => {
+                self.aggregate(Aggregate::Covariance([first, last], is_sample))
+            }
+            "stddev" | "stddev_pop" => {
+                root(self.aggregate(Aggregate::Covariance([first; 2], is_sample)))
+            }
             "corr" | "regr_slope" => {
-                let [both, of_last] = [[first, last], [last; 2]].map(|pair| self.aggregate(Aggregate::Covariance(pair, false)));
+                let [both, of_last] = [[first, last], [last; 2]]
+                    .map(|pair| self.aggregate(Aggregate::Covariance(pair, false)));
                 match name {
-                    "corr" => quotient(both, root(product(self.aggregate(Aggregate::Covariance([first; 2], false)), of_last))),
+                    "corr" => quotient(
+                        both,
+                        root(product(
+                            self.aggregate(Aggregate::Covariance([first; 2], false)),
+                            of_last,
+                        )),
+                    ),
                     _ => quotient(both, of_last),
                 }
             }

@@ -43,6 +43,12 @@ impl Measured {
         let Aggregation { node, keys, metric, columns, resolution, is_approximate } = aggregation;
         let Some((input, players)) = carried::input_of(&node, tables)? else { return Ok(None) };
         let (width, exprs): (_, Vec<Expr>) = (keys.len(), [keys, players, columns].concat());
-        Ok(Some(Self { rows: runnable(&select(input, exprs)?)?, keys: width, metric, resolution, is_approximate }))
+        Ok(Some(Self {
+            rows: runnable(&select(input, exprs)?)?,
+            keys: width,
+            metric,
+            resolution,
+            is_approximate,
+        }))
     }
 }

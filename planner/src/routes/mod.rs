@@ -187,9 +187,13 @@ pub fn plan(
         value.is_some_and(|found| matches!(shares::amount(&found.0, &found.1), Ok(Some(_))));
     let is_rate = value.is_some_and(|found| is_rate(&found.0, &found.1));
     let can_be_balanced = explain.is_change()
-        && Aggregation::of(&question).is_some_and(|Aggregation { metric, is_approximate, .. }| {
-            !is_approximate && (metric.is_scale_free() || metric.additive().is_some_and(|form| form.has_ratio()))
-        });
+        && Aggregation::of(&question).is_some_and(
+            |Aggregation { metric, is_approximate, .. }| {
+                !is_approximate
+                    && (metric.is_scale_free()
+                        || metric.additive().is_some_and(|form| form.has_ratio()))
+            },
+        );
     if let Some(with_players) = tables.sums {
         group_sums::put_in_place(&mut question, &with_players.rows)?;
     }
