@@ -18,7 +18,6 @@ use crate::solve::{AnswerSolver, Answers, Explained, RouteContext, Settings, Sol
 
 /// A query's answers, with the one table whose groups are compared.
 pub(super) struct Subject {
-    pub query: LogicalPlan,
     pub explain: Explain,
     /// With each row as a player.
     pub table: Endogenous,
@@ -84,7 +83,7 @@ impl Subject {
         );
         let answers = context.answers_from(&runtime.state, &plan.whole_answers()?).await?;
         let [table] = tables;
-        Ok(Self { query: query.clone(), explain: explain.clone(), table, recipe, plan, answers })
+        Ok(Self { explain: explain.clone(), table, recipe, plan, answers })
     }
 }
 
