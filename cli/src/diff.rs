@@ -34,6 +34,9 @@ pub struct Diff {
     /// Makes one player of the changed rows of each value; several give an explanation each
     #[arg(long, value_name = "EXPRESSION")]
     by: Vec<String>,
+    /// Compares the groups of --by by their rates and shares
+    #[arg(long, requires = "by")]
+    balanced: bool,
     /// Lists only this many players for each answer
     #[arg(long, value_name = "K", value_parser = clap::value_parser!(u64).range(1..))]
     top: Option<u64>,
@@ -138,8 +141,10 @@ impl Diff {
         }
         let entries = self.entries(&session, &pairs, &all).await?;
         let top = self.top.map_or(String::new(), |top| format!(", TOP {top}"));
+        let (entries, balanced) =
+            (entries.join(",\n  "), if self.balanced { ", BALANCED" } else { "" });
         let statement =
-            format!("EXPLAIN SHAPLEY (CHANGE ({}){top})\n{}", entries.join(",\n  "), query.text());
+            format!("EXPLAIN SHAPLEY (CHANGE ({entries}){balanced}{top})\n{}", query.text());
         note("running", &statement);
         let earlier = statements.iter().map(|statement| statement.text().to_owned());
         script::run(

@@ -15,8 +15,20 @@ PerTable: TypeAlias = _T | Mapping[str, _T] | None
 Measure = Literal["shapley", "banzhaf", "influence", "probability", "lineage"]
 Method = Literal["auto", "safe_plan", "stretch", "compile", "enumerate", "sample"]
 
-_CLAUSES = ("change", "since", "where", "key", "by", "by_each", "by_segments", "probability", "weight")
-_NUMBERS = "top max_nodes precision tolerance max_steps baseline seed max_segments max_depth".split()
+_CLAUSES = (
+    "change",
+    "since",
+    "where",
+    "key",
+    "by",
+    "by_each",
+    "by_segments",
+    "probability",
+    "weight",
+)
+_NUMBERS = (
+    "top max_nodes precision tolerance max_steps baseline seed max_segments max_depth".split()
+)
 
 
 def _each(names: Names | None) -> list[str]:

@@ -1,5 +1,6 @@
 """What a reader is told of sampled values, and of values that are easy to misread."""
 
+import polars
 import pytest
 
 import shapql
@@ -46,3 +47,18 @@ def test_a_clause_that_only_chooses_answers_is_named(clause):
     query = "EXPLAIN SHAPLEY SELECT g, SUM(x) FROM t GROUP BY g"
     assert "only chose the answers" in shown(f"{query} {clause}")
     assert "only chose the answers" not in shown(query)
+
+
+def test_segments_and_balance_by_keyword():
+    rows = [(week, os, at) for week in (1, 2) for os in "abc" for at in range(100 * week)]
+    frame = polars.DataFrame(rows, schema=["week", "os", "at"], orient="row")
+    query = "SELECT AVG(at % 10 + CASE WHEN week = 2 AND os = 'b' THEN 9 ELSE 0 END) AS m FROM t"
+    weeks = ("week = 1", "week = 2")
+    found = shapql.explain(query, t=frame, change=weeks, by_segments="os", max_segments=1)
+    assert [(row["player"], row["place"]) for row in found.to_dicts()] == [
+        ("os = 'b'", 1),
+        ("(rest)", None),
+    ]
+    assert "The segment os = &#x27;b&#x27;, with 33% of the rows" in found._repr_html_()
+    balanced = shapql.explain(query, t=frame, change=weeks, by="os", balanced=True).to_dicts()
+    assert [(row["player"], row["rate_effect"]) for row in balanced] == [("b", pytest.approx(3))]

@@ -1,4 +1,4 @@
-"""Times shapql beside DuckDB and its peers, and checks every value that it times."""
+"""Times shapql beside DuckDB and its peers, and checks the results that it times."""
 
 import argparse
 import tempfile
@@ -14,6 +14,7 @@ import lineages
 import metrics
 import peers
 import provenance
+import segments
 import sources
 import suites
 import tpch
@@ -39,6 +40,8 @@ PARTS: dict[str, Callable[[Bench, argparse.Namespace], None]] = {
     "aggregates": lambda bench, _: tpch.report_aggregates(bench),
     "metrics": lambda bench, _: metrics.report(bench),
     "changes": lambda bench, _: changes.report(bench),
+    "causes": lambda bench, args: segments.report_causes(bench, args.incidents),
+    "segments": lambda bench, _: segments.report_speed(bench),
     "tpch": lambda bench, _: tpch.report_all(bench),
     "csv": lambda bench, _: files.report(bench),
     "sources": lambda bench, _: sources.report(bench),
@@ -67,6 +70,7 @@ def main() -> None:
     parser.add_argument(
         "--suites", nargs="+", type=Path, default=[], help="folders of tables and NAME.sql"
     )
+    parser.add_argument("--incidents", type=Path, help="a folder with rows.parquet and causes.csv")
     parser.add_argument("--max-nodes", type=int, help="for the lineages")
     parser.add_argument("--lexashap", type=Path, help="a checkout of LExaShap, for the lineages")
     parser.add_argument("--provsql", action="store_true", help="psql reaches a server with ProvSQL")

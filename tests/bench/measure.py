@@ -80,9 +80,11 @@ class Bench:
         return connection
 
     def shapql(self, scale: float, sql: str, *flags: str) -> Cost:
+        return self.run(["-d", str(self.tables(scale)), *flags], sql)
+
+    def run(self, flags: Sequence[str], sql: str) -> Cost:
         """One whole process, which writes `result`."""
-        files = ["-d", str(self.tables(scale)), "-o", str(self.result)]
-        command = [str(self.binaries / "shapql"), *files, *flags, "-c", sql]
+        command = [str(self.binaries / "shapql"), "-o", str(self.result), *flags, "-c", sql]
         self.result.unlink(missing_ok=True)
         start = time.perf_counter()
         with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:

@@ -74,6 +74,17 @@ impl Database {
         Ok(serde_json::from_slice(&writer.into_inner()).unwrap())
     }
 
+    /// The warnings of a statement, one after another.
+    pub fn warnings(&self, sql: &str) -> String {
+        let (session, sql) = (self.session.clone(), sql.to_owned());
+        let task = self.runtime.spawn(async move {
+            let mut rows = session.sql(&sql).await.unwrap();
+            while rows.next_batch().await.unwrap().is_some() {}
+            rows.warnings().concat()
+        });
+        self.runtime.block_on(task).unwrap()
+    }
+
     /// Some columns of each row: spaces between the columns, commas between the rows.
     pub fn show(&self, columns: &str, sql: &str) -> String {
         let row = |row: &Row| {

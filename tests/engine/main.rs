@@ -1,6 +1,7 @@
 //! End-to-end tests of the library: SQL text in, values out.
 
 mod aggregates;
+mod balanced;
 mod cases;
 mod changes;
 mod combined;
@@ -21,6 +22,7 @@ mod properties;
 mod queries;
 mod released;
 mod scripts;
+mod segments;
 mod statements;
 mod templates;
 mod tpch;

@@ -385,6 +385,16 @@ fn changes() {
 }
 
 #[test]
+fn comparisons() {
+    use shapql::{Change, Explain, Players};
+
+    let _: fn(Explain, bool) -> Explain = Explain::balanced;
+    let _: [fn(Explain, u64) -> Explain; 2] = [Explain::max_segments, Explain::max_depth];
+    let _: fn(Players, &[&str]) -> Players = Players::by_segments;
+    let _: fn(Change, &[&str]) -> Change = Change::by_segments;
+}
+
+#[test]
 fn provenance() {
     use shapql::arrow::util::display::array_value_to_string;
     use shapql::{Explain, Players, Semiring, Token, blocking};
