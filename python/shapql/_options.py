@@ -122,7 +122,7 @@ class Statement:
         return list(found.values())
 
     def _own_first(self, found: dict[str, str], clauses: dict[str, Any]) -> dict[str, str]:
-        """Those of the tables that have the columns of `by` or `by_each` themselves, if any does."""
+        """The tables that have the columns of `by` or `by_each` themselves, if any does."""
         groups = [clauses.get("by"), *_each(clauses.get("by_each"))]
         texts = [text for names in groups for text in _each(names)]
 

@@ -50,7 +50,7 @@ class Case:
 def draw_causes(
     random: np.random.Generator, rows: Columns, items: list[str], count: int, least: float
 ) -> Iterable[tuple[str, NDArray[np.bool_]]]:
-    """Conditions on one to three items, each for `least` to 15% of the rows, with little overlap."""
+    """Conditions on one to three items, for `least` to 15% of the rows, with little overlap."""
     taken = np.zeros(len(rows["late"]), bool)
     while count:
         row, named = random.integers(len(taken)), random.choice(items, random.integers(1, 4), False)
@@ -91,7 +91,7 @@ def visits(seed: int, count: int = 120_000) -> Case:
 
 
 def forecasts(seed: int) -> Case:
-    """20,000 cells of skewed sizes, each forecast with an error of 1% to 15%. A cause may have 4."""
+    """20,000 cells of skewed sizes, with errors of 1% to 15%. A cause may have only 4."""
     random, shape = np.random.default_rng(seed), [(20, 10, 10, 10), (50, 20, 5, 4)][seed % 2]
     items, cells = [f"c{at}" for at in range(4)], np.indices(shape).reshape(4, -1)
     rows: Columns = {
