@@ -30,13 +30,17 @@ pub struct Arguments {
     #[arg(short, long = "file", value_name = "FILE")]
     files: Vec<PathBuf>,
 
-    /// Writes the last result to a .csv, .parquet, .json, .jsonl or .arrow file, or an .html report
+    /// Writes the last result to a .csv, .parquet, .json, .jsonl, .arrow or .xlsx file, an .html report, an .md digest or an .svg chart
     #[arg(short, long, value_name = "PATH", value_parser = OutputFile::parse, value_hint = ValueHint::FilePath)]
     pub output: Option<OutputFile>,
 
     /// The format on standard output [default: table on a terminal, else csv]
     #[arg(long)]
     pub format: Option<Format>,
+
+    /// The title of a report, a digest or a chart
+    #[arg(long, value_name = "TEXT", allow_hyphen_values = true)]
+    pub title: Option<String>,
 
     /// The number of threads [default: one for each core]
     #[arg(long, value_name = "N", value_parser = threads)]
@@ -71,7 +75,12 @@ pub enum Script {
 
 impl Arguments {
     pub fn destination(&self) -> Destination {
-        Destination { file: self.output.clone(), format: self.format, verbatim: self.verbatim }
+        Destination {
+            file: self.output.clone(),
+            format: self.format,
+            title: self.title.clone(),
+            verbatim: self.verbatim,
+        }
     }
 
     /// The scripts in the order given.
@@ -86,7 +95,7 @@ impl Arguments {
     }
 }
 
-fn table(text: &str) -> Result<(String, PathBuf), String> {
+pub fn table(text: &str) -> Result<(String, PathBuf), String> {
     // A path may hold `=` too, as Hive's folders do.
     let named = text
         .split_once('=')

@@ -1,6 +1,6 @@
 //! The `shapql` command.
 //!
-//! The `line` asks for one of the `commands`, a `script`, a `diff` or the `shell`. The `supervisor` runs
+//! The `line` asks for one of the `commands`, a `script`, a `why`, a `diff` or the `shell`. The `supervisor` runs
 //! that on other threads while it keeps `watch`, and results go to `output`. This crate serves the binary
 //! and the Python package; programs should use `shapql`.
 
@@ -17,6 +17,7 @@ mod shell;
 mod supervisor;
 mod terminal;
 mod watch;
+mod why;
 
 use std::error::Error;
 use std::ffi::OsString;
@@ -63,6 +64,7 @@ fn run(Line { arguments, task }: Line, scripts: Vec<Script>) -> Result<()> {
     supervisor.run(async move {
         let command = match task {
             None => return script::run(session.await?, &arguments, scripts).await,
+            Some(Task::Why(why)) => return why.run(session.await?, scripts).await,
             Some(Task::Diff(diff)) => return diff.run(session.await?, scripts).await,
             Some(Task::Other(command)) => command,
         };

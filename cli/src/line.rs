@@ -8,11 +8,14 @@ use shapql_datasets::without_passwords;
 use crate::arguments::{Arguments, Script};
 use crate::commands::Command;
 use crate::diff::Diff;
+use crate::why::Why;
 
 const EXAMPLES: &str = "\
 Examples:
   A first look, with built-in data:
     shapql demo
+  When a number moved, where and how, as a page to send on:
+    shapql why visits.csv -m \"SUM(orders) / COUNT(*)\" --time day -o report.html
   A shell over the files of a folder:
     shapql -d data/
   The five rows that matter most to each answer:
@@ -37,6 +40,8 @@ pub struct Line {
 
 #[derive(Debug, Subcommand)]
 pub enum Task {
+    /// Finds when a metric moved, in which segments, and how
+    Why(Box<Why>),
     /// Explains why a query's result differs between two files, or two folders of tables
     Diff(Box<Diff>),
     #[command(flatten)]
@@ -61,11 +66,14 @@ impl Line {
             std::process::exit(error.exit_code())
         });
         let mut line = Self::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
-        if let Some(Task::Diff(diff)) = &line.task {
-            line.arguments = diff.arguments.clone();
-        }
-        let scripts =
-            line.arguments.scripts(matches.subcommand_matches("diff").unwrap_or(&matches));
+        line.arguments = match &line.task {
+            Some(Task::Why(why)) => why.arguments.clone(),
+            Some(Task::Diff(diff)) => diff.arguments.clone(),
+            _ => line.arguments,
+        };
+        let with_scripts =
+            ["why", "diff"].into_iter().find_map(|name| matches.subcommand_matches(name));
+        let scripts = line.arguments.scripts(with_scripts.unwrap_or(&matches));
         (line, scripts)
     }
 }

@@ -9,6 +9,9 @@ pub const KEYWORDS: &str = "\
     SEMIRING SHAPLEY SINCE SUM TABLE THEN TO TOLERANCE TOP TUPLES UNION USING VALUES VIEW WHEN \
     WHERE WITH";
 
+/// Further words that the shell completes. As names they need no quotes.
+pub const OPTION_WORDS: &str = "BALANCED EXCLUDE FACTORS LAG MAX_DEPTH MAX_SEGMENTS MIX SEGMENTS";
+
 pub fn is_word(character: char) -> bool {
     character.is_alphanumeric() || character == '_'
 }

@@ -11,7 +11,8 @@ use crate::progress;
 
 pub fn width() -> usize {
     let given = || std::env::var("COLUMNS").ok()?.parse().ok().filter(|&columns| columns > 0);
-    terminal_size::terminal_size().map(|size| size.0.0.into()).or_else(given).unwrap_or(80)
+    let by_default = if std::io::stdout().is_terminal() { 80 } else { 100 };
+    terminal_size::terminal_size().map(|size| size.0.0.into()).or_else(given).unwrap_or(by_default)
 }
 
 pub fn is_coloured() -> bool {

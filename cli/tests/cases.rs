@@ -1,6 +1,6 @@
 //! Small inputs on which a wrong value is easy to give, each with its right result.
 //!
-//! A line of `cases/values.jsonl` or `cases/balanced.jsonl` has the command's `args`, and the folder of `data` that it runs in. It must
+//! A line of `cases/*.jsonl` has the command's `args`, and the folder of `data` that it runs in. It must
 //! give the `rows`, in any order and as far as their columns go. Where a line has `error` or `warns`, it may
 //! instead fail or warn with each of those words.
 
@@ -53,9 +53,12 @@ fn fault(case: &Value) -> Option<String> {
 
 #[test]
 fn each_case_gives_its_rows_or_says_why_not() {
-    let lines = include_str!("cases/values.jsonl")
-        .lines()
-        .chain(include_str!("cases/balanced.jsonl").lines());
+    let files = [
+        include_str!("cases/values.jsonl"),
+        include_str!("cases/balanced.jsonl"),
+        include_str!("cases/factors.jsonl"),
+    ];
+    let lines = files.into_iter().flat_map(str::lines);
     let cases = lines.map(|line| serde_json::from_str(line).unwrap());
     let faults: Vec<String> = cases.filter_map(|case| fault(&case)).collect();
     assert!(faults.is_empty(), "{}", faults.join("\n"));

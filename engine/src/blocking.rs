@@ -77,6 +77,12 @@ impl Session {
         self.start(async move { session.execute(&statement).await })
     }
 
+    /// As [`crate::Session::why`].
+    pub fn why(&self, why: &crate::Why) -> Result<Rows> {
+        let (session, why) = (self.inner.clone(), why.clone());
+        self.start(async move { session.why(&why).await })
+    }
+
     /// Plans on one of the runtime's threads, since the caller's stack may be small.
     fn start(
         &self,

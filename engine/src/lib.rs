@@ -69,5 +69,6 @@ pub use report::Report;
 pub use runtime::{Phase, Progress};
 pub use semirings::{Semiring, Token};
 pub use session::{
-    Canceller, Change, Explain, Method, Players, Rows, Session, SessionBuilder, Statement,
+    Canceller, Change, Explain, Method, Period, Players, Rows, Session, SessionBuilder, Statement,
+    Why,
 };

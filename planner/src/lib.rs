@@ -11,16 +11,20 @@
 //!
 //! For comparing groups, [`measured`] gives a query's value as a formula over its rows. `joined_tables` lets `BY` name
 //! the columns of other tables. [`missing`] makes a query of the question why a row is not there.
-//! `subqueries` turns subqueries into joins, and [`corrections`] adds that step to the other
+//! [`factors`] makes one in which columns can be switched between two states, and `periods` one that asks of all periods
+//! at once. `subqueries` turns subqueries into joins, and [`corrections`] adds that step to the other
 //! corrections to DataFusion.
 //!
 //! This crate serves the `shapql` crate; programs should use that one.
 
 mod buckets;
+mod carried;
 pub mod corrections;
+pub mod factors;
 mod joined_tables;
 mod measured;
 pub mod missing;
+mod periods;
 mod question;
 mod routes;
 mod rules;
@@ -28,7 +32,8 @@ mod subqueries;
 
 pub use buckets::Deal;
 pub use joined_tables::{JoinedTable, ScanRole};
-pub use measured::Measured;
+pub use measured::{Measured, Shape};
+pub use periods::{ByPeriod, PERIOD};
 pub use routes::relations::{
     Aggregate, Branch, Function, Lookup, Relation, Relations, Term, Window,
 };

@@ -12,6 +12,7 @@ from ._formula import Formula, Value
 from ._native import __version__
 from ._result import Result
 from ._session import Session
+from ._why import why
 
 __all__ = [
     "Error",
@@ -23,4 +24,5 @@ __all__ = [
     "__version__",
     "explain",
     "sql",
+    "why",
 ]

@@ -1,14 +1,27 @@
 """Statements and explanations in one line, without a session."""
 
+import os
 import re
 from collections.abc import Mapping, Sequence
 from typing import Literal
 
+from . import _native
 from ._errors import Error
 from ._literals import Params
 from ._options import Measure, Method, Names, PerTable, Statement
 from ._result import Result
 from ._session import Session
+
+# Any keyword that is no option gives a table, and a program may have a table of one of these names.
+_OPTION_OR_TABLE = (
+    "balanced",
+    "by_segments",
+    "factors",
+    "lag",
+    "max_depth",
+    "max_segments",
+    "over",
+)
 
 
 def _session(session: Session | None, tables: Mapping[str, object]) -> Session:
@@ -54,7 +67,10 @@ def explain(
     by_segments: PerTable[Names] = None,
     change: PerTable[tuple[str, str]] = None,
     since: PerTable[str] = None,
+    over: PerTable[str] = None,
+    lag: int | None = None,
     key: PerTable[Names] = None,
+    factors: Names | None = None,
     probability: PerTable[str | float] = None,
     weight: PerTable[str | float] = None,
     missing: str | None = None,
@@ -95,16 +111,25 @@ def explain(
         balanced: Whether a change's groups are compared by their rates and shares.
         change: The conditions for the rows before, and for those after.
         since: The name of the table that has the rows before.
+        over: The column or expression whose values are periods, each to explain against the last.
+        lag: Or against the one so many periods earlier.
+        factors: The columns that are the players of a change, as in ["volume WITH MIX", "price"].
         key: The columns by which a row before and a row after are one update.
         probability: An expression for how likely each player is to be there.
         weight: One for each player's weight in a semiring.
         missing: A condition that no returned row meets, to ask which filters are to blame.
         session: Where the tables are, and where those that are given here are registered.
     """
-    # Any name that is no option gives a table, and programs may have a table of this one.
-    if not isinstance(balanced, bool):
-        named["balanced"], balanced = balanced, False  # type: ignore[unreachable, unused-ignore]
     options = dict(locals())
+    for name in _OPTION_OR_TABLE:
+        given = options[name]
+        is_frame = hasattr(given, "__arrow_c_stream__") or hasattr(given, "collect_schema")
+        is_path = isinstance(given, os.PathLike) or (
+            isinstance(given, str)
+            and name in (t.strip('"').lower() for t in _native.tables_of(query))
+        )
+        if is_frame or is_path:
+            named[name], options[name] = given, None
     opened = _session(session, {**(tables or {}), **named})
     statement = Statement(query, options, lambda text: opened._columns(text, params))
     text = f"\n{query}"

@@ -7,7 +7,7 @@ import time
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from ._plot import FALL, LEVEL, RISE, Chart, ends
+from ._plot import FALL, LEVEL, RISE, Chart, ends, parts
 
 Tick = Callable[[str, int, int], None]
 
@@ -16,15 +16,43 @@ _CELL = "padding:1px 8px;border:0;background:none;white-space:nowrap"
 
 
 def _bar(line: dict[str, Any], low: float, high: float) -> str:
-    if line["span"] is None:
-        return ""
-    start, end = line["span"]
-    left, width = (
-        (length / (high - low)) * 100 for length in (min(start, end) - low, abs(end - start))
+    def part(start: float, end: float, opacity: float) -> str:
+        left, width = (
+            100 * length / (high - low) for length in (min(start, end) - low, abs(end - start))
+        )
+        colour = LEVEL if line["mark"] != "player" else RISE if end >= start else FALL
+        size = f"margin-left:{left:.2f}%;width:{width:.2f}%;min-width:2px"
+        size += f";height:{1 / len(parts(line))}em"
+        return (
+            f'<div class="shapql-bar" style="{size};background:{colour};opacity:{opacity}"></div>'
+        )
+
+    return "".join(
+        part(*span, opacity) for span, opacity in zip(parts(line), (1, 0.5), strict=False)
     )
-    colour = LEVEL if line["mark"] != "player" else RISE if end >= start else FALL
-    size = f"margin-left:{left:.2f}%;width:{width:.2f}%;min-width:2px;height:1em"
-    return f'<div class="shapql-bar" style="{size};background:{colour}"></div>'
+
+
+def _series(series: dict[str, Any]) -> str:
+    """The metric over time, with the periods of each state shaded."""
+    values, (low, high) = series["values"], series["range"]
+    bands = "".join(
+        f'<rect x="{at}" width="1" height="100" fill="{colour}" opacity=".3"/>'
+        for places, colour in zip(series["states"], (LEVEL, FALL), strict=True)
+        for at in places
+    )
+    heights = (
+        (at, (high - value) / (high - low or 1))
+        for at, value in enumerate(values)
+        if value is not None
+    )
+    points = " ".join(f"{at + 0.5},{100 * height:.1f}" for at, height in heights)
+    stroke = f'fill="none" stroke="{RISE}" vector-effect="non-scaling-stroke"'
+    line = f'<polyline points="{points}" {stroke}/>'
+    size = 'preserveAspectRatio="none" style="width:100%;max-width:50em;height:7em"'
+    frame = f'viewBox="0 0 {len(values)} 100" {size}'
+    periods, labels = series["periods"], series["labels"]
+    caption = f"{periods[0]} to {periods[-1]}, between {labels[0]} and {labels[1]}"
+    return f"<svg {frame}>{bands}{line}</svg>{notes([caption])}"
 
 
 def bars(chart: Chart) -> str:
@@ -44,10 +72,10 @@ def bars(chart: Chart) -> str:
     body = "".join(f'<tr style="background:none">{row}</tr>' for row in rows)
     heading = f"<b>{html.escape(chart['title'])}</b> {html.escape(chart['about'])}"
     if chart["finding"]:
-        heading += f"<br>{html.escape(chart['finding'])}"
-    return (
-        f"<p>{heading}</p><table>{body}</table>{notes([chart['doubt']] if chart['doubt'] else [])}"
-    )
+        heading = f"{heading}<br>" * bool(chart["title"]) + html.escape(chart["finding"])
+    series = _series(chart["series"]) if chart["series"] else ""
+    below = notes([*chart["remarks"], *([chart["doubt"]] if chart["doubt"] else [])])
+    return f"<p>{heading}</p>{series}<table>{body}</table>{below}"
 
 
 def notes(texts: list[str]) -> str:

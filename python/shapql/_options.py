@@ -1,6 +1,7 @@
 """The keywords of `explain`, and the statement that they make."""
 
 import dataclasses
+import operator
 import re
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Literal, TypeAlias, TypeVar, get_args
@@ -18,6 +19,7 @@ Method = Literal["auto", "safe_plan", "stretch", "compile", "enumerate", "sample
 _CLAUSES = (
     "change",
     "since",
+    "over",
     "where",
     "key",
     "by",
@@ -40,6 +42,11 @@ def _table(name: str) -> str:
     return name if re.fullmatch(r"'(?:[^']|'')*'", name) else identifier(name)
 
 
+def _factor(text: str) -> str:
+    name, mixes = re.subn(r"\s+with\s+mix$", "", text, flags=re.IGNORECASE)
+    return identifier(name) + " WITH MIX" * mixes
+
+
 @dataclasses.dataclass
 class Statement:
     """`run` takes SQL and gives the names of its columns. It is only given what reads no rows."""
@@ -60,6 +67,10 @@ class Statement:
         options, settings = self.options, []
         if options["exogenous"] is not None:
             settings.append(f"EXOGENOUS ({', '.join(map(_table, _each(options['exogenous'])))})")
+        if options["factors"] is not None:
+            settings.append(f"FACTORS ({', '.join(map(_factor, _each(options['factors'])))})")
+        if options["lag"] is not None and options["over"] is None:
+            raise ValueError("lag goes with over")
         if options["missing"] is not None:
             settings.append(f"MISSING ({options['missing']})")
         for name in ("of", "method", "semiring"):
@@ -88,7 +99,7 @@ class Statement:
         ]
         if not named and self.options["endogenous"] is not None:
             raise ValueError("endogenous names no table")
-        word = "CHANGE" if {"change", "since"} & set(given) else "ENDOGENOUS"
+        word = "CHANGE" if {"change", "since", "over"} & set(given) else "ENDOGENOUS"
         items = [
             self._item(
                 _table(t),
@@ -154,6 +165,11 @@ class Statement:
                 parts.append(f"FROM ({value[0]}) TO ({value[1]})")
             elif name == "since":
                 parts.append(f"SINCE {_table(value)}")
+            elif name == "over":
+                lag = self.options["lag"]
+                parts.append(
+                    f"OVER ({group(value)}) LAG {1 if lag is None else operator.index(lag)}"
+                )
             elif name in ("where", "probability", "weight"):
                 parts.append(f"{name.upper()} ({group(str(value))})")
             elif name == "key":

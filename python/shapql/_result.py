@@ -75,11 +75,14 @@ class Result:
         charts: dict[str, Any] | None = json.loads(self._table.charts(answers) or "null")
         return charts
 
-    def plot(self, answer: int | None = None, *, ax: "Axes | None" = None) -> "Figure":
+    def plot(
+        self, answer: int | None = None, *, ax: "Axes | None" = None, title: str | None = None
+    ) -> "Figure":
         """Bars for the leading players, or a waterfall for a change. It needs matplotlib.
 
         Args:
-            answer: The one answer to draw, from 0. By default the first six are drawn.
+            answer: The one answer to draw, from 0. By default the first six are drawn. Of
+                many periods, those with the largest changes come first.
             ax: Where to draw one chart: that of `answer`, for its leading dimension.
         """
         charts = self._charts(_ANSWERS if answer is None else max(answer, 0) + 1)
@@ -98,15 +101,18 @@ class Result:
         except ImportError as cause:
             raise ImportError("plot needs matplotlib: pip install 'shapql[plot]'") from cause
         if ax is None:
-            heights = [1.2 + 0.35 * len(chart["lines"]) for chart in drawn]
+            heights = [height for chart in drawn for height in _plot.heights(chart)]
             figure = pyplot.figure(figsize=(9, sum(heights)), layout="constrained")
-            places = list(figure.subplots(len(drawn), squeeze=False, height_ratios=heights).flat)
-            if answer is None and len(answers) < count:
-                figure.suptitle(f"The first {len(answers)} of {count:,} answers")
+            places = list(figure.subplots(len(heights), squeeze=False, height_ratios=heights).flat)
+            is_part = answer is None and len(answers) < count
+            part = [f"The first {len(answers)} of {count:,} answers"] if is_part else []
+            if title or part:
+                figure.suptitle("\n".join([title, *part] if title else part), parse_math=False)
         else:
             figure, places = cast("Figure", ax.get_figure()), [ax]
-        for chart, place in zip(drawn, places, strict=False):
-            _plot.draw(chart, charts["measure"], "player" not in self.columns, place)
+            drawn = [{**drawn[0], "series": None, "title": title or drawn[0]["title"]}]
+        for chart in drawn:
+            _plot.draw(chart, charts["measure"], "player" not in self.columns, places)
         return figure
 
     def _beside(self, name: str | None) -> "Result":
@@ -160,15 +166,28 @@ class Result:
         rows = (row for batch in self._table.values() for row in zip(*batch, strict=True))
         return [dict(zip(names, row, strict=True)) for row in rows]
 
-    def to_html(self, path: str | os.PathLike[str]) -> None:
-        """Writes a report: one page that loads nothing from outside.
+    def to_markdown(self, *, title: str | None = None) -> str:
+        """The digest as Markdown, for a pull request or a chat."""
+        return self._table.document("markdown", title) or ""
 
-        An earlier file stays whole unless the new one is.
-        """
+    def to_svg(self, path: str | os.PathLike[str], *, title: str | None = None) -> None:
+        """Writes the charts as a picture. It needs no other library."""
+        picture = self._table.document("svg", title)
+        if picture is None:
+            raise Error("only an explanation has a chart", "query")
+        self._write(path, picture)
+
+    def to_html(self, path: str | os.PathLike[str], *, title: str | None = None) -> None:
+        """Writes a report: one page that loads nothing from outside."""
+        self._write(path, self._table.document("html", title) or "")
+
+    @staticmethod
+    def _write(path: str | os.PathLike[str], text: str) -> None:
+        """An earlier file stays whole unless the new one is."""
         target = Path(path).expanduser().resolve()
         draft = target.with_name(f".shapql-{secrets.token_hex(6)}")
         try:
-            draft.write_bytes(self._table.html_page().encode())
+            draft.write_bytes(text.encode())
             if target.exists():
                 shutil.copymode(target, draft)
             draft.replace(target)

@@ -127,7 +127,13 @@ impl Table {
         })
     }
 
-    fn html_page(&self, py: Python<'_>) -> String {
-        py.detach(|| self.shown(Report::to_html))
+    /// The report as `html`, `markdown` or `svg`, if it has that form.
+    fn document(&self, py: Python<'_>, form: &str, title: Option<&str>) -> Option<String> {
+        let report = title.into_iter().fold(self.report.clone()?, Report::with_title);
+        py.detach(|| match form {
+            "html" => Some(report.to_html()),
+            "markdown" => Some(report.to_markdown()),
+            _ => report.to_svg(),
+        })
     }
 }

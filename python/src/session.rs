@@ -6,7 +6,7 @@ use std::sync::{Arc, Mutex, PoisonError};
 
 use pyo3::prelude::*;
 use pyo3::types::PyCapsule;
-use shapql::{Progress, SessionBuilder, Statement};
+use shapql::{Progress, SessionBuilder, Statement, Why};
 use tokio::runtime::{Builder, Runtime};
 
 use crate::result::Table;
@@ -24,6 +24,19 @@ pub struct Session {
     process: u32,
     /// The latest of any statement.
     progress: Arc<Mutex<Option<Progress>>>,
+}
+
+/// The arguments of `shapql.why`.
+#[derive(FromPyObject)]
+#[pyo3(from_item_all)]
+struct Question {
+    source: String,
+    metric: String,
+    time: Option<String>,
+    period: Option<String>,
+    change: Option<(String, String)>,
+    by: Vec<String>,
+    filter: Option<String>,
 }
 
 #[cfg(feature = "cluster")]
@@ -100,6 +113,29 @@ impl Session {
     fn register_stream(&self, name: &str, capsule: &Bound<'_, PyCapsule>) -> PyResult<()> {
         let (schema, batches) = stream::import(capsule)?;
         self.inner.register_batches(name, schema, batches).map_err(failure)
+    }
+
+    /// The result, and the statements that were run for it.
+    fn why(&self, py: Python<'_>, asked: Question) -> PyResult<(Table, Vec<String>)> {
+        let (sender, statements) = std::sync::mpsc::channel();
+        let why = Why::new(asked.source, asked.metric)
+            .with_runners_up(true)
+            .on_statement(move |text| drop(sender.send(text.to_owned())));
+        let why = asked.time.iter().fold(why, |why, time| why.time(time));
+        let why = asked
+            .period
+            .iter()
+            .try_fold(why, |why, name| name.parse().map(|period| why.period(period)))
+            .map_err(failure)?;
+        let why = asked.change.iter().fold(why, |why, (before, after)| why.between(before, after));
+        let why = asked.by.iter().fold(why, |why, item| why.by(item));
+        let (why, session) = (
+            asked.filter.iter().fold(why, |why, condition| why.filter(condition)),
+            self.inner.clone(),
+        );
+        let table =
+            self.run(py, async move { Table::collect(session.why(&why).await?).await }, || Ok(()))?;
+        Ok((table, statements.try_iter().collect()))
     }
 
     /// `literal` gives the SQL for a parameter's name, and `tick` is told the phase and the answers solved.

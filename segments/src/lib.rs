@@ -12,6 +12,8 @@
 //! 4. `chance` says whether noise could have done that.
 //! 5. `search` takes that segment out and repeats, and then joins the pieces that are one cause.
 //!
+//! Before all that, a [`Timeline`] can tell which two states are worth comparing.
+//!
 //! This crate knows neither Arrow nor SQL. It serves the `shapql` crate; programs should use that one.
 
 mod balanced;
@@ -22,6 +24,7 @@ mod metric;
 mod search;
 mod segment;
 mod table;
+mod timeline;
 mod trend;
 mod weighted;
 mod worths;
@@ -32,4 +35,5 @@ pub use metric::{Additive, Aggregate, Formula, Metric};
 pub use search::{Finding, Limits, find};
 pub use segment::{Code, Comparison, Item, Segment};
 pub use table::{Grouping, Table};
+pub use timeline::{Calendar, Event, Point, Timeline};
 pub use weighted::Weighted;

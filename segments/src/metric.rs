@@ -135,6 +135,34 @@ impl Metric {
         !self.aggregates.is_empty() && self.degree(&self.formula) == Some(0.0)
     }
 
+    /// Whether it is a quotient of sums or counts, or a difference of such, with no factor such as 100.
+    pub fn is_plain_quotient(&self) -> bool {
+        self.is_plain(&self.formula, false)
+            && matches!(self.degree(&self.formula), Some(0.0) | None)
+    }
+
+    fn is_plain(&self, formula: &Formula, is_in_quotient: bool) -> bool {
+        let both = |both: &[Formula; 2], is_in_quotient| {
+            both.iter().all(|part| self.is_plain(part, is_in_quotient))
+        };
+        match formula {
+            Formula::Constant(number) => number.abs() == 1.0,
+            Formula::Aggregate(at) => {
+                is_in_quotient
+                    && matches!(self.aggregates[*at], Aggregate::Sum(_) | Aggregate::Distinct(_))
+            }
+            Formula::Sum(parts) | Formula::Product(parts) => both(parts, is_in_quotient),
+            Formula::Quotient(parts) => both(parts, true),
+            Formula::Power(..) | Formula::Logarithm(_) => false,
+        }
+    }
+
+    /// Whether it is 0 or NULL where there are no rows.
+    pub fn is_void_without_rows(&self) -> bool {
+        let value = self.formula.value(&vec![0.0; self.aggregates.len()]);
+        value == 0.0 || !value.is_finite()
+    }
+
     /// The d for which k times the rows give k^d times the result.
     fn degree(&self, formula: &Formula) -> Option<f64> {
         let operands = |both: &[Formula; 2]| self.degree(&both[0]).zip(self.degree(&both[1]));

@@ -87,6 +87,18 @@ pub enum Change {
     Between(Box<[Expr; 2]>),
     /// `SINCE table`.
     Since(ObjectName),
+    /// `OVER period [LAG n]`: from each period to the one so many places later.
+    Over(Box<Expr>, u64),
+}
+
+/// An item of `FACTORS`: `column [WITH MIX]`.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Factor {
+    /// The column.
+    pub name: Ident,
+    /// Whether its total and the rows' shares of that are players of their own.
+    pub has_mix: bool,
 }
 
 /// `table [WHERE condition | change [KEY (column, …)]] [BY group | BY EACH (group, …) | BY SEGMENTS (item, …)] [weight]`.
@@ -126,6 +138,11 @@ impl PlayerTable {
     pub fn is_grouped(&self) -> bool {
         self.group.is_some() || !self.each.is_empty() || self.segments.is_some()
     }
+
+    /// If it has `OVER`, the `LAG`.
+    pub fn lag(&self) -> Option<u64> {
+        if let Some(Change::Over(_, lag)) = self.change { Some(lag) } else { None }
+    }
 }
 
 /// `PROBABILITY expression` or `WEIGHT expression`.
@@ -156,6 +173,8 @@ pub struct Explain {
     pub kind: Kind,
     /// `ENDOGENOUS`, `EXOGENOUS` or `CHANGE`.
     pub players: Players,
+    /// `FACTORS`, or none.
+    pub factors: Vec<Factor>,
     /// `OF`.
     pub game: Option<Game>,
     /// `TOP`.
@@ -218,6 +237,11 @@ impl Explain {
         self.players.listed().iter().any(|table| table.change.is_some())
     }
 
+    /// If a table has `OVER`, the `LAG`.
+    pub fn lag(&self) -> Option<u64> {
+        self.players.listed().iter().find_map(PlayerTable::lag)
+    }
+
     /// Whether a table has `BY SEGMENTS`.
     pub fn has_segments(&self) -> bool {
         self.players.listed().iter().any(|table| table.segments.is_some())
@@ -232,6 +256,7 @@ impl Explain {
             let each = table.each.iter_mut().chain(searched).map(|item| &mut item.1);
             let states = match &mut table.change {
                 Some(Change::Between(both)) => &mut both[..],
+                Some(Change::Over(period, _)) => std::slice::from_mut(&mut **period),
                 _ => &mut [],
             };
             table
@@ -272,6 +297,7 @@ impl Explain {
             location,
             kind,
             players: Players::AllBut(Vec::new()),
+            factors: Vec::new(),
             game: None,
             top: None,
             exact: false,

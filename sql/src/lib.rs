@@ -21,7 +21,8 @@ mod statement;
 
 pub use error::{SyntaxError, printable, suggestion};
 pub use explain::{
-    Baseline, Change, Explain, Game, Kind, Method, PlayerTable, Players, SegmentItems, Weight,
+    Baseline, Change, Explain, Factor, Game, Kind, Method, PlayerTable, Players, SegmentItems,
+    Weight,
 };
 pub use limits::MAX_SCRIPT;
 pub use statement::{Lowered, Statement, marked_explanation, split};

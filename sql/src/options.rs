@@ -7,14 +7,15 @@ use sqlparser::parser::{Parser, ParserError};
 use sqlparser::tokenizer::{Location, Token, TokenWithSpan};
 
 use crate::{
-    Baseline, Change, Explain, Game, Kind, Method, PlayerTable, Players, SegmentItems, SyntaxError,
-    Weight, suggestion,
+    Baseline, Change, Explain, Factor, Game, Kind, Method, PlayerTable, Players, SegmentItems,
+    SyntaxError, Weight, suggestion,
 };
 
-const NAMES: [&str; 23] = [
+const NAMES: [&str; 24] = [
     "ENDOGENOUS",
     "EXOGENOUS",
     "CHANGE",
+    "FACTORS",
     "OF",
     "TOP",
     "EXACT",
@@ -40,7 +41,8 @@ const FOR_LINEAGE: [&str; 8] =
     ["ENDOGENOUS", "EXOGENOUS", "OF", "MAX_NODES", "PLAN", "MODELS", "POSSIBLE", "SEMIRING"];
 const NOT_FOR_PROBABILITY: [&str; 4] = ["CHANGE", "TOP", "DETAILS", "MISSING"];
 /// An option, and those that cannot go with it.
-const CLASHES: [(&str, &[&str]); 3] = [
+const CLASHES: [(&str, &[&str]); 4] = [
+    ("FACTORS", &["DETAILS", "BALANCED"]),
     ("MISSING", &["ENDOGENOUS", "EXOGENOUS", "CHANGE", "OF", "BASELINE", "DETAILS", "POSSIBLE"]),
     ("POSSIBLE", &["CHANGE"]),
     ("SEMIRING", &["MODELS"]),
@@ -103,6 +105,12 @@ pub(crate) fn parse(tokens: &[TokenWithSpan], explain: &mut Explain) -> Result<(
         "WEIGHT applies only to EXPLAIN LINEAGE (SEMIRING …)"
     } else if lengths.next().is_some_and(|first| lengths.any(|other| other != first)) {
         "each BY EACH must list as many items as the others"
+    } else if tables.iter().filter_map(PlayerTable::lag).any(|lag| Some(lag) != explain.lag()) {
+        "all tables with OVER must have the same LAG"
+    } else if !explain.factors.is_empty() && !explain.is_change() {
+        "FACTORS splits a change, and so needs CHANGE, as in CHANGE (sales FROM year = 2025 TO year = 2026)"
+    } else if !explain.factors.is_empty() && tables.iter().any(PlayerTable::is_grouped) {
+        "give either FACTORS or BY, not both; for a bridge of each group, add it to the GROUP BY of the outer query"
     } else if let Some(conflict) = conflict_in_comparison(explain) {
         conflict
     } else {
@@ -147,6 +155,7 @@ impl OptionParser {
             "ENDOGENOUS" => explain.players = Players::Only(self.list(Self::player_table)?),
             "EXOGENOUS" => explain.players = Players::AllBut(self.list(Self::table)?),
             "CHANGE" => explain.players = Players::Only(self.list(Self::changing_table)?),
+            "FACTORS" => explain.factors = self.list(Self::factor)?,
             "OF" if self.parser.parse_keyword(Keyword::EXISTS) => explain.game = Some(Game::Exists),
             "OF" => explain.game = Some(Game::Column(self.sql(Parser::parse_identifier)?)),
             "TOP" => explain.top = Some(self.count()?),
@@ -272,14 +281,30 @@ impl OptionParser {
         Ok(())
     }
 
+    fn factor(&mut self) -> Result<Factor> {
+        let name = self.sql(Parser::parse_identifier)?;
+        let has_mix = self.take_word("WITH");
+        if has_mix && !self.take_word("MIX") {
+            return Err(self.expected("MIX"));
+        }
+        if ![Token::Comma, Token::RParen].contains(&self.parser.peek_token_ref().token) {
+            let advice = "a factor is the bare name of a column; compute it in a subquery, and name it there with AS";
+            return Err(SyntaxError::new(self.location(), advice));
+        }
+        Ok(Factor { name, has_mix })
+    }
+
     fn changing_table(&mut self) -> Result<PlayerTable> {
         let mut table = self.table()?;
         table.change = Some(if self.parser.parse_keyword(Keyword::FROM) {
             Change::Between([self.until_to()?, self.sql(Parser::parse_expr)?].into())
         } else if self.take_word("SINCE") {
             Change::Since(self.table()?.name)
+        } else if self.take_word("OVER") {
+            let period = self.sql(Parser::parse_expr)?;
+            Change::Over(period.into(), if self.take_word("LAG") { self.count()? } else { 1 })
         } else {
-            return Err(self.expected("FROM condition TO condition, or SINCE table"));
+            return Err(self.expected("FROM condition TO condition, SINCE table, or OVER period"));
         });
         if self.parser.parse_keyword(Keyword::KEY) {
             table.key =

@@ -106,6 +106,17 @@ impl Statement {
         matches!(kind, Some(Ok(Some((Kind::Shapley | Kind::Banzhaf | Kind::Influence, _)))))
     }
 
+    /// Its options, if the whole statement is an explanation.
+    pub fn as_explanation(&self) -> Option<Explain> {
+        let (first, rest) = self.tokens.split_first()?;
+        explanation_kind(first, rest).ok()??;
+        self.lower()
+            .ok()?
+            .explanations
+            .into_iter()
+            .find(|explain| explain.location == first.span.start)
+    }
+
     /// Continues the statement with another, whose tokens keep their places in its own text.
     pub fn append(&mut self, rest: Self) {
         self.tokens.extend(rest.tokens);

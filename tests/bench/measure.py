@@ -84,8 +84,11 @@ class Bench:
 
     def run(self, flags: Sequence[str], sql: str) -> Cost:
         """One whole process, which writes `result`."""
-        command = [str(self.binaries / "shapql"), "-o", str(self.result), *flags, "-c", sql]
         self.result.unlink(missing_ok=True)
+        return self.process(["-o", str(self.result), *flags, "-c", sql])
+
+    def process(self, arguments: Sequence[str]) -> Cost:
+        command = [str(self.binaries / "shapql"), *arguments]
         start = time.perf_counter()
         with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
             # A child's peak, as `wait` reports it, includes this process's memory before the exec.
@@ -96,5 +99,5 @@ class Bench:
                 time.sleep(0.002)
             seconds = time.perf_counter() - start
             errors = process.communicate()[1]
-        require(process.returncode == 0, f"{sql}\n{errors}")
+        require(process.returncode == 0, f"{arguments}\n{errors}")
         return Cost(seconds, peak / 1024)

@@ -17,6 +17,7 @@ mod limits;
 mod memory;
 mod oracle;
 mod paper;
+mod periods;
 mod plain;
 mod properties;
 mod queries;

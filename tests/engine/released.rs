@@ -395,6 +395,23 @@ fn comparisons() {
 }
 
 #[test]
+fn periods_factors_and_why() {
+    use shapql::{Change, Explain, Period, Report, Why, blocking};
+
+    let _: fn(&str, &str, u64) -> Change = Change::over;
+    let _: [fn(Explain, &str) -> Explain; 2] = [Explain::factor, Explain::factor_with_mix];
+    let _: [fn(Why, &str) -> Why; 3] = [Why::time, Why::by, Why::filter];
+    let _: fn(Why, &str, &str) -> Why = Why::between;
+    let _: fn(&blocking::Session, &Why) -> shapql::Result<blocking::Rows> = blocking::Session::why;
+    let _: fn(Report, &str) -> Report = Report::with_title;
+    let _: (fn(&Report) -> String, fn(&Report) -> Option<String>) =
+        (Report::to_markdown, Report::to_svg);
+    let _ =
+        Why::new("t", "COUNT(*)").period(Period::Day).with_runners_up(true).on_statement(|_| {});
+    assert_eq!("quarter".parse::<Period>().unwrap(), Period::Quarter);
+}
+
+#[test]
 fn provenance() {
     use shapql::arrow::util::display::array_value_to_string;
     use shapql::{Explain, Players, Semiring, Token, blocking};

@@ -83,7 +83,8 @@ fn without_a_cause_nothing_is_listed_and_a_note_says_why() {
             let sql = format!(
                 "EXPLAIN SHAPLEY (CHANGE ({CHANGE} BY SEGMENTS (*))) SELECT {metric} FROM visits"
             );
-            assert_eq!(players(&database.rows(&sql)), ["(rest)"], "{seed}: {metric}");
+            let found = database.rows(&sql);
+            assert_eq!(players(&found), ["(rest)"], "{seed}: {metric}: {found:?}");
             assert!(database.warnings(&sql).contains(note), "{seed}: {metric}");
         }
     }

@@ -56,7 +56,7 @@ def test_choosing_and_searching(visit):
         "shop=Station, amount=400 sales:3 400 50.0%",
         "shop=Harbour, amount=-200 sales:2 -200 -25.0%",
     ]
-    assert lines(page, "#totals") == ["sales 800 100.0% 3 players"]
+    assert lines(page, "#totals") == ["sales 800 100.0% 3 rows"]
     assert lines(page, ".rows")[0] == "1 Harbour kayak 600"
     first, _, refund = (bar.bounding_box() for bar in page.locator("#players .bar").all())
     assert refund["x"] + refund["width"] == pytest.approx(first["x"], abs=1)
@@ -76,8 +76,8 @@ def test_the_keyboard_reaches_the_plan_and_the_answers(visit):
     expect(page.get_by_role("option", selected=True)).to_have_text("Oslo")
     lineage = "any (all (sales:3, shops:2), all (shops:1, any (sales:1, sales:2)))"
     expect(page.locator("#lineage")).to_have_attribute("aria-label", lineage)
-    # Past two tables of rows, the lineage and the statement.
-    for key in [*["Tab"] * 5, "Enter"]:
+    # Past two tables of rows and the lineage into the method, and past its statement.
+    for key in [*["Tab"] * 4, "Enter", "Tab", "Tab", "Enter"]:
         page.keyboard.press(key)
     expect(page.locator("#classification")).to_contain_text("is hierarchical")
     expect(page.get_by_text("Stretched")).to_be_visible()
@@ -101,7 +101,7 @@ def test_markup_stays_text(visit, start):
     Path("odd.csv").write_text(f"c,{markup}\n{markup},{markup}\n")
     page = visit(f'{start} SELECT "{markup}" FROM odd')
     expect(page.locator("img")).to_have_count(0)
-    assert markup in page.locator("#statement").inner_text()
+    assert markup in page.locator("#statement").text_content()
     assert page.locator("main").inner_text().count(markup) >= 2
 
 
@@ -122,7 +122,7 @@ def test_many_answers_and_players_make_a_small_page_that_says_what_it_leaves_out
     assert page.get_by_role("option").count() <= 200
     page.get_by_role("searchbox").fill("29999")
     assert lines(page, "#players")[-1] == "2 others 0.4 40.0%"
-    expect(page.locator("#answer")).to_contain_text("leaves out the 2 smaller players")
+    expect(page.locator("#answer")).to_contain_text("leaves out the 2 smaller rows")
     expect(page.locator("#answer")).to_contain_text("Some rows are left out")
 
     page = visit(f"{table} EXPLAIN SHAPLEY SELECT COUNT(*) FROM t")
@@ -170,7 +170,7 @@ def test_a_waterfall_leads_from_before_to_after(visit):
 
 def test_files_go_by_their_names(visit, folder):
     page = visit(f"EXPLAIN SHAPLEY SELECT SUM(amount) FROM '{folder}/sales.csv'")
-    assert "sales.csv" in page.locator("#statement").inner_text()
+    assert "sales.csv" in page.locator("#statement").text_content()
     assert folder.name not in Path("report.html").read_text()
 
 
@@ -184,8 +184,77 @@ def test_a_missing_row_and_other_provenance(visit):
     for start, shown in [
         ("SHAPLEY (ENDOGENOUS (sales PROBABILITY 0.5))", "expected Shapley values add up to 0.5"),
         ("SHAPLEY (POSSIBLE)", "returned = true"),
-        ("PROBABILITY (ENDOGENOUS (sales PROBABILITY 0.25))", "0.25"),
+        ("PROBABILITY (ENDOGENOUS (sales PROBABILITY 0.25))", "has a probability of 25%"),
         ("LINEAGE (SEMIRING how)", "sales:4*shops:3"),
     ]:
         page = visit(f"EXPLAIN {start} SELECT city {JOIN} WHERE city = 'Lima'")
         expect(page.locator("main")).to_contain_text(shown)
+
+
+def why(visit, *flags):
+    run("generate", "example", "shop")
+    metric = "SUM(orders) / SUM(visits) AS conversion"
+    run("why", "shop/traffic.csv", "-m", metric, "--time", "day", "-o", "report.html", *flags)
+    return visit()
+
+
+def test_a_reader_gets_the_finding_first_and_the_method_folded(visit):
+    page = why(visit, "--title", "Checkout <b>")
+    start = " ".join(page.locator("body").inner_text().split())
+    assert start.startswith("Checkout <b> conversion had a lasting fall from Tuesday 2026-02-24.")
+    assert "points" in start and not any(
+        word in start for word in ["player", "Shapley", "closed_form"]
+    )
+    plot, band = (page.locator(name).bounding_box() for name in (".field", ".band.after"))
+    assert (band["x"] - plot["x"]) / plot["width"] == pytest.approx(50 / 84, abs=0.005)
+    before, after = (step.bounding_box()["y"] for step in page.locator(".step").all())
+    assert after > before + 30
+    page.set_viewport_size({"width": 390, "height": 800})
+    assert page.evaluate("document.documentElement.scrollWidth") == 390
+    page.emulate_media(media="print", color_scheme="dark")
+    assert page.evaluate("getComputedStyle(document.body).color") == "rgb(0, 0, 0)"
+    expect(page.locator("#series")).to_be_visible()
+    expect(page.locator("#method")).to_be_hidden()
+
+
+def test_a_reader_opens_a_segment_and_copies_its_condition_by_keyboard(visit):
+    page = why(
+        visit, "--by", "device", "--by", "country", "--by", "EXTRACT(DOW FROM day) IN (0, 6)"
+    )
+    page.context.grant_permissions(["clipboard-read"])
+    for key in ["Tab", "Enter", "Tab", "Tab", "Enter"]:
+        page.keyboard.press(key)
+    expect(page.get_by_role("button", name="Copied")).to_be_visible()
+    condition = page.evaluate("navigator.clipboard.readText()")
+    count = run(
+        "-t", "shop/traffic.csv", "-c", f"SELECT COUNT(*) AS n FROM traffic WHERE {condition}"
+    )
+    assert count.stdout == "n\n84\n"
+    assert len(lines(page, "#segments details[open]")) == 2
+
+    page.get_by_text("All other rows").click()
+    rest = "#segments details:last-child"
+    page.locator(f"{rest} select").select_option(label="device")
+    assert sorted(line.split()[2] for line in lines(page, rest)) == [
+        "'android'",
+        "'desktop'",
+        "'iphone'",
+    ]
+
+
+def test_a_reader_picks_another_period(visit):
+    rows = [
+        f"{month},{shop},{amount}"
+        for month, amount in enumerate([5, 6, 20, 21, 19], 1)
+        for shop in "ab"
+    ]
+    Path("t.csv").write_text("\n".join(["month,shop,amount", *rows]))
+    page = visit(
+        "EXPLAIN SHAPLEY (CHANGE (t OVER month BY shop)) SELECT SUM(amount) AS total FROM t"
+    )
+    expect(page.locator("#finding")).to_contain_text("total rose from 12 (2) to 40 (3)")
+    page.get_by_label("Period").select_option(label="5")
+    expect(page.locator("#finding")).to_contain_text("total fell from 42 (4) to 38 (5), by 9.5%")
+    plot = page.locator(".field")
+    plot.click(position={"x": 0.3 * plot.bounding_box()["width"], "y": 20})
+    expect(page.locator("#finding")).to_contain_text("from 10 (1) to 12 (2)")

@@ -10,7 +10,7 @@ use clap::Subcommand;
 
 #[derive(Debug, Subcommand)]
 pub enum Command {
-    /// Explains three questions over a small built-in database
+    /// Answers four questions over a small built-in database
     Demo,
     /// Values, model counts and circuits of a Boolean function
     #[command(subcommand)]

@@ -12,10 +12,21 @@ use crate::{Result, note, progress, terminal};
 pub struct Destination {
     pub file: Option<OutputFile>,
     pub format: Option<Format>,
+    pub title: Option<String>,
     pub verbatim: bool,
 }
 
 impl Destination {
+    /// The form of a report, if that is wanted in place of all rows.
+    fn report_format(&self) -> Option<Format> {
+        let format = match (&self.file, self.format) {
+            (Some(file), _) => file.format,
+            (None, None | Some(Format::Table)) if std::io::stdout().is_terminal() => Format::Text,
+            (None, format) => format?,
+        };
+        format.is_report().then_some(format)
+    }
+
     /// A file takes only the result of the last statement.
     pub async fn execute(
         &self,
@@ -23,45 +34,53 @@ impl Destination {
         statement: Statement,
         is_last: bool,
     ) -> Result<()> {
-        let is_report = match &self.file {
-            Some(file) => file.format == Format::Html,
-            None => {
-                matches!(self.format, None | Some(Format::Table)) && std::io::stdout().is_terminal()
-            }
-        };
         progress::begin();
-        let mut rows =
-            session.execute(&if is_report { statement.report_only() } else { statement }).await?;
+        let statement =
+            if self.report_format().is_some() { statement.report_only() } else { statement };
+        self.deliver(session, session.execute(&statement).await?, is_last).await
+    }
+
+    pub async fn deliver(&self, session: &Session, mut rows: Rows, is_last: bool) -> Result<()> {
         let (schema, verbatim) = (rows.schema(), self.verbatim);
         self.file.iter().try_for_each(|file| session.check_output(&file.path))?;
-        match &self.file {
-            Some(_) if !is_last => drain(&mut rows).await?,
-            Some(_) if schema.fields().is_empty() => {
+        match (&self.file, self.report_format()) {
+            (Some(_), _) if !is_last => drain(&mut rows).await?,
+            (Some(_), _) if schema.fields().is_empty() => {
                 return Err("the last statement has no result to write".into());
             }
-            Some(file) if is_report => {
+            (Some(file), Some(format)) => {
                 let (replacement, mut page) = Replacement::begin(&file.path)?;
-                drain(&mut rows).await?;
-                rows.report()
-                    .iter()
-                    .try_for_each(|report| page.write_all(report.to_html().as_bytes()))?;
+                page.write_all(self.report(&mut rows, format).await?.as_bytes())?;
                 replacement.commit()?;
             }
-            Some(file) => copy(&mut rows, Sink::file(file, schema, verbatim)?).await?,
-            None if schema.fields().is_empty() => drain(&mut rows).await?,
-            None if is_report => {
-                drain(&mut rows).await?;
+            (Some(file), None) => copy(&mut rows, Sink::file(file, schema, verbatim)?).await?,
+            (None, _) if schema.fields().is_empty() => drain(&mut rows).await?,
+            (None, Some(format)) => {
+                let text = self.report(&mut rows, format).await?;
                 progress::end();
-                let text = rows
-                    .report()
-                    .map(|report| report.to_text(terminal::width(), terminal::is_coloured()));
-                std::io::stdout().write_all(text.unwrap_or_default().as_bytes())?;
+                std::io::stdout().write_all(text.as_bytes())?;
             }
-            None => copy(&mut rows, Sink::standard_output(self.format, schema, verbatim)).await?,
+            (None, None) => {
+                copy(&mut rows, Sink::standard_output(self.format, schema, verbatim)).await?
+            }
         }
         progress::end();
         rows.warnings().iter().for_each(|warning| note("warning", warning));
         Ok(())
+    }
+
+    async fn report(&self, rows: &mut Rows, format: Format) -> Result<String> {
+        drain(rows).await?;
+        let Some(report) = rows.report() else { return Ok(String::new()) };
+        let report = self.title.iter().fold(report, |report, title| report.with_title(title));
+        Ok(match format {
+            Format::Html => report.to_html(),
+            Format::Markdown => report.to_markdown(),
+            Format::Svg => report.to_svg().ok_or(
+                "a chart needs a statement that is an EXPLAIN SHAPLEY, BANZHAF or INFLUENCE",
+            )?,
+            _ => report.to_text(terminal::width(), terminal::is_coloured()),
+        })
     }
 }
 

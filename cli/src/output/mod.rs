@@ -3,6 +3,7 @@
 mod csv;
 mod destination;
 mod parquet;
+mod workbook;
 
 use std::fs::File;
 use std::io::{IsTerminal, Write};
@@ -26,12 +27,28 @@ pub enum Format {
     Csv,
     /// JSON Lines
     Json,
+    /// The digest that a terminal shows
+    Text,
+    /// The same for a pull request or a chat
+    #[value(alias = "md")]
+    Markdown,
+    #[value(skip)]
+    Svg,
+    #[value(skip)]
+    Workbook,
     #[value(skip)]
     Parquet,
     #[value(skip)]
     Arrow,
     #[value(skip)]
     Html,
+}
+
+impl Format {
+    /// Whether it is made from a result's report, and not from all its rows.
+    fn is_report(self) -> bool {
+        matches!(self, Self::Text | Self::Markdown | Self::Svg | Self::Html)
+    }
 }
 
 /// A path whose ending tells a format.
@@ -50,13 +67,20 @@ impl OutputFile {
             Some("parquet") => Format::Parquet,
             Some("arrow") => Format::Arrow,
             Some("html" | "htm") => Format::Html,
+            Some("md") => Format::Markdown,
+            Some("svg") => Format::Svg,
+            Some("xlsx") => Format::Workbook,
             _ => {
                 return Err(
-                    "the name must end in .csv, .parquet, .json, .jsonl, .arrow or .html".into()
+                    "the name must end in .csv, .parquet, .json, .jsonl, .arrow, .xlsx, .html, .md or .svg".into()
                 );
             }
         };
         Ok(Self { path, format })
+    }
+
+    pub fn is_page(&self) -> bool {
+        self.format == Format::Html
     }
 
     pub fn parquet(path: PathBuf) -> Self {
@@ -96,6 +120,7 @@ enum Encoder {
     Json(Bytes),
     Parquet(Box<parquet::Encoder>),
     Arrow(Box<FileWriter<std::io::BufWriter<File>>>),
+    Workbook(Box<workbook::Encoder>),
 }
 
 /// One result on its way out.
@@ -107,7 +132,9 @@ pub struct Sink {
 
 /// Most formats tell columns by their names, and would lose one of two that share a name.
 fn keeping_all_columns(schema: SchemaRef, format: Format) -> SchemaRef {
-    match with_distinct_names(&schema).filter(|_| !matches!(format, Format::Table | Format::Csv)) {
+    match with_distinct_names(&schema)
+        .filter(|_| !matches!(format, Format::Table | Format::Csv | Format::Workbook))
+    {
         Some((renamed, warning)) => {
             terminal::note("warning", warning);
             renamed.into()
@@ -132,6 +159,7 @@ impl Sink {
                 Encoder::Parquet(parquet::Encoder::new(file, schema.clone())?.into())
             }
             Format::Arrow => Encoder::Arrow(FileWriter::try_new_buffered(file, &schema)?.into()),
+            Format::Workbook => Encoder::Workbook(workbook::Encoder::new(file, &schema)?.into()),
             format => Self::text(format, Box::new(file), verbatim),
         };
         Ok(Self { schema, encoder, replacement: Some(replacement) })
@@ -167,6 +195,7 @@ impl Sink {
             }
             Encoder::Parquet(encoder) => encoder.write(batch).await?,
             Encoder::Arrow(writer) => writer.write(&batch)?,
+            Encoder::Workbook(encoder) => encoder.write(&batch)?,
         }
         Ok(())
     }
@@ -183,6 +212,7 @@ impl Sink {
             }
             Encoder::Json(_) => {}
             Encoder::Parquet(encoder) => encoder.finish().await?,
+            Encoder::Workbook(encoder) => encoder.finish()?,
             Encoder::Arrow(writer) => writer.into_inner()?.flush()?,
         }
         Ok(self.replacement.map_or(Ok(()), Replacement::commit)?)

@@ -10,7 +10,7 @@ use rustyline::{Context, Helper};
 use shapql_sql::printable;
 
 use super::catalog::Catalog;
-use crate::names::{KEYWORDS, is_word, written};
+use crate::names::{KEYWORDS, OPTION_WORDS, is_word, written};
 
 pub const COMMANDS: [&str; 6] = [".format", ".help", ".once", ".quit", ".tables", ".timer"];
 
@@ -58,7 +58,13 @@ impl Completer for Completion {
             } else {
                 str::to_lowercase
             };
-            found.extend(KEYWORDS.split(' ').filter(|keyword| starts(keyword)).map(in_case));
+            found.extend(
+                KEYWORDS
+                    .split(' ')
+                    .chain(OPTION_WORDS.split(' '))
+                    .filter(|keyword| starts(keyword))
+                    .map(in_case),
+            );
         }
         found.sort_unstable();
         found.dedup();

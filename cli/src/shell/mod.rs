@@ -35,7 +35,7 @@ To ask why an answer changed: EXPLAIN SHAPLEY (CHANGE (t FROM month = 6 TO month
 
   .tables [NAME]    the tables with their columns, or one with their types
   .once FILE        the next result to a file, such as report.html or all.csv
-  .format FORMAT    results as a table, or every row as csv or json
+  .format FORMAT    results as a table, text or markdown, or every row as csv or json
   .timer on|off     the time of each statement
   .help             this text
   .quit             leave, as Ctrl-D does
@@ -162,8 +162,8 @@ impl Shell {
             ("once", "") => self.once = None,
             ("once", path) => self.once = Some(OutputFile::parse(path)?),
             ("format", name) => {
-                let format =
-                    Format::from_str(name, true).map_err(|_| ".format takes table, csv or json");
+                let format = Format::from_str(name, true)
+                    .map_err(|_| ".format takes table, csv, json, text or markdown");
                 self.destination.format = Some(format?);
             }
             ("timer" | "timing", "") => self.is_timed = !self.is_timed,

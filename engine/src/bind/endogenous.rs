@@ -20,15 +20,15 @@ use shapql_planner::{
 use shapql_sql::{PlayerTable, Players, SegmentItems};
 
 use super::catalog::{Catalog, check_has_rows};
-use super::items;
 use super::spelling::Spelling;
 use super::used::{CELLS, Used};
 use super::versions::{CHANGE, Versions};
 use super::written::Written;
+use super::{items, periods};
 use crate::ErrorKind;
 use crate::error::{Failure, Outcome, fail};
 use crate::explain::Explanation;
-use crate::players::{Change, Endogenous, Item, Recipe, Source, States, Weights, stored};
+use crate::players::{Change, Endogenous, Item, Periodic, Recipe, Source, States, Weights, stored};
 
 /// What the options of one explanation are bound with.
 pub(super) struct Binder<'a> {
@@ -58,6 +58,7 @@ struct BoundTable {
     /// The parts of its BY in each dimension.
     groups: Vec<Vec<Expr>>,
     change: Option<Change>,
+    periodic: Option<Periodic>,
     /// With whether it is a probability.
     weight: Option<(Expr, bool)>,
 }
@@ -328,6 +329,7 @@ impl Binder<'_> {
                 condition: None,
                 groups: vec![Vec::new(); dimensions],
                 change: None,
+                periodic: None,
                 weight: None,
             });
         };
@@ -338,6 +340,11 @@ impl Binder<'_> {
             (Some(shapql_sql::Change::Between(both)), _) => {
                 conditions = self.bind_all(&both[..], &rows)?;
                 Some(self.between(&source, both, &mut rows)?)
+            }
+            (Some(shapql_sql::Change::Over(period, _)), _) => {
+                conditions = vec![self.bind(period, &rows)?];
+                rows = periods::with_period(rows, conditions[0].clone(), &period.to_string())?;
+                Some(States::Given)
             }
             (_, Some(versions)) => {
                 rows = versions.rows(&rows)?;
@@ -373,38 +380,14 @@ impl Binder<'_> {
                 used.contains(name) || options().any(|option| reads(option, name))
             })?;
         }
-        let change = states.map(|states| {
-            let named = key
-                .iter()
-                .enumerate()
-                .map(|(at, column)| column.clone().alias(format!("__key_{at}")));
-            let changed =
-                LogicalPlanBuilder::from(rows.clone()).filter(ident(CHANGE).is_not_null())?;
-            Ok::<_, Failure>(Change {
-                sources: versions.map_or_else(
-                    || [source.clone(), source.clone()],
-                    |versions| versions.alike.clone(),
-                ),
-                states,
-                changed: self.runnable(changed.project(named.chain([ident(CHANGE)]))?)?,
-                key: key
-                    .iter()
-                    .map(|column| {
-                        column
-                            .try_as_col()
-                            .map_or_else(|| column.to_string(), |column| column.name.clone())
-                    })
-                    .collect(),
-                found: Arc::default(),
-            })
-        });
         let weight = entry.weight.as_ref().map(|weight| match self.bind(&weight.expr, &rows)? {
             number if matches!(number.get_type(rows.schema())?, given if given.is_numeric() || given.is_null()) => Ok((cast(number, DataType::Float64), weight.is_probability)),
             _ => fail(ErrorKind::Query, format!("the probability or weight of `{}` must be a number", source.name)),
         });
         let mut table = BoundTable {
             weight: weight.transpose()?,
-            change: change.transpose()?,
+            change: None,
+            periodic: None,
             condition: condition.transpose()?,
             searched: None,
             source,
@@ -418,7 +401,64 @@ impl Binder<'_> {
             .as_ref()
             .map(|list| self.segment_items(query, list, &table, &conditions))
             .transpose()?;
+        if let Some(shapql_sql::Change::Over(period, _)) = &entry.change {
+            self.cut_into_periods(query, &mut table, &key, period.to_string())?;
+        }
+        let sources = versions.map_or_else(
+            || [table.source.clone(), table.source.clone()],
+            |versions| versions.alike.clone(),
+        );
+        table.change =
+            states.map(|states| self.change(&table.rows, sources, states, &key)).transpose()?;
         Ok(table)
+    }
+
+    fn change(
+        &self,
+        rows: &LogicalPlan,
+        sources: [Source; 2],
+        states: States,
+        key: &[Expr],
+    ) -> Outcome<Change> {
+        let named =
+            key.iter().enumerate().map(|(at, column)| column.clone().alias(format!("__key_{at}")));
+        let changed = LogicalPlanBuilder::from(rows.clone()).filter(ident(CHANGE).is_not_null())?;
+        let name = |column: &Expr| {
+            column.try_as_col().map_or_else(|| column.to_string(), |column| column.name.clone())
+        };
+        Ok(Change {
+            sources,
+            states,
+            changed: self.runnable(changed.project(named.chain([ident(CHANGE)]))?)?,
+            key: key.iter().map(name).collect(),
+            found: Arc::default(),
+        })
+    }
+
+    /// Has the rows of a table under `OVER` come from a feed, with the columns that the statement needs.
+    fn cut_into_periods(
+        &self,
+        query: &LogicalPlan,
+        table: &mut BoundTable,
+        key: &[Expr],
+        text: String,
+    ) -> Outcome<()> {
+        let (used, schema) =
+            (Used::of_table(query, &table.source.table)?, Arc::clone(table.rows.schema()));
+        let searched = table.searched.iter().flatten().map(|item| &item.expr);
+        let options: Vec<&Expr> =
+            table.groups.iter().flatten().chain(key).chain(searched).collect();
+        let is_needed = |at: usize| {
+            let name = schema.field(at).name();
+            let of_cells = name.strip_prefix(CELLS).and_then(|place| place.parse().ok());
+            let name = of_cells.map_or(name, |place| schema.field(place).name()).to_lowercase();
+            used.contains(&name) || options.iter().any(|option| reads(option, &name))
+        };
+        let config = self.context.context_provider().options();
+        let (periodic, rows) =
+            periods::from_feed(&table.rows, table.columns.len() - 1, is_needed, text, config)?;
+        (table.periodic, table.rows) = (Some(periodic), rows);
+        Ok(())
     }
 
     /// Narrows `rows` to those of either state, and adds the column [`CHANGE`].
@@ -465,6 +505,7 @@ impl Binder<'_> {
             condition,
             groups,
             change,
+            periodic,
             weight,
         } = table;
         let (id, schema) =
@@ -528,10 +569,20 @@ impl Binder<'_> {
         let weights = weights.transpose()?;
         let players = recipe.with_players(&recipe.players, !groups[0].is_empty(), config)?;
         let is_joined = !JoinedTable::needed(&recipe.joined, &recipe.players).is_empty();
-        let recipe = (is_searched || is_joined || self.is_balanced).then_some(recipe);
+        let recipe =
+            (is_searched || is_joined || self.is_balanced || periodic.is_some()).then_some(recipe);
         let (used, schema) = (Used::of_table(query, &table)?, table.schema());
         let used = (0..schema.fields().len())
             .filter(|&at| used.contains(&schema.field(at).name().to_lowercase()));
-        Ok(Endogenous { used: used.collect(), name, table, players, change, weights, recipe })
+        Ok(Endogenous {
+            used: used.collect(),
+            name,
+            table,
+            players,
+            change,
+            weights,
+            recipe,
+            periodic,
+        })
     }
 }

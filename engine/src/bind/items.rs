@@ -71,7 +71,7 @@ fn aggregated(query: &LogicalPlan) -> Outcome<HashSet<String>> {
 }
 
 /// A name as SQL. It is quoted unless it is a plain word that cannot be taken for anything else.
-fn as_sql(name: &str) -> String {
+pub(crate) fn as_sql(name: &str) -> String {
     let word = name.to_uppercase();
     let keyword = ALL_KEYWORDS.binary_search(&&*word).ok().map(|at| ALL_KEYWORDS_INDEX[at]);
     let is_reserved = keyword.is_some_and(|keyword| {

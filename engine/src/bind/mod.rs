@@ -2,7 +2,7 @@
 //!
 //! Names get their [`spelling`] from the [`catalog`], DataFusion parses and binds the statement, and
 //! [`relations`] steps in at each explanation, whose players [`endogenous`] finds, and under `SINCE`
-//! at each table that has two [`versions`]. The [`roles`] of a CSV
+//! at each table that has two [`versions`], or under `OVER` [`periods`]. The [`roles`] of a CSV
 //! column decide whether it comes as [`written`], and what is [`used`] which notes are told. This folder
 //! imports `open` and `explain`.
 
@@ -10,6 +10,7 @@ mod catalog;
 mod copies;
 mod endogenous;
 mod items;
+mod periods;
 mod relations;
 mod roles;
 mod spelling;
@@ -30,6 +31,7 @@ use datafusion::logical_expr::LogicalPlan;
 use datafusion::sql::parser::{self, DFParserBuilder};
 use datafusion::sql::sqlparser::ast;
 use datafusion::sql::sqlparser::tokenizer::{Location, TokenWithSpan};
+pub(crate) use items::as_sql;
 use relations::Relations;
 use shapql_planner::corrections::{self, false_keys, far_dates};
 use shapql_planner::scans;

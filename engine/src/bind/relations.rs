@@ -347,6 +347,12 @@ impl Relations {
             self.explained().extend(
                 tables.iter().flat_map(|table| &table.weights).map(|weights| weights.rows.clone()),
             );
+            self.explained().extend(
+                tables
+                    .iter()
+                    .flat_map(|table| &table.periodic)
+                    .map(|periodic| periodic.read.clone()),
+            );
             for rows in tables.iter().map(|table| &table.players.rows) {
                 let player = rows
                     .schema()

@@ -65,8 +65,11 @@ impl Ranks {
     }
 }
 
-fn integers(columns: &[ArrayRef]) -> Outcome<Int64Array> {
-    Ok(cast(&columns[0], &DataType::Int64)?.as_primitive::<Int64Type>().clone())
+fn integers(types: &[DataType], columns: &[ArrayRef]) -> Outcome<Int64Array> {
+    // A time's integer depends on its unit.
+    let conformed =
+        cast(&columns[0], if types[0].is_temporal() { &types[0] } else { &DataType::Int64 })?;
+    Ok(cast(&conformed, &DataType::Int64)?.as_primitive::<Int64Type>().clone())
 }
 
 fn bytes(converter: &RowConverter, types: &[DataType], columns: &[ArrayRef]) -> Outcome<Rows> {
@@ -78,7 +81,7 @@ fn bytes(converter: &RowConverter, types: &[DataType], columns: &[ArrayRef]) -> 
 impl Dictionary {
     /// The dictionary of at least one column, and the code of each row.
     pub fn new(columns: &[ArrayRef]) -> Outcome<(Self, Vec<u32>)> {
-        use DataType::{Boolean, Date32, UInt32};
+        use DataType::{Boolean, Date32, Timestamp, UInt32};
         let types: Vec<DataType> =
             columns.iter().map(|column| column.data_type().clone()).collect();
         let (mut firsts, mut codes) = (Vec::new(), Vec::with_capacity(columns[0].len()));
@@ -89,9 +92,9 @@ impl Dictionary {
             }
             codes.push(*code);
         };
-        let index = if matches!(&types[..], [only] if only.is_signed_integer() || matches!(only, Boolean | Date32 | UInt32))
+        let index = if matches!(&types[..], [only] if only.is_signed_integer() || matches!(only, Boolean | Date32 | UInt32 | Timestamp(..)))
         {
-            let keys = integers(columns)?;
+            let keys = integers(&types, columns)?;
             if let Some(ranks) = Ranks::new(&keys) {
                 let mut codes = vec![MISSING; ranks.count + 1];
                 keys.iter()
@@ -127,7 +130,7 @@ impl Dictionary {
         Ok(match &self.index {
             Index::Dense(ranks, codes) => {
                 let code = |key| ranks.get(key).map_or(MISSING, |rank| codes[rank]);
-                match integers(columns)? {
+                match integers(&self.types, columns)? {
                     keys if keys.null_count() == 0 => {
                         keys.values().iter().map(|&key| code(Some(key))).collect()
                     }
@@ -135,7 +138,7 @@ impl Dictionary {
                 }
             }
             Index::Integers(codes) => {
-                integers(columns)?.iter().map(|key| found(codes.get(&key))).collect()
+                integers(&self.types, columns)?.iter().map(|key| found(codes.get(&key))).collect()
             }
             Index::Bytes(converter, codes) => {
                 let find = |columns: &[ArrayRef]| -> Outcome<Vec<u32>> {

@@ -13,4 +13,4 @@ pub(crate) use dictionary::{Dictionary, MISSING};
 pub(crate) use groups::Groups;
 pub(crate) use numbers::Values;
 pub(crate) use order::SortKeys;
-pub(crate) use text::{Cells, shortened};
+pub(crate) use text::{Cells, period_name, shortened};

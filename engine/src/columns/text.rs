@@ -32,6 +32,14 @@ fn cut(text: &str, limit: usize) -> String {
     }
 }
 
+/// The text of a period, in which a midnight is its day.
+pub(crate) fn period_name(text: &str) -> String {
+    match text.split_once("T00:00:00") {
+        Some((day, zone)) if day.len() == 10 && !zone.starts_with('.') => day.to_owned(),
+        _ => text.to_owned(),
+    }
+}
+
 pub(crate) fn shortened(text: &str) -> String {
     cut(text, MAX_CELL)
 }

@@ -1,9 +1,10 @@
 //! Groups compared between two states, for `BALANCED` and `BY SEGMENTS`.
 //!
 //! `read` loads the rows behind the answers, with the `codes` of their items. For `*`, `usable` chooses those
-//! items. `conditions` writes a segment as SQL, and `values` gives each group its value. The mathematics is in
+//! items. `conditions` writes a segment as SQL, and `values` gives each group its value. A report shows a segment's `breakdown`. The mathematics is in
 //! `shapql-segments`. This folder imports `solve`, `players`, `runtime` and `columns`.
 
+mod breakdown;
 mod codes;
 mod conditions;
 mod read;

@@ -209,14 +209,7 @@ impl Comparing {
             rows.table.counts(rows.grouping()),
         );
         let details = |group: usize| {
-            let table = rows.table.only(members.get(group as u32));
-            let by_itself = Weighted::new(
-                metric,
-                &table,
-                Grouping { count: 1, of_rows: &vec![0; table.states.len()] },
-            );
-            let [old_alone, alone] =
-                [false, true].map(|is_changed| by_itself.worth(|_| is_changed).unwrap_or(0.0));
+            let [old_alone, alone] = self.alone(&rows.table.only(members.get(group as u32)));
             Details {
                 old_rows: counts[group][0],
                 rows: counts[group][1],

@@ -232,6 +232,7 @@ impl Comparison {
             answers: Arc::clone(answers),
             solutions,
             missing: None,
+            periods: None,
         })
     }
 }

@@ -8,19 +8,20 @@ use datafusion::arrow::array::{ArrayRef, RecordBatch};
 use datafusion::config::ConfigOptions;
 use datafusion::logical_expr::LogicalPlan;
 use futures::FutureExt;
+use shapql_planner::factors::Factored;
 use shapql_planner::{
     EndogenousTables, GroupSums, Plan, Route, RowsWithPlayers, RuledOut, Side, fill,
 };
 use shapql_sql::{Explain, Game, Kind, Players};
 
 use super::comparison::{Comparison, Subject, comparing};
-use super::games;
 use super::planning::{planned, with_tables};
+use super::{factors, games};
 use crate::backend::StatementBackend;
 use crate::error::{Failure, Outcome, fail};
 use crate::fallback::{Fallback, NO_ONE_VALUE};
 use crate::output::SummaryRequest;
-use crate::players::{Endogenous, Numbering};
+use crate::players::{Endogenous, FoundChanges, Numbering};
 use crate::retry::retried;
 use crate::runtime::{Reservation, Runtime, bytes_of, memory_limit};
 use crate::semirings::Provenance;
@@ -32,10 +33,11 @@ const LIMIT_OVER_SUMS: usize = 8;
 
 #[derive(Debug, Clone)]
 pub(super) struct Dimensions {
-    query: LogicalPlan,
+    pub query: LogicalPlan,
     pub explain: Explain,
     /// With their players in all dimensions.
-    tables: Vec<Endogenous>,
+    pub tables: Vec<Endogenous>,
+    factored: Option<Arc<Factored>>,
     pub all: Vec<Dimension>,
     pub semiring: Option<Arc<dyn Provenance>>,
 }
@@ -76,15 +78,27 @@ impl Dimensions {
         mut endogenous: impl FnMut(&LogicalPlan, &Players) -> Outcome<Vec<Endogenous>>,
         config: &ConfigOptions,
     ) -> Outcome<Self> {
-        let tables = endogenous(&query, &explain.players)?;
+        let mut tables = endogenous(&query, &explain.players)?;
+        // Under FACTORS a key matches the rows of the relation, and makes no players.
+        let keyed = tables.iter_mut().filter(|_| !explain.factors.is_empty());
+        let keys: Vec<_> = keyed
+            .map(|table| {
+                table.change.as_mut().map_or(Vec::new(), |change| std::mem::take(&mut change.key))
+            })
+            .collect();
+        let factored = Self::factored(&query, explain, &tables, &keys)?;
         let dimension = |(name, explain): (Option<String>, Explain)| {
             let tables =
                 if name.is_some() { endogenous(&query, &explain.players)? } else { tables.clone() };
-            let plan = planned(&query, &explain, (&tables, None), config, &RuledOut::default())?;
+            let plan = match &factored {
+                Some(factored) => factors::plan(factored, &explain, &tables, config)?,
+                None => planned(&query, &explain, (&tables, None), config, &RuledOut::default())?,
+            };
             Ok(Dimension { name, explain, tables, plan })
         };
         let all = explain.dimensions().into_iter().map(dimension).collect::<Outcome<_>>()?;
-        let dimensions = Self { query, explain: explain.clone(), tables, all, semiring: None };
+        let dimensions =
+            Self { query, explain: explain.clone(), tables, factored, all, semiring: None };
         match (explain.has_segments(), dimensions.all[0].plan.value, &dimensions.tables[..]) {
             (true, None, _) => fail(
                 ErrorKind::Query,
@@ -97,6 +111,44 @@ impl Dimensions {
         }
     }
 
+    fn factored(
+        query: &LogicalPlan,
+        explain: &Explain,
+        tables: &[Endogenous],
+        keys: &[Vec<String>],
+    ) -> Outcome<Option<Arc<Factored>>> {
+        let find = |tables: EndogenousTables| {
+            Factored::new(query, &explain.factors, tables, keys).map(Arc::new)
+        };
+        Ok((!explain.factors.is_empty()).then(|| with_tables(tables, None, find)).transpose()?)
+    }
+
+    /// Hands in the rows of a table under `OVER`.
+    pub fn give_changes(&mut self, table: usize, found: FoundChanges) {
+        if let Some(change) = &mut self.tables[table].change {
+            change.found = found.into();
+        }
+    }
+
+    /// Rewrites the query, and the tables that `BY` looks rows up in.
+    pub fn map_plans(
+        &mut self,
+        rewritten: impl Fn(LogicalPlan) -> Outcome<LogicalPlan>,
+    ) -> Outcome<()> {
+        self.query = rewritten(self.query.clone())?;
+        if let Some(factored) = &mut self.factored {
+            Arc::make_mut(factored)
+                .plans_mut()
+                .into_iter()
+                .try_for_each(|plan| rewritten(plan.clone()).map(|new| *plan = new))?;
+        }
+        let recipes = self.tables.iter_mut().flat_map(|table| &mut table.recipe);
+        for joined in recipes.flat_map(|recipe| &mut recipe.joined) {
+            joined.rows = rewritten(joined.rows.clone())?;
+        }
+        Ok(())
+    }
+
     /// Whether all of the work is for this process, even where there is a cluster.
     pub fn stays_here(&self) -> bool {
         let explain = &self.explain;
@@ -104,6 +156,8 @@ impl Dimensions {
             || explain.has_possible_answers()
             || explain.missing.is_some()
             || explain.semiring.is_some()
+            || explain.lag().is_some()
+            || self.factored.is_some()
             || self.recurses()
     }
 
@@ -138,7 +192,8 @@ impl Dimensions {
 
         let has_one_pass = match self.all[0].plan.route {
             Route::Relations(_) | Route::Columnar(_) | Route::Shares(_)
-                if StatementBackend::of(runtime).is_local() && !self.stays_here() =>
+                if StatementBackend::of(runtime).is_local()
+                    && (!self.stays_here() || is_plain && self.explain.lag().is_some()) =>
             {
                 self.explain.is_change() || self.tables.iter().all(is_grouped)
             }
@@ -235,7 +290,7 @@ impl Dimensions {
             .and_then(|found| found.2.as_ref())
             .is_some_and(|comparing| comparing.has_values());
         let plan = &self.all[0].plan;
-        if explain.balanced && !is_balanced && (plan.can_be_balanced || plan.is_rate) {
+        if explain.balanced && !is_balanced && (plan.shape.can_be_balanced || plan.is_rate) {
             runtime.warn(
                 "the states are not balanced, so a group can get a value just for growing with all the others: BALANCED needs one \
                  changed table, read once, under sums, rates, quantiles or variances. A CTE with the rows to compare can be that table"
@@ -264,7 +319,7 @@ impl Dimensions {
         let is_written = self.explain.players.listed().iter().any(|table| table.is_grouped());
         if self.explain.balanced
             || !is_written
-            || !self.all[0].plan.can_be_balanced
+            || !self.all[0].plan.shape.can_be_balanced
             || self.explain.kind == Kind::Influence
         {
             return Ok(());
@@ -300,7 +355,7 @@ impl Dimensions {
         )?;
         let all =
             vec![Dimension { name: None, explain: explain.clone(), tables: tables.clone(), plan }];
-        Self { query, explain, tables, all, semiring: None }
+        Self { query, explain, tables, factored: None, all, semiring: None }
             .prepare(runtime, false)
             .await?
             .solve_by_route(runtime, 0, None)
@@ -330,8 +385,14 @@ impl PreparedDimensions {
         Ok(Some((with_players, columns)))
     }
 
-    /// `seen` has columns of players that were read, with their tables.
-    async fn check_changes(&self, runtime: &Runtime, seen: &[(usize, ArrayRef)]) -> Outcome<()> {
+    /// `seen` has columns of players that were read, with their tables. Of a single table, it may be `known` that a row
+    /// arrives, and that one leaves.
+    async fn check_changes(
+        &self,
+        runtime: &Runtime,
+        seen: &[(usize, ArrayRef)],
+        known: [bool; 2],
+    ) -> Outcome<()> {
         let (tables, mut is_changed) = (&self.dimensions.tables, false);
         for (at, change) in
             tables.iter().enumerate().filter_map(|table| Some((table.0, table.1.change.as_ref()?)))
@@ -339,7 +400,7 @@ impl PreparedDimensions {
             let sides = [Side::Arrives, Side::Leaves].map(|side| {
                 seen.iter().any(|(table, players)| *table == at && side.occurs_in(players))
             });
-            let sides = self.comparison.as_ref().map_or(sides, |comparison| comparison.sides());
+            let sides = [0, 1].map(|side| sides[side] || known[side] && tables.len() == 1);
             is_changed |= change.check(runtime, sides).await?;
         }
         if !is_changed {
@@ -366,17 +427,22 @@ impl PreparedDimensions {
         at: usize,
         request: Option<&SummaryRequest>,
     ) -> Outcome<Explained> {
-        let Some(comparison) = self.comparison.clone() else {
-            return self.solve_by_route(runtime, at, request).await;
-        };
-        let Dimensions { explain, all, .. } = &self.dimensions;
-        if explain.is_change() && at == 0 {
-            self.check_changes(runtime, &[]).await?;
-        }
+        let Dimensions { explain, all, tables, factored, .. } = &self.dimensions;
         let mut settings = request
             .iter()
             .fold(Settings::new(explain), |settings, request| request.adjust(settings));
         settings.max_steps /= all.len() as u64;
+        if let Some(factored) = factored {
+            let (solved, seen) =
+                factors::solve(runtime, factored, explain, tables, settings).await?;
+            return self.check_changes(runtime, &[], seen).await.map(|()| solved);
+        }
+        let Some(comparison) = self.comparison.clone() else {
+            return self.solve_by_route(runtime, at, request).await;
+        };
+        if explain.is_change() && at == 0 {
+            self.check_changes(runtime, &[], comparison.sides()).await?;
+        }
         if explain.has_segments() {
             let ordinary =
                 |explain, table| self.dimensions.solve_with(runtime, explain, table).boxed();
@@ -400,7 +466,12 @@ impl PreparedDimensions {
         let Dimension { explain, tables, plan, .. } = &all[at];
         let sums = self.sums(runtime, at).await?;
         if whole.is_change() && at == 0 {
-            self.check_changes(runtime, sums.as_ref().map_or(&[], |(_, players)| players)).await?;
+            self.check_changes(
+                runtime,
+                sums.as_ref().map_or(&[], |(_, players)| players),
+                [false; 2],
+            )
+            .await?;
         }
 
         // Columns are not dealt out to a cluster.

@@ -99,7 +99,16 @@ pub(super) async fn solve(
         solutions.merge(sides, |solution, sides| solution.add_sides(&sides))?;
     }
     warn_of_plan(runtime, &plan, &solutions, &settings).await?;
-    Ok(Explained { plan, tables, settings, numbering, answers, solutions, missing: None })
+    Ok(Explained {
+        plan,
+        tables,
+        settings,
+        numbering,
+        answers,
+        solutions,
+        missing: None,
+        periods: None,
+    })
 }
 
 /// Once all games are solved, tells what the reader should know of the values.

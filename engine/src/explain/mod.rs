@@ -3,13 +3,17 @@
 //! `bind` makes an [`Explanation`], which to DataFusion is a [`table`]. Scanning it reads what its
 //! [`dimensions`] share. For each of those it numbers the players, has the [`games`] solved, and streams
 //! their values as batches. Where a row is [`missing`], that says more. `BALANCED` is a [`comparison`] of groups, and
-//! `BY SEGMENTS` first finds those groups, in [`segments`].
+//! `BY SEGMENTS` first finds those groups, in [`segments`]. [`factors`] are players of their own, and `OVER` does all that for many
+//! [`periods`], with each other table [`read_once`].
 
 mod comparison;
 mod dimensions;
+mod factors;
 mod games;
 mod missing;
+mod periods;
 mod planning;
+mod read_once;
 mod segments;
 mod table;
 

@@ -23,6 +23,8 @@ use crate::solve::{AnswerSolver, Explained, Settings, Solution};
 const REST: &str = "(rest)";
 const MAX_SEGMENTS: u64 = 5;
 const MAX_DEPTH: u64 = 3;
+/// A report can open the segments of so many answers.
+const MAX_BROKEN_DOWN: usize = 25;
 
 /// Explains the query as it would be without `BY SEGMENTS`, with other options and players.
 pub(super) type Ordinary<'a> =
@@ -222,8 +224,41 @@ impl Comparison {
         for (solution, segmented) in solutions.iter_mut().zip(&*found) {
             solution.is_within_chance = segmented.is_within_chance;
         }
+        if settings.outlines {
+            let (shared, found, numbering) =
+                (Arc::clone(&self), Arc::clone(&found), Arc::clone(&numbering));
+            solutions = runtime
+                .compute(move || shared.with_breakdowns(solutions, &found, &numbering))
+                .await?;
+        }
         self.warn_of_none(runtime, &found, &solutions)?;
         self.explained(runtime, solutions, numbering, settings).await
+    }
+
+    fn with_breakdowns(
+        &self,
+        mut solutions: Vec<Solution>,
+        found: &[Segmented],
+        numbering: &Numbering,
+    ) -> Outcome<Vec<Solution>> {
+        let Some(comparing) = &self.comparing else { return Ok(solutions) };
+        for &game in self.subject.answers.games.iter().take(MAX_BROKEN_DOWN) {
+            let segmented = &found[game as usize];
+            for (player, group) in
+                segmented.names().filter_map(|name| numbering.group(name)).zip(0..)
+            {
+                let members = segmented
+                    .rows
+                    .iter()
+                    .zip(&segmented.groups)
+                    .filter(|(_, other)| **other == group);
+                let rows: Vec<u32> = members.map(|(&row, _)| row).collect();
+                let breakdowns =
+                    comparing.breakdowns(&self.rows, &rows, self.subject.explain.is_change())?;
+                solutions[game as usize].breakdowns.push((player, breakdowns));
+            }
+        }
+        Ok(solutions)
     }
 
     /// Answers that have the same segments share a run.

@@ -16,19 +16,22 @@ use datafusion::logical_expr::{Expr, LogicalPlan};
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::physical_plan::streaming::{PartitionStream, StreamingTableExec};
+use futures::stream::BoxStream;
 use futures::{StreamExt, TryStreamExt, stream};
+use shapql_planner::Shape;
 use shapql_planner::missing::Missing;
 use shapql_sql::{Explain, Players};
 
 use super::dimensions::Dimensions;
-use super::missing;
+use super::{missing, periods};
 use crate::backend::{Local, StatementBackend};
 use crate::error::{Failure, Outcome};
 use crate::output;
-use crate::output::{Layout, SummaryRequest};
-use crate::players::Endogenous;
+use crate::output::{Heading, Layout, SummaryRequest};
+use crate::players::{Endogenous, Periodic, Source};
 use crate::runtime::{Runtime, here};
 use crate::semirings::Semirings;
+use crate::solve::Explained;
 
 #[derive(Debug, Clone)]
 pub(crate) struct Explanation {
@@ -51,7 +54,12 @@ impl Explanation {
             explain.semiring.as_ref().map(|name| semirings.get(name)).transpose()?;
         let provenance = dimensions.semiring.as_ref().map_or(&[][..], |semiring| semiring.types());
         Ok(Self {
-            layout: Layout::new(&dimensions.all[0].plan, explain, provenance),
+            layout: Layout::new(
+                &dimensions.all[0].plan,
+                explain,
+                provenance,
+                Periodic::common_type(&dimensions.tables),
+            ),
             dimensions,
             missing: None,
         })
@@ -63,15 +71,7 @@ impl Explanation {
         config: &ConfigOptions,
     ) -> Outcome<Self> {
         let (table, players) = (Arc::clone(&missing.table), missing.players.clone());
-        let filters = Endogenous {
-            name: "filters".into(),
-            table,
-            players,
-            used: Vec::new(),
-            change: None,
-            weights: None,
-            recipe: None,
-        };
+        let filters = Endogenous::plain(Source { name: "filters".into(), table }, players);
         let explanation = Self::new(
             missing.game.clone(),
             explain,
@@ -97,6 +97,8 @@ impl Explanation {
             .find_map(|table| table.segments.as_ref())
         {
             let searched = match items.all_but {
+                // Under OVER that differs from period to period.
+                Some(_) if self.dimensions.explain.lag().is_some() => Some("*".into()),
                 Some(_) => {
                     self.dimensions.clone().prepare(&Runtime::new(state), false).await?.searched()
                 }
@@ -107,6 +109,12 @@ impl Explanation {
             properties.push(("segments", searched));
         }
         Ok(properties)
+    }
+
+    /// What kind of number it is about, unless it is about presence.
+    pub fn shape(&self) -> Option<Shape> {
+        let plan = &self.dimensions.all[0].plan;
+        plan.value.map(|_| plan.shape)
     }
 
     fn is_plan(&self) -> bool {
@@ -162,6 +170,21 @@ impl TableProvider for Explanation {
     }
 }
 
+/// The solved dimensions in turn, with their places.
+async fn each_dimension(
+    dimensions: Dimensions,
+    runtime: Arc<Runtime>,
+    request: Option<Arc<SummaryRequest>>,
+) -> Outcome<BoxStream<'static, Outcome<(usize, Explained)>>> {
+    let prepared = Arc::new(dimensions.prepare(&runtime, request.is_some()).await?);
+    let all = stream::iter(0..prepared.dimensions.all.len()).then(move |at| {
+        let (prepared, runtime, request) =
+            (Arc::clone(&prepared), Arc::clone(&runtime), request.clone());
+        async move { Ok((at, prepared.solve(&runtime, at, request.as_deref()).await?)) }
+    });
+    Ok(all.boxed())
+}
+
 #[derive(Debug)]
 struct Scan {
     explanation: Explanation,
@@ -182,27 +205,32 @@ impl PartitionStream for Scan {
         }
         let runtime = Arc::new(runtime);
         let request = runtime.state.config().get_extension::<SummaryRequest>();
+        let (explain, names) = (
+            dimensions.explain.clone(),
+            Vec::from_iter(dimensions.all.iter().map(|dimension| dimension.name.clone())),
+        );
+        let (explain, names) = (Arc::new(explain), Arc::new(names));
         let each = async move {
-            let prepared = Arc::new(dimensions.prepare(&runtime, request.is_some()).await?);
-            let all = stream::iter(0..prepared.dimensions.all.len()).then(move |at| {
-                let (prepared, runtime, layout, request) =
-                    (Arc::clone(&prepared), Arc::clone(&runtime), layout.clone(), request.clone());
-                let missing = missing.clone();
+            let solved = match explain.lag() {
+                Some(lag) => {
+                    periods::solve(dimensions, lag, Arc::clone(&runtime), request.clone()).await?
+                }
+                None => each_dimension(dimensions, Arc::clone(&runtime), request.clone()).await?,
+            };
+            let all = solved.and_then(move |(at, mut solved)| {
+                let (runtime, layout, request, missing, explain) = (
+                    Arc::clone(&runtime),
+                    layout.clone(),
+                    request.clone(),
+                    missing.clone(),
+                    Arc::clone(&explain),
+                );
+                let heading = Heading::new(&explain, at, names[at].clone());
                 async move {
-                    let mut solved = prepared.solve(&runtime, at, request.as_deref()).await?;
-                    if let Some((missing, (condition, _))) =
-                        missing.zip(prepared.dimensions.explain.missing.as_ref())
-                    {
+                    if let Some((missing, (condition, _))) = missing.zip(explain.missing.as_ref()) {
                         missing::tell(&runtime, &missing, condition, &mut solved).await?;
                     }
-                    output::batches(
-                        &runtime,
-                        layout,
-                        solved,
-                        prepared.dimensions.all[at].name.clone(),
-                        request,
-                    )
-                    .await
+                    output::batches(&runtime, layout, solved, heading, request).await
                 }
             });
             Ok::<_, Failure>(all.try_flatten())

@@ -28,7 +28,7 @@ pub(super) struct Writer {
 impl Writer {
     /// `tuples` has the rows of the page's players, if the layout shows them.
     pub fn batch(&self, page: &[Slice], tuples: Option<&Section>) -> Outcome<RecordBatch> {
-        let Explained { answers, numbering, .. } = &*self.explained;
+        let Explained { answers, numbering, periods, .. } = &*self.explained;
         let count = page.iter().map(|slice| slice.rows.len()).sum();
         let runs: Vec<_> =
             page.iter().flat_map(|slice| numbering.by_table(slice.players())).collect();
@@ -61,15 +61,16 @@ impl Writer {
         };
 
         let column = |(column, field): (&Column, &FieldRef)| -> Outcome<ArrayRef> {
+            let for_each_row = |of_answers: &ArrayRef| {
+                let mut indices = Vec::with_capacity(count);
+                page.iter()
+                    .for_each(|slice| indices.extend(repeat_n(slice.answer, slice.rows.len())));
+                cast(&take(of_answers, &UInt32Array::from(indices), None)?, field.data_type())
+            };
             Ok(match *column {
-                Column::Answer(at) => {
-                    let mut indices = Vec::with_capacity(count);
-                    page.iter()
-                        .for_each(|slice| indices.extend(repeat_n(slice.answer, slice.rows.len())));
-                    cast(
-                        &take(&answers.columns[at], &UInt32Array::from(indices), None)?,
-                        field.data_type(),
-                    )?
+                Column::Answer(at) => for_each_row(&answers.columns[at])?,
+                Column::Period(state) => {
+                    for_each_row(&periods.as_ref().expect("OVER gives them")[state])?
                 }
                 Column::TableName => {
                     let names = runs

@@ -9,6 +9,8 @@ use shapql_sql::{Explain, Kind};
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) enum Column {
     Answer(usize),
+    /// Under `OVER`, the earlier period, or the answer's own.
+    Period(usize),
     /// The worth before a change, or after.
     End(usize),
     TableName,
@@ -50,14 +52,21 @@ pub(crate) struct Layout {
 }
 
 impl Layout {
-    /// `provenance` has the types of a semiring's columns.
-    pub fn new(plan: &Plan, explain: &Explain, provenance: &[DataType]) -> Self {
+    /// `provenance` has the types of a semiring's columns, and `period` is that of the periods of `OVER`.
+    pub fn new(
+        plan: &Plan,
+        explain: &Explain,
+        provenance: &[DataType],
+        period: Option<DataType>,
+    ) -> Self {
         use DataType::{Boolean, Float64, Int64, Utf8};
         let (has_rows, is_value) = (explain.missing.is_none(), plan.value.is_some());
         let answer = if has_rows { &plan.columns[..] } else { &[] };
         let (tables, is_change) = (explain.players.listed(), explain.is_change());
         let has_dimensions = tables.iter().any(|table| !table.each.is_empty());
-        let has_groups = tables.iter().any(|table| table.is_grouped());
+        let has_groups =
+            tables.iter().any(|table| table.is_grouped()) || !explain.factors.is_empty();
+        let (has_periods, period) = (period.is_some(), period.unwrap_or(DataType::Null));
         let mut columns = match explain.kind {
             Kind::Probability => vec![
                 (has_dimensions, "dimension", Utf8, Column::Dimension),
@@ -76,6 +85,8 @@ impl Layout {
                 (explain.models, "models_by_size", Utf8, Column::Text(3)),
             ],
             kind => vec![
+                (has_periods, "old_period", period.clone(), Column::Period(0)),
+                (has_periods, "period", period, Column::Period(1)),
                 (is_change, "before", Float64, Column::End(0)),
                 (is_change, "after", Float64, Column::End(1)),
                 (has_rows, "table_name", Utf8, Column::TableName),

@@ -1,11 +1,12 @@
 //! From solved games to the result. Its rows are cut into [`pages`], and each becomes a [`batch`] in a
 //! [`layout`], with the players' rows from [`tuples`]. On request there is a [`summary`] of bounded size
-//! for a report. This folder imports `players` and `solve`.
+//! for a report, whose answers may lie on a [`timeline`]. This folder imports `players` and `solve`.
 
 mod batch;
 mod layout;
 mod pages;
 pub(crate) mod summary;
+pub(crate) mod timeline;
 mod tuples;
 
 use std::sync::Arc;
@@ -17,7 +18,7 @@ use futures::{Stream, StreamExt, stream};
 use layout::Column;
 pub(crate) use layout::Layout;
 use pages::Pages;
-pub(crate) use summary::{Summary, SummaryRequest};
+pub(crate) use summary::{Heading, Summary, SummaryRequest};
 use tokio::sync::OnceCell;
 use tuples::{Section, Tuples};
 
@@ -30,12 +31,11 @@ pub(crate) async fn batches(
     runtime: &Runtime,
     layout: Layout,
     explained: Explained,
-    dimension: Option<String>,
+    heading: Heading,
     request: Option<Arc<SummaryRequest>>,
 ) -> Outcome<impl Stream<Item = Outcome<RecordBatch>> + use<>> {
     let explained = Arc::new(explained);
-    let mut summary =
-        request.as_ref().map(|_| Summary::new(&explained, dimension.as_deref())).transpose()?;
+    let mut summary = request.as_ref().map(|_| Summary::new(&explained, &heading)).transpose()?;
     let keeps_rows = request.as_ref().is_none_or(|request| request.keeps_rows);
     let (pages, mut tuples) = (if keeps_rows { Pages::count(&explained) } else { 0 }, None);
     if layout.columns.iter().any(|column| matches!(column, Column::Tuple(_))) {
@@ -44,7 +44,11 @@ pub(crate) async fn batches(
         summary.iter_mut().try_for_each(|summary| summary.add_rows(&leading))?;
         tuples = Some(Arc::new(listed));
     }
-    request.zip(summary).into_iter().for_each(|(request, summary)| request.add(summary));
+    request
+        .zip(summary)
+        .into_iter()
+        .for_each(|(request, summary)| request.add(summary, heading.place));
+    let dimension = heading.dimension;
 
     let all = Pages::new(&explained).take(pages).enumerate();
     let (writer, mut section) = (Arc::new(Writer { explained, dimension, layout }), Arc::default());

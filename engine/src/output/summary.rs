@@ -5,15 +5,18 @@ use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex};
 
 use datafusion::arrow::datatypes::{DataType, FieldRef};
+use datafusion::sql::sqlparser::ast::Expr;
 use rustc_hash::FxHashMap;
-use shapql_sql::Kind;
+use shapql_planner::Shape;
+use shapql_sql::{Change, Explain, Kind};
 
+use super::timeline::{Series, When, series_of};
 use super::tuples::Leading;
-use crate::columns::{Cells, shortened};
+use crate::columns::{Cells, period_name, shortened};
 use crate::error::Outcome;
 use crate::players::{Endogenous, Place, Player, Row};
 use crate::runtime::locked;
-use crate::solve::{Details, Effects, Explained, Outline, Settings};
+use crate::solve::{Breakdown, Details, Effects, Explained, Outline, Settings};
 
 /// The players that one answer can list.
 const MAX_LEADING: usize = 50;
@@ -25,6 +28,46 @@ const ANSWER_BYTES: usize = 2 << 20;
 const ROW_BYTES: usize = 1 << 20;
 const LINEAGE_BYTES: usize = 256 << 10;
 const FRACTION_BYTES: usize = 40;
+/// Of periods that are explained one by one, the later ones are left out past so many lines.
+const MAX_LINES: usize = 30_000;
+
+/// What the statement calls one part of its result.
+pub(crate) struct Heading {
+    /// The place of the dimension, and under `BY EACH` its item.
+    pub place: usize,
+    pub dimension: Option<String>,
+    /// In a change, the state before and the one after.
+    states: Option<[String; 2]>,
+    has_factors: bool,
+}
+
+impl Heading {
+    pub fn new(explain: &Explain, place: usize, dimension: Option<String>) -> Self {
+        let name = |condition: &Expr| match condition {
+            Expr::Nested(inner) => inner.to_string(),
+            bare => bare.to_string(),
+        };
+        let states = match explain.players.listed() {
+            [first, others @ ..] => match &first.change {
+                Some(Change::Between(both))
+                    if others.iter().all(|other| other.change == first.change) =>
+                {
+                    Some(both.each_ref().map(name))
+                }
+                Some(Change::Since(old)) if others.is_empty() => old
+                    .0
+                    .last()
+                    .and_then(|part| part.as_ident())
+                    .map(|old| [old.value.clone(), "now".into()]),
+                _ => None,
+            },
+            [] => None,
+        };
+        let states = states
+            .map(|names| names.map(|name| shortened(&shapql_datasets::without_passwords(&name))));
+        Self { place, dimension, states, has_factors: !explain.factors.is_empty() }
+    }
+}
 
 /// An extension of a statement's configuration, through which its explanation hands in a summary.
 #[derive(Debug)]
@@ -40,17 +83,25 @@ impl SummaryRequest {
     }
 
     pub fn summary(&self) -> Option<Arc<Summary>> {
-        locked(&self.summary).clone().map(Arc::new)
+        let mut summary = locked(&self.summary).clone()?;
+        summary.series = series_of(&mut summary.answers);
+        Some(summary.into())
     }
 
-    /// Each item of `BY EACH` adds its view of the same answers.
-    pub(super) fn add(&self, more: Summary) {
+    /// A further period adds its answers, and each further `dimension` its view of the last answers.
+    pub(super) fn add(&self, more: Summary, dimension: usize) {
         match &mut *locked(&self.summary) {
             Some(all) => {
-                all.answers
-                    .iter_mut()
-                    .zip(more.answers)
-                    .for_each(|(answer, more)| answer.views.extend(more.views));
+                if dimension == 0 {
+                    let is_whole = all.answers.len() == all.answer_count
+                        && all.answers.len() + all.leaders().count() < MAX_LINES;
+                    all.answer_count += more.answer_count;
+                    all.answers.extend(more.answers.into_iter().filter(|_| is_whole));
+                } else {
+                    let last = all.answers.iter_mut().skip(all.answer_count - more.answer_count);
+                    last.zip(more.answers)
+                        .for_each(|(answer, more)| answer.views.extend(more.views));
+                }
                 more.methods
                     .into_iter()
                     .for_each(|(method, count)| *all.methods.entry(method).or_default() += count);
@@ -80,7 +131,14 @@ pub(crate) struct Summary {
     pub is_change: bool,
     pub is_rate: bool,
     pub is_sum: bool,
+    pub shape: Shape,
     pub has_segments: bool,
+    pub has_factors: bool,
+    /// As in [`Heading`].
+    pub states: Option<[String; 2]>,
+    pub series: Vec<Series>,
+    /// Whether the first answer is the finding, and the others are its runners-up.
+    pub is_ranked: bool,
     /// Whether the values are expected ones.
     pub is_uncertain: bool,
     /// As in [`Explained`].
@@ -144,6 +202,9 @@ pub(crate) struct Answer {
     /// In a change, the worth before and after.
     pub ends: [f64; 2],
     pub views: Vec<View>,
+    pub when: Option<When>,
+    /// Sentences to follow the finding.
+    pub remarks: Vec<String>,
 }
 
 /// An answer's players in one dimension.
@@ -168,6 +229,8 @@ pub(crate) struct Leader {
     pub effects: Option<Effects>,
     /// For a filter, a row that it stops.
     pub stops: Option<String>,
+    /// For a segment.
+    pub breakdowns: Vec<Breakdown>,
 }
 
 /// Takes `cost` from a budget. One that has run out stays so, so what is left out is the end.
@@ -181,8 +244,8 @@ fn bytes(cells: &[String]) -> usize {
 }
 
 impl Summary {
-    pub fn new(explained: &Explained, dimension: Option<&str>) -> Outcome<Self> {
-        let Explained { plan, tables, settings, numbering, answers, solutions, missing } =
+    pub fn new(explained: &Explained, heading: &Heading) -> Outcome<Self> {
+        let Explained { plan, tables, settings, numbering, answers, solutions, missing, periods } =
             explained;
         let mut summary = Self {
             kind: settings.kind,
@@ -198,7 +261,12 @@ impl Summary {
             is_change: settings.is_change,
             is_rate: plan.is_rate,
             is_sum: plan.is_sum,
+            shape: plan.shape,
             has_segments: settings.has_segments,
+            has_factors: heading.has_factors,
+            states: heading.states.clone(),
+            series: Vec::new(),
+            is_ranked: false,
             is_uncertain: numbering.weights.is_some(),
             missing: missing.clone(),
             columns: plan
@@ -219,6 +287,10 @@ impl Summary {
             rows: FxHashMap::default(),
         };
         let texts = Cells::new(&answers.columns)?;
+        let (periods, keys) = (
+            periods.as_ref().map(|both| Cells::new(both)).transpose()?,
+            Cells::new(&answers.keys)?,
+        );
         let (mut room, mut players, mut lineages) = (ANSWER_BYTES, SPARE_PLAYERS, LINEAGE_BYTES);
         for (at, &game) in answers.games.iter().enumerate() {
             let solution = solutions.get(game as usize)?;
@@ -231,6 +303,8 @@ impl Summary {
             let leader = |(at, &variable): (usize, &u32)| Leader {
                 player: match numbering.player(variable) {
                     Player::Row(row) => Ok(row),
+                    // A segment's condition is there to be copied.
+                    Player::Group(name) if settings.has_segments => Err(name.into()),
                     Player::Group(name) => Err(shortened(name)),
                 },
                 value: solution.value(at),
@@ -245,6 +319,11 @@ impl Summary {
                     .get(at)
                     .filter(|text| !text.is_empty())
                     .map(|text| shortened(text)),
+                breakdowns: solution
+                    .breakdowns
+                    .iter()
+                    .find(|(player, _)| *player == variable)
+                    .map_or(Vec::new(), |(_, all)| all.clone()),
             };
             let count = if players > 0 { MAX_LEADING } else { FEW_LEADING };
             let leading: Vec<_> =
@@ -256,13 +335,24 @@ impl Summary {
             spend(&mut players, leading.len());
             outline.lineage.take_if(|lineage| !spend(&mut lineages, lineage.len()));
             let view = View {
-                dimension: dimension.map(shortened),
+                dimension: heading.dimension.as_deref().map(shortened),
                 method: solution.method.clone(),
                 outline,
                 leading,
                 is_within_chance: solution.is_within_chance,
             };
-            summary.answers.push(Answer { cells, ends: solution.ends, views: vec![view] });
+            let when = periods.as_ref().map(|periods| periods.row(at)).map(|names| When {
+                names: [0, 1].map(|state| period_name(&names[state])),
+                key: keys.row(game as usize),
+                ..When::default()
+            });
+            summary.answers.push(Answer {
+                cells,
+                ends: solution.ends,
+                views: vec![view],
+                when,
+                remarks: Vec::new(),
+            });
         }
         Ok(summary)
     }

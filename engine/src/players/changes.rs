@@ -39,11 +39,15 @@ pub(crate) enum States {
     Between([(String, LogicalPlan); 2]),
     /// The shared columns of each version, and its row ids.
     Since([LogicalPlan; 2]),
+    /// The rows are handed in as [`Change::found`], as those of two periods are.
+    Given,
 }
 
 /// What only the data can tell.
-#[derive(Debug, Default)]
+#[derive(Debug, Clone, Default)]
 pub(crate) struct FoundChanges {
+    /// Where the rows are given, how many there are after and before.
+    sizes: [usize; 2],
     /// Under `SINCE`, the number of rows of each version, and the feed with the ids of those that changed.
     pub counts: Option<[usize; 2]>,
     feed: Vec<RecordBatch>,
@@ -95,7 +99,7 @@ fn differing([mut after, mut before]: [Vec<Hashed>; 2]) -> Vec<i64> {
 
 impl Change {
     pub async fn find(&self, runtime: &Runtime) -> Outcome<Arc<FoundChanges>> {
-        let mut found = FoundChanges::default();
+        let mut found = FoundChanges::clone(&self.found);
         if let States::Since([after, before]) = &self.states {
             let both = <[_; 2]>::from(futures::try_join!(
                 hashed(runtime, after),
@@ -148,6 +152,7 @@ impl Change {
     pub async fn sizes(&self, runtime: &Runtime) -> Outcome<[usize; 2]> {
         match &self.states {
             States::Since(_) => Ok(self.found.counts.unwrap_or_default()),
+            States::Given => Ok(self.found.sizes),
             States::Between([(_, after), (_, before)]) => {
                 Ok(futures::try_join!(runtime.count(after.clone()), runtime.count(before.clone()))?
                     .into())
@@ -174,6 +179,11 @@ impl Change {
 }
 
 impl FoundChanges {
+    /// For [`States::Given`].
+    pub fn given(feed: Vec<RecordBatch>, sizes: [usize; 2]) -> Self {
+        Self { feed, sizes, ..Self::default() }
+    }
+
     /// A plan over the table's rows, fit to be run.
     pub fn filled(&self, rows: &LogicalPlan) -> Outcome<LogicalPlan> {
         Ok(fill(rows, std::slice::from_ref(&self.feed))?)

@@ -2,23 +2,25 @@
 //!
 //! `bind` gives the tables. Where they have `changes`, those are found first. Then `numbering` makes a
 //! variable of each player and a `literal` of each row, and `weights` reads a number for each player.
-//! Players that depend on the data are put together from a `recipe`.
+//! Players that depend on the data are put together from a `recipe`. Under `OVER` the rows are read once, and cut into `periods`.
 //! This folder imports `runtime` and `columns`.
 
 mod changes;
 pub(crate) mod literal;
 mod numbering;
+mod periods;
 mod recipe;
 mod weights;
 
 use std::sync::Arc;
 
-pub(crate) use changes::{Change, EARLIER, States};
+pub(crate) use changes::{Change, EARLIER, FoundChanges, States};
 use datafusion::catalog::TableProvider;
 use datafusion::datasource::{TableType, source_as_provider};
 use datafusion::logical_expr::TableScan;
 pub(crate) use literal::{NOBODY, present};
 pub(crate) use numbering::{Numbering, Place, Player, Row};
+pub(crate) use periods::{Periodic, Periods};
 pub(crate) use recipe::{Item, Recipe};
 use shapql_planner::PlayerRows;
 pub(crate) use weights::Weights;
@@ -40,8 +42,9 @@ pub(crate) struct Endogenous {
     pub used: Vec<usize>,
     pub change: Option<Change>,
     pub weights: Option<Weights>,
-    /// Kept where the data has a say in the players: with joined columns, `BALANCED` or `BY SEGMENTS`.
+    /// Kept where the data has a say in the players: with joined columns, `BALANCED`, `BY SEGMENTS` or `OVER`.
     pub recipe: Option<Recipe>,
+    pub periodic: Option<Periodic>,
 }
 
 /// The stored table that a scan reads. The rows of a table function or of a recursion have no ids.
@@ -54,6 +57,20 @@ pub(crate) fn stored(scan: &TableScan) -> Option<Arc<dyn TableProvider>> {
 }
 
 impl Endogenous {
+    /// A table of the engine's own, which has no options.
+    pub fn plain(Source { name, table }: Source, players: PlayerRows) -> Self {
+        Self {
+            name,
+            table,
+            players,
+            used: Vec::new(),
+            change: None,
+            weights: None,
+            recipe: None,
+            periodic: None,
+        }
+    }
+
     /// Which of `tables` a scan reads.
     pub fn identify(tables: &[Self], scan: &TableScan) -> Option<usize> {
         let table = stored(scan)?;

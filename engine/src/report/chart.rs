@@ -4,22 +4,69 @@
 use serde::Serialize;
 use shapql_sql::Kind;
 
-use super::finding::{finding, unlikeness_of_view};
+use super::finding::{finding, seeks_a_cause, unlikeness_of_view};
 use super::labels::{Label, label};
-use super::text::{counted, number, share};
-use super::words::{doubt, ends, missing, whole};
+use super::text::{counted, number, share, tidied};
+use super::units::Units;
+use super::words::{doubt, ends, missing, state_names, whole};
 use crate::output::summary::{Answer, Leader, Summary, View};
+use crate::output::timeline::Series;
 
 /// Unless TOP asks for a number.
 const LEADING: usize = 10;
+/// Of many periods, those with the largest changes are shown.
+const MAX_PERIODS: usize = 5;
 
 #[derive(Serialize)]
 pub(super) struct Chart {
     pub title: String,
     pub about: String,
     pub finding: Option<String>,
+    /// The metric over time, above the first chart of each series.
+    pub series: Option<MarkedSeries>,
     pub lines: Vec<Line>,
+    /// Sentences to follow the bars.
+    pub remarks: Vec<String>,
     pub doubt: Option<String>,
+}
+
+#[derive(Serialize)]
+pub(super) struct MarkedSeries {
+    #[serde(flatten)]
+    pub series: Series,
+    /// The periods of the state before, and of the one after.
+    pub states: [Vec<usize>; 2],
+    /// The lowest value and the highest, and the same as text.
+    pub range: [f64; 2],
+    pub labels: [String; 2],
+}
+
+impl MarkedSeries {
+    fn of(summary: &Summary, answer: &Answer) -> Option<Self> {
+        let when = answer.when.as_ref()?;
+        let series = summary.series.get(when.series?).filter(|series| series.values.len() > 2)?;
+        let range = [f64::min, f64::max]
+            .map(|pick| series.values.iter().flatten().copied().reduce(pick).unwrap_or(0.0));
+        Some(Self {
+            series: series.clone(),
+            states: when.periods.clone(),
+            range,
+            labels: Units::of(summary, answer).levels(range, true),
+        })
+    }
+
+    /// Where a value lies in the range, from 0 to 1.
+    pub fn height(&self, value: f64) -> f64 {
+        let [low, high] = self.range;
+        if high > low { (value - low) / (high - low) } else { 0.5 }
+    }
+
+    /// The mean over a state's periods.
+    pub fn level(&self, state: usize) -> Option<f64> {
+        let values: Vec<f64> =
+            self.states[state].iter().filter_map(|&at| self.series.values[at]).collect();
+        (!values.is_empty()).then(|| values.iter().sum::<f64>() / values.len() as f64)
+    }
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, Serialize)]
@@ -43,6 +90,8 @@ pub(super) struct Line {
     pub error: f64,
     pub figure: String,
     pub share: String,
+    /// For a group that was balanced: where the part of its rate ends and that of its size starts, and both as text.
+    pub effects: Option<(f64, [String; 2])>,
 }
 
 pub(super) fn is_waterfall(summary: &Summary) -> bool {
@@ -76,26 +125,66 @@ pub(super) fn views<'a>(summary: &Summary, answer: &'a Answer) -> Vec<&'a View> 
 impl Line {
     fn plain(mark: Mark, name: String, span: Option<[f64; 2]>, figure: String) -> Self {
         let (id, contents, share) = Default::default();
-        Self { mark, name, id, contents, span, error: 0.0, figure, share }
+        Self { mark, name, id, contents, span, error: 0.0, figure, share, effects: None }
     }
 }
 
+/// The answers in the order in which they are shown.
+fn shown(summary: &Summary) -> Vec<&Answer> {
+    let mut all: Vec<&Answer> = summary.answers.iter().collect();
+    if summary.is_ranked {
+        all.truncate(1);
+    } else if has_many_periods(summary) {
+        all.sort_by(|a, b| (b.ends[1] - b.ends[0]).abs().total_cmp(&(a.ends[1] - a.ends[0]).abs()));
+    }
+    all
+}
+
+fn has_many_periods(summary: &Summary) -> bool {
+    !summary.is_ranked && summary.answers.len() > MAX_PERIODS && summary.answers[0].when.is_some()
+}
+
+/// How many charts a digest has, if it has room for `count`.
+pub(super) fn room(summary: &Summary, count: usize) -> usize {
+    let each = summary.answers.first().map_or(1, |answer| answer.views.len());
+    if has_many_periods(summary) { count.min(MAX_PERIODS * each) } else { count }
+}
+
+/// What a digest says after the charts of so many answers, if there are more.
+pub(super) fn left_out(summary: &Summary, shown: usize) -> Option<String> {
+    let rest = counted(
+        summary.answer_count.checked_sub(shown).filter(|&rest| rest > 0 && !summary.is_ranked)?,
+        "more answer",
+    );
+    let which = if has_many_periods(summary) { " with smaller changes" } else { "" };
+    Some(format!("… and {rest}{which}. A file or CSV gets them all."))
+}
+
 impl Chart {
-    /// For the first answers, up to about `count` charts.
-    pub fn first(summary: &Summary, count: usize) -> Vec<Vec<Self>> {
+    /// For the first answers, up to about `count` charts. Unless they `always_tell` their finding, only those do that seek a cause.
+    pub fn first(summary: &Summary, count: usize, always_tell: bool) -> Vec<Vec<Self>> {
         let each = summary.answers.first().map_or(1, |answer| answer.views.len());
+        let mut drawn = Vec::new();
         let charts = |answer| {
-            views(summary, answer)
+            let mut charts: Vec<Self> = views(summary, answer)
                 .into_iter()
-                .map(|view| Self::new(summary, answer, view))
-                .collect()
+                .map(|view| Self::new(summary, answer, view, always_tell))
+                .collect();
+            let series = answer.when.as_ref().map(|when| when.series);
+            if !drawn.contains(&series) {
+                charts[0].series = MarkedSeries::of(summary, answer);
+                drawn.push(series);
+            }
+            charts
         };
-        summary.answers.iter().take(count.div_ceil(each)).map(charts).collect()
+        shown(summary).into_iter().take(count.div_ceil(each)).map(charts).collect()
     }
 
-    fn new(summary: &Summary, answer: &Answer, view: &View) -> Self {
+    fn new(summary: &Summary, answer: &Answer, view: &View, always_tells: bool) -> Self {
+        let units =
+            Units { is_percent: is_waterfall(summary) && Units::of(summary, answer).is_percent };
         let (players, total, [before, after]) =
-            (view.outline.players(), whole(summary, view), ends(answer));
+            (view.outline.players(), whole(summary, view), ends(summary, answer));
         let (is_waterfall, all) =
             (is_waterfall(summary) && players > 0, counted(players, "player"));
         let about = match players {
@@ -105,11 +194,23 @@ impl Chart {
             _ if summary.kind == Kind::Influence => all,
             _ => format!("{all}, total {}", number(view.outline.sum())),
         };
-        let pairs = summary.columns.iter().map(String::as_str).zip(&answer.cells);
-        let pairs = pairs.chain(view.dimension.iter().map(|name| ("dimension", name)));
+        let periods = answer
+            .when
+            .iter()
+            .filter(|_| !summary.is_ranked)
+            .map(|when| ("period", when.names[1].clone()));
+        let cells = summary
+            .columns
+            .iter()
+            .map(String::as_str)
+            .zip(answer.cells.iter().map(|cell| tidied(cell)));
+        let pairs = periods
+            .chain(cells)
+            .chain(view.dimension.iter().map(|name| ("dimension", name.clone())));
         let title =
             pairs.map(|(name, cell)| format!("{name} = {cell}")).collect::<Vec<_>>().join(", ");
-
+        // A plain question has only its finding.
+        let [title, about] = if summary.is_ranked { Default::default() } else { [title, about] };
         let [title, about] = missing(summary).unwrap_or([title, about]);
 
         let signed = |value: f64, text: String| {
@@ -122,15 +223,22 @@ impl Chart {
             [start, start + value]
         };
         let line = |leader: &Leader| {
-            let figure = match (number(leader.value), &leader.fraction) {
-                (value, _) if leader.error > 0.0 => format!("{value} ±{}", number(leader.error)),
+            let figure = match (units.figure(leader.value), &leader.fraction) {
+                (value, _) if leader.error > 0.0 => {
+                    format!("{value} ±{}", units.figure(leader.error))
+                }
                 (_, Some(fraction)) if fraction.len() <= 16 => fraction.clone(),
                 (value, _) => value,
             };
             let (Label { name, id, contents }, span) =
                 (label(summary, answer, leader), Some(step(leader.value)));
             let (figure, share) = (signed(leader.value, figure), share(leader.value, total));
+            let size = leader.effects.and_then(|effects| effects.size).filter(|_| is_waterfall);
+            let effects = span.zip(size).map(|([_, end], size)| {
+                (end - size, [leader.value - size, size].map(|part| units.signed_figure(part)))
+            });
             Line {
+                effects,
                 mark: Mark::Player,
                 id: if id == name { String::new() } else { id },
                 name,
@@ -152,7 +260,7 @@ impl Chart {
             let figure = if summary.kind == Kind::Influence {
                 String::new()
             } else {
-                signed(value, number(value))
+                signed(value, units.figure(value))
             };
             let (name, span) =
                 (counted(players - listed.len(), "other"), is_waterfall.then(|| step(value)));
@@ -162,16 +270,22 @@ impl Chart {
             });
         }
         if is_waterfall {
-            lines.insert(
-                0,
-                Line::plain(Mark::Level, "before".into(), Some([answer.ends[0]; 2]), before),
-            );
-            lines.push(Line::plain(Mark::Level, "after".into(), Some([answer.ends[1]; 2]), after));
+            let level = |state: usize, name: &str, figure| Line {
+                contents: state_names(summary, answer)
+                    .filter(|_| always_tells)
+                    .map_or(String::new(), |names| names[state].clone()),
+                ..Line::plain(Mark::Level, name.into(), Some([answer.ends[state]; 2]), figure)
+            };
+            lines.insert(0, level(0, "before", before));
+            lines.push(level(1, "after", after));
         }
         Self {
             title,
             about,
-            finding: finding(summary, answer, view),
+            finding: finding(summary, answer, view)
+                .filter(|_| always_tells || seeks_a_cause(summary, answer, view)),
+            series: None,
+            remarks: answer.remarks.clone(),
             lines,
             doubt: doubt(&view.outline),
         }

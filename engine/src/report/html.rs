@@ -8,14 +8,19 @@ use super::Report;
 use super::chart::{is_waterfall, views};
 use super::folders::ShortNames;
 use super::labels::{id, of_row, remark};
-use super::text::{counted, html};
-use super::words::{doubt, ends, hints, measure, missing, verdict, whole};
+use super::provenance;
+use super::text::{counted, html, tidied};
+use super::units::Units;
+use super::words::{doubt, ends, hints, measure, missing, question, state_names, verdict, whole};
 use crate::output::summary::{Answer, Leader, Summary, View};
 use crate::players::Row;
-use crate::solve::SAMPLED;
+use crate::solve::{Breakdown, SAMPLED, Subgroup};
 
 /// Nothing is loaded from outside, whatever the data holds.
 const POLICY: &str = "default-src 'none'; style-src 'unsafe-inline'; script-src 'unsafe-inline'";
+
+/// Further answers go without their sentences, to keep the page small.
+const MAX_FINDINGS: usize = 3000;
 
 /// The warnings, folded. The verdict tells of sampling already.
 fn warnings(report: &Report, names: &ShortNames) -> String {
@@ -36,40 +41,47 @@ fn warnings(report: &Report, names: &ShortNames) -> String {
 
 pub(super) fn page(report: &Report) -> String {
     let names = ShortNames::new(&report.paths);
-    let (title, main, notes, script) = match &report.summary {
+    let note = |start: &str, text: &str| format!("<p {start}>{}</p>\n", html(&names.within(text)));
+    let (title, main, verdict, script) = match &report.summary {
         Some(summary) => (
-            if summary.missing.is_some() {
-                "Why is it missing?"
-            } else if summary.is_change {
-                "Why did it change?"
-            } else {
-                "Which rows matter?"
-            },
-            include_str!("page.html").to_owned(),
-            hints(summary).iter().fold(
-                format!("<p id=\"verdict\">{}</p>\n", html(&names.within(&verdict(summary)))),
-                |notes, hint| {
-                    format!("{notes}<p class=\"note\">{}</p>\n", html(&names.within(hint)))
-                },
-            ),
+            question(summary),
+            // That values are not exact, or that there are none, is not folded away.
+            include_str!("page.html").to_owned()
+                + &hints(summary)
+                    .into_iter()
+                    .chain(
+                        (summary.answer_count == 0 || summary.methods.contains_key("sample"))
+                            .then(|| verdict(summary)),
+                    )
+                    .map(|hint| note("class=\"note\"", &hint))
+                    .collect::<String>(),
+            note("id=\"verdict\"", &verdict(summary)),
             format!(
-                "<script type=\"application/json\" id=\"data\">{}</script>\n<script>\n{}\n{}</script>",
+                "<script type=\"application/json\" id=\"data\">{}</script>\n<script>\n{}\n{}\n{}</script>",
                 // Without `<`, no text can end the element or open a comment in it.
                 Page { summary, names: &names }.data().to_string().replace('<', "\\u003c"),
                 include_str!("chart.js"),
+                include_str!("answer.js"),
                 include_str!("page.js"),
             ),
         ),
-        None => (
-            "Result",
-            format!(
-                "<main class=\"scroll plain\" tabindex=\"0\">{}</main>",
-                report.table.to_html(usize::MAX)
-            ),
-            String::new(),
-            String::new(),
-        ),
+        None => {
+            let plain = || {
+                format!(
+                    "<main class=\"scroll plain\" tabindex=\"0\">{}</main>",
+                    report.table.to_html(usize::MAX)
+                )
+            };
+            let view = report
+                .explain
+                .as_ref()
+                .and_then(|explain| provenance::view(explain, &report.table));
+            let (title, main) = view.unwrap_or_else(|| ("Result", plain()));
+            (title.into(), main, String::new(), String::new())
+        }
     };
+    let title =
+        html(&shapql_sql::printable(&names.within(report.title.as_ref().unwrap_or(&title))));
     format!(
         "<!DOCTYPE html>
 <html lang=\"en\">
@@ -83,10 +95,13 @@ pub(super) fn page(report: &Report) -> String {
 <body>
 <header>
 <h1>{title}</h1>
-{warnings}</header>
+</header>
 {main}
 <footer>
-{notes}<pre id=\"statement\" tabindex=\"0\" aria-label=\"The statement\">{statement}</pre>
+{warnings}<details id=\"method\">
+<summary>How this was computed</summary>
+{verdict}<pre id=\"statement\" tabindex=\"0\" aria-label=\"The statement\">{statement}</pre>
+</details>
 </footer>
 {script}
 </body>
@@ -113,7 +128,24 @@ struct Page<'a> {
 }
 
 impl Page<'_> {
-    /// `[id or [name], value, error, fraction, remark]`, without the last if they say nothing.
+    /// `[item, groups, how many are left out]`, where a group is `[condition, rows, worths, value]`.
+    fn breakdown(breakdown: &Breakdown) -> Value {
+        let group = |Subgroup { condition, details, value }: &Subgroup| {
+            json!([
+                condition,
+                [details.old_rows, details.rows],
+                [short(details.old_alone), short(details.alone)],
+                value.map(short)
+            ])
+        };
+        json!([
+            breakdown.item,
+            breakdown.groups.iter().map(group).collect::<Value>(),
+            breakdown.left_out
+        ])
+    }
+
+    /// `[id or [name], value, error, fraction, remark, the effect of its size, breakdowns]`, without the last if they say nothing.
     fn leader(&self, answer: &Answer, leader: &Leader) -> Value {
         let player = match &leader.player {
             Ok(row) => json!(self.names.within(&id(self.summary, *row))),
@@ -125,11 +157,18 @@ impl Page<'_> {
             parts.extend([short(leader.error), json!(leader.fraction)]);
         }
         parts.extend(remark.map(Value::from));
+        if let Some(effects) = leader.effects {
+            parts.resize(5, Value::Null);
+            parts.extend([
+                json!(effects.size.map(short)),
+                leader.breakdowns.iter().map(Self::breakdown).collect(),
+            ]);
+        }
         parts.into()
     }
 
     /// `[method, total, totals by table, leading players, what else there is]`.
-    fn view(&self, answer: &Answer, view: &View) -> Value {
+    fn view(&self, answer: &Answer, view: &View, is_told: bool) -> Value {
         let View { dimension, method, outline, leading, .. } = view;
         let totals = outline
             .totals
@@ -148,9 +187,33 @@ impl Page<'_> {
         let more = [
             ("lineage", lineage),
             ("doubt", doubt(outline).map(Value::from)),
-            ("finding", super::finding::finding(self.summary, answer, view).map(Value::from)),
+            (
+                "finding",
+                super::finding::finding(self.summary, answer, view)
+                    .filter(|_| is_told)
+                    .map(|text| self.names.within(&text).into()),
+            ),
+            (
+                "remarks",
+                Some(&answer.remarks)
+                    .filter(|remarks| !remarks.is_empty())
+                    .map(|remarks| self.names.within(&remarks.join(" ")).into()),
+            ),
+            ("isPercent", Units::of(self.summary, answer).is_percent.then_some(Value::Bool(true))),
+            (
+                "when",
+                answer.when.as_ref().map(|when| {
+                    json!([
+                        when.names,
+                        when.key,
+                        when.series,
+                        when.periods,
+                        when.event.as_ref().map(|event| &event[0])
+                    ])
+                }),
+            ),
             ("dimension", dimension.clone().map(Value::from)),
-            ("ends", self.summary.is_change.then(|| json!(ends(answer)))),
+            ("ends", self.summary.is_change.then(|| json!(ends(self.summary, answer)))),
             (
                 "shareless",
                 (whole(self.summary, view) != outline.sum()).then_some(Value::Bool(true)),
@@ -179,10 +242,14 @@ impl Page<'_> {
 
     fn data(&self) -> Value {
         let summary = self.summary;
-        let answer = |answer: &Answer| -> Value {
-            [json!(answer.cells)]
+        let answer = |(at, answer): (usize, &Answer)| -> Value {
+            [answer.cells.iter().map(|cell| tidied(cell)).collect()]
                 .into_iter()
-                .chain(views(summary, answer).into_iter().map(|view| self.view(answer, view)))
+                .chain(
+                    views(summary, answer)
+                        .into_iter()
+                        .map(|view| self.view(answer, view, at < MAX_FINDINGS)),
+                )
                 .collect()
         };
         let rows: BTreeSet<Row> =
@@ -202,6 +269,12 @@ impl Page<'_> {
             "isUncertain": summary.is_uncertain,
             "isChange": summary.is_change,
             "isWaterfall": is_waterfall(summary),
+            "isRanked": summary.is_ranked,
+            "isRate": summary.is_rate,
+            "hasSegments": summary.has_segments,
+            "hasFactors": summary.has_factors,
+            "states": summary.answers.first().and_then(|answer| state_names(summary, answer)).map(|both| both.each_ref().map(|name| self.names.within(name))),
+            "series": summary.series.iter().map(|series| json!([series.periods, series.values.iter().map(|value| value.map(short)).collect::<Vec<_>>()])).collect::<Value>(),
             "columns": summary.columns.iter().map(|column| self.names.within(column)).collect::<Value>(),
             "value": summary.value,
             "properties": properties.collect::<Value>(),
@@ -209,7 +282,7 @@ impl Page<'_> {
             "methods": summary.methods.keys().collect::<Vec<_>>(),
             "answerCount": summary.answer_count,
             "hasTuples": summary.has_tuples,
-            "answers": summary.answers.iter().map(answer).collect::<Value>(),
+            "answers": summary.answers.iter().enumerate().map(answer).collect::<Value>(),
             "rows": rows.into_iter().filter_map(|row| self.row(row)).collect::<Value>(),
         })
     }

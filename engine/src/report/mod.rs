@@ -1,21 +1,28 @@
 //! A result in the form that a person reads.
 //!
-//! An explanation's `Summary` goes in, and `terminal` or `html` lays it out, as a `chart` of players
-//! with their `labels`. Any other result is shown as a `table` of its first rows. This folder only reads results: `session` alone imports it.
+//! An explanation's `Summary` goes in, and `terminal`, `markdown`, `svg` or `html` lays it out: as a `finding` in
+//! `units` that suit it, and a `chart` of players with their `labels`. Any other result is shown as a `table` of its
+//! first rows, or on a page as `provenance`. This folder only reads results: `session` alone imports it.
 
 mod chart;
 mod finding;
 mod folders;
 mod html;
 mod labels;
+mod markdown;
+mod provenance;
+mod single_rows;
+mod svg;
 mod table;
 mod terminal;
 mod text;
+mod units;
 mod words;
 
 use std::path::PathBuf;
 use std::sync::Arc;
 
+pub(crate) use single_rows::{ROWS_COMPARED, carriers, single_rows};
 pub(crate) use table::TextTable;
 
 use crate::output::Summary;
@@ -38,6 +45,9 @@ use crate::output::Summary;
 #[derive(Debug, Clone)]
 pub struct Report {
     pub(crate) statement: String,
+    /// Its options, if it is an explanation.
+    pub(crate) explain: Option<Arc<shapql_sql::Explain>>,
+    pub(crate) title: Option<String>,
     pub(crate) warnings: Vec<String>,
     /// The paths of the session's files.
     pub(crate) paths: Vec<PathBuf>,
@@ -46,13 +56,33 @@ pub struct Report {
 }
 
 impl Report {
+    /// The same under a title, which each form shows first.
+    #[must_use]
+    pub fn with_title(self, title: &str) -> Self {
+        Self { title: Some(title.into()), ..self }
+    }
+
     /// Lines of at most `width` columns, with ANSI colours if `is_coloured`. Control characters in
     /// the data are escaped.
     pub fn to_text(&self, width: usize, is_coloured: bool) -> String {
+        let title =
+            self.title.iter().flat_map(|title| text::wrapped(&shapql_sql::printable(title), width));
+        let title: String =
+            title.map(|line| line + "\n").chain(self.title.as_ref().map(|_| "\n".into())).collect();
         match &self.summary {
-            Some(summary) => terminal::lay_out(summary, width, is_coloured),
-            None => self.table.to_text(width),
+            Some(summary) => title + &terminal::lay_out(summary, width, is_coloured),
+            None => title + &self.table.to_text(width),
         }
+    }
+
+    /// The same as Markdown, with the warnings, for a pull request or a chat.
+    pub fn to_markdown(&self) -> String {
+        markdown::digest(self)
+    }
+
+    /// The charts of the first answers as one picture, if the statement is an explanation with values.
+    pub fn to_svg(&self) -> Option<String> {
+        Some(svg::picture(self, self.summary.as_ref()?))
     }
 
     /// A whole web page, which loads nothing from outside.
@@ -66,9 +96,10 @@ impl Report {
         let summary = self.summary.as_ref()?;
         let each = summary.answers.first().map_or(1, |answer| answer.views.len());
         let notes = [vec![words::verdict(summary)], words::hints(summary)].concat();
-        let answers = chart::Chart::first(summary, count.saturating_mul(each));
+        let answers = chart::Chart::first(summary, count.saturating_mul(each), true);
+        let count = if summary.is_ranked { 1 } else { summary.answer_count };
         Some(
-            serde_json::json!({"answers": answers, "count": summary.answer_count, "hasTop": summary.has_top, "columns": summary.columns.len(), "measure": words::measure(summary.kind).to_lowercase(), "notes": notes})
+            serde_json::json!({"answers": answers, "count": count, "hasTop": summary.has_top, "columns": summary.columns.len(), "measure": words::measure(summary.kind).to_lowercase(), "notes": notes})
                 .to_string(),
         )
     }

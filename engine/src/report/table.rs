@@ -6,6 +6,7 @@ use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::arrow::error::ArrowError;
 use shapql_sql::printable;
 
+use super::markdown;
 use super::text::{counted, html, wrapped};
 use crate::columns::Cells;
 
@@ -18,8 +19,8 @@ const NARROWEST_COLUMN: usize = 11;
 
 #[derive(Debug, Clone)]
 pub(crate) struct TextTable {
-    schema: SchemaRef,
-    rows: Vec<Vec<String>>,
+    pub(super) schema: SchemaRef,
+    pub(super) rows: Vec<Vec<String>>,
     bytes: usize,
     count: usize,
 }
@@ -43,7 +44,23 @@ impl TextTable {
         Ok(())
     }
 
-    fn caption(&self, shown: usize) -> String {
+    pub(super) fn to_markdown(&self) -> String {
+        let fields = self.schema.fields();
+        let mut text = markdown::row(fields.iter().map(|field| markdown::inline(field.name())));
+        text += &markdown::row(
+            fields
+                .iter()
+                .map(|field| if field.data_type().is_numeric() { "--:" } else { ":--" }.into()),
+        );
+        text.extend(
+            self.rows
+                .iter()
+                .map(|row| markdown::row(row.iter().map(|cell| markdown::inline(cell)))),
+        );
+        format!("{text}\n{}\n\n", self.caption(self.rows.len()))
+    }
+
+    pub(super) fn caption(&self, shown: usize) -> String {
         match counted(self.count, "row") {
             all if shown < self.count => format!("The first {} of {all}.", counted(shown, "row")),
             all => all,

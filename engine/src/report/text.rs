@@ -50,15 +50,43 @@ pub(super) fn number(value: f64) -> String {
 
 /// The same, with enough places to show two digits of a `step` too.
 pub(super) fn number_beside(value: f64, step: f64) -> String {
+    with_digits(value, step, 4)
+}
+
+/// The same with so many digits, and from a million on with a word.
+pub(super) fn rounded(value: f64, step: f64, digits: u8) -> String {
+    let words = [(1e12, " trillion"), (1e9, " billion"), (1e6, " million")];
+    let (unit, word) = words
+        .into_iter()
+        .find(|(unit, _)| (*unit..1e3 * unit).contains(&value.abs()))
+        .unwrap_or((1.0, ""));
+    with_digits(value / unit, if step == 0.0 { 10.0 * value } else { step } / unit, digits) + word
+}
+
+/// A cell of an answer, in which a double has lost its last digits.
+pub(super) fn tidied(cell: &str) -> String {
+    let is_long = cell.split_once('.').is_some_and(|(_, places)| places.len() > 6);
+    cell.parse().ok().filter(|_| is_long).map_or_else(|| cell.to_owned(), number)
+}
+
+/// "a", "a and b", "a, b and c".
+pub(super) fn listed(items: &[String]) -> String {
+    match items {
+        [most @ .., last] if !most.is_empty() => format!("{} and {last}", most.join(", ")),
+        _ => items.concat(),
+    }
+}
+
+fn with_digits(value: f64, step: f64, digits: u8) -> String {
     let size = value.abs();
     let places = |number: f64, digits: f64| {
         if number == 0.0 { 0.0 } else { digits - 1.0 - number.abs().log10().floor() }
     };
-    let places = places(size, 4.0).max(places(step, 2.0).min(places(size, 15.0)));
+    let places = places(size, digits.into()).max(places(step, 2.0).min(places(size, 15.0)));
     if size == 0.0 {
         return "0".into();
     } else if !(1e-4..1e13).contains(&size) {
-        let digits = if step == value { 2.0 } else { places + size.log10().floor() };
+        let digits = if step.abs() >= size { 2.0 } else { places + size.log10().floor() };
         return format!("{value:.*e}", digits as usize);
     }
     let text = format!("{size:.*}", places.max(0.0) as usize);

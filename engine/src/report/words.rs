@@ -4,6 +4,7 @@ use shapql_sql::Kind;
 
 use super::finding::movers;
 use super::text::{counted, number, number_beside};
+use super::units::Units;
 use crate::output::summary::{Answer, Leader, Summary, View};
 use crate::solve::{Details, Outline};
 
@@ -107,8 +108,26 @@ pub(super) fn whole(summary: &Summary, view: &View) -> f64 {
 }
 
 /// The worth before a change and after, with enough digits to tell them apart.
-pub(super) fn ends(answer: &Answer) -> [String; 2] {
-    answer.ends.map(|end| number_beside(end, answer.ends[1] - answer.ends[0]))
+pub(super) fn ends(summary: &Summary, answer: &Answer) -> [String; 2] {
+    Units::of(summary, answer).levels(answer.ends, false)
+}
+
+/// What the states before and after are called, if anything.
+pub(super) fn state_names<'a>(summary: &'a Summary, answer: &'a Answer) -> Option<&'a [String; 2]> {
+    answer.when.as_ref().map(|when| &when.names).or(summary.states.as_ref())
+}
+
+/// What a page or a picture is headed by, unless it is given a title.
+pub(super) fn question(summary: &Summary) -> String {
+    let metric =
+        summary.value.map(|at| &summary.columns[at]).filter(|name| name.chars().count() <= 60);
+    match (metric, summary.is_change) {
+        _ if summary.missing.is_some() => "Why is it missing?".into(),
+        (Some(metric), true) => format!("Why did {metric} change?"),
+        (None, true) => "Why did it change?".into(),
+        (Some(metric), false) => format!("What is behind {metric}?"),
+        (None, false) => "Which rows matter?".into(),
+    }
 }
 
 /// How far the order of sampled values can be trusted, if not all the way.
@@ -145,15 +164,15 @@ pub(super) fn details(
     leader: &Leader,
     details: &Details,
 ) -> String {
-    let (rows, alone) = (counted(details.rows as usize, "row"), number(details.alone));
+    let (rows, units) = (counted(details.rows as usize, "row"), Units::of(summary, answer));
+    let alone = if units.is_percent { units.level(details.alone) } else { number(details.alone) };
     if !summary.is_change && summary.kind == Kind::Influence {
         return format!("{rows}, alone {alone}");
     } else if !summary.is_change {
         return format!("{rows}, alone {alone}, influence {}", number(details.influence));
     }
     let old_rows = counted(details.old_rows as usize, "row");
-    let [old_alone, alone] = [details.old_alone, details.alone]
-        .map(|end| number_beside(end, details.alone - details.old_alone));
+    let [old_alone, alone] = units.levels([details.old_alone, details.alone], false);
     let both = format!(
         "{old_alone} → {alone}; {} → {rows}",
         old_rows.split(' ').next().unwrap_or_default()

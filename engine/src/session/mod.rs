@@ -1,7 +1,7 @@
 //! What a program holds: a session, its statements and their results.
 //!
 //! `start` takes a statement through the stages, and `views` and `prepared` keep the statements that
-//! are bound again later. This folder may import all of them.
+//! are bound again later. `why` writes statements for a plain question. This folder may import all of them.
 
 mod builder;
 mod options;
@@ -10,6 +10,7 @@ mod rows;
 mod start;
 mod statement;
 mod views;
+mod why;
 
 use std::path::Path;
 use std::sync::Arc;
@@ -23,6 +24,7 @@ pub use options::{Change, Explain, Method, Players};
 pub use rows::Rows;
 use shapql_datasets::Files;
 pub use statement::{Canceller, Statement};
+pub use why::{Period, Why};
 
 use crate::backend::Backend;
 use crate::error::Outcome;

@@ -127,6 +127,11 @@ impl Change {
         Self(Players { condition: format!(" SINCE {}", quoted(old)), ..Players::of(table) })
     }
 
+    /// From each period to the one `lag` places later, which for neighbours is 1. `period` is SQL.
+    pub fn over(table: &str, period: &str, lag: u64) -> Self {
+        Self(Players { condition: format!(" OVER ({period}\n) LAG {lag}"), ..Players::of(table) })
+    }
+
     /// Makes one player of a row that leaves and one that arrives, if they agree in these columns.
     pub fn key(self, columns: &[&str]) -> Self {
         let names: Vec<String> = columns.iter().map(|column| quoted(column)).collect();
@@ -212,6 +217,16 @@ impl Explain {
     /// Adds a table that changes. Once this is used, what is explained is how the answers changed.
     pub fn change(self, Change(Players { table, condition, group, .. }): Change) -> Self {
         self.with_table("CHANGE", format!("{table}{condition}{group}"))
+    }
+
+    /// Makes a player of a column, in place of the rows that change. Any text is taken as a name, and never as SQL.
+    pub fn factor(self, column: &str) -> Self {
+        self.with_table("FACTORS", quoted(column))
+    }
+
+    /// The same, with one player for the column's total, and one for the rows' shares of that.
+    pub fn factor_with_mix(self, column: &str) -> Self {
+        self.with_table("FACTORS", format!("{} WITH MIX", quoted(column)))
     }
 
     /// Takes a table's rows as given.

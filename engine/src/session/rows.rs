@@ -10,7 +10,10 @@ use datafusion::arrow::array::RecordBatch;
 use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::execution::SendableRecordBatchStream;
 use datafusion::physical_plan::EmptyRecordBatchStream;
+use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use futures::{Stream, StreamExt, TryStreamExt};
+use shapql_datasets::without_passwords;
+use shapql_sql::Explain;
 use tokio_util::sync::WaitForCancellationFutureOwned;
 
 use crate::error::Failure;
@@ -26,11 +29,14 @@ pub struct Rows {
     /// None once it has fired.
     cancelled: Option<Pin<Box<WaitForCancellationFutureOwned>>>,
     gathering: Option<Gathering>,
+    /// In place of that, a report that is there from the start.
+    finished: Option<Box<Report>>,
 }
 
 /// A report under way.
 struct Gathering {
     statement: String,
+    explain: Option<Explain>,
     paths: Vec<PathBuf>,
     request: Arc<SummaryRequest>,
     table: TextTable,
@@ -48,18 +54,38 @@ impl Rows {
             warnings,
             cancelled: Some(Box::pin(canceller.0.clone().cancelled_owned())),
             gathering: None,
+            finished: None,
+        }
+    }
+
+    pub(crate) fn finished(rows: RecordBatch, report: Report) -> Self {
+        let warnings = Arc::<Warnings>::default();
+        warnings.add(report.warnings.clone());
+        let batches =
+            RecordBatchStreamAdapter::new(rows.schema(), futures::stream::iter([Ok(rows)]));
+        Self {
+            finished: Some(report.into()),
+            ..Self::new(Box::pin(batches), warnings, &Canceller::new())
         }
     }
 
     pub(crate) fn reporting(
         self,
-        statement: String,
+        statement: &shapql_sql::Statement,
         paths: Vec<PathBuf>,
         request: Arc<SummaryRequest>,
     ) -> Self {
-        let table = TextTable::new(self.schema());
+        let (table, explain) = (TextTable::new(self.schema()), statement.as_explanation());
+        let statement = without_passwords(statement.text());
         Self {
-            gathering: Some(Gathering { statement, paths, request, table, has_ended: false }),
+            gathering: Some(Gathering {
+                statement,
+                explain,
+                paths,
+                request,
+                table,
+                has_ended: false,
+            }),
             ..self
         }
     }
@@ -87,9 +113,14 @@ impl Rows {
     /// The report that [`Statement::with_report`](crate::Statement::with_report) asked for, once the
     /// result has been read to its end without an error.
     pub fn report(&self) -> Option<Report> {
+        if let Some(report) = &self.finished {
+            return Some(Report::clone(report));
+        }
         let gathering = self.gathering.as_ref().filter(|gathering| gathering.has_ended)?;
         Some(Report {
             statement: gathering.statement.clone(),
+            explain: gathering.explain.clone().map(Arc::new),
+            title: None,
             warnings: self.warnings(),
             paths: gathering.paths.clone(),
             summary: gathering.request.summary(),

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use datafusion::execution::SessionState;
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use futures::{FutureExt, TryStreamExt};
-use shapql_datasets::{Connections, Pins, Snapshots, without_passwords};
+use shapql_datasets::{Connections, Pins, Snapshots};
 use shapql_planner::corrections::{self, far_dates};
 
 use super::statement::Wanted;
@@ -95,7 +95,7 @@ impl Session {
         Ok(if *wanted == Wanted::Rows {
             rows
         } else {
-            rows.reporting(without_passwords(tokens.text()), self.sources.origins(), request)
+            rows.reporting(tokens, self.sources.origins(), request)
         })
     }
 

@@ -12,9 +12,10 @@ use std::sync::Arc;
 
 pub(crate) use answers::Answers;
 pub(crate) use context::{Found, RouteContext, Solved};
+use datafusion::arrow::array::ArrayRef;
 pub(crate) use outline::Outline;
 use shapql_planner::Plan;
-pub(crate) use solution::{Details, Effects, Solution};
+pub(crate) use solution::{Breakdown, Details, Effects, Solution, Subgroup};
 pub(crate) use solutions::{SolutionEntry, Solutions};
 pub(crate) use solver::{AnswerSolver, Settings};
 
@@ -33,4 +34,6 @@ pub(crate) struct Explained {
     pub solutions: Solutions,
     /// The condition of MISSING, and what is the matter if the filters are not.
     pub missing: Option<(String, Option<String>)>,
+    /// Under `OVER`, each answer's earlier period and its own.
+    pub periods: Option<[ArrayRef; 2]>,
 }

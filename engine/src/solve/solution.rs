@@ -45,6 +45,28 @@ pub(crate) struct Solution {
     pub effects: Vec<Effects>,
     /// Under `BY SEGMENTS`, whether chance explains the change of the whole.
     pub is_within_chance: bool,
+    /// For a report, some segments with their rows by each other item.
+    #[serde(skip)]
+    pub breakdowns: Vec<(u32, Vec<Breakdown>)>,
+}
+
+/// A segment's rows by one item.
+#[derive(Debug, Clone)]
+pub(crate) struct Breakdown {
+    pub item: String,
+    /// The leading ones.
+    pub groups: Vec<Subgroup>,
+    /// The number of the others.
+    pub left_out: usize,
+}
+
+#[derive(Debug, Clone)]
+pub(crate) struct Subgroup {
+    /// In SQL.
+    pub condition: String,
+    pub details: Details,
+    /// Its part of the segment's own change, where the metric has a formula for that.
+    pub value: Option<f64>,
 }
 
 /// How a group's value comes about.

@@ -51,7 +51,7 @@ impl Plan {
             left_out,
             is_sum,
             is_rate,
-            can_be_balanced: false,
+            shape: Default::default(),
         }
     }
 

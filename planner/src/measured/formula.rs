@@ -23,6 +23,24 @@ pub(crate) struct Aggregation {
     pub(super) columns: Vec<Expr>,
     pub(super) resolution: f64,
     pub is_approximate: bool,
+    /// Whether it aggregates any whole numbers or counts, and whether any other amounts.
+    pub(super) summed_kinds: [bool; 2],
+}
+
+/// Whether an aggregate's argument is whole by its type, or is a flag such as `CASE WHEN … THEN 1.0 ELSE 0 END`.
+fn is_whole(argument: &Expr, schema: &DFSchema) -> bool {
+    match argument {
+        Expr::Cast(conversion) => is_whole(&conversion.expr, schema),
+        Expr::Case(case) => {
+            let mut branches =
+                case.when_then_expr.iter().map(|(_, then)| then).chain(&case.else_expr);
+            branches.all(|branch| is_whole(branch, schema))
+        }
+        _ if let Some(number) = constant(argument) => number.fract() == 0.0,
+        _ => argument
+            .get_type(schema)
+            .is_ok_and(|found| found.is_integer() || found == DataType::Boolean),
+    }
 }
 
 /// `expr`, which is over `schema`, with what its columns stand for.
@@ -133,6 +151,7 @@ impl Aggregation {
             columns: Vec::new(),
             resolution: 0.0,
             is_approximate: false,
+            summed_kinds: [false; 2],
         };
         let unrounded = found.unrounded(&value);
         found.metric.formula = found.formula(unrounded)?;
@@ -235,6 +254,9 @@ impl Aggregation {
         let (name, arguments) = (call.func.name(), &call.params.args);
         let counted =
             if matches!(name, "percentile_cont") { &arguments[..1] } else { &arguments[..] };
+        let is_amount = name != "count" && !is_whole(counted.first()?, self.node.input.schema());
+        self.summed_kinds[usize::from(is_amount)] = true;
+        self.summed_kinds[0] |= name == "avg";
         // A row counts if it passes the filter and no argument is NULL.
         let tests = counted
             .iter()

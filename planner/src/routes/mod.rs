@@ -38,7 +38,7 @@ use shapql_plans::identity::Identities;
 use shapql_plans::inspect::{call, find_expr, find_in, has_subquery};
 use shapql_sql::{Explain, Kind, Method};
 
-use crate::measured::{Aggregation, Measured};
+use crate::measured::{Aggregation, Measured, Shape};
 use crate::question::Question;
 use crate::rules::{Description, EndogenousTables, State};
 use crate::{Error, Result, corrections, refuse};
@@ -77,8 +77,8 @@ pub struct Plan {
     pub is_sum: bool,
     /// Whether it is an average, or has an aggregate as a divisor.
     pub is_rate: bool,
-    /// Whether `BALANCED` would change its values: it is a rate, a quantile or the like.
-    pub can_be_balanced: bool,
+    /// What else its formula tells.
+    pub shape: Shape,
     /// What the reader should know of the game that was chosen.
     pub warning: Option<String>,
     /// If the value is a division of integers: plans that have a row where it drops a remainder.
@@ -186,14 +186,7 @@ pub fn plan(
     let is_sum =
         value.is_some_and(|found| matches!(shares::amount(&found.0, &found.1), Ok(Some(_))));
     let is_rate = value.is_some_and(|found| is_rate(&found.0, &found.1));
-    let can_be_balanced = explain.is_change()
-        && Aggregation::of(&question).is_some_and(
-            |Aggregation { metric, is_approximate, .. }| {
-                !is_approximate
-                    && (metric.is_scale_free()
-                        || metric.additive().is_some_and(|form| form.has_ratio()))
-            },
-        );
+    let shape = Aggregation::of(&question).as_ref().map(Shape::of).unwrap_or_default();
     if let Some(with_players) = tables.sums {
         group_sums::put_in_place(&mut question, &with_players.rows)?;
     }
@@ -238,7 +231,7 @@ pub fn plan(
             .collect(),
         is_sum,
         is_rate,
-        can_be_balanced,
+        shape,
         answers,
         remainders,
         warning: question.warning.clone(),

@@ -18,7 +18,7 @@ pub(crate) use describe::{Description, show};
 pub(crate) use evaluate::{AT_MOST_ONE, evaluate};
 pub(crate) use flatten::{Copies, Flattener, RecursiveRules, Scope};
 pub(crate) use hierarchy::{Conjunctive, uncast};
-pub(crate) use player_column::CHANGED_NAME;
+pub(crate) use player_column::{CHANGED_NAME, arrives};
 pub use player_column::{Side, changed_name};
 pub(crate) use player_names::{COMBINED_NAME, NAME_BESIDE_DOUBLES, PLAYER_NAME};
 pub use player_names::{combined_name, name_beside_doubles, player_name};

@@ -62,7 +62,7 @@ impl Side {
 }
 
 /// Whether the row of a change's `player` arrives. It is NULL for a row that is always there.
-pub(super) fn arrives(player: Expr, is_group: bool) -> Expr {
+pub(crate) fn arrives(player: Expr, is_group: bool) -> Expr {
     match is_group {
         // `+` sorts before `-`.
         true => player.lt(lit(Side::Leaves.sign())),
