@@ -16,7 +16,7 @@ def traffic(days=(), seed=0, count=140):
     """With growth and busy weekends. On `days` the cause has a fifth of its orders."""
     draw = np.random.default_rng(seed)
     day, device, country = np.indices((count, 3, 4)).reshape(3, -1)
-    visits = draw.poisson(4000 * (1 + day / 300) * np.where(day % 7 > 4, 1.5, 1))
+    visits = draw.poisson(20000 * (1 + day / 300) * np.where(day % 7 > 4, 1.5, 1))
     is_hit = np.isin(day, list(days)) & (device == 1) & (country == 2)
     rate = np.where(day % 7 > 4, 0.12, 0.1) * np.where(is_hit, 0.2, 1)
     names = {"device": [f"d{at}" for at in device], "country": [f"c{at}" for at in country]}
@@ -44,6 +44,13 @@ def test_a_spike_and_a_shift_are_found_with_their_segment(metric):
     shift = shapql.why(traffic(range(100, 140)), metric, time="day", by=["device", "country"])
     assert first(shift) == ("2024-04-10", CAUSE)
     assert "had a lasting fall from Wednesday 2024-04-10" in said(shift)
+
+
+def test_a_few_daily_sums_are_enough():
+    found = shapql.why(
+        traffic(range(100, 140)), "SUM(orders)", time="day", by="device", where="country = 'c2'"
+    )
+    assert first(found) == ("2024-04-10", "device = 'd1'")
 
 
 def test_a_quiet_series_has_no_finding_and_runners_up_are_named():
@@ -94,6 +101,21 @@ def test_a_single_row_is_told_from_a_segment():
         "Just 1 row carries" in (text := said(shapql.why(sales, "SUM(amount)", **asked)))
         and "id=7" in text
     )
+
+
+def test_a_level_that_differs_everywhere_has_a_segment_and_one_that_does_not_has_its_worth():
+    draw = np.random.default_rng(2)
+    hour = draw.integers(0, 24, 20_000)
+    flights = polars.DataFrame(
+        {"hour": hour, "gate": draw.integers(0, 9, 20_000), "noise": draw.normal(5, 20, 20_000)}
+    )
+    assert "The segment hour " in said(
+        shapql.why(
+            flights.with_columns(delay=hour + flights["noise"]), "AVG(delay)", by=["hour", "gate"]
+        )
+    )
+    (rest,) = shapql.why(flights, "AVG(noise)").to_dicts()
+    assert rest["alone"] == pytest.approx(flights["noise"].mean())
 
 
 def test_a_level_a_join_and_a_filter():

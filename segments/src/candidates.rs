@@ -29,6 +29,8 @@ const LEVEL_BUDGET: usize = 40_000_000;
 const MIN_BEAM: usize = 4;
 /// Bounds are tried at about so many codes of an item, and those of the best segment then at all.
 const BOUNDS: usize = 24;
+/// A range with more of the size than this is the rule, and what lies outside it the exception.
+const MAX_RANGE: f64 = 2.0 / 3.0;
 /// Cells are summed in runs of this length, side by side.
 const RUN: usize = 1 << 16;
 
@@ -78,9 +80,10 @@ struct Scoring<'a> {
 }
 
 impl Scoring<'_> {
-    fn score(&self, moved: Move, log_choices: f64) -> f64 {
+    /// Of a segment whose last comparison is `test`.
+    fn score(&self, moved: Move, test: Comparison, log_choices: f64) -> f64 {
         let share = moved.size / self.total.size;
-        if !(1e-12..1.0 - 1e-9).contains(&share) {
+        if !(1e-12..if test.codes().len() > 1 { MAX_RANGE } else { 1.0 - 1e-9 }).contains(&share) {
             return 0.0;
         }
         let square = moved.residual.powi(2) / (1.0 - share);
@@ -201,7 +204,8 @@ impl<'a> Candidates<'a> {
             // A comparison that all of the parent meets adds nothing.
             let scored = |start: Code, end: Code, moved: Move| {
                 (moved.size > 0.0 && moved.size < size * (1.0 - 1e-9)).then(|| {
-                    (scoring.score(moved, log_choices), Comparison { item, start, end }, moved)
+                    let test = Comparison { item, start, end };
+                    (scoring.score(moved, test, log_choices), test, moved)
                 })
             };
             found
@@ -292,7 +296,7 @@ impl<'a> Candidates<'a> {
                 self.by_code(&self.members(&best.segment.without(range.item)), scoring.round.moves);
             let below = running_sums(&sums[self.offsets[range.item]..][..ordered.into()]);
             let moved = |range: Comparison| below[range.codes().end] - below[range.codes().start];
-            let score = |range: Comparison| scoring.score(moved(range), log_choices);
+            let score = |range: Comparison| scoring.score(moved(range), range, log_choices);
             let better = |known: Comparison, other| {
                 if score(other) > score(known) * (1.0 + 1e-9) { other } else { known }
             };
@@ -302,7 +306,8 @@ impl<'a> Candidates<'a> {
                 .fold(range, better);
             (best.segment, best.moved) = (best.segment.with(range), moved(range));
         }
-        Candidate { score: scoring.score(best.moved, log_choices), ..best }
+        let score = |&test: &Comparison| scoring.score(best.moved, test, log_choices);
+        Candidate { score: best.segment.0.iter().map(score).fold(f64::INFINITY, f64::min), ..best }
     }
 }
 

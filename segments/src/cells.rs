@@ -76,6 +76,9 @@ pub(crate) fn quotient(dividend: f64, divisor: f64) -> f64 {
     if divisor == 0.0 { 0.0 } else { dividend / divisor }
 }
 
+/// So many rows of a cell in one state show how they scatter.
+const MIN_REPLICATES: u32 = 5;
+
 /// What a cell's rows tell of the variance of its residual, in the metric's units squared.
 #[derive(Debug, Clone, Copy, Default)]
 pub(crate) struct Noise {
@@ -136,6 +139,12 @@ impl<'a> Cells<'a> {
             }
         }
         cells.measure_noise(rows, &cell_of_row);
+        // Where each cell has just as many rows in both states, such as a sum for each day, rows do not come and go at random.
+        if cells.counts.iter().all(|&[before, after]| before == after && before >= MIN_REPLICATES) {
+            for (noise, [count, _]) in cells.noise.iter_mut().zip(&cells.counts) {
+                noise.of_rows = noise.within * f64::from(*count) / f64::from(count - 1);
+            }
+        }
         cells
     }
 

@@ -28,6 +28,30 @@ const ASSUMED_NOISE: f64 = 0.01;
 /// A segment's residual must be twice that of all but so many cells that are no larger.
 const OUTLIERS: usize = 3;
 
+/// Evidence is overwhelming from so many times what chance could reach.
+const OVERWHELMING: f64 = 5.0;
+
+/// Whether very many rows and cells of a segment lean the same way. Where a metric differs everywhere, as a delay does
+/// from hour to hour, its peers all differ too and hide that.
+pub(crate) fn is_overwhelming(
+    cells: &Cells,
+    trend: &Trend,
+    segment: &Segment,
+    members: &[u32],
+) -> bool {
+    let (mut residual, mut of_cells, mut of_rows) = (0.0, 0.0, 0.0);
+    for &cell in members {
+        let of_cell = trend.of(cells, cell as usize).residual;
+        (residual, of_cells, of_rows) = (
+            residual + of_cell,
+            of_cells + of_cell * of_cell,
+            of_rows + cells.noise[cell as usize].of_rows,
+        );
+    }
+    quotient(residual * residual, f64::max(of_cells, of_rows))
+        >= OVERWHELMING * (2.0 * segment.log_choices(cells.items) + MARGIN)
+}
+
 /// The noise around one segment.
 pub(crate) struct Chance {
     /// The variance for each unit of exposure among the peers, with the degrees of freedom of that estimate.

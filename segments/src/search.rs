@@ -11,7 +11,7 @@
 
 use crate::candidates::{Candidates, Round};
 use crate::cells::{Cells, Rows, Sums};
-use crate::chance::Chance;
+use crate::chance::{Chance, is_overwhelming};
 use crate::segment::{Comparison, Segment};
 use crate::trend::{Move, Trend};
 
@@ -21,6 +21,8 @@ const MINOR_GAIN: f64 = 0.15;
 const LIKENESS: f64 = 0.2;
 /// Two conditions are for nearly the same rows if those of one are this much of the other's.
 const NEARLY_ALL: f64 = 0.9;
+/// The rest is what segments are held against, so further pieces must leave it this much of the size.
+const MIN_REST: f64 = 1.0 / 3.0;
 /// The z² from which one test by itself rules out chance: three standard deviations.
 const CLEAR: f64 = 9.0;
 /// In a table of at most so many cells, the search goes on past a piece that chance may explain, since further
@@ -73,11 +75,16 @@ pub fn find(rows: Rows, limits: Limits, is_interrupted: &dyn Fn() -> bool) -> Fi
     };
     let is_within_chance = search.is_within_chance();
     let mut spare = if cells.len() <= MAX_CELLS_FOR_SPARE_ROUNDS { SPARE_ROUNDS } else { 0 };
+    let mut best = None;
     while search.pieces.len() < 2 * limits.segments + 2 && !is_interrupted() {
         let Some(piece) = search.next_piece(limits.depth) else { break };
+        best.get_or_insert_with(|| piece.clone());
         search.pieces.push(piece);
         let last = search.pieces.len() - 1;
-        if !search.is_significant(last) {
+        if last > 0 && search.share_of_rest() < MIN_REST {
+            search.pieces.pop();
+            break;
+        } else if !search.is_significant(last) {
             if spare == 0 {
                 search.pieces.pop();
                 break;
@@ -88,6 +95,12 @@ pub fn find(rows: Rows, limits: Limits, is_interrupted: &dyn Fn() -> bool) -> Fi
     search.keep_significant();
     while !is_interrupted() && search.widen_one() {}
     search.keep_significant();
+    if search.pieces.is_empty() {
+        let trend = search.trend(|_| true);
+        search.pieces.extend(best.filter(|best| {
+            is_overwhelming(&cells, &trend, best, &search.candidates.members(best))
+        }));
+    }
     let segments = search
         .strongest()
         .into_iter()
@@ -104,6 +117,12 @@ impl Search<'_> {
 
     fn trend(&self, is_counted: impl Fn(usize) -> bool) -> Trend {
         Trend::fit(self.cells, &self.whole, self.is_proportional, is_counted)
+    }
+
+    fn share_of_rest(&self) -> f64 {
+        let (trend, all) = (self.trend(|_| true), 0..self.cells.len());
+        trend.total(self.cells, all.clone().filter(|&cell| !self.is_taken(cell))).size
+            / trend.total(self.cells, all).size
     }
 
     fn is_within_chance(&self) -> bool {

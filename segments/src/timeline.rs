@@ -120,7 +120,8 @@ fn without_pattern(values: &[Option<f64>], cycle: usize) -> Vec<Option<f64>> {
 }
 
 /// The values of a metric that grows with its rows. A period without rows is 0, unless its weekday seldom has any.
-/// They are logarithms where they can be, since patterns and growth multiply.
+/// They are logarithms where they can be, since patterns and growth multiply. The noise is added first, so that among
+/// small counts a fall to 0 does not outweigh any rise.
 fn amounts(points: &[Point], week: Option<usize>) -> Vec<Option<f64>> {
     let is_expected = |at: usize| {
         let has_rows = same_phase(at, week.unwrap_or(1), points.len(), MAX_CYCLES)
@@ -134,9 +135,13 @@ fn amounts(points: &[Point], week: Option<usize>) -> Vec<Option<f64>> {
         || values.iter().flatten().copied(),
         median(values.iter().flatten().copied()).unwrap_or(0.0),
     );
-    let floor = quantile(all(), 0.05).unwrap_or(0.0).max(0.01 * typical) / 5.0;
+    let steps = values
+        .iter()
+        .zip(values.iter().skip(week.unwrap_or(1)))
+        .filter_map(|(earlier, later)| Some((*later)? - (*earlier)?));
+    let offset = (2.0 * spread(&steps.collect::<Vec<_>>())).max(0.01 * typical);
     match typical > 0.0 && all().all(|value| value >= 0.0) {
-        true => values.iter().map(|value| value.map(|value| value.max(floor).ln())).collect(),
+        true => values.iter().map(|value| value.map(|value| (value + offset).ln())).collect(),
         false => values,
     }
 }
@@ -179,7 +184,11 @@ impl Timeline {
             .unwrap_or(0.0)
             / 1.645;
         let rounding = 1e-9 * values.iter().fold(1e-300, |most: f64, value| most.max(value.abs()));
-        let noise = spread(&steps).max(of_tail).max(rounding);
+        // But in a series with many spikes those steps are the spikes.
+        let usual = spread(&steps);
+        let noise =
+            if usual < of_tail / 4.0 { of_tail } else { of_tail.clamp(usual, 1.15 * usual) }
+                .max(rounding);
 
         let window = (values.len() / 6).clamp(MIN_WINDOW, MAX_WINDOW);
         Self {

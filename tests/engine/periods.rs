@@ -13,7 +13,7 @@ const PLAYERS: [&str; 7] = [
     "KEY (k))",
     "BY EACH (g, k % 2)), DETAILS",
     "BY label), BASELINE 2",
-    "BY SEGMENTS (*))",
+    "BY SEGMENTS (k, *))",
 ];
 /// Some are solved for all periods together, and some pair by pair.
 const QUERIES: [&str; 8] = [

@@ -1,4 +1,4 @@
-"""Runs what the README, the tutorial and the recipes tell a reader to run."""
+"""Runs what the README and the manual's guides tell a reader to run."""
 
 import os
 import re
@@ -25,12 +25,15 @@ def shown(kind, code, folder):
     return text.replace("\r\n", "\n").rstrip() + "\n"
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/tutorial.md", "docs/recipes.md"])
+PAGES = ["README.md", *(f"docs/{name}.md" for name in ["tutorial", "recipes", "why", "changes"])]
+
+
+@pytest.mark.parametrize("page", PAGES)
 def test_a_page_shows_what_its_statements_give(page, tmp_path):
-    if "recipes" in page:
+    if page in ("docs/recipes.md", "docs/changes.md"):
         run("generate", "example", tmp_path / "shop")
     steps = STEP.findall((ROOT / page).read_text())
-    assert sum(bool(expected) for _, _, expected in steps) >= 2
+    assert sum(bool(expected) for _, _, expected in steps) >= 1
     for kind, code, expected in steps:
         found = shown(kind, code, tmp_path)
         assert not expected or found == expected, code

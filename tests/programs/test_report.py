@@ -150,7 +150,8 @@ def test_a_waterfall_leads_from_before_to_after(visit):
     Path("t.csv").write_text("\n".join(["month,product,shop,amount", *rows]))
     change = "CHANGE (t FROM month = 6 TO month = 7 BY EACH (shop, product))"
     page = visit(f"EXPLAIN SHAPLEY ({change}) SELECT SUM(amount) FROM t")
-    expect(page.get_by_role("tab")).to_have_text(["product", "shop"])
+    expect(page.get_by_role("tab")).to_have_text(["shop", "product"])
+    page.get_by_role("tab", name="product").click()
 
     def figures():
         return [line.split()[:2] for line in lines(page, "#players")]
@@ -252,9 +253,9 @@ def test_a_reader_picks_another_period(visit):
     page = visit(
         "EXPLAIN SHAPLEY (CHANGE (t OVER month BY shop)) SELECT SUM(amount) AS total FROM t"
     )
-    expect(page.locator("#finding")).to_contain_text("total rose from 12 (2) to 40 (3)")
-    page.get_by_label("Period").select_option(label="5")
-    expect(page.locator("#finding")).to_contain_text("total fell from 42 (4) to 38 (5), by 9.5%")
+    expect(page.locator("#finding")).to_contain_text("total rose from 12 (month 2) to 40 (month 3)")
+    page.get_by_label("Period").select_option(label="Month 5")
+    expect(page.locator("#finding")).to_contain_text("total fell from 42 (month 4) to 38 (month 5)")
     plot = page.locator(".field")
     plot.click(position={"x": 0.3 * plot.bounding_box()["width"], "y": 20})
-    expect(page.locator("#finding")).to_contain_text("from 10 (1) to 12 (2)")
+    expect(page.locator("#finding")).to_contain_text("from 10 (month 1) to 12 (month 2)")

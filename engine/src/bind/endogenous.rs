@@ -1,5 +1,6 @@
 //! Which rows of a query's tables are players.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 
 use datafusion::arrow::datatypes::{DataType, TimeUnit};
@@ -39,6 +40,9 @@ pub(super) struct Binder<'a> {
     /// The views and CTEs whose rows are players.
     pub computed: &'a [Source],
     pub is_balanced: bool,
+    /// For each table under `OVER`, which columns its feed has. The items of `BY EACH` are bound together, and then one
+    /// by one, and share that feed.
+    pub fed_columns: HashMap<String, Vec<bool>>,
     pub context: &'a mut dyn RelationPlannerContext,
 }
 
@@ -437,7 +441,7 @@ impl Binder<'_> {
 
     /// Has the rows of a table under `OVER` come from a feed, with the columns that the statement needs.
     fn cut_into_periods(
-        &self,
+        &mut self,
         query: &LogicalPlan,
         table: &mut BoundTable,
         key: &[Expr],
@@ -454,7 +458,11 @@ impl Binder<'_> {
             let name = of_cells.map_or(name, |place| schema.field(place).name()).to_lowercase();
             used.contains(&name) || options.iter().any(|option| reads(option, &name))
         };
-        let config = self.context.context_provider().options();
+        let fed = self
+            .fed_columns
+            .entry(table.source.name.clone())
+            .or_insert_with(|| (0..schema.fields().len()).map(is_needed).collect());
+        let (is_needed, config) = (|at: usize| fed[at], self.context.context_provider().options());
         let (periodic, rows) =
             periods::from_feed(&table.rows, table.columns.len() - 1, is_needed, text, config)?;
         (table.periodic, table.rows) = (Some(periodic), rows);

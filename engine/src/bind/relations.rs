@@ -332,6 +332,7 @@ impl Relations {
             versions,
             computed,
             is_balanced: explain.balanced,
+            fed_columns: Default::default(),
             context,
         };
         let condition = explain

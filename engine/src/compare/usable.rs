@@ -1,9 +1,11 @@
 //! Which columns `*` stands for: those that can describe a group.
 
-use datafusion::arrow::array::{Array, ArrayRef};
+use datafusion::arrow::array::{Array, ArrayRef, AsArray};
+use datafusion::arrow::compute::cast;
+use datafusion::arrow::datatypes::{DataType, Float64Type};
 use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder};
 use shapql_planner::{JoinedTable, player_rows};
-use shapql_segments::State;
+use shapql_segments::{State, Table};
 
 use super::codes::{Coded, has_conditions, is_ordered};
 use crate::ErrorKind;
@@ -16,6 +18,45 @@ use crate::runtime::{Runtime, rows};
 const MAX_ITEMS: usize = 100;
 /// A table's first rows, by which ids are known before all rows are read.
 const SAMPLE: usize = 10_000;
+
+/// A number with more values than this is a measurement, and no label.
+const MAX_LABELS: u32 = 50;
+/// From this correlation on, a measurement says the same as a column of the metric.
+const SAME_THING: f64 = 0.8;
+
+/// Whether an item is a time, or by its name a part of the calendar.
+fn is_time(item: &Item) -> bool {
+    let name = item.text.trim_matches('"').to_lowercase();
+    let is_part = ["year", "quarter", "month", "week", "day"]
+        .contains(&name.rsplit(['_', ' ', '.']).next().unwrap_or_default());
+    item.data_type.is_temporal() || is_part
+}
+
+/// Whether an item is a measurement that rises and falls with what the metric aggregates, as the delay of an arrival does
+/// with that of the departure. Its segments would only say that large values are large.
+fn restates_metric(item: &Item, coded: &Coded, table: &Table) -> Outcome<bool> {
+    if !item.data_type.is_numeric() || coded.null() <= MAX_LABELS {
+        return Ok(false);
+    }
+    let values = cast(&coded.values, &DataType::Float64)?;
+    let values = values.as_primitive::<Float64Type>().values();
+    let correlation = |column: &Vec<f64>| {
+        let pairs = coded
+            .codes
+            .iter()
+            .zip(column)
+            .filter_map(|(&code, &amount)| Some([*values.get(code as usize)?, amount]));
+        let pairs = pairs.filter(|pair| pair.iter().all(|number| number.is_finite()));
+        let (count, sums) = pairs.clone().fold((0.0, [0.0; 2]), |(count, sums), pair| {
+            (count + 1.0, [sums[0] + pair[0], sums[1] + pair[1]])
+        });
+        let [xx, yy, xy] = pairs
+            .map(|pair| [0, 1].map(|at| pair[at] - sums[at] / count))
+            .fold([0.0; 3], |[xx, yy, xy], [x, y]| [xx + x * x, yy + y * y, xy + x * y]);
+        xy / (xx * yy).sqrt()
+    };
+    Ok(table.columns.iter().any(|column| correlation(column).abs() >= SAME_THING))
+}
 
 fn is_named_like_id(name: &str) -> bool {
     let lower = name.to_lowercase();
@@ -138,21 +179,33 @@ fn overlap(states: &[State], coded: &Coded, is_ordered: bool) -> f64 {
     }
 }
 
-/// Drops the columns of `*` that have one value, that repeat an earlier one, or that merely tell before from after.
+/// Drops the columns of `*` that have one value, that repeat an earlier one or the metric, or that merely tell before from after.
 pub(crate) fn after_reading(
+    runtime: &Runtime,
     name: &str,
-    states: &[State],
+    table: &Table,
     items: &mut Vec<(Item, Coded)>,
 ) -> Outcome<()> {
-    let mut kept: Vec<(Item, Coded)> = Vec::new();
+    let (mut kept, states, mut restating) =
+        (Vec::<(Item, Coded)>::new(), &table.states, Vec::new());
     for (item, coded) in items.drain(..) {
         // A date that only lags the periods, as that of an order does its shipping, overlaps them at the edge.
-        let least = if item.data_type.is_temporal() { 0.5 } else { 0.02 };
+        let least = if is_time(&item) { 0.5 } else { 0.02 };
         let is_usable = item.is_listed
             || coded.codes.iter().any(|&code| code != coded.codes[0])
                 && kept.iter().all(|(_, other)| other.codes != coded.codes)
                 && overlap(states, &coded, is_ordered(&item.data_type)) >= least;
-        kept.extend(is_usable.then_some((item, coded)));
+        if is_usable && !item.is_listed && restates_metric(&item, &coded, table)? {
+            restating.push(item.text);
+        } else if is_usable {
+            kept.push((item, coded));
+        }
+    }
+    if !restating.is_empty() {
+        runtime.warn(format!(
+            "no segment is told by {}, which rises and falls with what the metric aggregates; to search by it, list it beside the *",
+            restating.join(" or ")
+        ));
     }
     *items = kept;
     if items.is_empty() && !states.is_empty() {

@@ -306,8 +306,9 @@ impl Dimensions {
         let mut comparison = Comparison::read(runtime, subject, comparing).await?;
         if explain.has_segments() {
             compare::after_reading(
+                runtime,
                 &table.name,
-                &comparison.rows.table.states,
+                &comparison.rows.table,
                 &mut comparison.rows.items,
             )?;
         }

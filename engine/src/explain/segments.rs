@@ -295,7 +295,10 @@ impl Comparison {
                     .await?;
             for game in games {
                 solutions[game] = self.with_places(
-                    &found[game],
+                    (
+                        &found[game],
+                        self.subject.answers.worths[game].map(|worth| worth.unwrap_or(0.0)),
+                    ),
                     &*run.solutions.get(game)?,
                     &run.numbering,
                     solver,
@@ -305,10 +308,11 @@ impl Comparison {
         Ok(solutions)
     }
 
-    /// The solution of an ordinary run, with every segment listed under the statement's own numbering.
+    /// The solution of an ordinary run, with every segment listed under the statement's own numbering. `ends` is
+    /// what the query gave.
     fn with_places(
         &self,
-        segmented: &Segmented,
+        (segmented, ends): (&Segmented, [f64; 2]),
         ordinary: &Solution,
         theirs: &Numbering,
         solver: &AnswerSolver,
@@ -346,7 +350,7 @@ impl Comparison {
             Some(&details) => details,
             // A player whose value is 0 was not listed.
             None => {
-                let ([old_rows, rows], [old_alone, alone]) = (counts[group], ordinary.ends);
+                let ([old_rows, rows], [old_alone, alone]) = (counts[group], ends);
                 let is_all = segmented.conditions.is_empty();
                 let [old_alone, alone] = if is_all { [old_alone, alone] } else { [0.0; 2] };
                 crate::solve::Details { old_rows, rows, old_alone, alone, ..Default::default() }

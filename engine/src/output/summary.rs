@@ -39,6 +39,8 @@ pub(crate) struct Heading {
     /// In a change, the state before and the one after.
     states: Option<[String; 2]>,
     has_factors: bool,
+    /// Under `OVER`, the column of the periods.
+    period: Option<String>,
 }
 
 impl Heading {
@@ -65,7 +67,11 @@ impl Heading {
         };
         let states = states
             .map(|names| names.map(|name| shortened(&shapql_datasets::without_passwords(&name))));
-        Self { place, dimension, states, has_factors: !explain.factors.is_empty() }
+        let period = explain.players.listed().iter().find_map(|table| match &table.change {
+            Some(Change::Over(period, _)) => Some(name(period)).filter(|name| !name.contains('(')),
+            _ => None,
+        });
+        Self { place, dimension, states, has_factors: !explain.factors.is_empty(), period }
     }
 }
 
@@ -326,8 +332,12 @@ impl Summary {
                     .map_or(Vec::new(), |(_, all)| all.clone()),
             };
             let count = if players > 0 { MAX_LEADING } else { FEW_LEADING };
-            let leading: Vec<_> =
+            let mut leading: Vec<_> =
                 solution.players.iter().enumerate().take(count).map(leader).collect();
+            // A segment has only the rows that those before it leave.
+            leading.sort_by_key(|leader| {
+                leader.effects.and_then(|effects| effects.place).unwrap_or(u32::MAX)
+            });
             let (mut cells, mut outline) = (texts.row(at), outline.clone());
             cells.extend(settings.lists_possible.then(|| (at < answers.returned).to_string()));
             let names = leading.iter().filter_map(|leader| leader.player.as_ref().err());
@@ -341,8 +351,15 @@ impl Summary {
                 leading,
                 is_within_chance: solution.is_within_chance,
             };
+            // A bare number would not read as a period.
+            let named = |period: &String| match &heading.period {
+                Some(column) if period.len() < 4 && period.parse::<f64>().is_ok() => {
+                    format!("{column} {period}")
+                }
+                _ => period_name(period),
+            };
             let when = periods.as_ref().map(|periods| periods.row(at)).map(|names| When {
-                names: [0, 1].map(|state| period_name(&names[state])),
+                names: [0, 1].map(|state| named(&names[state])),
                 key: keys.row(game as usize),
                 ..When::default()
             });

@@ -22,6 +22,7 @@ const counted = (count, noun) => `${count.toLocaleString("en")} ${noun}${count =
 function number(value) {
   const size = Math.abs(value);
   if (size !== 0 && (size < 1e-4 || size >= 1e13)) return value.toExponential(2);
+  if (size >= 1e7) return value.toLocaleString("en", { notation: "compact", compactDisplay: "long", maximumSignificantDigits: 4 });
   return value.toLocaleString("en", size < 1000 ? { maximumSignificantDigits: 4 } : { maximumFractionDigits: 0 });
 }
 

@@ -78,14 +78,37 @@ impl Teller<'_> {
         }
     }
 
+    /// A group's part of the divisor, before and after, if all groups are known.
+    fn shares(&self, leader: &Leader) -> Option<[f64; 2]> {
+        (self.view.leading.len() == self.view.outline.players()).then_some(())?;
+        let divisor = |leader: &Leader, state: usize| Some(leader.details?.divisors?[state]);
+        let share = |state: usize| {
+            Some(
+                divisor(leader, state)?
+                    / self
+                        .view
+                        .leading
+                        .iter()
+                        .map(|other| divisor(other, state))
+                        .sum::<Option<f64>>()?,
+            )
+        };
+        Some([share(0)?, share(1)?])
+    }
+
     /// What happened within a group, to end a sentence with.
     fn how(&self, leader: &Leader, effects: Effects) -> String {
         let Some(details) = leader.details else { return String::new() };
         let (rows, alone) =
             ([details.old_rows, details.rows].map(f64::from), [details.old_alone, details.alone]);
-        let of_size = match details.divisors.filter(|&divisors| divisors != rows) {
-            Some(divisors) => format!("its size, {}", from_to(PLAIN, divisors)),
-            None => format!("its size, {} rows", from_to(PLAIN, rows)),
+        let of_size = match (
+            self.shares(leader).filter(|_| self.summary.is_rate),
+            details.divisors.filter(|&divisors| divisors != rows),
+        ) {
+            // The states may differ in size, and a rate feels only the share.
+            (Some(shares), _) => format!("its share, {}", shares.map(percent).join(" → ")),
+            (None, Some(divisors)) => format!("its size, {}", from_to(PLAIN, divisors)),
+            (None, None) => format!("its size, {} rows", from_to(PLAIN, rows)),
         };
         let of_rate = match self.summary.is_rate {
             true => format!("its rate, {}", from_to(self.units, alone)),
@@ -212,9 +235,14 @@ impl Teller<'_> {
                 self.size(largest, effects)
             ));
         }
-        let (leader, effects) = self
-            .groups()
-            .max_by(|a, b| unlikeness(a.0.value, a.1).total_cmp(&unlikeness(b.0.value, b.1)))?;
+        // One that drove the change tells more than one that held it back.
+        let rank = |(leader, effects): &(&Leader, Effects)| {
+            (
+                effects.excess / self.change > 0.2 && leader.value / self.change > 0.0,
+                unlikeness(leader.value, *effects).to_bits(),
+            )
+        };
+        let (leader, effects) = self.groups().max_by_key(rank)?;
         Some(self.account(leader, effects))
     }
 

@@ -11,7 +11,7 @@ use super::labels::{id, of_row, remark};
 use super::provenance;
 use super::text::{counted, html, tidied};
 use super::units::Units;
-use super::words::{doubt, ends, hints, measure, missing, question, state_names, verdict, whole};
+use super::words::{doubt, hints, measure, missing, question, state_names, verdict, whole};
 use crate::output::summary::{Answer, Leader, Summary, View};
 use crate::players::Row;
 use crate::solve::{Breakdown, SAMPLED, Subgroup};
@@ -213,7 +213,15 @@ impl Page<'_> {
                 }),
             ),
             ("dimension", dimension.clone().map(Value::from)),
-            ("ends", self.summary.is_change.then(|| json!(ends(self.summary, answer)))),
+            (
+                "ends",
+                self.summary.is_change.then(|| {
+                    json!(
+                        Units::of(self.summary, answer)
+                            .levels(answer.ends, answer.ends[0].abs() >= 1e7)
+                    )
+                }),
+            ),
             (
                 "shareless",
                 (whole(self.summary, view) != outline.sum()).then_some(Value::Bool(true)),

@@ -73,8 +73,16 @@ pub(super) fn hints(summary: &Summary) -> Vec<String> {
     };
     let presence = "This value is no sum, so each group gets a part just for being there. To see who pulls it \
                     up or down, add the option BASELINE ALL, or use EXPLAIN INFLUENCE. To compare two periods, use CHANGE.";
-    let hints =
-        summary.left_out.iter().map(hint).chain(summary.rewards_presence.then_some(presence));
+    let has_segments = summary.has_segments
+        && summary.answers.iter().any(|answer| answer.views[0].outline.players() > 2);
+    let order =
+        has_segments.then_some("A row counts in the first segment whose condition it meets.");
+    let hints = summary
+        .left_out
+        .iter()
+        .map(hint)
+        .chain(summary.rewards_presence.then_some(presence))
+        .chain(order);
     hints.filter(|_| summary.answer_count > 0).map(str::to_owned).chain(lookup(summary)).collect()
 }
 
@@ -187,6 +195,11 @@ pub(super) fn details(
             }
             let [old_size, size] = sizes.map(|end| number_beside(end, sizes[1] - sizes[0]));
             format!("{mover}: {old_alone} → {alone}; size {old_size} → {size}")
+        }
+        _ if [details.old_alone, details.alone]
+            == [details.old_rows, details.rows].map(f64::from) =>
+        {
+            format!("{old_alone} → {rows}")
         }
         _ => both,
     }

@@ -79,7 +79,8 @@ fn homes(node: &LogicalPlan, factors: &[Factor]) -> Result<Vec<LogicalPlan>> {
             .is_some_and(|column| column.name == *node.schema().field(at).name())
     };
     if let (LogicalPlan::Projection(projection), Some(found)) = (node, &found)
-        && !found.iter().all(|&at| is_passed_on(&projection.expr, at))
+        && (matches!(*projection.input, LogicalPlan::Aggregate(_))
+            || !found.iter().all(|&at| is_passed_on(&projection.expr, at)))
     {
         return Ok(vec![node.clone()]);
     }

@@ -242,6 +242,16 @@ impl<'a> History<'a> {
             [only] if *is_date && self.period == Period::Day => format!("{expr} = {}", day(*only)),
             _ => format!("{expr} >= {} AND {expr} < {}", day(run[0]), day(run[run.len() - 1] + 1)),
         };
+        if *is_date
+            && self.period == Period::Day
+            && periods.len() > 1
+            && periods.windows(2).all(|pair| pair[0] + 1 < pair[1])
+        {
+            return format!(
+                "{expr} IN ({})",
+                periods.iter().map(|&at| day(at)).collect::<Vec<_>>().join(", ")
+            );
+        }
         periods.chunk_by(|a, b| a + 1 == *b).map(range).collect::<Vec<_>>().join(" OR ")
     }
 
