@@ -4,7 +4,9 @@ use std::num::NonZeroUsize;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+use clap::builder::{PossibleValue, PossibleValuesParser, TypedValueParser};
 use clap::{ArgMatches, ValueHint};
+use shapql::Dialect;
 
 use crate::commands::cluster;
 use crate::output::{Destination, Format, OutputFile};
@@ -37,6 +39,10 @@ pub struct Arguments {
     /// The format on standard output [default: table on a terminal, else csv]
     #[arg(long)]
     pub format: Option<Format>,
+
+    /// Reads SQL as this system does
+    #[arg(long, ignore_case = true, value_parser = PossibleValuesParser::new([PossibleValue::new("duckdb"), PossibleValue::new("postgresql").alias("postgres"), "snowflake".into(), "bigquery".into()]).try_map(|name| name.parse::<Dialect>()))]
+    pub dialect: Option<Dialect>,
 
     /// The title of a report, a digest or a chart
     #[arg(long, value_name = "TEXT", allow_hyphen_values = true)]

@@ -13,7 +13,7 @@ use datafusion::sql::resolve::resolve_table_references;
 use datafusion::sql::sqlparser::dialect::GenericDialect;
 use datafusion::sql::sqlparser::parser::Parser;
 use datafusion::sql::sqlparser::tokenizer::Token;
-use shapql::Session;
+use shapql::{Dialect, Session};
 use shapql_datasets::{Stores, is_database, shown, table_name};
 
 use crate::arguments::{Arguments, Script};
@@ -82,12 +82,23 @@ async fn tables_at(path: &Path) -> Result<Vec<(String, PathBuf)>> {
 }
 
 /// The tables that a script reads and does not make, in lower case. A script that cannot be parsed fails later.
-fn tables_named(text: &str) -> BTreeSet<String> {
-    let (mut named, statements) = (BTreeSet::new(), DFParser::parse_sql(text).unwrap_or_default());
+fn tables_named(text: &str, dialect: Option<Dialect>) -> BTreeSet<String> {
+    let (mut named, statements) = (
+        BTreeSet::new(),
+        DFParser::parse_sql_with_dialect(text, shapql_sql::grammar(dialect)).unwrap_or_default(),
+    );
     for (tables, _) in
         statements.iter().filter_map(|statement| resolve_table_references(statement, true).ok())
     {
-        named.extend(tables.iter().map(|table| table.table().to_lowercase()));
+        named.extend(tables.iter().map(|table| {
+            table
+                .table()
+                .rsplit('.')
+                .next()
+                .filter(|_| dialect.is_some())
+                .unwrap_or(table.table())
+                .to_lowercase()
+        }));
     }
     named
 }
@@ -123,7 +134,8 @@ impl Diff {
             .map(|script| Ok(script::text_of(script)?.0))
             .collect::<Result<Vec<_>>>()?;
         let whole = texts.join("\n;\n");
-        let mut statements = shapql_sql::split(&whole).map_err(|error| error.message)?;
+        let mut statements =
+            shapql_sql::split_in(&whole, session.dialect()).map_err(|error| error.message)?;
         let Some(query) = statements.pop() else {
             return Err("give the query whose result changed, with -c or -f".into());
         };
@@ -157,7 +169,7 @@ impl Diff {
 
     /// Registers the tables that the script names, in both versions.
     async fn pairs(&self, session: &Session, script: &str) -> Result<Vec<Pair>> {
-        let (named, mut pairs) = (tables_named(script), Vec::new());
+        let (named, mut pairs) = (tables_named(script, session.dialect()), Vec::new());
         let is_named = |name: &String| named.contains(&name.to_lowercase());
         let (new, old) = (tables_at(&self.new).await?, tables_at(&self.old).await?);
         for (name, path) in new.into_iter().filter(|table| is_named(&table.0) && !old.is_empty()) {

@@ -3,7 +3,7 @@
 use std::fs::File;
 use std::io::Read;
 
-use shapql::{Session, SessionBuilder, Statement};
+use shapql::{Session, SessionBuilder};
 
 use crate::arguments::{Arguments, Script};
 use crate::commands::cluster;
@@ -29,7 +29,7 @@ pub async fn run(session: Session, arguments: &Arguments, mut scripts: Vec<Scrip
         let placed = move |error: &shapql::Error, text: &str| {
             format!("{origin}{}", terminal::pointed(error, text))
         };
-        let statements = Statement::split(&text).map_err(|error| placed(&error, &text))?;
+        let statements = session.split(&text).map_err(|error| placed(&error, &text))?;
         left += statements.len();
         parsed.push((statements, text, placed));
     }
@@ -74,6 +74,7 @@ pub async fn session(arguments: &Arguments) -> Result<Session> {
         .memory_limit
         .into_iter()
         .fold(builder, |builder, bytes| builder.memory_limit(bytes / 4 * 3));
+    builder = arguments.dialect.into_iter().fold(builder, SessionBuilder::dialect);
     for (table, key, value) in &arguments.csv {
         builder = builder.csv_option(table.as_deref(), key, value)?;
     }

@@ -57,6 +57,8 @@ fn each_case_gives_its_rows_or_says_why_not() {
         include_str!("cases/values.jsonl"),
         include_str!("cases/balanced.jsonl"),
         include_str!("cases/factors.jsonl"),
+        include_str!("cases/dialects.jsonl"),
+        include_str!("cases/functions.jsonl"),
     ];
     let lines = files.into_iter().flat_map(str::lines);
     let cases = lines.map(|line| serde_json::from_str(line).unwrap());

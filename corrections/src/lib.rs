@@ -59,6 +59,7 @@ pub use simplifications::constant;
 use stages::Correction::{
     self, Analyzed, Binding, Doubt, Operands, Optimizer, Plan, Query, Syntax, Warning,
 };
+pub use stages::visit;
 pub use zeros_and_nans::canonical;
 
 /// Those of one stage act in this order.

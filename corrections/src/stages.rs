@@ -47,10 +47,7 @@ pub(super) enum SyntaxNode<'a> {
 }
 
 /// Takes `visitor` through the syntax trees of a statement of DataFusion's.
-pub(super) fn visit<V: VisitorMut>(
-    parsed: &mut Statement,
-    visitor: &mut V,
-) -> ControlFlow<V::Break> {
+pub fn visit<V: VisitorMut>(parsed: &mut Statement, visitor: &mut V) -> ControlFlow<V::Break> {
     match parsed {
         Statement::Statement(statement) => statement.visit(visitor),
         Statement::Explain(explain) => visit(&mut explain.statement, visitor),

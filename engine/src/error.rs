@@ -187,6 +187,13 @@ fn plainly(kind: ErrorKind, message: &str) -> Error {
             format!("{what} is not supported in this place; compute it in an inner SELECT"),
         );
     }
+    // DataFusion offers the nearest name, however far that is.
+    if let Some((name, nearest)) =
+        message.strip_prefix("Invalid function '").and_then(|rest| rest.split_once('\''))
+    {
+        let hint = suggestion(name, nearest.split('\'').nth(1));
+        return Error::new(kind, format!("Invalid function '{name}'{hint}"));
+    }
     if message.starts_with("Error encountered while finalizing writes") {
         return Error::new(
             ErrorKind::Data,

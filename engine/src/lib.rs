@@ -72,3 +72,4 @@ pub use session::{
     Canceller, Change, Explain, Method, Period, Players, Rows, Session, SessionBuilder, Statement,
     Why,
 };
+pub use shapql_sql::Dialect;

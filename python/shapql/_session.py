@@ -6,7 +6,7 @@ import re
 import sys
 import warnings
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, Literal
 
 from . import _native, _notebook
 from ._errors import Error, Warning
@@ -60,6 +60,7 @@ class Session:
         csv: Settles what would be guessed about CSV files, as in {"dates": "dmy"}, or for one
             table {"sales.delimiter": ";"}.
         cluster: The address of a scheduler to run statements on, as in "df://host:50050".
+        dialect: The system whose SQL the statements are in, until one says `SET dialect`.
     """
 
     __module__ = "shapql"
@@ -72,13 +73,14 @@ class Session:
         restricted: bool = False,
         csv: Mapping[str, str] | None = None,
         cluster: str | None = None,
+        dialect: Literal["duckdb", "postgresql", "snowflake", "bigquery"] | None = None,
     ) -> None:
         if threads is not None and not 1 <= threads <= _MAX_THREADS:
             raise ValueError(f"threads is a whole number from 1 to {_MAX_THREADS}")
         limit = None if memory_limit is None else _bytes(memory_limit)
         entries = [(key.rpartition("."), value) for key, value in (csv or {}).items()]
         options = [(table or None, key, value) for (table, _, key), value in entries]
-        self._native = _native.Session(threads, limit, restricted, options, cluster)
+        self._native = _native.Session(threads, limit, restricted, options, cluster, dialect)
         # How often a table may have changed.
         self._edits = 0
 

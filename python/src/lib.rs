@@ -12,9 +12,9 @@ use std::sync::mpsc::{Receiver, RecvTimeoutError};
 use std::time::Duration;
 
 use datafusion::sql::sqlparser::ast::visit_relations;
-use datafusion::sql::sqlparser::dialect::GenericDialect;
 use datafusion::sql::sqlparser::parser::Parser;
 use pyo3::prelude::*;
+use shapql::Dialect;
 
 pyo3::import_exception!(shapql._errors, Error);
 
@@ -58,13 +58,15 @@ fn main(py: Python<'_>, words: Vec<OsString>) -> u8 {
 #[pyfunction]
 fn tables_of(query: &str) -> Vec<String> {
     let mut names: Vec<String> = Vec::new();
-    let _ =
-        visit_relations(&Parser::parse_sql(&GenericDialect, query).unwrap_or_default(), |name| {
-            if !names.iter().any(|known| known.eq_ignore_ascii_case(&name.to_string())) {
-                names.push(name.to_string());
-            }
-            ControlFlow::<()>::Continue(())
-        });
+    let mut grammars =
+        [None].into_iter().chain(Dialect::ALL.iter().copied().map(Some)).map(shapql_sql::grammar);
+    let parsed = grammars.find_map(|grammar| Parser::parse_sql(grammar, query).ok());
+    let _ = visit_relations(&parsed.unwrap_or_default(), |name| {
+        if !names.iter().any(|known| known.eq_ignore_ascii_case(&name.to_string())) {
+            names.push(name.to_string());
+        }
+        ControlFlow::<()>::Continue(())
+    });
     names
 }
 

@@ -78,9 +78,15 @@ impl Session {
         restricted: bool,
         csv: Vec<(Option<String>, String, String)>,
         cluster: Option<&str>,
+        dialect: Option<&str>,
     ) -> PyResult<Self> {
         let builder = shapql::Session::builder().restricted(restricted).replace_tables(true);
         let builder = cluster.into_iter().try_fold(builder, on_cluster)?;
+        let dialect = dialect
+            .map(str::parse)
+            .transpose()
+            .map_err(pyo3::exceptions::PyValueError::new_err::<String>)?;
+        let builder = dialect.into_iter().fold(builder, SessionBuilder::dialect);
         let builder = threads.into_iter().fold(builder, SessionBuilder::threads);
         let mut builder = memory_limit.into_iter().fold(builder, SessionBuilder::memory_limit);
         for (table, key, value) in &csv {
@@ -147,7 +153,7 @@ impl Session {
         tick: Option<Bound<PyAny>>,
     ) -> PyResult<Table> {
         let (session, mut statements) =
-            (self.inner.clone(), Statement::split(script).map_err(failure)?);
+            (self.inner.clone(), self.inner.split(script).map_err(failure)?);
         if let Some(literal) = literal {
             let of = |name: &str| literal.call1((name,)).ok()?.extract().ok();
             statements = statements

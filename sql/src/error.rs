@@ -44,7 +44,8 @@ pub fn suggestion<S: AsRef<str>>(given: &str, known: impl IntoIterator<Item = S>
             name.as_ref().to_owned(),
         )
     });
-    match scored.min().filter(|(distance, _)| *distance <= given.chars().count().div_ceil(3)) {
+    match scored.min().filter(|(distance, _)| *distance <= ((given.chars().count() + 1) / 3).max(1))
+    {
         Some((_, name)) => format!("; did you mean `{name}`?"),
         None => String::new(),
     }

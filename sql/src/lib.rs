@@ -12,6 +12,7 @@
 //! Tokens keep their positions in the script, so later errors point at the user's own text.
 //! This crate serves the `shapql` crate; programs should use that one.
 
+mod dialect;
 mod error;
 mod explain;
 mod limits;
@@ -19,10 +20,11 @@ mod nests;
 mod options;
 mod statement;
 
+pub use dialect::{Dialect, grammar};
 pub use error::{SyntaxError, printable, suggestion};
 pub use explain::{
     Baseline, Change, Explain, Factor, Game, Kind, Method, PlayerTable, Players, SegmentItems,
     Weight,
 };
 pub use limits::MAX_SCRIPT;
-pub use statement::{Lowered, Statement, marked_explanation, split};
+pub use statement::{Lowered, Statement, marked_explanation, split, split_in};

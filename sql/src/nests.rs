@@ -3,12 +3,11 @@
 //! The parser tries `CAST(…)` as a cast, and if that fails as a call, so each level around a mistake
 //! doubles its time. The deep ones are therefore parsed alone first, from the inside out.
 
-use sqlparser::dialect::GenericDialect;
 use sqlparser::keywords::Keyword::{self, *};
 use sqlparser::parser::Parser;
 use sqlparser::tokenizer::{Token, TokenWithSpan};
 
-use crate::SyntaxError;
+use crate::{Dialect, SyntaxError, grammar};
 
 const TRIED_TWICE: &[Keyword] = &[
     ARRAY,
@@ -37,7 +36,7 @@ const TRIED_TWICE: &[Keyword] = &[
 const SHALLOW: usize = 6;
 const PARSER_DEPTH: usize = 1000;
 
-pub(crate) fn check(tokens: &[TokenWithSpan]) -> Result<(), SyntaxError> {
+pub(crate) fn check(tokens: &[TokenWithSpan], dialect: Option<Dialect>) -> Result<(), SyntaxError> {
     // For each open bracket, where the keyword before it is.
     let (mut open, mut keyword): (Vec<Option<usize>>, _) = (Vec::new(), None);
     for (at, token) in tokens.iter().enumerate() {
@@ -48,7 +47,7 @@ pub(crate) fn check(tokens: &[TokenWithSpan]) -> Result<(), SyntaxError> {
                 if let Some(start) = open.pop().flatten()
                     && open.iter().flatten().count() >= SHALLOW
                 {
-                    check_one(&tokens[start..=at])?;
+                    check_one(&tokens[start..=at], dialect)?;
                 }
             }
             _ => {}
@@ -57,12 +56,16 @@ pub(crate) fn check(tokens: &[TokenWithSpan]) -> Result<(), SyntaxError> {
             .then_some(at);
     }
     let unclosed: Vec<usize> = open.into_iter().flatten().collect();
-    unclosed.iter().skip(SHALLOW).next_back().map_or(Ok(()), |&start| check_one(&tokens[start..]))
+    unclosed
+        .iter()
+        .skip(SHALLOW)
+        .next_back()
+        .map_or(Ok(()), |&start| check_one(&tokens[start..], dialect))
 }
 
-fn check_one(tokens: &[TokenWithSpan]) -> Result<(), SyntaxError> {
+fn check_one(tokens: &[TokenWithSpan], dialect: Option<Dialect>) -> Result<(), SyntaxError> {
     let parser = || {
-        Parser::new(&GenericDialect)
+        Parser::new(grammar(dialect))
             .with_recursion_limit(PARSER_DEPTH)
             .with_tokens_with_locations(tokens.to_vec())
     };

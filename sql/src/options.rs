@@ -1,14 +1,13 @@
 //! Parsing an explanation's option list.
 
 use sqlparser::ast::Expr;
-use sqlparser::dialect::GenericDialect;
 use sqlparser::keywords::Keyword;
 use sqlparser::parser::{Parser, ParserError};
 use sqlparser::tokenizer::{Location, Token, TokenWithSpan};
 
 use crate::{
-    Baseline, Change, Explain, Factor, Game, Kind, Method, PlayerTable, Players, SegmentItems,
-    SyntaxError, Weight, suggestion,
+    Baseline, Change, Dialect, Explain, Factor, Game, Kind, Method, PlayerTable, Players,
+    SegmentItems, SyntaxError, Weight, grammar, suggestion,
 };
 
 const NAMES: [&str; 24] = [
@@ -51,10 +50,14 @@ const CLASHES: [(&str, &[&str]); 4] = [
 type Result<T> = std::result::Result<T, SyntaxError>;
 
 /// Reads `( option, … )` into `explain`.
-pub(crate) fn parse(tokens: &[TokenWithSpan], explain: &mut Explain) -> Result<()> {
-    let parser = Parser::new(&GenericDialect).with_tokens_with_locations(tokens.to_vec());
+pub(crate) fn parse(
+    tokens: &[TokenWithSpan],
+    explain: &mut Explain,
+    dialect: Option<Dialect>,
+) -> Result<()> {
+    let parser = Parser::new(grammar(dialect)).with_tokens_with_locations(tokens.to_vec());
     let end = tokens.last().map_or(explain.location, |token| token.span.end);
-    let mut reader = OptionParser { parser, end };
+    let mut reader = OptionParser { parser, end, dialect };
     let mut seen = Vec::new();
     reader.list(|reader| {
         let location = reader.location();
@@ -147,6 +150,7 @@ fn conflict_in_comparison(explain: &Explain) -> Option<&'static str> {
 struct OptionParser {
     parser: Parser<'static>,
     end: Location,
+    dialect: Option<Dialect>,
 }
 
 impl OptionParser {
@@ -337,8 +341,8 @@ impl OptionParser {
             tokens.push(self.parser.next_token());
         }
         tokens.push(TokenWithSpan::new(Token::Comma, self.parser.next_token().span));
-        let parser = Parser::new(&GenericDialect).with_tokens_with_locations(tokens);
-        let mut inner = Self { parser, end: self.location() };
+        let parser = Parser::new(grammar(self.dialect)).with_tokens_with_locations(tokens);
+        let mut inner = Self { parser, end: self.location(), dialect: self.dialect };
         if inner.parser.peek_nth_token_ref(1).token == Token::EOF {
             return Err(SyntaxError::new(inner.location(), "expected a condition before TO"));
         }

@@ -7,7 +7,9 @@ use sqlparser::dialect::GenericDialect;
 use sqlparser::keywords::Keyword;
 use sqlparser::tokenizer::{Location, Span, Token, TokenWithSpan, Tokenizer};
 
-use crate::{Explain, Kind, MAX_SCRIPT, SyntaxError, limits, nests, options, suggestion};
+use crate::{
+    Dialect, Explain, Kind, MAX_SCRIPT, SyntaxError, dialect, limits, nests, options, suggestion,
+};
 
 /// No SQL text can quote a name with this character, so no alias of a user's passes for a marker.
 const MARKER_QUOTE: char = '[';
@@ -30,6 +32,10 @@ pub struct Statement {
     /// Never empty. Spaces and comments are kept, since some syntax depends on them.
     tokens: Vec<TokenWithSpan>,
     text: String,
+    /// That in which the text became the tokens.
+    dialect: Option<Dialect>,
+    /// The texts that it is put together from, each with its place. None once it has been given parameters.
+    parts: Option<Vec<(String, Location)>>,
 }
 
 /// A statement in which each explanation is a marked subquery.
@@ -46,6 +52,11 @@ pub struct Lowered {
 
 /// Cuts a script at its semicolons. Empty statements are dropped.
 pub fn split(script: &str) -> Result<Vec<Statement>, SyntaxError> {
+    split_in(script, None)
+}
+
+/// The same for a script that starts in a dialect. It may change that with `SET dialect`.
+pub fn split_in(script: &str, dialect: Option<Dialect>) -> Result<Vec<Statement>, SyntaxError> {
     let script = script.strip_prefix('\u{feff}').unwrap_or(script);
     if script.len() > MAX_SCRIPT {
         let cause = format!(
@@ -54,8 +65,45 @@ pub fn split(script: &str) -> Result<Vec<Statement>, SyntaxError> {
         );
         return Err(SyntaxError::new(Location::new(1, 1), cause));
     }
-    let tokens = Tokenizer::new(&GenericDialect, script).tokenize_with_location();
-    let tokens = tokens.map_err(|error| SyntaxError::new(error.location, error.message))?;
+    split_from(script, Location::new(1, 1), dialect)
+}
+
+/// `script` stands at `start` in a longer text.
+fn split_from(
+    mut script: &str,
+    mut start: Location,
+    mut dialect: Option<Dialect>,
+) -> Result<Vec<Statement>, SyntaxError> {
+    let mut all = Vec::new();
+    loop {
+        let (statements, rest) = split_until_set(script, start, dialect)?;
+        dialect = statements
+            .last()
+            .and_then(Statement::sets_dialect)
+            .and_then(Result::ok)
+            .unwrap_or(dialect);
+        all.extend(statements);
+        let Some(rest) = rest else { return Ok(all) };
+        (script, start) = rest;
+    }
+}
+
+/// What is left of a script, and where that starts.
+type Rest<'a> = Option<(&'a str, Location)>;
+
+/// The statements up to the first that sets the dialect, since what follows may have other quotes.
+fn split_until_set(
+    script: &str,
+    start: Location,
+    dialect: Option<Dialect>,
+) -> Result<(Vec<Statement>, Rest<'_>), SyntaxError> {
+    let placed = |Location { line, column }| {
+        Location::new(
+            line + start.line - 1,
+            if line == 1 { column + start.column - 1 } else { column },
+        )
+    };
+    let (tokens, error) = dialect::tokens(script, dialect);
     // The tokenizer counts lines and characters. Statements come in order, so one pass finds them.
     let (mut here, mut rest) = (Location::new(1, 1), script.chars());
     let mut offset = |wanted: Location| {
@@ -70,13 +118,37 @@ pub fn split(script: &str) -> Result<Vec<Statement>, SyntaxError> {
         }
         script.len() - rest.as_str().len()
     };
-    let statement = |tokens: &[TokenWithSpan]| {
-        let (first, last) = (tokens.iter().position(counts)?, tokens.iter().rposition(counts)?);
-        let text =
-            script[offset(tokens[first].span.start)..offset(tokens[last].span.end)].to_owned();
-        Some(Statement { tokens: tokens[first..=last].to_vec(), text })
-    };
-    Ok(tokens.split(|token| token.token == Token::SemiColon).filter_map(statement).collect())
+    let mut statements = Vec::new();
+    for tokens in tokens.split(|token| token.token == Token::SemiColon) {
+        let (Some(first), Some(last)) =
+            (tokens.iter().position(counts), tokens.iter().rposition(counts))
+        else {
+            continue;
+        };
+        let (tokens, span) =
+            (&tokens[first..=last], Span::new(tokens[first].span.start, tokens[last].span.end));
+        let (from, to) = (offset(span.start), offset(span.end));
+        let moved = |token: &TokenWithSpan| {
+            TokenWithSpan::new(
+                token.token.clone(),
+                Span::new(placed(token.span.start), placed(token.span.end)),
+            )
+        };
+        let text = script[from..to].to_owned();
+        let parts = Some(vec![(text.clone(), placed(span.start))]);
+        statements.push(Statement {
+            tokens: tokens.iter().map(moved).collect(),
+            text,
+            dialect,
+            parts,
+        });
+        if dialect::set_by(tokens).is_some() {
+            return Ok((statements, Some((&script[to..], placed(span.end)))));
+        }
+    }
+    error.map_or(Ok((statements, None)), |error| {
+        Err(SyntaxError::new(placed(error.location), error.message))
+    })
 }
 
 /// The number of the explanation whose query has this alias.
@@ -100,6 +172,36 @@ impl Statement {
         &self.text
     }
 
+    /// The dialect that it is read in.
+    pub fn dialect(&self) -> Option<Dialect> {
+        self.dialect
+    }
+
+    /// If it is `SET dialect` or `RESET dialect`: the dialect from there on.
+    pub fn sets_dialect(&self) -> Option<Result<Option<Dialect>, String>> {
+        dialect::set_by(&self.tokens)
+    }
+
+    /// The same text, read in another dialect.
+    pub fn in_dialect(&self, dialect: Option<Dialect>) -> Result<Self, SyntaxError> {
+        let Some(parts) = self.parts.as_ref().filter(|_| dialect != self.dialect) else {
+            return Ok(Self { dialect, ..self.clone() });
+        };
+        let mut tokens = Vec::new();
+        for (text, start) in parts {
+            match &mut split_from(text, *start, dialect)?[..] {
+                [only] => tokens.append(&mut only.tokens),
+                _ => {
+                    return Err(SyntaxError::new(
+                        *start,
+                        "in this dialect the text is not one statement",
+                    ));
+                }
+            }
+        }
+        Ok(Self { tokens, dialect, ..self.clone() })
+    }
+
     /// Whether the whole statement is an explanation that gives values.
     pub fn gives_values(&self) -> bool {
         let kind = self.tokens.split_first().map(|(first, rest)| explanation_kind(first, rest));
@@ -121,6 +223,7 @@ impl Statement {
     pub fn append(&mut self, rest: Self) {
         self.tokens.extend(rest.tokens);
         self.text.extend(["\n", &rest.text]);
+        self.parts = self.parts.take().zip(rest.parts).map(|(first, rest)| [first, rest].concat());
     }
 
     /// The statement's tokens.
@@ -170,7 +273,7 @@ impl Statement {
                 .map_err(|error| fault(error.message))?;
             filled.extend(tokens.into_iter().map(|part| TokenWithSpan::new(part, token.span)));
         }
-        self.tokens = filled;
+        (self.tokens, self.parts) = (filled, None);
         Ok(())
     }
 
@@ -179,14 +282,19 @@ impl Statement {
         limits::check(&self.tokens)?;
         let mut lowered =
             Lowered { tokens: Vec::new(), explanations: Vec::new(), queries: Vec::new() };
-        lowered.append(&self.tokens, 0)?;
-        nests::check(&lowered.tokens)?;
+        lowered.append(&self.tokens, 0, self.dialect)?;
+        nests::check(&lowered.tokens, self.dialect)?;
         Ok(lowered)
     }
 }
 
 impl Lowered {
-    fn append(&mut self, mut tokens: &[TokenWithSpan], nesting: usize) -> Result<(), SyntaxError> {
+    fn append(
+        &mut self,
+        mut tokens: &[TokenWithSpan],
+        nesting: usize,
+        dialect: Option<Dialect>,
+    ) -> Result<(), SyntaxError> {
         while let Some((first, rest)) = tokens.split_first() {
             let Some((kind, rest)) = explanation_kind(first, rest)? else {
                 self.tokens.push(first.clone());
@@ -205,7 +313,7 @@ impl Lowered {
             let mut explain = Explain::new(kind, first.span.start);
             if starts_options(query) {
                 let length = (2 + unmatched_close(&query[1..])).min(query.len());
-                options::parse(&query[..length], &mut explain)?;
+                options::parse(&query[..length], &mut explain, dialect)?;
                 query = skip_space(&query[length..]);
             }
             if !starts_query(query) {
@@ -218,7 +326,7 @@ impl Lowered {
             let word = Token::make_keyword;
             self.insert([word("SELECT"), Token::Mul, word("FROM"), Token::LParen], first.span);
             let start = self.tokens.len();
-            self.append(query, nesting + 1)?;
+            self.append(query, nesting + 1, dialect)?;
             self.queries.push(start..self.tokens.len());
             let end = self.tokens.last().map_or(first.span.end, |token| token.span.end);
             let alias = Token::make_word(&marker, Some(MARKER_QUOTE));

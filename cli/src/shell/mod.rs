@@ -15,7 +15,7 @@ use completion::Completion;
 use rustyline::error::ReadlineError;
 use rustyline::history::FileHistory;
 use rustyline::{CompletionType, Config, Editor};
-use shapql::{Session, Statement};
+use shapql::Session;
 use shapql_sql::suggestion;
 
 use crate::arguments::Arguments;
@@ -87,7 +87,7 @@ pub fn run(supervisor: Supervisor, arguments: Arc<Arguments>) -> Result<()> {
             }
             Err(error) => return Err(error.into()),
         }
-        if !is_command(&text) && !is_complete(&text) {
+        if !is_command(&text) && !is_complete(&text, shell.session.dialect()) {
             text.push('\n');
             continue;
         }
@@ -127,8 +127,8 @@ fn command(text: &str) -> (String, &str) {
 }
 
 /// Whether a further line would start a new statement, or could not mend the text.
-fn is_complete(text: &str) -> bool {
-    match shapql_sql::split(&format!("{text}\nnext")) {
+fn is_complete(text: &str, dialect: Option<shapql::Dialect>) -> bool {
+    match shapql_sql::split_in(&format!("{text}\nnext"), dialect) {
         Ok(statements) => statements.last().is_some_and(|last| last.text() == "next"),
         Err(error) => !["Unterminated", "EOF"].iter().any(|open| error.message.contains(open)),
     }
@@ -137,7 +137,7 @@ fn is_complete(text: &str) -> bool {
 impl Shell {
     fn statements(&mut self, text: &str) -> Result<()> {
         self.catalog.forget();
-        for statement in Statement::split(text)? {
+        for statement in self.session.split(text)? {
             let (session, mut destination) = (self.session.clone(), self.destination.clone());
             destination.file = self.once.clone().or(destination.file);
             let (start, file) = (Instant::now(), destination.file.clone());

@@ -1,6 +1,6 @@
 //! The second stage: from a statement's tokens to a logical plan, in which each explanation is a table.
 //!
-//! Names get their [`spelling`] from the [`catalog`], DataFusion parses and binds the statement, and
+//! Names get their [`spelling`] from the [`catalog`], the statement is parsed and taken from its dialect, DataFusion binds it, and
 //! [`relations`] steps in at each explanation, whose players [`endogenous`] finds, and under `SINCE`
 //! at each table that has two [`versions`], or under `OVER` [`periods`]. The [`roles`] of a CSV
 //! column decide whether it comes as [`written`], and what is [`used`] which notes are told. This folder
@@ -29,13 +29,14 @@ use datafusion::error::DataFusionError;
 use datafusion::execution::SessionState;
 use datafusion::logical_expr::LogicalPlan;
 use datafusion::sql::parser::{self, DFParserBuilder};
-use datafusion::sql::sqlparser::ast;
+use datafusion::sql::sqlparser::ast::{self, VisitMut};
 use datafusion::sql::sqlparser::tokenizer::{Location, TokenWithSpan};
 pub(crate) use items::as_sql;
 use relations::Relations;
+use shapql_dialects::{Refusal, Translator};
 use shapql_planner::corrections::{self, false_keys, far_dates};
 use shapql_planner::scans;
-use shapql_sql::{Explain, Statement, SyntaxError};
+use shapql_sql::{Change, Dialect, Explain, Players, Statement, SyntaxError};
 use spelling::Spelling;
 use used::Used;
 use written::Written;
@@ -49,10 +50,17 @@ use crate::semirings::Semirings;
 /// Far above what the limits on a statement's text allow, which therefore speak first.
 const PARSER_DEPTH: usize = 1000;
 
-fn parse(tokens: &[TokenWithSpan], end: Location) -> Outcome<parser::Statement> {
+fn parse(
+    tokens: &[TokenWithSpan],
+    end: Location,
+    dialect: Option<Dialect>,
+) -> Outcome<parser::Statement> {
     let mut tokens = tokens.to_vec();
     corrections::as_names(&mut tokens);
-    let parser = DFParserBuilder::new(tokens).with_recursion_limit(PARSER_DEPTH).build();
+    let parser = DFParserBuilder::new(tokens)
+        .with_dialect(shapql_sql::grammar(dialect))
+        .with_recursion_limit(PARSER_DEPTH)
+        .build();
     let parsed =
         parser.and_then(|mut parser| parser.parse_statements()).map_err(|error| {
             match error.find_root() {
@@ -61,6 +69,30 @@ fn parse(tokens: &[TokenWithSpan], end: Location) -> Outcome<parser::Statement> 
             }
         });
     parsed?.pop_front().map_or_else(|| fail(ErrorKind::Syntax, "expected a statement"), Ok)
+}
+
+/// Takes a statement from its dialect, with the options of its explanations.
+fn translate(
+    translator: &mut Translator,
+    parsed: &mut parser::Statement,
+    explanations: &mut [Explain],
+) -> Result<(), Refusal> {
+    corrections::visit(parsed, translator).break_value().map_or(Ok(()), Err)?;
+    for explain in explanations {
+        explain
+            .expressions_mut()
+            .try_for_each(|expr| expr.visit(translator))
+            .break_value()
+            .map_or(Ok(()), Err)?;
+        let (Players::Only(tables) | Players::AllBut(tables)) = &mut explain.players;
+        for table in tables {
+            translator.table_name(&mut table.name)?;
+            if let Some(Change::Since(old)) = &mut table.change {
+                translator.table_name(old)?;
+            }
+        }
+    }
+    Ok(())
 }
 
 /// A statement that is ready to run.
@@ -80,7 +112,7 @@ pub(crate) struct Bound {
 enum Attempt {
     #[default]
     AsWritten,
-    /// With names that do not clash, and with types for texts and empty columns where those help.
+    /// With names that do not clash, with types for texts and empty columns where those help, and with what all dialects share.
     Lenient,
 }
 
@@ -131,11 +163,12 @@ async fn bind(
     let spelling = Spelling::apply(&catalog, &mut statement);
     let (mut lowered, end) = (statement.lower()?, statement.span().end);
     // The parser backs out of a faulty subquery and blames its start, so each is tried alone.
-    let mut parsed = parse(&lowered.tokens, end).map_err(|failure| {
+    let dialect = statement.dialect();
+    let mut parsed = parse(&lowered.tokens, end, dialect).map_err(|failure| {
         lowered
             .queries
             .iter()
-            .find_map(|query| parse(&lowered.tokens[query.clone()], end).err())
+            .find_map(|query| parse(&lowered.tokens[query.clone()], end, dialect).err())
             .unwrap_or(failure)
     })?;
     if lowered.explanations.iter().any(|explanation| explanation.missing.is_some()) {
@@ -161,6 +194,12 @@ async fn bind(
         &mut state,
     )?;
     [usage.as_values, usage.as_text] = written.names();
+    let tables = catalog.tables.iter().map(|(name, _)| name.clone()).collect();
+    let mut translator = Translator::new(dialect, attempt == Attempt::Lenient, &state, tables);
+    translate(&mut translator, &mut parsed, &mut lowered.explanations).map_err(|refusal| {
+        crate::Error::new(ErrorKind::Query, refusal.message).at(refusal.location)
+    })?;
+    translator.prepare(&mut state)?;
     corrections::statement(&mut parsed, &state)?;
     for expr in lowered.explanations.iter_mut().flat_map(Explain::expressions_mut) {
         corrections::syntax(expr, &state)?;
@@ -175,6 +214,7 @@ async fn bind(
     options.collect_spans = true;
     // To DataFusion an explained query is a subquery, whose ORDER BY it would drop.
     options.enable_subquery_sort_elimination &= lowered.explanations.is_empty();
+    translator.binds_with(&state);
     let mut relations = Relations::new(lowered.explanations, catalog, spelling, written);
     relations.semirings = semirings;
     let relations = Arc::new(relations);
@@ -196,7 +236,12 @@ async fn bind(
         usage.tables.extend(scans(plan).iter().filter_map(stored));
         usage.columns.extend(Used::all(plan)?);
     }
-    let warnings = relations.explained().iter().flat_map(corrections::warnings).collect();
+    let warnings = relations
+        .explained()
+        .iter()
+        .flat_map(corrections::warnings)
+        .chain(translator.notes())
+        .collect();
     Ok(Bound {
         copy: Copy::of(&plan, &relations.written)?,
         plan,

@@ -120,11 +120,11 @@ impl PhysicalExtensionCodec for Codec {
 
     fn try_decode_udaf(&self, name: &str, _: &[u8]) -> Result<Arc<AggregateUDF>> {
         let unknown = || datafusion::common::plan_datafusion_err!("there is no aggregate {name}()");
-        corrections::aggregate(name).map(Arc::new).ok_or_else(unknown)
+        own_aggregate(name).map(Arc::new).ok_or_else(unknown)
     }
 
     fn try_encode_udaf(&self, function: &AggregateUDF, _: &mut Vec<u8>) -> Result<()> {
-        if corrections::aggregate(function.name()).as_ref() == Some(function) {
+        if own_aggregate(function.name()).as_ref() == Some(function) {
             return Ok(());
         }
         check(function.name(), function, self.functions.aggregate_functions.get(function.name()))
@@ -193,5 +193,10 @@ impl PhysicalProtoConverterExtension for Sealing {
 
 /// A function that shapql's plans call, and that its name alone tells.
 fn own_function(name: &str) -> Option<ScalarUDF> {
-    corrections::function(name).or_else(|| Some(shapql_datasets::Reading::named(name)?.function()))
+    let of_plans = corrections::function(name).or_else(|| shapql_dialects::function(name));
+    of_plans.or_else(|| Some(shapql_datasets::Reading::named(name)?.function()))
+}
+
+fn own_aggregate(name: &str) -> Option<AggregateUDF> {
+    corrections::aggregate(name).or_else(|| shapql_dialects::aggregate(name))
 }

@@ -4,14 +4,13 @@ use std::collections::BTreeSet;
 
 use serde_json::{Map, Value, json};
 
-use super::Report;
 use super::chart::{is_waterfall, views};
 use super::folders::ShortNames;
 use super::labels::{id, of_row, remark};
-use super::provenance;
 use super::text::{counted, html, tidied};
 use super::units::Units;
 use super::words::{doubt, hints, measure, missing, question, state_names, verdict, whole};
+use super::{Report, provenance};
 use crate::output::summary::{Answer, Leader, Summary, View};
 use crate::players::Row;
 use crate::solve::{Breakdown, SAMPLED, Subgroup};

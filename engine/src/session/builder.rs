@@ -15,7 +15,7 @@ use crate::backend::{Backend, Local};
 use crate::open::{CsvOption, Sources};
 use crate::runtime::{Listener, Progress, Threads};
 use crate::semirings::{Semiring, Semirings};
-use crate::{Error, ErrorKind, Result};
+use crate::{Dialect, Error, ErrorKind, Result};
 
 /// The settings of a new [`Session`].
 #[derive(Debug, Clone, Default)]
@@ -25,6 +25,7 @@ pub struct SessionBuilder {
     csv: Vec<CsvOption>,
     listener: Option<Listener>,
     semirings: Semirings,
+    dialect: Option<Dialect>,
     is_restricted: bool,
     replaces_tables: bool,
     /// Unless it is set, the work is done in this process.
@@ -58,6 +59,12 @@ impl SessionBuilder {
             value: value.into(),
         });
         Ok(self)
+    }
+
+    /// Reads SQL as this system does, until a statement says `SET dialect`.
+    #[must_use]
+    pub fn dialect(self, dialect: Dialect) -> Self {
+        Self { dialect: Some(dialect), ..self }
     }
 
     /// Calls `listener`, from any thread, when an explanation enters a phase or solves an answer.
@@ -105,6 +112,7 @@ impl SessionBuilder {
             threads: Arc::new(Threads::new(threads)),
             listener: self.listener.map(Arc::new),
             semirings: self.semirings.into(),
+            dialect: Arc::new(self.dialect.into()),
             is_restricted: self.is_restricted,
             backend: self.backend.as_deref().unwrap_or(&Local).for_session(),
         }

@@ -13,7 +13,7 @@ mod views;
 mod why;
 
 use std::path::Path;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 
 pub use builder::SessionBuilder;
 use datafusion::arrow::array::RecordBatch;
@@ -29,8 +29,8 @@ pub use why::{Period, Why};
 use crate::backend::Backend;
 use crate::error::Outcome;
 use crate::open::Sources;
-use crate::runtime::{Listener, Threads};
-use crate::{Error, ErrorKind, Result};
+use crate::runtime::{Listener, Threads, locked};
+use crate::{Dialect, Error, ErrorKind, Result};
 
 /// A set of tables to run SQL on. Clones share the tables. Statements need a Tokio runtime.
 #[derive(Clone)]
@@ -42,6 +42,7 @@ pub struct Session {
     threads: Arc<Threads>,
     listener: Option<Arc<Listener>>,
     semirings: Arc<crate::semirings::Semirings>,
+    dialect: Arc<Mutex<Option<Dialect>>>,
     is_restricted: bool,
     backend: Arc<dyn Backend>,
 }
@@ -114,9 +115,19 @@ impl Session {
         register().map_err(|failure| failure.0)
     }
 
+    /// The dialect in which statements are read now.
+    pub fn dialect(&self) -> Option<Dialect> {
+        *locked(&self.dialect)
+    }
+
+    /// As [`Statement::split`], with the quotes and comments of the session's dialect.
+    pub fn split(&self, script: &str) -> Result<Vec<Statement>> {
+        Statement::split_in(script, self.dialect())
+    }
+
     /// Runs a script, and returns the result of its last statement.
     pub async fn sql(&self, script: &str) -> Result<Rows> {
-        self.execute_all(&Statement::split(script)?).await
+        self.execute_all(&self.split(script)?).await
     }
 
     /// Runs statements in turn, and returns the result of the last, with the warnings of all.

@@ -3,7 +3,9 @@
 use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
 
+use datafusion::arrow::datatypes::Schema;
 use datafusion::execution::SessionState;
+use datafusion::physical_plan::EmptyRecordBatchStream;
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use futures::{FutureExt, TryStreamExt};
 use shapql_datasets::{Connections, Pins, Snapshots};
@@ -18,8 +20,8 @@ use crate::fallback::Fallback;
 use crate::open::{Usage, with_table_names};
 use crate::output::SummaryRequest;
 use crate::retry::retried;
-use crate::runtime::Warnings;
-use crate::{Error, Result, bind, execute, guard};
+use crate::runtime::{Warnings, locked};
+use crate::{Error, ErrorKind, Result, bind, execute, guard};
 
 impl Session {
     pub(super) async fn start(
@@ -55,6 +57,17 @@ impl Session {
         warnings: &Arc<Warnings>,
     ) -> Outcome<Rows> {
         let Statement { tokens, canceller, wanted } = statement;
+        if let Some(dialect) = tokens.sets_dialect() {
+            let refusal = self.is_restricted.then(|| {
+                "this session is restricted to queries, and cannot SET its dialect".to_owned()
+            });
+            *locked(&self.dialect) = refusal
+                .map_or(dialect, Err)
+                .map_err(|cause| Error::new(ErrorKind::Query, cause))?;
+            let nothing = Box::pin(EmptyRecordBatchStream::new(Schema::empty().into()));
+            return Ok(Rows::new(nothing, Arc::clone(warnings), canceller));
+        }
+        let tokens = &tokens.in_dialect(self.dialect())?;
         // The stages are boxed, since together their futures would take much of a thread's stack.
         let bound = Box::pin(self.bind_with_views(tokens, &state, warnings)).await?;
         if self.is_restricted {

@@ -29,7 +29,12 @@ pub struct Canceller(pub(crate) CancellationToken);
 impl Statement {
     /// The statements of a script, which semicolons separate.
     pub fn split(script: &str) -> Result<Vec<Self>> {
-        let statements = shapql_sql::split(script).map_err(|error| Failure::from(error).0)?;
+        Self::split_in(script, None)
+    }
+
+    pub(super) fn split_in(script: &str, dialect: Option<crate::Dialect>) -> Result<Vec<Self>> {
+        let statements =
+            shapql_sql::split_in(script, dialect).map_err(|error| Failure::from(error).0)?;
         Ok(statements
             .into_iter()
             .map(|tokens| Self { tokens, canceller: Canceller::new(), wanted: Wanted::Rows })

@@ -307,7 +307,8 @@ impl<'a> Builder<'a> {
                 let sums = sums.map(|sum| self.number(sum));
                 self.function(Cell::Covariance(sums, covariance.is_sample), &sums)
             }
-            Definition::Quantile(fraction, ref rows) => self.quantile(fraction, rows),
+            Definition::Quantile(fraction, ref rows) => self.quantile(fraction, rows, false),
+            Definition::DiscreteQuantile(fraction, ref rows) => self.quantile(fraction, rows, true),
             Definition::Running(series, row) => {
                 let chain = self.series.get(&series).copied().unwrap_or_else(|| self.chain(series));
                 self.machine.chains[chain].cell + 1 + row
@@ -428,7 +429,7 @@ impl<'a> Builder<'a> {
         }
     }
 
-    fn quantile(&mut self, fraction: Term, rows: &[(Node, Term)]) -> u32 {
+    fn quantile(&mut self, fraction: Term, rows: &[(Node, Term)], is_discrete: bool) -> u32 {
         let (games, fraction) = (self.games, self.number(fraction));
         let copies = || rows.chunk_by(|a, b| a.1 == b.1);
         let values: Option<Vec<Number>> =
@@ -437,7 +438,7 @@ impl<'a> Builder<'a> {
             let rows = self.rows(rows);
             let cell = self
                 .cell(Cell::SortedQuantile(self.machine.sorted.len() as u32), row_inputs(&rows));
-            self.machine.sorted.push(SortedQuantile { fraction, rows });
+            self.machine.sorted.push(SortedQuantile { fraction, is_discrete, rows });
             return cell;
         };
         values.iter().for_each(|value| self.note(value));
@@ -457,7 +458,7 @@ impl<'a> Builder<'a> {
         }
         levels.reverse();
         let cell = self.cell(Cell::CountedQuantile(self.machine.counted.len() as u32), inputs);
-        self.machine.counted.push(CountedQuantile { fraction, values, levels });
+        self.machine.counted.push(CountedQuantile { fraction, is_discrete, values, levels });
         cell
     }
 

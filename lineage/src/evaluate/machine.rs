@@ -109,6 +109,7 @@ pub(super) enum Role {
 #[derive(Debug)]
 pub(super) struct CountedQuantile {
     pub fraction: u32,
+    pub is_discrete: bool,
     /// Ascending, and each once.
     pub values: Vec<Number>,
     /// The first counter of each level of the tree, from the root down to the values.
@@ -119,6 +120,7 @@ pub(super) struct CountedQuantile {
 #[derive(Debug)]
 pub(super) struct SortedQuantile {
     pub fraction: u32,
+    pub is_discrete: bool,
     pub rows: Vec<(Wire, u32)>,
 }
 

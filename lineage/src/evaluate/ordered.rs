@@ -55,7 +55,11 @@ impl<R: Real, const L: usize> State<'_, R, L> {
                 }
                 tree.values[place as usize].to()
             };
-            quantile(&self.number(tree.fraction)[lane], copies(tree.levels[0]), value)
+            quantile(
+                (&self.number(tree.fraction)[lane], tree.is_discrete),
+                copies(tree.levels[0]),
+                value,
+            )
         });
         self.steps += (4 * L * tree.levels.len()) as u64;
     }
@@ -92,7 +96,8 @@ impl<R: Real, const L: usize> State<'_, R, L> {
             }
             let count = sorted.len() + added.len() - removed.len();
             let value = |place| select(sorted, &removed, &added, place, &mut near);
-            result[lane] = quantile(&self.number(cells.fraction)[lane], count, value);
+            result[lane] =
+                quantile((&self.number(cells.fraction)[lane], cells.is_discrete), count, value);
         }
         let looked_at = if self.mode == Mode::Try {
             2 + rows.changed.len().pow(2) / 8

@@ -142,10 +142,18 @@ impl<'a, R: Real> Direct<'a, R> {
                     .map(|sum| self.number(sum));
                 covariance(sums.each_ref(), moments.is_sample)
             }
-            Definition::Quantile(fraction, ref rows) => {
+            ref definition @ (Definition::Quantile(fraction, ref rows)
+            | Definition::DiscreteQuantile(fraction, ref rows)) => {
                 let mut values = self.present(rows);
                 values.sort_by(|a, b| a.partial_cmp(b).unwrap_or(std::cmp::Ordering::Equal));
-                quantile(&self.number(fraction), values.len(), |at| values[at].clone())
+                quantile(
+                    (
+                        &self.number(fraction),
+                        matches!(definition, Definition::DiscreteQuantile(..)),
+                    ),
+                    values.len(),
+                    |at| values[at].clone(),
+                )
             }
         }
     }

@@ -55,6 +55,8 @@ pub(crate) enum Definition {
     Covariance(Covariance),
     /// A constant fraction, and the rows. Constant rows are in ascending order.
     Quantile(Term, Rows),
+    /// The same without interpolation.
+    DiscreteQuantile(Term, Rows),
     /// A series, and a row of it.
     Running(u32, u32),
     /// Constant rows are in descending order.
@@ -74,6 +76,7 @@ impl Definition {
             Self::Tally(tally) => (5, tally).hash(&mut state),
             Self::Covariance(sums) => (6, sums).hash(&mut state),
             Self::Quantile(fraction, rows) => (7, fraction, rows).hash(&mut state),
+            Self::DiscreteQuantile(fraction, rows) => (9, fraction, rows).hash(&mut state),
             Self::Running(series, row) => (8, series, row).hash(&mut state),
         }
         state.finish()

@@ -2,7 +2,7 @@
 
 use rayon::prelude::*;
 
-use super::{Definition, Games, Term};
+use super::{Definition, Games, Rows, Term};
 use crate::Node;
 use crate::numbers::{Number, Operation, Real, Rounding};
 
@@ -24,14 +24,22 @@ pub(crate) fn covariance<R: Real>([products, left, right, count]: [&R; 4], is_sa
     products.apply(Operation::Subtract, &of_means).apply(Operation::Divide, &freedom)
 }
 
-/// The quantile at `fraction` of `count` values, of which `value` gives each in ascending order.
+/// The quantile at `fraction` of `count` values, of which `value` gives each in ascending order. If it
+/// `is_discrete`, it is the first value at or above that share of them.
 #[inline]
 pub(crate) fn quantile<R: Real>(
-    fraction: &R,
+    (fraction, is_discrete): (&R, bool),
     count: usize,
     mut value: impl FnMut(usize) -> R,
 ) -> R {
     let Some(last) = count.checked_sub(1) else { return R::zero() };
+    if is_discrete {
+        // As in SQL's own, 0.07 × 100 is a whole number.
+        return value(
+            ((fraction.double() * count as f64 * (1.0 - 4.0 * f64::EPSILON)).ceil() as usize)
+                .saturating_sub(1),
+        );
+    }
     let place = fraction.clone() * R::whole(last);
     let whole = place.rounded(Rounding::Floor);
     let (at, part) = (whole.double() as usize, place.apply(Operation::Subtract, &whole));
@@ -87,6 +95,24 @@ impl Games {
         fraction: Number,
         rows: impl IntoIterator<Item = (Node, Term)>,
     ) -> Term {
+        self.in_order(Definition::Quantile, fraction, rows)
+    }
+
+    /// The same without interpolation: the first of those terms that has `fraction` of them at or below it.
+    pub fn discrete_quantile(
+        &mut self,
+        fraction: Number,
+        rows: impl IntoIterator<Item = (Node, Term)>,
+    ) -> Term {
+        self.in_order(Definition::DiscreteQuantile, fraction, rows)
+    }
+
+    fn in_order(
+        &mut self,
+        definition: fn(Term, Rows) -> Definition,
+        fraction: Number,
+        rows: impl IntoIterator<Item = (Node, Term)>,
+    ) -> Term {
         let mut rows: Vec<_> = rows.into_iter().filter(|row| row.0 != Node::FALSE).collect();
         let keyed = rows.iter().map(|&row| Some((self.value(row.1)?.to_f64(), row)));
         if let Some(mut keyed) = keyed.collect::<Option<Vec<_>>>() {
@@ -102,7 +128,7 @@ impl Games {
         match rows[..] {
             [] => Term::ZERO,
             [(condition, only)] => self.choice(condition, only, Term::ZERO),
-            _ => self.define(Definition::Quantile(fraction, rows.into())),
+            _ => self.define(definition(fraction, rows.into())),
         }
     }
 }

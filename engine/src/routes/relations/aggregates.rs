@@ -1,7 +1,7 @@
 //! SQL's aggregates, as functions of the players present.
 
 use shapql_lineage::Node;
-use shapql_lineage::game::{Games, Number, Operation, Term};
+use shapql_lineage::game::{Fold, Games, Number, Operation, Term};
 use shapql_planner::{Aggregate, Function};
 
 use super::datum::{Amount, Datum};
@@ -100,11 +100,18 @@ pub(super) fn of(
         Function::Min | Function::Max if let [only] = members[..] => only.first,
         Function::Min => games.min(rows()),
         Function::Max => games.max(rows()),
-        Function::Quantile => {
+        Function::Quantile | Function::DiscreteQuantile => {
             let fraction =
                 members.first().and_then(|first| games.value(first.second.term).cloned());
-            games.quantile(fraction.unwrap_or(Number::decimal(5, -1)), rows())
+            let quantile = if function == Function::Quantile {
+                Games::quantile
+            } else {
+                Games::discrete_quantile
+            };
+            quantile(games, fraction.unwrap_or(Number::decimal(5, -1)), rows())
         }
+        Function::Mode => mode(games, rows().collect()),
+        Function::AtFirst(is_max) => return at_first(games, members, is_max),
         Function::Only => {
             let mut rows = rows();
             let last = rows.next_back().map_or(Term::ZERO, |row| row.1);
@@ -144,6 +151,50 @@ fn at_extreme(games: &mut Games, members: Vec<Member>, is_max: bool) -> Amount {
         Datum::choose(games, row.0, Datum::Amount(row.1.1), otherwise)
     });
     chosen.amount(games)
+}
+
+/// The least of the constants that most rows have.
+fn mode(games: &mut Games, mut rows: Vec<(Node, Term)>) -> Term {
+    rows.sort_by_key(|row| row.1);
+    let of_value = |alike: &[(Node, Term)]| {
+        (
+            games.or(alike.iter().map(|row| row.0)),
+            count(games, alike.iter().map(|row| row.0)),
+            alike[0].1,
+        )
+    };
+    let values: Vec<(Node, Term, Term)> = rows.chunk_by(|a, b| a.1 == b.1).map(of_value).collect();
+    let most = games.max(values.iter().map(|&(is_present, count, _)| (is_present, count)));
+    let leaders: Vec<(Node, Term)> =
+        values.into_iter().map(|(_, count, value)| (games.equal(count, most), value)).collect();
+    games.min(leaders)
+}
+
+/// The second argument of the first row that is present. As a sum over the rows of rank 1, it is solved like `LIMIT 1`.
+fn at_first(games: &mut Games, mut members: Vec<Member>, is_max: bool) -> Amount {
+    let result = |member: &Member| {
+        games.value(member.second.term).filter(|_| member.second.known == Node::TRUE)
+    };
+    members.sort_by(|a, b| {
+        let order = games.value(a.first).cmp(&games.value(b.first));
+        if is_max { order.reverse() } else { order }.then_with(|| result(b).cmp(&result(a)))
+    });
+    let ranks = games.running(
+        Fold::Sum,
+        Term::ONE,
+        members.iter().map(|member| (member.counts, Term::ONE)).collect(),
+        |_| false,
+    );
+    let is_first = |(member, rank): (&Member, Term)| {
+        let leads = games.equal(rank, Term::ONE);
+        (games.and([member.counts, leads, member.second.known]), member.second.term)
+    };
+    let rows: Vec<(Node, Term)> = members.iter().zip(ranks).map(is_first).collect();
+    let known = match members.iter().all(|member| member.second.known == Node::TRUE) {
+        true => games.or(members.iter().map(|member| member.counts)),
+        false => games.or(rows.iter().map(|row| row.0)),
+    };
+    Amount { known, term: games.sum(rows) }
 }
 
 /// The statistics of pairs (y, x) in which neither is NULL.

@@ -120,8 +120,12 @@ impl Inquiry<'_> {
     /// Binds a statement, and runs nothing. An error says that it is about `what`.
     async fn bound(&self, text: &str, what: &str) -> Outcome<LogicalPlan> {
         let (statement, state) = (only_statement(text)?, self.session.context.state());
-        let bound =
-            Box::pin(self.session.bind_with_views(&statement.tokens, &state, &self.warnings)).await;
+        let bound = Box::pin(self.session.bind_with_views(
+            &statement.tokens.in_dialect(self.session.dialect())?,
+            &state,
+            &self.warnings,
+        ))
+        .await;
         Ok(bound
             .map_err(|failure| {
                 Error::new(failure.0.kind(), format!("in {what}: {}", failure.0.message()))

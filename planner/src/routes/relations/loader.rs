@@ -52,6 +52,10 @@ impl<'a> Loader<'a> {
         };
         let (function, distinct, ascends, arguments) = match meaning {
             Meaning::Exists => return Ok(None),
+            Meaning::Window(window) if matches!(&window.aggregate, Some(Meaning::Aggregate { function, .. }) if ["pick_mode", "pick_at_max", "pick_at_min"].contains(&function.name())) =>
+            {
+                return opaque("the mode or the leading row of a window");
+            }
             Meaning::Window(window) => {
                 return window
                     .aggregate
@@ -80,6 +84,9 @@ impl<'a> Loader<'a> {
             "sum" => Function::Sum,
             "avg" => Function::Average,
             "median" | "percentile_cont" => Function::Quantile,
+            "pick_quantile" => Function::DiscreteQuantile,
+            "pick_mode" => Function::Mode,
+            "pick_at_max" | "pick_at_min" => Function::AtFirst(function == "pick_at_max"),
             "var" | "covar_samp" | "var_pop" | "covar_pop" => {
                 Function::Covariance(!function.ends_with("pop"))
             }
@@ -92,9 +99,14 @@ impl<'a> Loader<'a> {
         };
         self.divides_decimals |=
             matches!(known, Function::Average | Function::Quantile) && !data_type.is_floating();
+        let program = self.program;
         let of_head = move |head: &[Expr]| {
             let mut values = head[arguments.clone()].to_vec();
-            if known == Function::Quantile {
+            let is_picked = matches!(known, Function::Mode | Function::AtFirst(_));
+            if is_picked && values.iter().any(|value| program.is_symbolic(value)) {
+                return opaque("the mode or the leading row of other aggregates");
+            }
+            if matches!(known, Function::Quantile | Function::DiscreteQuantile) {
                 let fraction = values.drain(1..).next().unwrap_or(lit(0.5));
                 let fraction = shapql_plans::numbers::constant(&fraction).map(|share| {
                     let units = (share * 1e15).round() as i128;

@@ -119,6 +119,12 @@ pub enum Function {
     AtExtreme(bool),
     /// The quantile of the first argument at the second, which is constant.
     Quantile,
+    /// The same without interpolation.
+    DiscreteQuantile,
+    /// The most frequent value, and of those the least.
+    Mode,
+    /// The second argument of the row whose first is largest, or with `false` smallest. Of ties, the largest second.
+    AtFirst(bool),
     /// The covariance of the first and the last argument: of a sample, or with `false` a population.
     Covariance(bool),
     /// The square root of that.
