@@ -190,15 +190,59 @@ impl<'a> Candidates<'a> {
         runs.into_iter().reduce(add).unwrap_or_else(|| of_run(&[]))
     }
 
+    /// The same for each item, as the codes that occur in ascending order. Few members leave most codes empty.
+    fn by_present_code(&self, members: &[u32], moves: &[Move]) -> Vec<Vec<(Code, Move)>> {
+        let items = 0..self.cells.items.len();
+        if 4 * members.len() * items.len() > self.counts.len() {
+            let sums = self.by_code(members, moves);
+            let present = |item: usize| {
+                let all =
+                    (0..).zip(sums[self.offsets[item]..self.offsets[item + 1]].iter().copied());
+                all.filter(|(_, sum)| sum.size != 0.0).collect()
+            };
+            return items.map(present).collect();
+        }
+        let present = |item: usize| {
+            let of_cell =
+                |&cell: &u32| (self.cells.codes(cell as usize)[item], moves[cell as usize]);
+            let mut all: Vec<_> = members.iter().map(of_cell).collect();
+            all.sort_by_key(|&(code, _)| code);
+            all.dedup_by(|next, kept| {
+                let is_same = next.0 == kept.0;
+                if is_same {
+                    kept.1 += next.1;
+                }
+                is_same
+            });
+            all
+        };
+        items.map(present).collect()
+    }
+
+    /// The bounds of an item that are worth trying, each with the sum of the codes below it.
+    fn distinct_bounds(&self, item: usize, sums: &[(Code, Move)]) -> Vec<(Code, Move)> {
+        let (bounds, mut below, mut rest) =
+            (&self.bounds[item], Move::default(), sums.iter().peekable());
+        let mut distinct = Vec::with_capacity(bounds.len());
+        for (at, &bound) in bounds.iter().enumerate() {
+            let mut is_new = at <= 1 || at + 1 == bounds.len();
+            while let Some((_, moved)) = rest.next_if(|(code, _)| *code < bound) {
+                below += *moved;
+                is_new = true;
+            }
+            distinct.extend(is_new.then_some((bound, below)));
+        }
+        distinct
+    }
+
     /// `parent` with one more comparison: each value of another item, and the best few ranges of each.
     fn children(&self, parent: &Segment, scoring: &Scoring, keep: usize) -> Vec<Candidate> {
         let (members, items) = (self.members(parent), self.cells.items);
-        let sums = self.by_code(&members, scoring.round.moves);
         let (mut found, of_parent) = (Vec::new(), parent.log_choices(items));
-        for item in (0..items.len()).filter(|&item| !parent.has(item)) {
-            let sums = &sums[self.offsets[item]..self.offsets[item + 1]];
+        let by_item = self.by_present_code(&members, scoring.round.moves).into_iter().enumerate();
+        for (item, sums) in by_item.filter(|&(item, _)| !parent.has(item)) {
             let (size, log_choices) = (
-                sums.iter().map(|sum| sum.size).sum::<f64>(),
+                sums.iter().map(|(_, sum)| sum.size).sum::<f64>(),
                 of_parent + (items.len() as f64 * f64::from(items[item].codes)).ln(),
             );
             // A comparison that all of the parent meets adds nothing.
@@ -208,23 +252,27 @@ impl<'a> Candidates<'a> {
                     (scoring.score(moved, test, log_choices), test, moved)
                 })
             };
-            found
-                .extend((0..).zip(sums).filter_map(|(code, &moved)| scored(code, code + 1, moved)));
+            found.extend(sums.iter().filter_map(|&(code, moved)| scored(code, code + 1, moved)));
 
-            let (bounds, below) =
-                (&self.bounds[item], running_sums(&sums[..items[item].ordered.into()]));
+            // The best range that is open below, open above, and closed.
             let mut best: [Option<(f64, Comparison, Move)>; 3] = [None; 3];
-            for (at, &start) in bounds.iter().enumerate() {
-                for &end in bounds[at + 1..].iter().filter(|&&end| end > start + 1) {
+            let bounds = self.distinct_bounds(item, &sums);
+            for (at, &(start, below_start)) in bounds.iter().enumerate() {
+                for &(end, below_end) in bounds[at + 1..].iter().filter(|(end, _)| *end > start + 1)
+                {
                     let form =
                         if start == 0 { 0 } else { 1 + usize::from(end < items[item].ordered) };
-                    let range =
-                        scored(start, end, below[usize::from(end)] - below[usize::from(start)]);
-                    if range.is_some_and(|range| {
-                        best[form].is_none_or(|known| range.0 > known.0 * (1.0 + 1e-9))
-                    }) {
-                        best[form] = range;
+                    let (moved, known) =
+                        (below_end - below_start, best[form].map_or(-1.0, |known| known.0));
+                    // No score is above the gain, and most ranges fail that cheaper test.
+                    if moved.residual.powi(2)
+                        < known * moved.size * (1.0 - moved.size / scoring.total.size)
+                    {
+                        continue;
                     }
+                    let range = scored(start, end, moved);
+                    best[form] =
+                        range.filter(|range| range.0 > known * (1.0 + 1e-9)).or(best[form]);
                 }
             }
             found.extend(best.into_iter().flatten());

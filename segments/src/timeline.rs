@@ -23,6 +23,8 @@ const MIN_CYCLES: usize = 3;
 const MAX_CYCLES: usize = 26;
 /// With this margin, about one series in a hundred has an event by chance.
 const MARGIN: f64 = 1.1;
+/// The best of n² scores reaches √2 times as far as the best of n. That allows for as many segments as periods.
+const SEGMENT_MARGIN: f64 = std::f64::consts::SQRT_2;
 
 /// One period.
 #[derive(Debug, Clone, Copy)]
@@ -324,16 +326,30 @@ impl Timeline {
         }
     }
 
+    /// The score from which an event stands out. In a short series the noise itself is less certain.
+    fn threshold(&self) -> f64 {
+        let periods = self.values.len() as f64;
+        ((2.0 * periods.ln()).sqrt() + MARGIN) * (1.0 + 6.0 / periods)
+    }
+
+    /// The event of this series that is a `faint` one of the whole, where this is the series of the segment behind that.
+    /// The segment was picked from very many for looking so, and therefore the event must stand out by far.
+    pub fn confirms(&self, faint: &Event) -> Option<Event> {
+        let leeway = if faint.is_lasting { self.window / 2 } else { 0 };
+        self.events(1).pop().filter(|event| {
+            event.is_lasting == faint.is_lasting
+                && event.at.abs_diff(faint.at) <= leeway
+                && event.score * faint.score.signum() >= SEGMENT_MARGIN * self.threshold()
+        })
+    }
+
     /// Up to `count` events, the strongest first.
     pub fn events(&self, count: usize) -> Vec<Event> {
         let periods = self.values.len();
         if !self.is_long_enough() {
             return Vec::new();
         }
-        // In a short series the noise itself is less certain.
-        let threshold =
-            ((2.0 * (periods as f64).ln()).sqrt() + MARGIN) * (1.0 + 6.0 / periods as f64);
-        let slope = self.slope();
+        let (threshold, slope) = (self.threshold(), self.slope());
         let levelled = self.levelled(slope);
         let scores = [self.spike_scores(slope), self.shift_scores(&levelled)];
         let mut all: Vec<(usize, usize)> =

@@ -200,7 +200,7 @@ impl<'a> History<'a> {
         );
         let timeline = Timeline::new(&points, period.calendar(), subject.shape.is_scale_free);
         let events = if is_searched { timeline.events(EVENTS) } else { Vec::new() };
-        Ok(Self {
+        let mut history = Self {
             time,
             period,
             observed: kept.to_vec(),
@@ -209,7 +209,9 @@ impl<'a> History<'a> {
             events,
             is_searched,
             omissions,
-        })
+        };
+        history.confirm_faint_events(inquiry, subject).await?;
+        Ok(history)
     }
 
     fn number(&self, at: usize) -> i32 {
@@ -410,6 +412,50 @@ impl<'a> History<'a> {
         })
     }
 
+    /// The series of the first segment that was found.
+    async fn of_segment(
+        &self,
+        inquiry: &Inquiry<'_>,
+        subject: &Subject,
+        found: &Summary,
+    ) -> Outcome<Option<Timeline>> {
+        let first = found
+            .leaders()
+            .find(|leader| leader.effects.is_some_and(|effects| effects.place == Some(1)));
+        let Some(Err(segment)) =
+            first.map(|leader| &leader.player).filter(|_| subject.has_same_names())
+        else {
+            return Ok(None);
+        };
+        let rows =
+            inquiry.run(&subject.series(self.time, self.period, Some(segment)), true).await?.rows;
+        let points = points(&observed(&rows, self.period)?, self.number(0), self.points.len());
+        Ok(Some(Timeline::new(&points, self.period.calendar(), subject.shape.is_scale_free)))
+    }
+
+    /// What happens to a small segment can drown in the noise of the whole. So if nothing stands out, each faint event is
+    /// looked for in the series of the segment behind it.
+    async fn confirm_faint_events(
+        &mut self,
+        inquiry: &Inquiry<'_>,
+        subject: &Subject,
+    ) -> Outcome<()> {
+        if self.events.iter().any(|event| event.stands_out) {
+            return Ok(());
+        }
+        for (place, faint) in self.events.clone().into_iter().enumerate() {
+            let Some(comparison) = self.of_event(&faint, subject) else { continue };
+            let found = inquiry.explained(subject, &comparison, true).await?.summary()?;
+            let series = self.of_segment(inquiry, subject, &found).await?;
+            if let Some(event) = series.and_then(|series| series.confirms(&faint)) {
+                self.events.remove(place);
+                self.events.insert(0, event);
+                break;
+            }
+        }
+        Ok(())
+    }
+
     /// A shift shows more sharply in the series of its segment. If that has it start elsewhere, the comparison from there.
     pub async fn sharpened(
         &self,
@@ -417,22 +463,12 @@ impl<'a> History<'a> {
         subject: &Subject,
         found: &Summary,
     ) -> Outcome<Option<Comparison>> {
-        let first = found
-            .leaders()
-            .find(|leader| leader.effects.is_some_and(|effects| effects.place == Some(1)));
-        let (Some(event), Some(Err(segment))) =
-            (self.events.first(), first.map(|leader| &leader.player))
+        let Some(event) = self.events.first().filter(|event| event.is_lasting && event.stands_out)
         else {
             return Ok(None);
         };
-        if !event.is_lasting || !event.stands_out || !subject.has_same_names() {
-            return Ok(None);
-        }
-        let rows =
-            inquiry.run(&subject.series(self.time, self.period, Some(segment)), true).await?.rows;
-        let points = points(&observed(&rows, self.period)?, self.number(0), self.points.len());
-        let step = Timeline::new(&points, self.period.calendar(), subject.shape.is_scale_free)
-            .step_near(event.at, event.score);
+        let series = self.of_segment(inquiry, subject, found).await?;
+        let step = series.and_then(|series| series.step_near(event.at, event.score));
         let sharper = step.filter(|&(at, score)| at != event.at && score / event.score > 1.0);
         Ok(sharper.and_then(|(at, _)| self.of_event(&Event { at, ..*event }, subject)))
     }
