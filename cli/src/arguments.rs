@@ -105,7 +105,8 @@ pub fn table(text: &str) -> Result<(String, PathBuf), String> {
     // A path may hold `=` too, as Hive's folders do.
     let named = text
         .split_once('=')
-        .filter(|(name, _)| !name.contains(['/', '\\']) && !Path::new(text).exists());
+        .filter(|(name, _)| !name.contains(['/', '\\', '#', '?']) && !Path::new(text).exists())
+        .filter(|_| !shapql_datasets::is_database(text.as_ref()));
     let stem = shapql_datasets::table_name(if text == "-" { "stdin" } else { text }.as_ref());
     match (named, stem) {
         (Some((name, path)), _) if !name.is_empty() && !path.is_empty() => {

@@ -275,7 +275,8 @@ impl Diff {
             let items: Vec<&str> =
                 groups.iter().map(|group| group.as_deref().unwrap_or(&whole)).collect();
             let players = match (&items[..], groups.iter().any(Option::is_some)) {
-                ([only], true) => format!(" BY {only}"),
+                ([only], _) => format!(" BY {only}"),
+                ([_, ..], false) => format!(" BY {whole}"),
                 (_, true) => format!(" BY EACH ({})", items.join(", ")),
                 _ if keys.is_empty() => String::new(),
                 _ => format!(" KEY ({})", keys.join(", ")),

@@ -22,15 +22,15 @@ use datafusion::catalog::{Session, TableProvider};
 use datafusion::error::{DataFusionError, Result};
 pub use files::address::{is_database, shown, without_passwords};
 pub use files::remote::{Stores, is_remote};
-pub use files::{Files, is_data_file, is_yielding, table_name};
+pub use files::{Files, is_data_file, is_duckdb, is_yielding, table_name};
 pub use formats::Opened;
 pub use formats::contents::{tables_at, tables_in};
 pub use formats::csv::{Alike, CsvOptions, Reading, as_written, read_alike, respelled, typed};
+pub use formats::database::{Connections, DatabaseEntry, use_python};
 pub use formats::parquet::pinned::Pins;
-pub use formats::postgres::Connections;
 pub use formats::streamed::editable;
 pub use formats::union::widened;
-pub use notes::{Note, Weight};
+pub use notes::{Note, Reliance, Weight};
 pub use numbered::{Snapshots, computed_once, numbered, numbered_rows, row_count, unnumbered};
 pub use outputs::{Addition, Replacement, leftovers, literal_url, resolved, with_distinct_names};
 

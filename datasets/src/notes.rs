@@ -14,6 +14,52 @@ pub enum Weight {
     Doubt,
     /// The column cannot be read as it is. A statement that uses it fails.
     Refusal,
+    /// The column has a rule of its own at its source. A statement is told if it relies on that.
+    When(Reliance),
+}
+
+/// Something that a statement does, and that a database may do in its own way.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub enum Reliance {
+    /// Its result depends on the order of the column's values.
+    Order,
+    /// It has a text that ends with a space, or a `LIKE`.
+    Padding,
+    /// It has a UUID in another spelling than the usual one.
+    Uuid,
+    /// It divides or averages decimals.
+    Quotient,
+}
+
+impl Reliance {
+    /// What matters for a database's type of this name.
+    pub(crate) fn of_type(name: &str, is_decimal: bool) -> Option<Self> {
+        match name.split('(').next()? {
+            _ if is_decimal => Some(Self::Quotient),
+            "bpchar" => Some(Self::Padding),
+            "uuid" => Some(Self::Uuid),
+            "enum" | "inet" | "cidr" | "timetz" | "jsonb" | "pg_lsn" | "varint" | "bignum" => {
+                Some(Self::Order)
+            }
+            name => name.ends_with("range").then_some(Self::Order),
+        }
+    }
+
+    pub(crate) fn on(self, column: &str) -> Note {
+        let text = match self {
+            Self::Order => {
+                "the database orders it by its type or collation, but here it is ordered as text, by its bytes"
+            }
+            Self::Padding => "the database pads it with spaces, but here it has none at its end",
+            Self::Uuid => {
+                "here it is text in lower case with hyphens, and equals no other spelling"
+            }
+            Self::Quotient => {
+                "a quotient or an average of decimals keeps only four more places here; cast to DOUBLE for all of them"
+            }
+        };
+        Weight::When(self).on(column, text)
+    }
 }
 
 /// One thing to tell.

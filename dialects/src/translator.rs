@@ -232,7 +232,11 @@ impl Translator {
             !BUILT_IN.iter().any(|names| names.contains(&name))
                 && lines(&name, self.dialect).is_empty()
         };
-        if name.starts_with('_') || is_known && (self.dialect.is_none() || is_of_the_app()) {
+        // Every system that adds truth values takes them for 0 and 1.
+        let may_add_truths = self.is_thorough && ["sum", "avg"].contains(&&*name);
+        if name.starts_with('_')
+            || is_known && (self.dialect.is_none() && !may_add_truths || is_of_the_app())
+        {
             return Ok(None);
         }
         // `f(p) WITHIN GROUP (ORDER BY x)` has lines of its own, with x as a last argument.

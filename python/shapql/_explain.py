@@ -24,9 +24,13 @@ _OPTION_OR_TABLE = (
 )
 
 
-def _session(session: Session | None, tables: Mapping[str, object]) -> Session:
+def _session(session: Session | None, tables: object, named: Mapping[str, object]) -> Session:
     session = session or Session()
-    for name, source in tables.items():
+    if isinstance(tables, Mapping):
+        named = {**tables, **named}
+    elif tables is not None:
+        session.register_folder(tables)
+    for name, source in named.items():
         try:
             session.register(name, source)
         except TypeError as cause:
@@ -34,23 +38,33 @@ def _session(session: Session | None, tables: Mapping[str, object]) -> Session:
     return session
 
 
+def _earlier(session: Session, source: object, name: str = "before") -> object:
+    """The name of the table that `since` means. A frame or a path becomes one."""
+    if isinstance(source, Mapping):
+        return {table: _earlier(session, old, f"{table} before") for table, old in source.items()}
+    if source is None or isinstance(source, str):
+        return source
+    session.register(f"({name})", source)
+    return f"({name})"
+
+
 def sql(
     statement: str,
     /,
     params: Params | None = None,
     *,
-    tables: Mapping[str, object] | None = None,
+    tables: object = None,
     **named: object,
 ) -> Result:
     """Runs SQL over frames or paths, which are given by name.
 
-    `params` has the values for `?` and `$1` as a list, or for `$name` as a dict. `tables` is for
-    names that cannot be keywords.
+    `params` has the values for `?` and `$1` as a list, or for `$name` as a dict. `tables` is a dict
+    for names that cannot be keywords, or a folder, a database or a connection of DuckDB's.
 
     >>> sql("SELECT ? + 1 AS n", [41]).to_dicts()
     [{'n': 42}]
     """
-    return _session(None, {**(tables or {}), **named})._result(statement, params)
+    return _session(None, tables, named)._result(statement, params)
 
 
 def explain(
@@ -66,7 +80,7 @@ def explain(
     by_each: PerTable[Sequence[Names]] = None,
     by_segments: PerTable[Names] = None,
     change: PerTable[tuple[str, str]] = None,
-    since: PerTable[str] = None,
+    since: object = None,
     over: PerTable[str] = None,
     lag: int | None = None,
     key: PerTable[Names] = None,
@@ -94,7 +108,7 @@ def explain(
     plan: bool = False,
     models: bool = False,
     session: Session | None = None,
-    tables: Mapping[str, object] | None = None,
+    tables: object = None,
     **named: object,
 ) -> Result:
     """Which rows, or groups of rows, does the query's answer owe its value or its change to?
@@ -110,7 +124,7 @@ def explain(
         by_segments: Columns or expressions, or "*", by which to find the groups that stand out.
         balanced: Whether a change's groups are compared by their rates and shares.
         change: The conditions for the rows before, and for those after.
-        since: The name of the table that has the rows before.
+        since: The rows before: a frame, a path, or the name of a table.
         over: The column or expression whose values are periods, each to explain against the last.
         lag: Or against the one so many periods earlier.
         factors: The columns that are the players of a change, as in ["volume WITH MIX", "price"].
@@ -130,7 +144,9 @@ def explain(
         )
         if is_frame or is_path:
             named[name], options[name] = given, None
-    opened = _session(session, {**(tables or {}), **named})
+    opened = _session(session, tables, named)
+    options["since"] = _earlier(opened, since)
+    opened._take_from_connections(f"{query} {options['since']}")
     statement = Statement(query, options, lambda text: opened._columns(text, params))
     text = f"\n{query}"
     try:

@@ -49,6 +49,11 @@ def _stream(frame: Any) -> object:
     return frame.__arrow_c_stream__()
 
 
+def _is_connection(source: object) -> bool:
+    duckdb = sys.modules.get("duckdb")
+    return duckdb is not None and isinstance(source, duckdb.DuckDBPyConnection)
+
+
 class Session:
     """A set of tables to run SQL on. Threads can share it.
 
@@ -83,6 +88,8 @@ class Session:
         self._native = _native.Session(threads, limit, restricted, options, cluster, dialect)
         # How often a table may have changed.
         self._edits = 0
+        # Those of DuckDB, each with the names of the tables that were taken from it.
+        self._connections: list[tuple[Any, set[str]]] = []
 
     def register(self, name: str, source: object) -> None:
         """Makes a table, in place of any other of that name.
@@ -105,11 +112,44 @@ class Session:
         except Exception as cause:
             raise Error(f"the frame cannot be read: {cause}", "data") from cause
         self._native.register_stream(name, capsule)
+        for _, taken in self._connections:
+            taken.discard(name)
 
-    def register_folder(self, source: str | os.PathLike[str]) -> None:
-        """Makes a table of each file in a folder, sheet in a workbook, or table in a database."""
+    def register_folder(self, source: object) -> None:
+        """Makes a table of each file in a folder or zip, sheet in a workbook, or table of a database.
+
+        `source` is a path, an address, or a connection of DuckDB's. Each statement reads the tables
+        that it names from a connection anew.
+        """
         self._edits += 1
-        self._native.register_folder(os.path.expanduser(source))
+        if isinstance(source, str | os.PathLike):
+            self._native.register_folder(os.path.expanduser(source))
+        elif _is_connection(source):
+            self._connections.append((source, set()))
+        else:
+            kind = type(source).__name__
+            raise TypeError(
+                f"tables are at a path or in a DuckDB connection, and a {kind} is neither"
+            )
+
+    def _take_from_connections(self, text: str) -> None:
+        """Registers their tables whose names are in `text`, unless another table has that name."""
+        listing = """SELECT table_catalog, table_schema, table_name FROM information_schema.tables
+            QUALIFY row_number() OVER (PARTITION BY table_name ORDER BY table_catalog <> 'temp',
+                table_catalog <> current_database(), table_schema <> current_schema()) = 1"""
+        for connection, taken in self._connections:
+            for *place, name in connection.execute(listing).fetchall():
+                is_named = re.search(rf"(?<!\w){re.escape(name)}(?!\w)", text, re.I)
+                if is_named and (name in taken or not self._has_table(name)):
+                    full_name = ".".join(map(quoted, [*place, name]))
+                    self._native.register_stream(name, _stream(connection.sql(f"FROM {full_name}")))
+                    taken.add(name)
+
+    def _has_table(self, name: str) -> bool:
+        try:
+            return bool(self._native.sql(f"DESCRIBE {quoted(name)}", None, None).columns())
+        except Error:
+            return False
 
     def sql(self, script: str, params: Params | None = None) -> Result:
         """Runs statements, and returns the whole result of the last.
@@ -120,6 +160,8 @@ class Session:
         return self._result(script, params)
 
     def _result(self, script: str, params: Params | None, query_start: int = 0) -> Result:
+        # An explanation has taken them already.
+        self._take_from_connections("" if query_start else script)
         if isinstance(params, Sequence) and "?" in script[:query_start]:
             raise ValueError("with parameters in the options, give a dict and write $name")
         self._edits += bool(_MAY_EDIT.search(script))

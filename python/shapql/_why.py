@@ -40,6 +40,7 @@ def why(
         session = session or Session()
         session.register("source", source)
         source = "source"
+    session._take_from_connections(source)
     asked = {"source": source, "metric": metric, "time": time, "period": period, "filter": where}
     table, statements = session._native.why(
         {**asked, "change": change and tuple(change), "by": _each(by)}

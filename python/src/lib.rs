@@ -72,6 +72,13 @@ fn tables_of(query: &str) -> Vec<String> {
 
 #[pymodule]
 fn _native(module: &Bound<'_, PyModule>) -> PyResult<()> {
+    // DuckDB and ADBC drivers are most likely installed beside this package.
+    let python = module
+        .py()
+        .import("sys")?
+        .getattr("executable")?
+        .extract::<Option<std::path::PathBuf>>()?;
+    python.into_iter().for_each(shapql_datasets::use_python);
     module.add("__version__", env!("CARGO_PKG_VERSION"))?;
     module.add_function(wrap_pyfunction!(main, module)?)?;
     module.add_function(wrap_pyfunction!(tables_of, module)?)?;

@@ -24,6 +24,7 @@ pub(crate) use names::{Format, delimiter, is_delta};
 pub use names::{is_data_file, is_yielding, table_name};
 pub(crate) use packed::{decompressed, is_compressed, members, start_of, temporary_copy};
 pub(crate) use partitions::{NO_PARTITION, Partition};
+pub use table_files::is_duckdb;
 pub(crate) use table_files::{TableFile, TableFiles, format_of};
 pub(crate) use text::Source;
 pub(crate) use version::Version;
@@ -133,7 +134,8 @@ impl Files {
             false => Self::loose(&path)?,
         };
         if let Storage::Loose(log) = &mut found.kind {
-            let mut name = path.into_os_string();
+            // The log lies beside the file itself, and not beside a link to that.
+            let mut name = path.canonicalize().unwrap_or(path).into_os_string();
             name.push("-wal");
             *log = Version::of(name.as_ref()).ok().filter(|version| version.length > 0);
         }
@@ -245,6 +247,11 @@ impl Files {
             && now.paths().next().is_some()
     }
 
+    /// Takes the versions of `other`, which are the same files at another time.
+    pub(crate) fn set_versions(&mut self, other: &Self) {
+        (self.kind, self.files) = (other.kind.clone(), other.files.clone());
+    }
+
     /// The path that they were found by.
     pub fn origin(&self) -> &Path {
         &self.origin
@@ -306,6 +313,21 @@ pub(crate) fn tables_in(folder: &Path) -> Result<Vec<(String, PathBuf)>> {
         }
     }
     tables_among(folder, found)
+}
+
+/// As [`tables_in`], with the paths within a zip. One folder around all else is looked into.
+pub(crate) fn tables_in_zip(zip: &Path) -> Result<Vec<(String, PathBuf)>> {
+    let all = members(zip, true, |_, _| Ok(())).map_err(|error| file_error(zip, error))?;
+    let is_data = |path: &PathBuf| {
+        format(path).or(container(path)).is_some() && !path.ancestors().any(is_hidden)
+    };
+    let paths: Vec<PathBuf> = all.into_iter().map(|member| member.0).filter(is_data).collect();
+    let is_wrapped = paths
+        .iter()
+        .all(|path| path.iter().count() > 1 && path.iter().next() == paths[0].iter().next());
+    let entry =
+        |path: &PathBuf| (path.iter().take(1 + usize::from(is_wrapped)).collect(), is_plain(path));
+    tables_among(zip, paths.iter().map(entry))
 }
 
 /// As [`tables_in`], for a folder in an object store.

@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 
 use percent_encoding::percent_decode_str;
 
-use super::address::{is_database, split, table_of_database};
+use super::address::{as_query, is_database, split, table_of_database};
 
 pub(super) const DELTA_LOG: &str = "_delta_log";
 pub(super) const KNOWN: &str = ".csv, .tsv, .parquet, .arrow, .jsonl, .xlsx or .db";
@@ -18,6 +18,7 @@ pub(crate) enum Format {
     Zip,
     Workbook,
     Sqlite,
+    DuckDb,
 }
 
 pub(super) fn ending(path: &Path) -> Option<String> {
@@ -50,6 +51,7 @@ pub(crate) fn container(path: &Path) -> Option<Format> {
     match ending(path)?.as_str() {
         "xlsx" | "xlsm" | "xlsb" | "xls" | "ods" => Some(Format::Workbook),
         "db" | "db3" | "sqlite" | "sqlite3" => Some(Format::Sqlite),
+        "duckdb" | "ddb" => Some(Format::DuckDb),
         _ => None,
     }
 }
@@ -84,15 +86,27 @@ pub(crate) fn is_delta(path: &Path) -> bool {
     path.join(DELTA_LOG).is_dir()
 }
 
+/// The name of a database's table without its schema.
+fn in_database(wanted: &str) -> String {
+    let table = percent_decode_str(wanted).decode_utf8_lossy();
+    as_query(wanted)
+        .map_or_else(|| table.rsplit('.').next().unwrap_or_default().into(), |_| "query".into())
+}
+
 /// The name that a file or folder has as a table: `sales` for `data/sales.csv.gz`, `shop.db#sales` and `sales#12`.
 pub fn table_name(path: &Path) -> Option<String> {
     if is_database(path) {
-        let table = percent_decode_str(table_of_database(path.to_str()?).1?).decode_utf8_lossy();
-        return Some(table.rsplit('.').next()?.into());
+        return Some(in_database(table_of_database(path.to_str()?).1?));
     }
     let (path, inside) = split(path);
-    if inside.is_some() && path.is_file() {
-        return inside;
+    if let Some(inside) = inside.filter(|_| path.is_file()) {
+        return match ending(&path).as_deref() {
+            Some("zip") => table_name(inside.as_ref()),
+            _ if as_query(&inside).is_some() || super::is_duckdb(&path) => {
+                Some(in_database(&inside))
+            }
+            _ => Some(inside),
+        };
     }
     let path = Path::new(
         path.to_str()

@@ -107,7 +107,7 @@ pub(crate) fn temporary_copy(mut input: impl Read) -> io::Result<TempPath> {
 pub(crate) fn members<T>(
     path: &Path,
     has_limit: bool,
-    take: impl Fn(&mut dyn Read) -> io::Result<T>,
+    take: impl Fn(&Path, &mut dyn Read) -> io::Result<T>,
 ) -> io::Result<Vec<(PathBuf, T)>> {
     let damaged = |error: rawzip::Error| io::Error::other(format!("the zip is damaged: {error}"));
     let (file, mut buffer) = (File::open(path)?, vec![0; rawzip::RECOMMENDED_BUFFER_SIZE]);
@@ -151,7 +151,8 @@ pub(crate) fn members<T>(
         let mut input =
             entry.verifying_reader(input.take(place.uncompressed_size_hint().saturating_add(1)));
         let parts = name.split(['/', '\\']).filter(|part| !matches!(*part, "" | "." | ".."));
-        Ok((parts.collect(), take(&mut input)?))
+        let name: PathBuf = parts.collect();
+        take(&name, &mut input).map(|taken| (name, taken))
     };
     listed.into_iter().map(unpack).collect()
 }

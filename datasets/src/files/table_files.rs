@@ -110,6 +110,11 @@ fn proven(start: &[u8]) -> Option<Format> {
         }
         [0xd0, 0xcf, 0x11, 0xe0, ..] => Some(Format::Workbook),
         _ if start.starts_with(b"SQLite format 3\0") => Some(Format::Sqlite),
+        _ if start.get(8..12) == Some(b"DUCK")
+            && start[12..].iter().take(8).any(|&byte| byte == 0) =>
+        {
+            Some(Format::DuckDb)
+        }
         _ => None,
     }
 }
@@ -125,6 +130,24 @@ fn proven_in(path: &Path, start: &[u8]) -> Option<Format> {
 /// The format that the content of a file here proves.
 pub(crate) fn format_of(path: &Path) -> Option<Format> {
     proven_in(path, &start_of(path.is_file().then_some(path)?).ok()?)
+}
+
+/// Whether a file here is a database of DuckDB's.
+pub fn is_duckdb(path: &Path) -> bool {
+    format_of(path) == Some(Format::DuckDb)
+}
+
+/// Whether a file starts as HTML or XML does.
+fn is_markup(start: &[u8]) -> bool {
+    let text: Vec<u8> = start
+        .iter()
+        .filter(|byte| byte.is_ascii_graphic())
+        .take(16)
+        .map(u8::to_ascii_lowercase)
+        .collect();
+    ["<html", "<!doctype", "<table", "<?xml", "<meta", "<head", "<style", "mime-version"]
+        .iter()
+        .any(|mark| text.starts_with(mark.as_bytes()))
 }
 
 /// The format of text, which may be in UTF-16.
@@ -209,6 +232,12 @@ impl Choice {
                 Err(_) if claim == Claim::Weak => Vec::new(),
                 start => start?.unwrap_or_default(),
             };
+            if container(&part.path) == Some(Format::Workbook) && is_markup(&start) {
+                return Err(file_error(
+                    &part.path,
+                    "it is a web page or XML under the name of a workbook; open it in Excel, and save it as .xlsx",
+                ));
+            }
             let guess = || guessed(&start).filter(|_| claim == Claim::Strong);
             match proven_in(&part.path, &start).or(names::format(&part.path)).or_else(guess) {
                 Some(Format::Zip) if claim == Claim::Strong => self.zips.push(part),
@@ -220,6 +249,7 @@ impl Choice {
                             Some(Format::Sqlite) => {
                                 "it is no SQLite database, or it is encrypted or damaged"
                             }
+                            Some(Format::DuckDb) => "it is no DuckDB database, or it is damaged",
                             Some(_) => "it is no workbook, or it is damaged",
                             None => {
                                 "it is not CSV, JSON, Parquet, Arrow, a workbook, SQLite or a zip"
@@ -248,11 +278,31 @@ impl Files {
             copy: None,
         };
         choice.add(origin, self.files.iter().map(part).collect(), runtime).await?;
+        // After a zip's `#` comes one of its files or folders. If it has none of that name, that is a sheet or table in each.
+        let mut inside = self.inside.clone();
         for mut zip in std::mem::take(&mut choice.zips) {
             zip.fetch(runtime).await?;
+            let is_named = |member: &Path, name: &str| {
+                member.starts_with(name) || names::table_name(member).as_deref() == Some(name)
+            };
+            let listed = members(zip.local(), has_limit, |_, _| Ok(())).unwrap_or_default();
+            let wanted = self
+                .inside
+                .clone()
+                .filter(|name| listed.iter().any(|(member, ())| is_named(member, name)));
+            inside.take_if(|_| wanted.is_some());
             let unpack = move || {
+                let is_wanted =
+                    |member: &Path| wanted.as_ref().is_none_or(|name| is_named(member, name));
+                let all = members(zip.local(), has_limit, |name, content| {
+                    is_wanted(name).then(|| temporary_copy(content)).transpose()
+                });
                 Ok::<_, io::Error>((
-                    members(zip.local(), has_limit, |member| temporary_copy(member)),
+                    all.map(|all| {
+                        Vec::from_iter(
+                            all.into_iter().filter_map(|(name, copy)| Some((name, copy?))),
+                        )
+                    }),
                     zip.path,
                 ))
             };
@@ -303,12 +353,12 @@ impl Files {
                     .note(format!("left out for their names or formats: {}", names.join(", "))),
             );
         }
-        if self.inside.is_some() && ![Format::Workbook, Format::Sqlite].contains(&format) {
+        if inside.is_some() && ![Format::Workbook, Format::Sqlite].contains(&format) {
             return Err(file_error(
                 &self.origin,
-                "only a workbook, a database or a Delta Lake table has anything after `#`",
+                "only a workbook, a database or a Delta Lake table has anything after `#`, or a zip that has such a file",
             ));
         }
-        Ok(TableFiles { origin: origin.clone(), format, inside: self.inside.clone(), all })
+        Ok(TableFiles { origin: origin.clone(), format, inside, all })
     }
 }

@@ -16,6 +16,11 @@ impl Version {
     /// That of what is no file.
     pub const NONE: Self = Self { length: 0, modified: None, tag: 0 };
 
+    /// One that equals no other, for a file that changed while it was looked at.
+    pub fn unique() -> Self {
+        Self { modified: Some(SystemTime::now()), ..Self::NONE }
+    }
+
     /// To the second, since a store's listing can be more precise than its headers.
     pub fn of_object(object: &object_store::ObjectMeta) -> Self {
         let modified = Duration::from_secs(object.last_modified.timestamp().unsigned_abs());

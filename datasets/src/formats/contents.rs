@@ -5,7 +5,8 @@ use std::path::{Path, PathBuf};
 use datafusion::error::Result;
 use datafusion::execution::runtime_env::RuntimeEnv;
 
-use super::{postgres, sqlite, workbook};
+use super::database::Connections;
+use super::{sqlite, workbook};
 use crate::file_error;
 use crate::files::address::is_database;
 use crate::files::remote::is_remote;
@@ -24,10 +25,16 @@ pub fn tables_in(path: &Path) -> Result<Tables> {
     let names = match format_of(path) {
         Some(Format::Workbook) => workbook::sheets(path),
         Some(Format::Sqlite) => sqlite::tables(path),
+        Some(Format::Zip) => {
+            let tables = files::tables_in_zip(path)?.into_iter();
+            return Ok(tables
+                .map(|(name, member)| (name, within(path, &member.to_string_lossy())))
+                .collect());
+        }
         _ if path.is_file() => {
             return Err(file_error(
                 path,
-                "it is no folder, workbook or SQLite database, or it is damaged or encrypted",
+                "it is no folder, workbook, zip or database, or it is damaged or encrypted",
             ));
         }
         _ if is_delta(path) => {
@@ -50,14 +57,9 @@ pub fn tables_in(path: &Path) -> Result<Tables> {
 pub async fn tables_at(path: &Path, runtime: &RuntimeEnv) -> Result<Tables> {
     if is_remote(path) {
         return files::tables_at(path, runtime).await;
-    } else if !is_database(path) {
+    } else if !is_database(path) && !files::is_duckdb(path) {
         return tables_in(path);
     }
-    let escaped = |name: &str| name.replace('%', "%25").replace('#', "%23").replace('@', "%40");
-    Ok(postgres::tables(path)
-        .await?
-        .into_iter()
-        .map(|name| (within(path, &escaped(&name)), name))
-        .map(|pair| (pair.1, pair.0))
-        .collect())
+    let all = Connections::default().tables(path).await?.into_iter();
+    Ok(all.filter_map(|entry| Some((entry.name, entry.plain_path?))).collect())
 }

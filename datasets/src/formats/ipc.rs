@@ -28,8 +28,8 @@ pub(super) struct File {
     /// What is read in its place.
     copy: Option<TempPath>,
     version: Version,
-    schema: SchemaRef,
-    rows: usize,
+    pub schema: SchemaRef,
+    pub rows: usize,
 }
 
 /// A temporary file that is being written.
@@ -79,22 +79,29 @@ impl File {
                 true => Some(temporary_copy(decompressed(part.local(), has_limit)?)?),
                 false => part.copy.take(),
             };
-            let version = Version::of(copy.as_deref().unwrap_or(&part.path))?;
-            let mut file = Self {
-                path: part.path.clone(),
-                copy,
-                version,
-                schema: Schema::empty().into(),
-                rows: 0,
-            };
-            let batches = file.batches(None)?;
-            file.schema = batches.schema();
-            for batch in batches {
-                file.rows += batch?.num_rows();
-            }
-            Ok::<_, ArrowError>(file)
+            Self::counted(part.path.clone(), copy, None)
         };
         open().map_err(|error| file_error(&part.path, error))
+    }
+
+    /// What another program has written for us, in Arrow's format or in Parquet.
+    pub fn of_copy(path: PathBuf, copy: TempPath) -> Result<Self, ArrowError> {
+        Self::counted(path, Some(copy), Some(vec![0]))
+    }
+
+    /// Finds the schema, and reads some `columns`, or all, to count the rows.
+    fn counted(
+        path: PathBuf,
+        copy: Option<TempPath>,
+        columns: Option<Vec<usize>>,
+    ) -> Result<Self, ArrowError> {
+        let version = Version::of(copy.as_deref().unwrap_or(&path))?;
+        let mut file = Self { path, copy, version, schema: Schema::empty().into(), rows: 0 };
+        file.schema = file.batches(None)?.schema();
+        for batch in file.batches(columns)? {
+            file.rows += batch?.num_rows();
+        }
+        Ok(file)
     }
 
     pub fn size(&self) -> u64 {
@@ -102,7 +109,7 @@ impl File {
     }
 
     /// `columns` are ascending.
-    fn batches(
+    pub fn batches(
         &self,
         columns: Option<Vec<usize>>,
     ) -> Result<Box<dyn RecordBatchReader>, ArrowError> {
@@ -188,6 +195,13 @@ impl Reader for Files {
                     let (field, strict) =
                         (self.schema.field(at), CastOptions { safe: false, ..Default::default() });
                     match places.get(at) {
+                        Some(Some(place))
+                            if file.schema.field(*place).data_type() == field.data_type() =>
+                        {
+                            Ok(Arc::clone(
+                                batch.column(stored.partition_point(|column| column < place)),
+                            ))
+                        }
                         Some(Some(place)) => cast_column(
                             batch.column(stored.partition_point(|column| column < place)),
                             field.data_type(),

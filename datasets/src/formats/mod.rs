@@ -1,16 +1,17 @@
 //! From [`Files`] to a table: one file or folder for each format. This folder imports `files` and `notes`.
 //!
 //! Parquet and CSV have scans of their own. A `workbook` becomes CSV. JSON and SQLite are copied to Arrow's
-//! `ipc` files, which like `delta` tables are `streamed`. `postgres` is asked by each statement.
+//! `ipc` files, which like `delta` tables are `streamed`. Any other `database`, such as `postgres`, is asked by each statement.
 
 pub(crate) mod contents;
 pub(crate) mod csv;
+pub(crate) mod database;
 #[cfg(feature = "delta")]
 mod delta;
 mod ipc;
 mod json;
 pub(crate) mod parquet;
-pub(crate) mod postgres;
+mod postgres;
 mod selection;
 mod sqlite;
 pub(crate) mod streamed;
@@ -21,15 +22,15 @@ use std::path::Path;
 use std::sync::Arc;
 
 use csv::{CsvOptions, CsvTable, Reading};
+use database::{Connections, DatabaseTable};
 use datafusion::catalog::{Session, TableProvider};
 use datafusion::error::{DataFusionError, Result};
 use datafusion::execution::runtime_env::RuntimeEnv;
 use parquet::ParquetTable;
-use postgres::PostgresTable;
 pub(crate) use selection::{Selection, SelfNumbering};
 use streamed::Streamed;
 
-use crate::files::{Files, Format, Storage, TableFile, TableFiles, is_compressed};
+use crate::files::{Files, Format, Storage, TableFile, TableFiles, format_of, is_compressed};
 use crate::notes::Note;
 
 /// A table that was found in files.
@@ -61,17 +62,36 @@ impl Files {
     /// What is at a path now: a file, the files of a folder or a glob, here or in an object store, or a
     /// table of a database.
     pub async fn locate(origin: &Path, runtime: &RuntimeEnv) -> Result<Self> {
+        Self::locate_by(origin, runtime, &Connections::default()).await
+    }
+
+    /// The same, in the state of a database that a session's statement sees.
+    pub async fn locate_in(origin: &Path, session: &dyn Session) -> Result<Self> {
+        Self::locate_by(origin, session.runtime_env(), &Connections::of(session)).await
+    }
+
+    async fn locate_by(
+        origin: &Path,
+        runtime: &RuntimeEnv,
+        connections: &Connections,
+    ) -> Result<Self> {
         let mut files = Self::list(origin, runtime).await?;
-        if let Storage::Database(_) = files.kind {
-            files.kind = Storage::Database(postgres::description(&files).await?);
+        match (&files.kind, format_of(&files.path)) {
+            (Storage::Database(_), _) | (_, Some(Format::DuckDb)) => {
+                files.kind =
+                    Storage::Database(format!("{:?}", connections.describe(&files).await?));
+            }
+            (_, Some(Format::Sqlite)) => connections.sqlite.begin(&mut files),
+            _ => {}
         }
         Ok(files)
     }
 
     /// What is at the same path, if that must be opened anew.
-    pub async fn rewritten(&self, runtime: &RuntimeEnv) -> Option<Self> {
-        let now =
-            Self::locate(self.may_be_read_anew().then_some(self.origin())?, runtime).await.ok()?;
+    pub async fn rewritten(&self, session: &dyn Session) -> Option<Self> {
+        let now = Self::locate_in(self.may_be_read_anew().then_some(self.origin())?, session)
+            .await
+            .ok()?;
         self.are_outdated_by(&now).then_some(now)
     }
 
@@ -80,9 +100,7 @@ impl Files {
         let (threads, mut notes) = (session.config().target_partitions(), Vec::new());
         match self.kind {
             Storage::Loose(_) => {}
-            Storage::Database(_) => {
-                return Ok(Opened::of(PostgresTable::open(&self, &mut notes).await?, notes));
-            }
+            Storage::Database(_) => return DatabaseTable::open(self, session).await,
             #[cfg(feature = "delta")]
             Storage::Delta => {
                 let runtime = Arc::clone(session.runtime_env());
@@ -109,14 +127,15 @@ impl Files {
         for part in &mut parts.all {
             part.fetch(session.runtime_env()).await?;
         }
-        blocking(move || read(parts, &options, threads, notes)).await
+        let connections = Connections::of(session);
+        blocking(move || read(parts, &options, (threads, &connections), notes)).await
     }
 }
 
 fn read(
     mut parts: TableFiles,
     options: &CsvOptions,
-    threads: usize,
+    (threads, connections): (usize, &Connections),
     mut notes: Vec<Note>,
 ) -> Result<Opened> {
     let mut readings = Vec::new();
@@ -130,8 +149,18 @@ fn read(
         }
         Format::Sqlite => {
             return Ok(Opened::of(
-                ipc::table(sqlite::copy(&parts, &mut notes)?, &parts, &mut notes)?,
+                ipc::table(
+                    sqlite::copy(&parts, &connections.sqlite, &mut notes)?,
+                    &parts,
+                    &mut notes,
+                )?,
                 notes,
+            ));
+        }
+        Format::DuckDb => {
+            return Err(crate::file_error(
+                &parts.origin,
+                "a DuckDB database is read only as one file on this machine, and not packed",
             ));
         }
         Format::Json => json::copy(&parts, options, &mut notes, &mut readings)?,
@@ -154,7 +183,7 @@ pub(crate) fn self_numbering(table: &Arc<dyn TableProvider>) -> Option<&dyn Self
     fn of<T: SelfNumbering>(table: &Arc<dyn TableProvider>) -> Option<&dyn SelfNumbering> {
         Some(table.downcast_ref::<T>()?)
     }
-    [of::<ParquetTable>, of::<CsvTable>, of::<Streamed>, of::<PostgresTable>]
+    [of::<ParquetTable>, of::<CsvTable>, of::<Streamed>, of::<DatabaseTable>]
         .iter()
         .find_map(|of| of(table))
 }

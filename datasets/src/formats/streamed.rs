@@ -109,7 +109,7 @@ impl Streamed {
         }
     }
 
-    fn scan_of(
+    pub(super) fn scan_of(
         &self,
         session: &dyn Session,
         selection: Selection,

@@ -235,6 +235,7 @@ async fn bind(
     for plan in relations.explained().iter().chain([&plan]) {
         usage.tables.extend(scans(plan).iter().filter_map(stored));
         usage.columns.extend(Used::all(plan)?);
+        usage.reliances.add(plan);
     }
     let warnings = relations
         .explained()

@@ -3,23 +3,28 @@
 //! A statement's tokens go in, and the tables that they may name are registered with DataFusion.
 //! What comes out is the list of those that were not, and later the `notes` on those that it reads. It imports no other stage.
 
+mod databases;
 mod notes;
 mod quoted_paths;
+mod reliances;
 mod spellings;
 
 use std::collections::{BTreeMap, HashMap, HashSet};
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError, RwLock, Weak};
 
+pub(crate) use databases::StatementConnections;
+use databases::{needs_all_columns, qualified, qualified_names, reference, unqualified};
 use datafusion::catalog::TableProvider;
 use datafusion::common::TableReference;
+use datafusion::execution::SessionState;
 use datafusion::prelude::SessionContext;
 use notes::Notes;
 pub(crate) use notes::{FileNotes, Usage};
 pub(crate) use quoted_paths::{quoted_paths, with_table_names};
 use shapql_datasets::{
-    CsvOptions, Files, Opened, editable, is_database, is_remote, is_yielding, resolved, shown,
-    tables_at, tables_in,
+    Connections, CsvOptions, DatabaseEntry, Files, Opened, editable, is_database, is_duckdb,
+    is_remote, is_yielding, resolved, shown, tables_at, tables_in,
 };
 use shapql_sql::Statement;
 pub(crate) use spellings::{Respelled, way_back};
@@ -55,6 +60,8 @@ struct Known {
     opened: HashMap<String, (Files, Weak<dyn TableProvider>)>,
     /// Databases and folders in object stores, which are listed for the next statement.
     unlisted: Vec<PathBuf>,
+    /// The tables of those databases, by their schema and name.
+    in_schemas: Vec<DatabaseEntry>,
     /// Tables that statements name by a quoted path, as their files were then.
     quoted: HashMap<String, Files>,
     /// The files and folders that are read, with their links resolved.
@@ -101,8 +108,9 @@ impl Sources {
         table: Arc<dyn TableProvider>,
     ) -> Outcome<()> {
         let _alone = self.tables.write().unwrap_or_else(PoisonError::into_inner);
-        context.deregister_table(TableReference::bare(name))?;
-        context.register_table(TableReference::bare(name), table)?;
+        let full_name = reference(context, name)?;
+        context.deregister_table(full_name.clone())?;
+        context.register_table(full_name, table)?;
         self.known().waiting.remove(name);
         Ok(())
     }
@@ -117,8 +125,25 @@ impl Sources {
         holding(|| self.tables.write(), work).await
     }
 
-    /// Makes `files` the table `name`, in place of any other.
-    pub async fn open(&self, context: &SessionContext, name: &str, files: Files) -> Outcome<()> {
+    /// Makes what is at `path` the table `name`, in place of any other.
+    pub async fn open_path(
+        &self,
+        context: &SessionContext,
+        name: &str,
+        path: &Path,
+    ) -> Outcome<()> {
+        let mut state = context.state();
+        state.config_mut().set_extension(Arc::<Connections>::default());
+        self.open((context, &state), name, Files::locate_in(path, &state).await?).await
+    }
+
+    /// `state` has the connections through which the files were found.
+    async fn open(
+        &self,
+        (context, state): (&SessionContext, &SessionState),
+        name: &str,
+        files: Files,
+    ) -> Outcome<()> {
         let mut options = CsvOptions::default();
         let applying = self.options.iter().filter(|option| {
             option.table.as_ref().is_some_and(|table| table.to_lowercase() == name.to_lowercase())
@@ -128,8 +153,7 @@ impl Sources {
                 .set(&option.key, &option.value)
                 .map_err(|cause| Error::new(ErrorKind::Query, cause))?;
         }
-        let Opened { table, notes, readings } =
-            files.clone().open(&context.state(), options).await?;
+        let Opened { table, notes, readings } = files.clone().open(state, options).await?;
         let respelled = |(name, reading): (String, _)| Respelled {
             name: name.to_lowercase(),
             reading,
@@ -157,7 +181,7 @@ impl Sources {
     }
 
     pub fn add_folder(&self, context: &SessionContext, folder: &Path) -> Outcome<()> {
-        if is_remote(folder) || is_database(folder) {
+        if is_remote(folder) || is_database(folder) || is_duckdb(folder) {
             self.known().unlisted.push(folder.to_owned());
             return Ok(());
         }
@@ -209,8 +233,12 @@ impl Sources {
     }
 
     /// Opens those tables among `words` again whose files were rewritten.
-    async fn reopen(&self, context: &SessionContext, words: &HashSet<String>) -> Outcome<()> {
-        let is_named = |name: &String| words.contains(&name.to_lowercase());
+    async fn reopen(
+        &self,
+        (context, state): (&SessionContext, &SessionState),
+        words: &HashSet<String>,
+    ) -> Outcome<()> {
+        let is_named = |name: &String| words.contains(&unqualified(name).to_lowercase());
         let named: Vec<_> = self
             .known()
             .opened
@@ -220,57 +248,124 @@ impl Sources {
             .collect();
         for (name, (files, table)) in named {
             let now =
-                self.with_tables_still(context.table_provider(TableReference::bare(&*name))).await;
+                self.with_tables_still(context.table_provider(reference(context, &name)?)).await;
             if now.is_ok_and(|now| Arc::downgrade(&now).ptr_eq(&table))
-                && let Some(files) = files.rewritten(&context.runtime_env()).await
+                && let Some(files) = files.rewritten(state).await
             {
-                self.open(context, &name, files).await?;
+                self.open((context, state), &name, files).await?;
             }
         }
         Ok(())
     }
 
-    /// Opens the tables that a statement may mean.
-    pub async fn open_for(
-        &self,
-        context: &SessionContext,
-        statement: &Statement,
-        follows_paths: bool,
-    ) -> Outcome<Unopened> {
-        let (_turn, runtime) = (self.opening.lock().await, context.runtime_env());
+    /// Lists the tables of the databases and remote folders that were added since the last statement.
+    async fn list(&self, context: &SessionContext, connections: &Connections) -> Outcome<()> {
         let unlisted = self.known().unlisted.clone();
         for folder in unlisted {
-            let tables = tables_at(&folder, &runtime).await?;
+            let mut tables = if is_remote(&folder) {
+                tables_at(&folder, &context.runtime_env()).await?
+            } else {
+                Vec::new()
+            };
+            let entries = connections.tables(&folder).await?;
+            tables.extend(
+                entries
+                    .iter()
+                    .filter_map(|entry| Some((entry.name.clone(), entry.plain_path.clone()?))),
+            );
+            self.known().in_schemas.extend(entries);
             self.known().unlisted.remove(0);
             self.add_waiting(context, tables)?;
         }
-        for path in quoted_paths(statement).into_iter().filter(|_| follows_paths) {
+        Ok(())
+    }
+
+    /// The tables of databases that a statement names with their schemas, as far as they are not open yet.
+    fn named_with_schemas(
+        &self,
+        context: &SessionContext,
+        statement: &Statement,
+    ) -> Outcome<Vec<(String, PathBuf)>> {
+        let (named, known, mut found) = (qualified_names(statement), self.known(), Vec::new());
+        let default = context.copied_config().options().catalog.default_schema.clone();
+        for DatabaseEntry { schema, name: table, path, plain_path } in &known.in_schemas {
+            let is_visible = plain_path.is_some();
+            let is_named = named.contains(&(schema.to_lowercase(), table.to_lowercase()));
+            // To DataFusion the tables without a schema are those of `public`.
+            if is_named && *schema == default && !is_visible {
+                return fail(
+                    ErrorKind::Query,
+                    format!(
+                        "`{schema}.{table}` is not the first `{table}` on the search path; give it a name of its own, with -t NAME=ADDRESS#{schema}.{table}"
+                    ),
+                );
+            }
+            found.extend(
+                (is_named && *schema != default).then(|| (qualified(schema, table), path.clone())),
+            );
+        }
+        found.retain(|(name, _)| !known.opened.contains_key(name));
+        Ok(found)
+    }
+
+    /// Opens the tables that a statement may mean. It is being bound with `state`.
+    pub async fn open_for(
+        &self,
+        context: &SessionContext,
+        (statement, state): (&Statement, &SessionState),
+        follows_paths: bool,
+    ) -> Outcome<Unopened> {
+        let (_turn, connections, mut state) =
+            (self.opening.lock().await, databases::connections(state), context.state());
+        state.config_mut().set_extension(Arc::clone(&connections));
+        self.list(context, &connections).await?;
+        let (words, mut waiting) =
+            (statement.words(), Vec::from_iter(self.known().waiting.clone()));
+        waiting.extend(self.named_with_schemas(context, statement)?);
+        let paths = if follows_paths { quoted_paths(statement) } else { Vec::new() };
+
+        // A database is told all its tables before any is read.
+        let opened: Vec<_> = self
+            .known()
+            .opened
+            .iter()
+            .map(|(name, (files, _))| (name.clone(), files.origin().to_owned()))
+            .collect();
+        let named = waiting
+            .iter()
+            .chain(&opened)
+            .filter(|(name, _)| words.contains(&unqualified(name).to_lowercase()));
+        let origins: Vec<PathBuf> =
+            named.map(|(_, path)| path.clone()).chain(paths.iter().map(PathBuf::from)).collect();
+        connections.expect(&origins, &words, needs_all_columns(statement)).await;
+
+        for path in paths {
             let name = shown(path.as_ref());
             let last = self.known().quoted.get(&name).cloned();
             if last.is_none() && context.table_exist(TableReference::bare(&*name))? {
                 continue;
             }
-            let files = Files::locate(path.as_ref(), &runtime).await?;
+            let files = Files::locate_in(path.as_ref(), &state).await?;
             if last.as_ref() != Some(&files) {
-                self.open(context, &name, files.clone()).await?;
+                self.open((context, &state), &name, files.clone()).await?;
                 self.known().quoted.insert(name, files);
             }
         }
-        let (words, waiting) = (statement.words(), self.known().waiting.clone());
-        self.reopen(context, &words).await?;
+        self.reopen((context, &state), &words).await?;
         let lists_tables = words.contains("show") || words.contains("information_schema");
         let mut unopened = Vec::new();
         for (name, path) in waiting {
-            if !lists_tables && !words.contains(&name.to_lowercase()) {
+            if !lists_tables && !words.contains(&unqualified(&name).to_lowercase()) {
                 unopened.push((name, None));
                 continue;
             }
             // The word may be a column's name, so a broken file is no error yet.
-            if let Err(failure) =
-                async { self.open(context, &name, Files::locate(&path, &runtime).await?).await }
-                    .await
+            if let Err(failure) = async {
+                self.open((context, &state), &name, Files::locate_in(&path, &state).await?).await
+            }
+            .await
             {
-                unopened.push((name, Some(failure.0)));
+                unopened.push((name.replace('\0', "."), Some(failure.0)));
             }
         }
         if follows_paths

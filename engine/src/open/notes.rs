@@ -21,6 +21,7 @@ pub(crate) struct Usage {
     pub as_text: HashSet<String>,
     /// The columns that it gets as they are written, and yet sorts or compares.
     pub sorted_as_text: BTreeSet<String>,
+    pub reliances: super::reliances::Reliances,
     /// The versions of tables that it reads together.
     pub alike: Vec<Arc<Alike>>,
 }
@@ -86,6 +87,11 @@ impl Notes {
                     .is_some_and(|column| !usage.columns.contains(&column.to_lowercase())) => {}
                 Weight::Refusal => told.refusal = Some(self.line([note])),
                 Weight::Doubt => due.push(note),
+                Weight::When(reliance)
+                    if note.column.iter().any(|column| usage.reliances.has(reliance, column)) =>
+                {
+                    due.push(note)
+                }
                 Weight::Guess if !mark.swap(true, Ordering::Relaxed) => {
                     told.marks.push(Arc::clone(mark));
                     due.push(note);
@@ -108,10 +114,10 @@ impl Notes {
             if usage.as_values.contains(&name) && !data_type.is_numeric()
                 || usage.as_text.contains(&name) && !data_type.is_string()
             {
-                let about = notes
-                    .iter()
-                    .map(|entry| &entry.0)
-                    .filter(|note| note.column.as_ref() == Some(field.name()));
+                let about = notes.iter().map(|entry| &entry.0).filter(|note| {
+                    note.column.as_ref() == Some(field.name())
+                        && !matches!(note.weight, Weight::When(_))
+                });
                 let stored = about
                     .clone()
                     .next()

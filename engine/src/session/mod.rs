@@ -22,7 +22,6 @@ use datafusion::datasource::MemTable;
 use datafusion::prelude::SessionContext;
 pub use options::{Change, Explain, Method, Players};
 pub use rows::Rows;
-use shapql_datasets::Files;
 pub use statement::{Canceller, Statement};
 pub use why::{Period, Why};
 
@@ -78,19 +77,18 @@ impl Session {
     /// feature `s3`. The format is CSV, TSV, Parquet, Arrow IPC or JSON, also packed or in a zip, and `-`
     /// is standard input. A guess about a column is a warning of the first statement that uses it.
     ///
-    /// After a `#` comes a workbook's sheet, a table of SQLite or of `postgresql://…`, or with the feature
+    /// After a `#` comes a workbook's sheet, a table or a query of a database, or with the feature
     /// `delta` the version of a Delta Lake table.
     pub async fn register_path(&self, name: &str, path: impl AsRef<Path>) -> Result<()> {
         let open = async {
             self.sources.check_is_new(&self.context, name)?;
-            let files = Files::locate(path.as_ref(), &self.context.runtime_env()).await?;
-            self.sources.open(&self.context, name, files).await
+            self.sources.open_path(&self.context, name, path.as_ref()).await
         };
         open.await.map_err(|failure| failure.0)
     }
 
     /// Makes a table of every file or folder in `folder`, named by its stem. Each is opened when a
-    /// statement first names it. `folder` may also be a workbook, an SQLite database or `postgresql://…`.
+    /// statement first names it. `folder` may also be a workbook, a zip, a file of SQLite or DuckDB, or a database's address.
     pub fn register_folder(&self, folder: impl AsRef<Path>) -> Result<()> {
         self.sources.add_folder(&self.context, folder.as_ref()).map_err(|failure| failure.0)
     }

@@ -17,7 +17,7 @@ use crate::backend::StatementBackend;
 use crate::bind::Bound;
 use crate::error::{Failure, Outcome};
 use crate::fallback::Fallback;
-use crate::open::{Usage, with_table_names};
+use crate::open::{StatementConnections, Usage, with_table_names};
 use crate::output::SummaryRequest;
 use crate::retry::retried;
 use crate::runtime::{Warnings, locked};
@@ -53,7 +53,7 @@ impl Session {
     async fn run_stages(
         &self,
         statement: &Statement,
-        state: SessionState,
+        mut state: SessionState,
         warnings: &Arc<Warnings>,
     ) -> Outcome<Rows> {
         let Statement { tokens, canceller, wanted } = statement;
@@ -68,6 +68,10 @@ impl Session {
             return Ok(Rows::new(nothing, Arc::clone(warnings), canceller));
         }
         let tokens = &tokens.in_dialect(self.dialect())?;
+        let connections = Arc::<Connections>::default();
+        state
+            .config_mut()
+            .set_extension(Arc::new(StatementConnections(Arc::downgrade(&connections))));
         // The stages are boxed, since together their futures would take much of a thread's stack.
         let bound = Box::pin(self.bind_with_views(tokens, &state, warnings)).await?;
         if self.is_restricted {
@@ -84,6 +88,8 @@ impl Session {
 
         let request = Arc::new(SummaryRequest::new(*wanted != Wanted::Report));
         let mut state = self.state_for_statement(state, warnings).await?;
+        connections.tables_are_open();
+        state.config_mut().set_extension(connections);
         if *wanted != Wanted::Rows && tokens.gives_values() {
             state.config_mut().set_extension(Arc::clone(&request));
         }
@@ -118,7 +124,8 @@ impl Session {
         state: &SessionState,
         usage: &mut Usage,
     ) -> Outcome<Bound> {
-        let unopened = self.sources.open_for(&self.context, tokens, !self.is_restricted).await?;
+        let unopened =
+            self.sources.open_for(&self.context, (tokens, state), !self.is_restricted).await?;
         let tokens = with_table_names(tokens.clone());
         self.sources
             .with_tables_still(Box::pin(bind::plan(
@@ -146,7 +153,6 @@ impl Session {
         config.set_extension(Arc::new(StatementBackend(Arc::clone(&self.backend))));
         config.set_extension(Arc::<Snapshots>::default());
         config.set_extension(Arc::<Pins>::default());
-        config.set_extension(Arc::<Connections>::default());
         self.listener.iter().for_each(|listener| config.set_extension(Arc::clone(listener)));
         Ok(state)
     }

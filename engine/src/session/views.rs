@@ -122,7 +122,7 @@ impl Session {
 
     async fn update(&self, view: &View, state: &SessionState) -> Outcome<()> {
         if let Some(statement) = &view.statement {
-            self.sources.open_for(&self.context, statement, true).await?;
+            self.sources.open_for(&self.context, (statement, state), true).await?;
         }
         for read in &view.reads {
             if self.still_means(read).await {

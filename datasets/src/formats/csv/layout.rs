@@ -13,7 +13,7 @@ const SAMPLE_RECORDS: usize = 100;
 /// The most lines above the header that are found without the option `skip`.
 const MAX_TITLE: usize = 30;
 pub(super) const EMPTY: &str = "it is empty, and a header line is needed";
-const TOTALS: &str = "total,totals,grand total,subtotal,sum,all total,overall total,gesamt,summe,totaal,totale,totalt,合计,总计,合計,итого";
+pub(in crate::formats) const TOTALS: &str = "total,totals,grand total,subtotal,sum,all total,overall total,gesamt,summe,totaal,totale,totalt,合计,总计,合計,итого";
 pub(super) const TOO_LONG: &str =
     "the row is longer than the limit of 16 MiB; is a quote left open?";
 
@@ -125,8 +125,12 @@ fn find_header(lines: &[Line]) -> usize {
         };
         let has_data = below.iter().any(|row| row.1.iter().any(is_typed));
         let is_clear = has_data || filled(line) > 2 || filled(&lines[at - 1]) == 0;
+        // Years over an empty corner are names too.
+        let is_year = |field: &Field| matches!(field.raw, [b'1', b'9', _, _] | [b'2', b'0', _, _]);
+        let has_years = line.1.first().is_some_and(|corner| corner.is_blank())
+            && line.1[1..].iter().all(is_year);
         filled(line) > 1
-            && !line.1.iter().find(|field| !field.is_blank()).is_some_and(is_typed)
+            && (has_years || !line.1.iter().find(|field| !field.is_blank()).is_some_and(is_typed))
             && is_clear
             && above.iter().all(is_title)
     };
@@ -291,8 +295,11 @@ fn find_end(
     while let Some(last) = without_last(end).filter(|_| options.footer.is_none()) {
         let line = &bytes[last..end];
         if !line.iter().all(|&byte| byte == syntax.delimiter || byte.is_ascii_whitespace()) {
-            if width > 1 && is_total(line, syntax) {
-                notes.push(Weight::Doubt.note("the last row looks like a total, and is read as data (CSV option footer=1 or footer=0)"));
+            match options.skips_totals {
+                _ if width < 2 || !is_total(line, syntax) => {}
+                None => notes.push(Weight::Doubt.note("the last row looks like a total, and is read as data (CSV option footer=1 or footer=0)")),
+                Some(true) => return Ok(from + last as u64),
+                Some(false) => {}
             }
             break;
         }

@@ -32,6 +32,7 @@ use datafusion::error::Result;
 use evidence::Evidence;
 use judge::{Findings, Judge};
 use kind::{Choice, ColumnType};
+pub(super) use layout::TOTALS;
 use layout::{EMPTY, Layout};
 pub use options::CsvOptions;
 pub use pieces::CsvPiece;

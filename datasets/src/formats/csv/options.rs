@@ -11,11 +11,12 @@ pub struct CsvOptions {
     pub(super) delimiter: Option<u8>,
     pub(super) quotes: Option<bool>,
     pub(super) backslashes: Option<bool>,
-    pub(super) skip: Option<usize>,
+    pub(crate) skip: Option<usize>,
     pub(super) header: Option<bool>,
-    pub(super) footer: Option<usize>,
+    pub(crate) footer: Option<usize>,
+    pub(crate) skips_totals: Option<bool>,
     pub(super) trim: Option<bool>,
-    pub(super) decimal_comma: Option<bool>,
+    pub(crate) decimal_comma: Option<bool>,
     pub(super) order: Option<Order>,
     pub(super) nulls: Option<Vec<String>>,
     pub(super) text_columns: Vec<String>,
@@ -24,7 +25,7 @@ pub struct CsvOptions {
     pub(super) numbers: Vec<Vec<bool>>,
 }
 
-const KEYS: &str = "encoding, delimiter, quotes, escape, skip, header, footer, trim, decimal, dates, null, text and unpack";
+const KEYS: &str = "encoding, delimiter, quotes, escape, skip, header, footer, totals, trim, decimal, dates, null, text and unpack";
 
 impl CsvOptions {
     /// Whether a packed file of any format is refused once it unpacks too far.
@@ -32,18 +33,17 @@ impl CsvOptions {
         !self.unpacks_all
     }
 
-    pub(crate) fn has_decimal_comma(&self) -> bool {
-        self.decimal_comma == Some(true)
-    }
-
-    /// Those for sheets that were written as CSV, with all text in quotes.
-    pub(crate) fn for_sheets(&self, numbers: Vec<Vec<bool>>) -> Self {
+    /// Those for sheets that were written as CSV, with all text in quotes, and without the rows to be left out.
+    pub(crate) fn for_sheets(&self, numbers: Vec<Vec<bool>>, has_decimal_comma: bool) -> Self {
         Self {
             encoding: Some(encoding_rs::UTF_8),
             delimiter: Some(b'\t'),
             quotes: Some(true),
             backslashes: Some(false),
-            decimal_comma: Some(self.has_decimal_comma()),
+            decimal_comma: Some(has_decimal_comma),
+            skip: self.skip.map(|_| 0),
+            footer: self.footer.map(|_| 0),
+            skips_totals: Some(false),
             numbers,
             ..self.clone()
         }
@@ -73,6 +73,7 @@ impl CsvOptions {
             "skip" => self.skip = Some(count()?),
             "header" => self.header = Some(either("false", "true")?),
             "footer" => self.footer = Some(count()?),
+            "totals" => self.skips_totals = Some(either("keep", "skip")?),
             "trim" => self.trim = Some(either("false", "true")?),
             "decimal" => self.decimal_comma = Some(either("point", "comma")?),
             "dates" => {

@@ -43,7 +43,9 @@ pub(super) fn copy(
         };
         seen.push(survey().map_err(|error| file_error(&part.path, error))?);
     }
-    notes.extend(columns.notes());
+    notes.extend(
+        columns.notes().chain(seen.iter().flat_map(|(_, has_key)| columns.notes_on_keys(has_key))),
+    );
     readings.extend(columns.readings(options));
     let read = |(source, has_key): &(Source, Vec<bool>)| {
         let schema = Arc::new(Schema::new(columns.fields(has_key)));

@@ -9,6 +9,26 @@ const BLOCK: u64 = 1 << 20;
 /// What Python writes for the doubles that JSON lacks.
 pub(super) const NOT_FINITE: [&str; 3] = ["NaN", "-Infinity", "Infinity"];
 
+/// Makes half of a pair such as `\ud83d\ude00`, which is left where a text was cut, the replacement character.
+fn mend_surrogates(object: &mut [u8]) {
+    let half = |bytes: &[u8], at: usize| match bytes.get(at..at + 6)? {
+        [b'\\', b'u', b'd' | b'D', digit, ..] => {
+            char::from(*digit).to_digit(16).filter(|&digit| digit >= 8).map(|digit| digit >= 12)
+        }
+        _ => None,
+    };
+    let mut at = 0;
+    while let Some(distance) = object.get(at..).and_then(|rest| memchr::memchr(b'\\', rest)) {
+        at += distance;
+        match (half(object, at), half(object, at + 6)) {
+            (Some(false), Some(true)) => at += 6,
+            (Some(_), _) => object[at + 2..at + 6].copy_from_slice(b"fffd"),
+            (None, _) => {}
+        }
+        at += 2;
+    }
+}
+
 /// Calls `take` with each object's line and text, in which the words [`NOT_FINITE`] are in quotes.
 pub(super) fn each_object(
     source: &Source,
@@ -48,6 +68,7 @@ pub(super) fn each_object(
                 _ => {}
             }
             if depth == 0 {
+                mend_surrogates(&mut object);
                 take(first_line, &object).map_err(|error| fault(first_line, &error))?;
             }
         }

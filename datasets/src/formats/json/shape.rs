@@ -161,9 +161,30 @@ impl Columns {
         self.all.iter().filter(|column| column.is_mixed).map(|column| &*column.name).collect()
     }
 
+    /// Of the keys of one file that differ only in their letter case.
+    pub fn notes_on_keys(&self, seen: &[bool]) -> Vec<Note> {
+        let mut spellings = HashMap::<String, Vec<&str>>::new();
+        for (column, _) in self.all.iter().zip(seen).filter(|column| *column.1) {
+            spellings.entry(column.name.to_lowercase()).or_default().push(&column.name);
+        }
+        let note = |names: Vec<&str>| {
+            Weight::Doubt.on(
+                names[0],
+                format!(
+                    "the key is also spelled `{}`, which is another column",
+                    names[1..].join("`, `")
+                ),
+            )
+        };
+        spellings.into_values().filter(|names| names.len() > 1).map(note).collect()
+    }
+
     pub fn notes(&self) -> impl Iterator<Item = Note> {
-        self.all.iter().filter(|column| column.is_mixed || column.shape == Shape::Text).filter_map(|column| {
-            let (cell, part, line) = column.other.as_ref()?;
+        self.all.iter().filter(|column| column.is_mixed || column.shape == Shape::Text).map(|column| {
+            let Some((cell, part, line)) = &column.other else {
+                let text = "it has a number of 19 to 25 digits, which may be an identifier, so it sorts and compares as text (CAST makes numbers)";
+                return Weight::Doubt.on(&column.name, text);
+            };
             let (weight, text) = match column.numbers {
                 _ if column.is_mixed => (Weight::Guess, "its type varies, so it is text, with lists and objects as JSON".into()),
                 0 => (Weight::Cause, format!("text, since line {line} has {cell}")),
@@ -172,7 +193,7 @@ impl Columns {
                     format!("line {line} has {cell} among numbers, so it sorts and compares as text (TRY_CAST makes numbers)"),
                 ),
             };
-            Some(Note { part: part.clone().filter(|_| !column.is_mixed), ..weight.on(&column.name, text) })
+            Note { part: part.clone().filter(|_| !column.is_mixed), ..weight.on(&column.name, text) }
         })
     }
 }

@@ -15,7 +15,7 @@ use super::Fault;
 const DAYS_TO_2000: i32 = 10_957;
 const MICROSECONDS_A_DAY: i64 = 86_400_000_000;
 /// What stands for `-infinity` and `infinity`: the first day of the year 1 and the last of 9999.
-pub(super) const ENDS: [i32; 2] = [-719_162, 2_932_896];
+pub(in crate::formats) const ENDS: [i32; 2] = [-719_162, 2_932_896];
 const MALFORMED: &str = "the server sent a malformed value";
 
 /// Takes the first bytes off a value.
@@ -182,7 +182,10 @@ pub(super) fn decoder(data_type: &DataType) -> Box<dyn Decoder> {
         DataType::Decimal128(_, places) => {
             of::<Decimal128Type>(data_type, move |bytes| numeric(bytes, places))
         }
-        DataType::Time64(_) => of::<Time64MicrosecondType>(data_type, long),
+        // Arrow has no 24:00.
+        DataType::Time64(_) => of::<Time64MicrosecondType>(data_type, move |bytes| {
+            Ok(long(bytes)?.min(MICROSECONDS_A_DAY - 1))
+        }),
         DataType::Date32 => of::<Date32Type>(data_type, move |bytes| {
             Ok(match short(bytes)? {
                 i32::MIN => ENDS[0],

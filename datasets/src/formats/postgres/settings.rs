@@ -1,16 +1,22 @@
-//! A connection's settings as libpq finds them: in the address, else in the environment, and the password
-//! at last in a file.
+//! A connection's settings as libpq finds them: in the address, else in a service file, else in the environment, and the
+//! password at last in a file.
 
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
-use std::time::Duration;
 
 use percent_encoding::percent_decode_str;
-use tokio_postgres::{Client, Config};
+use regex::Regex;
 
-use super::{Fault, tls};
+use super::Fault;
 
-const ENVIRONMENT: [(&str, &str); 17] = [
+const ENVIRONMENT: [(&str, &str); 24] = [
+    ("sslcrl", "PGSSLCRL"),
+    ("sslcrldir", "PGSSLCRLDIR"),
+    ("ssl_min_protocol_version", "PGSSLMINPROTOCOLVERSION"),
+    ("gssencmode", "PGGSSENCMODE"),
+    ("require_auth", "PGREQUIREAUTH"),
+    ("requirepeer", "PGREQUIREPEER"),
+    ("timezone", "PGTZ"),
     ("host", "PGHOST"),
     ("hostaddr", "PGHOSTADDR"),
     ("port", "PGPORT"),
@@ -29,11 +35,66 @@ const ENVIRONMENT: [(&str, &str); 17] = [
     ("target_session_attrs", "PGTARGETSESSIONATTRS"),
     ("service", "PGSERVICE"),
 ];
-const TIMEOUT: Duration = Duration::from_secs(15);
+/// These change nothing about what is read, or who can read it.
+const HARMLESS: [&str; 9] = [
+    "client_encoding",
+    "fallback_application_name",
+    "gssdelegation",
+    "gsslib",
+    "krbsrvname",
+    "load_balance_hosts",
+    "sslcertmode",
+    "sslcompression",
+    "sslsni",
+];
+const SOCKETS: [&str; 2] = ["/var/run/postgresql", "/tmp"];
 
-type Settings = BTreeMap<String, String>;
+pub(super) type Settings = BTreeMap<String, String>;
 
-fn of_address(address: &str) -> Result<Settings, Fault> {
+fn variable(name: &str) -> Option<String> {
+    std::env::var(name).ok().filter(|value| !value.is_empty())
+}
+
+/// Of `host=db user='a b'`.
+fn of_pairs(mut text: &str) -> Result<Settings, Fault> {
+    let (pair, escape) = (
+        Regex::new(
+            r"^\s*([a-z_]+)\s*=\s*(?:'((?:\\.|[^'\\])*)'|((?:\\.|[^\s'\\])(?:\\.|[^\s\\])*))",
+        )?,
+        Regex::new(r"\\(.)")?,
+    );
+    let mut all = Settings::new();
+    while !text.trim().is_empty() {
+        let found = pair
+            .captures(text)
+            .ok_or("the address is malformed; put a value with spaces in single quotes")?;
+        let value = found.get(2).or(found.get(3)).map_or("", |value| value.as_str());
+        all.insert(found[1].into(), escape.replace_all(value, "$1").into());
+        text = &text[found[0].len()..];
+    }
+    Ok(all)
+}
+
+/// The section of a file like `~/.pg_service.conf`.
+fn of_service(name: &str) -> Result<Settings, Fault> {
+    let personal = variable("PGSERVICEFILE")
+        .map(PathBuf::from)
+        .or_else(|| Some(std::env::home_dir()?.join(".pg_service.conf")));
+    let shared = variable("PGSYSCONFDIR").map(|folder| Path::new(&folder).join("pg_service.conf"));
+    let section = |file: PathBuf| {
+        let text = std::fs::read_to_string(file).ok()?;
+        let mut lines = text.lines().map(str::trim).filter(|line| !line.starts_with('#'));
+        lines.find(|line| *line == format!("[{name}]"))?;
+        let pairs =
+            lines.take_while(|line| !line.starts_with('[')).filter_map(|line| line.split_once('='));
+        Some(pairs.map(|(key, value)| (key.into(), value.into())).collect())
+    };
+    personal.into_iter().chain(shared).find_map(section).ok_or_else(|| {
+        format!("there is no service `{name}` in ~/.pg_service.conf or PGSERVICEFILE").into()
+    })
+}
+
+fn of_url(address: &str) -> Result<Settings, Fault> {
     let rest = address.split_once("://").map_or("", |parts| parts.1);
     let (rest, pairs) = rest.split_once('?').unwrap_or((rest, ""));
     let (who, rest) = rest.rsplit_once('@').unwrap_or(("", rest));
@@ -47,7 +108,8 @@ fn of_address(address: &str) -> Result<Settings, Fault> {
         ports.push(port);
     }
     // What stands in a wrong place may be a password, and so is not repeated.
-    let malformed = "the address is malformed; in a password, write `?` as %3F and `%` as %25";
+    let malformed =
+        "the address is malformed; in a password, write `?` as %3F, `#` as %23 and `%` as %25";
     if !ports.iter().all(|port| port.bytes().all(|byte| byte.is_ascii_digit())) {
         return Err(malformed.into());
     }
@@ -79,10 +141,6 @@ fn of_address(address: &str) -> Result<Settings, Fault> {
 
 /// That of the first line of a file like `~/.pgpass` whose first four fields match.
 fn stored_password(file: PathBuf, wanted: [&str; 4]) -> Option<String> {
-    #[cfg(unix)]
-    if std::os::unix::fs::MetadataExt::mode(&file.metadata().ok()?) & 0o077 != 0 {
-        return None;
-    }
     std::fs::read_to_string(file).ok()?.lines().find_map(|line| {
         let (mut fields, mut signs) = (vec![String::new()], line.chars());
         while let Some(sign) = signs.next() {
@@ -97,69 +155,99 @@ fn stored_password(file: PathBuf, wanted: [&str; 4]) -> Option<String> {
     })
 }
 
-fn complete(mut settings: Settings) -> Settings {
-    let variable = |name: &str| std::env::var(name).ok().filter(|value| !value.is_empty());
-    let sockets = ["/var/run/postgresql", "/tmp"];
-    for (key, value) in ENVIRONMENT.iter().filter_map(|entry| Some((entry.0, variable(entry.1)?))) {
-        settings.entry(key.into()).or_insert(value);
+/// Takes the password from its file if there is none yet. Gives words for that file, should a password be missed.
+pub(super) fn add_stored_password(host: &mut Settings) -> String {
+    let file = host
+        .remove("passfile")
+        .map(PathBuf::from)
+        .or_else(|| Some(std::env::home_dir()?.join(".pgpass")))
+        .unwrap_or_default();
+    #[cfg(unix)]
+    if file.metadata().is_ok_and(|file| std::os::unix::fs::MetadataExt::mode(&file) & 0o077 != 0) {
+        return format!(
+            "{}, which is passed over since others can read it (chmod 600 mends that)",
+            file.display()
+        );
+    }
+    let get = |key: &str| host.get(key).map(String::as_str);
+    let name = get("host").filter(|name| !SOCKETS.contains(name)).unwrap_or("localhost");
+    let user = get("user").unwrap_or("");
+    let wanted = [name, get("port").unwrap_or("5432"), get("dbname").unwrap_or(user), user];
+    if let Some(password) = stored_password(file.clone(), wanted) {
+        host.entry("password".into()).or_insert(password);
+    }
+    file.display().to_string()
+}
+
+/// The settings for each host of a list.
+pub(super) fn by_host(all: &Settings) -> Vec<Settings> {
+    let of_host = |at: usize| {
+        let mut host = all.clone();
+        for key in ["host", "hostaddr", "port"] {
+            let list: Vec<&str> =
+                all.get(key).map(|list| list.split(',').collect()).unwrap_or_default();
+            match list.get(if list.len() == 1 { 0 } else { at }).filter(|item| !item.is_empty()) {
+                Some(&item) => host.insert(key.into(), item.into()),
+                None => host.remove(key),
+            };
+        }
+        host
+    };
+    (0..all["host"].split(',').count()).map(of_host).collect()
+}
+
+/// All settings for an address, under the names that the client knows.
+pub(super) fn of(address: &str) -> Result<Settings, Fault> {
+    let is_url = address.split_once("://").is_some_and(|(scheme, _)| !scheme.contains('='));
+    let mut settings = if is_url { of_url(address)? } else { of_pairs(address)? };
+    let service = settings.get("service").cloned().or_else(|| variable("PGSERVICE"));
+    let of_environment =
+        ENVIRONMENT.iter().filter_map(|&(key, name)| Some((key.to_owned(), variable(name)?)));
+    for (key, value) in service
+        .map(|name| of_service(&name))
+        .transpose()?
+        .into_iter()
+        .flatten()
+        .chain(of_environment)
+    {
+        settings.entry(key).or_insert(value);
     }
     let port = settings.get("port").map_or("5432".into(), String::clone);
-    let socket = sockets
+    let socket = SOCKETS
         .into_iter()
         .find(|socket| Path::new(socket).join(format!(".s.PGSQL.{port}")).exists());
     let host = settings.get("hostaddr").cloned().unwrap_or(socket.unwrap_or("localhost").into());
-    let defaults = [
-        ("host", Some(host)),
-        ("application_name", Some("shapql".into())),
-        ("user", variable("USER").or(variable("USERNAME"))),
-    ];
-    for (key, value) in defaults.into_iter().filter_map(|default| Some((default.0, default.1?))) {
-        settings.entry(key.into()).or_insert(value);
-    }
-    let file = settings
-        .remove("passfile")
-        .map(PathBuf::from)
-        .or_else(|| Some(std::env::home_dir()?.join(".pgpass")));
-    let first = |key: &str| settings.get(key).and_then(|list| list.split(',').next());
-    let host = first("host").filter(|host| !sockets.contains(host)).unwrap_or("localhost");
-    let wanted = [
-        host,
-        first("port").unwrap_or("5432"),
-        first("dbname").or(first("user")).unwrap_or(""),
-        first("user").unwrap_or(""),
-    ];
-    if let Some(password) = file
-        .filter(|_| !settings.contains_key("password"))
-        .and_then(|file| stored_password(file, wanted))
+    let user = variable("USER").or(variable("USERNAME")).or_else(|| whoami::username().ok());
+    for (key, value) in
+        [("host", Some(host)), ("application_name", Some("shapql".into())), ("user", user)]
     {
-        settings.insert("password".into(), password);
+        settings
+            .extend(value.filter(|_| !settings.contains_key(key)).map(|value| (key.into(), value)));
     }
-    settings
-}
 
-/// A connection in a transaction that reads one snapshot. It ends when it is dropped.
-pub(super) async fn connect(address: &Path) -> Result<Client, Fault> {
-    let mut settings = complete(of_address(address.to_str().unwrap_or_default())?);
-    let is_socket = settings["host"].split(',').all(|host| host.starts_with('/'));
-    let [mode, roots, certificate, key] =
-        ["sslmode", "sslrootcert", "sslcert", "sslkey"].map(|key| settings.remove(key));
-    let (mode, tls) = tls::connector(
-        if is_socket { "disable" } else { mode.as_deref().unwrap_or("prefer") },
-        [roots, certificate, key],
-    )?;
-    let pairs = settings.iter().map(|(key, value)| {
-        format!("{key}='{}' ", value.replace('\\', "\\\\").replace('\'', "\\'"))
+    settings.retain(|key, value| {
+        !(HARMLESS.contains(&&**key)
+            || key == "service"
+            || key == "gssencmode" && value != "require")
     });
-    let mut config: Config = pairs.collect::<String>().parse()?;
-    let each = config.get_connect_timeout().copied().unwrap_or(TIMEOUT);
-    let limit = each * config.get_hosts().len().max(1) as u32;
-    let connected =
-        tokio::time::timeout(limit, config.ssl_mode(mode).connect_timeout(each).connect(tls)).await;
-    let (client, connection) = connected
-        .map_err(|_| format!("the connection got no answer in {} s", limit.as_secs()))??;
-    tokio::spawn(connection);
-    // Without those a scan may start in the middle of a table, or give its rows as workers find them.
-    let start = "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY; SET LOCAL synchronize_seqscans = off; SET LOCAL max_parallel_workers_per_gather = 0";
-    client.batch_execute(start).await?;
-    Ok(client)
+    if let Some(key) = ["gssencmode", "require_auth", "requirepeer", "sslpassword"]
+        .into_iter()
+        .find(|&key| settings.contains_key(key))
+    {
+        return Err(format!("the setting `{key}` is not supported").into());
+    }
+    if let Some(count) = settings.remove("keepalives_count") {
+        settings.insert("keepalives_retries".into(), count);
+    }
+    // JDBC's word.
+    if settings.remove("ssl").is_some_and(|value| value == "true") {
+        settings.entry("sslmode".into()).or_insert("require".into());
+    }
+    if let Some(zone) = settings.remove("timezone") {
+        settings
+            .entry("options".into())
+            .or_default()
+            .extend([" -c TimeZone=", &zone.replace(' ', "\\ ")]);
+    }
+    Ok(settings)
 }

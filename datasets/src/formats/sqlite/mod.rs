@@ -3,12 +3,14 @@
 //! Any cell may have any type. The first rows suggest the columns' types; if later ones widen them, the
 //! rows are read once more.
 
+mod connection;
+
 use std::borrow::Cow;
 use std::io;
 use std::path::Path;
 use std::sync::Arc;
-use std::time::Duration;
 
+pub(super) use connection::Transactions;
 use datafusion::arrow::array::{
     ArrayRef, BinaryBuilder, Float64Builder, Int64Builder, RecordBatch, StringBuilder,
 };
@@ -17,17 +19,17 @@ use datafusion::arrow::compute::{CastOptions, cast_with_options};
 use datafusion::arrow::datatypes::{DataType, Field, Schema, TimeUnit, TimestampMicrosecondType};
 use datafusion::error::Result;
 use rusqlite::types::ValueRef;
-use rusqlite::{Connection, ErrorCode, OpenFlags};
+use rusqlite::{Connection, ErrorCode};
 
 use super::csv::is_placeholder;
+use super::database::identifier;
 use super::ipc::{File, Spool};
 use crate::file_error;
+use crate::files::address::as_query;
 use crate::files::{TableFile, TableFiles};
 use crate::notes::{Note, Weight, part_name, quoted};
 
 const BATCH_ROWS: usize = 8192;
-/// How long a writer's lock is waited for.
-const PATIENCE: Duration = Duration::from_secs(3);
 
 type Fault = Box<dyn std::error::Error>;
 
@@ -45,23 +47,23 @@ fn plainly(fault: Fault) -> io::Error {
     )
 }
 
-/// A connection that reads one state of the database, and its tables and views, each with whether it is a view.
-fn open(path: &Path) -> Result<(Connection, Vec<(String, bool)>), Fault> {
-    // A relative name could pass for a URI.
-    let connection = Connection::open_with_flags(
-        std::path::absolute(path)?,
-        OpenFlags::SQLITE_OPEN_READ_ONLY | OpenFlags::SQLITE_OPEN_NO_MUTEX,
-    )?;
-    connection.busy_timeout(PATIENCE)?;
-    connection.execute_batch("PRAGMA trusted_schema = OFF; BEGIN")?;
+/// The tables and views, each with whether it is a view.
+fn listed(connection: &Connection) -> Result<Vec<(String, bool)>, Fault> {
     let list = "SELECT name, type = 'view' FROM sqlite_schema WHERE type IN ('table', 'view') AND name NOT GLOB 'sqlite_*' ORDER BY name";
-    let tables =
-        connection.prepare(list)?.query_map([], |row| row.try_into())?.collect::<Result<_, _>>()?;
-    Ok((connection, tables))
+    Ok(connection.prepare(list)?.query_map([], |row| row.try_into())?.collect::<Result<_, _>>()?)
 }
 
 pub(super) fn tables(path: &Path) -> io::Result<Vec<String>> {
-    Ok(open(path).map_err(plainly)?.1.into_iter().map(|table| table.0).collect())
+    let all = connection::open(path).and_then(|connection| listed(&connection)).map_err(plainly)?;
+    Ok(all.into_iter().map(|table| table.0).collect())
+}
+
+/// SQLite stores whatever bytes it is given as text. Those that are no UTF-8 are most likely of this code page.
+fn decoded(bytes: &[u8]) -> Cow<'_, str> {
+    str::from_utf8(bytes).map_or_else(
+        |_| encoding_rs::WINDOWS_1252.decode_without_bom_handling(bytes).0,
+        Cow::Borrowed,
+    )
 }
 
 /// SQLite's times may end with the minutes, and Arrow's may not.
@@ -86,6 +88,10 @@ struct Column {
     /// Whether some of those is no date or time, and whether some has a time of day.
     has_prose: bool,
     has_clock: bool,
+    /// Whether some text is no UTF-8.
+    has_other_encoding: bool,
+    /// Whether its collation takes other spellings for equal.
+    is_loose: bool,
 }
 
 impl Column {
@@ -98,6 +104,8 @@ impl Column {
     }
 
     fn see(&mut self, cell: ValueRef, row: usize) {
+        self.has_other_encoding |=
+            matches!(cell, ValueRef::Text(bytes) if str::from_utf8(bytes).is_err());
         match cell {
             ValueRef::Null => {}
             ValueRef::Integer(integer) => {
@@ -155,6 +163,8 @@ impl Column {
                 Weight::Doubt.on(&self.name, format!("row {row} has {word} among numbers, so it sorts and compares as text (TRY_CAST makes numbers)"))
             }
             None if self.has_numbers() && data_type.is_string() => Weight::Doubt.on(&self.name, "it has fractions among integers that a double would round, so it sorts and compares as text"),
+            _ if self.is_loose && data_type.is_string() => Weight::Doubt.on(&self.name, "its collation ignores letter case or spaces at the end, but here they count; compare and group by lower(…) or rtrim(…)"),
+            _ if self.has_other_encoding && !self.has_blobs => Weight::Guess.on(&self.name, "some of its texts are not UTF-8, and were read as windows-1252"),
             _ if self.has_placeholder && !data_type.is_string() && !self.has_blobs => Weight::Guess.on(&self.name, "empty texts and words such as NA were read as NULL"),
             _ => return None,
         })
@@ -195,7 +205,7 @@ impl Builder {
                 all.append_null()
             }
             (Self::Texts(all, false), Text(bytes)) => all.append_value(with_seconds(bytes)),
-            (Self::Texts(all, _), Text(bytes)) => all.append_value(String::from_utf8_lossy(bytes)),
+            (Self::Texts(all, _), Text(bytes)) => all.append_value(decoded(bytes)),
             (Self::Texts(all, _), Integer(integer)) => all.append_value(integer.to_string()),
             (Self::Texts(all, _), Real(real)) => all.append_value(format!("{real:?}")),
             (Self::Texts(all, _), _) => all.append_null(),
@@ -266,8 +276,9 @@ fn read(
     }
 }
 
-fn copy_one(part: &TableFile, wanted: Option<&str>) -> Result<(File, Vec<Column>), Fault> {
-    let (connection, tables) = open(part.local())?;
+/// The columns of a table or view, and what to select from for its rows in order.
+fn stored(connection: &Connection, wanted: Option<&str>) -> Result<(Vec<Column>, String), Fault> {
+    let tables = listed(connection)?;
     let is_wanted = |table: &&(String, bool)| {
         wanted.map_or(tables.len() == 1, |wanted| table.0.eq_ignore_ascii_case(wanted))
     };
@@ -286,26 +297,71 @@ fn copy_one(part: &TableFile, wanted: Option<&str>) -> Result<(File, Vec<Column>
     let column = |row: &rusqlite::Row| {
         Ok(Column { name: row.get(0)?, declared: row.get(1)?, ..Column::default() })
     };
-    let mut columns = described.query_map([name], column)?.collect::<Result<Vec<_>, _>>()?;
+    let columns = described.query_map([name], column)?.collect::<Result<Vec<_>, _>>()?;
+    let mut key = connection.prepare("SELECT info.name FROM pragma_table_list(?1) list, pragma_table_xinfo(?1) info WHERE wr AND pk ORDER BY pk")?;
+    let key: Vec<String> = key
+        .query_map([name], |row| Ok(identifier(row.get_ref(0)?.as_str()?)))?
+        .collect::<Result<_, _>>()?;
     // An index that has all the columns would give another order.
-    let query = format!(
-        "SELECT * FROM \"{}\"{}",
-        name.replace('"', "\"\""),
-        if *is_view { "" } else { " NOT INDEXED" }
-    );
-    read(&connection, &format!("{query} LIMIT {BATCH_ROWS}"), &mut columns)?;
+    let order = match () {
+        () if *is_view => String::new(),
+        () if key.is_empty() => "NOT INDEXED".into(),
+        () => format!("ORDER BY {}", key.join(", ")),
+    };
+    Ok((columns, format!("{} {order}", identifier(name))))
+}
+
+fn copy_one(
+    connection: &Connection,
+    part: &TableFile,
+    wanted: Option<&str>,
+) -> Result<(File, Vec<Column>), Fault> {
+    let (mut columns, source) = match wanted.and_then(as_query) {
+        Some(query) => {
+            let statement = connection.prepare(&format!("SELECT * FROM {query}"))?;
+            (
+                statement
+                    .column_names()
+                    .into_iter()
+                    .map(|name| Column { name: name.into(), ..Column::default() })
+                    .collect(),
+                query,
+            )
+        }
+        None => stored(connection, wanted)?,
+    };
+    let query = format!("SELECT * FROM {source}");
+    for column in &mut columns {
+        // A union has the collation of its first part.
+        let probe = format!(
+            "SELECT c = 'A' OR c = 'a ' FROM (SELECT {} AS c FROM ({query}) WHERE 0 UNION ALL SELECT 'a' LIMIT 1)",
+            identifier(&column.name)
+        );
+        column.is_loose = connection.query_row(&probe, [], |row| row.get(0)).unwrap_or(false);
+    }
+    read(connection, &format!("{query} LIMIT {BATCH_ROWS}"), &mut columns)?;
     for _ in 0..2 {
-        if let Some(spool) = read(&connection, &query, &mut columns)? {
+        if let Some(spool) = read(connection, &query, &mut columns)? {
             return Ok((spool.finish(part.path.clone())?, columns));
         }
     }
-    Err(format!("`{name}` gives other rows each time that it is read").into())
+    Err("it gives other rows each time that it is read".into())
 }
 
-pub(super) fn copy(parts: &TableFiles, notes: &mut Vec<Note>) -> Result<Vec<File>> {
+pub(super) fn copy(
+    parts: &TableFiles,
+    transactions: &Transactions,
+    notes: &mut Vec<Note>,
+) -> Result<Vec<File>> {
     let one = |part: &TableFile| {
-        let (file, columns) = copy_one(part, parts.inside.as_deref())
-            .map_err(|fault| file_error(&part.path, plainly(fault)))?;
+        let copied = transactions.of(part.local()).and_then(|shared| {
+            copy_one(
+                &shared.lock().unwrap_or_else(std::sync::PoisonError::into_inner),
+                part,
+                parts.inside.as_deref(),
+            )
+        });
+        let (file, columns) = copied.map_err(|fault| file_error(&part.path, plainly(fault)))?;
         notes.extend(
             columns
                 .iter()

@@ -1,6 +1,8 @@
 //! A version of a Delta Lake table. `delta_kernel` replays the log, and says how each file's rows become
 //! the table's. The files are read in the order of their paths.
 
+mod stored;
+
 use std::ops::Range;
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -11,10 +13,10 @@ use datafusion::arrow::datatypes::{Schema, SchemaRef};
 use datafusion::error::{DataFusionError, Result};
 use datafusion::execution::runtime_env::RuntimeEnv;
 use delta_kernel::engine::arrow_conversion::TryIntoArrow;
-use delta_kernel::engine::arrow_data::EngineDataArrowExt;
+use delta_kernel::engine::arrow_data::{ArrowEngineData, EngineDataArrowExt};
 use delta_kernel::scan::Scan;
 use delta_kernel::scan::state::{ScanFile, transform_to_logical};
-use delta_kernel::{Engine, FileMeta, Snapshot};
+use delta_kernel::{Engine, Snapshot};
 use delta_kernel_default_engine::DefaultEngineBuilder;
 use url::Url;
 
@@ -28,6 +30,7 @@ type Fault = Box<dyn std::error::Error>;
 struct DeltaTable {
     origin: PathBuf,
     engine: Arc<dyn Engine>,
+    store: Arc<dyn object_store::ObjectStore>,
     snapshot: Arc<Snapshot>,
     schema: SchemaRef,
 }
@@ -58,9 +61,8 @@ pub(super) fn open(files: &Files, runtime: &RuntimeEnv) -> Result<Streamed> {
             false => Url::from_directory_path(files.path.canonicalize()?)
                 .map_err(|()| "its path is no URL")?,
         };
-        let engine = Arc::new(
-            DefaultEngineBuilder::new(runtime.object_store(address(&files.path)?.0)?).build(),
-        );
+        let store = runtime.object_store(address(&files.path)?.0)?;
+        let engine = Arc::new(DefaultEngineBuilder::new(Arc::clone(&store)).build());
         let mut builder = Snapshot::builder_for(root);
         if let Some(text) = &files.inside {
             builder = builder.at_version(
@@ -79,6 +81,7 @@ pub(super) fn open(files: &Files, runtime: &RuntimeEnv) -> Result<Streamed> {
         let table = DeltaTable {
             origin: files.origin().into(),
             engine,
+            store,
             snapshot,
             schema: Schema::new(fields.collect::<Vec<_>>()).into(),
         };
@@ -123,21 +126,18 @@ impl DeltaTable {
         file: &'a ScanFile,
     ) -> Result<impl Iterator<Item = Result<RecordBatch, Fault>> + 'a, Fault> {
         let (engine, root) = (&*self.engine, self.snapshot.table_root());
-        let meta = FileMeta {
-            location: root.join(&file.path)?,
-            last_modified: file.modification_time,
-            size: file.size.try_into()?,
-        };
         let mut kept = file.dv_info.get_selection_vector(engine, root)?.map(Vec::into_iter);
-        let stored = engine.parquet_handler().read_parquet_files(
-            &[meta],
-            Arc::clone(scan.physical_schema()),
-            None,
+        let physical: Schema = scan.physical_schema().as_ref().try_into_arrow()?;
+        let stored = stored::batches(
+            &self.store,
+            &root.join(&file.path)?,
+            file.size.try_into()?,
+            physical.into(),
         )?;
         Ok(stored.map(move |rows| {
             let rows = transform_to_logical(
                 engine,
-                rows?,
+                Box::new(ArrowEngineData::new(rows?)),
                 scan.physical_schema(),
                 scan.logical_schema(),
                 file.transform.clone(),

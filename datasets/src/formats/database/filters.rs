@@ -1,11 +1,11 @@
-//! The conditions that the server can apply. It may let more rows through, since they are filtered again.
+//! The conditions that a database can apply. It may let more rows through, since they are filtered again.
 
 use datafusion::arrow::datatypes::DataType;
 use datafusion::common::ScalarValue;
 use datafusion::logical_expr::{BinaryExpr, Expr, Operator};
 
-use super::catalog::Column;
-use super::decode::ENDS;
+use super::Column;
+use crate::formats::postgres::ENDS;
 
 /// Text is only compared for equality, since the server orders it by a collation.
 fn literal(value: &ScalarValue, column: &Column, op: Operator) -> Option<String> {
@@ -29,11 +29,11 @@ fn literal(value: &ScalarValue, column: &Column, op: Operator) -> Option<String>
                 format!("TIMESTAMP '{time}'")
             })
         }
-        // Other letters may have no place in the database's encoding.
+        // Other letters may have no place in the database's encoding, and a backslash may escape.
         ScalarValue::Utf8(Some(text))
-            if op == Operator::Eq && text.is_ascii() && !text.contains('\0') =>
+            if op == Operator::Eq && text.is_ascii() && !text.contains(['\0', '\\']) =>
         {
-            Some(format!("E'{}'", text.replace('\\', "\\\\").replace('\'', "''")))
+            Some(super::literal(text))
         }
         _ => None,
     }
@@ -41,7 +41,8 @@ fn literal(value: &ScalarValue, column: &Column, op: Operator) -> Option<String>
 
 fn comparison(column: &Expr, op: Operator, value: &Expr, columns: &[Column]) -> Option<String> {
     let name = &column.try_as_col()?.name;
-    let column = columns.iter().find(|column| column.field.name() == name)?;
+    let column =
+        columns.iter().find(|column| column.field.name() == name && column.is_comparable)?;
     Some(format!("{} {op} {}", column.sql, literal(value.as_literal()?, column, op)?))
 }
 
