@@ -6,8 +6,8 @@ use std::ops::ControlFlow;
 use datafusion::common::TableReference;
 use datafusion::sql::sqlparser::ast::{
     Expr, Ident, JoinOperator, LimitClause, ObjectName, OrderBy, OrderByExpr, OrderByKind, Query,
-    Select, SelectItem, SetExpr, Top, TopQuantity, VisitMut, VisitorMut, WildcardAdditionalOptions,
-    visit_expressions,
+    Select, SelectFlavor, SelectItem, SetExpr, Top, TopQuantity, VisitMut, VisitorMut,
+    WildcardAdditionalOptions, visit_expressions,
 };
 use shapql_sql::Dialect;
 
@@ -72,7 +72,7 @@ pub(crate) fn name_columns(
     is_translated: &dyn Fn(&str) -> bool,
 ) {
     // DuckDB's `FROM t` is `SELECT * FROM t`.
-    if select.projection.is_empty() && dialect == Some(Dialect::DuckDb) {
+    if select.flavor == SelectFlavor::FromFirstNoSelect {
         select.projection.push(SelectItem::Wildcard(WildcardAdditionalOptions::default()));
     }
     let calls_one = |expr: &Expr| {

@@ -116,7 +116,7 @@ class Session:
             taken.discard(name)
 
     def register_folder(self, source: object) -> None:
-        """Makes a table of each file in a folder or zip, sheet in a workbook, or table of a database.
+        """Makes a table of each file of a folder or zip, sheet of a workbook, or database table.
 
         `source` is a path, an address, or a connection of DuckDB's. Each statement reads the tables
         that it names from a connection anew.

@@ -141,3 +141,20 @@ def test_slices_of_nested_columns_keep_their_rows():
     frame, session = pyarrow.table(columns).slice(1, 2), shapql.Session()
     session.register("t", frame)
     assert session.sql("SELECT * FROM t").to_arrow().to_pylist() == frame.to_pylist()
+
+
+def test_a_duckdb_connection_gives_its_tables_as_they_are_now():
+    connection = duckdb.connect().execute("CREATE TABLE t AS SELECT 2 AS n")
+    session = shapql.Session()
+    session.register_folder(connection)
+    assert session.sql("SELECT SUM(n) AS v FROM t").to_dicts() == [{"v": 2}]
+    connection.execute("INSERT INTO t VALUES (5)")
+    assert session.sql("SELECT SUM(n) AS v FROM t").to_dicts() == [{"v": 7}]
+    result = shapql.explain("SELECT SUM(n) FROM t", tables=connection)
+    assert [row["shapley"] for row in result.to_dicts()] == [5, 2]
+
+
+def test_the_rows_before_can_be_a_frame():
+    old, new = polars.DataFrame({"n": [1, 2]}), polars.DataFrame({"n": [1, 8]})
+    result = shapql.explain("SELECT SUM(n) FROM t", t=new, since=old)
+    assert [row["shapley"] for row in result.to_dicts()] == [8, -2]

@@ -6,6 +6,7 @@ import os
 import sqlite3
 import statistics
 import subprocess
+import sys
 import time
 from collections.abc import Callable, Iterator
 
@@ -20,6 +21,13 @@ SHEET_ROWS = 200_000
 Source = tuple[str, polars.DataFrame, str, Callable[[], object]]
 
 
+def to_arrow(module: str, connect: str, rows: str) -> Callable[[], object]:
+    """A client's export of `orders` to Arrow. It is a whole process, as shapql's run is."""
+    program = f"import {module} as client; cursor = client.connect({connect}).cursor(); "
+    program += f"cursor.execute('SELECT * FROM orders'); cursor.{rows}(); cursor.close()"
+    return lambda: subprocess.run([sys.executable, "-c", program], check=True)
+
+
 def sources(bench: Bench) -> Iterator[tuple[str, Source]]:
     orders = polars.read_parquet(bench.tables(1) / "orders.parquet")
     plain = orders.cast({"o_totalprice": polars.Float64})
@@ -32,6 +40,15 @@ def sources(bench: Bench) -> Iterator[tuple[str, Source]]:
             return pandas.read_sql("SELECT * FROM orders", connection)
 
         yield "SQLite", (f"{path}#orders", orders, "pandas.read_sql", by_pandas)
+
+    export = to_arrow("adbc_driver_sqlite.dbapi", repr(str(path)), "fetch_arrow_table")
+    yield "ADBC, SQLite", (f"adbc:sqlite:{path}#orders", orders, "its client", export)
+
+    path = bench.scratch / "orders.duckdb"
+    with bench.duckdb(1) as own:
+        own.execute(f"ATTACH {literal(path)} AS shop; CREATE TABLE shop.orders AS FROM orders")
+    export = to_arrow("duckdb", f"{str(path)!r}, read_only=True", "to_arrow_table")
+    yield "DuckDB", (f"{path}#orders", orders, "its client", export)
 
     book = bench.scratch / "orders.xlsx"
     plain.head(SHEET_ROWS).write_excel(book)
@@ -50,6 +67,11 @@ def sources(bench: Bench) -> Iterator[tuple[str, Source]]:
         psql("VACUUM ANALYZE orders")
         copy = "COPY orders TO STDOUT"
         yield "PostgreSQL", (f"{address}#orders", orders, "psql's COPY", lambda: psql(copy))
+        export = to_arrow("adbc_driver_postgresql.dbapi", repr(address), "fetch_arrow_table")
+        yield (
+            "ADBC, PostgreSQL",
+            (f"adbc:postgresql:{address}#orders", orders, "its client", export),
+        )
 
 
 def report(bench: Bench) -> None:
@@ -68,3 +90,24 @@ def report(bench: Bench) -> None:
         require(is_right, f"{name}: {total}, {found}")
         cost, base = median(ours), statistics.median(theirs)
         line(name, len(rows), *cost.cells, peer, f"{base:.2f}", f"{cost.seconds / base:.2f}")
+
+
+def report_streaming(bench: Bench) -> None:
+    """The peak memory of a sum, in which a table that is taken as given has ten times the rows."""
+    header("Sources: memory by rows", "source", "MiB, 1 million", "MiB, 10 million", "ratio")
+    path, sizes = bench.scratch / "empty.duckdb", [10**6, 10**7]
+    with bench.connect() as connection:
+        connection.execute(f"ATTACH {literal(path)} AS empty")
+    addresses = {"DuckDB": str(path)}
+    if address := os.environ.get("SHAPQL_POSTGRES"):
+        addresses |= {"PostgreSQL": address, "ADBC, PostgreSQL": f"adbc:postgresql:{address}"}
+    statement = """EXPLAIN SHAPLEY (EXOGENOUS (t))
+        SELECT SUM(n) FROM nation JOIN t ON n_nationkey = k"""
+    for name, address in addresses.items():
+        peaks = []
+        for size in sizes:
+            rows = f"SELECT n::int8, n % 25 AS k FROM generate_series(1, {size}) g (n)"
+            peaks.append(bench.shapql(1, statement, "-t", f"t={address}#{rows}").mebibytes)
+            [total] = one_row(bench.connect(), f"SELECT sum(shapley) FROM {literal(bench.result)}")
+            require(total == size * (size + 1) // 2, f"{name}: {total}")
+        line(name, *(f"{peak:.0f}" for peak in peaks), f"{peaks[1] / peaks[0]:.2f}")

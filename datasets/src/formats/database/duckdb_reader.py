@@ -1,4 +1,4 @@
-"""Reads DuckDB files for shapql. Each line of input is a request, and gets a line with its error."""
+"""Reads DuckDB files for shapql. Each line of input is a request, and gets a line: its error."""
 
 import sys
 
