@@ -10,7 +10,7 @@ use shapql::Dialect;
 
 use crate::commands::cluster;
 use crate::output::{Destination, Format, OutputFile};
-use crate::quantities::{seconds, size, threads};
+use crate::quantities::{Threshold, seconds, size, threads, threshold};
 
 #[derive(Debug, Clone, clap::Args)]
 pub struct Arguments {
@@ -47,6 +47,10 @@ pub struct Arguments {
     /// The title of a report, a digest or a chart
     #[arg(long, value_name = "TEXT", allow_hyphen_values = true)]
     pub title: Option<String>,
+
+    /// After writing the result, exits with status 3 if an answer changed by more than this amount or percentage
+    #[arg(long, value_name = "X|X%", value_parser = threshold)]
+    pub fail_above: Option<Threshold>,
 
     /// The number of threads [default: one for each core]
     #[arg(long, value_name = "N", value_parser = threads)]
@@ -86,6 +90,7 @@ impl Arguments {
             format: self.format,
             title: self.title.clone(),
             verbatim: self.verbatim,
+            fail_above: self.fail_above,
         }
     }
 

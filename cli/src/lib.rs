@@ -30,6 +30,7 @@ use line::{Line, Task};
 use supervisor::{Interrupted, Supervisor};
 use terminal::note;
 
+const CHANGED_TOO_MUCH: u8 = 3;
 const INTERRUPTED: u8 = 130;
 
 type Result<T, E = Box<dyn Error + Send + Sync>> = std::result::Result<T, E>;
@@ -50,8 +51,9 @@ pub fn main(words: Vec<OsString>) -> u8 {
     {
         return 0;
     }
+    let status = if error.is::<output::ChangedTooMuch>() { CHANGED_TOO_MUCH } else { 1 };
     note("error", error);
-    1
+    status
 }
 
 fn run(Line { arguments, task }: Line, scripts: Vec<Script>) -> Result<()> {

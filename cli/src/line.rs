@@ -22,6 +22,8 @@ Examples:
     shapql -t sales.csv -c \"EXPLAIN SHAPLEY (TOP 5) SELECT shop, MAX(amount) FROM sales GROUP BY shop\"
   Why a total differs between two files:
     shapql diff monday.csv tuesday.csv --key id -c \"SELECT SUM(amount) FROM sales\"
+  Which edit to a query moved its result:
+    shapql diff -d data/ -f new.sql --previously old.sql
   A report to read, and every value for other programs:
     shapql -d data/ -f question.sql -o report.html
     shapql -d data/ -f question.sql -o values.parquet
@@ -42,7 +44,7 @@ pub struct Line {
 pub enum Task {
     /// Finds when a metric moved, in which segments, and how
     Why(Box<Why>),
-    /// Explains why a query's result differs between two files, or two folders of tables
+    /// Explains why a query's result differs between two files, two folders of tables, or two versions of its SQL
     Diff(Box<Diff>),
     #[command(flatten)]
     Other(Command),

@@ -10,7 +10,8 @@ pub const KEYWORDS: &str = "\
     WHERE WITH";
 
 /// Further words that the shell completes. As names they need no quotes.
-pub const OPTION_WORDS: &str = "BALANCED EXCLUDE FACTORS LAG MAX_DEPTH MAX_SEGMENTS MIX SEGMENTS";
+pub const OPTION_WORDS: &str =
+    "BALANCED EXCLUDE FACTORS LAG MAX_DEPTH MAX_SEGMENTS MIX PREVIOUSLY SEGMENTS";
 
 pub fn is_word(character: char) -> bool {
     character.is_alphanumeric() || character == '_'

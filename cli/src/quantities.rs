@@ -19,6 +19,21 @@ pub fn seconds(text: &str) -> Result<Duration, String> {
     duration.filter(|duration| !duration.is_zero()).ok_or("expected a number above 0".into())
 }
 
+/// How much an answer may change.
+#[derive(Debug, Clone, Copy)]
+pub enum Threshold {
+    Amount(f64),
+    /// Of its value before.
+    Percent(f64),
+}
+
+pub fn threshold(text: &str) -> Result<Threshold, String> {
+    let number = text.strip_suffix('%').unwrap_or(text).trim().parse::<f64>().ok();
+    let number = number.filter(|number| number.is_finite() && *number >= 0.0);
+    let kind = if text.ends_with('%') { Threshold::Percent } else { Threshold::Amount };
+    number.map(kind).ok_or("expected an amount such as 1000, or a percentage such as 0.5%".into())
+}
+
 pub fn threads(text: &str) -> Result<NonZeroUsize, String> {
     let count = text.parse().ok().filter(|count: &NonZeroUsize| count.get() <= 1024);
     count.ok_or("expected a whole number from 1 to 1024".into())

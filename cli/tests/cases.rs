@@ -57,6 +57,7 @@ fn each_case_gives_its_rows_or_says_why_not() {
         include_str!("cases/values.jsonl"),
         include_str!("cases/balanced.jsonl"),
         include_str!("cases/factors.jsonl"),
+        include_str!("cases/edits.jsonl"),
         include_str!("cases/dialects.jsonl"),
         include_str!("cases/functions.jsonl"),
     ];

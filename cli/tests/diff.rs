@@ -95,3 +95,55 @@ fn mistakes_are_named() {
         assert!(!is_ok && errors.contains(cause), "{errors}");
     }
 }
+
+#[test]
+fn two_scripts_give_the_edits_to_their_views() {
+    let folder = shop();
+    let script = |condition: &str| {
+        format!(
+            "CREATE VIEW kept AS SELECT * FROM sales WHERE {condition}; -- the rest\n\
+             CREATE TABLE t AS WITH kept AS (SELECT * FROM kept) SELECT amount FROM kept;\n\
+             WITH u AS (SELECT * FROM t) SELECT SUM(amount) FROM u;"
+        )
+    };
+    std::fs::write(folder.path().join("old.sql"), script("true")).unwrap();
+    std::fs::write(folder.path().join("new.sql"), script("true AND product <> 'kayak'")).unwrap();
+    let kayaks = "SELECT -1e0 * SUM(amount) FROM sales WHERE product = 'kayak'";
+    let lost = run(&folder, &["--verbatim", "-d", "today", "-c", kayaks]).1;
+    let edits = ["-f", "new.sql", "--previously", "old.sql"];
+    let (_, rows) =
+        diff(&folder, &[&["-d", "today"], &edits[..]].concat(), "table_name, sql, shapley");
+    assert_eq!(rows, format!("kept,product <> 'kayak',{}", lost.lines().last().unwrap()));
+
+    let (is_ok, digest, _) = run(
+        &folder,
+        &[&["diff", "yesterday", "today", "--key", "id", "--format", "text"], &edits[..]].concat(),
+    );
+    let digest = digest.split_whitespace().collect::<Vec<_>>().join(" ");
+    assert!(
+        is_ok
+            && digest.contains("the data of sales")
+            && digest.contains("In sales, 3 rows changed"),
+        "{digest}"
+    );
+}
+
+#[test]
+fn a_change_past_the_threshold_exits_with_3_after_the_result() {
+    let folder = shop();
+    let status = |threshold: &str| {
+        let arguments = ["diff", "yesterday", "today", "-c", REVENUE, "--fail-above", threshold];
+        let output = Command::new(env!("CARGO_BIN_EXE_shapql"))
+            .args(arguments)
+            .current_dir(&folder)
+            .output()
+            .unwrap();
+        (output.status.code().unwrap(), output.stdout.is_empty())
+    };
+    assert_eq!(
+        ["1280", "1279.9", "100%", "1%", "much"].map(status),
+        [(0, false), (3, false), (0, false), (3, false), (2, true)]
+    );
+    let (is_ok, _, errors) = run(&folder, &["-c", "SELECT 1", "--fail-above", "1"]);
+    assert!(!is_ok && errors.contains("explains a change"), "{errors}");
+}

@@ -12,7 +12,8 @@
 //! For comparing groups, [`measured`] gives a query's value as a formula over its rows. `joined_tables` lets `BY` name
 //! the columns of other tables. [`missing`] makes a query of the question why a row is not there.
 //! [`factors`] makes one in which columns can be switched between two states, and `periods` one that asks of all periods
-//! at once. `subqueries` turns subqueries into joins, and [`corrections`] adds that step to the other
+//! at once. [`edits`] matches the answers of two versions of a query, and [`join_faults`] tries a join without its
+//! repeated or missing keys. `subqueries` turns subqueries into joins, and [`corrections`] adds that step to the other
 //! corrections to DataFusion.
 //!
 //! This crate serves the `shapql` crate; programs should use that one.
@@ -20,7 +21,9 @@
 mod buckets;
 mod carried;
 pub mod corrections;
+pub mod edits;
 pub mod factors;
+pub mod join_faults;
 mod joined_tables;
 mod measured;
 pub mod missing;
@@ -48,6 +51,7 @@ pub use rules::{
 };
 pub use shapql_plans::feed::{fill, fill_from, scan as feed};
 pub use shapql_plans::inspect::scans;
+pub use shapql_plans::model::ModelRows;
 pub use shapql_plans::numbers::{per_second, value_type};
 pub use shapql_plans::{Error, wire};
 use shapql_plans::{Result, opaque, refuse};

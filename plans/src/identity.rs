@@ -81,6 +81,10 @@ impl<'a> Identities<'a> {
                 let all = columns(&rows);
                 return self.extended(rows, plan, all.clone(), all.last().cloned());
             }
+            // Rows that agree in all columns can stand in for each other.
+            LogicalPlan::TableScan(scan) if crate::model::ModelRows::of(scan).is_some() => {
+                (plan.clone(), plan_columns.clone())
+            }
             LogicalPlan::TableScan(_) | LogicalPlan::Values(_) => {
                 // Only a written list has an order of its own.
                 let order =

@@ -12,6 +12,7 @@ pub mod function;
 pub mod grouping_sets;
 pub mod identity;
 pub mod inspect;
+pub mod model;
 pub mod numbers;
 pub mod operands;
 pub mod rewrite;

@@ -21,6 +21,7 @@ _OPTION_OR_TABLE = (
     "max_depth",
     "max_segments",
     "over",
+    "previously",
 )
 
 
@@ -85,6 +86,7 @@ def explain(
     lag: int | None = None,
     key: PerTable[Names] = None,
     factors: Names | None = None,
+    previously: str | None = None,
     probability: PerTable[str | float] = None,
     weight: PerTable[str | float] = None,
     missing: str | None = None,
@@ -128,6 +130,7 @@ def explain(
         over: The column or expression whose values are periods, each to explain against the last.
         lag: Or against the one so many periods earlier.
         factors: The columns that are the players of a change, as in ["volume WITH MIX", "price"].
+        previously: The query as it was, so that its edits are the players of a change.
         key: The columns by which a row before and a row after are one update.
         probability: An expression for how likely each player is to be there.
         weight: One for each player's weight in a semiring.
@@ -146,7 +149,7 @@ def explain(
             named[name], options[name] = given, None
     opened = _session(session, tables, named)
     options["since"] = _earlier(opened, since)
-    opened._take_from_connections(f"{query} {options['since']}")
+    opened._take_from_connections(f"{query} {options['since']} {options['previously']}")
     statement = Statement(query, options, lambda text: opened._columns(text, params))
     text = f"\n{query}"
     try:

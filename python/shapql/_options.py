@@ -71,6 +71,8 @@ class Statement:
             settings.append(f"FACTORS ({', '.join(map(_factor, _each(options['factors'])))})")
         if options["lag"] is not None and options["over"] is None:
             raise ValueError("lag goes with over")
+        if options["previously"] is not None:
+            settings.append(f"PREVIOUSLY ({options['previously'].rstrip().rstrip(';')}\n)")
         if options["missing"] is not None:
             settings.append(f"MISSING ({options['missing']})")
         for name in ("of", "method", "semiring"):

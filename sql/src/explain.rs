@@ -175,6 +175,8 @@ pub struct Explain {
     pub players: Players,
     /// `FACTORS`, or none.
     pub factors: Vec<Factor>,
+    /// `PREVIOUSLY`. The marked subquery then has two relations: the new query, and the old.
+    pub previously: bool,
     /// `OF`.
     pub game: Option<Game>,
     /// `TOP`.
@@ -232,9 +234,9 @@ impl Explain {
         self.possible || self.kind == Kind::Probability
     }
 
-    /// Whether it has `CHANGE`.
+    /// Whether it has `CHANGE` or `PREVIOUSLY`.
     pub fn is_change(&self) -> bool {
-        self.players.listed().iter().any(|table| table.change.is_some())
+        self.previously || self.players.listed().iter().any(|table| table.change.is_some())
     }
 
     /// If a table has `OVER`, the `LAG`.
@@ -298,6 +300,7 @@ impl Explain {
             kind,
             players: Players::AllBut(Vec::new()),
             factors: Vec::new(),
+            previously: false,
             game: None,
             top: None,
             exact: false,

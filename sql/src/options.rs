@@ -10,11 +10,12 @@ use crate::{
     SegmentItems, SyntaxError, Weight, grammar, suggestion,
 };
 
-const NAMES: [&str; 24] = [
+const NAMES: [&str; 25] = [
     "ENDOGENOUS",
     "EXOGENOUS",
     "CHANGE",
     "FACTORS",
+    "PREVIOUSLY",
     "OF",
     "TOP",
     "EXACT",
@@ -38,9 +39,13 @@ const NAMES: [&str; 24] = [
 ];
 const FOR_LINEAGE: [&str; 8] =
     ["ENDOGENOUS", "EXOGENOUS", "OF", "MAX_NODES", "PLAN", "MODELS", "POSSIBLE", "SEMIRING"];
-const NOT_FOR_PROBABILITY: [&str; 4] = ["CHANGE", "TOP", "DETAILS", "MISSING"];
+const NOT_FOR_PROBABILITY: [&str; 5] = ["CHANGE", "PREVIOUSLY", "TOP", "DETAILS", "MISSING"];
 /// An option, and those that cannot go with it.
-const CLASHES: [(&str, &[&str]); 4] = [
+const CLASHES: [(&str, &[&str]); 5] = [
+    (
+        "PREVIOUSLY",
+        &["ENDOGENOUS", "EXOGENOUS", "FACTORS", "MISSING", "POSSIBLE", "DETAILS", "BALANCED"],
+    ),
     ("FACTORS", &["DETAILS", "BALANCED"]),
     ("MISSING", &["ENDOGENOUS", "EXOGENOUS", "CHANGE", "OF", "BASELINE", "DETAILS", "POSSIBLE"]),
     ("POSSIBLE", &["CHANGE"]),
@@ -49,16 +54,16 @@ const CLASHES: [(&str, &[&str]); 4] = [
 
 type Result<T> = std::result::Result<T, SyntaxError>;
 
-/// Reads `( option, … )` into `explain`.
+/// Reads `( option, … )` into `explain`, and gives the tokens of the query of `PREVIOUSLY`.
 pub(crate) fn parse(
     tokens: &[TokenWithSpan],
     explain: &mut Explain,
     dialect: Option<Dialect>,
-) -> Result<()> {
+) -> Result<Vec<TokenWithSpan>> {
     let parser = Parser::new(grammar(dialect)).with_tokens_with_locations(tokens.to_vec());
     let end = tokens.last().map_or(explain.location, |token| token.span.end);
     let mut reader = OptionParser { parser, end, dialect };
-    let mut seen = Vec::new();
+    let (mut seen, mut old_query) = (Vec::new(), Vec::new());
     reader.list(|reader| {
         let location = reader.location();
         let fail = |message: String| Err(SyntaxError::new(location, message));
@@ -93,9 +98,14 @@ pub(crate) fn parse(
             kind if kind != Kind::Lineage && ["MODELS", "SEMIRING"].contains(&name) => {
                 fail(format!("{name} applies only to EXPLAIN LINEAGE"))
             }
+            _ if name == "PREVIOUSLY" => reader.bracketed().map(|tokens| old_query = tokens),
             _ => reader.option(name, explain),
         }
     })?;
+    explain.previously = !old_query.is_empty();
+    if explain.previously {
+        explain.players = Players::Only(explain.players.listed().to_vec());
+    }
     let tables = explain.players.listed();
     let mut lengths = tables.iter().map(|table| table.each.len()).filter(|&length| length > 0);
     let conflict = if explain.exact && explain.method == Method::Sample {
@@ -114,12 +124,16 @@ pub(crate) fn parse(
         "FACTORS splits a change, and so needs CHANGE, as in CHANGE (sales FROM year = 2025 TO year = 2026)"
     } else if !explain.factors.is_empty() && tables.iter().any(PlayerTable::is_grouped) {
         "give either FACTORS or BY, not both; for a bridge of each group, add it to the GROUP BY of the outer query"
+    } else if explain.previously && (explain.has_segments() || explain.lag().is_some()) {
+        "PREVIOUSLY does not go with BY SEGMENTS or OVER; ask for those with the new query alone"
+    } else if explain.previously && explain.exact && explain.kind == Kind::Influence {
+        "EXPLAIN INFLUENCE with PREVIOUSLY has no fractions; leave out EXACT"
     } else if let Some(conflict) = conflict_in_comparison(explain) {
         conflict
     } else {
         explain.details |= explain.has_segments();
         explain.balanced |= explain.has_segments() && explain.is_change();
-        return Ok(());
+        return Ok(old_query);
     };
     Err(SyntaxError::new(explain.location, conflict))
 }
@@ -209,6 +223,26 @@ impl OptionParser {
         } else {
             Err(self.expected("`,` or `)`"))
         }
+    }
+
+    /// What stands between a pair of brackets, which is not nothing.
+    fn bracketed(&mut self) -> Result<Vec<TokenWithSpan>> {
+        if !self.parser.consume_token(&Token::LParen)
+            || self.parser.peek_token_ref().token == Token::RParen
+        {
+            return Err(self.expected("the old query in brackets"));
+        }
+        let (mut tokens, mut depth) = (Vec::new(), 0);
+        while let Some(next) = self.parser.next_token_no_skip().cloned() {
+            match next.token {
+                Token::RParen if depth == 0 => return Ok(tokens),
+                Token::RParen => depth -= 1,
+                Token::LParen => depth += 1,
+                _ => {}
+            }
+            tokens.push(next);
+        }
+        Err(self.expected("`)`"))
     }
 
     fn table(&mut self) -> Result<PlayerTable> {

@@ -36,6 +36,8 @@ pub struct Statement {
     dialect: Option<Dialect>,
     /// The texts that it is put together from, each with its place. None once it has been given parameters.
     parts: Option<Vec<(String, Location)>>,
+    /// The statements that made the views beneath it, where their text is needed. Their tokens count as its own.
+    views: Vec<Self>,
 }
 
 /// A statement in which each explanation is a marked subquery.
@@ -141,6 +143,7 @@ fn split_until_set(
             text,
             dialect,
             parts,
+            views: Vec::new(),
         });
         if dialect::set_by(tokens).is_some() {
             return Ok((statements, Some((&script[to..], placed(span.end)))));
@@ -226,9 +229,30 @@ impl Statement {
         self.parts = self.parts.take().zip(rest.parts).map(|(first, rest)| [first, rest].concat());
     }
 
+    /// If the whole statement is an explanation with options: its query.
+    pub fn explained_query(&self) -> Option<Self> {
+        let (first, rest) = self.tokens.split_first()?;
+        let (_, rest) =
+            explanation_kind(first, rest).ok()?.filter(|(_, rest)| starts_options(rest))?;
+        let tokens = rest.get(2 + unmatched_close(&rest[1..])..)?.to_vec();
+        Some(Self { tokens, parts: None, ..self.clone() })
+    }
+
+    /// The same, with the statements that made the views beneath it.
+    #[must_use]
+    pub fn with_views(self, views: Vec<Self>) -> Self {
+        Self { views, ..self }
+    }
+
+    /// Those statements.
+    pub fn views(&self) -> &[Self] {
+        &self.views
+    }
+
     /// The statement's tokens.
     pub fn tokens(&self) -> impl Iterator<Item = &Token> {
-        self.tokens.iter().map(|token| &token.token)
+        let of_views = self.views.iter().flat_map(|view| &view.tokens);
+        self.tokens.iter().chain(of_views).map(|token| &token.token)
     }
 
     /// Its words and strings, in lower case. Whatever it names is among them.
@@ -243,7 +267,8 @@ impl Statement {
 
     /// The statement's tokens, for a pass that respells names.
     pub fn tokens_mut(&mut self) -> impl Iterator<Item = &mut Token> {
-        self.tokens.iter_mut().map(|token| &mut token.token)
+        let of_views = self.views.iter_mut().flat_map(|view| &mut view.tokens);
+        self.tokens.iter_mut().chain(of_views).map(|token| &mut token.token)
     }
 
     /// Puts a literal in the place of each of `?`, `$1` and `$name`. `literal` is given what follows the
@@ -310,10 +335,10 @@ impl Lowered {
             }
             // An explanation runs to the parenthesis that encloses it, or to the end.
             let (mut query, after) = rest.split_at(unmatched_close(rest));
-            let mut explain = Explain::new(kind, first.span.start);
+            let (mut explain, mut old_query) = (Explain::new(kind, first.span.start), Vec::new());
             if starts_options(query) {
                 let length = (2 + unmatched_close(&query[1..])).min(query.len());
-                options::parse(&query[..length], &mut explain, dialect)?;
+                old_query = options::parse(&query[..length], &mut explain, dialect)?;
                 query = skip_space(&query[length..]);
             }
             if !starts_query(query) {
@@ -321,18 +346,42 @@ impl Lowered {
                 let location: Location = query.first().map_or(end, |token| token.span.start);
                 return Err(SyntaxError::new(location, "expected a query to explain"));
             }
+            if let Some(start) =
+                skip_space(&old_query).first().filter(|_| !starts_query(&old_query))
+            {
+                return Err(SyntaxError::new(start.span.start, "expected the old query"));
+            }
             let marker = format!("{MARKER}{}", self.explanations.len());
             self.explanations.push(explain);
             let word = Token::make_keyword;
-            self.insert([word("SELECT"), Token::Mul, word("FROM"), Token::LParen], first.span);
-            let start = self.tokens.len();
-            self.append(query, nesting + 1, dialect)?;
-            self.queries.push(start..self.tokens.len());
+            let select_from = || [word("SELECT"), Token::Mul, word("FROM"), Token::LParen];
+            self.insert(select_from(), first.span);
+            if old_query.is_empty() {
+                self.append_query(query, nesting, dialect)?;
+            } else {
+                self.insert(select_from(), first.span);
+                self.append_query(query, nesting, dialect)?;
+                self.insert([Token::RParen, Token::Comma, Token::LParen], first.span);
+                self.append_query(&old_query, nesting, dialect)?;
+                self.insert([Token::RParen], first.span);
+            }
             let end = self.tokens.last().map_or(first.span.end, |token| token.span.end);
             let alias = Token::make_word(&marker, Some(MARKER_QUOTE));
             self.insert([Token::RParen, word("AS"), alias], Span::new(end, end));
             tokens = after;
         }
+        Ok(())
+    }
+
+    fn append_query(
+        &mut self,
+        query: &[TokenWithSpan],
+        nesting: usize,
+        dialect: Option<Dialect>,
+    ) -> Result<(), SyntaxError> {
+        let start = self.tokens.len();
+        self.append(query, nesting + 1, dialect)?;
+        self.queries.push(start..self.tokens.len());
         Ok(())
     }
 

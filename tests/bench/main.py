@@ -9,6 +9,7 @@ from pathlib import Path
 import changes
 import cluster
 import defaults
+import edits
 import files
 import lineages
 import metrics
@@ -41,6 +42,7 @@ PARTS: dict[str, Callable[[Bench, argparse.Namespace], None]] = {
     "aggregates": lambda bench, _: tpch.report_aggregates(bench),
     "metrics": lambda bench, _: metrics.report(bench),
     "changes": lambda bench, _: changes.report(bench),
+    "edits": lambda bench, _: edits.report(bench),
     "causes": lambda bench, args: segments.report_causes(bench, args.incidents),
     "segments": lambda bench, _: segments.report_speed(bench),
     "years": lambda bench, _: periods.report_years(bench),
@@ -48,6 +50,7 @@ PARTS: dict[str, Callable[[Bench, argparse.Namespace], None]] = {
     "tpch": lambda bench, _: tpch.report_all(bench),
     "csv": lambda bench, _: files.report(bench),
     "sources": lambda bench, _: sources.report(bench),
+    "streaming": lambda bench, _: sources.report_streaming(bench),
     "uncertain": lambda bench, _: provenance.report_uncertain(bench),
     "recursion": lambda bench, _: provenance.report_recursion(bench),
     "kernel": lambda bench, _: lineages.report_kernel(bench),

@@ -6,6 +6,7 @@ use shapql::{Rows, Session, Statement};
 use shapql_datasets::Replacement;
 
 use super::{Format, OutputFile, Sink};
+use crate::quantities::Threshold;
 use crate::{Result, note, progress, terminal};
 
 #[derive(Debug, Clone)]
@@ -14,6 +15,42 @@ pub struct Destination {
     pub format: Option<Format>,
     pub title: Option<String>,
     pub verbatim: bool,
+    pub fail_above: Option<Threshold>,
+}
+
+/// A change is past `--fail-above`. The result has been written.
+#[derive(Debug)]
+pub struct ChangedTooMuch(String);
+
+impl std::fmt::Display for ChangedTooMuch {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str(&self.0)
+    }
+}
+
+impl std::error::Error for ChangedTooMuch {}
+
+/// A sum of doubles can differ by this part from one run to the next.
+const ROUNDING: f64 = 1e-12;
+
+fn check_change(rows: &Rows, threshold: Threshold) -> Result<()> {
+    let [amount, part] = rows.report().and_then(|report| report.largest_change()).ok_or(
+        "--fail-above needs a last statement that explains a change: diff, or EXPLAIN SHAPLEY with CHANGE or PREVIOUSLY",
+    )?;
+    let (found, limit, unit) = match threshold {
+        Threshold::Amount(limit) => (amount, limit, ""),
+        Threshold::Percent(limit) => (100.0 * part, limit, "%"),
+    };
+    if part <= ROUNDING || found <= limit * (1.0 + ROUNDING) {
+        return Ok(());
+    }
+    let shown =
+        format!("{found:.5e}").parse::<f64>().ok().filter(|&shown| shown > limit).unwrap_or(found);
+    let how = if found.is_finite() { format!("by {shown}{unit}") } else { "from 0".into() };
+    Err(ChangedTooMuch(format!(
+        "an answer changed {how}, which is more than --fail-above {limit}{unit}"
+    ))
+    .into())
 }
 
 impl Destination {
@@ -35,8 +72,11 @@ impl Destination {
         is_last: bool,
     ) -> Result<()> {
         progress::begin();
-        let statement =
-            if self.report_format().is_some() { statement.report_only() } else { statement };
+        let statement = match (self.report_format(), self.fail_above) {
+            (Some(_), _) => statement.report_only(),
+            (None, Some(_)) => statement.with_report(),
+            (None, None) => statement,
+        };
         self.deliver(session, session.execute(&statement).await?, is_last).await
     }
 
@@ -66,7 +106,9 @@ impl Destination {
         }
         progress::end();
         rows.warnings().iter().for_each(|warning| note("warning", warning));
-        Ok(())
+        self.fail_above
+            .filter(|_| is_last)
+            .map_or(Ok(()), |threshold| check_change(&rows, threshold))
     }
 
     async fn report(&self, rows: &mut Rows, format: Format) -> Result<String> {

@@ -14,7 +14,7 @@ use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::arrow::ipc::writer::FileWriter;
 use datafusion::arrow::json::writer::{LineDelimited, WriterBuilder};
 use datafusion::arrow::util::pretty::pretty_format_batches_with_schema;
-pub use destination::Destination;
+pub use destination::{ChangedTooMuch, Destination};
 use shapql_datasets::{Replacement, with_distinct_names};
 
 use crate::{Result, terminal};

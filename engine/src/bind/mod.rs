@@ -4,13 +4,14 @@
 //! [`relations`] steps in at each explanation, whose players [`endogenous`] finds, and under `SINCE`
 //! at each table that has two [`versions`], or under `OVER` [`periods`]. The [`roles`] of a CSV
 //! column decide whether it comes as [`written`], and what is [`used`] which notes are told. This folder
-//! imports `open` and `explain`.
+//! imports `open` and `explain`. The models of a query that was [`previously`] another are bound later.
 
 mod catalog;
 mod copies;
 mod endogenous;
 mod items;
 mod periods;
+mod previously;
 mod relations;
 mod roles;
 mod spelling;
@@ -18,10 +19,11 @@ mod used;
 mod versions;
 mod written;
 
+use std::collections::HashSet;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
-use catalog::{Catalog, with_near_table};
+use catalog::Catalog;
 use copies::Copy;
 use datafusion::catalog::TableProvider;
 use datafusion::common::TableReference;
@@ -34,7 +36,7 @@ use datafusion::sql::sqlparser::tokenizer::{Location, TokenWithSpan};
 pub(crate) use items::as_sql;
 use relations::Relations;
 use shapql_dialects::{Refusal, Translator};
-use shapql_planner::corrections::{self, false_keys, far_dates};
+use shapql_planner::corrections::{self, far_dates};
 use shapql_planner::scans;
 use shapql_sql::{Change, Dialect, Explain, Players, Statement, SyntaxError};
 use spelling::Spelling;
@@ -116,6 +118,49 @@ enum Attempt {
     Lenient,
 }
 
+/// What a syntax tree goes through before DataFusion binds it.
+#[derive(Debug, Clone)]
+struct Passes {
+    dialect: Option<Dialect>,
+    attempt: Attempt,
+    /// Those that the statement may mean, and all its words.
+    tables: Vec<TableReference>,
+    words: HashSet<String>,
+}
+
+impl Passes {
+    /// Also makes `state` fit to bind the tree, for as long as the translator is kept.
+    fn apply(
+        &self,
+        parsed: &mut parser::Statement,
+        explanations: &mut [Explain],
+        state: &mut SessionState,
+        is_explained: bool,
+    ) -> Outcome<Translator> {
+        let is_lenient = self.attempt == Attempt::Lenient;
+        let mut translator = Translator::new(self.dialect, is_lenient, state, self.tables.clone());
+        translate(&mut translator, parsed, explanations).map_err(|refusal| {
+            crate::Error::new(ErrorKind::Query, refusal.message).at(refusal.location)
+        })?;
+        translator.prepare(state)?;
+        corrections::statement(parsed, state)?;
+        for expr in explanations.iter_mut().flat_map(Explain::expressions_mut) {
+            corrections::syntax(expr, state)?;
+        }
+        if is_lenient {
+            corrections::with_distinct_names(parsed, state, &self.words)?;
+        }
+        corrections::for_binding(state)?;
+        let options = &mut state.config_mut().options_mut().sql_parser;
+        options.enable_ident_normalization = false;
+        options.collect_spans = true;
+        // To DataFusion an explained query is a subquery, whose ORDER BY it would drop.
+        options.enable_subquery_sort_elimination &= !is_explained;
+        translator.binds_with(state);
+        Ok(translator)
+    }
+}
+
 /// Fills in `usage` as far as it gets.
 pub(crate) async fn plan(
     state: SessionState,
@@ -186,8 +231,17 @@ async fn bind(
     {
         catalog.spellings.clear();
     }
-    let written = Written::apply(
+    let view = |view: &Statement| parse(&view.lower()?.tokens, end, dialect);
+    let mut views = statement.views().iter().map(view).collect::<Outcome<Vec<_>>>()?;
+    let pipelines = previously::pipelines(
         &mut parsed,
+        &views,
+        &lowered.explanations,
+        &catalog,
+        (&state, dialect.is_some()),
+    )?;
+    let written = Written::apply(
+        (&mut parsed, &mut views),
         &mut lowered.explanations,
         &catalog,
         (joins_by_name, attempt),
@@ -195,42 +249,19 @@ async fn bind(
     )?;
     [usage.as_values, usage.as_text] = written.names();
     let tables = catalog.tables.iter().map(|(name, _)| name.clone()).collect();
-    let mut translator = Translator::new(dialect, attempt == Attempt::Lenient, &state, tables);
-    translate(&mut translator, &mut parsed, &mut lowered.explanations).map_err(|refusal| {
-        crate::Error::new(ErrorKind::Query, refusal.message).at(refusal.location)
-    })?;
-    translator.prepare(&mut state)?;
-    corrections::statement(&mut parsed, &state)?;
-    for expr in lowered.explanations.iter_mut().flat_map(Explain::expressions_mut) {
-        corrections::syntax(expr, &state)?;
-    }
+    let passes = Passes { dialect, attempt, tables, words: usage.columns.clone() };
+    let for_models = (!pipelines.is_empty()).then(|| (state.clone(), passes.clone(), pipelines));
+    let is_explained = !lowered.explanations.is_empty();
+    let translator =
+        passes.apply(&mut parsed, &mut lowered.explanations, &mut state, is_explained)?;
 
-    if attempt == Attempt::Lenient {
-        corrections::with_distinct_names(&mut parsed, &mut state, &usage.columns)?;
-    }
-    corrections::for_binding(&mut state)?;
-    let options = &mut state.config_mut().options_mut().sql_parser;
-    options.enable_ident_normalization = false;
-    options.collect_spans = true;
-    // To DataFusion an explained query is a subquery, whose ORDER BY it would drop.
-    options.enable_subquery_sort_elimination &= lowered.explanations.is_empty();
-    translator.binds_with(&state);
-    let mut relations = Relations::new(lowered.explanations, catalog, spelling, written);
-    relations.semirings = semirings;
+    let mut relations = Relations::new(lowered.explanations, catalog, spelling, written.into());
+    (relations.semirings, relations.edited) = (semirings, for_models);
     let relations = Arc::new(relations);
-    state.register_relation_planner(Arc::clone(&relations) as _)?;
-    let plan = state.statement_to_plan(parsed.clone()).await;
+    let plan = relations.plan(state, parsed).await;
     usage.sorted_as_text = relations.written.sorted_as_text();
     usage.alike = relations.read_alike();
-    let mut plan = plan.map_err(|error| with_near_table(error.into(), &relations.catalog.names))?;
-    if relations.has_shown_keys.load(Ordering::Relaxed) {
-        relations.hides_keys.store(true, Ordering::Relaxed);
-        plan = match state.statement_to_plan(parsed).await {
-            Ok(keyless) => false_keys::named_like(keyless, &plan)?,
-            // The statement selects a column that it does not group by, which only a key allows.
-            Err(_) => false_keys::as_written(plan)?,
-        };
-    }
+    let plan = plan?;
     (usage.tables, usage.columns) = Default::default();
     for plan in relations.explained().iter().chain([&plan]) {
         usage.tables.extend(scans(plan).iter().filter_map(stored));

@@ -1,6 +1,6 @@
 //! What stands in a FROM clause. DataFusion offers each relation here before it binds it.
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard};
 
@@ -8,6 +8,7 @@ use datafusion::catalog::TableProvider;
 use datafusion::common::TableReference;
 use datafusion::common::tree_node::TreeNodeRecursion;
 use datafusion::datasource::{TableType, provider_as_source};
+use datafusion::execution::SessionState;
 use datafusion::logical_expr::planner::{
     PlannedRelation, RelationPlanner, RelationPlannerContext, RelationPlanning,
 };
@@ -17,18 +18,21 @@ use datafusion::sql::sqlparser::ast::{
 };
 use datafusion::sql::sqlparser::dialect::GenericDialect;
 use datafusion::sql::sqlparser::parser::Parser;
+use shapql_edits::Pipeline;
 use shapql_planner::corrections::{self, false_keys};
 use shapql_planner::missing::Missing;
 use shapql_sql::{Change, Explain, PlayerTable, Players, marked_explanation};
 
-use super::catalog::{Catalog, check_has_rows};
+use super::Passes;
+use super::catalog::{Catalog, check_has_rows, with_near_table};
 use super::endogenous::Binder;
+use super::previously::{Rebinder, both_queries};
 use super::spelling::Spelling;
 use super::versions::{Versions, as_table};
 use super::written::Written;
 use crate::ErrorKind;
 use crate::error::{Failure, Outcome, fail};
-use crate::explain::Explanation;
+use crate::explain::{Edited, Explanation};
 use crate::players::Source;
 use crate::runtime::locked;
 use crate::semirings::Semirings;
@@ -43,7 +47,11 @@ pub(super) struct Relations {
     pub semirings: Arc<Semirings>,
     pub catalog: Catalog,
     spelling: Spelling,
-    pub written: Written,
+    pub written: Arc<Written>,
+    /// If explanations have `PREVIOUSLY`: what their models are bound with, and their edits.
+    pub edited: Option<(SessionState, Passes, HashMap<usize, [Pipeline; 2]>)>,
+    /// Within such a model, those that it reads.
+    models: HashMap<String, LogicalPlan>,
     /// The queries that are explained, and the expressions that choose their players.
     explained: Mutex<Vec<LogicalPlan>>,
     /// Set while a table is handed back to DataFusion, which offers it here first again.
@@ -57,8 +65,8 @@ pub(super) struct Relations {
     /// How the versions of all explanations are read.
     alike: Mutex<Vec<Arc<shapql_datasets::Alike>>>,
     /// Set once DataFusion has seen a relation's keys.
-    pub has_shown_keys: AtomicBool,
-    pub hides_keys: AtomicBool,
+    has_shown_keys: AtomicBool,
+    hides_keys: AtomicBool,
     /// Set once an explained query casts times that it reads to nanoseconds.
     pub may_overflow: AtomicBool,
     /// The names that have stood for tables, in lower case.
@@ -90,7 +98,7 @@ impl Relations {
         explanations: Vec<Explain>,
         catalog: Catalog,
         spelling: Spelling,
-        written: Written,
+        written: Arc<Written>,
     ) -> Self {
         let (is_passing, is_explaining, has_shown_keys, hides_keys, may_overflow, named) =
             Default::default();
@@ -100,6 +108,8 @@ impl Relations {
             catalog,
             spelling,
             written,
+            edited: None,
+            models: HashMap::new(),
             explained: Mutex::default(),
             versions: Mutex::default(),
             views: Mutex::default(),
@@ -111,6 +121,79 @@ impl Relations {
             may_overflow,
             named,
         }
+    }
+
+    /// Has DataFusion bind a statement with these relations.
+    pub async fn plan(
+        self: &Arc<Self>,
+        mut state: SessionState,
+        parsed: datafusion::sql::parser::Statement,
+    ) -> Outcome<LogicalPlan> {
+        state.register_relation_planner(Arc::clone(self) as _)?;
+        let plan = state.statement_to_plan(parsed.clone()).await;
+        let plan = plan.map_err(|error| with_near_table(error.into(), &self.catalog.names))?;
+        if !self.has_shown_keys.load(Ordering::Relaxed) {
+            return Ok(plan);
+        }
+        self.hides_keys.store(true, Ordering::Relaxed);
+        Ok(match state.statement_to_plan(parsed).await {
+            Ok(keyless) => false_keys::named_like(keyless, &plan)?,
+            // The statement selects a column that it does not group by, which only a key allows.
+            Err(_) => false_keys::as_written(plan)?,
+        })
+    }
+
+    /// The relations as they are within the explained query at hand, and some `models`.
+    pub fn with_models(&self, models: HashMap<String, LogicalPlan>) -> Self {
+        let (computed, mut catalog) = (locked(&self.views).computed.clone(), self.catalog.clone());
+        catalog.tables.extend(
+            computed
+                .iter()
+                .map(|source| (TableReference::bare(&*source.name), Arc::clone(&source.table))),
+        );
+        Self {
+            models,
+            is_explaining: true.into(),
+            versions: self.versions().clone().into(),
+            views: PlayerViews { waiting: Vec::new(), computed }.into(),
+            ..Self::new(Vec::new(), catalog, self.spelling.clone(), Arc::clone(&self.written))
+        }
+    }
+
+    /// The plan of an explained query, and with `PREVIOUSLY` what it was.
+    fn explained_query(
+        &self,
+        marked: TableFactor,
+        number: usize,
+        context: Context,
+    ) -> Outcome<(LogicalPlan, Option<Edited>)> {
+        let edited = self
+            .edited
+            .as_ref()
+            .and_then(|(state, passes, all)| Some((state, passes, all.get(&number)?)));
+        let queries = if let TableFactor::Derived { subquery, .. } = &marked {
+            both_queries(subquery)
+        } else {
+            None
+        };
+        let Some(((state, passes, pipelines), [new, old])) = edited.zip(queries) else {
+            return Ok((self.pass(marked, context)?, None));
+        };
+        let (new, old) = (self.pass(new, context)?, self.pass(old, context)?);
+        self.explained().push(old.clone());
+        let binder = Rebinder {
+            state: state.clone(),
+            passes: passes.clone(),
+            relations: self.with_models(HashMap::new()),
+        };
+        Ok((
+            new,
+            Some(Edited {
+                old,
+                pipelines: pipelines.clone().map(Arc::new),
+                binder: Arc::new(binder),
+            }),
+        ))
     }
 
     fn named(&self) -> MutexGuard<'_, HashSet<String>> {
@@ -151,7 +234,7 @@ impl Relations {
                 let around = std::mem::replace(&mut *self.versions(), inner);
                 let views_around = std::mem::replace(&mut *locked(&self.views), views);
                 self.is_explaining.store(true, Ordering::Relaxed);
-                let query = self.pass(relation, context);
+                let query = self.explained_query(relation, number, context);
                 self.is_explaining.store(is_explained, Ordering::Relaxed);
                 let inner = std::mem::replace(&mut *self.versions(), around);
                 let views = std::mem::replace(&mut *locked(&self.views), views_around);
@@ -166,6 +249,12 @@ impl Relations {
             {
                 let placed = |failure: Failure| failure.0.at(name.span().start);
                 (self.with_row_id(&arguments.args).map_err(placed)?, alias.take())
+            }
+            TableFactor::Table { name, alias, .. }
+                if let Some(model) =
+                    name.0.last().and_then(|part| self.models.get(&part.as_ident()?.value)) =>
+            {
+                (model.clone(), alias.take())
             }
             TableFactor::Table { name, alias, args, .. } => {
                 let last = name.0.last().and_then(|part| part.as_ident());
@@ -315,7 +404,7 @@ impl Relations {
 
     fn explanation(
         &self,
-        query: LogicalPlan,
+        (query, edited): (LogicalPlan, Option<Edited>),
         explain: &Explain,
         (versions, computed): (&[Arc<Versions>], &[Source]),
         context: Context,
@@ -374,7 +463,7 @@ impl Relations {
         };
         let table = provider_as_source(Arc::new(match missing {
             Some(missing) => Explanation::of_missing(missing, explain, &config)?,
-            None => Explanation::new(query, explain, players, &config, &self.semirings)?,
+            None => Explanation::new((query, edited), explain, players, &config, &self.semirings)?,
         }));
         Ok(LogicalPlanBuilder::scan("explanation", table, None)?.build()?)
     }

@@ -18,7 +18,7 @@ use crate::error::Outcome;
 
 /// The columns that a statement names and that are spelled otherwise in another of its tables,
 /// each with the spelling that it goes by.
-#[derive(Debug)]
+#[derive(Debug, Clone)]
 pub(super) struct Spelling(HashMap<String, String>);
 
 impl Spelling {

@@ -49,7 +49,9 @@ enum Use {
 #[derive(Debug, Default)]
 pub(super) struct Written {
     uses: HashMap<String, HashSet<Use>>,
-    /// The columns that are read wherever they are sorted or computed with.
+    /// The columns that are text, and so must be read where their values are needed.
+    readings: HashMap<String, Reading>,
+    /// Those of them that are read wherever they are sorted or computed with.
     mended: HashSet<String>,
     sorted_as_text: Mutex<BTreeSet<String>>,
     spellings: Spellings,
@@ -113,9 +115,10 @@ fn is_time(operand: &ast::Expr, times: &HashSet<String>) -> bool {
 }
 
 impl Written {
-    /// Finds the uses, and has the cells read where a statement needs both them and the values.
+    /// Finds the uses, and has the cells read where a statement needs both them and the values. Those in
+    /// `views` count too.
     pub fn apply(
-        parsed: &mut Statement,
+        (parsed, views): (&mut Statement, &mut [Statement]),
         explanations: &mut [Explain],
         catalog: &Catalog,
         (joins_by_name, attempt): (bool, Attempt),
@@ -143,7 +146,7 @@ impl Written {
         for name in texts.iter().filter(|&name| joins_by_name && readings.contains_key(name)) {
             found.uses.entry(name.clone()).or_default().insert(Use::Text);
         }
-        roles::each(parsed, explanations, state, &mut |role, operands| {
+        let mut note = |role: Role, operands: Vec<&mut ast::Expr>| {
             let beside = operands.iter().filter_map(|operand| use_beside(operand, &texts, state));
             let beside = beside.chain(
                 operands.iter().any(|operand| is_time(operand, &times)).then_some(Use::Time),
@@ -169,7 +172,9 @@ impl Written {
             for name in operands.into_iter().flat_map(roles::passed_on) {
                 found.uses.entry(name).or_default().extend(uses.iter().cloned());
             }
-        });
+        };
+        roles::each(parsed, explanations, state, &mut note);
+        views.iter_mut().for_each(|view| roles::each(view, &mut [], state, &mut note));
         // Where a name may mean something else, it is left alone.
         readings.retain(|name, &mut reading| {
             found.is_text(name, reading, &[]) && counts[name] == 1 && !aliases.contains(name)
@@ -177,21 +182,36 @@ impl Written {
         for reading in readings.values() {
             state.register_udf(reading.function().into())?;
         }
-        found.mended = readings.keys().cloned().collect();
+        found.readings = readings;
+        let unread = found.read_where_needed(parsed, explanations, state);
+        found.mended =
+            found.readings.keys().filter(|&name| !unread.contains(name)).cloned().collect();
+        Ok(found)
+    }
+
+    /// Has those cells read, and gives the columns for which that was not always possible.
+    pub fn read_where_needed(
+        &self,
+        parsed: &mut Statement,
+        explanations: &mut [Explain],
+        state: &SessionState,
+    ) -> HashSet<String> {
+        let mut unread = HashSet::new();
         roles::each(parsed, explanations, state, &mut |role, mut operands| {
             for name in operands
                 .iter_mut()
                 .flat_map(|operand| roles::passed_on(operand))
                 .collect::<Vec<_>>()
             {
-                if let (Role::Number | Role::Order, Some(&reading)) = (&role, readings.get(&name))
+                if let (Role::Number | Role::Order, Some(&reading)) =
+                    (&role, self.readings.get(&name))
                     && read_in_place(&mut operands, &name, reading).is_none()
                 {
-                    found.mended.remove(&name);
+                    unread.insert(name);
                 }
             }
         });
-        Ok(found)
+        unread
     }
 
     /// The uses of a column, also under the names that the statement or a view gives it.

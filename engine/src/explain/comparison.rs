@@ -233,6 +233,7 @@ impl Comparison {
             solutions,
             missing: None,
             periods: None,
+            edits: Vec::new(),
         })
     }
 }

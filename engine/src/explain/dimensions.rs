@@ -16,7 +16,7 @@ use shapql_sql::{Explain, Game, Kind, Players};
 
 use super::comparison::{Comparison, Subject, comparing};
 use super::planning::{planned, with_tables};
-use super::{factors, games};
+use super::{Edited, factors, games, join_faults};
 use crate::backend::StatementBackend;
 use crate::error::{Failure, Outcome, fail};
 use crate::fallback::{Fallback, NO_ONE_VALUE};
@@ -38,6 +38,7 @@ pub(super) struct Dimensions {
     /// With their players in all dimensions.
     pub tables: Vec<Endogenous>,
     factored: Option<Arc<Factored>>,
+    pub edited: Option<Arc<Edited>>,
     pub all: Vec<Dimension>,
     pub semiring: Option<Arc<dyn Provenance>>,
 }
@@ -73,11 +74,17 @@ struct Choices {
 impl Dimensions {
     /// `endogenous` finds the players that some options name.
     pub fn new(
-        query: LogicalPlan,
+        (query, edited): (LogicalPlan, Option<Edited>),
         explain: &Explain,
-        mut endogenous: impl FnMut(&LogicalPlan, &Players) -> Outcome<Vec<Endogenous>>,
+        mut read_by: impl FnMut(&LogicalPlan, &Players) -> Outcome<Vec<Endogenous>>,
         config: &ConfigOptions,
     ) -> Outcome<Self> {
+        let mut endogenous = |query: &LogicalPlan, players: &Players| match &edited {
+            Some(edited) => {
+                edited.tables(read_by(query, players)?, || read_by(&edited.old, players))
+            }
+            None => read_by(query, players),
+        };
         let mut tables = endogenous(&query, &explain.players)?;
         // Under FACTORS a key matches the rows of the relation, and makes no players.
         let keyed = tables.iter_mut().filter(|_| !explain.factors.is_empty());
@@ -90,15 +97,17 @@ impl Dimensions {
         let dimension = |(name, explain): (Option<String>, Explain)| {
             let tables =
                 if name.is_some() { endogenous(&query, &explain.players)? } else { tables.clone() };
-            let plan = match &factored {
-                Some(factored) => factors::plan(factored, &explain, &tables, config)?,
-                None => planned(&query, &explain, (&tables, None), config, &RuledOut::default())?,
+            let plan = match (&factored, &edited) {
+                (Some(factored), _) => factors::plan(factored, &explain, &tables, config)?,
+                (_, Some(edited)) => edited.plan(&query, &explain, &tables, config)?.0,
+                _ => planned(&query, &explain, (&tables, None), config, &RuledOut::default())?,
             };
             Ok(Dimension { name, explain, tables, plan })
         };
         let all = explain.dimensions().into_iter().map(dimension).collect::<Outcome<_>>()?;
+        let edited = edited.map(Arc::new);
         let dimensions =
-            Self { query, explain: explain.clone(), tables, factored, all, semiring: None };
+            Self { query, explain: explain.clone(), tables, factored, edited, all, semiring: None };
         match (explain.has_segments(), dimensions.all[0].plan.value, &dimensions.tables[..]) {
             (true, None, _) => fail(
                 ErrorKind::Query,
@@ -158,6 +167,7 @@ impl Dimensions {
             || explain.semiring.is_some()
             || explain.lag().is_some()
             || self.factored.is_some()
+            || self.edited.is_some()
             || self.recurses()
     }
 
@@ -177,7 +187,10 @@ impl Dimensions {
         // A report shows these of groups.
         let is_grouped = |table: &Endogenous| table.players.grouped;
         let explain = &self.explain;
-        let is_plain = !explain.has_weights(true) && explain.missing.is_none() && !self.recurses();
+        let is_plain = !explain.has_weights(true)
+            && explain.missing.is_none()
+            && !self.recurses()
+            && !explain.previously;
         self.explain.details |= is_for_report && is_plain && self.tables.iter().any(is_grouped);
 
         if let Some(comparison) = self.compare(runtime).await? {
@@ -319,6 +332,7 @@ impl Dimensions {
     async fn warn_of_sizes(&self, runtime: &Runtime) -> Outcome<()> {
         let is_written = self.explain.players.listed().iter().any(|table| table.is_grouped());
         if self.explain.balanced
+            || self.explain.previously
             || !is_written
             || !self.all[0].plan.shape.can_be_balanced
             || self.explain.kind == Kind::Influence
@@ -356,7 +370,7 @@ impl Dimensions {
         )?;
         let all =
             vec![Dimension { name: None, explain: explain.clone(), tables: tables.clone(), plan }];
-        Self { query, explain, tables, factored: None, all, semiring: None }
+        Self { query, explain, tables, factored: None, edited: None, all, semiring: None }
             .prepare(runtime, false)
             .await?
             .solve_by_route(runtime, 0, None)
@@ -404,8 +418,11 @@ impl PreparedDimensions {
             let sides = [0, 1].map(|side| sides[side] || known[side] && tables.len() == 1);
             is_changed |= change.check(runtime, sides).await?;
         }
-        if !is_changed {
+        if !is_changed && self.dimensions.edited.as_ref().is_none_or(|edited| edited.is_empty()) {
             runtime.warn(match tables.is_empty() {
+                true if self.dimensions.edited.is_some() => {
+                    "nothing changed: the queries differ at most in their layout and names".into()
+                }
                 true => {
                     "nothing changed: the query reads none of the tables that CHANGE names".into()
                 }
@@ -428,7 +445,23 @@ impl PreparedDimensions {
         at: usize,
         request: Option<&SummaryRequest>,
     ) -> Outcome<Explained> {
-        let Dimensions { explain, all, tables, factored, .. } = &self.dimensions;
+        let Dimensions { query, all, .. } = &self.dimensions;
+        let solved = self.solve_games(runtime, at, request).await?;
+        if at == 0 && self.dimensions.factored.is_none() && self.dimensions.explain.lag().is_none()
+        {
+            Box::pin(join_faults::warn(runtime, query, &all[0].explain, &all[0].tables, &solved))
+                .await?;
+        }
+        Ok(solved)
+    }
+
+    async fn solve_games(
+        &self,
+        runtime: &Runtime,
+        at: usize,
+        request: Option<&SummaryRequest>,
+    ) -> Outcome<Explained> {
+        let Dimensions { query, explain, all, tables, factored, edited, .. } = &self.dimensions;
         let mut settings = request
             .iter()
             .fold(Settings::new(explain), |settings, request| request.adjust(settings));
@@ -437,6 +470,17 @@ impl PreparedDimensions {
             let (solved, seen) =
                 factors::solve(runtime, factored, explain, tables, settings).await?;
             return self.check_changes(runtime, &[], seen).await.map(|()| solved);
+        }
+        if let Some(edited) = edited {
+            self.check_changes(runtime, &[], [false; 2]).await?;
+            return Box::pin(edited.solve(
+                runtime,
+                query,
+                &all[at].explain,
+                &all[at].tables,
+                settings,
+            ))
+            .await;
         }
         let Some(comparison) = self.comparison.clone() else {
             return self.solve_by_route(runtime, at, request).await;

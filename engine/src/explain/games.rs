@@ -108,6 +108,7 @@ pub(super) async fn solve(
         solutions,
         missing: None,
         periods: None,
+        edits: Vec::new(),
     })
 }
 

@@ -106,7 +106,10 @@ fn as_one(
     recipe.columns.insert(recipe.columns.len() - 1, ident(PERIOD));
     let players = recipe.with_players(&recipe.players, table.players.grouped, config)?;
     let table = Endogenous { table: stand_in, players, recipe: Some(recipe), ..table.clone() };
-    Ok(Some((Dimensions::new(query, explain, |_, _| Ok(vec![table.clone()]), config)?, was_total)))
+    Ok(Some((
+        Dimensions::new((query, None), explain, |_, _| Ok(vec![table.clone()]), config)?,
+        was_total,
+    )))
 }
 
 /// The answers in the order of their periods, which are no longer among their columns.

@@ -23,7 +23,7 @@ use shapql_planner::missing::Missing;
 use shapql_sql::{Explain, Players};
 
 use super::dimensions::Dimensions;
-use super::{missing, periods};
+use super::{Edited, missing, periods};
 use crate::backend::{Local, StatementBackend};
 use crate::error::{Failure, Outcome};
 use crate::output;
@@ -43,13 +43,13 @@ pub(crate) struct Explanation {
 impl Explanation {
     /// `endogenous` finds the players that some options name.
     pub fn new(
-        query: LogicalPlan,
+        (query, edited): (LogicalPlan, Option<Edited>),
         explain: &Explain,
         endogenous: impl FnMut(&LogicalPlan, &Players) -> Outcome<Vec<Endogenous>>,
         config: &ConfigOptions,
         semirings: &Semirings,
     ) -> Outcome<Self> {
-        let mut dimensions = Dimensions::new(query, explain, endogenous, config)?;
+        let mut dimensions = Dimensions::new((query, edited), explain, endogenous, config)?;
         dimensions.semiring =
             explain.semiring.as_ref().map(|name| semirings.get(name)).transpose()?;
         let provenance = dimensions.semiring.as_ref().map_or(&[][..], |semiring| semiring.types());
@@ -73,7 +73,7 @@ impl Explanation {
         let (table, players) = (Arc::clone(&missing.table), missing.players.clone());
         let filters = Endogenous::plain(Source { name: "filters".into(), table }, players);
         let explanation = Self::new(
-            missing.game.clone(),
+            (missing.game.clone(), None),
             explain,
             |_, _| Ok(vec![filters.clone()]),
             config,
@@ -107,6 +107,9 @@ impl Explanation {
                 }
             };
             properties.push(("segments", searched));
+        }
+        if let Some(edited) = &self.dimensions.edited {
+            properties.push(("edits", Some(edited.listed())));
         }
         Ok(properties)
     }

@@ -17,7 +17,7 @@ use super::pages::Slice;
 use super::tuples::Section;
 use crate::error::Outcome;
 use crate::players::{NOBODY, Player, Row};
-use crate::solve::{Details, Effects, Explained};
+use crate::solve::{Details, EditedPart, Effects, Explained};
 
 pub(super) struct Writer {
     pub explained: Arc<Explained>,
@@ -28,7 +28,9 @@ pub(super) struct Writer {
 impl Writer {
     /// `tuples` has the rows of the page's players, if the layout shows them.
     pub fn batch(&self, page: &[Slice], tuples: Option<&Section>) -> Outcome<RecordBatch> {
-        let Explained { answers, numbering, periods, .. } = &*self.explained;
+        let Explained { answers, numbering, periods, edits, .. } = &*self.explained;
+        let edited =
+            || page.iter().flat_map(Slice::players).map(|&player| edits.get(player as usize));
         let count = page.iter().map(|slice| slice.rows.len()).sum();
         let runs: Vec<_> =
             page.iter().flat_map(|slice| numbering.by_table(slice.players())).collect();
@@ -71,6 +73,13 @@ impl Writer {
                 Column::Answer(at) => for_each_row(&answers.columns[at])?,
                 Column::Period(state) => {
                     for_each_row(&periods.as_ref().expect("OVER gives them")[state])?
+                }
+                Column::Sql(side) => text(edited().map(|edit| edit?.sql[side].as_ref())),
+                Column::Change if !edits.is_empty() => {
+                    text(edited().map(|edit| edit.map(EditedPart::change)))
+                }
+                Column::TableName if !edits.is_empty() => {
+                    text(edited().map(|edit| edit?.table.as_ref()))
                 }
                 Column::TableName => {
                     let names = runs

@@ -33,6 +33,8 @@ pub(super) enum Column {
     OldAlone,
     Tuple(usize),
     Change,
+    /// What an edit brings, or with 0 what it takes away.
+    Sql(usize),
     /// One of the texts of a lineage.
     Text(usize),
     Provenance(usize),
@@ -64,8 +66,9 @@ impl Layout {
         let answer = if has_rows { &plan.columns[..] } else { &[] };
         let (tables, is_change) = (explain.players.listed(), explain.is_change());
         let has_dimensions = tables.iter().any(|table| !table.each.is_empty());
-        let has_groups =
-            tables.iter().any(|table| table.is_grouped()) || !explain.factors.is_empty();
+        let has_groups = tables.iter().any(|table| table.is_grouped())
+            || !explain.factors.is_empty()
+            || explain.previously;
         let (has_periods, period) = (period.is_some(), period.unwrap_or(DataType::Null));
         let mut columns = match explain.kind {
             Kind::Probability => vec![
@@ -129,6 +132,8 @@ impl Layout {
                 (is_change, "change", Utf8, Column::Change),
                 (is_change, "old_row_id", Int64, Column::RowId(1)),
                 (is_change && explain.tuples, "old_tuple", Utf8, Column::Tuple(1)),
+                (explain.previously, "old_sql", Utf8, Column::Sql(0)),
+                (explain.previously, "sql", Utf8, Column::Sql(1)),
             ],
         };
         columns.insert(0, (explain.possible, "returned", Boolean, Column::Returned));

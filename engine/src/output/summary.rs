@@ -16,12 +16,13 @@ use crate::columns::{Cells, period_name, shortened};
 use crate::error::Outcome;
 use crate::players::{Endogenous, Place, Player, Row};
 use crate::runtime::locked;
-use crate::solve::{Breakdown, Details, Effects, Explained, Outline, Settings};
+use crate::solve::{Breakdown, Details, EditedPart, Effects, Explained, Outline, Settings};
 
 /// The players that one answer can list.
 const MAX_LEADING: usize = 50;
 /// Once `SPARE_PLAYERS` are listed, each further answer lists only this many.
 const FEW_LEADING: usize = 3;
+const FEW_EDITS: usize = 8;
 const SPARE_PLAYERS: usize = 10_000;
 const MAX_ANSWERS: usize = 50_000;
 const ANSWER_BYTES: usize = 2 << 20;
@@ -50,6 +51,7 @@ impl Heading {
             bare => bare.to_string(),
         };
         let states = match explain.players.listed() {
+            _ if explain.previously => None,
             [first, others @ ..] => match &first.change {
                 Some(Change::Between(both))
                     if others.iter().all(|other| other.change == first.change) =>
@@ -112,11 +114,21 @@ impl SummaryRequest {
                     .into_iter()
                     .for_each(|(method, count)| *all.methods.entry(method).or_default() += count);
                 all.largest_error = all.largest_error.max(more.largest_error);
+                all.largest_change =
+                    [0, 1].map(|at| all.largest_change[at].max(more.largest_change[at]));
                 all.rows.extend(more.rows);
             }
             none => *none = Some(more),
         }
     }
+
+    /// Adds a sentence to the answer at one place.
+    pub fn add_remark(&self, answer: usize, remark: String) {
+        locked(&self.summary)
+            .iter_mut()
+            .for_each(|summary| summary.answers[answer].remarks.push(remark.clone()));
+    }
+
     /// What must be kept of each game for the summary.
     pub fn adjust(&self, mut settings: Settings) -> Settings {
         settings.outlines = true;
@@ -160,6 +172,8 @@ pub(crate) struct Summary {
     /// How many of all answers took each route.
     pub methods: BTreeMap<Cow<'static, str>, usize>,
     pub largest_error: f64,
+    /// In a change, the most that any answer changed: as an amount, and as a part of its worth before.
+    pub largest_change: [f64; 2],
     pub has_top: bool,
     pub has_tuples: bool,
     /// The contents of players that are rows.
@@ -235,6 +249,8 @@ pub(crate) struct Leader {
     pub effects: Option<Effects>,
     /// For a filter, a row that it stops.
     pub stops: Option<String>,
+    /// Under `PREVIOUSLY`, for an edit or a whole table.
+    pub edit: Option<EditedPart>,
     /// For a segment.
     pub breakdowns: Vec<Breakdown>,
 }
@@ -251,8 +267,17 @@ fn bytes(cells: &[String]) -> usize {
 
 impl Summary {
     pub fn new(explained: &Explained, heading: &Heading) -> Outcome<Self> {
-        let Explained { plan, tables, settings, numbering, answers, solutions, missing, periods } =
-            explained;
+        let Explained {
+            plan,
+            tables,
+            settings,
+            numbering,
+            answers,
+            solutions,
+            missing,
+            periods,
+            edits,
+        } = explained;
         let mut summary = Self {
             kind: settings.kind,
             left_out: plan.left_out.clone(),
@@ -288,6 +313,7 @@ impl Summary {
             answer_count: answers.games.len(),
             methods: BTreeMap::new(),
             largest_error: 0.0,
+            largest_change: [0.0; 2],
             has_top: settings.has_top,
             has_tuples: settings.tuples,
             rows: FxHashMap::default(),
@@ -303,6 +329,11 @@ impl Summary {
             let Some(outline) = solution.outline.as_deref() else { continue };
             *summary.methods.entry(solution.method.clone()).or_default() += 1;
             summary.largest_error = summary.largest_error.max(outline.largest_error);
+            let change = (solution.ends[1] - solution.ends[0]).abs();
+            let [amount, part] = summary.largest_change;
+            // From 0 to 0 the part is NaN, which `max` passes over.
+            summary.largest_change =
+                [amount.max(change), part.max(change / solution.ends[0].abs())];
             if at >= MAX_ANSWERS || room == 0 {
                 continue;
             }
@@ -310,7 +341,11 @@ impl Summary {
                 player: match numbering.player(variable) {
                     Player::Row(row) => Ok(row),
                     // A segment's condition is there to be copied.
-                    Player::Group(name) if settings.has_segments => Err(name.into()),
+                    Player::Group(name)
+                        if settings.has_segments || (variable as usize) < edits.len() =>
+                    {
+                        Err(name.into())
+                    }
                     Player::Group(name) => Err(shortened(name)),
                 },
                 value: solution.value(at),
@@ -325,6 +360,7 @@ impl Summary {
                     .get(at)
                     .filter(|text| !text.is_empty())
                     .map(|text| shortened(text)),
+                edit: edits.get(variable as usize).cloned(),
                 breakdowns: solution
                     .breakdowns
                     .iter()
@@ -334,6 +370,10 @@ impl Summary {
             let count = if players > 0 { MAX_LEADING } else { FEW_LEADING };
             let mut leading: Vec<_> =
                 solution.players.iter().enumerate().take(count).map(leader).collect();
+            // Among many edits, those that make no difference are only counted.
+            if !edits.is_empty() && leading.len() > FEW_EDITS && leading[0].value != 0.0 {
+                leading.retain(|leader| leader.value != 0.0);
+            }
             // A segment has only the rows that those before it leave.
             leading.sort_by_key(|leader| {
                 leader.effects.and_then(|effects| effects.place).unwrap_or(u32::MAX)

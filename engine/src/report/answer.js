@@ -155,7 +155,7 @@ function showAnswer(at, tab = 0, limit = FIRST_PLAYERS) {
 
   const players = leading.slice(0, limit).map(player);
   const ofRows = players.filter((shown) => shown.isRow);
-  const noun = data.missing ? "filter" : data.hasFactors ? "factor" : data.hasSegments ? "segment" : ofRows.length > 0 ? "row" : "group";
+  const noun = data.missing ? "filter" : data.hasFactors ? "factor" : data.hasEdits ? "change" : data.hasSegments ? "segment" : ofRows.length > 0 ? "row" : "group";
   // The page holds six digits of each value, so a smaller remainder is noise.
   const left = sumOfAll - sum(players.map((shown) => shown.value));
   const isNoise = Math.abs(left) < 1e-5 * sum(players.map((shown) => Math.abs(shown.value)));

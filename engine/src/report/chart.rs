@@ -11,6 +11,7 @@ use super::units::Units;
 use super::words::{doubt, ends, missing, state_names, whole};
 use crate::output::summary::{Answer, Leader, Summary, View};
 use crate::output::timeline::Series;
+use crate::solve::EditedPart;
 
 /// Unless TOP asks for a number.
 const LEADING: usize = 10;
@@ -92,6 +93,9 @@ pub(super) struct Line {
     pub share: String,
     /// For a group that was balanced: where the part of its rate ends and that of its size starts, and both as text.
     pub effects: Option<(f64, [String; 2])>,
+    /// Under `PREVIOUSLY`.
+    #[serde(skip)]
+    pub edit: Option<EditedPart>,
 }
 
 pub(super) fn is_waterfall(summary: &Summary) -> bool {
@@ -125,7 +129,18 @@ pub(super) fn views<'a>(summary: &Summary, answer: &'a Answer) -> Vec<&'a View> 
 impl Line {
     fn plain(mark: Mark, name: String, span: Option<[f64; 2]>, figure: String) -> Self {
         let (id, contents, share) = Default::default();
-        Self { mark, name, id, contents, span, error: 0.0, figure, share, effects: None }
+        Self {
+            mark,
+            name,
+            id,
+            contents,
+            span,
+            error: 0.0,
+            figure,
+            share,
+            effects: None,
+            edit: None,
+        }
     }
 }
 
@@ -239,6 +254,7 @@ impl Chart {
             });
             Line {
                 effects,
+                edit: leader.edit.clone(),
                 mark: Mark::Player,
                 id: if id == name { String::new() } else { id },
                 name,

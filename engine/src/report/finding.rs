@@ -46,7 +46,16 @@ impl Teller<'_> {
             Some(NEW) => "what is new".into(),
             Some(LOST) => "what was lost".into(),
             Some(OTHER) => "all else".into(),
-            _ => label(self.summary, self.answer, leader).name,
+            _ => match (label(self.summary, self.answer, leader).name, &leader.edit) {
+                (name, Some(edit)) if edit.is_table() => format!("the data of {name}"),
+                (name, Some(edit)) => {
+                    format!(
+                        "the edit “{name}”{}",
+                        edit.table.as_ref().map_or(String::new(), |table| format!(" in {table}"))
+                    )
+                }
+                (name, None) => name,
+            },
         }
     }
 
@@ -250,7 +259,9 @@ impl Teller<'_> {
     fn of_players(&self) -> Option<String> {
         let largest =
             self.view.leading.first().filter(|_| self.view.outline.settled != Some(0))?.value.abs();
-        if largest < 0.05 * self.view.outline.size {
+        if largest == 0.0 {
+            return None;
+        } else if largest < 0.05 * self.view.outline.size {
             return Some("That is spread over many small parts.".into());
         }
         let on_side = |is_along: bool| {
@@ -333,6 +344,7 @@ impl Teller<'_> {
 pub(super) fn seeks_a_cause(summary: &Summary, answer: &Answer, view: &View) -> bool {
     summary.has_factors
         || answer.when.is_some()
+        || view.leading.iter().any(|leader| leader.edit.is_some())
         || view.leading.first().is_some_and(|leader| leader.effects.is_some())
 }
 

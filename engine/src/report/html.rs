@@ -280,6 +280,7 @@ impl Page<'_> {
             "isRate": summary.is_rate,
             "hasSegments": summary.has_segments,
             "hasFactors": summary.has_factors,
+            "hasEdits": summary.leaders().any(|leader| leader.edit.is_some()),
             "states": summary.answers.first().and_then(|answer| state_names(summary, answer)).map(|both| both.each_ref().map(|name| self.names.within(name))),
             "series": summary.series.iter().map(|series| json!([series.periods, series.values.iter().map(|value| value.map(short)).collect::<Vec<_>>()])).collect::<Value>(),
             "columns": summary.columns.iter().map(|column| self.names.within(column)).collect::<Value>(),

@@ -5,6 +5,7 @@
 //! ```
 
 use super::words::details;
+use crate::columns::shortened;
 use crate::output::summary::{Answer, Column, Leader, Summary};
 use crate::players::{Place, Row};
 
@@ -109,6 +110,16 @@ pub(super) fn of_row(summary: &Summary, row: Row) -> Label {
 pub(super) fn remark(summary: &Summary, answer: &Answer, leader: &Leader) -> Option<String> {
     if let Some(row) = &leader.stops {
         return Some(format!("stops {row}"));
+    } else if let Some(edit) = &leader.edit {
+        let texts: Vec<&str> = edit.sql.iter().flatten().map(String::as_str).collect();
+        let is_told = |text: &&str| leader.player.as_ref().is_err_and(|name| name.contains(text));
+        let place = edit
+            .place()
+            .map(|place| format!("in {place}"))
+            .or(edit.is_table().then(|| "its data".into()));
+        let sql =
+            (!texts.iter().all(is_told)).then(|| shortened(&texts.join(" → ").replace('\n', "; ")));
+        return place.into_iter().chain(sql).reduce(|place, sql| format!("{place}: {sql}"));
     }
     let shown_details = leader.details.filter(|_| !summary.is_change || leader.player.is_err())?;
     Some(details(summary, answer, leader, &shown_details))

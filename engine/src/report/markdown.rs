@@ -6,7 +6,11 @@ use super::Report;
 use super::chart::{Chart, Line, left_out, room};
 use super::folders::ShortNames;
 use super::terminal::{MAX_CHARTS, bars, sparkline};
+use super::text::fitted;
 use super::words::{hints, verdict};
+
+/// The columns of an edit's SQL that a cell shows.
+const MAX_SQL: usize = 400;
 
 /// A code span, whose fence is longer than any run of backticks in it.
 fn code(text: &str) -> String {
@@ -68,6 +72,14 @@ pub(super) fn row(cells: impl IntoIterator<Item = String>) -> String {
         + "|\n"
 }
 
+/// One version of an edit, on one line. A long one is cut.
+fn sql(line: &Line, side: usize, names: &ShortNames) -> String {
+    let Some(text) = line.edit.as_ref().and_then(|edit| edit.sql[side].as_ref()) else {
+        return String::new();
+    };
+    code(&fitted(&printable(&names.within(&text.replace('\n', "; "))), MAX_SQL))
+}
+
 fn table(lines: &[Line], names: &ShortNames) -> String {
     type Cell = fn(&Line) -> &str;
     let columns: [(&str, &str, Cell); 6] = [
@@ -76,24 +88,35 @@ fn table(lines: &[Line], names: &ShortNames) -> String {
         ("share", "--:", |line| &line.share),
         ("by rate", "--:", |line| line.effects.as_ref().map_or("", |(_, parts)| &parts[0])),
         ("by size", "--:", |line| line.effects.as_ref().map_or("", |(_, parts)| &parts[1])),
-        ("", ":--", |line| &line.contents),
+        ("", ":--", |line| match &line.edit {
+            Some(edit) if !edit.is_table() => edit.table.as_deref().unwrap_or_default(),
+            _ => &line.contents,
+        }),
     ];
     let columns: Vec<_> = columns
         .iter()
         .filter(|(.., cell)| lines.iter().any(|line| !cell(line).is_empty()))
         .collect();
-    // The bars are the second column.
-    let with_bar = |mut cells: Vec<String>, bar: String| {
+    let has_sql = lines.iter().flat_map(|line| &line.edit).any(|edit| !edit.is_table());
+    // The bars are the second column, and the versions of edits the last.
+    let whole_row = |mut cells: Vec<String>, bar: String, versions: [String; 2]| {
         cells.insert(1.min(cells.len()), bar);
-        row(cells)
+        row(cells.into_iter().chain(versions.into_iter().filter(|_| has_sql)))
     };
-    let mut text = with_bar(columns.iter().map(|column| column.0.into()).collect(), String::new());
-    text += &with_bar(columns.iter().map(|column| column.1.into()).collect(), ":--".into());
+    let titles = ["old SQL", "new SQL"].map(String::from);
+    let mut text =
+        whole_row(columns.iter().map(|column| column.0.into()).collect(), String::new(), titles);
+    text += &whole_row(
+        columns.iter().map(|column| column.1.into()).collect(),
+        ":--".into(),
+        [":--"; 2].map(String::from),
+    );
     for (line, bar) in lines.iter().zip(bars(lines, 14)) {
         let bar = if bar.is_empty() { bar } else { code(&bar.replace(' ', "·")) };
-        text += &with_bar(
+        text += &whole_row(
             columns.iter().map(|(.., cell)| inline(&names.within(cell(line)))).collect(),
             bar,
+            [0, 1].map(|side| sql(line, side, names)),
         );
     }
     text + "\n"

@@ -17,6 +17,7 @@ mod table;
 mod terminal;
 mod text;
 mod units;
+mod within_table;
 mod words;
 
 use std::path::PathBuf;
@@ -24,6 +25,7 @@ use std::sync::Arc;
 
 pub(crate) use single_rows::{ROWS_COMPARED, carriers, single_rows};
 pub(crate) use table::TextTable;
+pub(crate) use within_table::{moved_by_table, within_table};
 
 use crate::output::Summary;
 
@@ -88,6 +90,15 @@ impl Report {
     /// A whole web page, which loads nothing from outside.
     pub fn to_html(&self) -> String {
         html::page(self)
+    }
+
+    /// If the statement explains a change: by how much an answer changed at most, and by what part of its value before.
+    #[doc(hidden)]
+    pub fn largest_change(&self) -> Option<[f64; 2]> {
+        self.summary
+            .as_ref()
+            .filter(|summary| summary.is_change)
+            .map(|summary| summary.largest_change)
     }
 
     /// For the Python package: the charts of the first `count` answers and the lines below them, as JSON.

@@ -56,6 +56,7 @@ fn step(span: [f64; 2], mark: Mark, width: usize) -> String {
     let first = start.min(end).min(width - 1);
     let sign = match mark {
         Mark::Level => "┃",
+
         _ if span[1] < span[0] => "▒",
         _ => "█",
     };
@@ -102,6 +103,7 @@ pub(super) fn bars(lines: &[Line], width: usize) -> Vec<String> {
     let (low, high) = (levels().fold(f64::MAX, f64::min), levels().fold(f64::MIN, f64::max));
     let drawn = |line: &Line| {
         line.span.map_or(String::new(), |span| match is_waterfall {
+            _ if span[0] == span[1] && line.mark != Mark::Level && is_waterfall => String::new(),
             true => step(span.map(|end| (end - low) / (high - low)), line.mark, width),
             false => bar(span[1] / high.max(-low), width),
         })

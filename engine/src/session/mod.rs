@@ -1,9 +1,10 @@
 //! What a program holds: a session, its statements and their results.
 //!
 //! `start` takes a statement through the stages, and `views` and `prepared` keep the statements that
-//! are bound again later. `why` writes statements for a plain question. This folder may import all of them.
+//! are bound again later. `why` writes statements for a plain question, and `closer_look` for the tables of a report on edits. This folder may import all of them.
 
 mod builder;
+mod closer_look;
 mod options;
 mod prepared;
 mod rows;

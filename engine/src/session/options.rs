@@ -229,6 +229,11 @@ impl Explain {
         self.with_table("FACTORS", format!("{} WITH MIX", quoted(column)))
     }
 
+    /// Explains how the answers changed since this was the query. The edits between the two are players. It is SQL.
+    pub fn previously(self, old_query: &str) -> Self {
+        self.with("PREVIOUSLY", format!("({}\n)", old_query.trim_end().trim_end_matches(';')))
+    }
+
     /// Takes a table's rows as given.
     pub fn exogenous(self, table: &str) -> Self {
         self.with_table("EXOGENOUS", quoted(table))

@@ -107,6 +107,7 @@ impl Session {
         }
 
         let batches = output.into_iter().fold(batches, guard::committing);
+        let batches = self.with_closer_look(batches, statement, tokens, &request);
         let (shared, schema) = (Arc::clone(warnings), batches.schema());
         let batches = batches.map_err(move |error| shared.failed(Failure::from(error).0).wrapped());
         let batches = Box::pin(RecordBatchStreamAdapter::new(schema, batches));
@@ -126,7 +127,8 @@ impl Session {
     ) -> Outcome<Bound> {
         let unopened =
             self.sources.open_for(&self.context, (tokens, state), !self.is_restricted).await?;
-        let tokens = with_table_names(tokens.clone());
+        let views = self.edited_views(tokens).await.into_iter().map(with_table_names).collect();
+        let tokens = with_table_names(tokens.clone()).with_views(views);
         self.sources
             .with_tables_still(Box::pin(bind::plan(
                 state.clone(),

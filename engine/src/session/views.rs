@@ -115,6 +115,25 @@ impl Session {
         }
     }
 
+    /// If a statement has `PREVIOUSLY`, the statements of the views beneath it, which can then be edited too.
+    pub(super) async fn edited_views(&self, tokens: &Statement) -> Vec<Statement> {
+        let (words, mut statements) = (tokens.words(), Vec::new());
+        let mut named: Vec<_> = self.views.all().keys().cloned().collect();
+        named.retain(|name| {
+            words.contains("previously") && words.contains(&name.table().to_lowercase())
+        });
+        for view in self.views.in_order(&named) {
+            let is_plain = |statement: &Statement| {
+                statement.dialect() == tokens.dialect()
+                    && statement.lower().is_ok_and(|lowered| lowered.explanations.is_empty())
+            };
+            if self.still_means(&view.named).await {
+                statements.extend(view.statement.clone().filter(is_plain));
+            }
+        }
+        statements
+    }
+
     async fn still_means(&self, (name, table): &Named) -> bool {
         let now = self.sources.with_tables_still(self.context.table_provider(name.clone())).await;
         now.is_ok_and(|now| Arc::downgrade(&now).ptr_eq(table))

@@ -12,7 +12,7 @@ use crate::fallback::Fallback;
 use crate::runtime::bytes_of;
 
 /// The query sums in its own order and precision, which may be a float's.
-const AGREEMENT: f64 = 1e-4;
+pub(crate) const AGREEMENT: f64 = 1e-4;
 
 pub(crate) struct Answers {
     /// The query's columns, with each answer once.

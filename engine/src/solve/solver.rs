@@ -164,6 +164,12 @@ impl AnswerSolver {
         }
     }
 
+    /// The same without `TOP`.
+    pub fn with_all_players(&self) -> Self {
+        let settings = Settings { top: usize::MAX, ..self.settings.clone() };
+        Self { settings, ..self.share_of_steps(1) }
+    }
+
     /// As [`Outline::new`], if a report is wanted.
     fn outline<I: Iterator<Item = (u32, f64, f64)>>(
         &self,

@@ -2,9 +2,10 @@
 
 use datafusion::logical_expr::{Distinct, Expr, JoinType, LogicalPlan};
 use shapql_plans::inspect::{call, find_in};
+use shapql_plans::model::ModelRows;
 
 /// Whether a column of `plan` is computed from an aggregate.
-pub(super) fn is_derived(plan: &LogicalPlan, column: usize) -> bool {
+pub(crate) fn is_derived(plan: &LogicalPlan, column: usize) -> bool {
     let uses_aggregate = |expr: &Expr, input: &LogicalPlan| {
         let found = find_in(expr, |part| match part {
             Expr::Column(column) => {
@@ -44,6 +45,9 @@ pub(super) fn is_derived(plan: &LogicalPlan, column: usize) -> bool {
         | LogicalPlan::Sort(_)
         | LogicalPlan::Limit(_)
         | LogicalPlan::Distinct(_) => plan.inputs().iter().any(|input| is_derived(input, column)),
+        LogicalPlan::TableScan(scan) => {
+            ModelRows::of(scan).is_some_and(|rows| rows.derived[column])
+        }
         _ => false,
     })
 }

@@ -11,7 +11,7 @@
 
 mod derived;
 mod remainders;
-mod ties;
+pub(crate) mod ties;
 
 use std::sync::Arc;
 
@@ -21,7 +21,7 @@ use datafusion::common::{ScalarValue, plan_err};
 use datafusion::logical_expr::{
     Aggregate, Distinct, Expr, Limit, LogicalPlan, LogicalPlanBuilder, SortExpr, cast, lit,
 };
-use derived::is_derived;
+pub(crate) use derived::is_derived;
 use shapql_plans::build::{columns, select};
 use shapql_plans::grouping_sets;
 use shapql_plans::identity::Identities;

@@ -32,7 +32,8 @@ pub(super) fn broken(query: &LogicalPlan, ids: &Identities) -> Result<LogicalPla
     }
 }
 
-fn within(plan: &LogicalPlan, ids: &Identities) -> Result<LogicalPlan> {
+/// The same for a query that another one reads.
+pub(crate) fn within(plan: &LogicalPlan, ids: &Identities) -> Result<LogicalPlan> {
     let plan = rewrite::nodes(plan.clone(), |node| match node {
         LogicalPlan::Distinct(Distinct::All(input)) if is_numbered(input) => {
             Some(Ok(LogicalPlan::clone(input)))

@@ -133,7 +133,7 @@ pub fn as_run(query: LogicalPlan, config: &ConfigOptions) -> Result<LogicalPlan>
     crate::subqueries::runnable(&corrections::explained(query, config)?)
 }
 
-fn question(
+pub(crate) fn question(
     query: LogicalPlan,
     explain: &Explain,
     tables: EndogenousTables,
@@ -183,8 +183,7 @@ pub fn plan(
         plan(query, &plain, tables, config, ruled_out).map(Arc::new)
     });
     let value = question.aggregate.as_ref();
-    let is_sum =
-        value.is_some_and(|found| matches!(shares::amount(&found.0, &found.1), Ok(Some(_))));
+    let is_sum = is_sum(&question);
     let is_rate = value.is_some_and(|found| is_rate(&found.0, &found.1));
     let shape = Aggregation::of(&question).as_ref().map(Shape::of).unwrap_or_default();
     if let Some(with_players) = tables.sums {
@@ -244,6 +243,12 @@ pub fn plan(
     })
 }
 
+/// Whether the value is a multiple of one sum or count.
+pub(crate) fn is_sum(question: &Question) -> bool {
+    let value = question.aggregate.as_ref();
+    value.is_some_and(|found| matches!(shares::amount(&found.0, &found.1), Ok(Some(_))))
+}
+
 fn is_rate(node: &Aggregate, value: &Expr) -> bool {
     let is_average = |column: &Column| {
         let at = node.schema.maybe_index_of_column(column)?.checked_sub(node.group_expr.len())?;
@@ -274,7 +279,7 @@ fn choose(game: &mut Game) -> Result<(Routed, Option<Possible>)> {
 }
 
 /// Refuses what not even running the query on every set of players would get right.
-fn check_explainable(plan: &LogicalPlan) -> Result<()> {
+pub(crate) fn check_explainable(plan: &LogicalPlan) -> Result<()> {
     let changing = |expr: &Expr| match expr {
         Expr::ScalarFunction(call) if call.func.signature().volatility == Volatility::Volatile => {
             Some(call.name().to_owned())

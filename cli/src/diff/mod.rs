@@ -1,6 +1,10 @@
-//! `shapql diff`: the statement with `CHANGE … SINCE` for two files, or for two folders of tables.
+//! `shapql diff`: the statement with `CHANGE … SINCE` for two files or two folders of tables, and with `PREVIOUSLY` for
+//! two versions of its `queries` or of a `dbt` project.
 
-use std::collections::BTreeSet;
+mod dbt;
+mod queries;
+
+use std::collections::BTreeMap;
 use std::fs::File;
 use std::io::{BufRead, BufReader};
 use std::path::{Path, PathBuf};
@@ -8,13 +12,12 @@ use std::sync::Arc;
 
 use clap::ValueHint;
 use datafusion::execution::runtime_env::RuntimeEnv;
-use datafusion::sql::parser::DFParser;
-use datafusion::sql::resolve::resolve_table_references;
 use datafusion::sql::sqlparser::dialect::GenericDialect;
 use datafusion::sql::sqlparser::parser::Parser;
 use datafusion::sql::sqlparser::tokenizer::Token;
-use shapql::{Dialect, Session};
-use shapql_datasets::{Stores, is_database, shown, table_name};
+use queries::tables_named;
+use shapql::Session;
+use shapql_datasets::{Stores, is_database, is_duckdb, shown, table_name};
 
 use crate::arguments::{Arguments, Script};
 use crate::names::written;
@@ -23,19 +26,25 @@ use crate::{Result, note, script};
 #[derive(Debug, clap::Args)]
 pub struct Diff {
     /// The table, or the folder of tables, as it was
-    #[arg(value_hint = ValueHint::AnyPath)]
-    old: PathBuf,
+    #[arg(value_hint = ValueHint::AnyPath, requires = "new", required_unless_present_any = ["previously", "dbt"])]
+    old: Option<PathBuf>,
     /// The same, as it is now
     #[arg(value_hint = ValueHint::AnyPath)]
-    new: PathBuf,
+    new: Option<PathBuf>,
+    /// The query as it was; each edit to it is then a player
+    #[arg(long, value_name = "FILE", value_hint = ValueHint::FilePath)]
+    previously: Option<PathBuf>,
+    /// The manifest.json of a dbt project as it was and as it is, after `dbt compile`; the query names its models
+    #[arg(long, num_args = 2, value_names = ["OLD", "NEW"], action = clap::ArgAction::Set, value_hint = ValueHint::AnyPath)]
+    dbt: Vec<PathBuf>,
     /// Makes one player of a row's old and new version, which agree in these columns
-    #[arg(long, value_name = "[TABLE.]COLUMN")]
+    #[arg(long, value_name = "[TABLE.]COLUMN", requires = "old")]
     key: Vec<String>,
     /// Makes one player of the changed rows of each value; several give an explanation each
-    #[arg(long, value_name = "EXPRESSION")]
+    #[arg(long, value_name = "EXPRESSION", requires = "old")]
     by: Vec<String>,
     /// Compares the groups of --by by their rates and shares
-    #[arg(long, requires = "by")]
+    #[arg(long, requires = "by", conflicts_with_all = ["previously", "dbt"])]
     balanced: bool,
     /// Lists only this many players for each answer
     #[arg(long, value_name = "K", value_parser = clap::value_parser!(u64).range(1..))]
@@ -43,6 +52,9 @@ pub struct Diff {
     #[command(flatten)]
     pub arguments: Arguments,
 }
+
+/// The tables that are read, by their names in lower case. Each may have the `schema.table` that it is in a database.
+type Wanted = BTreeMap<String, Option<String>>;
 
 /// A table of the query, and where its versions are.
 struct Pair {
@@ -81,28 +93,6 @@ async fn tables_at(path: &Path) -> Result<Vec<(String, PathBuf)>> {
     }
 }
 
-/// The tables that a script reads and does not make, in lower case. A script that cannot be parsed fails later.
-fn tables_named(text: &str, dialect: Option<Dialect>) -> BTreeSet<String> {
-    let (mut named, statements) = (
-        BTreeSet::new(),
-        DFParser::parse_sql_with_dialect(text, shapql_sql::grammar(dialect)).unwrap_or_default(),
-    );
-    for (tables, _) in
-        statements.iter().filter_map(|statement| resolve_table_references(statement, true).ok())
-    {
-        named.extend(tables.iter().map(|table| {
-            table
-                .table()
-                .rsplit('.')
-                .next()
-                .filter(|_| dialect.is_some())
-                .unwrap_or(table.table())
-                .to_lowercase()
-        }));
-    }
-    named
-}
-
 /// An item of BY. Several expressions are one combination.
 fn item(text: &str) -> String {
     let is_one =
@@ -133,16 +123,65 @@ impl Diff {
             .iter()
             .map(|script| Ok(script::text_of(script)?.0))
             .collect::<Result<Vec<_>>>()?;
-        let whole = texts.join("\n;\n");
-        let mut statements =
-            shapql_sql::split_in(&whole, session.dialect()).map_err(|error| error.message)?;
-        let Some(query) = statements.pop() else {
-            return Err("give the query whose result changed, with -c or -f".into());
+        let mut project = match &self.dbt[..] {
+            [old, new] => Some(dbt::Project::new([old, new], session.dialect())?),
+            _ => None,
         };
-        if query.gives_values() {
-            return Err("give the plain query; diff puts EXPLAIN SHAPLEY before it".into());
+        if let Some(project) = &project {
+            session.sql(&format!("SET dialect = '{}'", project.dialect().name())).await?;
         }
-        let mut pairs = self.pairs(&session, &whole).await?;
+        let (whole, dialect) = (texts.join("\n;\n"), session.dialect());
+        let mut new = queries::Script::new(
+            &whole,
+            dialect,
+            "give the query whose result changed, with -c or -f",
+        )?;
+        let (mut named, mut old_query) = (tables_named(&whole, dialect), None);
+        if let Some(path) = &self.previously {
+            let (text, origin) = script::text_of(&Script::File(path.clone()))?;
+            let old = queries::Script::new(&text, dialect, "there is no query")
+                .map_err(|error| format!("{origin}{error}"))?;
+            old_query = Some(new.beside(old, dialect)?);
+            named = tables_named(
+                &[&new.earlier[..], &[new.query.clone()], old_query.as_slice()]
+                    .concat()
+                    .join("\n;\n"),
+                dialect,
+            );
+        }
+        if let Some(project) = &mut project {
+            named = project.ask(
+                &[&*new.query]
+                    .into_iter()
+                    .chain(old_query.as_deref())
+                    .collect::<Vec<_>>()
+                    .join("\n;\n"),
+            )?;
+        }
+
+        let mut options = Vec::from_iter(self.change(&session, named).await?);
+        if let Some(project) = &project {
+            project.make_views(&session).await?;
+            old_query = Some(project.over_version(0, old_query.as_ref().unwrap_or(&new.query)));
+            new.query = project.over_version(1, &new.query);
+        }
+        options.extend(old_query.map(|query| format!("PREVIOUSLY ({query}\n)")));
+        options.extend(self.balanced.then(|| "BALANCED".into()));
+        options.extend(self.top.map(|top| format!("TOP {top}")));
+        let statement = format!("EXPLAIN SHAPLEY ({})\n{}", options.join(", "), new.query);
+        note("running", &statement);
+        let scripts = new.earlier.into_iter().chain([statement]).map(Script::Text).collect();
+        script::run(session, &self.arguments, scripts).await
+    }
+
+    fn has_edits(&self) -> bool {
+        self.previously.is_some() || !self.dbt.is_empty()
+    }
+
+    /// The option `CHANGE` for the tables of these names, if there are two versions of the data.
+    async fn change(&self, session: &Session, named: Wanted) -> Result<Option<String>> {
+        let Some((old, new)) = self.old.as_ref().zip(self.new.as_ref()) else { return Ok(None) };
+        let mut pairs = self.pairs([old, new], session, named).await?;
         let is_same: Vec<bool> =
             pairs.iter().map(|pair| are_equal(&pair.old, &pair.new).unwrap_or(false)).collect();
         let (all, mut is_same) =
@@ -151,47 +190,66 @@ impl Diff {
         if is_same.as_slice().contains(&false) {
             pairs.retain(|_| is_same.next() == Some(false));
         }
-        let entries = self.entries(&session, &pairs, &all).await?;
-        let top = self.top.map_or(String::new(), |top| format!(", TOP {top}"));
-        let (entries, balanced) =
-            (entries.join(",\n  "), if self.balanced { ", BALANCED" } else { "" });
-        let statement =
-            format!("EXPLAIN SHAPLEY (CHANGE ({entries}){balanced}{top})\n{}", query.text());
-        note("running", &statement);
-        let earlier = statements.iter().map(|statement| statement.text().to_owned());
-        script::run(
-            session,
-            &self.arguments,
-            earlier.chain([statement]).map(Script::Text).collect(),
-        )
-        .await
+        let entries = self.entries(session, &pairs, &all).await?;
+        Ok((!entries.is_empty()).then(|| format!("CHANGE ({})", entries.join(",\n  "))))
     }
 
-    /// Registers the tables that the script names, in both versions.
-    async fn pairs(&self, session: &Session, script: &str) -> Result<Vec<Pair>> {
-        let (named, mut pairs) = (tables_named(script, session.dialect()), Vec::new());
-        let is_named = |name: &String| named.contains(&name.to_lowercase());
-        let (new, old) = (tables_at(&self.new).await?, tables_at(&self.old).await?);
-        for (name, path) in new.into_iter().filter(|table| is_named(&table.0) && !old.is_empty()) {
-            session.register_path(&name, &path).await?;
-            match old.iter().find(|table| table.0.to_lowercase() == name.to_lowercase()) {
-                Some((_, old)) => pairs.push(Pair { name, old: old.clone(), new: path }),
-                None => {
-                    return Err(format!(
-                        "{} has no table `{name}`; to take it as unchanged, give it with -t",
-                        shown(&self.old)
-                    )
-                    .into());
+    /// Registers the tables of these names, in both versions.
+    async fn pairs(
+        &self,
+        paths: [&PathBuf; 2],
+        session: &Session,
+        named: Wanted,
+    ) -> Result<Vec<Pair>> {
+        let (mut old, mut new) = (tables_at(paths[0]).await?, tables_at(paths[1]).await?);
+        let (is_whole, mut pairs) = (!old.is_empty() && !new.is_empty(), Vec::new());
+        for (tables, path) in [(&mut old, paths[0]), (&mut new, paths[1])] {
+            tables.retain(|table| is_whole && named.contains_key(&table.0.to_lowercase()));
+            // By its name alone, a source could be taken for the table of a model.
+            for (name, full_name) in
+                named.iter().filter(|_| is_whole && (is_database(path) || is_duckdb(path)))
+            {
+                let Some(full_name) = full_name else { continue };
+                let exact =
+                    PathBuf::from(format!("{}#{}", path.display(), full_name.replace('%', "%25")));
+                if Session::new().register_path(name, &exact).await.is_ok() {
+                    tables.retain(|table| table.0.to_lowercase() != *name);
+                    tables.push((name.clone(), exact));
                 }
             }
         }
-        if pairs.is_empty() {
-            pairs.push(Pair {
-                name: self.only_name(session, named).await?,
-                old: self.old.clone(),
-                new: self.new.clone(),
-            });
-            session.register_path(&pairs[0].name, &self.new).await?;
+        let is_one_table = new.is_empty() && (old.is_empty() || !self.has_edits());
+        for (name, path) in new {
+            session.register_path(&name, &path).await?;
+            match old.iter().position(|table| table.0.to_lowercase() == name.to_lowercase()) {
+                Some(at) => pairs.push(Pair { name, old: old.remove(at).1, new: path }),
+                // An edit may be what brings a table in, or leaves one out.
+                None if self.has_edits() => note(
+                    "warning",
+                    format!(
+                        "{} has no table `{name}`, so it is taken as unchanged",
+                        shown(paths[0])
+                    ),
+                ),
+                None => {
+                    let missing = format!("{} has no table `{name}`", shown(paths[0]));
+                    return Err(
+                        format!("{missing}; to take it as unchanged, give it with -t").into()
+                    );
+                }
+            }
+        }
+        for (name, path) in old.iter().filter(|_| self.has_edits()) {
+            note(
+                "warning",
+                format!("{} has no table `{name}`, so it is taken as unchanged", shown(paths[1])),
+            );
+            session.register_path(name, path).await?;
+        }
+        if is_one_table {
+            let name = Self::only_name(paths, session, named).await?;
+            session.register_path(&name, paths[1]).await?;
+            pairs.push(Pair { name, old: paths[0].clone(), new: paths[1].clone() });
         }
         for Pair { old, .. } in &pairs {
             session.register_path(&shown(old), old).await?;
@@ -200,20 +258,23 @@ impl Diff {
     }
 
     /// What the query calls a table that is given by itself: the stem of its path, or any name that is free.
-    async fn only_name(&self, session: &Session, named: BTreeSet<String>) -> Result<String> {
+    async fn only_name(
+        [old, new]: [&PathBuf; 2],
+        session: &Session,
+        named: Wanted,
+    ) -> Result<String> {
         let mut free = Vec::new();
-        for name in named {
+        for name in named.into_keys() {
             let is_known = session.sql(&format!("DESCRIBE {}", written(&name))).await.is_ok();
             free.extend((!is_known).then_some(name));
         }
-        let stems =
-            [&self.new, &self.old].map(|path| table_name(path).unwrap_or_default().to_lowercase());
+        let stems = [new, old].map(|path| table_name(path).unwrap_or_default().to_lowercase());
         match (stems.iter().find(|stem| free.contains(stem)), &free[..]) {
             (Some(name), _) | (_, [name]) => Ok(name.clone()),
             (_, []) => Ok(stems[0].clone()),
             _ => Err(format!(
                 "{} is one table, or has none of these: {}; give the others with -t",
-                shown(&self.new),
+                shown(new),
                 free.join(", ")
             )
             .into()),

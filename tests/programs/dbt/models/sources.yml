@@ -1,0 +1,6 @@
+sources:
+  - name: shop
+    schema: raw
+    tables:
+      - name: orders
+      - name: customers

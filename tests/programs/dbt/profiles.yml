@@ -1,0 +1,6 @@
+boatyard:
+  target: local
+  outputs:
+    local:
+      type: duckdb
+      path: boatyard.duckdb
