@@ -15,12 +15,12 @@ use crate::quantities::{Threshold, seconds, size, threads, threshold};
 #[derive(Debug, Clone, clap::Args)]
 pub struct Arguments {
     /// Makes a table of a CSV, Parquet, Arrow or JSON file, a folder of them or a glob; of book.xlsx[#SHEET],
-    /// shop.db#TABLE or postgresql://…#TABLE; or of a Delta Lake FOLDER[#VERSION]
+    /// or of DATABASE#TABLE or DATABASE#QUERY; or of a Delta Lake FOLDER[#VERSION]
     #[arg(short, long = "table", value_name = "[NAME=]PATH", value_parser = table, value_hint = ValueHint::AnyPath)]
     pub tables: Vec<(String, PathBuf)>,
 
     /// Makes a table of every file or folder in DIR, named by its stem; or of every sheet of a workbook, or
-    /// every table of an SQLite file or of postgresql://…
+    /// every table of a zip, of a DuckDB or SQLite file, of postgresql://… or of adbc:DRIVER:URI
     #[arg(short, long = "dir", value_name = "DIR")]
     pub dirs: Vec<PathBuf>,
 
@@ -57,7 +57,7 @@ pub struct Arguments {
     pub threads: Option<NonZeroUsize>,
 
     /// Settles how CSV files are read, as in dates=dmy or sales.delimiter=';'. The keys are encoding,
-    /// delimiter, quotes, escape, skip, header, footer, trim, decimal, dates, null, text and unpack
+    /// delimiter, quotes, escape, skip, header, footer, totals, trim, decimal, dates, null, text and unpack
     #[arg(long, value_name = "[TABLE.]KEY=VALUE", value_parser = csv_option)]
     pub csv: Vec<(Option<String>, String, String)>,
 

@@ -33,6 +33,7 @@ mod null_partition_keys;
 mod operator_words;
 mod row_subqueries;
 mod row_values;
+mod shadowed_ctes;
 mod similar_to;
 mod simplifications;
 mod stages;
@@ -68,6 +69,7 @@ const CORRECTIONS: &[Correction] = &[
     Syntax(ignored_clauses::honour_or_refuse),
     Syntax(inexact_literals::keep_long_numbers),
     Syntax(row_subqueries::as_exists),
+    Syntax(shadowed_ctes::rename),
     Syntax(unmerged_using_column::mark_wildcards),
     Syntax(cut_recursions::mark_written_casts),
     Binding(dropped_hours::keep_them),

@@ -45,7 +45,8 @@ def _stream(frame: Any) -> object:
     elif polars and isinstance(frame, polars.LazyFrame | polars.DataFrame):
         types = frame.collect_schema().items()
         changes = {name: new for name, dtype in types if (new := _typed(polars, dtype)) != dtype}
-        frame = frame.lazy().cast(changes).collect()
+        # Polars 1.3 has no default for the schema that is asked for.
+        return frame.lazy().cast(changes).collect().__arrow_c_stream__(None)
     return frame.__arrow_c_stream__()
 
 

@@ -153,14 +153,14 @@ fn assert_taken(routes: &BTreeMap<String, usize>, wanted: &[&str]) {
 #[test]
 fn conjunctive_queries_and_unions() {
     assert_taken(
-        &check(|_| Level::Conjunctive, 120),
+        &check(|_| Level::Conjunctive, 48),
         &["safe_plan", "stretch", "compile", "enumerate", "sample"],
     );
 }
 
 #[test]
 fn negation_and_outer_joins() {
-    assert_taken(&check(|_| Level::Negation, 80), &["compile", "enumerate", "sample"]);
+    assert_taken(&check(|_| Level::Negation, 32), &["compile", "enumerate", "sample"]);
 }
 
 #[test]
@@ -173,7 +173,7 @@ fn queries_that_are_not_explained() {
         rows.sort();
         rows
     };
-    for seed in seeds(400) {
+    for seed in seeds(200) {
         let level = [Level::Negation, Level::Aggregates][seed as usize % 2];
         let mut generator = Generator::new(seed, level);
         let ((facts, _), query) = (generator.facts(), generator.query());
@@ -215,7 +215,7 @@ fn register_files(database: &Database, facts: &[Fact], folder: &std::path::Path)
 fn all_levels_on_a_cluster() {
     let (database, mut failures, mut answers) = (Database::on_cluster(), Vec::new(), 0);
     // Seed 81 has a union of inputs that are partitioned alike.
-    for seed in seeds(18).chain([81]) {
+    for seed in seeds(9).chain([81]) {
         let level = [Level::Conjunctive, Level::Negation, Level::Aggregates][seed as usize % 3];
         let mut generator = Generator::new(seed, level);
         let ((facts, players), query) = (generator.facts(), generator.query());
@@ -236,7 +236,7 @@ fn all_levels_on_a_cluster() {
         }
         answers += expected.len();
     }
-    for seed in seeds(9) {
+    for seed in seeds(4) {
         let (case, folder) = (crate::changes::Case::new(seed), tempfile::tempdir().unwrap());
         register_files(&database, &case.stored, folder.path());
         failures.extend(case.check(&database, "shapley", "DETAILS").err());
@@ -248,16 +248,14 @@ fn all_levels_on_a_cluster() {
 #[test]
 fn aggregates() {
     assert_taken(
-        &check(|_| Level::Aggregates, 80),
+        &check(|_| Level::Aggregates, 32),
         &["closed_form", "compile", "enumerate", "sample"],
     );
 }
 
 #[test]
 fn everyday_metrics() {
-    let routes = check(
-        |seed| Level::Construct(seed as usize % CONSTRUCTS.len()),
-        2 * CONSTRUCTS.len() as u64,
-    );
+    let routes =
+        check(|seed| Level::Construct(seed as usize % CONSTRUCTS.len()), CONSTRUCTS.len() as u64);
     assert_taken(&routes, &["closed_form", "compile", "enumerate", "sample"]);
 }

@@ -507,3 +507,20 @@ fn memory_and_rankings() {
         Error::Memory
     );
 }
+
+#[test]
+fn dialects_and_edits() {
+    use shapql::blocking::Session;
+    use shapql::{Dialect, Explain};
+
+    let session =
+        Session::over(shapql::Session::builder().dialect(Dialect::DuckDb).build()).unwrap();
+    assert_eq!("postgresql".parse::<Dialect>().unwrap(), Dialect::PostgreSql);
+    let _ = [Dialect::Snowflake, Dialect::BigQuery];
+    let explain = Explain::shapley("SELECT SUM(x / 2) FROM (VALUES (3)) t (x)");
+    let statement =
+        explain.previously("SELECT SUM(x) FROM (VALUES (3)) t (x);").statement().unwrap();
+    let mut rows = session.execute(&statement.report_only()).unwrap();
+    rows.try_for_each(|batch| batch.map(drop)).unwrap();
+    assert!(rows.report().unwrap().to_text(100, false).contains("-1.5"));
+}

@@ -25,7 +25,8 @@ def shown(kind, code, folder):
     return text.replace("\r\n", "\n").rstrip() + "\n"
 
 
-PAGES = ["README.md", *(f"docs/{name}.md" for name in ["tutorial", "recipes", "why", "changes"])]
+GUIDES = ["tutorial", "recipes", "why", "changes", "edits"]
+PAGES = ["README.md", *(f"docs/{name}.md" for name in GUIDES)]
 
 
 @pytest.mark.parametrize("page", PAGES)

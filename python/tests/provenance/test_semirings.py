@@ -45,15 +45,15 @@ def monomial(text):
 @pytest.mark.parametrize("seed", range(20))
 def test_random_tables_against_their_derivations(seed):
     (query, derive), rows = QUERIES[seed % len(QUERIES)], definition.tables(seed)
-    players, session, derivations = definition.players(rows), definition.session(rows), {}
+    players, session, by_answer = definition.players(rows), definition.session(rows), {}
     for key, names in derive(players):
-        derivations.setdefault(key, []).append(tuple(sorted(names)))
+        by_answer.setdefault(key, []).append(tuple(sorted(names)))
 
     def found(semiring):
         options = f"ENDOGENOUS (e WEIGHT p, v WEIGHT p), SEMIRING {semiring}"
         result = session.sql(f"EXPLAIN LINEAGE ({options}) {query}").to_polars().rows()
-        assert {row[0] for row in result} == set(derivations)
-        return [(derivations[key], *rest) for key, *rest in result]
+        assert {row[0] for row in result} == set(by_answer)
+        return [(by_answer[key], *rest) for key, *rest in result]
 
     for derivations, why in found("why"):
         least = {

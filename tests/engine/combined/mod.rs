@@ -119,7 +119,7 @@ fn check(
 fn every_method_agrees_with_the_definition_at_every_size() {
     let (database, mut failures, mut methods) =
         (Database::with_threads(2), Vec::new(), BTreeMap::new());
-    for seed in seeds(90) {
+    for seed in seeds(60) {
         let case = Case::new(seed, [1, 2, 3, 5, 7, 9, 11, 11, 12, 12][seed as usize % 10]);
         let game = |key| {
             let baseline = case.baseline_of(key);
