@@ -11,7 +11,7 @@ use datafusion::sql::sqlparser::ast::{
 };
 use shapql_sql::Dialect;
 
-use crate::{Result, refuse, template, typed};
+use crate::{Result, markers, refuse, template};
 
 /// The session's tables, and the longer names that the statement has for them.
 pub(crate) struct TableNames {
@@ -35,7 +35,7 @@ impl TableNames {
             .filter(|table| table.table().eq_ignore_ascii_case(&last.value))
             .collect();
         let in_schema = alike.iter().find(|table| {
-            table.schema().is_some_and(|own| own.eq_ignore_ascii_case(&schema.value))
+            table.schema().is_some_and(|registered| registered.eq_ignore_ascii_case(&schema.value))
         });
         let Some(table) = in_schema.or(alike.first()) else { return Ok(()) };
         let first =
@@ -172,8 +172,10 @@ impl VisitorMut for Reuse<'_> {
         if let (Expr::Identifier(name), 0) = (&*expr, self.depth)
             && let Some(meaning) = self.aliases.get(&name.value)
         {
-            (*expr, self.has_any) =
-                (typed::marker(typed::COLUMN_OR_ALIAS, vec![expr.clone(), meaning.clone()]), true);
+            (*expr, self.has_any) = (
+                markers::marker(markers::COLUMN_OR_ALIAS, vec![expr.clone(), meaning.clone()]),
+                true,
+            );
         }
         ControlFlow::Continue(())
     }

@@ -6,16 +6,18 @@
 //! S N    iff(bool, any, any)    =>  CASE WHEN $1 THEN $2 ELSE $3 END
 //! ```
 //!
-//! A [`Translator`] walks the syntax tree. `forms` makes a call of each operator and special form, and `template` puts a line
-//! in its place. Where several lines fit a call, `typed` chooses while the statement is bound, by the types of the arguments.
+//! A [`Translator`] walks the syntax tree. `forms` makes a call of each operator and special form, and `expansion` puts a line's
+//! `template` in its place. Where several lines fit a call it leaves one of the `markers`, and `typed` chooses while the statement is bound, by the types of the arguments.
 //! `clauses` does the little that is no call: aliases, and the names of tables. What no template can say is in `kernels`.
 //!
 //! The result is an ordinary plan, so it is explained as well as what it stands for. This crate serves the `shapql` crate;
 //! programs should use that one.
 
 mod clauses;
+mod expansion;
 mod forms;
 mod kernels;
+mod markers;
 mod parts;
 mod table;
 mod template;

@@ -140,21 +140,21 @@ impl Definitions<'_> {
 
     /// The one definition of the other version that has the same name, if this is the only one of its own.
     pub fn namesake(&self, id: usize) -> Option<usize> {
-        let own = &self.all[id];
+        let definition = &self.all[id];
         let only = |side: usize, in_same_view: bool| {
             let mut alike = (0..self.all.len()).filter(|&other| {
                 let Definition { place, is_named, .. } = &self.all[other];
                 *is_named
                     && place.side == side
-                    && place.path == own.place.path
-                    && place.view.is_some() == own.place.view.is_some()
-                    && (!in_same_view || place.view == own.place.view)
+                    && place.path == definition.place.path
+                    && place.view.is_some() == definition.place.view.is_some()
+                    && (!in_same_view || place.view == definition.place.view)
             });
             alike.next().filter(|_| alike.next().is_none())
         };
         let pair = |in_same_view| {
-            only(own.place.side, in_same_view).filter(|&found| found == id)?;
-            only(1 - own.place.side, in_same_view)
+            only(definition.place.side, in_same_view).filter(|&found| found == id)?;
+            only(1 - definition.place.side, in_same_view)
         };
         pair(true).or_else(|| pair(false))
     }

@@ -163,11 +163,11 @@ impl Pipeline {
 
     /// Whether a column can change the rows of its select, as an aggregate without `GROUP BY` and `unnest` do.
     fn shapes_rows(&self, clauses: &Clauses, column: &Choice<SelectItem>) -> bool {
-        let mut own = Mentions::default();
-        own.add(column.each());
-        let is_windowed = own.functions.contains(&None);
-        own.functions.contains(&Some("unnest".into()))
-            || clauses.groups.is_empty() && !is_windowed && !self.is_row_wise(&own)
+        let mut in_column = Mentions::default();
+        in_column.add(column.each());
+        let is_windowed = in_column.functions.contains(&None);
+        in_column.functions.contains(&Some("unnest".into()))
+            || clauses.groups.is_empty() && !is_windowed && !self.is_row_wise(&in_column)
     }
 
     fn demand_of_select(
@@ -213,7 +213,7 @@ impl Pipeline {
             let is_plain = matches!(item, SelectItem::Wildcard(options) | SelectItem::QualifiedWildcard(_, options) if *options == WildcardAdditionalOptions::default());
             of_inputs = of_inputs
                 .zip(needed.as_ref().filter(|_| is_plain))
-                .map(|(own, passed_on)| &own | passed_on);
+                .map(|(direct, passed_on)| &direct | passed_on);
         }
         let is_natural = clauses
             .from
@@ -284,10 +284,12 @@ impl Pipeline {
                 }
                 Body::Branches(operation, branches) => {
                     let of_branch = |branch: &Choice<usize>| {
-                        let own: Team = branch.edit.and_then(of_edit).into_iter().collect();
+                        let its_edit: Team = branch.edit.and_then(of_edit).into_iter().collect();
                         branch
                             .each()
-                            .flat_map(|&model| product(&all[model], std::slice::from_ref(&own)))
+                            .flat_map(|&model| {
+                                product(&all[model], std::slice::from_ref(&its_edit))
+                            })
                             .collect::<Vec<_>>()
                     };
                     let teams: Vec<Team> = branches.iter().flat_map(of_branch).collect();
@@ -315,7 +317,7 @@ impl Pipeline {
                             .flat_map(|joined| joined.link.each())
                             .all(|link| link.is_inner() || is_left(link));
                     let with_joined = |teams: Vec<Team>, joined: &crate::pipeline::Joined| {
-                        let own: Vec<Team> = joined
+                        let of_join: Vec<Team> = joined
                             .relation
                             .each()
                             .filter_map(plain_name)
@@ -325,9 +327,9 @@ impl Pipeline {
                         product(
                             &teams,
                             &if joined.link.each().any(is_left) {
-                                vec![together(&own)]
+                                vec![together(&of_join)]
                             } else {
-                                own
+                                of_join
                             },
                         )
                     };

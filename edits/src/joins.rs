@@ -6,21 +6,13 @@ use sqlparser::ast::{
 };
 
 use crate::definitions::{Place, Target, last_word};
+use crate::from_items::{Item, alias_of, items_of, shared_columns};
 use crate::matching::{Pair, items, lengths, matched};
 use crate::models::{Draft, Merger};
 use crate::names::{Part, Relation, Scope, conjuncts};
-use crate::pipeline::{Choice, Joined, Link, constraint_of, table};
+use crate::pipeline::{Choice, Joined, Link, table};
 
-/// An item of `FROM` as it is written.
-#[derive(Debug, Clone)]
-pub(crate) struct Item {
-    factor: TableFactor,
-    link: Link,
-    constraint: JoinConstraint,
-    text: String,
-}
-
-/// The same with what it reads.
+/// An item of `FROM`, with what it reads.
 struct Read {
     item: Item,
     /// By which the select names it.
@@ -36,52 +28,6 @@ struct Resolved {
     link: Part<Link>,
     shared_columns: Option<Part<JoinConstraint>>,
     conditions: Vec<Part<Expr>>,
-}
-
-pub(crate) fn alias_of(factor: &mut TableFactor) -> Option<&mut Option<TableAlias>> {
-    use TableFactor::{Derived, Function, NestedJoin, Table, TableFunction, UNNEST};
-    match factor {
-        Table { alias, .. }
-        | Derived { alias, .. }
-        | TableFunction { alias, .. }
-        | Function { alias, .. }
-        | UNNEST { alias, .. }
-        | NestedJoin { alias, .. } => Some(alias),
-        _ => None,
-    }
-}
-
-pub(crate) fn items_of(select: &Select) -> Vec<Item> {
-    let mut all = Vec::new();
-    for table in &select.from {
-        let (factor, text) = (table.relation.clone(), table.relation.to_string());
-        all.push(Item { factor, link: Link::Comma, constraint: JoinConstraint::None, text });
-        for join in &table.joins {
-            let mut kind = match join.join_operator.clone() {
-                JoinOperator::Inner(constraint) => JoinOperator::Join(constraint),
-                JoinOperator::LeftOuter(constraint) => JoinOperator::Left(constraint),
-                JoinOperator::RightOuter(constraint) => JoinOperator::Right(constraint),
-                other => other,
-            };
-            let constraint = constraint_of(&mut kind)
-                .map(|given| std::mem::replace(given, JoinConstraint::None));
-            all.push(Item {
-                factor: join.relation.clone(),
-                link: Link::Join(kind.into()),
-                constraint: constraint.unwrap_or(JoinConstraint::None),
-                text: join.to_string().trim().into(),
-            });
-        }
-    }
-    all
-}
-
-pub(crate) fn shared_columns(items: &[Item]) -> Vec<String> {
-    let of_item = |item: &Item| match &item.constraint {
-        JoinConstraint::Using(names) => names.iter().map(|name| last_word(name).value).collect(),
-        _ => Vec::new(),
-    };
-    items.iter().flat_map(of_item).collect()
 }
 
 impl Link {
@@ -223,9 +169,10 @@ impl Merger<'_> {
         let mut given = given.unwrap_or_default();
         let source = match (&read.target, &read.item.factor) {
             (Target::Definition(id), _) => {
-                let own = self.definitions.all[*id].columns.iter().skip(given.len());
+                let not_renamed = self.definitions.all[*id].columns.iter().skip(given.len());
                 given.extend(
-                    own.map(|name| TableAliasColumnDef { name: name.clone(), data_type: None })
+                    not_renamed
+                        .map(|name| TableAliasColumnDef { name: name.clone(), data_type: None })
                         .collect::<Vec<_>>(),
                 );
                 Some(self.source_of(*id))

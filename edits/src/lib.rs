@@ -9,18 +9,20 @@
 //!
 //! Each CTE, view, subquery in `FROM` and branch of a `UNION` is one of the `definitions`. Two versions of one are
 //! merged into a *model*, which is a query with a [`Choice`](pipeline::Choice) wherever they differ. `models` pairs the
-//! definitions, `joins` and `selects` merge their clauses, and `names` makes the parts of both versions comparable.
+//! definitions, `joins` and `selects` merge their clauses, and the `resolver` makes the parts of both versions comparable.
 //! The models together are a [`Pipeline`], and `influence` tells which edits can matter, and which to each other.
 //!
 //! This crate serves the `shapql` crate; programs should use that one.
 
 mod definitions;
+mod from_items;
 mod influence;
 mod joins;
 mod matching;
 mod models;
 mod names;
 mod pipeline;
+mod resolver;
 mod selects;
 
 pub use influence::{Demand, Team};

@@ -269,7 +269,7 @@ impl Merger<'_> {
             let mut choice = self.choice(draft, &what, shown.each_ref().map(Option::as_ref));
             for item in choice.versions.iter_mut().flatten() {
                 if let (Some(expr), Some(alias)) = (expression_of(item), name)
-                    && name_of(item).is_none_or(|own| own.value != alias.value)
+                    && name_of(item).is_none_or(|implied| implied.value != alias.value)
                 {
                     *item = SelectItem::ExprWithAlias { expr: expr.clone(), alias: alias.clone() };
                 }
@@ -315,7 +315,7 @@ impl Merger<'_> {
                             && scope.relations.iter().all(|it| it.columns.is_some()) =>
                     {
                         list.iter().position(|column| {
-                            column.name.as_ref().is_some_and(|own| own.value == name.value)
+                            column.name.as_ref().is_some_and(|known| known.value == name.value)
                         })
                     }
                     _ => list.iter().position(|column| {
@@ -381,7 +381,8 @@ impl Merger<'_> {
         let from = self.joins(draft, selects);
         let lists = self.lists(draft, selects);
         let (pairs, columns) = self.columns(draft, &lists, is_top);
-        let clauses: [(&str, fn(&Select) -> &Option<Expr>); 3] = [
+        type Condition = fn(&Select) -> &Option<Expr>;
+        let clauses: [(&str, Condition); 3] = [
             ("filter", |it| &it.selection),
             ("HAVING", |it| &it.having),
             ("QUALIFY", |it| &it.qualify),

@@ -83,19 +83,18 @@ impl Roles {
             roles.name(at).chars().all(|letter| letter.is_alphanumeric() || letter == '_')
         };
         let rules: [&dyn Fn(usize, usize) -> bool; 3] = [
-            &|own, at| new_name(own).to_lowercase() == new.name(at).to_lowercase(),
-            &|own, at| self.derived[own] && new.derived[at],
-            &|own, at| {
-                !self.derived[own]
-                    && !new.derived[at]
-                    && !(has_name(self, own) && has_name(new, at))
+            &|old_at, at| new_name(old_at).to_lowercase() == new.name(at).to_lowercase(),
+            &|old_at, at| self.derived[old_at] && new.derived[at],
+            &|old_at, at| {
+                let are_both_named = has_name(self, old_at) && has_name(new, at);
+                !(self.derived[old_at] || new.derived[at] || are_both_named)
             },
         ];
         let mut places = vec![None; new.fields.len()];
         for rule in rules {
             for at in 0..places.len() {
                 places[at] = places[at].or((0..self.fields.len())
-                    .find(|&own| !places.contains(&Some(own)) && rule(own, at)));
+                    .find(|&old_at| !places.contains(&Some(old_at)) && rule(old_at, at)));
             }
         }
         places
@@ -133,34 +132,34 @@ impl NewAnswers {
         };
         let (new, mut question) =
             (&self.roles, asked(self.explain.game.clone().filter(|game| *game == Game::Exists))?);
-        let mut own = Roles::of(&question);
-        let columns = own.matched_to(new, renamed);
-        match (new.value, own.value) {
+        let mut roles = Roles::of(&question);
+        let columns = roles.matched_to(new, renamed);
+        match (new.value, roles.value) {
             (Some(value), _) => {
-                let is_number = |&at: &usize| own.derived[at];
+                let is_number = |&at: &usize| roles.derived[at];
                 let Some(at) = columns[value].filter(is_number) else {
                     return unmatched(format!(
                         "the old query does not compute `{}`; choose a column that both have with OF",
                         new.name(value)
                     ));
                 };
-                if own.value != Some(at) {
-                    question = asked(Some(Game::Column(Ident::with_quote('"', own.name(at)))))?;
-                    own = Roles::of(&question);
+                if roles.value != Some(at) {
+                    question = asked(Some(Game::Column(Ident::with_quote('"', roles.name(at)))))?;
+                    roles = Roles::of(&question);
                 }
             }
             (None, Some(value)) => {
                 return unmatched(format!(
                     "only the old query computes the number `{}`",
-                    own.name(value)
+                    roles.name(value)
                 ));
             }
             (None, None) => {}
         }
 
-        let mut free: Vec<usize> = (0..own.keys.len()).collect();
+        let mut free: Vec<usize> = (0..roles.keys.len()).collect();
         let mut take = |wanted: Option<usize>| {
-            free.iter().position(|&key| own.keys[key] == wanted).map(|at| free.remove(at))
+            free.iter().position(|&key| roles.keys[key] == wanted).map(|at| free.remove(at))
         };
         let mut keys: Vec<Option<usize>> =
             new.keys.iter().map(|shown| take(Some(columns[(*shown)?]?))).collect();
@@ -172,7 +171,7 @@ impl NewAnswers {
             .zip(&new.keys)
             .filter(|(key, _)| key.is_none())
             .find_map(|(_, shown)| Some(("new", new.name((*shown)?))));
-        let only_old = free.iter().find_map(|&key| Some(("old", own.name(own.keys[key]?))));
+        let only_old = free.iter().find_map(|&key| Some(("old", roles.name(roles.keys[key]?))));
         match (
             only_new.or(only_old),
             keys.into_iter().collect::<Option<Vec<_>>>().filter(|_| free.is_empty()),

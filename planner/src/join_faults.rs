@@ -157,14 +157,16 @@ impl JoinSide {
         faulty: &LogicalPlan,
         tables: EndogenousTables,
     ) -> Result<LogicalPlan> {
-        let (own, keys) = self.input(self.side);
-        let (width, faulty) =
-            (own.schema().fields().len(), select_as(faulty.clone(), "__faulty_", columns(faulty))?);
+        let (input, keys) = self.input(self.side);
+        let (width, faulty) = (
+            input.schema().fields().len(),
+            select_as(faulty.clone(), "__faulty_", columns(faulty))?,
+        );
         // The side's columns, its keys, and whether the row is from after the change.
         let rows = |state: State, kind: Option<JoinType>| -> Result<LogicalPlan> {
             let exprs =
-                columns(own).into_iter().chain(keys.clone()).chain([lit(state == State::After)]);
-            let rows = select(tables.in_state(own, state)?, exprs)?;
+                columns(input).into_iter().chain(keys.clone()).chain([lit(state == State::After)]);
+            let rows = select(tables.in_state(input, state)?, exprs)?;
             let Some(kind) = kind else { return Ok(rows) };
             let pairs = columns(&rows).split_off(width).into_iter().zip(columns(&faulty));
             let on = pairs.map(|(key, other)| {
@@ -197,9 +199,9 @@ impl JoinSide {
             union([rows(State::After, None), earlier])?
         };
 
-        let (mut join, stand_in) = (self.join.clone(), feed::scan_of(own)?);
+        let (mut join, stand_in) = (self.join.clone(), feed::scan_of(input)?);
         *[&mut join.left, &mut join.right][self.side] =
-            select_like(stand_in.clone(), columns(&stand_in), own.schema())?.into();
+            select_like(stand_in.clone(), columns(&stand_in), input.schema())?.into();
         if repair == Repair::AllPartners {
             join.join_type = [JoinType::Right, JoinType::Left][self.side];
         }

@@ -43,7 +43,7 @@ pub use routes::relations::{
 pub use routes::safe_plan::{Input, Key, SafePlan, Step};
 pub use routes::{
     Columnar, FirstRows, GroupSums, JoinedRows, Plan, Possible, Recursion, Rerun, Route, RuledOut,
-    Statistic, as_run, group_sums, measured, plan, player_rows,
+    Statistic, as_measured, as_run, group_sums, plan, player_rows,
 };
 pub use rules::{
     DERIVED, EndogenousTables, Frame, PlayerRows, RowsWithPlayers, Side, changed_name,

@@ -1,4 +1,5 @@
-//! A stand-in for rows that the engine has in memory by the time a plan runs.
+//! A *feed* is a table in a plan whose rows are not known while the plan is made. The engine computes them later, and
+//! [`fill`]s them in before the plan runs.
 
 use std::sync::Arc;
 

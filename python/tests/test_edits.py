@@ -100,7 +100,9 @@ class Case:
         last, column = draw.choice([("placed", "t.net"), ("summed", "t.total")])
         self.template = PIPELINE.format(key=draw.choice(["t.city", "t.product"]), last=last)
         versions = VERSIONS | {"metric": [metric.replace("#", column) for metric in METRICS]}
-        self.old = {place: draw.choice([own[0], *own]) for place, own in versions.items()}
+        self.old = {
+            place: draw.choice([choices[0], *choices]) for place, choices in versions.items()
+        }
         self.new = {
             place: draw.choice([other for other in versions[place] if other != self.old[place]])
             for place in draw.sample(sorted(versions), draw.randint(1, 4))
@@ -163,9 +165,9 @@ class Case:
         statement = f"EXPLAIN {measure} ({options}) {self.query(self.players)}"
         rows, answers = quietly(statement, **tables), {}
         for key in {row["k"] for row in rows}:
-            own = [row for row in rows if row["k"] == key]
-            values = notable(row[measure.lower()] for row in own)
-            answers[key] = [own[0]["before"], own[0]["after"], *values]
+            of_key = [row for row in rows if row["k"] == key]
+            values = notable(row[measure.lower()] for row in of_key)
+            answers[key] = [of_key[0]["before"], of_key[0]["after"], *values]
         return answers, statement
 
 

@@ -47,10 +47,10 @@ def twenty_models(is_chain: bool) -> str:
         amount = f"<amount|amount + {at}>" if at >= 16 else "amount"
         first = "(SELECT o_orderkey, o_custkey, o_totalprice AS amount FROM orders)"
         source = f"m{at - 1}" if is_chain and at else first
-        own = "" if is_chain else f"AND o_orderkey % 19 = {at}"
+        of_branch = "" if is_chain else f"AND o_orderkey % 19 = {at}"
         models.append(
             f"m{at} AS (SELECT o_orderkey, o_custkey, {amount} AS amount FROM {source} "
-            f"WHERE {condition} {more} {own})"
+            f"WHERE {condition} {more} {of_branch})"
         )
     last = [18] if is_chain else range(19)
     union = " UNION ALL ".join(f"SELECT amount FROM m{at}" for at in last)

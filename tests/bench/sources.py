@@ -45,8 +45,8 @@ def sources(bench: Bench) -> Iterator[tuple[str, Source]]:
     yield "ADBC, SQLite", (f"adbc:sqlite:{path}#orders", orders, "its client", export)
 
     path = bench.scratch / "orders.duckdb"
-    with bench.duckdb(1) as own:
-        own.execute(f"ATTACH {literal(path)} AS shop; CREATE TABLE shop.orders AS FROM orders")
+    with bench.duckdb(1) as writer:
+        writer.execute(f"ATTACH {literal(path)} AS shop; CREATE TABLE shop.orders AS FROM orders")
     export = to_arrow("duckdb", f"{str(path)!r}, read_only=True", "to_arrow_table")
     yield "DuckDB", (f"{path}#orders", orders, "its client", export)
 

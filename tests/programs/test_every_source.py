@@ -144,7 +144,9 @@ def comparable(rows):
     def cell(value):
         return repr(value if value is None or isinstance(value, str) else float(value))
 
-    return sorted([cell(str(own) if isinstance(own, date) else own) for own in row] for row in rows)
+    return sorted(
+        [cell(str(given) if isinstance(given, date) else given) for given in row] for row in rows
+    )
 
 
 def rows_of(path, sql):

@@ -91,7 +91,9 @@ def test_a_numeric_may_get_more_places_during_a_session():
 def test_a_connection_is_spelled_and_settled_as_for_libpq():
     execute("CREATE VIEW t AS SELECT (TIMESTAMPTZ '2024-05-01 23:30Z')::date AS day")
     more = "gssencmode=disable&client_encoding=UTF8&keepalives_count=2&target_session_attrs=primary"
-    pairs = " ".join(f"{key}={own}" for key, own in psycopg2.extensions.parse_dsn(ADDRESS).items())
+    pairs = " ".join(
+        f"{key}={value}" for key, value in psycopg2.extensions.parse_dsn(ADDRESS).items()
+    )
     for address in [f"{ADDRESS}?{more}", pairs, ADDRESS.replace("://", "+psycopg2://")]:
         for zone, day in [("UTC", "2024-05-01"), ("Asia/Tokyo", "2024-05-02")]:
             assert value("FROM t", address, env=os.environ | {"PGTZ": zone}) == day

@@ -88,8 +88,8 @@ def both(home, certificate, rule, mode, revoked):
     ]
     try:
         return [
-            subprocess.run(own, cwd=home, env=env, capture_output=True, text=True)
-            for own in commands
+            subprocess.run(command, cwd=home, env=env, capture_output=True, text=True)
+            for command in commands
         ]
     finally:
         as_owner(home, "pg_ctl stop -D data -m immediate")

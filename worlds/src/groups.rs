@@ -7,7 +7,6 @@
 use std::collections::BTreeMap;
 
 use datafusion::arrow::datatypes::DataType;
-use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::common::{DFSchema, ScalarValue};
 use datafusion::error::Result;
 use datafusion::functions_aggregate::count::count_udaf;
@@ -24,27 +23,6 @@ use crate::merge::{Merger, Variants};
 use crate::presence::without;
 use crate::regroup::{JoinKinds, Regrouping};
 use crate::rows::{Forms, Named, Rows, gathered, worlds_of};
-
-/// `plan`, in which a `LIMIT` takes the same rows each time that it is run. Where its order leaves ties, the other
-/// columns decide.
-pub(crate) fn without_ties(plan: &LogicalPlan) -> Result<LogicalPlan> {
-    let settled = plan.clone().transform_up(|node| match node {
-        LogicalPlan::Sort(mut sort) if sort.fetch.is_some() => {
-            let is_new = |column: &Expr| sort.expr.iter().all(|key| key.expr != *column);
-            let others =
-                sort.input.schema().iter().filter(|(_, field)| !field.data_type().is_nested());
-            let others: Vec<_> = others
-                .map(Expr::from)
-                .filter(is_new)
-                .map(|column| column.sort(true, false))
-                .collect();
-            sort.expr.extend(others);
-            Ok(Transformed::yes(LogicalPlan::Sort(sort)))
-        }
-        other => Ok(Transformed::no(other)),
-    });
-    Ok(settled?.data)
-}
 
 /// Aggregates in two steps: over the rows of each presence, and then over those results.
 #[derive(Default)]
@@ -155,8 +133,12 @@ impl Merger<'_> {
             // DISTINCT has a key in the worlds that have any of its rows.
             let keys = self.aggregate(rows, keys, Named::default())?;
             let kinds = JoinKinds::of_semi_join(worlds.clone());
-            let (distinct, keys) =
-                self.regrouped(rows.clone(), &keys, Regrouping::Partners(kinds.into()))?;
+            let (distinct, keys) = self.stages.regrouped(
+                self,
+                rows.clone(),
+                &keys,
+                Regrouping::Partners(kinds.into()),
+            )?;
             *rows = distinct;
             return Ok(keys);
         }
@@ -176,7 +158,7 @@ impl Merger<'_> {
                                 params
                                     .filter
                                     .take()
-                                    .map_or(is_real.clone(), |own| is_real.clone().and(*own))
+                                    .map_or(is_real.clone(), |filter| is_real.clone().and(*filter))
                                     .into(),
                             );
                         }
@@ -193,7 +175,8 @@ impl Merger<'_> {
         if keys.is_empty() {
             self.add_null_row(rows, worlds)?;
         }
-        let (copies, keys) = self.regrouped(rows.clone(), &keys, Regrouping::Classes)?;
+        let (copies, keys) =
+            self.stages.regrouped(self, rows.clone(), &keys, Regrouping::Classes)?;
         *rows = copies;
         Ok([self.aggregate(rows, &keys, second)?, values].concat())
     }
@@ -211,7 +194,7 @@ impl Merger<'_> {
                 _ => inputs.push((worlds.clone(), plan)),
             }
         }
-        let input = self.share(self.rows(&inputs)?, None)?;
+        let input = self.stages.share(self, self.rows(&inputs)?, None)?;
         let written =
             gathered(nodes.iter().map(|(worlds, node)| (worlds.clone(), &node.group_expr)));
         let keys_in = |rows: &Rows, within: &Worlds| -> Result<_> {
@@ -224,10 +207,10 @@ impl Merger<'_> {
             let mut rows = input.read(self)?;
             let (_, keys) = keys_in(&rows, &worlds)?.swap_remove(0);
             // Each column is a key, by its place, or a call.
-            let outputs = gathered(nodes.iter().flat_map(|(own, node)| {
+            let outputs = gathered(nodes.iter().flat_map(|(of_node, node)| {
                 let places =
                     (0..node.group_expr.len()).map(Ok).chain(node.aggr_expr.iter().map(Err));
-                let both = own & &worlds;
+                let both = of_node & &worlds;
                 node.schema
                     .columns()
                     .into_iter()
@@ -235,20 +218,20 @@ impl Merger<'_> {
                     .map(move |output| (both.clone(), output))
             }));
             let (mut calls, mut places) = (Vec::new(), Vec::new());
-            for (own, (column, output)) in outputs {
+            for (of_output, (column, output)) in outputs {
                 match output {
-                    Ok(key) => places.push((column, own, key)),
+                    Ok(key) => places.push((column, of_output, key)),
                     Err(call) => {
-                        for (own, form) in rows.forms(call, &own)? {
-                            places.push((column.clone(), own, keys.len() + calls.len()));
+                        for (of_output, form) in rows.forms(call, &of_output)? {
+                            places.push((column.clone(), of_output, keys.len() + calls.len()));
                             calls.push(form);
                         }
                     }
                 }
             }
             let values = self.grouped(&mut rows, &worlds, &keys, calls)?;
-            places.into_iter().for_each(|(column, own, place)| {
-                rows.add(column, vec![(own, values[place].clone())])
+            places.into_iter().for_each(|(column, of_output, place)| {
+                rows.add(column, vec![(of_output, values[place].clone())])
             });
             parts.push((worlds, rows));
         }
@@ -286,8 +269,10 @@ impl Merger<'_> {
         }
         for calls in by_partition.into_values() {
             if rows.presence.is_some() {
-                rows =
-                    self.regrouped(rows, &calls[0].2.params.partition_by, Regrouping::Classes)?.0;
+                rows = self
+                    .stages
+                    .regrouped(self, rows, &calls[0].2.params.partition_by, Regrouping::Classes)?
+                    .0;
             }
             for (worlds, column, mut call) in calls {
                 call.params.partition_by.extend(rows.presence.clone());

@@ -76,10 +76,10 @@ fn join(
     kind: JoinType,
     is_null_aware: bool,
 ) -> Result<Rows> {
-    let [own, theirs] = keys;
-    let always = (own.is_empty() && kind != JoinType::Inner).then(|| lit(true));
+    let [ours, theirs] = keys;
+    let always = (ours.is_empty() && kind != JoinType::Inner).then(|| lit(true));
     let (on, filter) =
-        (own.into_iter().zip(theirs).collect(), conjunction(condition.rest().to_vec()).or(always));
+        (ours.into_iter().zip(theirs).collect(), conjunction(condition.rest().to_vec()).or(always));
     let inputs = (left.plan.clone().into(), right.plan.clone().into());
     let node = Join::try_new(
         inputs.0,
@@ -109,7 +109,8 @@ impl Merger<'_> {
             joins.extend(join.map(|join| (worlds.clone(), join)));
         }
         let (mut left, _) = self.rows(&lefts)?.computed(self, &[])?;
-        let right = self.share(
+        let right = self.stages.share(
+            self,
             self.rows(
                 &joins.iter().map(|(worlds, join)| (worlds.clone(), &*join.right)).collect(),
             )?,
@@ -138,7 +139,9 @@ impl Merger<'_> {
             let right = right.read(self)?.only_in(&worlds);
             let (_, condition) = conditions(&beside(&left, &right), &worlds)?.swap_remove(0);
             let kinds = gathered(
-                joins.iter().map(|(own, join)| (own & &worlds, (join.join_type, join.null_aware))),
+                joins
+                    .iter()
+                    .map(|(of_join, join)| (of_join & &worlds, (join.join_type, join.null_aware))),
             );
             let passing = without(&readers, &worlds);
             let joined = match kinds[..] {
@@ -178,8 +181,12 @@ impl Merger<'_> {
         let (mut classes, unmatched) = (right.classes.clone(), kinds.without_partner());
         kinds.each().into_iter().for_each(|worlds| classes.split(worlds));
         let right = Rows { classes, ..right }.only_in(&(&kinds.inner | &kinds.left));
-        let (right, keys) =
-            self.regrouped(right, &condition.keys(1), Regrouping::Partners(kinds.into()))?;
+        let (right, keys) = self.stages.regrouped(
+            self,
+            right,
+            &condition.keys(1),
+            Regrouping::Partners(kinds.into()),
+        )?;
         let kind = if unmatched.is_clear() { JoinType::Inner } else { JoinType::Left };
         let mut both = join(left, &right, [condition.keys(0), keys], condition, kind, false)?;
         let presence = right.presence.unwrap_or(lit(EVERYWHERE));

@@ -1,11 +1,11 @@
 //! The walk over the plans of all worlds at once.
 
-use std::cell::{Cell, RefCell};
+use std::cell::Cell;
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use datafusion::arrow::datatypes::DataType;
-use datafusion::common::tree_node::Transformed;
+use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::common::{Column, ScalarValue, internal_err};
 use datafusion::error::Result;
 use datafusion::execution::SessionState;
@@ -20,8 +20,8 @@ use shapql_plans::inspect::{has_own_subquery, scans};
 use shapql_plans::model::ModelRows;
 
 use crate::presence::{Classes, EVERYWHERE, Presences, all_of, function, without};
-use crate::rows::{Forms, Named, Rows, gathered, substituted, worlds_of};
-use crate::stages::{Program, Shared, Stage};
+use crate::rows::{ColumnMaker, Forms, Named, Rows, gathered, substituted, worlds_of};
+use crate::stages::{Program, Shared, Stages};
 use crate::{ChangedTable, ChangedTables, Model, Worlds, too_many};
 
 /// The most times that one plan runs what cannot be shared.
@@ -34,7 +34,7 @@ pub(crate) type Variants<'a> = Forms<&'a LogicalPlan>;
 
 pub(crate) struct Merger<'a> {
     pub presences: Arc<Presences>,
-    pub stages: RefCell<Vec<Stage>>,
+    pub stages: Stages,
     changed: ChangedTables<'a>,
     /// The models that are merged so far.
     models: Vec<Option<Shared>>,
@@ -94,11 +94,38 @@ fn whole(scan: &TableScan) -> Result<LogicalPlan> {
     LogicalPlanBuilder::scan(scan.table_name.clone(), Arc::clone(&scan.source), None)?.build()
 }
 
-impl Merger<'_> {
-    pub fn new_name(&self) -> String {
+/// `plan`, in which a `LIMIT` takes the same rows each time that it is run. Where its order leaves ties, the other
+/// columns decide.
+fn without_ties(plan: &LogicalPlan) -> Result<LogicalPlan> {
+    let settled = plan.clone().transform_up(|node| match node {
+        LogicalPlan::Sort(mut sort) if sort.fetch.is_some() => {
+            let is_new = |column: &Expr| sort.expr.iter().all(|key| key.expr != *column);
+            let others =
+                sort.input.schema().iter().filter(|(_, field)| !field.data_type().is_nested());
+            let others: Vec<_> = others
+                .map(Expr::from)
+                .filter(is_new)
+                .map(|column| column.sort(true, false))
+                .collect();
+            sort.expr.extend(others);
+            Ok(Transformed::yes(LogicalPlan::Sort(sort)))
+        }
+        other => Ok(Transformed::no(other)),
+    });
+    Ok(settled?.data)
+}
+
+impl ColumnMaker for Merger<'_> {
+    fn new_name(&self) -> String {
         format!("c{}", self.names.replace(self.names.get() + 1))
     }
 
+    fn presences(&self) -> &Arc<Presences> {
+        &self.presences
+    }
+}
+
+impl Merger<'_> {
     /// A plan that is the same in some worlds, with its columns under these names.
     fn plain(&self, plan: LogicalPlan, names: Vec<Column>, worlds: &Worlds) -> Result<Rows> {
         let forms = columns(&plan).into_iter().map(|column| vec![(worlds.clone(), column)]);
@@ -191,8 +218,8 @@ impl Merger<'_> {
                     .zip(columns(input))
                     .map(|pair| (worlds.clone(), pair))
             });
-            for (worlds, (column, own)) in gathered(names) {
-                renamed.add(column, rows.forms(&own, &worlds)?);
+            for (worlds, (column, inner)) in gathered(names) {
+                renamed.add(column, rows.forms(&inner, &worlds)?);
             }
             parts.push((worlds_of(&branch), renamed));
         }
@@ -262,14 +289,14 @@ impl Merger<'_> {
                 let rows = self.scan(&scan, &worlds)?;
                 classes.meet(&rows.classes);
                 rows.columns.values().flatten().for_each(|(worlds, _)| classes.split(worlds));
-                tables.push(self.share(rows, None)?);
+                tables.push(self.stages.share(self, rows, None)?);
             }
             for class in classes.within(&worlds) {
                 if parts.len() == MAX_RUNS_APART {
                     return too_many("versions of a step that they cannot share");
                 }
                 let mut tables = tables.iter();
-                let own = plan.clone().transform_up_with_subqueries(|node| match &node {
+                let for_class = plan.clone().transform_up_with_subqueries(|node| match &node {
                     LogicalPlan::TableScan(scan)
                         if is_varying(scan)
                             && let Some(table) = tables.next() =>
@@ -278,8 +305,10 @@ impl Merger<'_> {
                     }
                     _ => Ok(Transformed::no(node)),
                 });
-                parts
-                    .push((class.clone(), self.plain(own?.data, plan.schema().columns(), &class)?));
+                parts.push((
+                    class.clone(),
+                    self.plain(for_class?.data, plan.schema().columns(), &class)?,
+                ));
             }
         }
         Ok(parts)
@@ -309,7 +338,7 @@ impl Merger<'_> {
     fn by_form(&self, worlds: Worlds, rows: Rows) -> Result<Forms<Rows>> {
         let mut classes = Classes::new(worlds.len());
         rows.columns.values().flatten().for_each(|(worlds, _)| classes.split(worlds));
-        let (classes, shared) = (classes.within(&worlds), self.share(rows, None)?);
+        let (classes, shared) = (classes.within(&worlds), self.stages.share(self, rows, None)?);
         if classes.len() > MAX_RUNS_APART {
             return too_many("forms of a branch");
         }
@@ -389,24 +418,24 @@ type UnionColumn = (Worlds, DataType, Vec<Option<Expr>>);
 fn union_columns(parts: &Forms<Rows>, name: &Column, readers: &Worlds) -> Result<Vec<UnionColumn>> {
     let forms = || {
         let each = parts.iter().enumerate();
-        each.flat_map(|(at, (own, rows))| {
+        each.flat_map(|(at, (of_rows, rows))| {
             rows.columns
                 .get(name)
                 .into_iter()
                 .flatten()
-                .map(move |(worlds, form)| (at, worlds & own, form))
+                .map(move |(worlds, form)| (at, worlds & of_rows, form))
         })
     };
     let mut classes = Classes::new(readers.len());
     forms().for_each(|(_, worlds, _)| classes.split(&worlds));
     let mut all: Vec<UnionColumn> = Vec::new();
     for class in classes.within(readers) {
-        let own: Vec<_> = forms().filter(|(_, worlds, _)| class.is_subset(worlds)).collect();
-        let Some(&(first, _, form)) = own.first() else { continue };
+        let of_class: Vec<_> = forms().filter(|(_, worlds, _)| class.is_subset(worlds)).collect();
+        let Some(&(first, _, form)) = of_class.first() else { continue };
         let data_type = form.get_type(parts[first].1.plan.schema())?;
         let fits = |column: &UnionColumn| {
             column.1 == data_type
-                && own
+                && of_class
                     .iter()
                     .all(|(at, _, form)| column.2[*at].as_ref().is_none_or(|known| known == *form))
         };
@@ -415,7 +444,7 @@ fn union_columns(parts: &Forms<Rows>, name: &Column, readers: &Worlds) -> Result
             all.push((class.clone(), data_type, vec![None; parts.len()]));
         }
         all[place].0.union_with(&class);
-        own.into_iter().for_each(|(at, _, form)| all[place].2[at] = Some(form.clone()));
+        of_class.into_iter().for_each(|(at, _, form)| all[place].2[at] = Some(form.clone()));
     }
     Ok(all)
 }
@@ -477,12 +506,18 @@ pub fn merged(
     let rows_of = |merger: &Merger, variants: &Forms<LogicalPlan>| {
         let variants: Vec<_> = variants
             .iter()
-            .map(|(worlds, plan)| Ok((worlds.clone(), crate::groups::without_ties(plan)?)))
+            .map(|(worlds, plan)| Ok((worlds.clone(), without_ties(plan)?)))
             .collect::<Result<_>>()?;
         merger.rows(&variants.iter().map(|(worlds, plan)| (worlds.clone(), plan)).collect())
     };
     for (at, variants) in plans.iter().enumerate() {
-        let share = || merger.share(rows_of(&merger, variants)?, models[at].is_kept.then_some(at));
+        let share = || {
+            merger.stages.share(
+                &merger,
+                rows_of(&merger, variants)?,
+                models[at].is_kept.then_some(at),
+            )
+        };
         let shared = (!variants.is_empty()).then(share).transpose()?;
         let names = variants.iter().take(1).flat_map(|(_, plan)| plan.schema().field_names());
         kept_columns.insert(at, names.collect());
@@ -503,8 +538,13 @@ pub fn merged(
         forms.push((worlds, exprs.into_iter().map(&mut place).collect()));
     }
     named.exprs.push(rows.presence_or_all().alias("presence"));
-    let mut program =
-        Program::new(named.over(rows.plan)?, merger.stages.take(), forms, merger.presences, state)?;
+    let mut program = Program::new(
+        named.over(rows.plan)?,
+        merger.stages.into_inner(),
+        forms,
+        merger.presences,
+        state,
+    )?;
     program.kept_columns = kept_columns;
     Ok(program)
 }

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::hash::Hash;
+use std::sync::Arc;
 
 use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::common::{Column, internal_err};
@@ -10,12 +11,18 @@ use datafusion::logical_expr::utils::conjunction;
 use datafusion::logical_expr::{Expr, Filter, LogicalPlan, Projection, ident, lit, when};
 use rustc_hash::FxHashMap;
 
-use crate::merge::Merger;
-use crate::presence::{Classes, EVERYWHERE, NOWHERE, all_of, without};
+use crate::presence::{Classes, EVERYWHERE, NOWHERE, Presences, all_of, without};
 use crate::{Worlds, too_many};
 
 /// The most ways in which the worlds compute one expression.
 const MAX_FORMS: usize = 128;
+
+/// What it takes to add a column to a merged plan.
+pub(crate) trait ColumnMaker {
+    /// One that no other column of the plan has.
+    fn new_name(&self) -> String;
+    fn presences(&self) -> &Arc<Presences>;
+}
 
 /// The ways in which something is computed, each with its worlds. No world has two.
 pub(crate) type Forms<T = Expr> = Vec<(Worlds, T)>;
@@ -75,10 +82,10 @@ pub(crate) struct Named {
 
 impl Named {
     /// The column that has `expr`.
-    pub fn column(&mut self, merger: &Merger, expr: Expr) -> Expr {
+    pub fn column(&mut self, maker: &impl ColumnMaker, expr: Expr) -> Expr {
         let exprs = &mut self.exprs;
         let add = |expr: &Expr| {
-            let name = merger.new_name();
+            let name = maker.new_name();
             exprs.push(expr.clone().alias(&name));
             ident(name)
         };
@@ -160,8 +167,8 @@ impl Rows {
     }
 
     /// The plan with a further column, and that column.
-    pub fn extend(&mut self, merger: &Merger, expr: Expr) -> Result<Expr> {
-        let name = merger.new_name();
+    pub fn extend(&mut self, maker: &impl ColumnMaker, expr: Expr) -> Result<Expr> {
+        let name = maker.new_name();
         let exprs = self.plan.schema().iter().map(Expr::from).chain([expr.alias(&name)]).collect();
         self.plan = LogicalPlan::Projection(Projection::try_new(exprs, self.plan.clone().into())?);
         Ok(ident(name))
@@ -173,59 +180,63 @@ impl Rows {
     }
 
     /// Keeps each row only in the worlds of all these presences too.
-    pub fn narrow(&mut self, merger: &Merger, presences: Vec<Expr>) -> Result<()> {
+    pub fn narrow(&mut self, maker: &impl ColumnMaker, presences: Vec<Expr>) -> Result<()> {
         if presences.is_empty() {
             return Ok(());
         }
         let all = self.presence.take().into_iter().chain(presences);
         let presence =
-            all.reduce(|one, other| merger.presences.both(one, other)).unwrap_or_default();
-        let presence = self.extend(merger, presence)?;
+            all.reduce(|one, other| maker.presences().both(one, other)).unwrap_or_default();
+        let presence = self.extend(maker, presence)?;
         self.presence = Some(presence.clone());
         self.filter(presence.not_eq(lit(NOWHERE)))
     }
 
     /// Takes the rows out of all other worlds.
-    pub fn confine(&mut self, merger: &Merger, worlds: &Worlds) -> Result<()> {
+    pub fn confine(&mut self, maker: &impl ColumnMaker, worlds: &Worlds) -> Result<()> {
         if worlds.is_full() {
             return Ok(());
         }
         self.classes.split(worlds);
-        self.narrow(merger, vec![merger.presences.literal(worlds.clone())?])
+        self.narrow(maker, vec![maker.presences().literal(worlds.clone())?])
     }
 
     /// Applies conditions over `plan`, each in its worlds. One that all the `readers` have is a plain filter.
     pub fn keep_where(
         &mut self,
-        merger: &Merger,
+        maker: &impl ColumnMaker,
         conditions: Forms,
         readers: &Worlds,
     ) -> Result<()> {
-        let (shared, own): (Forms, Forms) =
+        let (shared, partial): (Forms, Forms) =
             conditions.into_iter().partition(|(worlds, _)| readers.is_subset(worlds));
         if let Some(condition) = conjunction(shared.into_iter().map(|(_, condition)| condition)) {
             self.filter(condition)?;
         }
         let mut presences = Vec::new();
-        for (worlds, condition) in own {
+        for (worlds, condition) in partial {
             self.classes.split(&worlds);
-            let others = merger.presences.literal(without(&all_of(worlds.len()), &worlds))?;
+            let others = maker.presences().literal(without(&all_of(worlds.len()), &worlds))?;
             presences.push(when(condition, lit(EVERYWHERE)).otherwise(others)?);
         }
-        self.narrow(merger, presences)
+        self.narrow(maker, presences)
     }
 
     /// The same rows in a plan that has just a column for each form, for the presence, and for each of `more`.
-    pub fn computed(mut self, merger: &Merger, more: &[Expr]) -> Result<(Self, Vec<Expr>)> {
+    pub fn computed(
+        mut self,
+        maker: &impl ColumnMaker,
+        more: &[Expr],
+    ) -> Result<(Self, Vec<Expr>)> {
         let mut named = Named::default();
         for expr in
             self.columns.values_mut().flatten().map(|(_, form)| form).chain(&mut self.presence)
         {
-            *expr = named.column(merger, expr.clone());
+            *expr = named.column(maker, expr.clone());
         }
         // These are columns of their own, even if a form is the same.
         named.columns.clear();
-        let more = more.iter().map(|expr| named.column(merger, expr.clone())).collect();
+        let more = more.iter().map(|expr| named.column(maker, expr.clone())).collect();
         Ok((Self { plan: named.over(self.plan)?, ..self }, more))
     }
 }

@@ -1,6 +1,7 @@
 //! A merged plan is cut into stages. One that is read twice or regrouped is run first, with the columns that its
 //! readers need, and held in memory. The others become a part of the plan that reads them.
 
+use std::cell::RefCell;
 use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
 
@@ -25,10 +26,9 @@ use shapql_plans::build::columns;
 use shapql_plans::inspect::scans;
 
 use crate::Results;
-use crate::merge::Merger;
 use crate::presence::Presences;
 use crate::regroup::Regrouping;
-use crate::rows::{Forms, Named, Rows, substituted};
+use crate::rows::{ColumnMaker, Forms, Named, Rows, substituted};
 
 const STAGE: &str = "stage";
 
@@ -69,30 +69,43 @@ pub(crate) struct Shared(Rows);
 
 impl Shared {
     /// The rows in columns of new names.
-    pub fn read(&self, merger: &Merger) -> Result<Rows> {
+    pub fn read(&self, maker: &impl ColumnMaker) -> Result<Rows> {
         let (mut rows, mut named) = (self.0.clone(), Named::default());
         for expr in
             rows.columns.values_mut().flatten().map(|(_, form)| form).chain(&mut rows.presence)
         {
             let stored =
                 substituted(expr.clone(), |name| Some(name.with_relation(STAGE.into()).into()))?;
-            *expr = named.column(merger, stored);
+            *expr = named.column(maker, stored);
         }
         Ok(Rows { plan: named.over(rows.plan)?, ..rows })
     }
 }
 
-impl Merger<'_> {
+/// Those of a merged plan so far.
+#[derive(Default)]
+pub(crate) struct Stages(RefCell<Vec<Stage>>);
+
+impl Stages {
+    pub fn into_inner(self) -> Vec<Stage> {
+        self.0.into_inner()
+    }
+
     /// A scan of a new stage.
     fn staged(&self, stage: Stage) -> Result<LogicalPlan> {
-        let mut stages = self.stages.borrow_mut();
+        let mut stages = self.0.borrow_mut();
         let source = StageRows(stages.len(), nullable(&stage.plan));
         stages.push(stage);
         LogicalPlanBuilder::scan(STAGE, Arc::new(source), None)?.build()
     }
 
-    pub fn share(&self, rows: Rows, kept_as: Option<usize>) -> Result<Shared> {
-        let (rows, _) = rows.computed(self, &[])?;
+    pub fn share(
+        &self,
+        maker: &impl ColumnMaker,
+        rows: Rows,
+        kept_as: Option<usize>,
+    ) -> Result<Shared> {
+        let (rows, _) = rows.computed(maker, &[])?;
         Ok(Shared(Rows {
             plan: self.staged(Stage { plan: rows.plan, regrouping: None, kept_as })?,
             ..rows
@@ -102,13 +115,14 @@ impl Merger<'_> {
     /// The rows after a regrouping by `keys`, with their columns as they were, and further columns that have the keys.
     pub fn regrouped(
         &self,
+        maker: &impl ColumnMaker,
         mut rows: Rows,
         keys: &[Expr],
         regrouping: Regrouping,
     ) -> Result<(Rows, Vec<Expr>)> {
         let keys =
-            keys.iter().map(|key| rows.extend(self, key.clone())).collect::<Result<Vec<_>>>()?;
-        rows.presence = Some(rows.extend(self, rows.presence_or_all())?);
+            keys.iter().map(|key| rows.extend(maker, key.clone())).collect::<Result<Vec<_>>>()?;
+        rows.presence = Some(rows.extend(maker, rows.presence_or_all())?);
         let scan = self.staged(Stage {
             plan: rows.plan,
             regrouping: Some((regrouping, keys.len())),
@@ -171,14 +185,14 @@ fn inlined(plan: LogicalPlan, stages: &[Stage], is_own_step: &[bool]) -> Result<
         LogicalPlan::TableScan(scan)
             if let Some(at) = stage_of(scan).filter(|&at| !is_own_step[at]) =>
         {
-            let own = inlined(stages[at].plan.clone(), stages, is_own_step)?;
-            let exprs = own
+            let step = inlined(stages[at].plan.clone(), stages, is_own_step)?;
+            let exprs = step
                 .schema()
                 .iter()
                 .map(|column| Expr::from(column).alias_qualified(Some(STAGE), column.1.name()));
             Ok(Transformed::yes(LogicalPlan::Projection(Projection::try_new(
                 exprs.collect(),
-                own.into(),
+                step.into(),
             )?)))
         }
         _ => Ok(Transformed::no(node)),

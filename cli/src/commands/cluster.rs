@@ -48,16 +48,16 @@ mod present {
         Ok(builder.cluster(address.parse()?))
     }
 
-    pub async fn schedule(asked: &Scheduler) -> Result<()> {
-        let scheduler = cluster::Scheduler::bind(&asked.bind, asked.port).await?;
+    pub async fn schedule(arguments: &Scheduler) -> Result<()> {
+        let scheduler = cluster::Scheduler::bind(&arguments.bind, arguments.port).await?;
         note("scheduler", format!("listening on {}", scheduler.address()));
         Ok(scheduler.serve().await?)
     }
 
-    pub async fn execute(asked: &Executor) -> Result<()> {
-        let executor = cluster::Executor::new(asked.scheduler.parse()?).bind(&asked.bind);
-        let executor = asked.threads.into_iter().fold(executor, cluster::Executor::threads);
-        note("executor", format!("joining {}", asked.scheduler));
+    pub async fn execute(arguments: &Executor) -> Result<()> {
+        let executor = cluster::Executor::new(arguments.scheduler.parse()?).bind(&arguments.bind);
+        let executor = arguments.threads.into_iter().fold(executor, cluster::Executor::threads);
+        note("executor", format!("joining {}", arguments.scheduler));
         let tell = |answers| {
             note(
                 "executor",

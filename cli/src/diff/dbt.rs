@@ -110,7 +110,7 @@ impl Manifest {
     fn model(&self, name: &str) -> Option<String> {
         let rank = |node: &Value| {
             let names = [view_of(node), text(node, "name")?.into(), table_of(node).into()];
-            let place = names.iter().position(|own| own.to_lowercase() == name)?;
+            let place = names.iter().position(|listed| listed.to_lowercase() == name)?;
             Some((
                 place,
                 node["version"] != node["latest_version"],
@@ -229,8 +229,9 @@ impl Project {
     fn namesake(&self, node: &Value) -> Option<&Value> {
         let is_alike = |other: &&Value| table_of(other).eq_ignore_ascii_case(table_of(node));
         (0..2).find_map(|side| {
-            let own = self.stored(side).find(|own| own["unique_id"] == node["unique_id"])?;
-            self.stored(side).filter(is_alike).find(|other| other["schema"] != own["schema"])
+            let stored =
+                self.stored(side).find(|stored| stored["unique_id"] == node["unique_id"])?;
+            self.stored(side).filter(is_alike).find(|other| other["schema"] != stored["schema"])
         })
     }
 
@@ -254,14 +255,14 @@ impl Project {
         let reads = async |from: &str| {
             session.sql(&format!("SELECT 1 FROM {from} LIMIT 0")).await.map(drop)
         };
-        let (given, own) =
+        let (given, qualified) =
             (in_schema(node, &self.given_name(node)), in_schema(node, table_of(node)));
         match (reads(&given).await, self.namesake(node)) {
             // A database has both. Where the two names would mean one table, this fails.
             (Err(_), Some(other)) => {
-                reads(&format!("{own} a, {} b", in_schema(other, table_of(other))))
+                reads(&format!("{qualified} a, {} b", in_schema(other, table_of(other))))
                     .await
-                    .map(|()| own)
+                    .map(|()| qualified)
             }
             (read, _) => read.map(|()| given),
         }
@@ -338,7 +339,7 @@ impl Project {
             }
         }
         let advice = "compile both versions with `dbt compile --full-refresh`";
-        if text(node, "relation_name").is_some_and(|own| replaced(&sql, own, "") != sql) {
+        if text(node, "relation_name").is_some_and(|itself| replaced(&sql, itself, "") != sql) {
             return Err(format!("{model} is compiled in {} to add to its own table, and so gives only new rows; {advice}", manifest.path).into());
         } else if node["config"]["materialized"] == "incremental" && side == 1 {
             note(

@@ -108,8 +108,8 @@ fn literal(text: &str) -> String {
     format!("'{}'", text.replace('\'', "''"))
 }
 
-/// Binds an expression over a table.
-async fn try_on(session: &Session, table: &str, expression: &str) -> shapql::Result<()> {
+/// Fails unless the expression can be computed from the table's columns.
+async fn check_fits(session: &Session, table: &str, expression: &str) -> shapql::Result<()> {
     let table = written(table);
     let statement = format!(
         "EXPLAIN SHAPLEY (PLAN, ENDOGENOUS ({table} BY {expression})) SELECT 1 FROM {table}"
@@ -181,16 +181,13 @@ impl Diff {
     /// The option `CHANGE` for the tables of these names, if there are two versions of the data.
     async fn change(&self, session: &Session, named: Wanted) -> Result<Option<String>> {
         let Some((old, new)) = self.old.as_ref().zip(self.new.as_ref()) else { return Ok(None) };
-        let mut pairs = self.pairs([old, new], session, named).await?;
-        let is_same: Vec<bool> =
-            pairs.iter().map(|pair| are_equal(&pair.old, &pair.new).unwrap_or(false)).collect();
-        let (all, mut is_same) =
-            (pairs.iter().map(|pair| pair.name.clone()).collect::<Vec<_>>(), is_same.into_iter());
+        let pairs = self.pairs([old, new], session, named).await?;
+        let all: Vec<String> = pairs.iter().map(|pair| pair.name.clone()).collect();
+        let (same, changed): (Vec<Pair>, Vec<Pair>) =
+            pairs.into_iter().partition(|pair| are_equal(&pair.old, &pair.new).unwrap_or(false));
         // Where none differs, the statement is still run, and says so.
-        if is_same.as_slice().contains(&false) {
-            pairs.retain(|_| is_same.next() == Some(false));
-        }
-        let entries = self.entries(session, &pairs, &all).await?;
+        let compared = if changed.is_empty() { same } else { changed };
+        let entries = self.entries(session, &compared, &all).await?;
         Ok((!entries.is_empty()).then(|| format!("CHANGE ({})", entries.join(",\n  "))))
     }
 
@@ -299,7 +296,7 @@ impl Diff {
             for name in all.iter().filter(|name| {
                 table.is_none_or(|table| table.to_lowercase() == name.to_lowercase())
             }) {
-                if try_on(session, name, &column).await.is_ok() {
+                if check_fits(session, name, &column).await.is_ok() {
                     is_found = true;
                     pairs
                         .iter()
@@ -319,7 +316,7 @@ impl Diff {
         for by in &self.by {
             let mut faults = Vec::new();
             for (pair, groups) in pairs.iter().zip(&mut groups) {
-                let tried = try_on(session, &pair.name, &item(by)).await;
+                let tried = check_fits(session, &pair.name, &item(by)).await;
                 groups.push(tried.is_ok().then(|| item(by)));
                 faults.extend(
                     tried.err().map(|error| format!("in {}, {}", pair.name, error.message())),

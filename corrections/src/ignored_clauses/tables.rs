@@ -1,4 +1,6 @@
-//! What stands in FROM, and the statements that change tables.
+//! The clauses that DataFusion ignores in FROM, and in the statements that change tables.
+//!
+//! Each pattern names every field, so that a clause which a later parser adds stops the build until it is looked at.
 
 use datafusion::sql::sqlparser::ast::{
     CreateView, Delete, Insert, Statement, TableAlias, TableFactor, TableFunctionArgs, Update,

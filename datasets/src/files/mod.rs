@@ -6,7 +6,9 @@ mod names;
 mod packed;
 mod partitions;
 pub(crate) mod remote;
+mod signatures;
 mod table_files;
+mod table_names;
 mod text;
 mod version;
 
@@ -17,15 +19,17 @@ use std::path::{Path, PathBuf};
 use address::{is_database, table_of_database};
 use datafusion::error::{DataFusionError, Result};
 use datafusion::execution::runtime_env::RuntimeEnv;
+pub use names::is_yielding;
 use names::{
     DELTA_LOG, KNOWN, container, format, inner_ending, is_hidden, is_marker, last_name, log_of,
 };
 pub(crate) use names::{Format, delimiter, is_delta};
-pub use names::{is_data_file, is_yielding, table_name};
 pub(crate) use packed::{decompressed, is_compressed, members, start_of, temporary_copy};
 pub(crate) use partitions::{NO_PARTITION, Partition};
-pub use table_files::is_duckdb;
-pub(crate) use table_files::{TableFile, TableFiles, format_of};
+pub(crate) use signatures::format_of;
+pub use signatures::is_duckdb;
+pub(crate) use table_files::{TableFile, TableFiles};
+pub use table_names::{is_data_file, table_name};
 pub(crate) use text::Source;
 pub(crate) use version::Version;
 

@@ -26,7 +26,8 @@ pub(crate) struct Source {
 }
 
 impl Source {
-    /// Without an encoding, it is the one that the file marks, and else UTF-8.
+    /// Without an encoding, it is the one that the file marks, and else UTF-8. `has_limit` refuses a compressed file that
+    /// unpacks to far more than its size.
     pub fn open(
         part: &TableFile,
         encoding: Option<&'static Encoding>,

@@ -11,7 +11,7 @@ mod delta;
 mod ipc;
 mod json;
 pub(crate) mod parquet;
-mod postgres;
+mod quoting;
 mod selection;
 mod sqlite;
 pub(crate) mod streamed;

@@ -1,16 +1,12 @@
-//! `PREVIOUSLY`: finds the edits in the text of both queries, and later binds each model as some of those make it.
-//!
-//! A model is bound as a statement of its own, in which names mean what they do in the whole one.
+//! `PREVIOUSLY`: finds the edits in the text of both queries.
 
 use std::collections::HashMap;
 use std::ops::ControlFlow;
 use std::sync::Arc;
 
-use async_trait::async_trait;
 use datafusion::common::TableReference;
 use datafusion::datasource::TableType;
 use datafusion::execution::SessionState;
-use datafusion::logical_expr::LogicalPlan;
 use datafusion::sql::parser::Statement;
 use datafusion::sql::sqlparser::ast::{
     self, Cte, ObjectName, Query, SetExpr, TableFactor, VisitorMut,
@@ -20,11 +16,8 @@ use shapql_planner::corrections;
 use shapql_sql::{Explain, marked_explanation};
 
 use super::catalog::Catalog;
-use super::relations::Relations;
-use super::{Attempt, Passes};
 use crate::ErrorKind;
 use crate::error::{Outcome, fail};
-use crate::explain::ModelBinder;
 
 /// The new query and the old, from the subquery that stands for an explanation with `PREVIOUSLY`.
 pub(super) fn both_queries(marked: &Query) -> Option<[TableFactor; 2]> {
@@ -171,52 +164,4 @@ pub(super) fn pipelines(
         all.insert(number, [merged(true)?, merged(false)?]);
     }
     Ok(all)
-}
-
-/// Binds models after the statement has been bound.
-#[derive(Debug)]
-pub(super) struct Rebinder {
-    /// Before the passes have changed it.
-    pub state: SessionState,
-    pub passes: Passes,
-    /// As they are within the explained query.
-    pub relations: Relations,
-}
-
-impl Rebinder {
-    async fn attempt(
-        &self,
-        query: &Query,
-        inputs: &HashMap<String, LogicalPlan>,
-        attempt: Attempt,
-    ) -> Outcome<LogicalPlan> {
-        let (mut state, mut parsed) = (
-            self.state.clone(),
-            Statement::Statement(ast::Statement::Query(query.clone().into()).into()),
-        );
-        self.relations.written.read_where_needed(&mut parsed, &mut [], &state);
-        let passes = Passes { attempt, ..self.passes.clone() };
-        let _translator = passes.apply(&mut parsed, &mut [], &mut state, true)?;
-        let relations = Arc::new(self.relations.with_models(inputs.clone()));
-        let plan = relations.plan(state.clone(), parsed).await?;
-        corrections::typed(plan.clone(), state.config_options())?;
-        Ok(plan)
-    }
-}
-
-#[async_trait]
-impl ModelBinder for Rebinder {
-    async fn bind(
-        &self,
-        query: &Query,
-        inputs: &HashMap<String, LogicalPlan>,
-    ) -> Outcome<LogicalPlan> {
-        match self.attempt(query, inputs, self.passes.attempt).await {
-            // A view may have needed the second way, and the statement not.
-            Err(failure) => {
-                self.attempt(query, inputs, Attempt::Lenient).await.map_err(|_| failure)
-            }
-            plan => plan,
-        }
-    }
 }

@@ -51,7 +51,7 @@ pub(super) fn comparing(
     let tables =
         [Endogenous { players: recipe.with_players(&columns, false, config)?, ..table.clone() }];
     let measured = with_tables(&tables, None, |tables| {
-        shapql_planner::measured(query.clone(), explain, tables, config)
+        shapql_planner::as_measured(query.clone(), explain, tables, config)
     })?;
     Ok(measured.map(|measured| Comparing { additive: measured.metric.additive(), measured }))
 }

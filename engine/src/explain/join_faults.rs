@@ -152,7 +152,7 @@ impl Check<'_> {
 
     async fn run(&self) -> Outcome<()> {
         let Some(old_index) = self.unique_keys().await? else { return Ok(()) };
-        let ([own, other], old_index) = (&self.side.names, Arc::new(old_index));
+        let ([faulty, other], old_index) = (&self.side.names, Arc::new(old_index));
         let mut index = Arc::clone(&old_index);
         if self.side.is_changed {
             let keys = self.runtime.rows(&self.keys(true, true)?).await?;
@@ -173,7 +173,7 @@ impl Check<'_> {
             {
                 let [key, example] = self.example(repeated.columns())?;
                 self.runtime.warn(format!(
-                    "the join key {key} was unique in {own}, and now repeats for {}, such as {example}, in {}. So rows of {other} count \
+                    "the join key {key} was unique in {faulty}, and now repeats for {}, such as {example}, in {}. So rows of {other} count \
                      more than once. {owed}",
                     counted(repeated.num_rows(), "value"),
                     counted(keys.num_rows() - new_index.len(), "extra row"),
@@ -200,7 +200,7 @@ impl Check<'_> {
         {
             let [key, example] = self.example(&keys)?;
             self.runtime.warn(format!(
-                "{} of {other} lost {} partner: {own} lacks {} of the join key {key}, such as {example}. {owed}",
+                "{} of {other} lost {} partner: {faulty} lacks {} of the join key {key}, such as {example}. {owed}",
                 counted(lost.num_rows(), "row"),
                 if lost.num_rows() == 1 { "its" } else { "their" },
                 counted(distinct.len(), "value"),

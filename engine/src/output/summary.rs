@@ -92,7 +92,11 @@ impl SummaryRequest {
 
     pub fn summary(&self) -> Option<Arc<Summary>> {
         let mut summary = locked(&self.summary).clone()?;
-        summary.series = series_of(&mut summary.answers);
+        let in_time = summary
+            .answers
+            .iter_mut()
+            .filter_map(|answer| Some((answer.when.as_mut()?, answer.ends)));
+        summary.series = series_of(in_time.collect());
         Some(summary.into())
     }
 

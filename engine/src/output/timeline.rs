@@ -4,8 +4,6 @@ use std::collections::BTreeMap;
 
 use serde::Serialize;
 
-use super::summary::Answer;
-
 #[derive(Debug, Clone, Default, Serialize)]
 pub(crate) struct Series {
     pub periods: Vec<String>,
@@ -28,17 +26,15 @@ pub(crate) struct When {
     pub event: Option<[String; 2]>,
 }
 
-/// The series that the answers of `OVER` make up. They come in the order of their periods.
-pub(super) fn series_of(answers: &mut [Answer]) -> Vec<Series> {
+/// The series that the answers of `OVER` make up. They come in the order of their periods, each with its value before and after.
+pub(super) fn series_of(answers: Vec<(&mut When, [f64; 2])>) -> Vec<Series> {
     /// Beyond this, the points of all series together, none is drawn.
     const MAX_POINTS: usize = 100_000;
     let (mut periods, mut places) = (Vec::new(), BTreeMap::new());
     // With a LAG, the first periods are only ever earlier ones.
     let later: std::collections::HashSet<String> =
-        answers.iter().flat_map(|answer| &answer.when).map(|when| when.names[1].clone()).collect();
-    let names = |state: usize| {
-        answers.iter().flat_map(|answer| &answer.when).map(move |when| &when.names[state])
-    };
+        answers.iter().map(|(when, _)| when.names[1].clone()).collect();
+    let names = |state: usize| answers.iter().map(move |(when, _)| &when.names[state]);
     for name in names(0).filter(|name| !later.contains(*name)).chain(names(1)) {
         places.entry(name.clone()).or_insert_with(|| {
             periods.push(name.clone());
@@ -46,9 +42,7 @@ pub(super) fn series_of(answers: &mut [Answer]) -> Vec<Series> {
         });
     }
     let (mut all, mut known) = (Vec::<Series>::new(), BTreeMap::new());
-    for (when, ends) in
-        answers.iter_mut().filter_map(|answer| Some((answer.when.as_mut()?, answer.ends)))
-    {
+    for (when, ends) in answers {
         if !known.contains_key(&when.key) && (all.len() + 1) * periods.len() <= MAX_POINTS {
             known.insert(when.key.clone(), all.len());
             all.push(Series { periods: periods.clone(), values: vec![None; periods.len()] });

@@ -10,21 +10,13 @@ use shapql_sql::Kind;
 use super::labels::label;
 use super::text::listed;
 use super::units::{Units, percent, worth};
-use super::words::state_names;
+use super::words::{movers, state_names};
 use crate::output::summary::{Answer, Leader, Summary, View};
 use crate::solve::Effects;
 
-/// Of a rate's effect and a size's, one is named alone if it is this many times the other.
-const CLEARLY_MORE: f64 = 3.0;
 /// A longer name of a state would break a sentence up.
 const MAX_STATE_NAME: usize = 40;
 const PLAIN: Units = Units { is_percent: false };
-
-/// Whether a group's value comes from its rate, from its size, or from both.
-pub(super) fn movers(value: f64, size: f64) -> [bool; 2] {
-    let (rate, size) = ((value - size).abs(), size.abs());
-    [CLEARLY_MORE * rate > size, CLEARLY_MORE * size > rate]
-}
 
 /// One view of an answer, to be put in words.
 struct Teller<'a> {

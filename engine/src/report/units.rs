@@ -35,7 +35,7 @@ impl Units {
         }
     }
 
-    /// Two levels, with enough digits to tell them apart. In a sentence, they are `short`.
+    /// A *level* is a value of the metric, as opposed to a difference of two. These are two, with enough digits to tell them apart. In a sentence, they are `short`.
     pub fn levels(self, [before, after]: [f64; 2], is_short: bool) -> [String; 2] {
         [before, after].map(|level| match (self.is_percent, is_short) {
             (true, _) => format!("{}%", rounded(100.0 * level, 100.0 * (after - before), 3)),

@@ -40,7 +40,7 @@ pub(crate) fn within_table(
 ) -> Option<String> {
     let is_same = |answer: &&Answer| {
         let mut pairs = answer.cells.iter().zip(&whole.answers[at].cells).enumerate();
-        pairs.all(|(column, (own, other))| Some(column) == whole.value || own == other)
+        pairs.all(|(column, (one, other))| Some(column) == whole.value || one == other)
     };
     let answer = finer.answers.iter().find(is_same)?;
     let (view, units) = (&answer.views[0], Units::of(finer, answer));

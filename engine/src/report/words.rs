@@ -2,7 +2,6 @@
 
 use shapql_sql::Kind;
 
-use super::finding::movers;
 use super::text::{counted, number, number_beside};
 use super::units::Units;
 use crate::output::summary::{Answer, Leader, Summary, View};
@@ -203,4 +202,13 @@ pub(super) fn details(
         }
         _ => both,
     }
+}
+
+/// Of a rate's effect and a size's, one is named alone if it is this many times the other.
+const CLEARLY_MORE: f64 = 3.0;
+
+/// Whether a group's value comes from its rate, from its size, or from both.
+pub(super) fn movers(value: f64, size: f64) -> [bool; 2] {
+    let (rate, size) = ((value - size).abs(), size.abs());
+    [CLEARLY_MORE * rate > size, CLEARLY_MORE * size > rate]
 }

@@ -155,7 +155,7 @@ pub fn group_sums(
 }
 
 /// A query's value as a metric of its rows, if it is an aggregate that reads the players' table row by row.
-pub fn measured(
+pub fn as_measured(
     query: LogicalPlan,
     explain: &Explain,
     tables: EndogenousTables,

@@ -10,11 +10,11 @@ use tokio::sync::{Mutex, OwnedMutexGuard};
 
 use super::adbc::Adbc;
 use super::duckdb::DuckDb;
+use super::postgres::Postgres;
 use super::spooled::SpooledColumn;
-use super::{Database, Fault, Listed, Relation, failed};
+use super::{Database, Fault, Listed, Needs, Relation, failed};
 use crate::files::address::{is_database, table_of_database};
 use crate::files::{Files, is_duckdb};
-use crate::formats::postgres::Postgres;
 use crate::formats::sqlite;
 
 /// An extension of a statement's `SessionConfig`, through which it sees one state of each database.
@@ -42,19 +42,6 @@ pub struct DatabaseEntry {
     pub path: PathBuf,
     /// One that leads to it by its name alone, if there is one.
     pub plain_path: Option<PathBuf>,
-}
-
-/// The columns that a statement may use. Only those are worth a scan to find their types.
-#[derive(Debug, Clone, Default, PartialEq)]
-pub(in crate::formats) struct Needs {
-    words: HashSet<String>,
-    has_all: bool,
-}
-
-impl Needs {
-    pub fn has(&self, column: &str) -> bool {
-        self.has_all || self.words.contains(&column.to_lowercase())
-    }
 }
 
 pub(super) struct Connection {

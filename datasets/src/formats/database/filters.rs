@@ -5,7 +5,7 @@ use datafusion::common::ScalarValue;
 use datafusion::logical_expr::{BinaryExpr, Expr, Operator};
 
 use super::Column;
-use crate::formats::postgres::ENDS;
+use super::postgres::ENDS;
 
 /// Text is only compared for equality, since the server orders it by a collation.
 fn literal(value: &ScalarValue, column: &Column, op: Operator) -> Option<String> {

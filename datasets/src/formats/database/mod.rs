@@ -8,13 +8,14 @@ mod adbc;
 mod connections;
 mod duckdb;
 mod filters;
+mod postgres;
 mod spooled;
 mod table;
 
+use std::collections::HashSet;
 use std::path::Path;
 
 use async_trait::async_trait;
-pub(super) use connections::Needs;
 pub use connections::{Connections, DatabaseEntry};
 use datafusion::arrow::datatypes::Field;
 use datafusion::error::DataFusionError;
@@ -23,6 +24,7 @@ use percent_encoding::percent_decode_str;
 pub(crate) use table::DatabaseTable;
 
 use super::ipc::File;
+use super::quoting::{identifier, literal};
 use crate::file_error;
 use crate::notes::Note;
 
@@ -43,6 +45,19 @@ pub(super) trait Database: Send {
 
     /// The rows of a query, whose columns can be cast to `fields`.
     async fn copy(&mut self, query: &str, fields: &[&Field]) -> Result<File, Fault>;
+}
+
+/// The columns that a statement may use. Only those are worth a scan to find their types.
+#[derive(Debug, Clone, Default, PartialEq)]
+pub(super) struct Needs {
+    words: HashSet<String>,
+    has_all: bool,
+}
+
+impl Needs {
+    pub fn has(&self, column: &str) -> bool {
+        self.has_all || self.words.contains(&column.to_lowercase())
+    }
 }
 
 /// A table or view in a database's catalog.
@@ -109,16 +124,8 @@ pub(super) struct Column {
     pub is_comparable: bool,
 }
 
-pub(super) fn identifier(name: &str) -> String {
-    format!("\"{}\"", name.replace('"', "\"\""))
-}
-
-fn literal(text: &str) -> String {
-    format!("'{}'", text.replace('\'', "''"))
-}
-
 fn failed(origin: &Path, fault: &Fault) -> DataFusionError {
-    file_error(origin, super::postgres::in_words(fault))
+    file_error(origin, postgres::in_words(fault))
 }
 
 async fn blocking<T: Send + 'static>(

@@ -22,8 +22,8 @@ use rusqlite::types::ValueRef;
 use rusqlite::{Connection, ErrorCode};
 
 use super::csv::is_placeholder;
-use super::database::identifier;
 use super::ipc::{File, Spool};
+use super::quoting::identifier;
 use crate::file_error;
 use crate::files::address::as_query;
 use crate::files::{TableFile, TableFiles};

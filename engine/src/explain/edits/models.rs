@@ -33,10 +33,13 @@ pub(super) struct Variant {
     pub inputs: Vec<usize>,
 }
 
+/// A model's query, and the models that this reads.
+type Text = (Query, Vec<usize>);
+
 #[derive(Default)]
 struct Model {
-    /// By which of its edits are made: its query, and the models that this reads.
-    texts: HashMap<Vec<bool>, Option<Arc<(Query, Vec<usize>)>>>,
+    /// By which of its edits are made.
+    texts: HashMap<Vec<bool>, Option<Arc<Text>>>,
     /// By that, and by the stand-ins of those models.
     known: HashMap<(Vec<bool>, Vec<usize>), Result<usize, Error>>,
     variants: Vec<Variant>,

@@ -36,12 +36,16 @@ async fn binds(models: &mut Models<'_>, players: &[Vec<usize>], set: &[usize]) -
 }
 
 /// A smallest set with one player that binds, or as far as a short search finds one.
-async fn needed_with(models: &mut Models<'_>, players: &[Vec<usize>], own: usize) -> Vec<usize> {
-    let others: Vec<usize> = (0..players.len()).filter(|&other| other != own).collect();
-    let singles = others.iter().map(|&other| vec![own, other]);
-    let mut tried: Vec<Vec<usize>> = [vec![own]].into_iter().chain(singles).collect();
+async fn needed_with(
+    models: &mut Models<'_>,
+    players: &[Vec<usize>],
+    unbound: usize,
+) -> Vec<usize> {
+    let others: Vec<usize> = (0..players.len()).filter(|&other| other != unbound).collect();
+    let singles = others.iter().map(|&other| vec![unbound, other]);
+    let mut tried: Vec<Vec<usize>> = [vec![unbound]].into_iter().chain(singles).collect();
     for (at, &one) in others.iter().enumerate().filter(|_| others.len() <= MAX_FOR_PAIRS) {
-        tried.extend(others[..at].iter().map(|&other| vec![own, one, other]));
+        tried.extend(others[..at].iter().map(|&other| vec![unbound, one, other]));
     }
     for set in tried {
         if binds(models, players, &set).await {
@@ -161,12 +165,12 @@ impl Roster {
         }
         let groups = roster.parts.len()..roster.names.len();
         for (table, player) in tables.iter().zip(&players) {
-            let own = if table.players.grouped {
+            let of_table = if table.players.grouped {
                 groups.clone().collect()
             } else {
                 Vec::from_iter(*player)
             };
-            roster.of_table.push((table.name.clone(), own));
+            roster.of_table.push((table.name.clone(), of_table));
         }
         roster.live.extend(players.into_iter().flatten().chain(groups));
         Ok(roster)

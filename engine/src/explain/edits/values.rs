@@ -272,9 +272,9 @@ pub(super) async fn solve(
                     relisted(solver.core.solve_table(&numbers)?)
                 }
                 Some(differences) => {
-                    let own: Vec<f64> = of_sets.iter().map(|worths| worths[game]).collect();
-                    let size = own.iter().fold(0.0, |most, worth| worth.abs().max(most));
-                    let (values, total) = differences.values(own, roster.names.len(), kind);
+                    let of_game: Vec<f64> = of_sets.iter().map(|worths| worths[game]).collect();
+                    let size = of_game.iter().fold(0.0, |most, worth| worth.abs().max(most));
+                    let (values, total) = differences.values(of_game, roster.names.len(), kind);
                     if (total - all[game]).abs() > AGREEMENT * AGREEMENT * size {
                         return fail(
                             ErrorKind::Internal,

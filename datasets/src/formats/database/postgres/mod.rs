@@ -23,9 +23,9 @@ pub(super) use decode::ENDS;
 use decode::{decoder, next, next_value};
 use futures::TryStreamExt;
 
-use super::database::{Database, Fault, Listed, Needs, Relation};
-use super::ipc::{File, Spool};
+use super::{Database, Fault, Listed, Needs, Relation};
 use crate::files::address::as_query;
+use crate::formats::ipc::{File, Spool};
 
 const BATCH_ROWS: usize = 8192;
 /// Without the first two a scan may start in the middle of a table, or give its rows as workers find them. The third lets an

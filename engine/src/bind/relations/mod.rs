@@ -1,5 +1,7 @@
 //! What stands in a FROM clause. DataFusion offers each relation here before it binds it.
 
+mod rebinder;
+
 use std::collections::{HashMap, HashSet};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard};
@@ -23,10 +25,11 @@ use shapql_planner::corrections::{self, false_keys};
 use shapql_planner::missing::Missing;
 use shapql_sql::{Change, Explain, PlayerTable, Players, marked_explanation};
 
+use self::rebinder::Rebinder;
 use super::Passes;
 use super::catalog::{Catalog, check_has_rows, with_near_table};
 use super::endogenous::Binder;
-use super::previously::{Rebinder, both_queries};
+use super::previously::both_queries;
 use super::spelling::Spelling;
 use super::versions::{Versions, as_table};
 use super::written::Written;
