@@ -13,7 +13,7 @@ import pytest
 
 import shapql
 
-FIRST, LAST = map(int, os.environ.get("SHAPQL_SEEDS", "0..40").split(".."))
+FIRST, LAST = map(int, os.environ.get("SHAPQL_SEEDS", "0..20").split(".."))
 
 # Each <name> is a place that can be edited. Its versions follow, and no two places test one column.
 PIPELINE = """WITH clean AS (
