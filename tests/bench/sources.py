@@ -21,10 +21,14 @@ SHEET_ROWS = 200_000
 Source = tuple[str, polars.DataFrame, str, Callable[[], object]]
 
 
-def to_arrow(module: str, connect: str, rows: str) -> Callable[[], object]:
+BY_ADBC = "cursor.execute('SELECT * FROM orders'); cursor.fetch_arrow_table()"
+BY_DUCKDB = "cursor.sql('SELECT * FROM orders').to_arrow_table()"
+
+
+def to_arrow(module: str, connect: str, export: str) -> Callable[[], object]:
     """A client's export of `orders` to Arrow. It is a whole process, as shapql's run is."""
     program = f"import {module} as client; cursor = client.connect({connect}).cursor(); "
-    program += f"cursor.execute('SELECT * FROM orders'); cursor.{rows}(); cursor.close()"
+    program += f"{export}; cursor.close()"
     return lambda: subprocess.run([sys.executable, "-c", program], check=True)
 
 
@@ -41,13 +45,13 @@ def sources(bench: Bench) -> Iterator[tuple[str, Source]]:
 
         yield "SQLite", (f"{path}#orders", orders, "pandas.read_sql", by_pandas)
 
-    export = to_arrow("adbc_driver_sqlite.dbapi", repr(str(path)), "fetch_arrow_table")
+    export = to_arrow("adbc_driver_sqlite.dbapi", repr(str(path)), BY_ADBC)
     yield "ADBC, SQLite", (f"adbc:sqlite:{path}#orders", orders, "its client", export)
 
     path = bench.scratch / "orders.duckdb"
     with bench.duckdb(1) as writer:
         writer.execute(f"ATTACH {literal(path)} AS shop; CREATE TABLE shop.orders AS FROM orders")
-    export = to_arrow("duckdb", f"{str(path)!r}, read_only=True", "to_arrow_table")
+    export = to_arrow("duckdb", f"{str(path)!r}, read_only=True", BY_DUCKDB)
     yield "DuckDB", (f"{path}#orders", orders, "its client", export)
 
     book = bench.scratch / "orders.xlsx"
@@ -67,7 +71,7 @@ def sources(bench: Bench) -> Iterator[tuple[str, Source]]:
         psql("VACUUM ANALYZE orders")
         copy = "COPY orders TO STDOUT"
         yield "PostgreSQL", (f"{address}#orders", orders, "psql's COPY", lambda: psql(copy))
-        export = to_arrow("adbc_driver_postgresql.dbapi", repr(address), "fetch_arrow_table")
+        export = to_arrow("adbc_driver_postgresql.dbapi", repr(address), BY_ADBC)
         yield (
             "ADBC, PostgreSQL",
             (f"adbc:postgresql:{address}#orders", orders, "its client", export),
@@ -106,7 +110,7 @@ def report_streaming(bench: Bench) -> None:
     for name, address in addresses.items():
         peaks = []
         for size in sizes:
-            rows = f"SELECT n::int8, n % 25 AS k FROM generate_series(1, {size}) g (n)"
+            rows = f"SELECT n::int8 AS n, n % 25 AS k FROM generate_series(1, {size}) g (n)"
             peaks.append(bench.shapql(1, statement, "-t", f"t={address}#{rows}").mebibytes)
             [total] = one_row(bench.connect(), f"SELECT sum(shapley) FROM {literal(bench.result)}")
             require(total == size * (size + 1) // 2, f"{name}: {total}")
