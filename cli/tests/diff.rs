@@ -122,7 +122,7 @@ fn two_scripts_give_the_edits_to_their_views() {
     let digest = digest.split_whitespace().collect::<Vec<_>>().join(" ");
     assert!(
         is_ok
-            && digest.contains("the data of sales")
+            && digest.contains("-730 11.5% its data")
             && digest.contains("In sales, 3 rows changed"),
         "{digest}"
     );

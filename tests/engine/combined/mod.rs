@@ -157,7 +157,10 @@ fn every_method_agrees_with_the_definition_at_every_size() {
         }
     }
     assert!(failures.is_empty(), "{} failures\n{}", failures.len(), failures.join("\n"));
-    assert!(methods.len() == 8 && methods.values().all(|&count| count >= 3), "{methods:?}");
+    for method in ["closed_form", "compile", "enumerate", "sample"] {
+        let is_taken = |is_large| methods.get(&(method.into(), is_large)) >= Some(&3);
+        assert!(is_taken(false) && is_taken(true), "{methods:?}");
+    }
 }
 
 #[test]
