@@ -186,7 +186,7 @@ impl Case {
 #[test]
 fn random_changes_agree_with_the_definition() {
     let (database, mut failures, mut players) = (Database::with_threads(2), Vec::new(), 0);
-    for seed in seeds(40) {
+    for seed in seeds(90) {
         let case = Case::new(seed);
         database.rows(&script(&case.stored));
         let others = [
