@@ -5,11 +5,11 @@
 //! unknown its error:
 //!
 //! ```text
-//! error  =  confidence × standard deviation / √n  +  3 × reach / n
+//! error  =  confidence × standard deviation / √n  +  what is unseen
 //! ```
 //!
-//! The *reach* is the most that one draw can add to a replicate. The second term allows for a draw
-//! so rare that none has met it. So 100 replicates that are all 0, with a reach of 1, give 0 ± 0.03.
+//! The second term allows for a draw so rare that none has met it. So 100 draws that are all 0, of which
+//! each might have been 1, give 0 ± 0.03.
 
 use rand::SeedableRng;
 use rayon::prelude::*;
@@ -18,7 +18,7 @@ use crate::formula::mix;
 use crate::{Error, Options, Result, Value};
 
 /// An event that no replicate met may still be expected three times, at 95% confidence.
-const UNSEEN: f64 = 3.0;
+pub(crate) const UNSEEN: f64 = 3.0;
 /// A class is left out of later rounds once its error is this far within the bound.
 const MARGIN: f64 = 0.8;
 
@@ -75,6 +75,8 @@ pub(crate) struct Wanted {
     pub is_open: Vec<bool>,
     /// By game, the largest error that is allowed.
     pub bounds: Vec<f64>,
+    /// The mean part of the errors that are too large which is owed to what is unseen.
+    pub unseen_part: f64,
 }
 
 /// What the replicates of one round found.
@@ -84,9 +86,6 @@ pub(crate) struct Round {
     pub classes: Vec<u32>,
     /// For each of those and then each game: the sum of the replicates, and of their squares.
     pub sums: Vec<[f64; 2]>,
-    /// By game, the reach. Where it is 0, one of a replicate's `draws` is taken to add its part of the scale.
-    pub reaches: Vec<f64>,
-    pub draws: f64,
     /// By game, the largest absolute worth that was met.
     pub scales: Vec<f64>,
     /// Whether the steps are used up.
@@ -103,6 +102,9 @@ pub(crate) trait Design {
 
     /// Nothing is `wanted` of the first round, which measures all classes.
     fn round(&mut self, wanted: Option<Wanted>) -> Result<Round>;
+
+    /// What draws that no replicate has met may add to an unknown, in a game whose worths reach `scale`.
+    fn unseen(&self, class: usize, game: usize, scale: f64) -> f64;
 }
 
 /// The replicates of one unknown: their number, their sum, and the sum of their squares.
@@ -114,10 +116,10 @@ struct Moments {
 }
 
 impl Moments {
-    fn estimate<D: Design>(self, part: f64, reach: f64) -> Value {
+    fn estimate<D: Design>(self, part: f64, unseen: f64) -> Value {
         let Self { count, sum, squares } = self;
         let variance = (squares - sum * sum / count).max(0.0) / (count * (count - 1.0));
-        let error = D::confidence(count) * variance.sqrt() + UNSEEN * reach / count;
+        let error = D::confidence(count) * variance.sqrt() + unseen;
         Value::estimate((part + sum / count, error))
     }
 }
@@ -149,21 +151,20 @@ pub(crate) fn estimate<D: Design>(
             return Err(Error::overflow());
         }
         let is_early = replicates < D::MIN_REPLICATES;
-        let (mut next, mut all) =
-            (Wanted { is_open: vec![is_early; classes], bounds: Vec::new() }, Vec::new());
+        let (mut is_open, mut bounds, mut all) = (vec![is_early; classes], Vec::new(), Vec::new());
+        let (mut too_large, mut unseen_parts) = (0.0, 0.0);
         let mut is_done = !is_early;
         for game in 0..games {
             unknowns.scales[game] = unknowns.scales[game].max(round.scales[game]);
             let scale = if unknowns.scales[game] > 0.0 { unknowns.scales[game] } else { 1.0 };
-            let reach =
-                if round.reaches[game] > 0.0 { round.reaches[game] } else { scale / round.draws };
             let (members, others) = (&unknowns.members[game], unknowns.others.get(game));
-            let estimate = |(at, &members): (usize, &u32)| match members {
-                0 => Value::default(),
-                _ => moments[at].estimate::<D>(unknowns.parts[at], reach),
+            let unseen = |class: usize| design.unseen(class, game, scale);
+            let estimate = |(class, &members): (usize, &u32)| match (members, class * games + game)
+            {
+                (0, _) => Value::default(),
+                (_, at) => moments[at].estimate::<D>(unknowns.parts[at], unseen(class)),
             };
-            let mut values: Vec<Value> =
-                (game..).step_by(games).zip(members).map(estimate).collect();
+            let mut values: Vec<Value> = members.iter().enumerate().map(estimate).collect();
             if let Some(totals) = &unknowns.totals {
                 calibrate(&mut values, members, totals[game]);
             }
@@ -176,20 +177,22 @@ pub(crate) fn estimate<D: Design>(
                 options.bound(others.map_or(scale, |others| others.scale.max(scale)), largest);
             let least_listed = least_listed(&values, &sizes, members, options.top);
             let mut is_met = true;
-            for ((value, size), is_open) in values.iter().zip(&sizes).zip(&mut next.is_open) {
-                if size[1] + value.error >= least_listed {
-                    *is_open |= value.error > MARGIN * bound;
-                    is_met &= value.error <= bound;
+            for (class, (value, size)) in values.iter().zip(&sizes).enumerate() {
+                if size[1] + value.error >= least_listed && value.error > MARGIN * bound {
+                    (is_open[class], is_met) = (true, is_met && value.error <= bound);
+                    too_large += 1.0;
+                    unseen_parts += unseen(class) / value.error;
                 }
             }
             is_done &= is_met;
-            next.bounds.push(bound);
+            bounds.push(bound);
             all.push(Estimates { values, is_cut_short: !is_met || is_blind });
         }
         if is_done || round.is_last {
             return Ok(all);
         }
-        wanted = Some(next);
+        let unseen_part = unseen_parts / f64::max(too_large, 1.0);
+        wanted = Some(Wanted { is_open, bounds, unseen_part });
     }
 }
 
@@ -291,12 +294,14 @@ impl<F: Fn(&mut Random) -> Result<Replicate> + Sync> Design for Independent<'_, 
             replicates: count,
             classes: (0..self.classes).collect(),
             sums,
-            reaches: vec![0.0; self.games],
-            draws: 1.0 / self.one_draw,
             scales,
             is_last: self.steps / self.done as f64 * (self.done + count) as f64
                 > self.options.max_steps as f64,
         })
+    }
+
+    fn unseen(&self, _: usize, _: usize, scale: f64) -> f64 {
+        UNSEEN * scale * self.one_draw / self.done as f64
     }
 }
 

@@ -4,8 +4,10 @@ use rustc_hash::FxHashMap;
 
 use super::hubs::{self, Factored, Needs};
 use super::machine::{
-    Cell, Chain, CountedQuantile, Dependent, FAN_OUT, Machine, Role, SortedQuantile, Wire,
+    Cell, Chain, CountedQuantile, Dependent, FAN_OUT, Machine, Role, SortedQuantile, Threshold,
+    Wire,
 };
+use super::thresholds::{self, FEW_THRESHOLDS};
 use crate::Node;
 use crate::formula::{Lists, deeper};
 use crate::numbers::{Number, Operation};
@@ -24,10 +26,20 @@ impl Machine {
     }
 
     /// One with a game for each term. It takes longer to build, and is quicker to flip again and again.
+    ///
+    /// The veto players of all games are asked for once, at the roots, and below those count as present.
     pub fn for_sampling(games: &Games, terms: &[Term]) -> Self {
         let mut builder = Builder { takes_out_hubs: true, ..Builder::new(games, usize::MAX) };
-        let roots = terms.iter().map(|&term| builder.number(term)).collect();
-        builder.finish(roots)
+        let vetoes = games.vetoes(terms);
+        let gate = (!vetoes.is_empty()).then(|| builder.assume(&vetoes));
+        let root = |&term: &Term| {
+            let worth = builder.number(term);
+            gate.map_or(worth, |gate| builder.gated(gate, worth))
+        };
+        let roots = terms.iter().map(root).collect();
+        let machine = builder.finish(roots);
+        let place = |&veto: &u32| machine.players.partition_point(|player| player.0 < veto) as u32;
+        Self { vetoes: vetoes.iter().map(place).collect(), ..machine }
     }
 
     /// That of a term with at most so many players. Where there are more, that is soon known.
@@ -49,11 +61,13 @@ struct Builder<'a> {
     games: &'a Games,
     most_players: usize,
     takes_out_hubs: bool,
+    /// The players who count as present.
+    assumed: Vec<Node>,
     /// The cells of what rows need besides their hubs.
     conjunctions: FxHashMap<Needs, u32>,
     machine: Machine,
     readers: Vec<(usize, Dependent)>,
-    thresholds: Vec<(usize, (f64, u32))>,
+    thresholds: Vec<(usize, Threshold)>,
     nodes: FxHashMap<Node, u32>,
     terms: FxHashMap<Term, u32>,
     /// The chain of each series.
@@ -86,6 +100,7 @@ impl<'a> Builder<'a> {
             games,
             most_players,
             takes_out_hubs: false,
+            assumed: Vec::new(),
             conjunctions: FxHashMap::default(),
             machine,
             readers,
@@ -121,7 +136,7 @@ impl<'a> Builder<'a> {
         }
         let decides =
             machine.cells.iter().any(|cell| matches!(cell, Cell::Test(..) | Cell::Round(..)));
-        Machine {
+        let mut machine = Machine {
             needs_fractions: (decides || self.subtracts) && self.has_long_integer,
             cancels: self.subtracts && are_crowded(&self.sizes),
             readers,
@@ -129,7 +144,35 @@ impl<'a> Builder<'a> {
             roots,
             games,
             ..machine
+        };
+        // A test reads its guards, since it was passed over where they did not hold.
+        let of_many = machine.thresholds.iter().filter(|all| all.len() > FEW_THRESHOLDS).flatten();
+        machine.guards = of_many
+            .filter_map(|&(_, test)| Some((test, thresholds::guards(&machine, test)?)))
+            .collect();
+        if !machine.guards.is_empty() {
+            for (&cell, guards) in &machine.guards {
+                let reader = Dependent { cell, role: Role::Operand };
+                self.readers.extend(guards.iter().map(|guard| (guard.cell as usize, reader)));
+            }
+            machine.readers = Lists::grouped(count, self.readers.iter().copied());
         }
+        machine
+    }
+
+    /// Gives the wire that all of these players are present, and from then on takes them to be.
+    fn assume(&mut self, players: &[u32]) -> Wire {
+        let players: Vec<Node> = players.iter().copied().map(Node::variable).collect();
+        let (cell, always) = (self.and(&players), self.wire(Node::TRUE).cell);
+        self.nodes.extend(players.iter().map(|&player| (player, always)));
+        self.assumed = players;
+        Wire { cell, negated: false }
+    }
+
+    /// The cell of a number where `wire` holds, and of 0 elsewhere.
+    fn gated(&mut self, wire: Wire, number: u32) -> u32 {
+        let zero = self.number(Term::ZERO);
+        self.function(Cell::Choice(wire, number, zero), &[wire.cell, number])
     }
 
     /// Adds a cell that reads `inputs`.
@@ -214,8 +257,13 @@ impl<'a> Builder<'a> {
         {
             return None;
         }
-        let rows = conditions.map(|condition| self.games.conjuncts(condition)).zip(0..);
-        Some(Factored::new(rows.collect())).filter(|rows| !rows.hubs.is_empty())
+        let needs = |condition| {
+            let mut needs = self.games.conjuncts(condition);
+            needs.retain(|need| !self.assumed.contains(need));
+            needs
+        };
+        Some(Factored::new(conditions.map(needs).zip(0..).collect()))
+            .filter(|rows| !rows.hubs.is_empty())
     }
 
     fn conjunction(&mut self, needs: &Needs) -> Wire {
@@ -403,8 +451,8 @@ impl<'a> Builder<'a> {
         let mut parts = Vec::from_iter((!rows.is_empty()).then(|| self.counted(rows, 0)));
         for (hub, rows) in hubs {
             let sum = deeper(|| self.counted_under_hubs(rows, weight));
-            let (wire, zero) = (self.wire(*hub), self.number(Term::ZERO));
-            parts.push(self.function(Cell::Choice(wire, sum, zero), &[wire.cell, sum]));
+            let wire = self.wire(*hub);
+            parts.push(self.gated(wire, sum));
         }
         self.sum_of_cells(&parts)
     }

@@ -38,6 +38,7 @@ pub(super) struct Strata {
 
 /// The rates of the lanes. One that is not used has no weight.
 pub(super) struct Rates {
+    pub rates: [f64; WIDE],
     pub weights: [f64; WIDE],
     pub strata: [usize; WIDE],
     /// For each binary place, the lanes whose rate has a 1 there.
@@ -66,53 +67,57 @@ impl Strata {
         self.bands.len()
     }
 
-    /// `seen` has for each stratum the draws so far, and the sum of their squared gains.
-    pub fn plan(&mut self, seen: &[[f64; 2]]) {
+    /// `seen` has for each stratum the draws so far, and the sum of their squared gains. The part `by_peaks` of the draws
+    /// follows the `peaks` instead, the largest gains.
+    pub fn plan(&mut self, seen: &[[f64; 2]], peaks: &[f64], by_peaks: f64) {
         let mut gains: Vec<f64> =
             seen.iter().map(|[draws, squares]| (squares / draws.max(1.0)).sqrt()).collect();
         // Where gains are rare they are soon missed, but they fade slowly toward the small sets.
         (1..gains.len()).rev().for_each(|at| gains[at - 1] = gains[at - 1].max(FADING * gains[at]));
-        // The claims of a stratum: by its width, by its width as seen from the nearer end, and by its gains.
-        let claims = |(&[low, width, part], gain): (&[f64; 3], f64)| {
-            [part, part / (low.min(1.0 - low - width) + width), part * gain]
+        // The claims of a stratum: by its width, by its width as seen from the nearer end, by its gains and by its peak.
+        let claims = |((&[low, width, part], gain), peak): ((&[f64; 3], f64), &f64)| {
+            [part, part / (low.min(1.0 - low - width) + width), part * gain, part * peak]
         };
-        let claims: Vec<[f64; 3]> = self.bands.iter().zip(gains).map(claims).collect();
-        let totals = [0, 1, 2].map(|at| claims.iter().map(|claims| claims[at]).sum::<f64>());
+        let claims: Vec<[f64; 4]> = self.bands.iter().zip(gains).zip(peaks).map(claims).collect();
+        let totals = [0, 1, 2, 3].map(|at| claims.iter().map(|claims| claims[at]).sum::<f64>());
         let mut so_far = 0.0;
-        let add = |claims: &[f64; 3]| {
+        let add = |claims: &[f64; 4]| {
             let blind = (claims[0] / totals[0] + claims[1] / totals[1]) / 2.0;
-            so_far += match totals[2] > 0.0 && totals[2].is_finite() {
-                true => CAUTION * blind + (1.0 - CAUTION) * claims[2] / totals[2],
-                false => blind,
-            };
+            let [of_gains, of_peak] = [2, 3]
+                .map(|at| if totals[at].is_normal() { claims[at] / totals[at] } else { blind });
+            let informed = by_peaks * of_peak + (1.0 - by_peaks) * of_gains;
+            so_far += CAUTION * blind + (1.0 - CAUTION) * informed;
             so_far
         };
         self.cumulative = claims.iter().map(add).collect();
     }
 
-    fn chance(&self, stratum: usize) -> f64 {
+    /// Its part of the integral.
+    pub fn part(&self, stratum: usize) -> f64 {
+        self.bands[stratum][2]
+    }
+
+    /// That a draw falls in it.
+    pub fn chance(&self, stratum: usize) -> f64 {
         self.cumulative[stratum]
             - stratum.checked_sub(1).map_or(0.0, |before| self.cumulative[before])
     }
 
-    /// What a draw in a stratum counts for, among so many lanes.
-    pub fn weight(&self, stratum: usize, lanes: usize) -> f64 {
-        self.bands[stratum][2] / self.chance(stratum) / lanes as f64
-    }
-
     /// Each lane draws from its own part of the strata, so that together they cover all.
     pub fn draw(&self, lanes: usize, random: &mut Random) -> Rates {
-        let mut rates = Rates { weights: [0.0; WIDE], strata: [0; WIDE], places: [0; 64] };
+        let mut rates =
+            Rates { rates: [0.0; WIDE], weights: [0.0; WIDE], strata: [0; WIDE], places: [0; 64] };
         let (mut stratum, mut fractions) = (0, [0; WIDE]);
         for (lane, fraction) in fractions.iter_mut().enumerate().take(lanes) {
             let point = (lane as f64 + random.random::<f64>()) / lanes as f64;
             while stratum + 1 < self.len() && self.cumulative[stratum] <= point {
                 stratum += 1;
             }
-            let [low, width, _] = self.bands[stratum];
+            let [low, width, part] = self.bands[stratum];
             let within = 1.0 - (self.cumulative[stratum] - point) / self.chance(stratum);
-            *fraction = binary_fraction(low + within * width);
-            (rates.weights[lane], rates.strata[lane]) = (self.weight(stratum, lanes), stratum);
+            (rates.rates[lane], rates.strata[lane]) = (low + within * width, stratum);
+            rates.weights[lane] = part / self.chance(stratum) / lanes as f64;
+            *fraction = binary_fraction(rates.rates[lane]);
         }
         transpose(&fractions, &mut rates.places[..RATE_BITS]);
         rates

@@ -127,6 +127,8 @@ pub(crate) struct Evaluators<'a> {
     /// For each class of players who are alike, its members.
     pub classes: Lists<u32>,
     pub games: usize,
+    /// Some players without any of whom all games are worth 0.
+    pub(super) vetoes: &'a [u32],
     /// The most lanes, and whether each takes its own time, so that fewer are quicker.
     pub(super) lanes: usize,
     pub(super) pays_by_lane: bool,
@@ -151,6 +153,7 @@ impl<'a> Evaluators<'a> {
             classes,
             games,
             lanes,
+            vetoes: &machine.vetoes,
             pays_by_lane: false,
             create: Box::new(create),
             idle: Mutex::default(),
@@ -162,6 +165,7 @@ impl<'a> Evaluators<'a> {
             classes: (0..oracle.players()).map(|player| [player]).collect(),
             games: oracle.games(),
             lanes: NARROW,
+            vetoes: &[],
             pays_by_lane: true,
             create: Box::new(move || {
                 Box::new(Questions { oracle, options, sets: Vec::new(), steps: 0 })

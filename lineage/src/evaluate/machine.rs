@@ -16,6 +16,7 @@
 use std::cmp::Ordering;
 
 use rustc_hash::FxHashMap;
+use smallvec::SmallVec;
 
 use super::lanes::WIDE;
 use crate::Options;
@@ -34,6 +35,9 @@ pub(super) struct Wire {
     pub cell: u32,
     pub negated: bool,
 }
+
+/// A constant, and the cell that compares some number with it.
+pub(super) type Threshold = (f64, u32);
 
 /// What a cell computes. Its operands are cells, unless it says otherwise.
 #[derive(Debug, Clone, Copy)]
@@ -146,7 +150,9 @@ pub(crate) struct Machine {
     pub(super) counters: Vec<i64>,
     pub(super) readers: Lists<Dependent>,
     /// For each cell, the tests of it against constants, in their order. A change concerns only those that it passes.
-    pub(super) thresholds: Lists<(f64, u32)>,
+    pub(super) thresholds: Lists<Threshold>,
+    /// For some of those tests, the players' wires of which one must hold for the test to matter.
+    pub(super) guards: FxHashMap<u32, SmallVec<[Wire; 2]>>,
     pub(super) wires: Lists<Wire>,
     pub(super) operands: Lists<u32>,
     pub(super) constants: Vec<Number>,
@@ -155,6 +161,8 @@ pub(crate) struct Machine {
     pub(super) chains: Vec<Chain>,
     /// The players, ascending, with their cells.
     pub players: Vec<(u32, u32)>,
+    /// The places of some players without any of whom all games are worth 0.
+    pub(super) vetoes: Vec<u32>,
     /// For each game, the cell of its worth. For each cell, the games whose worth it is.
     pub(super) roots: Vec<u32>,
     pub(super) games: Lists<u32>,

@@ -3,7 +3,8 @@
 //! A term is compiled (`build`, `hubs`) to a [`Machine`], a network of cells. Its [`State`] has the value of every
 //! cell on up to 64 sets at once, one in each of its `lanes`. [`table`] takes it through every set, and
 //! [`sample`] through random `draws`, in which uncertain players come by their [`presence`]. A game that is
-//! no term can be sampled through an [`Oracle`].
+//! no term can be sampled through an [`Oracle`]. `unseen` bounds what the draws may have missed, and `thresholds`
+//! keeps a number's many comparisons cheap.
 
 mod arithmetic;
 mod build;
@@ -17,6 +18,8 @@ pub(crate) mod presence;
 pub(crate) mod sample;
 mod state;
 pub(crate) mod table;
+mod thresholds;
+mod unseen;
 
 pub(crate) use evaluators::Evaluators;
 pub use evaluators::Oracle;

@@ -12,6 +12,9 @@
 //! Where few players are left to measure, drawing a set costs far more than measuring it. A replicate then makes
 //! several *visits*. Between two of them it draws anew the players that matter most, and a part of the others.
 //!
+//! The k veto players are in every set, since no other set is worth anything. A set at the rate t then counts
+//! for the chance tᵏ that they would have been.
+//!
 //! One member stands for a class of players who are alike, and a class whose errors are small enough is left
 //! out of later rounds. An uncertain player is in a set only if a draw of its [`Presence`] says so too.
 
@@ -23,6 +26,7 @@ use super::draws::{RandomMasks, Rates, Strata};
 use super::evaluators::{Evaluator, Evaluators, Worths};
 use super::lanes::{Mask, WIDE, has};
 use super::presence::Presence;
+use super::unseen::Unseen;
 use crate::formula::mix;
 use crate::sampler::{self, Design, Estimates, Random, Round, Unknowns, Wanted};
 use crate::{Measure, Options, Result};
@@ -36,14 +40,18 @@ const GAIN_STEPS: u64 = 6;
 const MAX_VISITS: usize = 64;
 /// What the strata saw in earlier rounds fades to this part in each round.
 const MEMORY: f64 = 0.7;
+/// The least part of the draws that follows the largest gains, so that none of those counts for very much.
+const BY_PEAKS: f64 = 0.2;
 
 /// What some replicates found.
 #[derive(Default)]
 struct Findings {
     /// By open class and then by game: the sum of the estimates, and of their squares.
     sums: Vec<[f64; 2]>,
-    /// By game: the most that one lane added to an estimate, and the largest absolute worth.
-    largest: Vec<[f64; 2]>,
+    /// By game and then by stratum, the largest absolute gain of a player who has no veto.
+    peaks: Vec<f64>,
+    /// By game, the largest absolute worth.
+    scales: Vec<f64>,
     /// By stratum: the draws, and the sum of their mean squared gains over the squared bounds.
     strata: Vec<[f64; 2]>,
     /// The steps for drawing the first sets of replicates, for drawing players anew, and for measuring.
@@ -52,13 +60,13 @@ struct Findings {
 
 impl Findings {
     fn merge(mut self, other: Self) -> Self {
-        let combine = |ours: &mut [[f64; 2]], theirs: &[[f64; 2]], by: fn(f64, f64) -> f64| {
-            let pairs = ours.as_flattened_mut().iter_mut().zip(theirs.as_flattened());
-            pairs.for_each(|(ours, &theirs)| *ours = by(*ours, theirs));
+        let combine = |ours: &mut [f64], theirs: &[f64], by: fn(f64, f64) -> f64| {
+            ours.iter_mut().zip(theirs).for_each(|(ours, &theirs)| *ours = by(*ours, theirs));
         };
-        combine(&mut self.sums, &other.sums, |a, b| a + b);
-        combine(&mut self.strata, &other.strata, |a, b| a + b);
-        combine(&mut self.largest, &other.largest, f64::max);
+        combine(self.sums.as_flattened_mut(), other.sums.as_flattened(), |a, b| a + b);
+        combine(self.strata.as_flattened_mut(), other.strata.as_flattened(), |a, b| a + b);
+        combine(&mut self.peaks, &other.peaks, f64::max);
+        combine(&mut self.scales, &other.scales, f64::max);
         Self { steps: [0, 1, 2].map(|at| self.steps[at] + other.steps[at]), ..self }
     }
 }
@@ -68,28 +76,38 @@ struct RandomSets<'a, 'game> {
     options: &'a Options,
     /// If the players are uncertain: the chance of each, and how they are drawn.
     uncertain: Option<(&'a [f64], Presence)>,
+    /// The players who are in every set.
+    vetoes: &'a [u32],
     strata: Strata,
     lanes: usize,
     /// The classes that are measured.
     open: Vec<u32>,
     visits: usize,
-    /// The players that are drawn anew at each visit, and the steps that this took when it was last done.
+    /// The players that are drawn anew at each visit.
     leaders: Vec<u32>,
-    steps_of_leaders: u64,
+    costs: Costs,
     /// By class: its largest absolute value in a game over that game's bound, when it was last measured.
     sizes: Vec<f64>,
     /// By game: the largest error that is allowed, as far as is known.
     bounds: Vec<f64>,
     /// As [`Findings::strata`], over all rounds.
     seen: Vec<[f64; 2]>,
-    /// By game: the most that one lane added in the last round, and in the last two.
-    reaches: Vec<[f64; 2]>,
-    /// By game: the largest gain at the empty set, and at the full one.
-    end_gains: Vec<[f64; 2]>,
+    unseen: Unseen,
+    /// By class, the replicates that have measured it.
+    replicates: Vec<u64>,
     rounds: u64,
-    replicates: u64,
-    steps_of_a_replicate: u64,
     steps_left: u64,
+}
+
+/// The steps that the parts of a replicate took when they were last done.
+#[derive(Default)]
+struct Costs {
+    /// Drawing every player.
+    drawing: f64,
+    /// Drawing the leaders anew, at one visit.
+    leaders: f64,
+    /// Measuring one class, at one visit.
+    class: f64,
 }
 
 /// The estimates of each game. If the players are uncertain, `chances` has the probability of each.
@@ -103,20 +121,19 @@ pub(crate) fn estimate(
     let presence =
         chances.map(|chances| Presence::new(evaluators, chances, options)).transpose()?;
     let mut design = RandomSets {
+        vetoes: if chances.is_some() { &[] } else { evaluators.vetoes },
         uncertain: chances.zip(presence),
         lanes: evaluators.lanes,
         open: (0..evaluators.classes.len() as u32).collect(),
         bounds: Vec::new(),
         visits: 1,
         leaders: Vec::new(),
-        steps_of_leaders: 0,
+        costs: Costs::default(),
         sizes: vec![0.0; evaluators.classes.len()],
         seen: vec![[0.0; 2]; strata.len()],
-        reaches: vec![[0.0; 2]; games],
-        end_gains: vec![[0.0; 2]; games],
+        unseen: Unseen::new(evaluators.classes.len(), games, strata.len()),
+        replicates: vec![0; evaluators.classes.len()],
         rounds: 0,
-        replicates: 0,
-        steps_of_a_replicate: 1,
         steps_left: options.max_steps,
         evaluators,
         options,
@@ -135,17 +152,23 @@ impl Design for RandomSets<'_, '_> {
         2.6 * (1.0 + 2.5 / replicates)
     }
 
-    /// Each round adds a half to the replicates, as far as the steps allow.
+    /// Each round adds a half to the replicates of a usual open class, as far as the steps allow.
     fn round(&mut self, wanted: Option<Wanted>) -> Result<Round> {
-        if let Some(Wanted { is_open, bounds }) = wanted {
+        let mut peaks = (vec![0.0; self.strata.len()], 0.0);
+        if let Some(Wanted { is_open, bounds, unseen_part }) = wanted {
             self.open =
                 (0..is_open.len() as u32).filter(|&class| is_open[class as usize]).collect();
+            peaks = (self.unseen.relative_peaks(&bounds), unseen_part.max(BY_PEAKS));
             self.bounds = bounds;
+            self.plan_visits();
             self.choose_leaders();
         }
-        let affordable = self.steps_left / TASKS / self.steps_of_a_replicate;
-        let each = (self.replicates / TASKS / 2).max(2).min(affordable).max(1);
-        self.strata.plan(&self.seen);
+        let mut so_far: Vec<u64> =
+            self.open.iter().map(|&class| self.replicates[class as usize]).collect();
+        let usual = *so_far.select_nth_unstable(self.open.len() / 2).1;
+        let affordable = self.steps_left / TASKS / self.steps_of_a_replicate();
+        let each = (usual / TASKS / 2).max(2).min(affordable).max(1);
+        self.strata.plan(&self.seen, &peaks.0, peaks.1);
         let seed = |task: u64| mix(self.options.seed).wrapping_add(self.rounds * TASKS + task);
         let task = |task: u32| {
             Ok(self.evaluators.lend(|evaluator| self.task(evaluator, seed(task.into()), each))?.0)
@@ -154,17 +177,18 @@ impl Design for RandomSets<'_, '_> {
             (0..TASKS as u32).into_par_iter().with_max_len(1).map(task).collect::<Result<_>>()?;
         let found = tasks.into_iter().reduce(Findings::merge).unwrap_or_default();
 
-        for ([last, recent], [new, _]) in self.reaches.iter_mut().zip(&found.largest) {
-            // The first round draws blindly, and so weighs some rates far more than later ones do.
-            let reach = new.max(std::mem::replace(last, if self.rounds > 0 { *new } else { 0.0 }));
-            *recent = if reach > 0.0 { reach } else { *recent };
+        for (at, &peak) in found.peaks.iter().enumerate() {
+            self.unseen.note_gain(at / self.strata.len(), at % self.strata.len(), peak);
         }
         for (seen, new) in self.seen.as_flattened_mut().iter_mut().zip(found.strata.as_flattened())
         {
             *seen = if self.rounds > 1 { MEMORY * *seen + new } else { *new };
         }
         let replicates = each * TASKS;
-        (self.rounds, self.replicates) = (self.rounds + 1, self.replicates + replicates);
+        // The sets of a lane's visits are neither the same nor independent.
+        let draws = (replicates as usize * self.lanes) as f64 * (self.visits as f64).sqrt();
+        self.unseen.count_round(&self.open, &self.strata, draws);
+        self.rounds += 1;
         self.steps_left = self.steps_left.saturating_sub(found.steps.iter().sum());
         for (&class, sums) in self.open.iter().zip(found.sums.chunks(self.evaluators.games)) {
             let sizes = sums
@@ -172,23 +196,28 @@ impl Design for RandomSets<'_, '_> {
                 .zip(&self.bounds)
                 .map(|([sum, _], bound)| sum.abs() / replicates as f64 / bound);
             self.sizes[class as usize] = sizes.fold(0.0, f64::max);
+            self.replicates[class as usize] += replicates;
         }
-        let reaches = (0..self.evaluators.games).map(|game| self.reach(game)).collect();
-        self.plan_visits(found.steps.map(|steps| steps / replicates));
+        self.note_costs(found.steps.map(|steps| steps as f64 / replicates as f64));
         Ok(Round {
             replicates,
             classes: self.open.clone(),
             sums: found.sums,
-            reaches,
-            draws: self.lanes as f64,
-            scales: found.largest.iter().map(|largest| largest[1]).collect(),
-            is_last: self.steps_left < TASKS * self.steps_of_a_replicate,
+            scales: found.scales,
+            is_last: self.steps_left < TASKS * self.steps_of_a_replicate(),
         })
+    }
+
+    fn unseen(&self, class: usize, game: usize, scale: f64) -> f64 {
+        self.unseen.of(class, game, scale)
     }
 }
 
 impl RandomSets<'_, '_> {
     /// Takes what the empty set and the full one show: the totals, the scales, and the cost of a replicate.
+    ///
+    /// They show peaks too. A ratio with a tiny divisor is huge in a set of just that row, and whoever joins it
+    /// loses all that, but few replicates meet such a set.
     fn look_at_ends(&mut self, unknowns: &mut Unknowns) -> Result<()> {
         let (games, mut totals, mut steps) =
             (self.evaluators.games, vec![0.0; self.evaluators.games], 0);
@@ -197,69 +226,77 @@ impl RandomSets<'_, '_> {
             let ([gains, worths], spent) = self.evaluators.gains_on(&set, self.options)?;
             // Among uncertain players the full set may be next to impossible.
             let counts = end == 0 || self.uncertain.is_none();
+            let mut peaks = vec![0f64; games];
             for (at, gain) in gains.into_iter().enumerate().filter(|_| counts) {
-                let gain = self.chance(at / games) * gain;
-                let largest = &mut self.end_gains[at % games][end];
-                *largest = largest.max(gain);
+                if !self.has_veto(at / games) {
+                    peaks[at % games] = peaks[at % games].max(self.chance(at / games) * gain);
+                }
             }
-            for (game, worth) in worths.into_iter().enumerate() {
+            for (game, (worth, peak)) in worths.into_iter().zip(peaks).enumerate() {
                 totals[game] = worth - totals[game];
-                let beside = if end == 0 { self.end_gains[game][0] - worth.abs() } else { 0.0 };
+                let beside = if end == 0 { peak - worth.abs() } else { 0.0 };
                 unknowns.scales[game] = unknowns.scales[game].max(worth.abs()).max(beside);
+                if self.options.measure == Measure::Shapley {
+                    self.unseen.note_gain(game, end * (self.strata.len() - 1), peak);
+                }
             }
             steps += spent;
         }
         self.bounds =
             unknowns.scales.iter().map(|&scale| if scale > 0.0 { scale } else { 1.0 }).collect();
         self.steps_left = self.steps_left.saturating_sub(steps);
-        self.steps_of_a_replicate = (steps / 2).max(1);
+        self.costs.drawing = steps as f64 / 2.0;
         if self.evaluators.pays_by_lane {
-            let affordable = self.steps_left / TASKS / self.steps_of_a_replicate;
+            let affordable = self.steps_left / TASKS / self.steps_of_a_replicate();
             self.lanes = affordable.clamp(1, self.lanes as u64) as usize;
-            self.steps_of_a_replicate *= self.lanes as u64;
+            self.costs.drawing *= self.lanes as f64;
         }
         let add_up = self.options.measure == Measure::Shapley && self.uncertain.is_none();
         unknowns.totals = add_up.then_some(totals);
         Ok(())
     }
 
-    /// The most that one lane may add to an estimate. A ratio with a tiny divisor is huge in a set of just
-    /// that row, and whoever joins it loses all that. Few replicates meet such a set, but the ends show it.
-    fn reach(&self, game: usize) -> f64 {
-        let has_ends = self.options.measure == Measure::Shapley;
-        let at_end = |(stratum, gain): (usize, f64)| self.strata.weight(stratum, self.lanes) * gain;
-        let ends = [0, self.strata.len() - 1].into_iter().zip(self.end_gains[game]);
-        let of_one_visit =
-            ends.filter(|_| has_ends).map(at_end).fold(self.reaches[game][1], f64::max);
-        // The sets of a lane's visits are neither the same nor independent.
-        of_one_visit / (self.visits as f64).sqrt()
+    /// From the steps of a replicate, as in [`Findings::steps`].
+    fn note_costs(&mut self, [drawing, redrawing, measuring]: [f64; 3]) {
+        let visits = self.visits as f64;
+        if self.visits > 1 {
+            self.costs.leaders = (redrawing - drawing).max(0.0) / visits;
+        }
+        (self.costs.drawing, self.costs.class) =
+            (drawing, measuring / visits / self.open.len() as f64);
     }
 
-    /// Has a replicate spend about as much on its visits as on drawing every player twice, given its last steps.
-    fn plan_visits(&mut self, [drawing, redrawing, measuring]: [u64; 3]) {
-        let visits = self.visits as u64;
-        if visits > 1 {
-            self.steps_of_leaders = redrawing.saturating_sub(drawing) / visits;
-        }
-        let one_visit = (measuring / visits + self.steps_of_leaders).max(1);
+    fn steps_of_a_replicate(&self) -> u64 {
+        let Costs { drawing, leaders, class } = self.costs;
+        let measuring = class * self.open.len() as f64;
+        let later = match self.visits {
+            1 => measuring,
+            visits => drawing + visits as f64 * (leaders + measuring),
+        };
+        ((drawing + later) as u64).max(1)
+    }
+
+    /// Has a replicate spend about as much on its visits as on drawing every player twice.
+    fn plan_visits(&mut self) {
+        let Costs { drawing, leaders, class } = self.costs;
+        let one_visit = (class * self.open.len() as f64 + leaders).max(1.0);
         let is_possible = self.uncertain.is_none() && !self.evaluators.pays_by_lane;
-        self.visits = match 2 * drawing / one_visit {
-            many @ 4.. if is_possible => (many as usize).min(4 * self.visits).min(MAX_VISITS),
+        self.visits = match (2.0 * drawing / one_visit) as usize {
+            many @ 4.. if is_possible => many.min(4 * self.visits).min(MAX_VISITS),
             _ => 1,
         };
-        let later = if self.visits > 1 {
-            drawing + self.visits as u64 * one_visit
-        } else {
-            measuring / visits
-        };
-        self.steps_of_a_replicate = (drawing + later).max(1);
+    }
+
+    fn has_veto(&self, class: usize) -> bool {
+        self.vetoes.contains(&self.evaluators.classes[class][0])
     }
 
     /// The members of the classes with the largest values, as long as they are no more than the others of a visit.
     fn choose_leaders(&mut self) {
         self.leaders.clear();
         let (classes, most) = (&self.evaluators.classes, self.evaluators.players() / self.visits);
-        let matters = |&class: &usize| self.visits > 1 && self.sizes[class] >= 1.0;
+        let matters =
+            |&class: &usize| self.visits > 1 && self.sizes[class] >= 1.0 && !self.has_veto(class);
         let mut leading: Vec<usize> = (0..classes.len()).filter(matters).collect();
         leading.sort_by(|&a, &b| self.sizes[b].total_cmp(&self.sizes[a]));
         self.leaders.extend(leading.iter().flat_map(|&class| &classes[class]).take(most));
@@ -276,21 +313,27 @@ impl RandomSets<'_, '_> {
             (RandomMasks::new(&mut random), vec![0; self.evaluators.players()]);
         let (mut worths, mut estimates) =
             (vec![[0.0; WIDE]; games], vec![0.0; self.open.len() * games]);
-        let (mut redrawn, mut changes) = (Vec::new(), Vec::new());
+        let (mut redrawn, mut changes, mut peaks) =
+            (Vec::new(), Vec::new(), vec![[0.0; WIDE]; games]);
         let mut found = Findings {
             sums: vec![[0.0; 2]; estimates.len()],
-            largest: vec![[0.0; 2]; games],
+            peaks: vec![0.0; games * self.strata.len()],
+            scales: vec![0.0; games],
             strata: vec![[0.0; 2]; self.strata.len()],
             steps: [0; 3],
         };
         for _ in 0..replicates {
             let rates = self.strata.draw(self.lanes, &mut random);
-            let mut weights =
-                LaneWeights { rates: &rates, likelihoods: [1.0; WIDE], squares: [0.0; WIDE] };
+            // A veto player's gain needs only the other vetoes.
+            let [mut likelihoods, of_veto] = [0, 1].map(|less| {
+                rates.rates.map(|rate| rate.powi(self.vetoes.len().saturating_sub(less) as i32))
+            });
             masks.at_rates(&rates, &mut present);
+            self.vetoes.iter().for_each(|&player| present[player as usize] = Mask::MAX);
             if let Some((_, presence)) = &self.uncertain {
-                presence.thin(&mut masks, &mut present, &mut weights.likelihoods);
+                presence.thin(&mut masks, &mut present, &mut likelihoods);
             }
+            let mut lanes = LaneWeights { rates: &rates, squares: [0.0; WIDE] };
             evaluator.assign(&present, self.lanes, &mut worths)?;
             found.steps[0] += evaluator.take_steps() + RATE_STEPS + 2 * present.len() as u64;
             for visit in 0..self.visits {
@@ -302,6 +345,7 @@ impl RandomSets<'_, '_> {
                     changes.extend(
                         self.leaders.iter().copied().chain(others).zip(redrawn.iter().copied()),
                     );
+                    changes.retain(|(player, _)| !self.vetoes.contains(player));
                     changes.iter().for_each(|&(player, mask)| present[player as usize] = mask);
                     evaluator.update(&changes, &mut worths)?;
                     found.steps[1] += evaluator.take_steps() + 2 * changes.len() as u64;
@@ -310,15 +354,18 @@ impl RandomSets<'_, '_> {
                     self.options.check_interrupt()?;
                     let (player, chance) =
                         (self.evaluators.classes[class as usize][0], self.chance(class as usize));
+                    let has_veto = self.vetoes.contains(&player);
                     evaluator.try_flip(player, &mut |game, flipped| {
                         let flip = Flip {
                             present: present[player as usize],
                             worths: &worths[game],
                             flipped,
+                            likelihoods: if has_veto { &of_veto } else { &likelihoods },
                         };
+                        let peaks = if has_veto { &mut [0.0; WIDE] } else { &mut peaks[game] };
                         let factors = [chance, 1.0 / self.bounds[game]];
                         estimates[game] +=
-                            weigh(&flip, &mut weights, factors, &mut found.largest[game]);
+                            weigh(&flip, &mut lanes, factors, peaks, &mut found.scales[game]);
                         found.steps[2] += GAIN_STEPS;
                     })?;
                 }
@@ -328,7 +375,14 @@ impl RandomSets<'_, '_> {
                 let estimate = std::mem::take(estimate) / self.visits as f64;
                 (*sum, *squares) = (*sum + estimate, *squares + estimate * estimate);
             }
-            for (&stratum, squares) in rates.strata[..self.lanes].iter().zip(weights.squares) {
+            for (of_lanes, of_strata) in
+                peaks.iter_mut().zip(found.peaks.chunks_mut(self.strata.len()))
+            {
+                for (peak, &stratum) in of_lanes.iter_mut().zip(&rates.strata[..self.lanes]) {
+                    of_strata[stratum] = of_strata[stratum].max(std::mem::take(peak));
+                }
+            }
+            for (&stratum, squares) in rates.strata[..self.lanes].iter().zip(lanes.squares) {
                 found.strata[stratum][0] += 1.0;
                 found.strata[stratum][1] += squares / (self.open.len() * self.visits) as f64;
             }
@@ -337,27 +391,29 @@ impl RandomSets<'_, '_> {
     }
 }
 
-/// One game's worths before and after a flip, and where the player was present before.
+/// One game's worths before and after a flip, where the player was present before, and what each set counts for.
 struct Flip<'a> {
     present: Mask,
     worths: &'a Worths,
     flipped: &'a Worths,
+    likelihoods: &'a [f64; WIDE],
 }
 
 /// What each lane of a replicate counts for, and the sum of its squared gains over the squared bounds.
 struct LaneWeights<'a> {
     rates: &'a Rates,
-    likelihoods: [f64; WIDE],
     squares: [f64; WIDE],
 }
 
-/// The weighted sum of a player's gains, which count by its `chance`. Raises `largest`, as in [`Findings`].
+/// The weighted sum of a player's gains, which count by its `chance`. Raises each lane's peak to its gain, and the
+/// `scale` to the largest worth.
 #[multiversion(targets("x86_64+avx512f+avx512dq+avx512vl", "x86_64+avx2"))]
 fn weigh(
     flip: &Flip<'_>,
     lanes: &mut LaneWeights<'_>,
     factors: [f64; 2],
-    largest: &mut [f64; 2],
+    peaks: &mut [f64; WIDE],
+    scale: &mut f64,
 ) -> f64 {
     const WIDTH: usize = 8;
     let [chance, per_bound] = factors;
@@ -366,20 +422,18 @@ fn weigh(
     for lane in 0..WIDE {
         let (before, after) = (flip.worths[lane], flip.flipped[lane]);
         let gain = if has(flip.present, lane) { before - after } else { after - before };
-        let gain = gain * lanes.likelihoods[lane] * chance;
+        let gain = gain * flip.likelihoods[lane] * chance;
+        peaks[lane] = larger(gain.abs(), peaks[lane]);
         lanes.squares[lane] += (gain * per_bound) * (gain * per_bound);
         (parts[lane], sizes[lane]) =
             (gain * lanes.rates.weights[lane], larger(before.abs(), after.abs()));
     }
-    let (mut sums, mut reaches, mut scales) = ([0.0; WIDTH], [0.0; WIDTH], [0.0; WIDTH]);
+    let (mut sums, mut scales) = ([0.0; WIDTH], [0.0; WIDTH]);
     for (parts, sizes) in parts.as_chunks::<WIDTH>().0.iter().zip(sizes.as_chunks::<WIDTH>().0) {
         for at in 0..WIDTH {
-            sums[at] += parts[at];
-            (reaches[at], scales[at]) =
-                (larger(parts[at].abs(), reaches[at]), larger(sizes[at], scales[at]));
+            (sums[at], scales[at]) = (sums[at] + parts[at], larger(sizes[at], scales[at]));
         }
     }
-    *largest =
-        [reaches.into_iter().fold(largest[0], larger), scales.into_iter().fold(largest[1], larger)];
+    *scale = scales.into_iter().fold(*scale, larger);
     sums.iter().sum()
 }

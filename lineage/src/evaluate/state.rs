@@ -14,13 +14,13 @@
 use std::cmp::Ordering;
 
 use multiversion::multiversion;
+use rustc_hash::FxHashMap;
 
 use super::lanes::{Lanes, Mask, all, has, mask_of, set_lanes};
 use super::machine::{Cell, Machine, Role, Wire};
+use super::thresholds::{self, FEW_THRESHOLDS, LiveThresholds};
 use crate::numbers::Real;
 
-/// With more thresholds than this, it pays to look for those that a number has passed.
-const FEW_THRESHOLDS: usize = 128;
 /// A sum that a flip shrinks to less than this part of itself has lost too many digits, and is added up anew.
 const CANCELLED: f64 = 1e-5;
 
@@ -72,6 +72,8 @@ pub(super) struct State<'a, R, const L: usize> {
     /// For each chain and each sorted quantile, the rows that this flip has changed.
     pub changed_in_chains: Vec<Vec<u32>>,
     pub sorted_rows: Vec<SortedRows<R>>,
+    /// By the cells that have many. They are those of the sets as they are, unless the mode is other than `Try`.
+    live_thresholds: FxHashMap<u32, LiveThresholds>,
     /// The cells to compute again, by level.
     queues: Vec<Vec<u32>>,
     queued: usize,
@@ -131,6 +133,11 @@ impl<'a, R: Real, const L: usize> State<'a, R, L> {
             sum_changes: machine.operands.iter().map(|_| Lanes::boxed(&R::zero())).collect(),
             changed_in_chains: vec![Vec::new(); machine.chains.len()],
             sorted_rows: machine.sorted.iter().map(|_| SortedRows::new(L)).collect(),
+            live_thresholds: (0..)
+                .zip(machine.thresholds.iter())
+                .filter(|(_, all)| all.len() > FEW_THRESHOLDS)
+                .map(|(cell, _)| (cell, LiveThresholds::new(L)))
+                .collect(),
             queues: vec![Vec::new(); depth],
             queued: 0,
             replaced: Replaced { truths: Vec::new(), numbers: Vec::new(), counters: Vec::new() },
@@ -167,7 +174,9 @@ impl<'a, R: Real, const L: usize> State<'a, R, L> {
     /// Calls `changed` with each game whose worths a flip of that player would change, and with its new worths.
     #[inline]
     pub fn try_flip(&mut self, player: usize, mut changed: impl FnMut(usize, &[R; L])) {
-        self.mode = Mode::Try;
+        if std::mem::replace(&mut self.mode, Mode::Try) != Mode::Try {
+            self.refresh_thresholds();
+        }
         compute_changes(self, &[self.flip(player)]);
         while let Some((cell, number)) = self.replaced.numbers.pop() {
             for &game in &self.machine.games[cell as usize] {
@@ -182,6 +191,15 @@ impl<'a, R: Real, const L: usize> State<'a, R, L> {
             self.spare_counters
                 .push(std::mem::replace(&mut self.counters[at as usize], (counter, false)).0);
         }
+    }
+
+    fn refresh_thresholds(&mut self) {
+        let mut all = std::mem::take(&mut self.live_thresholds);
+        for (&cell, live) in &mut all {
+            self.steps +=
+                live.refresh(self.machine, (cell, self.number(cell)), |wire| self.holds(wire));
+        }
+        self.live_thresholds = all;
     }
 
     #[inline(always)]
@@ -303,18 +321,20 @@ impl<'a, R: Real, const L: usize> State<'a, R, L> {
     }
 
     fn queue_passed(&mut self, cell: u32, number: &[R; L]) {
-        let thresholds = &self.machine.thresholds[cell as usize];
-        for (lane, now) in number.iter().enumerate() {
-            let (a, b) = (self.number(cell)[lane].double(), now.double());
+        let (all, live) =
+            (&self.machine.thresholds[cell as usize], std::mem::take(&mut self.live_thresholds));
+        for (lane, (now, (of_lane, place))) in number.iter().zip(&live[&cell].0).enumerate() {
+            let ends = [self.number(cell)[lane].double(), now.double()];
             if self.number(cell)[lane] != *now {
-                let margin = 1e-12 * a.abs().max(b.abs());
-                let first = thresholds.partition_point(|test| test.0 < a.min(b) - margin);
-                let passed =
-                    thresholds[first..].partition_point(|test| test.0 <= a.max(b) + margin);
-                thresholds[first..][..passed].iter().for_each(|&(_, test)| self.queue(test));
-                self.steps += 8 + passed as u64 / 4;
+                let (list, near) = match self.mode {
+                    Mode::Try => (&of_lane[..], *place),
+                    Mode::Assign | Mode::Keep => (all, thresholds::place(all, ends[0])),
+                };
+                let passed = thresholds::passed(list, near, ends).map(|test| self.queue(test));
+                self.steps += 1 + passed.count() as u64 / 4;
             }
         }
+        self.live_thresholds = live;
     }
 
     /// Computes a cell from its inputs, which are up to date.

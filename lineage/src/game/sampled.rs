@@ -19,11 +19,14 @@ use crate::{Attribution, Mean, Method, Result, Solver, Value};
 /// The most pairs of a game and a player that are sampled together.
 const MAX_PAIRS: usize = 1 << 20;
 
-/// The two least hashes of a machine's players. Games that share most of their players are likely to
+/// The least hashes of a machine's players. Games that share most of their players are likely to
 /// share these, and games that share few are not.
-fn signature(machine: &Machine) -> [u64; 2] {
-    let hashes = machine.players.iter().map(|&(player, _)| mix(player.into()));
-    hashes.fold([u64::MAX; 2], |[least, next], hash| [least.min(hash), next.min(least.max(hash))])
+fn signature(machine: &Machine) -> [u64; 3] {
+    let mut least = [u64::MAX; 3];
+    for mut hash in machine.players.iter().map(|&(player, _)| mix(player.into())) {
+        least.iter_mut().for_each(|known| (*known, hash) = (hash.min(*known), hash.max(*known)));
+    }
+    least
 }
 
 impl Solver {

@@ -6,7 +6,7 @@
 //!
 //! [`Games`] stores each [`Term`] once. The files add ways to build one: `conditions`, sums of constants (`tally`),
 //! `statistics`, running totals (`series`) and comparisons (`compare`). `direct` gives a term's value on one set
-//! of players. It shares nothing with the solvers, and so can check them.
+//! of players. It shares nothing with the solvers, and so can check them. `vetoes` finds the players that a term needs.
 //! This folder imports `formula` and `numbers`.
 
 mod compare;
@@ -15,6 +15,7 @@ pub(crate) mod direct;
 mod series;
 pub(crate) mod statistics;
 pub(crate) mod tally;
+mod vetoes;
 
 use std::hash::{Hash, Hasher};
 use std::sync::Arc;

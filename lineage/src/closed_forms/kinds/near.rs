@@ -11,7 +11,7 @@ use crate::numbers::{Operation, Rounding};
 use crate::terms::{Definition, direct};
 
 /// A number of fewer units than this is too much changed by rounding.
-const MIN_UNITS: f64 = 100.0;
+const MIN_UNITS: f64 = 10.0;
 
 pub(super) fn split(
     splitter: &mut Splitter,
