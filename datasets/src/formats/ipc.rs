@@ -79,29 +79,32 @@ impl File {
                 true => Some(temporary_copy(decompressed(part.local(), has_limit)?)?),
                 false => part.copy.take(),
             };
-            Self::counted(part.path.clone(), copy, None)
+            Self::uncounted(part.path.clone(), copy)?.counted(None)
         };
         open().map_err(|error| file_error(&part.path, error))
     }
 
-    /// What another program has written for us, in Arrow's format or in Parquet.
-    pub fn of_copy(path: PathBuf, copy: TempPath) -> Result<Self, ArrowError> {
-        Self::counted(path, Some(copy), Some(vec![0]))
+    /// What another program has written for us, in Arrow's format or in Parquet. It may have told the number of `rows`.
+    pub fn of_copy(path: PathBuf, copy: TempPath, rows: Option<usize>) -> Result<Self, ArrowError> {
+        let file = Self::uncounted(path, Some(copy))?;
+        match rows {
+            Some(rows) => Ok(Self { rows, ..file }),
+            None => file.counted(Some(vec![0])),
+        }
     }
 
-    /// Finds the schema, and reads some `columns`, or all, to count the rows.
-    fn counted(
-        path: PathBuf,
-        copy: Option<TempPath>,
-        columns: Option<Vec<usize>>,
-    ) -> Result<Self, ArrowError> {
+    fn uncounted(path: PathBuf, copy: Option<TempPath>) -> Result<Self, ArrowError> {
         let version = Version::of(copy.as_deref().unwrap_or(&path))?;
-        let mut file = Self { path, copy, version, schema: Schema::empty().into(), rows: 0 };
-        file.schema = file.batches(None)?.schema();
-        for batch in file.batches(columns)? {
-            file.rows += batch?.num_rows();
+        let file = Self { path, copy, version, schema: Schema::empty().into(), rows: 0 };
+        Ok(Self { schema: file.batches(None)?.schema(), ..file })
+    }
+
+    /// Reads some `columns`, or all, to count the rows.
+    fn counted(mut self, columns: Option<Vec<usize>>) -> Result<Self, ArrowError> {
+        for batch in self.batches(columns)? {
+            self.rows += batch?.num_rows();
         }
-        Ok(file)
+        Ok(self)
     }
 
     pub fn size(&self) -> u64 {

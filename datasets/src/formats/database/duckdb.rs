@@ -52,7 +52,10 @@ struct Python {
     replies: Arc<Mutex<BufReader<ChildStdout>>>,
 }
 
-fn reply(replies: &Mutex<BufReader<ChildStdout>>) -> Result<Option<String>, Fault> {
+/// DuckDB's error if it has one, and the number of rows that it copied if that is known.
+type Reply = (Option<String>, Option<usize>);
+
+fn reply(replies: &Mutex<BufReader<ChildStdout>>) -> Result<Reply, Fault> {
     let mut line = String::new();
     replies.lock().unwrap_or_else(PoisonError::into_inner).read_line(&mut line)?;
     serde_json::from_str(&line).map_err(|_| "DuckDB has stopped".into())
@@ -69,8 +72,7 @@ impl Python {
         Ok(self.requests.write_all(format!("{}\n", serde_json::to_string(request)?).as_bytes())?)
     }
 
-    /// DuckDB's error, if it has one.
-    async fn ask(&mut self, request: &[&str]) -> Result<Option<String>, Fault> {
+    async fn ask(&mut self, request: &[&str]) -> Result<Reply, Fault> {
         self.send(request)?;
         let replies = Arc::clone(&self.replies);
         blocking(move || reply(&replies)).await
@@ -140,8 +142,8 @@ impl DuckDb {
         let new = pythons(include_str!("duckdb_reader.py")).filter_map(Python::start);
         for mut python in idle.map(|idle| idle.1).into_iter().chain(new) {
             match python.ask(&["open", &path.to_string_lossy()]).await {
-                Ok(None) => return Ok(Self { path, python: Some(python), first_seen: None }),
-                Ok(Some(error)) => refusal = refusal.or(Some(error)),
+                Ok((None, _)) => return Ok(Self { path, python: Some(python), first_seen: None }),
+                Ok((Some(error), _)) => refusal = refusal.or(Some(error)),
                 Err(_) => {}
             }
         }
@@ -161,11 +163,11 @@ impl DuckDb {
             "COPY ({query}) TO {} (FORMAT parquet, COMPRESSION uncompressed, USE_TMP_FILE false)",
             literal(&target)
         );
-        let error = match (self.python.take(), &self.first_seen) {
+        let (error, rows) = match (self.python.take(), &self.first_seen) {
             (Some(mut python), _) => {
-                let error = python.ask(&["copy", query, &target, &as_parquet]).await?;
+                let reply = python.ask(&["copy", query, &target, &as_parquet]).await?;
                 self.python = Some(python);
-                error
+                reply
             }
             (None, None) => return Err("DuckDB has stopped".into()),
             (None, Some(first_seen)) => {
@@ -179,14 +181,14 @@ impl DuckDb {
                 if Files::find(&self.path)? != *first_seen {
                     return Err("it changed while it was read".into());
                 }
-                (!output.status.success())
-                    .then(|| String::from_utf8_lossy(&output.stderr).trim().to_owned())
+                let said = String::from_utf8_lossy(&output.stderr).trim().to_owned();
+                ((!output.status.success()).then_some(said), None)
             }
         };
         let path = self.path.clone();
         match error {
             Some(error) => Err(in_words(&error)),
-            None => blocking(move || Ok(File::of_copy(path, copy)?)).await,
+            None => blocking(move || Ok(File::of_copy(path, copy, rows)?)).await,
         }
     }
 

@@ -1,4 +1,7 @@
-"""Reads DuckDB files for shapql. Each line of input is a request, and gets a line: its error."""
+"""Reads DuckDB files for shapql. Each line of input is a request, and gets a line in reply.
+
+The reply is its error, and the number of rows that were copied. Either may be null.
+"""
 
 import sys
 
@@ -12,29 +15,33 @@ import threading  # noqa: E402
 
 import duckdb  # noqa: E402
 
-BATCH_ROWS = 1 << 16
+BATCH_ROWS = 1 << 14
 connections: list[duckdb.DuckDBPyConnection] = []
 
 
-def copy(query: str, path: str, as_parquet: str) -> None:
+def copy(query: str, path: str, as_parquet: str) -> "int | None":
     """Arrow's format is the faster one, but needs PyArrow."""
     if not importlib.util.find_spec("pyarrow"):
         connections[0].execute(as_parquet)
-        return
+        return None
     import pyarrow
 
-    result = connections[0].execute(query)
-    batches = (getattr(result, "to_arrow_reader", None) or result.fetch_record_batch)(BATCH_ROWS)
+    # A relation's rows come with one copy fewer than those of `execute`.
+    result, rows = connections[0].sql(query), 0
+    reader = "to_arrow_reader" if "to_arrow_reader" in dir(result) else "fetch_arrow_reader"
+    batches = getattr(result, reader)(BATCH_ROWS)
     with pyarrow.ipc.new_stream(path, batches.schema) as file:
         for batch in batches:
             file.write_batch(batch)
+            rows += batch.num_rows
+    return rows
 
 
 def answer(action: str, *arguments: str) -> None:
-    error = None
+    error = rows = None
     try:
         if action == "copy":
-            copy(*arguments)
+            rows = copy(*arguments)
         elif action == "open":
             connections.append(duckdb.connect(arguments[0], read_only=True))
             connections[0].execute("SET enable_progress_bar = false")
@@ -42,7 +49,7 @@ def answer(action: str, *arguments: str) -> None:
             connections.pop().close()
     except Exception as cause:
         error = str(cause)
-    print(json.dumps(error), flush=True)
+    print(json.dumps([error, rows]), flush=True)
 
 
 for line in sys.stdin:

@@ -44,10 +44,11 @@ pub(super) fn is_sum_of_rows_above(formula: &str, place @ (row, _): Place) -> bo
 
 /// Whether a text is a word for a total, or starts or ends with one.
 fn has_word(text: &str) -> bool {
+    static WORDS: LazyLock<Vec<&str>> = LazyLock::new(|| TOTALS.split(',').collect());
     let text = text.trim_matches([' ', ':', '*']);
     let ends = [text.split_whitespace().next(), text.split_whitespace().next_back()];
     let is_word = |end: &str| {
-        TOTALS.split(',').any(|word| {
+        WORDS.iter().any(|&word| {
             word.len() == end.len()
                 && (word.eq_ignore_ascii_case(end) || !end.is_ascii() && word == end.to_lowercase())
         })

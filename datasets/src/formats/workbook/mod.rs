@@ -1,9 +1,11 @@
 //! A sheet of Excel or OpenDocument as delimited text, so that its title, header, totals and types are
 //! found as those of CSV are.
 //!
-//! The `cells` of a sheet become `text`. Beside that, `layout` watches for the rows that are no data.
+//! The `cells` of a sheet become `text`. Beside that, `layout` watches for the rows that are no data, which
+//! the tables that are `declared` can tell too.
 
 mod cells;
+mod declared;
 mod layout;
 mod text;
 
@@ -16,6 +18,7 @@ use calamine::{
 };
 use cells::Sheet;
 use datafusion::error::Result;
+use declared::Extent;
 
 use super::csv::CsvOptions;
 use crate::file_error;
@@ -35,23 +38,24 @@ fn damaged(cause: impl std::fmt::Display) -> io::Error {
     }
 }
 
-fn open(path: &Path, has_limit: bool) -> io::Result<Book> {
+fn open(path: &Path, has_limit: bool) -> io::Result<(Book, Vec<Extent>)> {
     let file = || File::open(path).map(BufReader::new);
     if !start_of(path)?.starts_with(b"PK") {
         // An encrypted workbook of today is kept in the container of the old ones.
         return match Xlsx::new(file()?) {
             Err(error @ XlsxError::Password) => Err(damaged(error)),
-            _ => Xls::new(file()?).map(Sheets::Xls).map_err(damaged),
+            _ => Ok((Sheets::Xls(Xls::new(file()?).map_err(damaged)?), Vec::new())),
         };
     }
     // The sizes that a zip states are checked by unpacking it, since the reader would not stop at them.
-    let names = members(path, has_limit, |_, member| io::copy(member, &mut io::sink()))?;
+    let names = members(path, has_limit, declared::in_member)?;
     let has = |name: &str| names.iter().any(|member| member.0 == Path::new(name));
-    match () {
+    let book = match () {
         () if has("content.xml") => Ods::new(file()?).map(Sheets::Ods).map_err(damaged),
         () if has("xl/workbook.bin") => Xlsb::new(file()?).map(Sheets::Xlsb).map_err(damaged),
         () => Xlsx::new(file()?).map(Sheets::Xlsx).map_err(damaged),
-    }
+    };
+    Ok((book?, names.into_iter().filter_map(|(_, table)| table).collect()))
 }
 
 /// The sheets that hold cells, the hidden ones last.
@@ -63,7 +67,7 @@ fn names(book: &Book) -> Vec<String> {
 }
 
 pub(super) fn sheets(path: &Path) -> io::Result<Vec<String>> {
-    open(path, true).map(|book| names(&book))
+    open(path, true).map(|(book, _)| names(&book))
 }
 
 /// As in `C5`.
@@ -73,38 +77,12 @@ fn cell_name((row, column): Place) -> String {
     format!("{}{}", letters.iter().rev().collect::<String>(), row + 1)
 }
 
-/// The tables that a workbook declares and `is_wanted` by their name and sheet, with their cells from the header to the last row of data.
-fn declared_tables(
-    book: &mut Book,
-    is_wanted: impl Fn(&str, &str) -> bool,
-) -> Vec<(String, String, Dimensions)> {
-    let (sheets, Sheets::Xlsx(book)) = (names(book), book) else { return Vec::new() };
-    let mut found = Vec::new();
-    if book.load_tables().is_err() {
-        return found;
-    }
-    for sheet in sheets {
-        let all: Vec<String> = book
-            .table_names_in_sheet(&sheet)
-            .into_iter()
-            .filter(|name| is_wanted(name, &sheet))
-            .cloned()
-            .collect();
-        for name in all {
-            let ends = book
-                .table_by_name_ref(&name)
-                .ok()
-                .and_then(|table| table.data().start().zip(table.data().end()));
-            found.extend(ends.map(|((top, left), end)| {
-                (name, sheet.clone(), Dimensions::new((top.saturating_sub(1), left), end))
-            }));
-        }
-    }
-    found
-}
-
 /// The sheet that a name means, or that of a declared table with the table's cells.
-fn find(book: &mut Book, wanted: Option<&str>) -> io::Result<(String, Option<Dimensions>)> {
+fn find(
+    book: &mut Book,
+    tables: &[Extent],
+    wanted: Option<&str>,
+) -> io::Result<(String, Option<Dimensions>)> {
     let (names, is_alike) = (names(book), |name: &str| {
         wanted.is_none_or(|wanted| name.to_lowercase() == wanted.to_lowercase())
     });
@@ -115,7 +93,7 @@ fn find(book: &mut Book, wanted: Option<&str>) -> io::Result<(String, Option<Dim
     {
         return Ok((sheet.clone(), None));
     }
-    let table = declared_tables(book, |name, _| is_alike(name))
+    let table = declared::tables(book, tables, |name, _| is_alike(name))
         .pop()
         .map(|(_, sheet, cells)| (sheet, Some(cells)));
     table.ok_or_else(|| {
@@ -134,8 +112,8 @@ fn convert(
     options: &CsvOptions,
     notes: &mut Vec<Note>,
 ) -> io::Result<(Vec<bool>, bool)> {
-    let mut book = open(part.local(), options.has_limit())?;
-    let (name, bounds) = find(&mut book, wanted)?;
+    let (mut book, tables) = open(part.local(), options.has_limit())?;
+    let (name, bounds) = find(&mut book, &tables, wanted)?;
     let mut sheet =
         Sheet::read(&mut book, &name, bounds, options.decimal_comma == Some(true), Vec::new())?;
     // Merged cells are listed after all others, and text shows its decimal mark only as a whole. Either takes a second reading.
@@ -156,7 +134,7 @@ fn convert(
         (options.skip.unwrap_or(0) as u32).max(bounds.map_or(0, |bounds| bounds.start.0))..end;
     let totals = sheet.layout.totals(&kept, options);
     let declared = if bounds.is_none() {
-        declared_tables(&mut book, |_, sheet| sheet == name)
+        declared::tables(&mut book, &tables, |_, sheet| sheet == name)
     } else {
         Vec::new()
     };
