@@ -85,8 +85,10 @@ pub(crate) fn expanded(
         Expr::Function(Function { name: template::call(name, Vec::new()).name, ..call.clone() })
     };
     let Some(mut given) = arguments(call) else {
-        // As in COUNT(*).
-        return if fitting.iter().any(|line| line.template == SAME) {
+        // As in COUNT(*). Snowflake's COUNT(t.*) leaves out the rows that have a NULL.
+        let skips_nulls =
+            dialect == Some(Dialect::Snowflake) && call.args.to_string().contains(".*");
+        return if fitting.iter().any(|line| line.template == SAME) && !skips_nulls {
             Ok((renamed(call), false))
         } else {
             refuse(format!("{shown}() takes only plain arguments here"))

@@ -12,6 +12,7 @@ use datafusion::sql::sqlparser::dialect::GenericDialect;
 use datafusion::sql::sqlparser::parser::Parser;
 use shapql_sql::Dialect;
 
+use crate::kernels::wall_clock;
 use crate::table::lines;
 use crate::template::{arguments, call, literal, text};
 
@@ -244,6 +245,13 @@ pub(crate) fn cast(
         "tinyint" | "smallint" | "int" | "integer" | "bigint" => "int",
         "text" | "varchar" | "char" | "string" => "text",
         "boolean" | "bool" => "bool",
+        // Some clauses take only a literal, so one that needs no change is left as it is.
+        _ if matches!(operand, Expr::Value(given) if given.value.clone().into_string().is_some_and(|text| wall_clock(&text) == text)) =>
+        {
+            return None;
+        }
+        "date" => "date",
+        "timestamp" if !meant.contains("with time zone") => "timestamp",
         _ => return None,
     };
     let length =

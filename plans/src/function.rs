@@ -29,7 +29,12 @@ pub struct Function {
 impl Function {
     /// The function as DataFusion takes it.
     pub fn udf(&'static self) -> ScalarUDF {
-        Udf(self, Signature::variadic_any(Volatility::Immutable)).into()
+        Udf(self, Signature::variadic_any(Volatility::Immutable), false).into()
+    }
+
+    /// The same for one that may give NULL although no argument is.
+    pub fn partial_udf(&'static self) -> ScalarUDF {
+        Udf(self, Signature::variadic_any(Volatility::Immutable), true).into()
     }
 
     /// An expression that calls the function.
@@ -67,8 +72,9 @@ pub fn shaped_like(arguments: &[ColumnarValue], result: ArrayRef) -> Result<Colu
     Ok(result.into())
 }
 
+/// The last part tells whether any result may be NULL.
 #[derive(Debug)]
-struct Udf(&'static Function, Signature);
+struct Udf(&'static Function, Signature, bool);
 
 impl PartialEq for Udf {
     fn eq(&self, other: &Self) -> bool {
@@ -117,7 +123,7 @@ impl ScalarUDFImpl for Udf {
     }
 
     fn return_field_from_args(&self, call: ReturnFieldArgs) -> Result<FieldRef> {
-        let is_nullable = call.arg_fields.iter().any(|field| field.is_nullable());
+        let is_nullable = self.2 || call.arg_fields.iter().any(|field| field.is_nullable());
         Ok(Field::new(self.0.name, (self.0.returns)(call.arg_fields), is_nullable).into())
     }
 

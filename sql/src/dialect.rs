@@ -4,7 +4,7 @@ use sqlparser::dialect::{
     BigQueryDialect, DuckDbDialect, GenericDialect, PostgreSqlDialect, SnowflakeDialect,
 };
 use sqlparser::keywords::Keyword;
-use sqlparser::tokenizer::{Token, TokenWithSpan, Tokenizer, TokenizerError};
+use sqlparser::tokenizer::{Token, TokenWithSpan, Tokenizer, TokenizerError, Word};
 
 /// A system whose SQL is read as that system reads it.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
@@ -155,6 +155,37 @@ fn respell_for_duckdb(all: &mut Vec<TokenWithSpan>, depth: &mut usize) {
 fn follows_call(earlier: &[TokenWithSpan]) -> bool {
     let mut earlier = earlier.iter().rev().map(|token| &token.token);
     earlier.find(|token| !matches!(token, Token::Whitespace(_))) == Some(&Token::RParen)
+}
+
+/// The words among `tokens` that may be names. The keys of Snowflake's `payload:Order.Id` are none.
+pub(crate) fn names(
+    tokens: &mut [TokenWithSpan],
+    dialect: Option<Dialect>,
+) -> impl Iterator<Item = &mut Word> {
+    #[derive(PartialEq)]
+    enum After {
+        /// A key or an index, which a period continues.
+        Step,
+        /// The sign before a key.
+        Separator,
+        /// A text, after which a colon is that of `{'key': value}`.
+        Text,
+        Other,
+    }
+    let mut after = After::Other;
+    tokens.iter_mut().filter_map(move |token| {
+        let is_key = after == After::Separator && dialect == Some(Dialect::Snowflake);
+        after = match token.token {
+            Token::Whitespace(_) => return None,
+            Token::Colon if after != After::Text => After::Separator,
+            Token::Period if after == After::Step => After::Separator,
+            Token::Word(_) if is_key => After::Step,
+            Token::RBracket => After::Step,
+            Token::SingleQuotedString(_) => After::Text,
+            _ => After::Other,
+        };
+        if let (Token::Word(word), false) = (&mut token.token, is_key) { Some(word) } else { None }
+    })
 }
 
 /// If the tokens are `SET dialect = 'name'` or `RESET dialect`: the dialect from there on.

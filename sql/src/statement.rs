@@ -5,7 +5,7 @@ use std::collections::HashSet;
 use sqlparser::ast::Ident;
 use sqlparser::dialect::GenericDialect;
 use sqlparser::keywords::Keyword;
-use sqlparser::tokenizer::{Location, Span, Token, TokenWithSpan, Tokenizer};
+use sqlparser::tokenizer::{Location, Span, Token, TokenWithSpan, Tokenizer, Word};
 
 use crate::{
     Dialect, Explain, Kind, MAX_SCRIPT, SyntaxError, dialect, limits, nests, options, suggestion,
@@ -269,6 +269,13 @@ impl Statement {
     pub fn tokens_mut(&mut self) -> impl Iterator<Item = &mut Token> {
         let of_views = self.views.iter_mut().flat_map(|view| &mut view.tokens);
         self.tokens.iter_mut().chain(of_views).map(|token| &mut token.token)
+    }
+
+    /// Those of its words that may be names.
+    pub fn names_mut(&mut self) -> impl Iterator<Item = &mut Word> {
+        let of_views =
+            self.views.iter_mut().flat_map(|view| dialect::names(&mut view.tokens, view.dialect));
+        dialect::names(&mut self.tokens, self.dialect).chain(of_views)
     }
 
     /// Puts a literal in the place of each of `?`, `$1` and `$name`. `literal` is given what follows the

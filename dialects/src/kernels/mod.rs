@@ -15,6 +15,7 @@ use datafusion::execution::{FunctionRegistry, SessionState};
 use datafusion::logical_expr::ScalarUDF;
 pub use picks::aggregate;
 use shapql_plans::function::Function;
+pub(crate) use times::wall_clock;
 
 fn all() -> impl Iterator<Item = &'static Function> {
     [times::FUNCTIONS, texts::FUNCTIONS, json::FUNCTIONS].into_iter().flatten().copied()
@@ -22,11 +23,11 @@ fn all() -> impl Iterator<Item = &'static Function> {
 
 /// The plain function of this name, for a machine that was sent a plan with it.
 pub fn function(name: &str) -> Option<ScalarUDF> {
-    all().find(|function| function.name == name).map(Function::udf)
+    all().find(|function| function.name == name).map(Function::partial_udf)
 }
 
 pub(crate) fn register(state: &mut SessionState) -> Result<()> {
-    all().try_for_each(|function| state.register_udf(function.udf().into()).map(drop))?;
+    all().try_for_each(|function| state.register_udf(function.partial_udf().into()).map(drop))?;
     picks::NAMES
         .into_iter()
         .filter_map(aggregate)

@@ -1,4 +1,4 @@
-//! The matches of a regular expression.
+//! The matches of a regular expression, and the first letters of words.
 
 use std::sync::Arc;
 
@@ -11,7 +11,7 @@ use shapql_plans::function::{Function, on_columns};
 
 use super::{integers, of_two_texts};
 
-pub(super) static FUNCTIONS: &[&Function] = &[&MATCH, &MATCHES, &SPLIT];
+pub(super) static FUNCTIONS: &[&Function] = &[&MATCH, &MATCHES, &SPLIT, &CAPITALISE];
 
 /// `(text, pattern, group, occurrence)`: that group of that match, from 1. The group -1 is the first if there is one, and else the whole.
 static MATCH: Function = Function {
@@ -64,6 +64,28 @@ static SPLIT: Function = Function {
             lists(with_patterns(columns, |_, text, pattern| {
                 Some(pattern.split(text).map(|part| Some(part.to_owned())).collect())
             })?)
+        })
+    },
+};
+
+/// `(text, delimiters)`: in lower case, but for the first letter and each that follows a delimiter.
+static CAPITALISE: Function = Function {
+    name: "capitalise",
+    returns: |_| DataType::Utf8,
+    body: |arguments, _| {
+        on_columns(arguments, |columns| {
+            let capitalised = of_two_texts(columns, |_, text, delimiters| {
+                let (mut result, mut starts_word) = (String::with_capacity(text.len()), true);
+                for letter in text.chars() {
+                    match std::mem::replace(&mut starts_word, delimiters.contains(letter)) {
+                        _ if starts_word => result.push(letter),
+                        true => result.extend(letter.to_uppercase()),
+                        false => result.extend(letter.to_lowercase()),
+                    }
+                }
+                Ok(Some(result))
+            });
+            Ok(Arc::new(StringArray::from(capitalised?)))
         })
     },
 };

@@ -1,5 +1,6 @@
 //! Intervals that are computed, and times to and from text.
 
+use std::borrow::Cow;
 use std::fmt::Write;
 use std::sync::Arc;
 
@@ -18,7 +19,8 @@ use shapql_plans::function::{Function, on_columns};
 
 use super::{cast, of_two_texts, texts};
 
-pub(super) static FUNCTIONS: &[&Function] = &[&TIMES, &AGE, &FORMAT, &WRITE, &READ, &TRY_READ];
+pub(super) static FUNCTIONS: &[&Function] =
+    &[&TIMES, &AGE, &FORMAT, &WRITE, &READ, &TRY_READ, &WALL_CLOCK];
 
 const INTERVAL: DataType = DataType::Interval(IntervalUnit::MonthDayNano);
 const TIMESTAMP: DataType = DataType::Timestamp(TimeUnit::Microsecond, None);
@@ -100,6 +102,41 @@ fn times(column: &ArrayRef) -> Result<Vec<Option<NaiveDateTime>>> {
         .iter()
         .map(|time| Some(DateTime::from_timestamp_micros(time?)?.naive_utc()))
         .collect())
+}
+
+/// `(text)`, as by [`wall_clock`].
+static WALL_CLOCK: Function = Function {
+    name: "wall_clock",
+    returns: |_| DataType::Utf8,
+    body: |arguments, _| {
+        on_columns(arguments, |columns| {
+            let given = texts(&columns[0])?;
+            Ok(Arc::new(given.iter().map(|text| text.map(wall_clock)).collect::<StringArray>()))
+        })
+    },
+};
+
+/// A written time as a cast to a type without a zone reads it: the offset is dropped, and the seconds may be lacking.
+///
+/// ```text
+/// 2024-04-08 23:39-07:00   →   2024-04-08 23:39:00
+/// ```
+pub(crate) fn wall_clock(written: &str) -> Cow<'_, str> {
+    const MINUTES_END: usize = "2024-04-08 23:39".len();
+    let written = written.trim();
+    let Some(rest) = written.get(MINUTES_END..).filter(|_| written.as_bytes()[13] == b':') else {
+        return written.into();
+    };
+    let zone = rest.trim_start_matches(|sign| matches!(sign, '0'..='9' | ':' | '.'));
+    let is_offset = match zone.trim_start().strip_prefix(['+', '-']) {
+        Some(hours) => hours.bytes().all(|byte| byte.is_ascii_digit() || byte == b':'),
+        None => ["", "Z", "UTC"].contains(&zone.trim_start()),
+    };
+    match &written[..written.len() - zone.len()] {
+        _ if !is_offset => written.into(),
+        clock if clock.len() == MINUTES_END => format!("{clock}:00").into(),
+        clock => clock.into(),
+    }
 }
 
 /// For each system the fields of its formats, the longest first, with what chrono has for them. `%Q` is ours, for the quarter.

@@ -10,7 +10,6 @@ use datafusion::catalog::TableProvider;
 use datafusion::common::TableReference;
 use datafusion::datasource::provider_as_source;
 use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder};
-use datafusion::sql::sqlparser::tokenizer::Token;
 use shapql_sql::Statement;
 
 use super::catalog::Catalog;
@@ -50,10 +49,7 @@ impl Spelling {
                 rivals.extend((first != name).then(|| (name.clone(), first.clone())));
             }
         }
-        let mut all: Vec<_> = statement
-            .tokens_mut()
-            .filter_map(|token| if let Token::Word(word) = token { Some(word) } else { None })
-            .collect();
+        let mut all: Vec<_> = statement.names_mut().collect();
         for word in all.iter_mut().filter(|word| word.quote_style.is_some()) {
             word.value = rivals.get(&word.value).unwrap_or(&word.value).clone();
             if !exact.contains(&word.value.to_lowercase()) {

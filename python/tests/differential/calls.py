@@ -65,6 +65,7 @@ LITERALS = {
     "format": ["'%Y-%m-%d %H:%M:%S'", "'%a %b %-d, %y %I%p'", "'%j %B %A %f'"],
     "pattern": ["'YYYY-MM-DD HH24:MI:SS'", "'Mon DD, YY HH12 AM'"],
     "written": ["'2024-02-29 13:05:09'"],
+    "zoned": ["'2024-04-08T23:39:20.5-07:00'", "'2024-04-08 00:05:00+14'", "'2024-04-08 10:00'"],
     "path": ["'$.a'", "'$.b.c'", "'$.b[1]'", "'$[0]'", "'a'"],
     "key": ["'a'", "'b'", "1", "-1"],
     "keys": ["'{b,c}'", "'{b,1}'"],
@@ -86,6 +87,10 @@ FORMS = {
     "not:similar": "{} NOT SIMILAR TO {}",
     "cast:int": "CAST({} AS INT)",
     "try:int": "TRY_CAST({} AS BIGINT)",
+    "cast:date": "CAST({} AS DATE)",
+    "try:date": "TRY_CAST({} AS DATE)",
+    "cast:timestamp": "CAST({} AS TIMESTAMP)",
+    "try:timestamp": "TRY_CAST({} AS TIMESTAMP)",
     "extract": "EXTRACT({} FROM {})",
 }
 WINDOWS = "row_number rank dense_rank percent_rank cume_dist ntile lag lead"
@@ -155,6 +160,8 @@ def calls(name, kinds, most=12):
         kinds = kinds[:-1] + kinds[-2:-1] * (name not in ["lag", "lead"])
     if name.endswith(":int") and kinds == ["text"]:
         kinds = ["digits"]
+    if name.split(":")[-1] in ["date", "timestamp"] and kinds == ["text"]:
+        kinds = ["zoned"]
     if name == "strftime":
         kinds = ["format" if kind == "text" else kind for kind in kinds]
     if name == "substring" and kinds[1] == "text":
