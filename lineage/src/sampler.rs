@@ -20,7 +20,9 @@ use crate::{Error, Options, Result, Value};
 /// An event that no replicate met may still be expected three times, at 95% confidence.
 pub(crate) const UNSEEN: f64 = 3.0;
 /// A class is left out of later rounds once its error is this far within the bound.
-const MARGIN: f64 = 0.8;
+const MARGIN: f64 = 0.95;
+/// A round aims at errors this far within it.
+const AIM: f64 = 0.93;
 
 pub(crate) type Random = rand_xoshiro::Xoshiro256PlusPlus;
 
@@ -70,13 +72,16 @@ impl Unknowns {
 }
 
 /// What the next round is for.
+#[derive(Default)]
 pub(crate) struct Wanted {
     /// For each class, whether its errors are still too large.
     pub is_open: Vec<bool>,
     /// By game, the largest error that is allowed.
     pub bounds: Vec<f64>,
-    /// The mean part of the errors that are too large which is owed to what is unseen.
+    /// As means over the errors that are too large: the part that is owed to what is unseen, and by what part
+    /// of themselves the replicates should grow, up to 1.
     pub unseen_part: f64,
+    pub growth: f64,
 }
 
 /// What the replicates of one round found.
@@ -152,7 +157,7 @@ pub(crate) fn estimate<D: Design>(
         }
         let is_early = replicates < D::MIN_REPLICATES;
         let (mut is_open, mut bounds, mut all) = (vec![is_early; classes], Vec::new(), Vec::new());
-        let (mut too_large, mut unseen_parts) = (0.0, 0.0);
+        let (mut too_large, mut unseen_parts, mut growths) = (0.0, 0.0, 0.0);
         let mut is_done = !is_early;
         for game in 0..games {
             unknowns.scales[game] = unknowns.scales[game].max(round.scales[game]);
@@ -182,6 +187,7 @@ pub(crate) fn estimate<D: Design>(
                     (is_open[class], is_met) = (true, is_met && value.error <= bound);
                     too_large += 1.0;
                     unseen_parts += unseen(class) / value.error;
+                    growths += growth(value.error, unseen(class), AIM * bound).min(1.0);
                 }
             }
             is_done &= is_met;
@@ -191,9 +197,17 @@ pub(crate) fn estimate<D: Design>(
         if is_done || round.is_last {
             return Ok(all);
         }
-        let unseen_part = unseen_parts / f64::max(too_large, 1.0);
-        wanted = Some(Wanted { is_open, bounds, unseen_part });
+        let [unseen_part, growth] = [unseen_parts, growths].map(|sum| sum / f64::max(too_large, 1.0));
+        wanted = Some(Wanted { is_open, bounds, unseen_part, growth });
     }
+}
+
+/// The part by which the replicates must grow for an error to fall to `aim`. What is `unseen` of it falls with their
+/// number, and the rest with its root.
+fn growth(error: f64, unseen: f64, aim: f64) -> f64 {
+    let spread = error - unseen;
+    let root = (spread + (spread * spread + 4.0 * aim * unseen).sqrt()) / (2.0 * aim);
+    root * root - 1.0
 }
 
 /// For each class, the least and the greatest absolute value of a member in the whole game.

@@ -1,6 +1,6 @@
 //! The numbers that cells compute from other numbers, in all lanes.
 
-use super::lanes::{has, set_lanes};
+use super::lanes::{set_lanes, spread, word};
 use super::machine::Cell;
 use super::state::State;
 use crate::numbers::{Operation, Real, Rounding};
@@ -31,8 +31,8 @@ impl<R: Real, const L: usize> State<'_, R, L> {
             }
             Cell::Sum(list) => self.sum(list, result),
             Cell::Choice(wire, a, b) => {
-                let (holds, a, b) = (self.holds(wire), self.number(a), self.number(b));
-                set_lanes!(result, |lane| R::choose(has(holds, lane), &a[lane], &b[lane]));
+                let (holds, a, b) = (spread::<L>(self.holds(wire)), self.number(a), self.number(b));
+                set_lanes!(result, |lane| R::choose(holds[lane], &a[lane], &b[lane]));
             }
             Cell::Binary(operation, a, b) => {
                 use Operation::{Add, Divide, Multiply, Subtract};
@@ -58,11 +58,11 @@ impl<R: Real, const L: usize> State<'_, R, L> {
                 }
             }
             Cell::Larger([a, b]) => {
-                let (has_a, has_b, zero) = (self.holds(a.0), self.holds(b.0), R::zero());
-                let (a, b) = (self.number(a.1), self.number(b.1));
+                let (has_a, has_b) = (spread::<L>(self.holds(a.0)), spread::<L>(self.holds(b.0)));
+                let (a, b, zero) = (self.number(a.1), self.number(b.1), R::zero());
                 set_lanes!(result, |lane| {
-                    let is_b = has(has_b, lane) & (!has(has_a, lane) | (a[lane] < b[lane]));
-                    R::choose(is_b, &b[lane], &R::choose(has(has_a, lane), &a[lane], &zero))
+                    let is_b = has_b[lane] & (!has_a[lane] | word(a[lane] < b[lane]));
+                    R::choose(is_b, &b[lane], &R::choose(has_a[lane], &a[lane], &zero))
                 });
             }
             Cell::Covariance([a, b, c, d], is_sample) => {

@@ -28,6 +28,7 @@ impl Machine {
     /// One with a game for each term. It takes longer to build, and is quicker to flip again and again.
     ///
     /// The veto players of all games are asked for once, at the roots, and below those count as present.
+    /// The players are in the order of their cells, so that one flip finds in the cache what the last has used.
     pub fn for_sampling(games: &Games, terms: &[Term]) -> Self {
         let mut builder = Builder { takes_out_hubs: true, ..Builder::new(games, usize::MAX) };
         let vetoes = games.vetoes(terms);
@@ -37,9 +38,9 @@ impl Machine {
             gate.map_or(worth, |gate| builder.gated(gate, worth))
         };
         let roots = terms.iter().map(root).collect();
-        let machine = builder.finish(roots);
-        let place = |&veto: &u32| machine.players.partition_point(|player| player.0 < veto) as u32;
-        Self { vetoes: vetoes.iter().map(place).collect(), ..machine }
+        let mut machine = builder.finish(roots);
+        machine.players.sort_unstable_by_key(|&(_, cell)| cell);
+        Self { vetoes: vetoes.len(), ..machine }
     }
 
     /// That of a term with at most so many players. Where there are more, that is soon known.
@@ -337,6 +338,7 @@ impl<'a> Builder<'a> {
                 self.function(Cell::Constant(self.machine.constants.len() as u32 - 1), &[])
             }
             Definition::Choice(condition, a, b) => self.choice(condition, a, b),
+            Definition::Binary(Operation::Multiply, Term::ONE, only) => self.number(only),
             Definition::Binary(operation, a, b) => {
                 self.subtracts |=
                     matches!(operation, Operation::Add | Operation::Subtract) && a != Term::ZERO;
@@ -429,6 +431,9 @@ impl<'a> Builder<'a> {
             }
         };
         let digits: Vec<u32> = (0..count).rev().map(sum_of_digits).collect();
+        if let ([only], 0) = (&digits[..], tally.exponent) {
+            return *only;
+        }
         let list = self.machine.operands.push(digits.iter().copied()) as u32;
         self.function(Cell::Digits { list, bits: bits as u8, exponent: tally.exponent }, &digits)
     }

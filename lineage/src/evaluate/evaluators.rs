@@ -127,8 +127,8 @@ pub(crate) struct Evaluators<'a> {
     /// For each class of players who are alike, its members.
     pub classes: Lists<u32>,
     pub games: usize,
-    /// Some players without any of whom all games are worth 0.
-    pub(super) vetoes: &'a [u32],
+    /// Without any of the first so many players, all games are worth 0.
+    pub(super) vetoes: usize,
     /// The most lanes, and whether each takes its own time, so that fewer are quicker.
     pub(super) lanes: usize,
     pub(super) pays_by_lane: bool,
@@ -153,7 +153,7 @@ impl<'a> Evaluators<'a> {
             classes,
             games,
             lanes,
-            vetoes: &machine.vetoes,
+            vetoes: machine.vetoes,
             pays_by_lane: false,
             create: Box::new(create),
             idle: Mutex::default(),
@@ -165,7 +165,7 @@ impl<'a> Evaluators<'a> {
             classes: (0..oracle.players()).map(|player| [player]).collect(),
             games: oracle.games(),
             lanes: NARROW,
-            vetoes: &[],
+            vetoes: 0,
             pays_by_lane: true,
             create: Box::new(move || {
                 Box::new(Questions { oracle, options, sets: Vec::new(), steps: 0 })

@@ -48,12 +48,50 @@ macro_rules! mask_of {
     }};
 }
 
+/// Whether a condition holds in any of the first lanes.
+macro_rules! any_lane {
+    ($lanes:expr, |$lane:ident| $holds:expr) => {{
+        let mut any = false;
+        #[allow(clippy::needless_range_loop)]
+        for $lane in 0..$lanes {
+            any |= $holds;
+        }
+        any
+    }};
+}
+
+pub(super) use any_lane;
 pub(super) use mask_of;
 pub(super) use set_lanes;
 
 /// The mask in which the first `lanes` lanes hold.
 pub(super) const fn all(lanes: usize) -> Mask {
     Mask::MAX >> (WIDE - lanes)
+}
+
+/// For each lane a word, in which all bits are that lane's. A test of one bit in each lane of a loop would take no
+/// vector instructions, so this looks up four lanes at a time.
+#[inline(always)]
+pub(super) fn spread<const L: usize>(mask: Mask) -> [u64; L] {
+    static FOURS: [[u64; 4]; 16] = {
+        let (mut all, mut at) = ([[0; 4]; 16], 0);
+        while at < 64 {
+            all[at / 4][at % 4] = (((at / 4) >> (at % 4)) as u64 & 1).wrapping_neg();
+            at += 1;
+        }
+        all
+    };
+    let mut words = [0; L];
+    for (at, four) in words.chunks_mut(4).enumerate() {
+        four.copy_from_slice(&FOURS[(mask >> (4 * at)) as usize & 15][..four.len()]);
+    }
+    words
+}
+
+/// The word of a lane in which a condition holds or not.
+#[inline(always)]
+pub(super) fn word(holds: bool) -> u64 {
+    u64::from(holds).wrapping_neg()
 }
 
 #[inline(always)]

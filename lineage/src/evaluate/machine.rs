@@ -159,10 +159,10 @@ pub(crate) struct Machine {
     pub(super) counted: Vec<CountedQuantile>,
     pub(super) sorted: Vec<SortedQuantile>,
     pub(super) chains: Vec<Chain>,
-    /// The players, ascending, with their cells.
+    /// The players with their cells. They are ascending, except in a machine for sampling.
     pub players: Vec<(u32, u32)>,
-    /// The places of some players without any of whom all games are worth 0.
-    pub(super) vetoes: Vec<u32>,
+    /// Without any of the first so many players, all games are worth 0.
+    pub(super) vetoes: usize,
     /// For each game, the cell of its worth. For each cell, the games whose worth it is.
     pub(super) roots: Vec<u32>,
     pub(super) games: Lists<u32>,

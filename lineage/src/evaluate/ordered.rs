@@ -6,7 +6,7 @@
 
 use std::cmp::Ordering;
 
-use super::lanes::{Lanes, Mask, all, has, mask_of, set_lanes};
+use super::lanes::{Lanes, Mask, all, has, mask_of, set_lanes, spread};
 use super::machine::FAN_OUT;
 use super::state::{Mode, SortedRows, State};
 use crate::numbers::{Operation, Real};
@@ -137,7 +137,8 @@ impl<R: Real, const L: usize> State<'_, R, L> {
             let peers = chain.cuts[row..].iter().take_while(|&&cut| cut == first).count();
             next = row + peers;
             let (mut seen, old) = (fold.clone(), self.number(result(first as usize)));
-            set_lanes!(seen.0, |lane| R::choose(has(differs, lane), &fold.0[lane], &old[lane]));
+            let is_new = spread::<L>(differs);
+            set_lanes!(seen.0, |lane| R::choose(is_new[lane], &fold.0[lane], &old[lane]));
             fold.clone_from(&seen);
             for row in first as usize..next {
                 let (present, term) =
@@ -145,16 +146,17 @@ impl<R: Real, const L: usize> State<'_, R, L> {
                 let so_far = &mut fold.0;
                 let takes = present
                     & cap.as_ref().map_or(all(L), |cap| mask_of!(L, |lane| so_far[lane] < *cap));
+                let takes = spread::<L>(takes);
                 match chain.fold {
                     Fold::Sum => set_lanes!(so_far, |lane| {
                         R::choose(
-                            has(takes, lane),
+                            takes[lane],
                             &so_far[lane].apply(Operation::Add, &term[lane]),
                             &so_far[lane],
                         )
                     }),
                     Fold::Last => set_lanes!(so_far, |lane| R::choose(
-                        has(takes, lane),
+                        takes[lane],
                         &term[lane],
                         &so_far[lane]
                     )),

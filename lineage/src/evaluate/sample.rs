@@ -24,10 +24,11 @@ use rayon::prelude::*;
 
 use super::draws::{RandomMasks, Rates, Strata};
 use super::evaluators::{Evaluator, Evaluators, Worths};
-use super::lanes::{Mask, WIDE, has};
+use super::lanes::{Mask, WIDE, spread};
 use super::presence::Presence;
 use super::unseen::Unseen;
 use crate::formula::mix;
+use crate::numbers::Real;
 use crate::sampler::{self, Design, Estimates, Random, Round, Unknowns, Wanted};
 use crate::{Measure, Options, Result};
 
@@ -76,8 +77,8 @@ struct RandomSets<'a, 'game> {
     options: &'a Options,
     /// If the players are uncertain: the chance of each, and how they are drawn.
     uncertain: Option<(&'a [f64], Presence)>,
-    /// The players who are in every set.
-    vetoes: &'a [u32],
+    /// The first so many players are in every set.
+    vetoes: usize,
     strata: Strata,
     lanes: usize,
     /// The classes that are measured.
@@ -121,7 +122,7 @@ pub(crate) fn estimate(
     let presence =
         chances.map(|chances| Presence::new(evaluators, chances, options)).transpose()?;
     let mut design = RandomSets {
-        vetoes: if chances.is_some() { &[] } else { evaluators.vetoes },
+        vetoes: if chances.is_some() { 0 } else { evaluators.vetoes },
         uncertain: chances.zip(presence),
         lanes: evaluators.lanes,
         open: (0..evaluators.classes.len() as u32).collect(),
@@ -152,13 +153,14 @@ impl Design for RandomSets<'_, '_> {
         2.6 * (1.0 + 2.5 / replicates)
     }
 
-    /// Each round adds a half to the replicates of a usual open class, as far as the steps allow.
+    /// Each round adds to the replicates of a usual open class what they seem to need, as far as the steps allow.
     fn round(&mut self, wanted: Option<Wanted>) -> Result<Round> {
-        let mut peaks = (vec![0.0; self.strata.len()], 0.0);
-        if let Some(Wanted { is_open, bounds, unseen_part }) = wanted {
+        let Wanted { growth, unseen_part, .. } = *wanted.as_ref().unwrap_or(&Wanted::default());
+        let mut peaks = vec![0.0; self.strata.len()];
+        if let Some(Wanted { is_open, bounds, .. }) = wanted {
             self.open =
                 (0..is_open.len() as u32).filter(|&class| is_open[class as usize]).collect();
-            peaks = (self.unseen.relative_peaks(&bounds), unseen_part.max(BY_PEAKS));
+            peaks = self.unseen.relative_peaks(&bounds);
             self.bounds = bounds;
             self.plan_visits();
             self.choose_leaders();
@@ -167,8 +169,10 @@ impl Design for RandomSets<'_, '_> {
             self.open.iter().map(|&class| self.replicates[class as usize]).collect();
         let usual = *so_far.select_nth_unstable(self.open.len() / 2).1;
         let affordable = self.steps_left / TASKS / self.steps_of_a_replicate();
-        let each = (usual / TASKS / 2).max(2).min(affordable).max(1);
-        self.strata.plan(&self.seen, &peaks.0, peaks.1);
+        let needed = (growth * usual as f64) as u64 / TASKS + 1;
+        let least = if usual < Self::MIN_REPLICATES { Self::MIN_REPLICATES / TASKS / 2 } else { 1 };
+        let each = needed.max(least).min(affordable).max(1);
+        self.strata.plan(&self.seen, &peaks, unseen_part.max(BY_PEAKS));
         let seed = |task: u64| mix(self.options.seed).wrapping_add(self.rounds * TASKS + task);
         let task = |task: u32| {
             Ok(self.evaluators.lend(|evaluator| self.task(evaluator, seed(task.into()), each))?.0)
@@ -288,7 +292,7 @@ impl RandomSets<'_, '_> {
     }
 
     fn has_veto(&self, class: usize) -> bool {
-        self.vetoes.contains(&self.evaluators.classes[class][0])
+        (self.evaluators.classes[class][0] as usize) < self.vetoes
     }
 
     /// The members of the classes with the largest values, as long as they are no more than the others of a visit.
@@ -326,10 +330,10 @@ impl RandomSets<'_, '_> {
             let rates = self.strata.draw(self.lanes, &mut random);
             // A veto player's gain needs only the other vetoes.
             let [mut likelihoods, of_veto] = [0, 1].map(|less| {
-                rates.rates.map(|rate| rate.powi(self.vetoes.len().saturating_sub(less) as i32))
+                rates.rates.map(|rate| rate.powi(self.vetoes.saturating_sub(less) as i32))
             });
             masks.at_rates(&rates, &mut present);
-            self.vetoes.iter().for_each(|&player| present[player as usize] = Mask::MAX);
+            present[..self.vetoes].fill(Mask::MAX);
             if let Some((_, presence)) = &self.uncertain {
                 presence.thin(&mut masks, &mut present, &mut likelihoods);
             }
@@ -338,14 +342,16 @@ impl RandomSets<'_, '_> {
             found.steps[0] += evaluator.take_steps() + RATE_STEPS + 2 * present.len() as u64;
             for visit in 0..self.visits {
                 if visit > 0 {
-                    let others = (visit as u32 - 1..present.len() as u32).step_by(self.visits);
+                    // Neighbours feed the same cells, so few of those are computed again.
+                    let [first, end] = [visit - 1, visit].map(|at| at * present.len() / self.visits);
+                    let others = first as u32..end as u32;
                     redrawn.resize(self.leaders.len() + others.len(), 0);
                     masks.at_rates(&rates, &mut redrawn);
                     changes.clear();
                     changes.extend(
                         self.leaders.iter().copied().chain(others).zip(redrawn.iter().copied()),
                     );
-                    changes.retain(|(player, _)| !self.vetoes.contains(player));
+                    changes.retain(|&(player, _)| player as usize >= self.vetoes);
                     changes.iter().for_each(|&(player, mask)| present[player as usize] = mask);
                     evaluator.update(&changes, &mut worths)?;
                     found.steps[1] += evaluator.take_steps() + 2 * changes.len() as u64;
@@ -354,7 +360,7 @@ impl RandomSets<'_, '_> {
                     self.options.check_interrupt()?;
                     let (player, chance) =
                         (self.evaluators.classes[class as usize][0], self.chance(class as usize));
-                    let has_veto = self.vetoes.contains(&player);
+                    let has_veto = self.has_veto(class as usize);
                     evaluator.try_flip(player, &mut |game, flipped| {
                         let flip = Flip {
                             present: present[player as usize],
@@ -418,10 +424,10 @@ fn weigh(
     const WIDTH: usize = 8;
     let [chance, per_bound] = factors;
     let larger = |a: f64, b: f64| if a > b { a } else { b };
-    let (mut parts, mut sizes) = ([0.0; WIDE], [0.0; WIDE]);
+    let (mut parts, mut sizes, present) = ([0.0; WIDE], [0.0; WIDE], spread::<WIDE>(flip.present));
     for lane in 0..WIDE {
         let (before, after) = (flip.worths[lane], flip.flipped[lane]);
-        let gain = if has(flip.present, lane) { before - after } else { after - before };
+        let gain = f64::choose(present[lane], &(before - after), &(after - before));
         let gain = gain * flip.likelihoods[lane] * chance;
         peaks[lane] = larger(gain.abs(), peaks[lane]);
         lanes.squares[lane] += (gain * per_bound) * (gain * per_bound);

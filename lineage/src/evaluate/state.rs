@@ -12,11 +12,12 @@
 //! A flip that is only *tried* sets the old values aside, and puts them back at the end.
 
 use std::cmp::Ordering;
+use std::hint::black_box;
 
 use multiversion::multiversion;
 use rustc_hash::FxHashMap;
 
-use super::lanes::{Lanes, Mask, all, has, mask_of, set_lanes};
+use super::lanes::{Lanes, Mask, all, any_lane, mask_of, set_lanes, spread};
 use super::machine::{Cell, Machine, Role, Wire};
 use super::thresholds::{self, FEW_THRESHOLDS, LiveThresholds};
 use crate::numbers::Real;
@@ -249,7 +250,8 @@ impl<'a, R: Real, const L: usize> State<'a, R, L> {
             for reader in if truth == 0 { &[] } else { readers } {
                 if let Role::Addend { counter, weight } = reader.role {
                     let (sums, weight) = (&mut self.counters[counter as usize].0.0, weight as f64);
-                    set_lanes!(sums, |lane| sums[lane] + weight_in(truth, lane, weight));
+                    let holds = spread::<L>(black_box(truth));
+                    set_lanes!(sums, |lane| sums[lane] + f64::choose(holds[lane], &weight, &0.0));
                     self.steps += 1;
                 }
             }
@@ -272,15 +274,18 @@ impl<'a, R: Real, const L: usize> State<'a, R, L> {
     #[inline(always)]
     fn add(&mut self, at: u32, weight: f64, before: Mask, now: Mask) {
         let (counter, is_replaced) = &mut self.counters[at as usize];
-
+        // Left to itself, the compiler spreads these for every truth that changes, whether a counter follows it or not.
+        let (before, now) = (spread::<L>(black_box(before)), spread::<L>(black_box(now)));
+        let part = |holds: u64| f64::choose(holds, &weight, &0.0);
+        let mut changes = [0.0; L];
+        set_lanes!(changes, |lane| part(now[lane]) - part(before[lane]));
         if self.mode == Mode::Try && !std::mem::replace(is_replaced, true) {
             let mut sums = self.spare_counters.pop().unwrap_or_else(|| Lanes::boxed(&0.0));
-            follow(&mut sums.0, &counter.0, weight, [before, now]);
+            follow(&mut sums.0, &counter.0, &changes);
             self.replaced.counters.push((at, std::mem::replace(counter, sums)));
         } else {
             let sums = &mut counter.0;
-            set_lanes!(sums, |lane| sums[lane]
-                + (weight_in(now, lane, weight) - weight_in(before, lane, weight)));
+            set_lanes!(sums, |lane| sums[lane] + changes[lane]);
         }
         self.steps += 1 + L as u64 / 64;
     }
@@ -292,7 +297,7 @@ impl<'a, R: Real, const L: usize> State<'a, R, L> {
         let is_flip = self.mode != Mode::Assign;
         if is_flip {
             let before = self.number(cell);
-            if mask_of!(L, |lane| before[lane] != number.0[lane]) == 0 {
+            if !any_lane!(L, |lane| before[lane] != number.0[lane]) {
                 return self.spare_numbers.push(number);
             }
             let thresholds = &self.machine.thresholds[cell as usize];
@@ -330,8 +335,9 @@ impl<'a, R: Real, const L: usize> State<'a, R, L> {
                     Mode::Try => (&of_lane[..], *place),
                     Mode::Assign | Mode::Keep => (all, thresholds::place(all, ends[0])),
                 };
-                let passed = thresholds::passed(list, near, ends).map(|test| self.queue(test));
-                self.steps += 1 + passed.count() as u64 / 4;
+                let passed = thresholds::passed(list, near, ends);
+                passed.iter().for_each(|&(_, test)| self.queue(test));
+                self.steps += 1 + passed.len() as u64 / 4;
             }
         }
         self.live_thresholds = live;
@@ -396,29 +402,17 @@ impl<'a, R: Real, const L: usize> State<'a, R, L> {
         let (before, change) = (self.number(cell), &self.sum_changes[list as usize].0);
         set_lanes!(result, |lane| before[lane].clone() + change[lane].clone());
         let is_sound = R::IS_EXACT
-            || mask_of!(L, |lane| result[lane].double().abs()
-                < CANCELLED * before[lane].double().abs())
-                == 0;
+            || !any_lane!(L, |lane| result[lane].double().abs()
+                < CANCELLED * before[lane].double().abs());
         self.sum_changes[list as usize].0.fill(R::zero());
         is_sound
     }
 }
 
+/// Writes to `sums` what a counter is after some changes. As arguments, the three are known not to overlap.
 #[inline(always)]
-fn weight_in(mask: Mask, lane: usize, weight: f64) -> f64 {
-    if has(mask, lane) { weight } else { 0.0 }
-}
-
-/// Writes to `sums` what a counter is once an addend has changed. As arguments, the two are known not to overlap.
-#[inline(always)]
-fn follow<const L: usize>(
-    sums: &mut [f64; L],
-    counter: &[f64; L],
-    weight: f64,
-    [before, now]: [Mask; 2],
-) {
-    set_lanes!(sums, |lane| counter[lane]
-        + (weight_in(now, lane, weight) - weight_in(before, lane, weight)));
+fn follow<const L: usize>(sums: &mut [f64; L], counter: &[f64; L], changes: &[f64; L]) {
+    set_lanes!(sums, |lane| counter[lane] + changes[lane]);
 }
 
 #[inline(always)]

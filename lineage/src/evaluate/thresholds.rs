@@ -42,17 +42,20 @@ fn guards_within(machine: &Machine, cell: u32, height: usize) -> Option<Guards> 
     Some(guards)
 }
 
-/// The cells of those among the ascending `thresholds` that lie between two numbers, or nearly. The search
-/// starts at the place `near`.
-pub(super) fn passed(
-    thresholds: &[Threshold],
-    near: usize,
-    [a, b]: [f64; 2],
-) -> impl Iterator<Item = u32> {
+/// Those among the ascending `thresholds` that lie between two numbers, or nearly. The search starts at
+/// the [`place`] of either.
+#[inline(always)]
+pub(super) fn passed(thresholds: &[Threshold], place: usize, [a, b]: [f64; 2]) -> &[Threshold] {
     let margin = 1e-12 * a.abs().max(b.abs());
     let (low, high) = (a.min(b) - margin, a.max(b) + margin);
-    let below = thresholds[..near].iter().rev().take_while(move |test| test.0 >= low);
-    below.chain(thresholds[near..].iter().take_while(move |test| test.0 <= high)).map(|test| test.1)
+    let (mut first, mut end) = (place, place);
+    while first > 0 && thresholds[first - 1].0 >= low {
+        first -= 1;
+    }
+    while end < thresholds.len() && thresholds[end].0 <= high {
+        end += 1;
+    }
+    &thresholds[first..end]
 }
 
 /// Where `number` lies among the ascending `thresholds`.

@@ -6,6 +6,7 @@
 use std::collections::BTreeMap;
 
 use rayon::prelude::*;
+use rustc_hash::FxHashMap;
 
 use super::solve::{Progress, Remainder, attribution, exact, is_too_large};
 use crate::closed_forms::kinds::Game;
@@ -132,9 +133,11 @@ impl Solver {
         let (evaluators, plays) = (Evaluators::of_machine(&machine, &options), machine.plays());
         let (classes, mut known_by_place) = (&evaluators.classes, Vec::new());
         let mut unknowns = Unknowns::new(vec![0; classes.len()], count);
+        let places: FxHashMap<u32, usize> =
+            machine.players.iter().map(|player| player.0).zip(0..).collect();
         for (game, remainder) in remainders.iter_mut().enumerate() {
             let plays = |place: usize| plays[place * count + game];
-            let (known, others) = take_known(remainder, &machine, classes, plays);
+            let (known, others) = take_known(remainder, &places, classes, plays);
             let members = classes
                 .iter()
                 .map(|members| if plays(members[0] as usize) { members.len() as u32 } else { 0 });
@@ -180,14 +183,13 @@ impl Solver {
 /// machine, and what the sampler needs to know of them.
 fn take_known(
     remainder: &mut Remainder,
-    machine: &Machine,
+    places: &FxHashMap<u32, usize>,
     classes: &Lists<u32>,
     plays: impl Fn(usize) -> bool,
 ) -> (Vec<f64>, OtherValues) {
-    let mut known = vec![0.0; machine.players.len()];
-    remainder.known.retain(|&(player, value)| {
-        let place = machine.players.binary_search_by_key(&player, |player| player.0);
-        place.ok().filter(|&at| plays(at)).map(|at| known[at] = value).is_none()
+    let mut known = vec![0.0; places.len()];
+    remainder.known.retain(|(player, value)| {
+        places.get(player).filter(|&&at| plays(at)).map(|&at| known[at] = *value).is_none()
     });
     let range = |members: &[u32]| {
         let values = members.iter().map(|&member| known[member as usize]);

@@ -34,7 +34,8 @@ pub(crate) trait Real: Signed + Clone + PartialOrd + Send + Sync {
     fn rounded_to(&self, unit: &Self) -> Self;
     /// Of a double, which for a fraction must be a whole number below 2⁵³.
     fn of_whole(whole: f64) -> Self;
-    fn choose(condition: bool, then: &Self, otherwise: &Self) -> Self;
+    /// The bits of `condition` are all set, or none is.
+    fn choose(condition: u64, then: &Self, otherwise: &Self) -> Self;
     /// A sum whose error does not grow with its length.
     fn total(terms: impl IntoIterator<Item = Self>) -> Self;
     /// The running sums, likewise.
@@ -121,10 +122,10 @@ impl Real for f64 {
         whole
     }
 
-    /// Both are read first, so that a loop over this has no branch.
+    /// By their bits, so that a loop over this has no branch.
     #[inline(always)]
-    fn choose(condition: bool, &then: &Self, &otherwise: &Self) -> Self {
-        if condition { then } else { otherwise }
+    fn choose(condition: u64, then: &Self, otherwise: &Self) -> Self {
+        Self::from_bits(then.to_bits() & condition | otherwise.to_bits() & !condition)
     }
 
     #[inline(always)]
@@ -249,8 +250,8 @@ impl Real for BigRational {
         BigInt::from(whole as i64).into()
     }
 
-    fn choose(condition: bool, then: &Self, otherwise: &Self) -> Self {
-        if condition { then } else { otherwise }.clone()
+    fn choose(condition: u64, then: &Self, otherwise: &Self) -> Self {
+        if condition != 0 { then } else { otherwise }.clone()
     }
 
     fn rounded(&self, rounding: Rounding) -> Self {

@@ -32,6 +32,9 @@ impl Games {
             inputs.into_iter().filter(|&input| input != Node::TRUE).collect();
         inputs.sort_unstable();
         inputs.dedup();
+        if inputs.len() > 2 && inputs.iter().any(|&input| self.is_any_of_many(input)) {
+            self.drop_what_the_row_implies(&mut inputs);
+        }
         if let [only] = inputs[..] {
             return only;
         }
@@ -47,8 +50,7 @@ impl Games {
             }
         }
         let hash = FxBuildHasher.hash_one(&inputs[..]);
-        let is_same = |known: &&Node| self.formula.gates[known.index()] == inputs[..];
-        if let Some(&known) = self.known_gates.get(&hash).filter(is_same) {
+        if let Some(known) = self.known_gate(hash, &inputs) {
             return known;
         }
         let node = self.formula.and(inputs.iter().copied());
@@ -57,6 +59,27 @@ impl Games {
             self.known_gates.insert(hash, node);
         }
         node
+    }
+
+    fn known_gate(&self, hash: u64, inputs: &[Node]) -> Option<Node> {
+        self.known_gates.get(&hash).copied().filter(|known| self.formula.gates[known.index()] == *inputs)
+    }
+
+    fn is_any_of_many(&self, node: Node) -> bool {
+        node.is_gate() && node.is_negated() && self.formula.gates[node.index()].len() > NARROW
+    }
+
+    /// The players among the ascending `inputs` make up a joined row. An OR that has that row holds wherever they do.
+    fn drop_what_the_row_implies(&self, inputs: &mut SmallVec<[Node; 8]>) {
+        let players: SmallVec<[Node; 8]> =
+            inputs.iter().copied().filter(|&input| self.player(input.positive()).is_some()).collect();
+        let row = match players[..] {
+            [only] => Some(only),
+            _ => self.known_gate(FxBuildHasher.hash_one(&players[..]), &players),
+        };
+        if let Some(row) = row {
+            inputs.retain(|input| !(self.is_any_of_many(*input) && self.implies_within(row, *input, 0)));
+        }
     }
 
     /// The disjunction of `inputs`; false if there are none.
@@ -138,7 +161,15 @@ impl Games {
 
     /// The players of a condition that asks for all of them and for nothing else, in ascending order.
     pub(crate) fn team(&self, condition: Node) -> Option<SmallVec<[u32; 8]>> {
-        self.conjuncts(condition).into_iter().map(|part| self.player(part)).collect()
+        let players = |parts: &[Node]| {
+            let mut team = SmallVec::new();
+            parts.iter().try_for_each(|&part| self.player(part).map(|player| team.push(player)))?;
+            Some(team)
+        };
+        // Mostly it is one row, of one table or of several.
+        let is_and = condition.is_gate() && !condition.is_negated();
+        let parts = if is_and { &self.formula.gates[condition.index()] } else { &[condition][..] };
+        players(parts).or_else(|| players(&self.conjuncts(condition)))
     }
 
     /// `condition` with each comparison replaced, unless `replace` gives nothing for one. It is given
