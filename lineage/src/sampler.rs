@@ -22,7 +22,7 @@ pub(crate) const UNSEEN: f64 = 3.0;
 /// A class is left out of later rounds once its error is this far within the bound.
 const MARGIN: f64 = 0.95;
 /// A round aims at errors this far within it.
-const AIM: f64 = 0.93;
+pub(crate) const AIM: f64 = 0.93;
 
 pub(crate) type Random = rand_xoshiro::Xoshiro256PlusPlus;
 
@@ -72,7 +72,6 @@ impl Unknowns {
 }
 
 /// What the next round is for.
-#[derive(Default)]
 pub(crate) struct Wanted {
     /// For each class, whether its errors are still too large.
     pub is_open: Vec<bool>,
@@ -197,7 +196,8 @@ pub(crate) fn estimate<D: Design>(
         if is_done || round.is_last {
             return Ok(all);
         }
-        let [unseen_part, growth] = [unseen_parts, growths].map(|sum| sum / f64::max(too_large, 1.0));
+        let [unseen_part, growth] =
+            [unseen_parts, growths].map(|sum| sum / f64::max(too_large, 1.0));
         wanted = Some(Wanted { is_open, bounds, unseen_part, growth });
     }
 }

@@ -21,7 +21,7 @@ use crate::sampler::Random;
 /// Strata are at most this wide, and at most half of their distance from an end.
 const WIDEST: f64 = 1.0 / 48.0;
 /// The part of the draws that is spread without regard to what was seen.
-const CAUTION: f64 = 0.2;
+pub(super) const CAUTION: f64 = 0.2;
 /// A stratum is taken to have at least this part of the gains of the next.
 const FADING: f64 = 0.6;
 /// The binary places of a rate.
@@ -67,25 +67,25 @@ impl Strata {
         self.bands.len()
     }
 
-    /// `seen` has for each stratum the draws so far, and the sum of their squared gains. The part `by_peaks` of the draws
-    /// follows the `peaks` instead, the largest gains.
-    pub fn plan(&mut self, seen: &[[f64; 2]], peaks: &[f64], by_peaks: f64) {
+    /// `seen` has for each stratum the draws so far, and the sum of their squared gains. The part `by_lack` of the draws
+    /// goes instead where draws are `lacking` to rule out a large gain.
+    pub fn plan(&mut self, seen: &[[f64; 2]], lacking: &[f64], by_lack: f64) {
         let mut gains: Vec<f64> =
             seen.iter().map(|[draws, squares]| (squares / draws.max(1.0)).sqrt()).collect();
         // Where gains are rare they are soon missed, but they fade slowly toward the small sets.
         (1..gains.len()).rev().for_each(|at| gains[at - 1] = gains[at - 1].max(FADING * gains[at]));
-        // The claims of a stratum: by its width, by its width as seen from the nearer end, by its gains and by its peak.
-        let claims = |((&[low, width, part], gain), peak): ((&[f64; 3], f64), &f64)| {
-            [part, part / (low.min(1.0 - low - width) + width), part * gain, part * peak]
+        // The claims of a stratum: by its width, by its width as seen from the nearer end, by its gains and by its lack.
+        let claims = |((&[low, width, part], gain), &lack): ((&[f64; 3], f64), &f64)| {
+            [part, part / (low.min(1.0 - low - width) + width), part * gain, lack]
         };
-        let claims: Vec<[f64; 4]> = self.bands.iter().zip(gains).zip(peaks).map(claims).collect();
+        let claims: Vec<[f64; 4]> = self.bands.iter().zip(gains).zip(lacking).map(claims).collect();
         let totals = [0, 1, 2, 3].map(|at| claims.iter().map(|claims| claims[at]).sum::<f64>());
         let mut so_far = 0.0;
         let add = |claims: &[f64; 4]| {
             let blind = (claims[0] / totals[0] + claims[1] / totals[1]) / 2.0;
-            let [of_gains, of_peak] = [2, 3]
+            let [of_gains, of_lack] = [2, 3]
                 .map(|at| if totals[at].is_normal() { claims[at] / totals[at] } else { blind });
-            let informed = by_peaks * of_peak + (1.0 - by_peaks) * of_gains;
+            let informed = by_lack * of_lack + (1.0 - by_lack) * of_gains;
             so_far += CAUTION * blind + (1.0 - CAUTION) * informed;
             so_far
         };
@@ -103,16 +103,25 @@ impl Strata {
             - stratum.checked_sub(1).map_or(0.0, |before| self.cumulative[before])
     }
 
-    /// Each lane draws from its own part of the strata, so that together they cover all.
-    pub fn draw(&self, lanes: usize, random: &mut Random) -> Rates {
+    /// Each of a replicate's `lanes` draws from its own part of the strata, so that together they cover all.
+    ///
+    /// Several replicates may be dealt out to as many `blocks`, so that the rates of a block are alike. Its lanes then
+    /// belong to the replicates in turn.
+    pub fn draw(&self, lanes: usize, [block, blocks]: [usize; 2], random: &mut Random) -> Rates {
         let mut rates =
             Rates { rates: [0.0; WIDE], weights: [0.0; WIDE], strata: [0; WIDE], places: [0; 64] };
-        let (mut stratum, mut fractions) = (0, [0; WIDE]);
+        let (mut least, mut fractions) = (0, [0; WIDE]);
         for (lane, fraction) in fractions.iter_mut().enumerate().take(lanes) {
-            let point = (lane as f64 + random.random::<f64>()) / lanes as f64;
-            while stratum + 1 < self.len() && self.cumulative[stratum] <= point {
-                stratum += 1;
-            }
+            let from = |mut stratum: usize, point: f64| {
+                while stratum + 1 < self.len() && self.cumulative[stratum] <= point {
+                    stratum += 1;
+                }
+                stratum
+            };
+            let part = ((block * lanes + lane) / blocks) as f64;
+            let point = (part + random.random::<f64>()) / lanes as f64;
+            least = from(least, part / lanes as f64);
+            let stratum = from(least, point);
             let [low, width, part] = self.bands[stratum];
             let within = 1.0 - (self.cumulative[stratum] - point) / self.chance(stratum);
             (rates.rates[lane], rates.strata[lane]) = (low + within * width, stratum);

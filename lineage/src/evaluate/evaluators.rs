@@ -20,6 +20,8 @@ pub(super) trait Evaluator: Send {
     fn assign(&mut self, present: &[Mask], lanes: usize, worths: &mut [Worths]) -> Result<()>;
     /// The same where only some players have new lanes.
     fn update(&mut self, changes: &[(u32, Mask)], worths: &mut [Worths]) -> Result<()>;
+    /// Tells it that very many flips will be tried on these sets.
+    fn expect_flips(&mut self) {}
     /// Calls `changed` with the worths that games would have if a player came where it is absent, and went elsewhere.
     /// It may leave out a game that stays as it is.
     fn try_flip(&mut self, player: u32, changed: &mut dyn FnMut(usize, &Worths)) -> Result<()>;
@@ -41,6 +43,10 @@ impl<R: Real, const L: usize> Evaluator for State<'_, R, L> {
         State::update(self, changes);
         worths.iter_mut().enumerate().for_each(|(game, worths)| write(self.worths(game), worths));
         Ok(())
+    }
+
+    fn expect_flips(&mut self) {
+        self.find_dead_ends();
     }
 
     fn try_flip(&mut self, player: u32, changed: &mut dyn FnMut(usize, &Worths)) -> Result<()> {
@@ -129,6 +135,8 @@ pub(crate) struct Evaluators<'a> {
     pub games: usize,
     /// Without any of the first so many players, all games are worth 0.
     pub(super) vetoes: usize,
+    /// Whether rows need several players, so that flips in small sets are cheaper than in others.
+    pub(super) has_joined_rows: bool,
     /// The most lanes, and whether each takes its own time, so that fewer are quicker.
     pub(super) lanes: usize,
     pub(super) pays_by_lane: bool,
@@ -154,6 +162,7 @@ impl<'a> Evaluators<'a> {
             games,
             lanes,
             vetoes: machine.vetoes,
+            has_joined_rows: machine.has_joined_rows(),
             pays_by_lane: false,
             create: Box::new(create),
             idle: Mutex::default(),
@@ -166,6 +175,7 @@ impl<'a> Evaluators<'a> {
             games: oracle.games(),
             lanes: NARROW,
             vetoes: 0,
+            has_joined_rows: false,
             pays_by_lane: true,
             create: Box::new(move || {
                 Box::new(Questions { oracle, options, sets: Vec::new(), steps: 0 })

@@ -179,6 +179,15 @@ impl Machine {
         (numbers + self.counters.len()) * WIDE * size_of::<f64>() <= MAX_WIDE_BYTES
     }
 
+    /// Whether most players count only together with another.
+    pub(super) fn has_joined_rows(&self) -> bool {
+        let is_joined = |&&(_, cell): &&(u32, u32)| {
+            let readers = &self.readers[cell as usize];
+            readers.iter().all(|reader| matches!(reader.role, Role::Wire { .. }))
+        };
+        2 * self.players.iter().filter(is_joined).count() > self.players.len()
+    }
+
     /// The places of the players, in classes. Those of a class have one probability, are wires of the same
     /// ANDs, and add the same to the same counters. So they have one value.
     pub(super) fn classes(&self, options: &Options) -> Lists<u32> {

@@ -2,12 +2,13 @@
 //!
 //! A term is compiled (`build`, `hubs`) to a [`Machine`], a network of cells. Its [`State`] has the value of every
 //! cell on up to 64 sets at once, one in each of its `lanes`. [`table`] takes it through every set, and
-//! [`sample`] through random `draws`, in which uncertain players come by their [`presence`]. A game that is
-//! no term can be sampled through an [`Oracle`]. `unseen` bounds what the draws may have missed, and `thresholds`
-//! keeps a number's many comparisons cheap.
+//! [`sample`] through `replicates` of random `draws`, in which uncertain players come by their [`presence`]. A game that is
+//! no term can be sampled through an [`Oracle`]. `unseen` bounds what the draws may have missed. `thresholds` and
+//! `dead_ends` spare a flip the cells that cannot matter.
 
 mod arithmetic;
 mod build;
+mod dead_ends;
 mod draws;
 mod evaluators;
 mod hubs;
@@ -15,9 +16,12 @@ mod lanes;
 mod machine;
 mod ordered;
 pub(crate) mod presence;
+mod replicates;
 pub(crate) mod sample;
 mod state;
 pub(crate) mod table;
+#[cfg(test)]
+mod tests;
 mod thresholds;
 mod unseen;
 

@@ -17,6 +17,7 @@ use std::hint::black_box;
 use multiversion::multiversion;
 use rustc_hash::FxHashMap;
 
+use super::dead_ends::DeadEnds;
 use super::lanes::{Lanes, Mask, all, any_lane, mask_of, set_lanes, spread};
 use super::machine::{Cell, Machine, Role, Wire};
 use super::thresholds::{self, FEW_THRESHOLDS, LiveThresholds};
@@ -75,6 +76,9 @@ pub(super) struct State<'a, R, const L: usize> {
     pub sorted_rows: Vec<SortedRows<R>>,
     /// By the cells that have many. They are those of the sets as they are, unless the mode is other than `Try`.
     live_thresholds: FxHashMap<u32, LiveThresholds>,
+    dead_ends: DeadEnds,
+    /// Whether those were found for the sets as they are.
+    knows_dead_ends: bool,
     /// The cells to compute again, by level.
     queues: Vec<Vec<u32>>,
     queued: usize,
@@ -98,7 +102,9 @@ fn compute_all<R: Real, const L: usize>(state: &mut State<'_, R, L>) {
 #[multiversion(targets("x86_64+avx512f+avx512dq+avx512vl", "x86_64+avx2"))]
 fn compute_changes<R: Real, const L: usize>(state: &mut State<'_, R, L>, changes: &[(u32, Mask)]) {
     for &(player, present) in changes {
-        state.set_truth(state.machine.players[player as usize].1, present & all(L));
+        let cell = state.machine.players[player as usize].1;
+        let has_dead_ends = state.knows_dead_ends && state.dead_ends.apply_to(cell);
+        state.set_truth(cell, present & all(L), has_dead_ends);
     }
     let mut level = 1;
     while state.queued > 0 {
@@ -139,6 +145,8 @@ impl<'a, R: Real, const L: usize> State<'a, R, L> {
                 .filter(|(_, all)| all.len() > FEW_THRESHOLDS)
                 .map(|(cell, _)| (cell, LiveThresholds::new(L)))
                 .collect(),
+            dead_ends: DeadEnds::default(),
+            knows_dead_ends: false,
             queues: vec![Vec::new(); depth],
             queued: 0,
             replaced: Replaced { truths: Vec::new(), numbers: Vec::new(), counters: Vec::new() },
@@ -153,7 +161,7 @@ impl<'a, R: Real, const L: usize> State<'a, R, L> {
         for (&(_, cell), mask) in self.machine.players.iter().zip(present) {
             self.slots[cell as usize].truth = mask & all(L);
         }
-        self.mode = Mode::Assign;
+        (self.mode, self.knows_dead_ends) = (Mode::Assign, false);
         compute_all(self);
     }
 
@@ -163,8 +171,16 @@ impl<'a, R: Real, const L: usize> State<'a, R, L> {
 
     /// Gives some players, by their places among the machine's, new lanes in which they are present.
     pub fn update(&mut self, changes: &[(u32, Mask)]) {
-        self.mode = Mode::Keep;
+        (self.mode, self.knows_dead_ends) = (Mode::Keep, false);
         compute_changes(self, changes);
+    }
+
+    /// Makes the flips that are tried on these sets cheaper, at the cost of a pass over all cells.
+    pub fn find_dead_ends(&mut self) {
+        let mut dead_ends = std::mem::take(&mut self.dead_ends);
+        dead_ends.find(self.machine, |wire| self.holds(wire));
+        (self.dead_ends, self.knows_dead_ends) = (dead_ends, true);
+        self.steps += self.slots.len() as u64 / 2;
     }
 
     /// The change that flips a player.
@@ -241,9 +257,9 @@ impl<'a, R: Real, const L: usize> State<'a, R, L> {
         }
     }
 
-    /// Moves the counters of the readers, and in a flip queues the readers.
+    /// Moves the counters of the readers, and in a flip queues the readers, but for the dead ends if it has any.
     #[inline(always)]
-    fn set_truth(&mut self, cell: u32, truth: Mask) {
+    fn set_truth(&mut self, cell: u32, truth: Mask, has_dead_ends: bool) {
         let before = std::mem::replace(&mut self.slots[cell as usize].truth, truth);
         let readers = &self.machine.readers[cell as usize];
         if self.mode == Mode::Assign {
@@ -259,6 +275,7 @@ impl<'a, R: Real, const L: usize> State<'a, R, L> {
             self.replaced.truths.extend((self.mode == Mode::Try).then_some((cell, before)));
             for reader in readers {
                 match reader.role {
+                    _ if has_dead_ends && self.dead_ends.has(reader.cell) => continue,
                     Role::Addend { counter, weight } => {
                         self.add(counter, weight as f64, before, truth)
                     }
@@ -374,7 +391,7 @@ impl<'a, R: Real, const L: usize> State<'a, R, L> {
         };
         if let Some(truth) = truth {
             self.steps += 1;
-            self.set_truth(cell, truth);
+            self.set_truth(cell, truth, false);
         }
         if kind.has_number() {
             let mut number = self.spare_number();

@@ -7,13 +7,15 @@
 //! a stratum is a fiftieth of the integral, has the peak 10, and was drawn 600 times    →    0.02 × 10 × 3/600 = 0.001
 //! ```
 //!
-//! The stratum in which that is largest counts. Drawing each in proportion to its peak makes it least.
+//! The stratum in which that is largest counts, so that is where more draws are needed.
 
 use super::draws::Strata;
 use crate::sampler::UNSEEN;
 
 /// A stratum's peak is taken to be at least this part of the next one's.
 const FADING: f64 = 0.3;
+/// A stratum that has all the draws it needs still asks for this part of them again, since its peak may rise.
+const SPARE: f64 = 0.05;
 
 pub(super) struct Unseen {
     /// By game and then by stratum.
@@ -48,13 +50,21 @@ impl Unseen {
         }
     }
 
-    /// By stratum, the largest of the games' peaks, each over that game's bound.
-    pub fn relative_peaks(&self, bounds: &[f64]) -> Vec<f64> {
-        let of_stratum = |stratum: usize| {
-            let each = self.peaks.iter().zip(bounds).map(|(peaks, bound)| peaks[stratum] / bound);
-            each.fold(0.0, f64::max)
+    /// By stratum, the draws that a class lacks before what is unseen is within `part` of each game's bound.
+    pub fn lacking_draws(
+        &self,
+        class: usize,
+        strata: &Strata,
+        bounds: &[f64],
+        part: f64,
+    ) -> Vec<f64> {
+        let draws = &self.records[self.record_of[class] as usize].draws;
+        let of_stratum = |at: usize| {
+            let each = self.peaks.iter().zip(bounds).map(|(peaks, bound)| peaks[at] / bound);
+            let wanted = UNSEEN * strata.part(at) * each.fold(0.0, f64::max) / part;
+            f64::max(wanted - draws[at], SPARE * wanted)
         };
-        (0..self.peaks[0].len()).map(of_stratum).collect()
+        (0..strata.len()).map(of_stratum).collect()
     }
 
     /// Counts a round of so many `draws` for the classes that it measured, which are ascending. Its gains must have been noted.

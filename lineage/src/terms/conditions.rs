@@ -62,7 +62,10 @@ impl Games {
     }
 
     fn known_gate(&self, hash: u64, inputs: &[Node]) -> Option<Node> {
-        self.known_gates.get(&hash).copied().filter(|known| self.formula.gates[known.index()] == *inputs)
+        self.known_gates
+            .get(&hash)
+            .copied()
+            .filter(|known| self.formula.gates[known.index()] == *inputs)
     }
 
     fn is_any_of_many(&self, node: Node) -> bool {
@@ -71,14 +74,19 @@ impl Games {
 
     /// The players among the ascending `inputs` make up a joined row. An OR that has that row holds wherever they do.
     fn drop_what_the_row_implies(&self, inputs: &mut SmallVec<[Node; 8]>) {
-        let players: SmallVec<[Node; 8]> =
-            inputs.iter().copied().filter(|&input| self.player(input.positive()).is_some()).collect();
+        let players: SmallVec<[Node; 8]> = inputs
+            .iter()
+            .copied()
+            .filter(|&input| self.player(input.positive()).is_some())
+            .collect();
         let row = match players[..] {
             [only] => Some(only),
             _ => self.known_gate(FxBuildHasher.hash_one(&players[..]), &players),
         };
         if let Some(row) = row {
-            inputs.retain(|input| !(self.is_any_of_many(*input) && self.implies_within(row, *input, 0)));
+            inputs.retain(|input| {
+                !(self.is_any_of_many(*input) && self.implies_within(row, *input, 0))
+            });
         }
     }
 

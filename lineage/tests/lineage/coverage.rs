@@ -67,6 +67,8 @@ fn sampling(seed: u64) -> Options {
 #[test]
 fn terms_with_heavy_tails() {
     let (lone, joined): (Needs, Needs) = (|at| vec![at], |at| vec![5000 + at / 4, at]);
+    let (vetoed, of_hubs): (Needs, Needs) =
+        (|at| vec![6000, 6001, 5000 + at / 4, at], |at| vec![5000 + at / 50, at]);
     for (metric, count, deviations, needs, measure) in [
         (Metric::Ratio, 30, [0.1, 4.0], lone, Measure::Shapley),
         (Metric::Ratio, 30, [3.0, 3.0], lone, Measure::Shapley),
@@ -74,6 +76,9 @@ fn terms_with_heavy_tails() {
         (Metric::Ratio, 2000, [3.0, 3.0], lone, Measure::Shapley),
         (Metric::Ratio, 200, [3.0, 3.0], lone, Measure::Banzhaf),
         (Metric::Ratio, 30, [2.0, 2.0], joined, Measure::Shapley),
+        (Metric::Ratio, 30, [2.0, 2.0], vetoed, Measure::Shapley),
+        (Metric::Ratio, 30, [2.0, 2.0], vetoed, Measure::Banzhaf),
+        (Metric::Ratio, 300, [2.0, 2.0], of_hubs, Measure::Shapley),
         (Metric::Variance, 30, [3.0, 0.0], lone, Measure::Shapley),
         (Metric::Quantile(50), 30, [3.0, 0.0], lone, Measure::Shapley),
     ] {

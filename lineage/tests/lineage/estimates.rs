@@ -44,12 +44,14 @@ fn rows(needs: impl Fn(u32) -> Vec<u32>) -> Vec<Row> {
 fn terms() {
     let (lone, joined) =
         (rows(|at| vec![at]), rows(|at| vec![at, 10_000 + at.isqrt() * 2 + at % 2]));
+    let vetoed = rows(|at| vec![at, 10_000 + at.isqrt() * 2 + at % 2, 11_000]);
     let games = [
         (Metric::Ratio, &lone, Measure::Shapley),
         (Metric::Ratio, &lone, Measure::Banzhaf),
         (Metric::Variance, &lone, Measure::Shapley),
         (Metric::Quantile(90), &lone, Measure::Shapley),
         (Metric::Average, &joined, Measure::Shapley),
+        (Metric::Average, &vetoed, Measure::Shapley),
     ];
     for (seed, (metric, rows, measure)) in (0..).zip(games) {
         let options = Options::default().measure(measure).seed(seed);
