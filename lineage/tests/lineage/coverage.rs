@@ -86,7 +86,7 @@ fn terms_with_heavy_tails() {
         let exact = metric.solve(&rows, &Options::default().measure(measure)).unwrap();
         let what = (metric, count, deviations, needs(0).len(), measure);
         assert_covers_leader(what, &exact, |seed| {
-            metric.solve(&rows, &sampling(seed).measure(measure).max_steps(30_000_000)).unwrap()
+            metric.solve(&rows, &sampling(seed).measure(measure).max_steps(10_000_000)).unwrap()
         });
     }
 }
