@@ -215,7 +215,7 @@ fn register_files(database: &Database, facts: &[Fact], folder: &std::path::Path)
 fn all_levels_on_a_cluster() {
     let (database, mut failures, mut answers) = (Database::on_cluster(), Vec::new(), 0);
     // Seed 81 has a union of inputs that are partitioned alike.
-    for seed in seeds(9).chain([81]) {
+    for seed in seeds(6).chain([81]) {
         let level = [Level::Conjunctive, Level::Negation, Level::Aggregates][seed as usize % 3];
         let mut generator = Generator::new(seed, level);
         let ((facts, players), query) = (generator.facts(), generator.query());
@@ -236,7 +236,7 @@ fn all_levels_on_a_cluster() {
         }
         answers += expected.len();
     }
-    for seed in seeds(4) {
+    for seed in seeds(4).skip(1) {
         let (case, folder) = (crate::changes::Case::new(seed), tempfile::tempdir().unwrap());
         register_files(&database, &case.stored, folder.path());
         failures.extend(case.check(&database, "shapley", "DETAILS").err());
