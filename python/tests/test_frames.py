@@ -154,6 +154,22 @@ def test_a_duckdb_connection_gives_its_tables_as_they_are_now():
     assert [row["shapley"] for row in result.to_dicts()] == [5, 2]
 
 
+def test_a_duckdb_file_can_be_written_between_any_two_calls(tmp_path):
+    path, session = tmp_path / "shop.duckdb", shapql.Session()
+
+    def write(sql):
+        duckdb.connect(path).execute(sql).close()
+
+    write("CREATE TABLE t AS SELECT 2 AS n")
+    session.register("t", f"{path}#t")
+    write("INSERT INTO t VALUES (5)")
+    assert session.sql("SELECT SUM(n) AS v FROM t").to_dicts() == [{"v": 7}]
+    write("ALTER TABLE t ADD m INT DEFAULT 3")
+    assert len(session.sql("DESCRIBE t").to_dicts()) == 2
+    write("INSERT INTO t VALUES (1, 1)")
+    assert session.sql("SELECT SUM(n * m) AS v FROM t").to_dicts() == [{"v": 22}]
+
+
 def test_the_rows_before_can_be_a_frame():
     old, new = polars.DataFrame({"n": [1, 2]}), polars.DataFrame({"n": [1, 8]})
     result = shapql.explain("SELECT SUM(n) FROM t", t=new, since=old)

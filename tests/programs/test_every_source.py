@@ -192,11 +192,27 @@ def test_two_duckdb_files_are_compared_and_left_alone():
         assert "open for writing" in run(*command, env=env, status=1).stderr
 
 
-def test_duckdb_without_pyarrow(folder):
+@pytest.mark.parametrize("stem", ["shop", "memory", "main", "temp", "o'hara \"2", "a.b"])
+def test_a_duckdb_view_may_name_its_database(stem):
+    with duckdb.connect(f"{stem}.duckdb") as writer:
+        [(name,)] = writer.execute("SELECT current_database()").fetchall()
+        name = name.replace('"', '""')
+        writer.execute("CREATE TABLE t AS SELECT range AS n FROM range(4)")
+        writer.execute("CREATE MACRO twice(x) AS 2 * x")
+        writer.execute(f'CREATE VIEW v AS SELECT twice(n) AS n FROM "{name}".main.t')
+    assert rows_of(f"{stem}.duckdb#v", "SELECT SUM(n) FROM t") == [[12]]
+
+
+@pytest.mark.parametrize("is_broken", [False, True])
+def test_duckdb_without_pyarrow(folder, is_broken):
     path, _ = in_duckdb()
     subprocess.run([sys.executable, "-m", "venv", "--without-pip", "bare"], check=True)
     [packages] = Path("bare/lib").glob("python*/site-packages")
     for installed in Path(duckdb.__file__).parents[1].glob("*duckdb*"):
         (packages / installed.name).symlink_to(installed)
+    if is_broken:
+        (packages / "pyarrow.py").write_text("raise ImportError('a library is missing')")
+        (packages / "pyarrow-20.0.0.dist-info").mkdir()
+        (packages / "pyarrow-20.0.0.dist-info/METADATA").write_text("Version: 20.0.0\n")
     query = ["-t", f"t={path}", "-c", "SELECT SUM(id), MIN(day) FROM t"]
     assert answer(*query, env={"PATH": str(folder / "bare/bin")})[0] == [["820", "1969-12-31"]]

@@ -91,12 +91,15 @@ pub(super) struct DuckDb {
     python: Option<Python>,
     /// Where the command is used: the file as it was first, since that leaves it unlocked between queries.
     first_seen: Option<Files>,
+    has_scanned: bool,
 }
 
 impl Drop for DuckDb {
     fn drop(&mut self) {
+        // Either unlocks the file. Closing also frees what a scan has cached, but the next file then waits for DuckDB to start.
+        let action = if self.has_scanned { "close" } else { "detach" };
         if let Some(mut python) = self.python.take()
-            && python.send(&["close"]).and_then(|()| reply(&python.replies)).is_ok()
+            && let Ok((None, _)) = python.send(&[action]).and_then(|()| reply(&python.replies))
         {
             *IDLE.lock().unwrap_or_else(PoisonError::into_inner) =
                 Some((std::process::id(), python));
@@ -141,14 +144,22 @@ impl DuckDb {
             .take_if(|idle| idle.0 == std::process::id());
         let new = pythons(include_str!("duckdb_reader.py")).filter_map(Python::start);
         for mut python in idle.map(|idle| idle.1).into_iter().chain(new) {
-            match python.ask(&["open", &path.to_string_lossy()]).await {
-                Ok((None, _)) => return Ok(Self { path, python: Some(python), first_seen: None }),
+            match python.ask(&["attach", &literal(&path.to_string_lossy())]).await {
+                Ok((None, _)) => {
+                    return Ok(Self {
+                        path,
+                        python: Some(python),
+                        first_seen: None,
+                        has_scanned: false,
+                    });
+                }
                 Ok((Some(error), _)) => refusal = refusal.or(Some(error)),
                 Err(_) => {}
             }
         }
         // The command may be newer than the package that refused.
-        let mut database = Self { first_seen: Some(Files::find(&path)?), path, python: None };
+        let mut database =
+            Self { first_seen: Some(Files::find(&path)?), path, python: None, has_scanned: false };
         match (database.run("SELECT 1").await, refusal) {
             (Ok(_), _) => Ok(database),
             (Err(_), Some(error)) => Err(in_words(&error)),
@@ -288,6 +299,7 @@ impl Database for DuckDb {
     }
 
     async fn copy(&mut self, query: &str, _: &[&Field]) -> Result<File, Fault> {
+        self.has_scanned = true;
         self.run(query).await
     }
 }
