@@ -8,6 +8,7 @@
 
 use std::io::{self, Read};
 use std::path::Path;
+use std::sync::LazyLock;
 
 use calamine::{Dimensions, Sheets};
 use regex::Regex;
@@ -40,9 +41,17 @@ pub(super) fn in_member(name: &Path, member: &mut dyn Read) -> io::Result<Option
 }
 
 fn extent(part: &str) -> Option<Extent> {
+    static TAG: LazyLock<Regex> = LazyLock::new(|| {
+        Regex::new(r"<(?:\w+:)?table\s[^>]*").expect("the pattern is well formed")
+    });
+    static ATTRIBUTE: LazyLock<Regex> = LazyLock::new(|| {
+        Regex::new(r#"\s([\w:]+)\s*=\s*(?:"([^"]*)"|'([^']*)')"#)
+            .expect("the pattern is well formed")
+    });
+    let tag = TAG.find(part)?.as_str();
     let attribute = |name: &str| {
-        let pattern = format!(r#"<(?:\w+:)?table(?:\s[^>]*)?\s{name}\s*=\s*["']([^"']*)"#);
-        Some(Regex::new(&pattern).ok()?.captures(part)?.get(1)?.as_str())
+        let mut all = ATTRIBUTE.captures_iter(tag).map(|found| found.extract().1);
+        all.find(|[key, _]| *key == name).map(|[_, value]| value)
     };
     let count = |name: &str| attribute(name).and_then(|count| count.parse::<u32>().ok());
     let (first, last) = attribute("ref")?.split_once(':')?;
