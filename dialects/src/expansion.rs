@@ -5,7 +5,9 @@ use std::ops::ControlFlow;
 use std::sync::LazyLock;
 
 use datafusion::execution::SessionStateDefaults;
-use datafusion::sql::sqlparser::ast::{Expr, Function, visit_expressions_mut};
+use datafusion::sql::sqlparser::ast::{
+    Expr, Function, FunctionArg, FunctionArgExpr, FunctionArguments, visit_expressions_mut,
+};
 use shapql_sql::Dialect;
 
 use crate::table::{Line, SAME, lines};
@@ -29,6 +31,13 @@ pub(crate) static BUILT_IN: LazyLock<[HashSet<String>; 2]> = LazyLock::new(|| {
 
 fn is_aggregate(name: &str) -> bool {
     BUILT_IN[1].contains(name) || kernels::aggregate(name).is_some()
+}
+
+fn has_qualified_star(call: &Function) -> bool {
+    let is_one = |argument: &FunctionArg| {
+        matches!(argument, FunctionArg::Unnamed(FunctionArgExpr::QualifiedWildcard(_)))
+    };
+    matches!(&call.args, FunctionArguments::List(list) if list.args.iter().any(is_one))
 }
 
 /// A line's template for a call, with the helpers in it expanded too.
@@ -86,8 +95,7 @@ pub(crate) fn expanded(
     };
     let Some(mut given) = arguments(call) else {
         // As in COUNT(*). Snowflake's COUNT(t.*) leaves out the rows that have a NULL.
-        let skips_nulls =
-            dialect == Some(Dialect::Snowflake) && call.args.to_string().contains(".*");
+        let skips_nulls = dialect == Some(Dialect::Snowflake) && has_qualified_star(call);
         return if fitting.iter().any(|line| line.template == SAME) && !skips_nulls {
             Ok((renamed(call), false))
         } else {
