@@ -146,23 +146,19 @@ pub(super) fn doubt(outline: &Outline) -> Option<String> {
     })
 }
 
-/// Whether a group moved an average by its size, which counts as far as its rate is from the others', or
-/// by that rate, which counts by its size. A group's size is its part of the divisor, `before` and `after`.
+/// Whether a group moved an average by its rate, which counts by its size, and whether by that size,
+/// which counts as far as its rate is from the others'. A group's size is its part of the divisor, `before` and `after`.
 fn mover(
     answer: &Answer,
     leader: &Leader,
     details: &Details,
     [before, after]: [f64; 2],
-) -> &'static str {
+) -> [bool; 2] {
     let distance = (details.old_alone + details.alone - answer.ends[0] - answer.ends[1]) / 2.0;
     let (size, rate) =
         ((after - before) * distance, (before + after) / 2.0 * (details.alone - details.old_alone));
     let balanced = leader.effects.and_then(|effects| Some(movers(leader.value, effects.size?)));
-    match balanced.unwrap_or(movers(rate + size, size)) {
-        [_, false] => "its rate moved",
-        [false, true] => "its size moved",
-        [true, true] => "rate and size moved",
-    }
+    balanced.unwrap_or(movers(rate + size, size))
 }
 
 pub(super) fn details(
@@ -180,27 +176,30 @@ pub(super) fn details(
     }
     let old_rows = counted(details.old_rows as usize, "row");
     let [old_alone, alone] = units.levels([details.old_alone, details.alone], false);
-    let both = format!(
-        "{old_alone} → {alone}; {} → {rows}",
-        old_rows.split(' ').next().unwrap_or_default()
-    );
+    let row_counts = format!("{} → {rows}", old_rows.split(' ').next().unwrap_or_default());
     match (details.old_rows, details.rows) {
         (0, _) => format!("new: {alone}, {rows}"),
         (_, 0) => format!("gone: {old_alone}, {old_rows}"),
         _ if let Some(sizes) = details.divisors.filter(|_| summary.is_rate) => {
-            let mover = mover(answer, leader, details, sizes);
-            if sizes == [details.old_rows, details.rows].map(f64::from) {
-                return format!("{mover}: {both}");
+            let rates = format!("{old_alone} → {alone}");
+            let (label, amounts) = if sizes == [details.old_rows, details.rows].map(f64::from) {
+                ("", row_counts)
+            } else {
+                let [old, new] = sizes.map(|end| number_beside(end, sizes[1] - sizes[0]));
+                ("size ", format!("{old} → {new}"))
+            };
+            match mover(answer, leader, details, sizes) {
+                [_, false] => format!("its rate moved: {rates}; {label}{amounts}"),
+                [false, true] => format!("its size moved: {amounts}; rate {rates}"),
+                [true, true] => format!("rate and size moved: {rates}; {label}{amounts}"),
             }
-            let [old_size, size] = sizes.map(|end| number_beside(end, sizes[1] - sizes[0]));
-            format!("{mover}: {old_alone} → {alone}; size {old_size} → {size}")
         }
         _ if [details.old_alone, details.alone]
             == [details.old_rows, details.rows].map(f64::from) =>
         {
             format!("{old_alone} → {rows}")
         }
-        _ => both,
+        _ => format!("{old_alone} → {alone}; {row_counts}"),
     }
 }
 
