@@ -255,6 +255,27 @@ def test_the_other_executor_takes_over_from_one_that_dies(tpch):
         assert cluster.solved()[1] >= 5
 
 
+def test_a_finished_part_of_the_result_is_made_again_if_its_executor_dies(folder):
+    """The job has one stage, and ends before the scheduler misses the executor."""
+    Path("t").mkdir()
+    for part in range(8):
+        Path(f"t/{part}.csv").write_text("\n".join(["x", *(f"{part}-{n}" for n in range(20))]))
+    sql = "SET datafusion.execution.target_partitions = 8; SELECT md5(repeat(x, 200000)) FROM t"
+    arguments = ["-t", "t", "-c", sql]
+    with Cluster(2) as cluster:
+        command = [BINARY, *arguments, "--cluster", cluster.address]
+        job = subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
+        doomed, other = cluster.executors
+        wait_until(lambda: doomed.files_of_stage(1) > 0)
+        other.process.send_signal(signal.SIGSTOP)
+        wait_until(lambda: not doomed.is_busy())
+        doomed.process.kill()
+        other.process.send_signal(signal.SIGCONT)
+        output, errors = job.communicate(timeout=120)
+        assert job.returncode == 0, errors
+        assert sorted(output.split()) == sorted(run(*arguments).stdout.split())
+
+
 def test_no_row_is_read_twice_when_a_stage_starts_over(tpch):
     """Ballista alone would add the join's finished tasks to those of its second attempt."""
     pairs = "FROM lineitem a JOIN lineitem b ON a.l_partkey = b.l_partkey"

@@ -1,6 +1,7 @@
 //! One plan as a job of Ballista's. Its own client neither cancels a job that is dropped nor
 //! frees the job's files.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -178,7 +179,7 @@ pub(super) async fn submit(
         ..Default::default()
     };
     let progress = Reporter::new(state.config().get_extension());
-    for _ in 0..MAX_ATTEMPTS {
+    for attempt in 1..=MAX_ATTEMPTS {
         let mut job = Job::start(jobs, query.clone()).await?;
         let Some(mut locations) = job.finish(&jobs.address, &progress).await? else { continue };
         // A partition that was done twice is listed twice, and the later one counts.
@@ -187,6 +188,10 @@ pub(super) async fn submit(
         locations.reverse();
         locations.sort_by_key(partition);
         locations.dedup_by_key(|location| partition(location));
+        // A job can end before the scheduler misses an executor. At the last attempt, reading tells the cause.
+        if attempt < MAX_ATTEMPTS && !can_reach(&locations).await {
+            continue;
+        }
         let unread = move |cause| {
             let _kept = &job;
             broken("an executor was lost before it gave its part of the result", cause)
@@ -194,6 +199,23 @@ pub(super) async fn submit(
         return Ok(stream::iter(locations).then(fetch).try_flatten().map_err(unread));
     }
     Err(broken("the cluster's job failed", "executors were lost each time that it ran"))
+}
+
+async fn connect_to_executor(
+    host: &str,
+    port: u32,
+) -> ballista_core::error::Result<BallistaClient> {
+    BallistaClient::try_new(host, port as u16, MAX_MESSAGE_BYTES, false, None, 3, 500, 0, 0).await
+}
+
+/// Whether every executor that has a part of the result takes a connection.
+async fn can_reach(locations: &[PartitionLocation]) -> bool {
+    let executors = locations.iter().filter_map(|location| location.executor_meta.as_ref());
+    let addresses: BTreeSet<_> =
+        executors.map(|executor| (executor.host.as_str(), executor.port)).collect();
+    let attempts: Vec<_> =
+        addresses.into_iter().map(|(host, port)| connect_to_executor(host, port)).collect();
+    futures::future::try_join_all(attempts).await.is_ok()
 }
 
 async fn fetch(
@@ -204,10 +226,7 @@ async fn fetch(
         return datafusion::common::internal_err!("a partition has no place");
     };
     let fetch = async {
-        let (host, port) = (&executor.host, executor.port as u16);
-        let mut client =
-            BallistaClient::try_new(host, port, MAX_MESSAGE_BYTES, false, None, 3, 500, 0, 0)
-                .await?;
+        let mut client = connect_to_executor(&executor.host, executor.port).await?;
         client.fetch_partition(&executor.id, &id.into(), location.file_id, layout, true).await
     };
     fetch.await.map_err(|error| error.into_datafusion())
