@@ -53,6 +53,33 @@ fn results_are_the_same_to_the_bit_on_one_and_four_threads() {
     }
 }
 
+/// Threads bring rows in any order. Players cannot settle it where rows have none, or have the same.
+#[test]
+fn a_sample_is_the_same_for_rows_in_any_order() {
+    let explained = |order: &str| {
+        let database = Database::new(&format!(
+            "CREATE TABLE f AS SELECT value % 40 AS p, value % 8 AS g, value * value % 131 AS x
+               FROM range(300) ORDER BY value {order};
+             CREATE TABLE d AS SELECT value AS g FROM range(8) ORDER BY g {order}"
+        ));
+        let sums = "SELECT d.g, SUM(x) AS s FROM d LEFT JOIN f ON f.g = d.g GROUP BY d.g";
+        let queries = [
+            format!("SELECT MEDIAN(s) FROM ({sums})"),
+            format!("SELECT SUM(s) FROM ({sums} ORDER BY s, d.g LIMIT 3)"),
+            "SELECT MAX((d.g + 1) * (SELECT SUM(x) FROM f WHERE f.g = d.g)) FROM d".into(),
+            "SELECT SUM(DISTINCT x) FROM f".into(),
+            "SELECT COUNT(DISTINCT x) * 1.0 / COUNT(*) FROM f".into(),
+            "SELECT MEDIAN(x) FROM f".into(),
+        ];
+        let options = "ENDOGENOUS (f BY p), METHOD sample, TOLERANCE 0.05";
+        queries.map(|query| database.rows(&format!("EXPLAIN SHAPLEY ({options}) {query}")))
+    };
+    for (ascending, descending) in explained("ASC").iter().zip(&explained("DESC")) {
+        assert!(ascending.len() > 30 && ascending[0]["method"] == "sample");
+        assert_eq!(ascending, descending);
+    }
+}
+
 #[test]
 fn symmetric_players_get_equal_bits_and_routes_agree() {
     let database = generated(2, 0.002);

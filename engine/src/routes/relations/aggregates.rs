@@ -28,19 +28,36 @@ impl Member {
     }
 }
 
-/// Rows with the same value as one row, which is present if any of them is.
-pub(super) fn merge<T: Copy + Ord>(games: &mut Games, mut rows: Vec<(Node, T)>) -> Vec<(Node, T)> {
+/// The runs of rows that have the same value. Terms are numbered as the threads happened to bring them, so the
+/// runs are in an order of their `term`'s constant.
+fn by_value<'a, T: Copy + Ord>(
+    games: &Games,
+    rows: &'a mut [(Node, T)],
+    term: fn(T) -> Term,
+) -> Vec<&'a [(Node, T)]> {
     rows.sort_by_key(|row| row.1);
-    rows.chunk_by(|a, b| a.1 == b.1)
-        .map(|alike| (games.or(alike.iter().map(|row| row.0)), alike[0].1))
-        .collect()
+    let mut runs: Vec<_> = rows.chunk_by(|a, b| a.1 == b.1).collect();
+    runs.sort_by_cached_key(|run| {
+        games.value(term(run[0].1)).map(|value| value.to_f64().to_bits())
+    });
+    runs
+}
+
+/// Rows with the same value as one row, which is present if any of them is.
+pub(super) fn merge<T: Copy + Ord>(
+    games: &mut Games,
+    mut rows: Vec<(Node, T)>,
+    term: fn(T) -> Term,
+) -> Vec<(Node, T)> {
+    let runs = by_value(games, &mut rows, term).into_iter();
+    runs.map(|alike| (games.or(alike.iter().map(|row| row.0)), alike[0].1)).collect()
 }
 
 /// Of members with the same value, only the first that is present counts.
 fn without_copies(games: &mut Games, members: &[Member]) -> Vec<Member> {
     let rows =
         members.iter().map(|member| (member.counts, (member.first, member.second))).collect();
-    let rows = merge(games, rows).into_iter();
+    let rows = merge(games, rows, |(first, _)| first).into_iter();
     let mut members: Vec<Member> =
         rows.map(|(counts, (first, second))| Member { counts, first, second }).collect();
     // In a sliding frame a value is that of whichever row is at its place, so different terms can be equal.
@@ -126,7 +143,7 @@ pub(super) fn of(
 fn at_extreme(games: &mut Games, members: Vec<Member>, is_max: bool) -> Amount {
     let rows =
         members.iter().map(|member| (member.counts, (member.first, member.second))).collect();
-    let mut rows = merge(games, rows);
+    let mut rows = merge(games, rows, |(first, _)| first);
     rows.sort_by(|a, b| games.value(a.1.0).cmp(&games.value(b.1.0)));
     if !is_max {
         rows.reverse();
@@ -155,7 +172,7 @@ fn at_extreme(games: &mut Games, members: Vec<Member>, is_max: bool) -> Amount {
 
 /// The least of the constants that most rows have.
 fn mode(games: &mut Games, mut rows: Vec<(Node, Term)>) -> Term {
-    rows.sort_by_key(|row| row.1);
+    let runs = by_value(games, &mut rows, |term| term);
     let of_value = |alike: &[(Node, Term)]| {
         (
             games.or(alike.iter().map(|row| row.0)),
@@ -163,7 +180,7 @@ fn mode(games: &mut Games, mut rows: Vec<(Node, Term)>) -> Term {
             alike[0].1,
         )
     };
-    let values: Vec<(Node, Term, Term)> = rows.chunk_by(|a, b| a.1 == b.1).map(of_value).collect();
+    let values: Vec<(Node, Term, Term)> = runs.into_iter().map(of_value).collect();
     let most = games.max(values.iter().map(|&(is_present, count, _)| (is_present, count)));
     let leaders: Vec<(Node, Term)> =
         values.into_iter().map(|(_, count, value)| (games.equal(count, most), value)).collect();

@@ -1,5 +1,7 @@
 //! The aggregates of the rows that share a key.
 
+use std::cmp::Ordering;
+
 use rayon::prelude::*;
 use shapql_lineage::Node;
 use shapql_lineage::game::Number;
@@ -77,10 +79,16 @@ impl LoadedRelation {
         Ok(self.built[code as usize].insert(group))
     }
 
-    /// Rows come in the order of a race between threads, which must not show in a last digit.
+    /// The rows of a key, by their players and then by their values. They come in the order of a race between
+    /// threads, which must not show in a last digit, nor in the sets that are sampled.
     pub(super) fn in_order(&self, code: u32) -> Vec<Place> {
         let players = |(branch, row): Place| {
             self.branches[branch as usize].players.iter().map(move |player| player.1[row as usize])
+        };
+        let by_values = |(branch, a): Place, (_, b): Place| {
+            let columns = self.branches[branch as usize].tie_breakers.iter();
+            let mut orders = columns.map(|compare| compare(a as usize, b as usize));
+            orders.find(|order| order.is_ne()).unwrap_or(Ordering::Equal)
         };
         let mut rows: Vec<(u32, Place)> = self
             .rows
@@ -92,6 +100,7 @@ impl LoadedRelation {
             (a.1.0, a.0)
                 .cmp(&(b.1.0, b.0))
                 .then_with(|| players(a.1).skip(1).cmp(players(b.1).skip(1)))
+                .then_with(|| by_values(a.1, b.1))
         });
         rows.into_iter().map(|row| row.1).collect()
     }
@@ -187,7 +196,7 @@ impl Builder {
         copies: bool,
     ) -> Outcome<Vec<(Node, Amount)>> {
         if copies {
-            rows = aggregates::merge(&mut self.games, rows);
+            rows = aggregates::merge(&mut self.games, rows, |value| value.term);
         }
         if self.allows_clashes {
             return Ok(rows);

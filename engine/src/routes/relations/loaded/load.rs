@@ -1,6 +1,6 @@
 //! Running the plans of a relation, and of those that it looks up.
 
-use datafusion::arrow::array::{Array, ArrayRef, RecordBatch};
+use datafusion::arrow::array::{Array, ArrayRef, RecordBatch, make_comparator};
 use datafusion::arrow::compute::{SortOptions, cast, concat};
 use datafusion::arrow::row::{RowConverter, SortField};
 use futures::future::BoxFuture;
@@ -55,8 +55,15 @@ pub(in super::super) fn load<'a>(
             let values = |(at, column)| {
                 if read.contains(&at) { Values::new(column) } else { Ok(Values::Nothing) }
             };
+            let is_player = |at: usize| branch.players.iter().any(|player| player.1 == at);
+            let tie_breakers = (relation.keys..rows.num_columns())
+                .filter(|&at| shows_order(relation) && !is_player(at))
+                .filter_map(|at| {
+                    make_comparator(rows.column(at), rows.column(at), SortOptions::default()).ok()
+                });
             branches.push(Branch {
                 first,
+                tie_breakers: tie_breakers.collect(),
                 players: branch.players.iter().map(players).collect::<Outcome<_>>()?,
                 row_ids: branch.row_ids.clone(),
                 conditions: branch.conditions.clone(),
@@ -92,6 +99,12 @@ pub(in super::super) fn load<'a>(
             index,
         })
     })
+}
+
+/// Whether a game follows the order of rows that have the same players. Its parts are numbered as they are
+/// built, and the sampler goes by those numbers. Other relations are spared the sorting.
+fn shows_order(relation: &Relation) -> bool {
+    relation.window.is_some() || relation.branches.iter().any(|branch| !branch.lookups.is_empty())
 }
 
 /// Some columns of all branches, one branch after the other.

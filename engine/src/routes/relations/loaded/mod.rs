@@ -12,6 +12,7 @@ mod windows;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
+use datafusion::arrow::array::DynComparator;
 use datafusion::arrow::row::Rows;
 use datafusion::common::ScalarValue;
 pub(super) use load::load;
@@ -46,6 +47,8 @@ struct Branch {
     first: usize,
     /// Each with its table.
     players: Vec<(usize, Vec<u32>)>,
+    /// How each other column orders two rows, if that order can show.
+    tie_breakers: Vec<DynComparator>,
     row_ids: Vec<usize>,
     conditions: Vec<Term>,
     arguments: Vec<(Vec<Term>, Term)>,
