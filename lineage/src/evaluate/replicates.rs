@@ -68,8 +68,6 @@ pub(super) struct Schedule<'a, 'game> {
     pub options: &'a Options,
     /// If the players are uncertain: the chance of each, and how they are drawn.
     pub uncertain: Option<(&'a [f64], Presence)>,
-    /// The first so many players are in every set.
-    pub vetoes: usize,
     pub strata: Strata,
     pub lanes: usize,
     /// The classes that are measured.
@@ -83,8 +81,13 @@ pub(super) struct Schedule<'a, 'game> {
 }
 
 impl Schedule<'_, '_> {
+    /// The first so many players are in every set.
+    fn vetoes(&self) -> usize {
+        if self.uncertain.is_some() { 0 } else { self.evaluators.vetoes }
+    }
+
     pub fn has_veto(&self, class: usize) -> bool {
-        (self.evaluators.classes[class][0] as usize) < self.vetoes
+        (self.evaluators.classes[class][0] as usize) < self.vetoes()
     }
 
     pub fn chance(&self, class: usize) -> f64 {
@@ -94,116 +97,167 @@ impl Schedule<'_, '_> {
 
     /// Makes so many `groups` of replicates that share their blocks.
     pub fn task(&self, evaluator: &mut dyn Evaluator, seed: u64, groups: u64) -> Result<Findings> {
-        let (mut random, games) = (Random::seed_from_u64(seed), self.evaluators.games);
-        let (mut masks, mut present) =
-            (RandomMasks::new(&mut random), vec![0; self.evaluators.players()]);
-        let (mut worths, mut estimates) =
-            (vec![[0.0; WIDE]; games], vec![0.0; self.open.len() * games * self.blocks]);
-        let (mut redrawn, mut changes, mut peaks) =
-            (Vec::new(), Vec::new(), vec![[0.0; WIDE]; games]);
-        let mut found = Findings {
-            sums: vec![[0.0; 2]; self.open.len() * games],
-            peaks: vec![0.0; games * self.strata.len()],
-            scales: vec![0.0; games],
-            strata: vec![[0.0; 2]; self.strata.len()],
-            steps: [0; 3],
-        };
-        for block in (0..groups).flat_map(|_| 0..self.blocks) {
-            let rates = self.strata.draw(self.lanes, [block, self.blocks], &mut random);
-            // A veto player's gain needs only the other vetoes.
-            let [mut likelihoods, of_veto] = [0, 1].map(|less| {
-                rates.rates.map(|rate| rate.powi(self.vetoes.saturating_sub(less) as i32))
-            });
-            masks.at_rates(&rates, &mut present);
-            present[..self.vetoes].fill(Mask::MAX);
-            if let Some((_, presence)) = &self.uncertain {
-                presence.thin(&mut masks, &mut present, &mut likelihoods);
-            }
-            let mut lanes = LaneWeights { rates: &rates, squares: [0.0; WIDE] };
-            evaluator.assign(&present, self.lanes, &mut worths)?;
-            found.steps[0] += evaluator.take_steps() + RATE_STEPS + 2 * present.len() as u64;
-            if self.blocks > 1 && self.open.len() >= MANY_CLASSES {
-                evaluator.expect_flips();
-            }
-            for visit in 0..self.visits {
-                if visit > 0 {
-                    // Neighbours feed the same cells, so few of those are computed again.
-                    let [first, end] =
-                        [visit - 1, visit].map(|at| at * present.len() / self.visits);
-                    let others = first as u32..end as u32;
-                    redrawn.resize(self.leaders.len() + others.len(), 0);
-                    masks.at_rates(&rates, &mut redrawn);
-                    changes.clear();
-                    changes.extend(
-                        self.leaders.iter().copied().chain(others).zip(redrawn.iter().copied()),
-                    );
-                    changes.retain(|&(player, _)| player as usize >= self.vetoes);
-                    changes.iter().for_each(|&(player, mask)| present[player as usize] = mask);
-                    evaluator.update(&changes, &mut worths)?;
-                    found.steps[1] += evaluator.take_steps() + 2 * changes.len() as u64;
+        let mut task = Task::new(self, evaluator, seed);
+        for _ in 0..groups {
+            for block in 0..self.blocks {
+                let mut draw = task.draw(block)?;
+                task.measure(&mut draw)?;
+                for visit in 1..self.visits {
+                    task.redraw(&draw, visit)?;
+                    task.measure(&mut draw)?;
                 }
-                for (&class, estimates) in
-                    self.open.iter().zip(estimates.chunks_mut(games * self.blocks))
-                {
-                    self.options.check_interrupt()?;
-                    let (player, chance) =
-                        (self.evaluators.classes[class as usize][0], self.chance(class as usize));
-                    let has_veto = self.has_veto(class as usize);
-                    evaluator.try_flip(player, &mut |game, flipped| {
-                        let flip = Flip {
-                            present: present[player as usize],
-                            worths: &worths[game],
-                            flipped,
-                            likelihoods: if has_veto { &of_veto } else { &likelihoods },
-                        };
-                        let peaks = if has_veto { &mut [0.0; WIDE] } else { &mut peaks[game] };
-                        let factors = [chance, 1.0 / self.bounds[game]];
-                        let sums =
-                            weigh(&flip, &mut lanes, factors, peaks, &mut found.scales[game]);
-                        match &mut estimates[game * self.blocks..][..self.blocks] {
-                            [only] => *only += sums.iter().sum::<f64>(),
-                            each => each.iter_mut().zip(sums).for_each(|(one, sum)| *one += sum),
-                        }
-                        found.steps[2] += GAIN_STEPS;
-                    })?;
-                }
-                found.steps[2] += evaluator.take_steps() + 2 * self.open.len() as u64;
+                task.note_strata(&draw);
             }
-            let whole = estimates.chunks_mut(self.blocks).take_while(|_| block + 1 == self.blocks);
-            for ([sum, squares], estimates) in found.sums.iter_mut().zip(whole) {
-                for estimate in estimates {
-                    let estimate = std::mem::take(estimate) / self.visits as f64;
-                    (*sum, *squares) = (*sum + estimate, *squares + estimate * estimate);
-                }
-            }
-            for (of_lanes, of_strata) in
-                peaks.iter_mut().zip(found.peaks.chunks_mut(self.strata.len()))
-            {
-                for (peak, &stratum) in of_lanes.iter_mut().zip(&rates.strata[..self.lanes]) {
-                    of_strata[stratum] = of_strata[stratum].max(std::mem::take(peak));
-                }
-            }
-            for (&stratum, squares) in rates.strata[..self.lanes].iter().zip(lanes.squares) {
-                found.strata[stratum][0] += 1.0;
-                found.strata[stratum][1] += squares / (self.open.len() * self.visits) as f64;
-            }
+            task.note_estimates();
         }
-        Ok(found)
+        Ok(task.found)
     }
 }
 
-/// One game's worths before and after a flip, where the player was present before, and what each set counts for.
+/// The lanes of one block: their rates, and what has been seen in them.
+struct Draw {
+    rates: Rates,
+    /// What each set counts for in the gain of a player without a veto, and of one with.
+    likelihoods: [[f64; WIDE]; 2],
+    /// The sum of each lane's squared gains over the squared bounds.
+    squares: [f64; WIDE],
+}
+
+/// The replicates that one thread makes in a row.
+struct Task<'a, 'game> {
+    schedule: &'a Schedule<'a, 'game>,
+    evaluator: &'a mut dyn Evaluator,
+    random: Random,
+    masks: RandomMasks,
+    /// By player, the lanes whose sets have it.
+    present: Vec<Mask>,
+    /// By game, the worths of those sets, and the largest absolute gains in them.
+    worths: Vec<Worths>,
+    peaks: Vec<[f64; WIDE]>,
+    /// By open class, by game, and then by replicate of the group: the sum over the visits so far.
+    estimates: Vec<f64>,
+    found: Findings,
+}
+
+impl<'a, 'game> Task<'a, 'game> {
+    fn new(schedule: &'a Schedule<'a, 'game>, evaluator: &'a mut dyn Evaluator, seed: u64) -> Self {
+        let Schedule { evaluators, open, strata, blocks, .. } = schedule;
+        let (mut random, games) = (Random::seed_from_u64(seed), evaluators.games);
+        Self {
+            schedule,
+            evaluator,
+            masks: RandomMasks::new(&mut random),
+            random,
+            present: vec![0; evaluators.players()],
+            worths: vec![[0.0; WIDE]; games],
+            peaks: vec![[0.0; WIDE]; games],
+            estimates: vec![0.0; open.len() * games * blocks],
+            found: Findings {
+                sums: vec![[0.0; 2]; open.len() * games],
+                peaks: vec![0.0; games * strata.len()],
+                scales: vec![0.0; games],
+                strata: vec![[0.0; 2]; strata.len()],
+                steps: [0; 3],
+            },
+        }
+    }
+
+    /// Draws a set in each lane.
+    fn draw(&mut self, block: usize) -> Result<Draw> {
+        let Schedule { strata, lanes, blocks, uncertain, open, .. } = self.schedule;
+        let vetoes = self.schedule.vetoes();
+        let rates = strata.draw(*lanes, [block, *blocks], &mut self.random);
+        // A veto player's gain needs only the other vetoes.
+        let mut likelihoods = [0, 1]
+            .map(|less| rates.rates.map(|rate| rate.powi(vetoes.saturating_sub(less) as i32)));
+        self.masks.at_rates(&rates, &mut self.present);
+        self.present[..vetoes].fill(Mask::MAX);
+        if let Some((_, presence)) = uncertain {
+            presence.thin(&mut self.masks, &mut self.present, &mut likelihoods[0]);
+        }
+        self.evaluator.assign(&self.present, *lanes, &mut self.worths)?;
+        self.found.steps[0] +=
+            self.evaluator.take_steps() + RATE_STEPS + 2 * self.present.len() as u64;
+        if *blocks > 1 && open.len() >= MANY_CLASSES {
+            self.evaluator.expect_flips();
+        }
+        Ok(Draw { rates, likelihoods, squares: [0.0; WIDE] })
+    }
+
+    /// Draws the leaders anew, and a run of the others. Neighbours feed the same cells, so few of those are computed again.
+    fn redraw(&mut self, draw: &Draw, visit: usize) -> Result<()> {
+        let Schedule { leaders, visits, .. } = self.schedule;
+        let [first, end] = [visit - 1, visit].map(|at| (at * self.present.len() / visits) as u32);
+        let mut redrawn = vec![0; leaders.len() + (first..end).len()];
+        self.masks.at_rates(&draw.rates, &mut redrawn);
+        let mut changes: Vec<_> = leaders.iter().copied().chain(first..end).zip(redrawn).collect();
+        changes.retain(|&(player, _)| player as usize >= self.schedule.vetoes());
+        changes.iter().for_each(|&(player, mask)| self.present[player as usize] = mask);
+        self.evaluator.update(&changes, &mut self.worths)?;
+        self.found.steps[1] += self.evaluator.take_steps() + 2 * changes.len() as u64;
+        Ok(())
+    }
+
+    /// Flips one player of each open class, and adds its gains to the estimates.
+    fn measure(&mut self, draw: &mut Draw) -> Result<()> {
+        let Self { schedule, evaluator, present, worths, peaks, estimates, found, .. } = self;
+        let Schedule { evaluators, open, blocks, bounds, .. } = *schedule;
+        for (&class, estimates) in open.iter().zip(estimates.chunks_mut(evaluators.games * blocks))
+        {
+            schedule.options.check_interrupt()?;
+            let class = class as usize;
+            let player = evaluators.classes[class][0];
+            let (present, chance, has_veto) =
+                (present[player as usize], schedule.chance(class), schedule.has_veto(class));
+            evaluator.try_flip(player, &mut |game, flipped| {
+                let flip = Flip { present, worths: &worths[game], flipped, has_veto };
+                let peaks = if has_veto { &mut [0.0; WIDE] } else { &mut peaks[game] };
+                let factors = [chance, 1.0 / bounds[game]];
+                let sums = weigh(&flip, draw, factors, peaks, &mut found.scales[game]);
+                match &mut estimates[game * blocks..][..*blocks] {
+                    [only] => *only += sums.iter().sum::<f64>(),
+                    each => each.iter_mut().zip(sums).for_each(|(one, sum)| *one += sum),
+                }
+                found.steps[2] += GAIN_STEPS;
+            })?;
+        }
+        found.steps[2] += evaluator.take_steps() + 2 * open.len() as u64;
+        Ok(())
+    }
+
+    /// Files what was seen in each lane under its stratum.
+    fn note_strata(&mut self, draw: &Draw) {
+        let Schedule { strata, lanes, open, visits, .. } = self.schedule;
+        let of_lanes = &draw.rates.strata[..*lanes];
+        for (peaks, found) in self.peaks.iter_mut().zip(self.found.peaks.chunks_mut(strata.len())) {
+            for (peak, &stratum) in peaks.iter_mut().zip(of_lanes) {
+                found[stratum] = found[stratum].max(std::mem::take(peak));
+            }
+        }
+        for (&stratum, squares) in of_lanes.iter().zip(draw.squares) {
+            self.found.strata[stratum][0] += 1.0;
+            self.found.strata[stratum][1] += squares / (open.len() * visits) as f64;
+        }
+    }
+
+    /// Ends a group of replicates.
+    fn note_estimates(&mut self) {
+        let groups = self.estimates.chunks_mut(self.schedule.blocks);
+        for ([sum, squares], estimates) in self.found.sums.iter_mut().zip(groups) {
+            for estimate in estimates {
+                let estimate = std::mem::take(estimate) / self.schedule.visits as f64;
+                (*sum, *squares) = (*sum + estimate, *squares + estimate * estimate);
+            }
+        }
+    }
+}
+
+/// One game's worths before and after a flip, and where the player was present before.
 struct Flip<'a> {
     present: Mask,
     worths: &'a Worths,
     flipped: &'a Worths,
-    likelihoods: &'a [f64; WIDE],
-}
-
-/// What each lane of a replicate counts for, and the sum of its squared gains over the squared bounds.
-struct LaneWeights<'a> {
-    rates: &'a Rates,
-    squares: [f64; WIDE],
+    has_veto: bool,
 }
 
 /// For each of [`BLOCKS`] lanes in turn, the weighted sum of a player's gains, which count by its `chance`. Raises each lane's peak to its gain, and the
@@ -211,22 +265,23 @@ struct LaneWeights<'a> {
 #[multiversion(targets("x86_64+avx512f+avx512dq+avx512vl", "x86_64+avx2"))]
 fn weigh(
     flip: &Flip<'_>,
-    lanes: &mut LaneWeights<'_>,
+    draw: &mut Draw,
     factors: [f64; 2],
     peaks: &mut [f64; WIDE],
     scale: &mut f64,
 ) -> [f64; BLOCKS] {
     let [chance, per_bound] = factors;
+    let likelihoods = &draw.likelihoods[usize::from(flip.has_veto)];
     let larger = |a: f64, b: f64| if a > b { a } else { b };
     let (mut parts, mut sizes, present) = ([0.0; WIDE], [0.0; WIDE], spread::<WIDE>(flip.present));
     for lane in 0..WIDE {
         let (before, after) = (flip.worths[lane], flip.flipped[lane]);
         let gain = f64::choose(present[lane], &(before - after), &(after - before));
-        let gain = gain * flip.likelihoods[lane] * chance;
+        let gain = gain * likelihoods[lane] * chance;
         peaks[lane] = larger(gain.abs(), peaks[lane]);
-        lanes.squares[lane] += (gain * per_bound) * (gain * per_bound);
+        draw.squares[lane] += (gain * per_bound) * (gain * per_bound);
         (parts[lane], sizes[lane]) =
-            (gain * lanes.rates.weights[lane], larger(before.abs(), after.abs()));
+            (gain * draw.rates.weights[lane], larger(before.abs(), after.abs()));
     }
     let (mut sums, mut scales) = ([0.0; BLOCKS], [0.0; BLOCKS]);
     for (parts, sizes) in parts.as_chunks::<BLOCKS>().0.iter().zip(sizes.as_chunks::<BLOCKS>().0) {

@@ -71,7 +71,6 @@ pub(crate) fn estimate(
         rounds: 0,
         steps_left: options.max_steps,
         schedule: Schedule {
-            vetoes: if chances.is_some() { 0 } else { evaluators.vetoes },
             uncertain: chances.zip(presence),
             lanes: evaluators.lanes,
             open: (0..evaluators.classes.len() as u32).collect(),
