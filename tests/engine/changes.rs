@@ -10,6 +10,8 @@ use crate::queries::{Generator, Level, Query};
 
 type Cells = [Option<i64>; 2];
 
+const MAX_REDRAWS: usize = 12;
+
 pub struct Case {
     /// The rows of the tables and of their old versions.
     pub stored: Vec<Fact>,
@@ -121,8 +123,20 @@ impl Case {
             !(fact.leaves
                 && entries.iter().any(|entry| entry.starts_with(&format!("{} SINCE", fact.table))))
         });
-        let query = generator.query();
-        let expected = oracle::explain_from(&facts, &query.dialect(true), query.has_value, true);
+        // A change moves few queries, so others are tried. Every eleventh case keeps its first.
+        let draw = || {
+            let query = generator.query();
+            let expected =
+                oracle::explain_from(&facts, &query.dialect(true), query.has_value, true);
+            (query, expected)
+        };
+        let is_moved = |values: &Values| values.shapley.values().any(|value| value.abs() > 1e-9);
+        let mut drawn = std::iter::repeat_with(draw);
+        let first = drawn.next().unwrap();
+        let tries =
+            if seed.is_multiple_of(11) || first.1.values().any(is_moved) { 0 } else { MAX_REDRAWS };
+        let (query, expected) =
+            drawn.take(tries).find(|case| case.1.values().any(is_moved)).unwrap_or(first);
         Self {
             stored,
             facts,
@@ -204,7 +218,7 @@ fn random_changes_agree_with_the_definition() {
         }
     }
     assert!(failures.is_empty(), "{} failures\n{}", failures.len(), failures.join("\n"));
-    assert!(players > 30, "only {players} players");
+    assert!(players > 150, "only {players} players");
 }
 
 /// Past the reach of the oracle: the integral against all sets, and parts against the rows themselves.
