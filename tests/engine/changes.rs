@@ -124,19 +124,17 @@ impl Case {
                 && entries.iter().any(|entry| entry.starts_with(&format!("{} SINCE", fact.table))))
         });
         // A change moves few queries, so others are tried. Every eleventh case keeps its first.
-        let draw = || {
+        let mut redraws = if seed.is_multiple_of(11) { 0 } else { MAX_REDRAWS };
+        let is_moved = |values: &Values| values.shapley.values().any(|value| value.abs() > 1e-9);
+        let (query, expected) = loop {
             let query = generator.query();
             let expected =
                 oracle::explain_from(&facts, &query.dialect(true), query.has_value, true);
-            (query, expected)
+            if redraws == 0 || expected.values().any(is_moved) {
+                break (query, expected);
+            }
+            redraws -= 1;
         };
-        let is_moved = |values: &Values| values.shapley.values().any(|value| value.abs() > 1e-9);
-        let mut drawn = std::iter::repeat_with(draw);
-        let first = drawn.next().unwrap();
-        let tries =
-            if seed.is_multiple_of(11) || first.1.values().any(is_moved) { 0 } else { MAX_REDRAWS };
-        let (query, expected) =
-            drawn.take(tries).find(|case| case.1.values().any(is_moved)).unwrap_or(first);
         Self {
             stored,
             facts,

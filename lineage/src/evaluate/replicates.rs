@@ -96,21 +96,26 @@ impl Schedule<'_, '_> {
     }
 
     /// Makes so many `groups` of replicates that share their blocks.
-    pub fn task(&self, evaluator: &mut dyn Evaluator, seed: u64, groups: u64) -> Result<Findings> {
-        let mut task = Task::new(self, evaluator, seed);
+    pub fn replicate(
+        &self,
+        evaluator: &mut dyn Evaluator,
+        seed: u64,
+        groups: u64,
+    ) -> Result<Findings> {
+        let mut replicator = Replicator::new(self, evaluator, seed);
         for _ in 0..groups {
             for block in 0..self.blocks {
-                let mut draw = task.draw(block)?;
-                task.measure(&mut draw)?;
+                let mut draw = replicator.draw(block)?;
+                replicator.measure(&mut draw)?;
                 for visit in 1..self.visits {
-                    task.redraw(&draw, visit)?;
-                    task.measure(&mut draw)?;
+                    replicator.redraw(&draw, visit)?;
+                    replicator.measure(&mut draw)?;
                 }
-                task.note_strata(&draw);
+                replicator.note_strata(&draw);
             }
-            task.note_estimates();
+            replicator.note_estimates();
         }
-        Ok(task.found)
+        Ok(replicator.found)
     }
 }
 
@@ -123,14 +128,17 @@ struct Draw {
     squares: [f64; WIDE],
 }
 
-/// The replicates that one thread makes in a row.
-struct Task<'a, 'game> {
+/// Makes the replicates of one thread, one after another.
+struct Replicator<'a, 'game> {
     schedule: &'a Schedule<'a, 'game>,
     evaluator: &'a mut dyn Evaluator,
     random: Random,
     masks: RandomMasks,
     /// By player, the lanes whose sets have it.
     present: Vec<Mask>,
+    /// Room for the masks that a visit draws, and for those with their players.
+    redrawn: Vec<Mask>,
+    changes: Vec<(u32, Mask)>,
     /// By game, the worths of those sets, and the largest absolute gains in them.
     worths: Vec<Worths>,
     peaks: Vec<[f64; WIDE]>,
@@ -139,7 +147,7 @@ struct Task<'a, 'game> {
     found: Findings,
 }
 
-impl<'a, 'game> Task<'a, 'game> {
+impl<'a, 'game> Replicator<'a, 'game> {
     fn new(schedule: &'a Schedule<'a, 'game>, evaluator: &'a mut dyn Evaluator, seed: u64) -> Self {
         let Schedule { evaluators, open, strata, blocks, .. } = schedule;
         let (mut random, games) = (Random::seed_from_u64(seed), evaluators.games);
@@ -149,6 +157,8 @@ impl<'a, 'game> Task<'a, 'game> {
             masks: RandomMasks::new(&mut random),
             random,
             present: vec![0; evaluators.players()],
+            redrawn: Vec::new(),
+            changes: Vec::new(),
             worths: vec![[0.0; WIDE]; games],
             peaks: vec![[0.0; WIDE]; games],
             estimates: vec![0.0; open.len() * games * blocks],
@@ -188,12 +198,14 @@ impl<'a, 'game> Task<'a, 'game> {
     fn redraw(&mut self, draw: &Draw, visit: usize) -> Result<()> {
         let Schedule { leaders, visits, .. } = self.schedule;
         let [first, end] = [visit - 1, visit].map(|at| (at * self.present.len() / visits) as u32);
-        let mut redrawn = vec![0; leaders.len() + (first..end).len()];
-        self.masks.at_rates(&draw.rates, &mut redrawn);
-        let mut changes: Vec<_> = leaders.iter().copied().chain(first..end).zip(redrawn).collect();
-        changes.retain(|&(player, _)| player as usize >= self.schedule.vetoes());
+        let Self { schedule, redrawn, changes, .. } = self;
+        redrawn.resize(leaders.len() + (first..end).len(), 0);
+        self.masks.at_rates(&draw.rates, redrawn);
+        let all = leaders.iter().copied().chain(first..end).zip(redrawn.iter().copied());
+        changes.clear();
+        changes.extend(all.filter(|&(player, _)| player as usize >= schedule.vetoes()));
         changes.iter().for_each(|&(player, mask)| self.present[player as usize] = mask);
-        self.evaluator.update(&changes, &mut self.worths)?;
+        self.evaluator.update(changes, &mut self.worths)?;
         self.found.steps[1] += self.evaluator.take_steps() + 2 * changes.len() as u64;
         Ok(())
     }

@@ -110,7 +110,7 @@ impl Design for RandomSets<'_, '_> {
             Ok(self
                 .schedule
                 .evaluators
-                .lend(|evaluator| self.schedule.task(evaluator, seed, groups))?
+                .lend(|evaluator| self.schedule.replicate(evaluator, seed, groups))?
                 .0)
         };
         let tasks = (0..groups.min(TASKS) as u32).into_par_iter().with_max_len(1);

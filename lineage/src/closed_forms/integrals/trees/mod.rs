@@ -14,12 +14,14 @@
 //! c with the leaves o and p, each with b = 1   →   below c,  y = (1 - t + t·e^(-s))²;   at the root,  1 - t + t·y
 //! ```
 
-use std::array::from_fn;
+mod factors;
+mod sweeps;
 
-use multiversion::multiversion;
 use rayon::prelude::*;
 use rustc_hash::FxHashMap;
 
+use self::factors::{Mean, NEGLIGIBLE};
+use self::sweeps::{Sweep, backward, forward};
 use super::leaves::{self, Bunch, Gains, Leaf};
 use super::paths::{NONE, Paths};
 use super::points::{self, Extent, Points};
@@ -30,7 +32,6 @@ use crate::{Options, Result};
 
 /// A grove takes trees until it has this many inner nodes and bunches.
 const GROVE: usize = 8192;
-const NEGLIGIBLE: f64 = 1e-30;
 
 type Lanes = Block<LANES>;
 /// The length of what [`lanes`] gives.
@@ -73,121 +74,6 @@ struct Inner {
     end: u32,
     /// Whether any is interpolated. Their counts may be negative, so logarithms are added up first.
     is_crowded: bool,
-}
-
-/// y, 1 - y and S. The second is carried since it is lost in the first where it is tiny.
-#[derive(Clone, Copy)]
-struct Mean {
-    kept: Lanes,
-    lost: Lanes,
-    amount: Lanes,
-}
-
-/// Below this size, a few terms of their series give e^x - 1 and ln(1 + x) to the last digit.
-const TINY: f64 = 0.004;
-
-/// e^x - 1 for x ≤ 0. Among many rows nearly every x is tiny, and that case is several times quicker.
-#[inline(always)]
-fn exp_m1(x: f64) -> f64 {
-    match x {
-        _ if x.abs() < TINY => {
-            x + x
-                * x
-                * (1.0 / 2.0 + x * (1.0 / 6.0 + x * (1.0 / 24.0 + x * (1.0 / 120.0 + x / 720.0))))
-        }
-        ..-40.0 => -1.0,
-        _ => x.exp_m1(),
-    }
-}
-
-/// ln(1 + x), likewise.
-#[inline(always)]
-fn ln_1p(x: f64) -> f64 {
-    if x.abs() >= TINY {
-        return x.ln_1p();
-    }
-    x - x
-        * x
-        * (1.0 / 2.0
-            - x * (1.0 / 3.0 - x * (1.0 / 4.0 - x * (1.0 / 5.0 - x * (1.0 / 6.0 - x / 7.0)))))
-}
-
-#[inline(always)]
-fn unless_negligible(kept: Lanes) -> Lanes {
-    lanes!(|at| if kept[at] < NEGLIGIBLE { 0.0 } else { kept[at] })
-}
-
-impl Mean {
-    const EMPTY: Self = Self { kept: [1.0; LANES], lost: [0.0; LANES], amount: [0.0; LANES] };
-
-    #[inline(always)]
-    fn of_logarithm(logarithm: Lanes, amount: Lanes) -> Self {
-        let lost = lanes!(|at| -exp_m1(logarithm[at]));
-        let kept = lanes!(|at| if lost[at] < 0.5 { 1.0 - lost[at] } else { logarithm[at].exp() });
-        Self { kept: unless_negligible(kept), lost, amount }
-    }
-
-    /// Takes in a factor 1 - `lost`, and an amount.
-    #[inline(always)]
-    fn join(&mut self, lost: Lanes, amount: Lanes) {
-        let taken = lanes!(|at| self.kept[at] * lost[at]);
-        self.kept = unless_negligible(lanes!(|at| self.kept[at] - taken[at]));
-        self.lost = lanes!(|at| self.lost[at] + taken[at]);
-        self.amount = lanes!(|at| self.amount[at] + amount[at]);
-    }
-}
-
-/// A kind of bunch at some points.
-struct Factor {
-    /// The logarithm of the whole bunch's factor, and 1 minus that factor.
-    logarithm: Lanes,
-    lost: Lanes,
-    /// Of one leaf: p, and the derivatives of log z and of p.
-    present: Lanes,
-    slope: Lanes,
-    rise: Lanes,
-    /// For twigs, what gives the last three of their [`Gains`].
-    of_leaves: [Lanes; 3],
-}
-
-impl Factor {
-    #[inline(always)]
-    fn new([b, count, leaves]: [f64; 3], t: f64, points: &Points) -> Self {
-        let row = Mean::of_logarithm(lanes!(|at| -points.rates[at] * b), [0.0; LANES]);
-        if leaves == 0.0 {
-            return Self::of_members(row, count, t);
-        }
-        let leaf = Self::of_members(row, leaves, t);
-        let below = Mean::of_logarithm(leaf.logarithm, [0.0; LANES]);
-        let twig = Self::of_members(below, count, t);
-        let to_twig = lanes!(|at| leaf.present[at] * (1.0 - t) / (1.0 - t + t * below.kept[at]));
-        Self {
-            present: lanes!(|at| twig.present[at] * leaf.present[at]),
-            rise: lanes!(|at| twig.rise[at] * leaf.present[at]),
-            of_leaves: [
-                lanes!(|at| twig.present[at] * leaf.slope[at]),
-                lanes!(|at| twig.present[at] * leaf.rise[at]),
-                lanes!(|at| twig.present[at] * leaf.slope[at] * to_twig[at]),
-            ],
-            ..twig
-        }
-    }
-
-    /// Of `count` members, each of which has the mean `gains` where it is present.
-    #[inline(always)]
-    fn of_members(member: Mean, count: f64, t: f64) -> Self {
-        let over = lanes!(|at| 1.0 / (1.0 - t + t * member.kept[at]));
-        let one = lanes!(|at| t * member.lost[at]);
-        let logarithm = lanes!(|at| count * ln_1p(-one[at]));
-        Self {
-            lost: if count == 1.0 { one } else { lanes!(|at| -exp_m1(logarithm[at])) },
-            logarithm,
-            present: lanes!(|at| t * member.kept[at] * over[at]),
-            slope: lanes!(|at| -member.lost[at] * over[at]),
-            rise: lanes!(|at| member.kept[at] * over[at] * over[at]),
-            of_leaves: [[0.0; LANES]; 3],
-        }
-    }
 }
 
 /// The values in a ratio whose rows are `paths`, from what each adds to A and B and what is always in those.
@@ -458,99 +344,5 @@ impl Grove {
         }
         let of_twigs = self.distinct.iter().map(|kind| t * kind[2]);
         [rows[0], rows[1..].iter().copied().chain(of_twigs).fold(0.0, f64::max)]
-    }
-}
-
-#[derive(Default)]
-struct Sweep {
-    factors: Vec<Factor>,
-    /// On the way back, `kept` and `lost` become the result's derivatives by S and by log y.
-    means: Vec<Mean>,
-    /// The values so far.
-    of_nodes: Vec<f64>,
-    of_bunches: Vec<Gains>,
-}
-
-/// Gives the grove's part of the root.
-#[multiversion(targets("x86_64+avx512f+avx512dq+avx512vl", "x86_64+avx2"))]
-fn forward(grove: &Grove, points: &Points, sweep: &mut Sweep) -> Mean {
-    let (t, Sweep { factors, means, .. }) = (grove.presence(points), sweep);
-    factors.clear();
-    for &kind in &grove.distinct {
-        factors.push(Factor::new(kind, t, points));
-    }
-    means.clear();
-    means.resize(grove.nodes.len(), Mean::EMPTY);
-    for (at, node) in grove.nodes.iter().enumerate().rev() {
-        let (mut mean, bunches) = (means[at], grove.bunches_of(at));
-        let bunches = grove.bunches[bunches.clone()].iter().zip(&grove.kinds[bunches]);
-
-        if at == 0 || node.is_crowded || node.gains != [0.0; 2] {
-            let (mut logarithm, mut amount) =
-                (points.rates.map(|s| -s * node.gains[1]), [node.gains[0]; LANES]);
-            for (&Bunch { a, .. }, &kind) in bunches {
-                let factor = &factors[kind as usize];
-                logarithm = lanes!(|at| logarithm[at] + factor.logarithm[at]);
-                amount = lanes!(|at| amount[at] + a * factor.present[at]);
-            }
-            let (mean_here, below) = (Mean::of_logarithm(logarithm, amount), mean.kept);
-            mean.join(mean_here.lost, mean_here.amount);
-            mean.kept = lanes!(|at| below[at] * mean_here.kept[at]);
-        } else {
-            // A factor is 0 or above 10⁻¹⁶, so a few of them cannot underflow, which would be slow.
-            for (count, (&Bunch { a, .. }, &kind)) in bunches.enumerate() {
-                let factor = &factors[kind as usize];
-                let taken = lanes!(|at| mean.kept[at] * factor.lost[at]);
-                mean.kept = lanes!(|at| mean.kept[at] - taken[at]);
-                mean.lost = lanes!(|at| mean.lost[at] + taken[at]);
-                mean.amount = lanes!(|at| mean.amount[at] + a * factor.present[at]);
-                if count % 16 == 15 {
-                    mean.kept = unless_negligible(mean.kept);
-                }
-            }
-            mean.kept = unless_negligible(mean.kept);
-        }
-        means[at] = mean;
-        if at > 0 {
-            let amount =
-                lanes!(|at| mean.amount[at] * t * mean.kept[at] / (1.0 - t + t * mean.kept[at]));
-            means[node.parent as usize].join(lanes!(|at| t * mean.lost[at]), amount);
-        }
-    }
-    means[0]
-}
-
-/// Adds to the values, given the result's derivatives by the root's S and log y.
-#[multiversion(targets("x86_64+avx512f+avx512dq+avx512vl", "x86_64+avx2"))]
-fn backward(grove: &Grove, t: f64, root: [Lanes; 2], sweep: &mut Sweep) {
-    #[inline(always)]
-    fn sum(all: Lanes) -> f64 {
-        let half: [f64; 4] = from_fn(|at| all[at] + all[at + 4]);
-        (half[0] + half[2]) + (half[1] + half[3])
-    }
-    let Sweep { factors, means, of_nodes, of_bunches } = sweep;
-    for (at, node) in grove.nodes.iter().enumerate() {
-        let [mut by_amount, mut by_factor] = root;
-        if at > 0 {
-            let (Mean { kept, lost, amount }, above) = (means[at], &means[node.parent as usize]);
-            let over = lanes!(|at| 1.0 / (1.0 - t + t * kept[at]));
-            let moved = lanes!(|at| above.kept[at] * amount[at] * over[at]);
-            of_nodes[at] +=
-                sum(lanes!(|at| (moved[at] * kept[at] - above.lost[at] * lost[at]) * over[at]));
-            let present = lanes!(|at| t * kept[at] * over[at]);
-            by_amount = lanes!(|at| present[at] * above.kept[at]);
-            by_factor = lanes!(|at| present[at] * (above.lost[at] + (1.0 - t) * moved[at]));
-        }
-        (means[at].kept, means[at].lost) = (by_amount, by_factor);
-        for bunch in grove.bunches_of(at) {
-            let (factor, line) = (&factors[grove.kinds[bunch] as usize], &mut of_bunches[bunch]);
-            line[0] += sum(lanes!(|at| by_factor[at] * factor.slope[at]));
-            line[1] += sum(lanes!(|at| by_amount[at] * factor.rise[at]));
-            if grove.bunches[bunch].leaves > 0.0 {
-                line[2] += sum(lanes!(|at| by_factor[at] * factor.of_leaves[0][at]));
-                line[3] += sum(lanes!(|at| by_amount[at] * factor.of_leaves[1][at]));
-                line[4] += sum(lanes!(|at| by_amount[at] * factor.of_leaves[2][at]));
-            }
-        }
     }
 }
