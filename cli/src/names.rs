@@ -1,5 +1,7 @@
 //! Names in the text of a statement.
 
+use shapql_datasets::quoting::identifier;
+
 pub const KEYWORDS: &str = "\
     ALL AND ANY AS ASC AVG BANZHAF BASELINE BETWEEN BY CASE CAST CHANGE COPY COUNT CREATE CROSS \
     DESC DESCRIBE DETAILS DISTINCT DROP EACH ELSE END ENDOGENOUS EXACT EXCEPT EXISTS EXOGENOUS \
@@ -22,6 +24,6 @@ pub fn written(name: &str) -> String {
     let is_keyword = KEYWORDS.split(' ').any(|keyword| keyword.eq_ignore_ascii_case(name));
     match name.chars().all(is_word) && !name.starts_with(char::is_numeric) && !is_keyword {
         true => name.to_owned(),
-        false => format!("\"{}\"", name.replace('"', "\"\"")),
+        false => identifier(name),
     }
 }

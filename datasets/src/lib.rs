@@ -13,6 +13,7 @@ mod notes;
 mod numbered;
 mod outputs;
 pub mod portable;
+pub mod quoting;
 pub mod tpch;
 
 use std::path::Path;
@@ -41,6 +42,11 @@ pub async fn open(path: &Path, session: &dyn Session) -> Result<Arc<dyn TablePro
         .open(session, CsvOptions::default())
         .await?
         .table)
+}
+
+/// A regular expression that is written in the source.
+fn pattern(text: &str) -> regex::Regex {
+    regex::Regex::new(text).expect("the pattern is well formed")
 }
 
 /// An error that names the file at fault.

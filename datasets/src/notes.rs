@@ -21,8 +21,16 @@ pub enum Weight {
 /// Something that a statement does, and that a database may do in its own way.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub enum Reliance {
-    /// Its result depends on the order of the column's values.
+    /// It sorts the column, or relies on its `Collation`.
     Order,
+    /// Its values, or which rows it has, depend on the order of the column's values.
+    Collation,
+    /// It groups by the column, or takes its distinct values.
+    Grouping,
+    /// It tests the column for a text that the database may not write so.
+    Spelling,
+    /// It matches the column against letters with `LIKE`.
+    Pattern,
     /// It has a text that ends with a space, or a `LIKE`.
     Padding,
     /// It has a UUID in another spelling than the usual one.
@@ -33,22 +41,37 @@ pub enum Reliance {
 
 impl Reliance {
     /// What matters for a database's type of this name.
-    pub(crate) fn of_type(name: &str, is_decimal: bool) -> Option<Self> {
-        match name.split('(').next()? {
-            _ if is_decimal => Some(Self::Quotient),
-            "bpchar" => Some(Self::Padding),
-            "uuid" => Some(Self::Uuid),
-            "enum" | "inet" | "cidr" | "timetz" | "jsonb" | "pg_lsn" | "varint" | "bignum" => {
-                Some(Self::Order)
+    pub(crate) fn of_type(name: &str, is_decimal: bool) -> &'static [Self] {
+        match name.split(['(', '[']).next().unwrap_or(name) {
+            _ if is_decimal => &[Self::Quotient],
+            "bpchar" => &[Self::Padding],
+            "uuid" => &[Self::Uuid],
+            "interval" => &[Self::Grouping],
+            "macaddr" | "macaddr8" => &[Self::Spelling],
+            "enum" | "union" | "varint" | "bignum" | "xid8" | "tid" | "pg_lsn" => &[Self::Order],
+            "inet" | "cidr" | "timetz" | "time with time zone" | "record" => {
+                &[Self::Order, Self::Spelling]
             }
-            name => name.ends_with("range").then_some(Self::Order),
+            name if name == "jsonb" || name.ends_with("range") => {
+                &[Self::Order, Self::Spelling, Self::Grouping]
+            }
+            _ => &[],
         }
     }
 
     pub(crate) fn on(self, column: &str) -> Note {
         let text = match self {
-            Self::Order => {
+            Self::Order | Self::Collation => {
                 "the database orders it by its type or collation, but here it is ordered as text, by its bytes"
+            }
+            Self::Grouping => {
+                "values that the database takes for equal are apart here if they are written differently, as 1 day and 24 hours or 1 and 1.0 are"
+            }
+            Self::Spelling => {
+                "here it is text as the database writes it, and equals no other spelling"
+            }
+            Self::Pattern => {
+                "SQLite's LIKE ignores letter case, but here that counts; ILIKE ignores it"
             }
             Self::Padding => "the database pads it with spaces, but here it has none at its end",
             Self::Uuid => {

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import shutil
 import sqlite3
 import subprocess
@@ -190,6 +191,39 @@ def test_two_duckdb_files_are_compared_and_left_alone():
     assert "pip install duckdb" in run(*command, env={"PATH": ""}, status=1).stderr
     with duckdb.connect("later.duckdb"):
         assert "open for writing" in run(*command, env=env, status=1).stderr
+
+
+def test_duckdbs_infinities_are_the_ends_of_time():
+    with duckdb.connect("t.duckdb") as writer:
+        writer.execute("CREATE TABLE t (day DATE, local TIMESTAMP, since TIMESTAMPTZ, ends TIME)")
+        writer.execute("INSERT INTO t VALUES ('infinity', 'infinity', '-infinity', '24:00')")
+        writer.execute(
+            "CREATE TABLE u AS SELECT [day] AS days, 'infinity'::TIMESTAMP_S AS s FROM t"
+        )
+    environment = {**os.environ, "TZ": "Asia/Tokyo"}
+    rows, _ = answer(
+        "-t", "t.duckdb#t", "-c", "SELECT * FROM t WHERE day > '2999-01-01'", env=environment
+    )
+    last = "23:59:59.999999"
+    assert rows == [["9999-12-31", f"9999-12-31T{last}", "0001-01-01T00:00:00Z", last]]
+    rows, _ = answer("-t", "t.duckdb#u", "-c", "SELECT days[1], s FROM u")
+    assert rows == [["9999-12-31", "9999-12-31T23:59:59"]]
+
+
+@pytest.mark.parametrize(
+    ("collation", "warning"),
+    [
+        ("nocase", "case"),
+        ("noaccent", "accents"),
+        ("nfc", "accents"),
+        ("de", "orders"),
+        ("c", "^$"),
+    ],
+)
+def test_duckdbs_collations_are_told(collation, warning):
+    with duckdb.connect("t.duckdb") as writer:
+        writer.execute(f"CREATE TABLE t (k TEXT COLLATE {collation}); INSERT INTO t VALUES ('a')")
+    assert re.search(warning, answer("-t", "t.duckdb#t", "-c", "SELECT MAX(k) FROM t")[1])
 
 
 @pytest.mark.parametrize("stem", ["shop", "memory", "main", "temp", "o'hara \"2", "a.b"])

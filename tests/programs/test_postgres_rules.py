@@ -61,6 +61,11 @@ def test_a_count_is_the_servers(setup, query):
         ("", "'ab'::char(5)", "x = 'ab '", "padd|spaces"),
         ("CREATE EXTENSION citext;", "'Net'::citext", "x = 'net'", "case"),
         ("CREATE TYPE size AS ENUM ('small', 'large');", "'small'::size", "x < 'large'", "as text"),
+        ("CREATE TYPE size AS ENUM ('small');", "'small'::size", "greatest(x, 'small')", "as text"),
+        ("", "'2001:db8::1'::inet", "x = '2001:0DB8::1'", "spelling"),
+        ("", "'08:00:2b:01:02:03'::macaddr", "x IN ('08-00-2B-01-02-03')", "spelling"),
+        ("", "'[1.0]'::jsonb", "COUNT(DISTINCT x)", "for equal"),
+        ("", "interval '24 hours'", "DISTINCT x", "for equal"),
         ("", "70000::numeric", "n::numeric(9, 0) / x", "places"),
     ],
 )
@@ -68,6 +73,14 @@ def test_a_rule_that_is_not_kept_is_told_where_it_matters(setup, column, relying
     execute(f"{setup} CREATE TABLE t AS SELECT 1 AS n, {column} AS x")
     assert re.search(warning, answer("-d", ADDRESS, "-c", f"SELECT {relying} FROM t")[1], re.I)
     assert answer("-d", ADDRESS, "-c", "SELECT SUM(n) FROM t") == ([["1"]], "")
+
+
+def test_a_sorted_result_is_told_of_an_enum_and_a_usual_address_of_nothing():
+    execute("""CREATE TYPE size AS ENUM ('small', 'large');
+        CREATE TABLE t AS SELECT 'small'::size AS x, '198.51.100.4'::inet AS ip""")
+    assert "as text" in answer("-d", ADDRESS, "-c", "SELECT x FROM t ORDER BY x")[1]
+    usual = "SELECT x FROM t WHERE ip = '198.51.100.4'"
+    assert answer("-d", ADDRESS, "-c", usual) == ([["small"]], "")
 
 
 def test_a_table_that_another_hides_is_not_taken_for_that():

@@ -17,6 +17,7 @@ use datafusion::sql::sqlparser::parser::Parser;
 use datafusion::sql::sqlparser::tokenizer::Token;
 use queries::tables_named;
 use shapql::Session;
+use shapql_datasets::quoting::literal;
 use shapql_datasets::{Stores, is_database, is_duckdb, shown, table_name};
 
 use crate::arguments::{Arguments, Script};
@@ -102,10 +103,6 @@ fn item(text: &str) -> String {
         true => format!("{text}{end}"),
         false => format!("({text}{end})"),
     }
-}
-
-fn literal(text: &str) -> String {
-    format!("'{}'", text.replace('\'', "''"))
 }
 
 /// Fails unless the expression can be computed from the table's columns.

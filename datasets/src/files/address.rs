@@ -10,15 +10,12 @@ use std::sync::LazyLock;
 use regex::Regex;
 
 use super::names::container;
+use crate::pattern;
 
 /// The keys by which libpq's `key=value` form is known.
 const KEY: &str = r"(?:host|hostaddr|port|dbname|user|password|sslmode|service)\s*=";
 /// PostgreSQL's URL, also as SQLAlchemy and JDBC write it.
 const POSTGRES_URL: &str = r"(?i:(?:jdbc:)?postgres(?:ql)?(?:\+\w+)?://)";
-
-fn pattern(text: &str) -> Regex {
-    Regex::new(text).expect("the pattern is well formed")
-}
 
 static DATABASE: LazyLock<Regex> = LazyLock::new(|| {
     pattern(&format!(r"^(?:{POSTGRES_URL}|adbc:\w|\s*{KEY}.*\s{KEY}|dbname=[^./]*$)"))

@@ -11,7 +11,6 @@ mod delta;
 mod ipc;
 mod json;
 pub(crate) mod parquet;
-mod quoting;
 mod selection;
 mod sqlite;
 pub(crate) mod streamed;
@@ -40,7 +39,7 @@ pub struct Opened {
     pub table: Arc<dyn TableProvider>,
     /// What there is to tell of how they were read.
     pub notes: Vec<Note>,
-    /// For its columns of text that hold numbers or times, the way to those. CSV has its own, in [`csv::respelled`].
+    /// For its columns that were written as text and hold numbers or times, the way between the two. CSV has its own, in [`csv::respelled`].
     pub readings: Vec<(String, Reading)>,
 }
 
@@ -148,14 +147,9 @@ fn read(
             return Ok(Opened::of(csv::open(&parts, &options, threads, &mut notes)?, notes));
         }
         Format::Sqlite => {
-            return Ok(Opened::of(
-                ipc::table(
-                    sqlite::copy(&parts, &connections.sqlite, &mut notes)?,
-                    &parts,
-                    &mut notes,
-                )?,
-                notes,
-            ));
+            let files = sqlite::copy(&parts, &connections.sqlite, &mut notes, &mut readings)?;
+            let table = ipc::table(files, &parts, &mut notes)?;
+            return Ok(Opened { readings, ..Opened::of(table, notes) });
         }
         Format::DuckDb => {
             return Err(crate::file_error(

@@ -15,6 +15,7 @@ mod previously;
 mod relations;
 mod roles;
 mod spelling;
+mod truths;
 mod used;
 mod versions;
 mod written;
@@ -40,6 +41,7 @@ use shapql_planner::corrections::{self, far_dates};
 use shapql_planner::scans;
 use shapql_sql::{Change, Dialect, Explain, Players, Statement, SyntaxError};
 use spelling::Spelling;
+use truths::Truths;
 use used::Used;
 use written::Written;
 
@@ -114,7 +116,7 @@ pub(crate) struct Bound {
 enum Attempt {
     #[default]
     AsWritten,
-    /// With names that do not clash, with types for texts and empty columns where those help, and with what all dialects share.
+    /// With names that do not clash, with types for texts, [`truths`] and empty columns where those help, and with what all dialects share.
     Lenient,
 }
 
@@ -126,6 +128,7 @@ struct Passes {
     /// Those that the statement may mean, and all its words.
     tables: Vec<TableReference>,
     words: HashSet<String>,
+    truths: Truths,
 }
 
 impl Passes {
@@ -138,6 +141,9 @@ impl Passes {
         is_explained: bool,
     ) -> Outcome<Translator> {
         let is_lenient = self.attempt == Attempt::Lenient;
+        if is_lenient {
+            self.truths.clone().apply(parsed, explanations);
+        }
         let mut translator = Translator::new(self.dialect, is_lenient, state, self.tables.clone());
         translate(&mut translator, parsed, explanations).map_err(|refusal| {
             crate::Error::new(ErrorKind::Query, refusal.message).at(refusal.location)
@@ -249,7 +255,8 @@ async fn bind(
     )?;
     [usage.as_values, usage.as_text] = written.names();
     let tables = catalog.tables.iter().map(|(name, _)| name.clone()).collect();
-    let passes = Passes { dialect, attempt, tables, words: usage.columns.clone() };
+    let (words, truths) = (usage.columns.clone(), Truths::new(&catalog));
+    let passes = Passes { dialect, attempt, tables, words, truths };
     let for_models = (!pipelines.is_empty()).then(|| (state.clone(), passes.clone(), pipelines));
     let is_explained = !lowered.explanations.is_empty();
     let translator =

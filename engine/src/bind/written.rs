@@ -53,6 +53,8 @@ pub(super) struct Written {
     readings: HashMap<String, Reading>,
     /// Those of them that are read wherever they are sorted or computed with.
     mended: HashSet<String>,
+    /// The names of one column only that are compared with the start of a date, as in `day >= '2024-02'`. That binds, but cannot run on dates.
+    beside_partial_dates: HashSet<String>,
     sorted_as_text: Mutex<BTreeSet<String>>,
     spellings: Spellings,
     attempt: Attempt,
@@ -64,6 +66,10 @@ fn literal(expr: &ast::Expr) -> Option<&Value> {
 
 fn is_cast(text: &str, reading: Reading) -> bool {
     ScalarValue::from(text).cast_to(&reading.data_type()).is_ok()
+}
+
+fn is_partial_date(text: &str) -> bool {
+    ScalarValue::from(text).cast_to(&DataType::Timestamp(TimeUnit::Microsecond, None)).is_err()
 }
 
 /// What an operand makes of those that it is compared with. `texts` are the columns of text.
@@ -176,9 +182,14 @@ impl Written {
         roles::each(parsed, explanations, state, &mut note);
         views.iter_mut().for_each(|view| roles::each(view, &mut [], state, &mut note));
         // Where a name may mean something else, it is left alone.
-        readings.retain(|name, &mut reading| {
-            found.is_text(name, reading, &[]) && counts[name] == 1 && !aliases.contains(name)
-        });
+        let is_unique = |name: &String| counts[name] == 1 && !aliases.contains(name);
+        readings.retain(|name, &mut reading| found.is_text(name, reading, &[]) && is_unique(name));
+        let is_partial = |name: &String| {
+            let mut uses = found.of(name, &[]).into_iter();
+            uses.any(|(_, usage)| matches!(usage, Use::Beside(text) if is_partial_date(text)))
+        };
+        times.retain(|name| is_unique(name) && is_partial(name));
+        found.beside_partial_dates = times;
         for reading in readings.values() {
             state.register_udf(reading.function().into())?;
         }
@@ -271,8 +282,11 @@ impl Written {
             reading,
             cells: None,
         });
-        let is_needed =
-            |column: &&Respelled| !column.reading.works_as_text || self.attempt == Attempt::Lenient;
+        let is_needed = |column: &&Respelled| {
+            !column.reading.works_as_text
+                || self.attempt == Attempt::Lenient
+                || self.beside_partial_dates.contains(&column.name)
+        };
         of_csv.chain(self.spellings_of(table).iter().filter(is_needed).cloned()).collect()
     }
 
@@ -334,7 +348,8 @@ impl Written {
         let is_misled = |(name, found): &(&str, &Use)| {
             matches!(found, Use::Number | Use::Sorted) && !self.mended.contains(*name)
         };
-        if !reading.is_empty && self.of(name, renamed).iter().any(is_misled) {
+        let sorts_as_text = reading.is_empty || reading.format.is_some();
+        if !sorts_as_text && self.of(name, renamed).iter().any(is_misled) {
             locked(&self.sorted_as_text).insert(name.clone());
         }
         cells

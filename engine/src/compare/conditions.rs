@@ -5,6 +5,7 @@ use datafusion::arrow::datatypes::DataType;
 use datafusion::arrow::util::display::array_value_to_string;
 use datafusion::common::ScalarValue;
 use datafusion::logical_expr::{Expr, Operator, binary_expr, lit};
+use shapql_datasets::quoting;
 use shapql_planner::value_type;
 use shapql_segments::{Comparison, Segment};
 
@@ -38,7 +39,7 @@ fn literal(item: &Item, coded: &Coded, code: usize) -> Outcome<(String, Expr)> {
             format!("DATE '{}'", text.split('T').next().unwrap_or_default())
         }
         DataType::Timestamp(_, None) => format!("TIMESTAMP '{}'", text.replace('T', " ")),
-        _ => format!("'{}'", text.replace('\'', "''")),
+        _ => quoting::literal(&text),
     };
     Ok((text, lit(value)))
 }

@@ -23,8 +23,8 @@ use notes::Notes;
 pub(crate) use notes::{FileNotes, Usage};
 pub(crate) use quoted_paths::{quoted_paths, with_table_names};
 use shapql_datasets::{
-    Connections, CsvOptions, DatabaseEntry, Files, Opened, editable, is_database, is_duckdb,
-    is_remote, is_yielding, resolved, shown, tables_at, tables_in,
+    Connections, CsvOptions, DatabaseEntry, Files, Opened, Reading, editable, is_database,
+    is_duckdb, is_remote, is_yielding, resolved, shown, tables_at, tables_in,
 };
 use shapql_sql::Statement;
 pub(crate) use spellings::{Respelled, way_back};
@@ -154,10 +154,10 @@ impl Sources {
                 .map_err(|cause| Error::new(ErrorKind::Query, cause))?;
         }
         let Opened { table, notes, readings } = files.clone().open(state, options).await?;
-        let respelled = |(name, reading): (String, _)| Respelled {
+        let respelled = |(name, reading): (String, Reading)| Respelled {
             name: name.to_lowercase(),
             reading,
-            cells: None,
+            cells: reading.format.map(spellings::in_format),
         };
         self.note_spellings(&table, readings.into_iter().map(respelled).collect());
         let (weak, notes) =

@@ -1,16 +1,17 @@
 //! What a plan does that a database may do in its own way, so that only the notes that matter to it are told.
 
 use std::collections::HashSet;
+use std::net::IpAddr;
 
 use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
 use datafusion::common::{DFSchema, ScalarValue};
-use datafusion::logical_expr::{BinaryExpr, Expr, ExprSchemable, LogicalPlan, Operator};
+use datafusion::logical_expr::{BinaryExpr, Distinct, Expr, ExprSchemable, LogicalPlan, Operator};
 use shapql_datasets::Reliance;
 
 #[derive(Debug, Default)]
 pub(crate) struct Reliances {
-    /// In lower case.
-    ordered_columns: HashSet<String>,
+    /// Each with a column's name in lower case.
+    of_columns: HashSet<(Reliance, String)>,
     others: HashSet<Reliance>,
 }
 
@@ -22,16 +23,39 @@ fn is_odd_uuid(text: &str) -> bool {
         && (text.len() != 36 || text != text.to_lowercase())
 }
 
+fn text(expr: &Expr) -> Option<&str> {
+    expr.as_literal()?.try_as_str()?
+}
+
+/// Whether a text is the address of a host or of a network card, as PostgreSQL writes those.
+fn is_usual_address(text: &str) -> bool {
+    let is_byte = |part: &str| {
+        part.len() == 2 && part.bytes().all(|digit| b"0123456789abcdef".contains(&digit))
+    };
+    text.parse::<IpAddr>().is_ok_and(|address| address.to_string() == text)
+        || text.split(':').count() == 6 && text.split(':').all(is_byte)
+}
+
 impl Reliances {
     pub fn has(&self, reliance: Reliance, column: &str) -> bool {
         self.others.contains(&reliance)
-            || reliance == Reliance::Order && self.ordered_columns.contains(&column.to_lowercase())
+            || self.of_columns.contains(&(reliance, column.to_lowercase()))
+            || reliance == Reliance::Order && self.has(Reliance::Collation, column)
+    }
+
+    fn note<'a>(&mut self, reliance: Reliance, exprs: impl IntoIterator<Item = &'a Expr>) {
+        let columns = exprs.into_iter().flat_map(Expr::column_refs);
+        self.of_columns.extend(columns.map(|column| (reliance, column.name.to_lowercase())));
     }
 
     fn order<'a>(&mut self, exprs: impl IntoIterator<Item = &'a Expr>) {
-        self.ordered_columns.extend(
-            exprs.into_iter().flat_map(Expr::column_refs).map(|column| column.name.to_lowercase()),
-        );
+        self.note(Reliance::Collation, exprs);
+    }
+
+    fn equate(&mut self, operands: &[&Expr]) {
+        if operands.iter().filter_map(|operand| text(operand)).any(|text| !is_usual_address(text)) {
+            self.note(Reliance::Spelling, operands.iter().copied());
+        }
     }
 
     fn see(&mut self, expr: &Expr, schema: &DFSchema) {
@@ -42,23 +66,39 @@ impl Reliances {
                 op: Operator::Lt | Operator::LtEq | Operator::Gt | Operator::GtEq,
                 right,
             }) => self.order([&**left, right]),
+            Expr::BinaryExpr(BinaryExpr { left, op: Operator::Eq | Operator::NotEq, right }) => {
+                self.equate(&[left, right])
+            }
+            Expr::InList(test) => {
+                self.equate(&test.list.iter().chain([&*test.expr]).collect::<Vec<_>>())
+            }
             Expr::Between(test) => self.order([&*test.expr]),
+            Expr::ScalarFunction(call) if ["greatest", "least"].contains(&call.name()) => {
+                self.order(&call.args)
+            }
             Expr::WindowFunction(window) => {
-                self.order(window.params.order_by.iter().map(|key| &key.expr))
+                self.order(window.params.order_by.iter().map(|key| &key.expr));
+                self.note(Reliance::Grouping, &window.params.partition_by);
             }
             Expr::AggregateFunction(call) => {
+                let (name, arguments) = (call.func.name(), &call.params.args);
                 self.order(call.params.order_by.iter().map(|key| &key.expr));
-                self.order(
-                    call.params.args.iter().filter(|_| ["min", "max"].contains(&call.func.name())),
-                );
-                self.others.extend(
-                    (call.func.name() == "avg" && is_decimal()).then_some(Reliance::Quotient),
-                );
+                self.order(arguments.iter().filter(|_| ["min", "max"].contains(&name)));
+                self.note(Reliance::Grouping, arguments.iter().filter(|_| call.params.distinct));
+                self.others.extend((name == "avg" && is_decimal()).then_some(Reliance::Quotient));
             }
             Expr::BinaryExpr(BinaryExpr { op: Operator::Divide, .. }) => {
                 self.others.extend(is_decimal().then_some(Reliance::Quotient))
             }
-            Expr::Like(_) => drop(self.others.insert(Reliance::Padding)),
+            Expr::Like(test) => {
+                self.others.insert(Reliance::Padding);
+                let has_letters = text(&test.pattern)
+                    .is_none_or(|pattern| pattern.bytes().any(|byte| byte.is_ascii_alphabetic()));
+                // `lower(name) LIKE 'a%'` takes care of the case itself.
+                if has_letters && !test.case_insensitive && test.expr.try_as_col().is_some() {
+                    self.note(Reliance::Pattern, [&*test.expr]);
+                }
+            }
             Expr::Literal(ScalarValue::Utf8(Some(text)), _) => {
                 self.others.extend(
                     text.ends_with(' ')
@@ -76,8 +116,17 @@ impl Reliances {
         let mut has_limit = false;
         let walk = plan.apply_with_subqueries(|node| {
             has_limit |= matches!(node, LogicalPlan::Limit(_));
-            if let (LogicalPlan::Sort(sort), true) = (node, has_limit) {
-                self.order(sort.expr.iter().map(|key| &key.expr));
+            match node {
+                LogicalPlan::Sort(sort) => self.note(
+                    if has_limit { Reliance::Collation } else { Reliance::Order },
+                    sort.expr.iter().map(|key| &key.expr),
+                ),
+                LogicalPlan::Aggregate(groups) => self.note(Reliance::Grouping, &groups.group_expr),
+                LogicalPlan::Distinct(Distinct::All(rows)) => {
+                    let columns: Vec<Expr> = rows.schema().iter().map(Expr::from).collect();
+                    self.note(Reliance::Grouping, &columns);
+                }
+                _ => {}
             }
             let schema = node.inputs().first().map_or(node.schema(), |input| input.schema());
             node.apply_expressions(|expr| {

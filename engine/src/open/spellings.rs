@@ -6,8 +6,9 @@ use std::hash::{Hash, Hasher};
 use std::sync::Arc;
 
 use datafusion::arrow::array::{Array, ArrayRef, AsArray, StringArray};
-use datafusion::arrow::compute::cast;
+use datafusion::arrow::compute::{CastOptions, cast_with_options};
 use datafusion::arrow::datatypes::DataType;
+use datafusion::arrow::util::display::FormatOptions;
 use datafusion::common::ScalarValue;
 use datafusion::error::Result;
 use datafusion::logical_expr::{
@@ -30,6 +31,8 @@ pub(crate) struct Respelled {
 struct Cells {
     known: HashMap<ScalarValue, String>,
     has_comma: bool,
+    /// How a time is written plainly, if not as a cast does it.
+    format: Option<&'static str>,
     signature: Signature,
 }
 
@@ -46,9 +49,16 @@ pub(crate) fn way_back(cells: &ArrayRef, reading: Reading) -> Result<ScalarUDF> 
     Ok(Cells {
         known,
         has_comma: reading.has_comma(),
+        format: None,
         signature: Signature::any(1, Volatility::Immutable),
     }
     .into())
+}
+
+/// The function from times to their cells, which all had this format.
+pub(super) fn in_format(format: &'static str) -> ScalarUDF {
+    let signature = Signature::any(1, Volatility::Immutable);
+    Cells { known: HashMap::new(), has_comma: false, format: Some(format), signature }.into()
 }
 
 impl PartialEq for Cells {
@@ -80,7 +90,12 @@ impl ScalarUDFImpl for Cells {
 
     fn invoke_with_args(&self, call: ScalarFunctionArgs) -> Result<ColumnarValue> {
         let values = call.args[0].to_array(call.number_rows)?;
-        let plain = cast(&values, &DataType::Utf8)?;
+        let format_options = FormatOptions::new().with_timestamp_format(self.format);
+        let options = CastOptions { format_options, ..CastOptions::default() };
+        let plain = cast_with_options(&values, &DataType::Utf8, &options)?;
+        if self.known.is_empty() && !self.has_comma {
+            return Ok(ColumnarValue::Array(plain));
+        }
         let cell = |(row, plain): (usize, Option<&str>)| {
             let plain = || {
                 plain.map(

@@ -1,5 +1,6 @@
 //! What the terminal and the page both say of an explanation.
 
+use shapql_datasets::quoting::identifier;
 use shapql_sql::Kind;
 
 use super::text::{counted, number, number_beside};
@@ -95,7 +96,7 @@ fn lookup(summary: &Summary) -> Option<String> {
         let total = outline.totals.iter().find(|total| is_few(total.players) && total.sum.abs() >= 0.3 * outline.size)?;
         let (name, percent) = (&summary.sources[2 * total.table?].name, 100.0 * total.sum.abs() / outline.size);
         let is_plain = name.chars().all(|letter| letter.is_alphanumeric() || letter == '_');
-        let quoted = if is_plain { name.clone() } else { format!("\"{}\"", name.replace('"', "\"\"")) };
+        let quoted = if is_plain { name.clone() } else { identifier(name) };
         let (rows, verb) = (counted(total.players, "row"), if total.players == 1 { "takes" } else { "take" });
         Some(format!(
             "In an answer, {rows} of {name} {verb} {percent:.0}% of the credit. If that table only looks things up, \
@@ -148,7 +149,7 @@ pub(super) fn doubt(outline: &Outline) -> Option<String> {
 
 /// Whether a group moved an average by its rate, which counts by its size, and whether by that size,
 /// which counts as far as its rate is from the others'. A group's size is its part of the divisor, `before` and `after`.
-fn mover(
+fn movers_of_average(
     answer: &Answer,
     leader: &Leader,
     details: &Details,
@@ -188,7 +189,7 @@ pub(super) fn details(
                 let [old, new] = sizes.map(|end| number_beside(end, sizes[1] - sizes[0]));
                 ("size ", format!("{old} → {new}"))
             };
-            match mover(answer, leader, details, sizes) {
+            match movers_of_average(answer, leader, details, sizes) {
                 [_, false] => format!("its rate moved: {rates}; {label}{amounts}"),
                 [false, true] => format!("its size moved: {amounts}; rate {rates}"),
                 [true, true] => format!("rate and size moved: {rates}; {label}{amounts}"),

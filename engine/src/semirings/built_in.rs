@@ -5,6 +5,7 @@ use std::sync::Arc;
 use datafusion::arrow::datatypes::DataType;
 use datafusion::common::ScalarValue;
 use rustc_hash::FxHashMap;
+use shapql_datasets::quoting::identifier;
 
 use super::{Provenance, Semiring, Token, Tokens, Written};
 use crate::ErrorKind;
@@ -175,7 +176,7 @@ fn how(value: Vec<Monomial>, tokens: &dyn Tokens) -> Outcome<Vec<ScalarValue>> {
         let name = tokens.name(copies[0]);
         let is_plain = name.starts_with(|letter: char| letter.is_alphabetic() || letter == '_')
             && name.chars().all(|letter| letter.is_alphanumeric() || "_:.".contains(letter));
-        let name = if is_plain { name } else { format!("\"{}\"", name.replace('"', "\"\"")) };
+        let name = if is_plain { name } else { identifier(&name) };
         if copies.len() > 1 { format!("{name}^{}", copies.len()) } else { name }
     };
     let monomial = |(players, count): &Monomial| {

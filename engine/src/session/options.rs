@@ -2,6 +2,8 @@
 
 use std::collections::BTreeMap;
 
+use shapql_datasets::quoting::identifier;
+
 use crate::{Error, ErrorKind, Result, Statement};
 
 /// An `EXPLAIN SHAPLEY`, `BANZHAF`, `INFLUENCE`, `PROBABILITY` or `LINEAGE` statement. Each method sets the option of its name.
@@ -66,15 +68,11 @@ pub enum Method {
     Sample,
 }
 
-fn quoted(name: &str) -> String {
-    format!("\"{}\"", name.replace('"', "\"\""))
-}
-
 impl Players {
     /// Every row of the table. Any text is taken as a name, and never as SQL.
     pub fn of(table: &str) -> Self {
         Self {
-            table: quoted(table),
+            table: identifier(table),
             condition: String::new(),
             group: String::new(),
             weight: String::new(),
@@ -124,7 +122,7 @@ impl Change {
 
     /// From the table or view `old` to `table`. Any text is taken as a name, and never as SQL.
     pub fn since(table: &str, old: &str) -> Self {
-        Self(Players { condition: format!(" SINCE {}", quoted(old)), ..Players::of(table) })
+        Self(Players { condition: format!(" SINCE {}", identifier(old)), ..Players::of(table) })
     }
 
     /// From each period to the one `lag` places later, which for neighbours is 1. `period` is SQL.
@@ -134,7 +132,7 @@ impl Change {
 
     /// Makes one player of a row that leaves and one that arrives, if they agree in these columns.
     pub fn key(self, columns: &[&str]) -> Self {
-        let names: Vec<String> = columns.iter().map(|column| quoted(column)).collect();
+        let names: Vec<String> = columns.iter().map(|column| identifier(column)).collect();
         Self(Players { group: format!(" KEY ({})", names.join(", ")), ..self.0 })
     }
 
@@ -206,7 +204,7 @@ impl Explain {
 
     /// Gives a lineage as provenance in the semiring of this name.
     pub fn semiring(self, name: &str) -> Self {
-        self.with("SEMIRING", quoted(name))
+        self.with("SEMIRING", identifier(name))
     }
 
     /// Adds a table's players. Once this is used, the tables that are not added are exogenous.
@@ -221,12 +219,12 @@ impl Explain {
 
     /// Makes a player of a column, in place of the rows that change. Any text is taken as a name, and never as SQL.
     pub fn factor(self, column: &str) -> Self {
-        self.with_table("FACTORS", quoted(column))
+        self.with_table("FACTORS", identifier(column))
     }
 
     /// The same, with one player for the column's total, and one for the rows' shares of that.
     pub fn factor_with_mix(self, column: &str) -> Self {
-        self.with_table("FACTORS", format!("{} WITH MIX", quoted(column)))
+        self.with_table("FACTORS", format!("{} WITH MIX", identifier(column)))
     }
 
     /// Explains how the answers changed since this was the query. The edits between the two are players. It is SQL.
@@ -236,12 +234,12 @@ impl Explain {
 
     /// Takes a table's rows as given.
     pub fn exogenous(self, table: &str) -> Self {
-        self.with_table("EXOGENOUS", quoted(table))
+        self.with_table("EXOGENOUS", identifier(table))
     }
 
     /// Explains the value of this column, in its exact spelling.
     pub fn of(self, column: &str) -> Self {
-        self.with("OF", quoted(column))
+        self.with("OF", identifier(column))
     }
 
     /// Explains the presence of each group.

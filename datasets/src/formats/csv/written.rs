@@ -30,6 +30,8 @@ pub struct Reading {
     pub is_empty: bool,
     /// Whether the cells are times that a cast reads, and that sort as they are.
     pub works_as_text: bool,
+    /// If the table has the values and not the cells: the format that writes those times as they were.
+    pub format: Option<&'static str>,
 }
 
 impl Reading {
@@ -39,7 +41,15 @@ impl Reading {
             prefers_text: choice == Choice::ByDefault,
             is_empty: choice == Choice::Empty,
             works_as_text: false,
+            format: None,
         }
+    }
+
+    /// For dates, or for times if they have a clock, that were all written in one format of ISO 8601.
+    pub(crate) fn of_format(format: &'static str, has_clock: bool) -> Self {
+        let kind = if has_clock { ColumnType::Timestamp } else { ColumnType::Date };
+        let reading = Self::new(kind(Order::Month), Choice::OnDemand);
+        Self { works_as_text: true, format: Some(format), ..reading }
     }
 
     /// The same cells as timestamps.

@@ -17,9 +17,11 @@ use super::{Column, Database, Fault, Listed, Needs, Relation, blocking, identifi
 use crate::files::Files;
 use crate::files::address::as_query;
 use crate::formats::ipc::File;
-use crate::notes::{Reliance, Weight};
+use crate::notes::{Note, Reliance, Weight};
 
 const MISSING: &str = "it is a DuckDB database, which needs DuckDB: run `pip install duckdb`, or put the command `duckdb` on the PATH";
+
+const IGNORES_CASE: &str = "its collation ignores letter case or accents, but here they count; compare and group by lower(…)";
 
 static PYTHON: OnceLock<PathBuf> = OnceLock::new();
 /// Python takes longer to start than many statements to run, so one that has no file open is kept, with our own process id.
@@ -207,16 +209,21 @@ impl DuckDb {
         texts(&self.run(query).await?)
     }
 
-    /// Whether each column of text takes other spellings for equal. A union has the collation of its first part.
-    async fn loose_columns(&mut self, name: &str, columns: &[&str]) -> Result<Vec<String>, Fault> {
+    /// Notes on the columns of text that are not ordered or compared by their bytes. A union has the collation of its first part.
+    async fn collations(&mut self, name: &str, columns: &[&str]) -> Result<Vec<Note>, Fault> {
         let probe = |column: &&str| {
             let (quoted, label) = (identifier(column), literal(column));
             format!(
-                " UNION ALL SELECT {label} FROM ((SELECT {quoted} AS c FROM {name} t LIMIT 0) UNION ALL SELECT 'a') WHERE c = 'A' OR c = 'á'"
+                " UNION ALL SELECT {label}, CAST(c = 'Á' OR c = 'a' OR c > 'B' AS VARCHAR) FROM ((SELECT {quoted} AS c FROM {name} t LIMIT 0) UNION ALL SELECT 'á') WHERE c < 'B' OR c = 'Á' OR c = 'a\u{301}' OR c = 'a'"
             )
         };
         let probes: String = columns.iter().map(probe).collect();
-        Ok(self.texts(&format!("SELECT '' WHERE false{probes}")).await?.concat())
+        let note = |row: &Vec<String>| match &*row[1] {
+            "true" => Weight::Doubt.on(&row[0], IGNORES_CASE),
+            _ => Reliance::Collation.on(&row[0]),
+        };
+        let found = self.texts(&format!("SELECT '', '' WHERE false{probes}")).await?;
+        Ok(found.iter().map(note).collect())
     }
 }
 
@@ -268,10 +275,8 @@ impl Database for DuckDb {
                 }
                 (_, other) => other.clone(),
             };
-            notes.extend(
-                Reliance::of_type(&row[1].to_lowercase(), data_type.is_decimal())
-                    .map(|reliance| reliance.on(&row[0])),
-            );
+            let reliances = Reliance::of_type(&row[1].to_lowercase(), data_type.is_decimal());
+            notes.extend(reliances.iter().map(|reliance| reliance.on(&row[0])));
             columns.push(Column {
                 field: Field::new(&row[0], data_type, true),
                 sql,
@@ -285,9 +290,7 @@ impl Database for DuckDb {
             })
             .map(|row| &*row[0])
             .collect();
-        for column in self.loose_columns(&name, &texts).await? {
-            notes.push(Weight::Doubt.on(&column, "its collation ignores letter case or accents, but here they count; compare and group by lower(…)"));
-        }
+        notes.extend(self.collations(&name, &texts).await?);
         // DuckDB gives a table's rows in the order of their storage.
         Ok(Some(Relation {
             name,

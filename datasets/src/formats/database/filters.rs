@@ -5,14 +5,14 @@ use datafusion::common::ScalarValue;
 use datafusion::logical_expr::{BinaryExpr, Expr, Operator};
 
 use super::Column;
-use super::postgres::ENDS;
+use super::infinities::{END_DAYS, MICROSECONDS_A_DAY};
 
 /// Text is only compared for equality, since the server orders it by a collation.
 fn literal(value: &ScalarValue, column: &Column, op: Operator) -> Option<String> {
     let data_type = Some(column.field.data_type())
         .filter(|data_type| **data_type == value.data_type() && !value.is_null())?;
     // Beyond these the server has its infinities.
-    let is_finite = |days: i64| (i64::from(ENDS[0]) + 1..ENDS[1].into()).contains(&days);
+    let is_finite = |days: i64| (i64::from(END_DAYS[0]) + 1..END_DAYS[1].into()).contains(&days);
     match value {
         _ if data_type.is_integer() || *data_type == DataType::Boolean => Some(value.to_string()),
         ScalarValue::Decimal128(..) => Some(value.cast_to(&DataType::Utf8).ok()?.to_string()),
@@ -20,7 +20,7 @@ fn literal(value: &ScalarValue, column: &Column, op: Operator) -> Option<String>
             Some(format!("DATE '{value}'"))
         }
         ScalarValue::TimestampMicrosecond(Some(time), zone)
-            if is_finite(time.div_euclid(86_400_000_000)) =>
+            if is_finite(time.div_euclid(MICROSECONDS_A_DAY)) =>
         {
             let time = chrono::DateTime::from_timestamp_micros(*time)?.naive_utc();
             Some(if zone.is_some() {

@@ -8,6 +8,7 @@ mod adbc;
 mod connections;
 mod duckdb;
 mod filters;
+mod infinities;
 mod postgres;
 mod spooled;
 mod table;
@@ -24,9 +25,9 @@ use percent_encoding::percent_decode_str;
 pub(crate) use table::DatabaseTable;
 
 use super::ipc::File;
-use super::quoting::{identifier, literal};
 use crate::file_error;
 use crate::notes::Note;
+use crate::quoting::{identifier, literal};
 
 pub(super) type Fault = Box<dyn std::error::Error + Send + Sync>;
 

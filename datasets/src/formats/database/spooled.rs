@@ -10,6 +10,7 @@ use datafusion::common::exec_err;
 use datafusion::error::Result;
 
 use super::Fault;
+use super::infinities::with_stand_ins;
 use crate::formats::ipc::File;
 use crate::formats::streamed::{Reader, Take};
 
@@ -29,7 +30,7 @@ fn as_field(column: &ArrayRef, field: &Field) -> Result<ArrayRef> {
         );
     }
     Ok(cast_with_options(
-        column,
+        &with_stand_ins(column)?,
         field.data_type(),
         &CastOptions { safe: false, ..CastOptions::default() },
     )?)

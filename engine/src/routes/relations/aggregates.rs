@@ -38,7 +38,8 @@ fn by_value<'a, T: Copy + Ord>(
     rows.sort_by_key(|row| row.1);
     let mut runs: Vec<_> = rows.chunk_by(|a, b| a.1 == b.1).collect();
     runs.sort_by_cached_key(|run| {
-        games.value(term(run[0].1)).map(|value| value.to_f64().to_bits())
+        // Doubles compare faster. The exact constants tell apart those that round alike.
+        games.value(term(run[0].1)).map(|value| (value.to_f64().to_bits(), value))
     });
     runs
 }

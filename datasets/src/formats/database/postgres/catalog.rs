@@ -170,7 +170,9 @@ impl Survey<'_> {
         let texts: Vec<&Stored> = all
             .iter()
             .filter(|stored| {
-                [Type::TEXT, Type::VARCHAR, Type::BPCHAR].contains(base(stored.type_()))
+                let kind = base(stored.type_());
+                let item = if let Kind::Array(item) = kind.kind() { base(item) } else { kind };
+                [Type::TEXT, Type::VARCHAR, Type::BPCHAR].contains(item)
             })
             .collect();
         let probe = |stored: &&Stored| {
@@ -186,7 +188,7 @@ impl Survey<'_> {
             .attempt(async { Ok(self.server.connection.client.query_one(&query, &[]).await?) })
             .await?;
         let note = |(at, stored): (usize, &&Stored)| match row.get::<_, Option<i32>>(at)? {
-            1 => Some(Reliance::Order.on(stored.name())),
+            1 => Some(Reliance::Collation.on(stored.name())),
             _ => Some(Weight::Doubt.on(stored.name(), IGNORES_CASE)),
         };
         Ok(texts.iter().enumerate().filter_map(note).collect())
@@ -262,10 +264,13 @@ impl Survey<'_> {
             },
             _ => plain(kind),
         };
-        let family = if matches!(kind.kind(), Kind::Enum(_)) { "enum" } else { kind.name() };
-        notes.extend(
-            Reliance::of_type(family, data_type.is_decimal()).map(|reliance| reliance.on(label)),
-        );
+        let family = match kind.kind() {
+            Kind::Enum(_) => "enum",
+            Kind::Composite(_) => "record",
+            _ => kind.name(),
+        };
+        let reliances = Reliance::of_type(family, data_type.is_decimal());
+        notes.extend(reliances.iter().map(|reliance| reliance.on(label)));
         notes.extend((family == "citext").then(|| Weight::Doubt.on(label, IGNORES_CASE)));
         (0..depth).for_each(|_| data_type = DataType::new_list(data_type.clone(), true));
         let sql = match *kind {

@@ -9,13 +9,11 @@ use datafusion::arrow::array::{
 use datafusion::arrow::buffer::OffsetBuffer;
 use datafusion::arrow::datatypes::*;
 
+use super::super::infinities::{END_DAYS, END_TIMES, MICROSECONDS_A_DAY};
 use super::Fault;
 
 /// PostgreSQL counts from the year 2000.
 const DAYS_TO_2000: i32 = 10_957;
-const MICROSECONDS_A_DAY: i64 = 86_400_000_000;
-/// What stands for `-infinity` and `infinity`: the first day of the year 1 and the last of 9999.
-pub(in crate::formats) const ENDS: [i32; 2] = [-719_162, 2_932_896];
 const MALFORMED: &str = "the server sent a malformed value";
 
 /// Takes the first bytes off a value.
@@ -188,15 +186,15 @@ pub(super) fn decoder(data_type: &DataType) -> Box<dyn Decoder> {
         }),
         DataType::Date32 => of::<Date32Type>(data_type, move |bytes| {
             Ok(match short(bytes)? {
-                i32::MIN => ENDS[0],
-                i32::MAX => ENDS[1],
+                i32::MIN => END_DAYS[0],
+                i32::MAX => END_DAYS[1],
                 days => days.saturating_add(DAYS_TO_2000),
             })
         }),
         DataType::Timestamp(..) => of::<TimestampMicrosecondType>(data_type, move |bytes| {
             Ok(match long(bytes)? {
-                i64::MIN => i64::from(ENDS[0]) * MICROSECONDS_A_DAY,
-                i64::MAX => i64::from(ENDS[1] + 1) * MICROSECONDS_A_DAY - 1,
+                i64::MIN => END_TIMES[0],
+                i64::MAX => END_TIMES[1],
                 time => time
                     .checked_add(i64::from(DAYS_TO_2000) * MICROSECONDS_A_DAY)
                     .ok_or("a time is out of range")?,

@@ -19,7 +19,6 @@ use async_trait::async_trait;
 use connection::Connection;
 use datafusion::arrow::array::RecordBatch;
 use datafusion::arrow::datatypes::{Field, Schema};
-pub(super) use decode::ENDS;
 use decode::{decoder, next, next_value};
 use futures::TryStreamExt;
 

@@ -24,6 +24,7 @@ pub(in super::super) fn load<'a>(
 ) -> BoxFuture<'a, Outcome<LoadedRelation>> {
     Box::pin(async move {
         let (mut branches, mut batches, mut first) = (Vec::new(), Vec::new(), 0);
+        let shows_order = shows_order(relation);
         for branch in &relation.branches {
             let rows = context.runtime.rows(&fill(&branch.plan, feed)?).await?;
             context
@@ -57,7 +58,7 @@ pub(in super::super) fn load<'a>(
             };
             let is_player = |at: usize| branch.players.iter().any(|player| player.1 == at);
             let tie_breakers = (relation.keys..rows.num_columns())
-                .filter(|&at| shows_order(relation) && !is_player(at))
+                .filter(|&at| shows_order && !is_player(at))
                 .filter_map(|at| {
                     make_comparator(rows.column(at), rows.column(at), SortOptions::default()).ok()
                 });
