@@ -1,9 +1,10 @@
 //! [`Why`]: when a metric moved, where and how, without a word of players.
 //!
-//! `subject` writes the statements. `when` reads the metric's series, in the periods of a `calendar`, and chooses the
+//! `subject` writes the statements. `when` reads the metric's `series`, in the periods of a `calendar`, and chooses the
 //! two states. `BY SEGMENTS` then tells where, and the influences of single rows whether a few of them carry it.
 
 mod calendar;
+mod series;
 mod subject;
 mod when;
 

@@ -1,35 +1,35 @@
 //! Which rows of a query's tables are players.
+//!
+//! The options of each table are bound first, with the `states` of its change. `naming` comes last, since the groups of
+//! all tables must be named alike.
+
+mod naming;
+mod states;
 
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use datafusion::arrow::datatypes::{DataType, TimeUnit};
+use datafusion::arrow::datatypes::DataType;
 use datafusion::catalog::TableProvider;
 use datafusion::common::DFSchema;
 use datafusion::common::tree_node::TreeNode;
 use datafusion::datasource::source_as_provider;
-use datafusion::functions::expr_fn::nullif;
 use datafusion::logical_expr::planner::RelationPlannerContext;
-use datafusion::logical_expr::{
-    Expr, ExprSchemable, LogicalPlan, LogicalPlanBuilder, cast, ident, lit, when,
-};
+use datafusion::logical_expr::{Expr, ExprSchemable, LogicalPlan, LogicalPlanBuilder, cast, ident};
 use datafusion::sql::sqlparser::ast::{self, Spanned};
-use shapql_planner::{
-    JoinedTable, ScanRole, changed_name, combined_name, corrections, name_beside_doubles,
-    player_name, player_rows, scans,
-};
+use shapql_planner::{JoinedTable, ScanRole, player_rows, scans};
 use shapql_sql::{PlayerTable, Players, SegmentItems};
 
 use super::catalog::{Catalog, check_has_rows};
 use super::spelling::Spelling;
 use super::used::{CELLS, Used};
-use super::versions::{CHANGE, Versions};
+use super::versions::Versions;
 use super::written::Written;
 use super::{items, periods};
 use crate::ErrorKind;
 use crate::error::{Failure, Outcome, fail};
 use crate::explain::Explanation;
-use crate::players::{Change, Endogenous, Item, Periodic, Recipe, Source, States, Weights, stored};
+use crate::players::{Change, Endogenous, Item, Periodic, Source, States, stored};
 
 /// What the options of one explanation are bound with.
 pub(super) struct Binder<'a> {
@@ -93,23 +93,6 @@ fn parts(group: &ast::Expr) -> &[ast::Expr] {
         ast::Expr::Nested(inner) => parts(inner),
         ast::Expr::Tuple(all) => all,
         one => std::slice::from_ref(one),
-    }
-}
-
-/// The type in which a BY of type `given` names its players: 1 in one table is 1.0 in another, and a
-/// date is its midnight.
-fn shared_type(given: &DataType, all: &[DataType]) -> DataType {
-    use DataType::{Date32, Date64, Timestamp};
-    let families: [fn(&DataType) -> bool; 2] =
-        [DataType::is_numeric, |data_type| matches!(data_type, Date32 | Date64 | Timestamp(..))];
-    let Some(family) = families.iter().find(|family| family(given)) else { return given.clone() };
-    let alike: Vec<_> = all.iter().filter(|other| family(other)).cloned().collect();
-    let is_fine = |data_type: &DataType| matches!(data_type, Timestamp(TimeUnit::Nanosecond, _));
-    match corrections::common_type(&alike) {
-        Some(Timestamp(_, zone)) if !alike.iter().any(is_fine) => {
-            Timestamp(TimeUnit::Microsecond, zone)
-        }
-        common => common.unwrap_or(given.clone()),
     }
 }
 
@@ -415,182 +398,5 @@ impl Binder<'_> {
         table.change =
             states.map(|states| self.change(&table.rows, sources, states, &key)).transpose()?;
         Ok(table)
-    }
-
-    fn change(
-        &self,
-        rows: &LogicalPlan,
-        sources: [Source; 2],
-        states: States,
-        key: &[Expr],
-    ) -> Outcome<Change> {
-        let named =
-            key.iter().enumerate().map(|(at, column)| column.clone().alias(format!("__key_{at}")));
-        let changed = LogicalPlanBuilder::from(rows.clone()).filter(ident(CHANGE).is_not_null())?;
-        let name = |column: &Expr| {
-            column.try_as_col().map_or_else(|| column.to_string(), |column| column.name.clone())
-        };
-        Ok(Change {
-            sources,
-            states,
-            changed: self.runnable(changed.project(named.chain([ident(CHANGE)]))?)?,
-            key: key.iter().map(name).collect(),
-            found: Arc::default(),
-        })
-    }
-
-    /// Has the rows of a table under `OVER` come from a feed, with the columns that the statement needs.
-    fn cut_into_periods(
-        &mut self,
-        query: &LogicalPlan,
-        table: &mut BoundTable,
-        key: &[Expr],
-        text: String,
-    ) -> Outcome<()> {
-        let (used, schema) =
-            (Used::of_table(query, &table.source.table)?, Arc::clone(table.rows.schema()));
-        let searched = table.searched.iter().flatten().map(|item| &item.expr);
-        let options: Vec<&Expr> =
-            table.groups.iter().flatten().chain(key).chain(searched).collect();
-        let is_needed = |at: usize| {
-            let name = schema.field(at).name();
-            let of_cells = name.strip_prefix(CELLS).and_then(|place| place.parse().ok());
-            let name = of_cells.map_or(name, |place| schema.field(place).name()).to_lowercase();
-            used.contains(&name) || options.iter().any(|option| reads(option, &name))
-        };
-        let fed = self
-            .fed_columns
-            .entry(table.source.name.clone())
-            .or_insert_with(|| (0..schema.fields().len()).map(is_needed).collect());
-        let (is_needed, config) = (|at: usize| fed[at], self.context.context_provider().options());
-        let (periodic, rows) =
-            periods::from_feed(&table.rows, table.columns.len() - 1, is_needed, text, config)?;
-        (table.periodic, table.rows) = (Some(periodic), rows);
-        Ok(())
-    }
-
-    /// Narrows `rows` to those of either state, and adds the column [`CHANGE`].
-    fn between(
-        &mut self,
-        source: &Source,
-        both: &[ast::Expr; 2],
-        rows: &mut LogicalPlan,
-    ) -> Outcome<States> {
-        let mut state = |word: &str, expr: &ast::Expr| -> Outcome<_> {
-            let condition = self.condition(expr, rows, format!("{word} of `{}`", source.name))?;
-            let picked = LogicalPlanBuilder::from(rows.clone()).filter(condition.clone())?;
-            Ok((
-                condition,
-                (format!("{word} {expr}"), self.runnable(picked.project([lit(true)])?)?),
-            ))
-        };
-        let ((from, before), (to, after)) = (state("FROM", &both[0])?, state("TO", &both[1])?);
-        let mut columns: Vec<Expr> = rows.schema().iter().map(Expr::from).collect();
-        let id = columns[source.table.schema().fields().len()].clone();
-        let [is_after, is_before] =
-            [&to, &from].map(|condition| cast(condition.clone().is_true(), DataType::Int64));
-        columns.push(nullif((is_after - is_before) * id, lit(0i64)).alias(CHANGE));
-        *rows = LogicalPlanBuilder::from(rows.clone())
-            .filter(from.or(to))?
-            .project(columns)?
-            .build()?;
-        Ok(States::Between([after, before]))
-    }
-
-    /// `types` has, for each dimension, the types of the parts of every table's BY.
-    fn with_players(
-        &self,
-        query: &LogicalPlan,
-        table: BoundTable,
-        types: &[Vec<Vec<DataType>>],
-    ) -> Outcome<Endogenous> {
-        let BoundTable {
-            source: Source { name, table },
-            rows,
-            columns,
-            joined,
-            searched,
-            condition,
-            groups,
-            change,
-            periodic,
-            weight,
-        } = table;
-        let (id, schema) =
-            (columns[columns.len() - 1].clone(), items::with_joined(&rows, &joined)?);
-        let player = |name: Option<Expr>| -> Outcome<Expr> {
-            Ok(match (name, &change, &condition) {
-                (Some(name), Some(_), _) => changed_name(ident(CHANGE), name),
-                (None, Some(_), _) => ident(CHANGE),
-                (name, None, Some(condition)) => {
-                    when(condition.clone(), name.unwrap_or(id.clone())).end()?
-                }
-                (name, None, None) => name.unwrap_or(id.clone()),
-            })
-        };
-        let (mut players, mut balanced) = (Vec::new(), Vec::new());
-        for (group, types) in groups.iter().zip(types) {
-            let named = |(at, part): (usize, &Expr)| {
-                let alike = types
-                    .iter()
-                    .filter(|group_types| group_types.len() == group.len())
-                    .map(|group_types| group_types[at].clone());
-                let given = part.get_type(&schema)?;
-                let shared = shared_type(&given, &alike.collect::<Vec<_>>());
-                if shared.is_floating() && !given.is_floating() {
-                    return Ok(name_beside_doubles(part.clone()));
-                }
-                Ok(player_name(cast(part.clone(), shared.clone()), &shared))
-            };
-            let mut names = group.iter().enumerate().map(named).collect::<Outcome<Vec<_>>>()?;
-            let name = if names.len() > 1 { Some(combined_name(names)) } else { names.pop() };
-            // A balanced group also has the rows that stay, so all are named as if they arrived.
-            let whole =
-                name.clone().filter(|_| self.is_balanced).map(|name| changed_name(lit(1i64), name));
-            balanced.extend(whole.map(|expr| Item {
-                text: String::new(),
-                expr,
-                data_type: DataType::Utf8,
-                is_listed: true,
-            }));
-            players.push(player(name)?);
-        }
-
-        let is_searched = searched.is_some();
-        let (row_player, items) = (player(None)?, searched.unwrap_or(balanced));
-        let recipe = Recipe {
-            name: name.clone(),
-            rows,
-            columns,
-            joined,
-            row_player,
-            players,
-            items,
-            found: None,
-        };
-        let config = self.context.context_provider().options();
-        let weights = weight.map(|(number, is_probability)| {
-            let rows = recipe
-                .select(&[id, recipe.players[recipe.players.len() - 1].clone(), number], config)?;
-            Ok::<_, Failure>(Weights { rows, is_probability })
-        });
-        let weights = weights.transpose()?;
-        let players = recipe.with_players(&recipe.players, !groups[0].is_empty(), config)?;
-        let is_joined = !JoinedTable::needed(&recipe.joined, &recipe.players).is_empty();
-        let recipe =
-            (is_searched || is_joined || self.is_balanced || periodic.is_some()).then_some(recipe);
-        let (used, schema) = (Used::of_table(query, &table)?, table.schema());
-        let used = (0..schema.fields().len())
-            .filter(|&at| used.contains(&schema.field(at).name().to_lowercase()));
-        Ok(Endogenous {
-            used: used.collect(),
-            name,
-            table,
-            players,
-            change,
-            weights,
-            recipe,
-            periodic,
-        })
     }
 }
