@@ -68,6 +68,61 @@ def test_formulas_tell_of_totals_and_of_values_that_were_never_calculated():
     assert "formula" in of_sheet(TOTAL)[1]
 
 
+def save_calculated(rows):
+    """A formula is a pair with its value."""
+    with xlsxwriter.Workbook("t.xlsx") as book:
+        page = book.add_worksheet()
+        for at, row in enumerate(rows):
+            for column, cell in enumerate(row):
+                if isinstance(cell, tuple):
+                    page.write_formula(at, column, cell[0], None, cell[1])
+                else:
+                    page.write(at, column, cell)
+
+
+HEADER, ROWS = SALES[0], SALES[1:]
+
+
+@pytest.mark.parametrize(
+    "rows",
+    [
+        [HEADER, ["Total", None, 7], *ROWS],
+        [HEADER, ["Both ports", None, 7], *ROWS],
+        [HEADER, ["all", "items", ("=SUM(C3:C5)", 7)], *ROWS],
+        [HEADER, ["Bergen", None, 3], *ROWS[:2], ["Lima", "all", ("=SUM(C6:C6)", 4)], ROWS[2]],
+        [*SALES, ["mean", "item", ("=AVERAGE($C$2:$C$4)", 2.3)], ["n", "n", ("=COUNT(C2:C4)", 3)]],
+        [*SALES, ["all", "items", ("=+ROUND(SUM(C2:C4),2)", 7)], ["tax", "tax", ("=C5*0.2", 1.4)]],
+        [*SALES, [], ["Lima", None, ("=SUMIF(A2:A4,A6,C2:C4)", 4)]],
+    ],
+)
+def test_rows_that_sum_up_others_are_told_wherever_they_stand(rows):
+    save_calculated(rows)
+    assert re.search("total.*as data", of_sheet(TOTAL)[1])
+    assert of_sheet(TOTAL, "totals=skip")[0] == [["7"]]
+
+
+@pytest.mark.parametrize(
+    "rows",
+    [
+        [HEADER, *(["Lima", "net", (f"=MAX(C$1:C{at})+1", at)] for at in range(1, 5))],
+        [HEADER, *(["Lima", "net", n] for n in (4, 1, 3)), ["Lima", "oar", ("=C4-1", 2)]],
+        [*SALES, ["Lima", "oar", ("=SUM(Other!C2:C4)", 3)]],
+        [["Sold", ("=SUM(C4:C7)", 10)], [], *SALES, ["Lima", "oar", 3]],
+    ],
+)
+def test_rows_of_data_are_not_taken_for_totals(rows):
+    save_calculated(rows)
+    assert "totals=" not in of_sheet(TOTAL)[1] and "footer=" not in of_sheet(TOTAL)[1]
+    assert of_sheet(TOTAL, "totals=skip")[0] == [["10"]]
+
+
+def test_the_subtotals_of_a_pivot_table_are_told():
+    rows = [["Bergen", 3], ["net", 1], ["oar", 2], ["Lima", 4], ["net", 4], ["Grand Total", 7]]
+    save_sheet([["Row Labels", "price"], *rows])
+    for option in ("footer=1", "totals=skip"):
+        assert "2 times the total in row 7" in of_sheet(TOTAL, option)[1]
+
+
 def test_the_layout_of_a_sheet():
     save_sheet([SALES[0], SALES[1], [None, *SALES[2][1:]], SALES[3]], merged="A2:A3")
     assert of_sheet(f"{TOTAL} WHERE port = 'Bergen'")[0] == [["3"]]
@@ -106,18 +161,48 @@ def save_database(script, path="t.db"):
     [
         "SELECT SUM(n) FROM t WHERE paid = 1",
         "SELECT AVG(paid) FROM t",
+        "SELECT SUM(n * paid) + SUM(paid) FROM t WHERE paid OR n > 9",
+        "SELECT SUM(CASE paid WHEN 0 THEN n END) FROM t WHERE paid IN (0, 2) OR paid > 0",
+        "SELECT SUM(COALESCE(paid, 0)) FROM t",
+        "SELECT SUM(n) FROM t WHERE flag",
+        "SELECT SUM(n) FROM t WHERE NOT flag AND flag = false",
+        "SELECT COUNT(*) FILTER (WHERE flag) + SUM(CASE WHEN flag THEN n END) FROM t",
+        "SELECT SUM(2 * paid) FROM (SELECT 0.5 AS paid FROM t WHERE flag)",
+        "SELECT SUM(2 * paid) FROM (SELECT 0.5 FROM t WHERE flag) AS halves (paid)",
+        "SELECT SUM(n) FROM t WHERE day LIKE '2024-01%'",
+        "SELECT COUNT(DISTINCT substr(seen, 1, 11)) FROM t",
+        "SELECT SUM(n) FROM t WHERE seen LIKE '% 10:00:00.000' AND seen > '2024-01-31'",
+        "SELECT SUM(n) FROM t WHERE day >= '2024-02'",
         "SELECT COUNT(DISTINCT old) FROM t",
         "SELECT SUM(root) FROM v",
     ],
 )
 def test_sqlite_as_its_users_write_it(query):
-    script = """CREATE TABLE t (paid BOOLEAN, n INT, old TEXT);
-        INSERT INTO t VALUES (1, 9, CAST(x'e5' AS TEXT)), (0, 16, CAST(x'f8' AS TEXT));
+    script = """CREATE TABLE t (paid BOOLEAN, flag INT, n INT, day DATE, seen DATETIME, old TEXT);
+        INSERT INTO t VALUES
+          (1, 0, 9, '2024-01-31', '2024-01-31 10:00:00.000', CAST(x'e5' AS TEXT)),
+          (0, 1, 16, '2024-02-01', '2024-01-31 11:00:00.250', CAST(x'f8' AS TEXT));
         CREATE VIEW v AS SELECT sqrt(n) AS root FROM t"""
     with closing(save_database(script)) as connection:
         connection.create_function("sqrt", 1, lambda number: number**0.5)
-        [(wanted,)] = connection.execute(query)
+        # SQLite cannot name the columns of a subquery after it.
+        [(wanted,)] = connection.execute(re.sub(r"(FROM t .*\)) AS halves .*", r"paid \1", query))
     assert float(answer("-d", "t.db", "-c", query)[0][0][0]) == wanted
+
+
+def test_an_explanation_takes_sqlites_booleans_and_dates_too():
+    save_database("""CREATE TABLE t (paid BOOLEAN, n INT, day DATE); INSERT INTO t VALUES
+        (1, 9, '2024-01-31'), (1, 4, '2024-02-01'), (0, 7, '2024-02-02')""").close()
+    statement = """SELECT player, shapley FROM (
+        EXPLAIN SHAPLEY (ENDOGENOUS (t BY substr(day, 1, 7))) SELECT SUM(n * paid) FROM t)"""
+    assert answer("-d", "t.db", "-c", statement) == ([["2024-01", "9.0"], ["2024-02", "4.0"]], "")
+
+
+def test_sqlites_like_is_told_where_letter_case_can_matter():
+    save_database("CREATE TABLE t (k TEXT); INSERT INTO t VALUES ('Oar 1')").close()
+    assert "ILIKE" in answer("-d", "t.db", "-c", "SELECT * FROM t WHERE k LIKE 'oar%'")[1]
+    for test in ("k ILIKE 'oar%'", "lower(k) LIKE 'oar%'", "k LIKE '% 1'"):
+        assert answer("-d", "t.db", "-c", f"SELECT * FROM t WHERE {test}") == ([["Oar 1"]], "")
 
 
 def test_sqlites_collations_and_keys():
@@ -159,6 +244,9 @@ def test_an_sqlite_file_in_a_folder_that_cannot_be_written():
         ('{"price": 3, "text": "half \\ud83c"}', "3", "^$"),
         ('{"price": 3}\n{"Price": 4}', "3", "Price"),
         ('{"price": 7}\n{"price": 30000000000000000000}', "7", "as text"),
+        ('{"price": 0.5}\n{"price": -9007199254740993}', "0.5", "rounds -9007199254740993"),
+        ('{"price": 3, "data": [{"n": 1}, {"n": 2}]}', "3", 'one row.*unnest."data"'),
+        ('{"price": 3, "data": [{"n": 1}, {"n": 2}]}\n{"price": 4}', "4", "^$"),
     ],
 )
 def test_odd_json(lines, largest, warning):
@@ -166,6 +254,11 @@ def test_odd_json(lines, largest, warning):
     rows, said = answer("-t", "t.json", "-c", "SELECT MAX(price) FROM t")
     assert rows == [[largest]] and re.search(warning, said)
     assert len(answer("-t", "t.json", "-c", "FROM t")[0]) == len(lines.splitlines())
+
+
+def test_a_table_that_pandas_saved_as_one_object_is_told():
+    Path("t.json").write_text('{"port": {"0": "a", "1": "b"}, "n": {"0": 1, "1": 2}}')
+    assert "orient='records'" in answer("-t", "t.json", "-c", "SELECT COUNT(*) FROM t")[1]
 
 
 def test_delta_with_only_its_partitions_read():

@@ -12,6 +12,7 @@ use serde_json::{Map, Value};
 use super::objects::NOT_FINITE;
 use crate::formats::csv::{CsvOptions, Reading, Texts};
 use crate::notes::{Note, Weight, quoted};
+use crate::quoting::identifier;
 
 #[derive(Default, PartialEq)]
 enum Shape {
@@ -99,12 +100,38 @@ struct Column {
     others: usize,
     /// The first of those others, with its part and line.
     other: Option<(String, Option<String>, usize)>,
+    /// The first integer that a double would round.
+    long_integer: Option<i64>,
 }
 
 #[derive(Default)]
 pub(super) struct Columns {
     all: Vec<Column>,
     places: HashMap<String, usize>,
+    objects: usize,
+    of_only_object: Option<Note>,
+}
+
+/// A note if the object looks like a whole table: an answer of a web API, or what pandas writes by default.
+fn note_on_rows_inside(fields: &Map<String, Value>) -> Option<Note> {
+    let list_of = |is_row: fn(&Value) -> bool| {
+        let has_rows = |items: &Vec<Value>| items.len() > 1 && items.iter().all(is_row);
+        fields.iter().find(|(_, value)| value.as_array().is_some_and(has_rows))
+    };
+    let first = fields.values().next()?.as_object().filter(|first| first.len() > 1);
+    let is_like_first = |value: &Value| {
+        first.zip(value.as_object()).is_some_and(|(first, other)| first.keys().eq(other.keys()))
+    };
+    let advice = match list_of(Value::is_object) {
+        Some((name, _)) => {
+            format!("`SELECT unnest(unnest({})) FROM …` gives the rows inside it", identifier(name))
+        }
+        None if list_of(Value::is_array).is_some() || fields.values().all(is_like_first) => {
+            "save a table as an array of objects, as pandas does with orient='records'".into()
+        }
+        None => return None,
+    };
+    Some(Weight::Doubt.note(format!("it is one object, and so one row; {advice}")))
 }
 
 impl Columns {
@@ -115,6 +142,8 @@ impl Columns {
         (part, line): (&Option<String>, usize),
         seen: &mut Vec<bool>,
     ) {
+        self.objects += 1;
+        self.of_only_object = (self.objects == 1).then(|| note_on_rows_inside(fields)).flatten();
         for (name, value) in fields {
             let at = self.places.get(name).copied().unwrap_or_else(|| {
                 self.places.insert(name.clone(), self.all.len());
@@ -126,6 +155,8 @@ impl Columns {
             let column = &mut self.all[at];
             column.is_mixed = column.is_mixed || !column.shape.widen(value);
             column.numbers += usize::from(value.is_number());
+            let is_rounded = |&integer: &i64| integer as f64 as i128 != i128::from(integer);
+            column.long_integer = column.long_integer.or(value.as_i64().filter(is_rounded));
             value.as_str().into_iter().for_each(|text| column.texts.add(text, line));
             if !value.is_number() && !value.is_null() {
                 column.others += 1;
@@ -180,6 +211,19 @@ impl Columns {
     }
 
     pub fn notes(&self) -> impl Iterator<Item = Note> {
+        let doubles =
+            self.all.iter().filter(|column| column.shape == Shape::Double && !column.is_mixed);
+        let rounded = doubles.filter_map(|column| {
+            let text = format!(
+                "it has fractions, so it is a double, which rounds {}",
+                column.long_integer?
+            );
+            Some(Weight::Doubt.on(&column.name, text))
+        });
+        self.notes_on_texts().chain(rounded).chain(self.of_only_object.clone())
+    }
+
+    fn notes_on_texts(&self) -> impl Iterator<Item = Note> {
         self.all.iter().filter(|column| column.is_mixed || column.shape == Shape::Text).map(|column| {
             let Some((cell, part, line)) = &column.other else {
                 let text = "it has a number of 19 to 25 digits, which may be an identifier, so it sorts and compares as text (CAST makes numbers)";

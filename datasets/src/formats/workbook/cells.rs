@@ -5,8 +5,9 @@ use std::io;
 
 use calamine::{Data, DataRef, Dimensions, Reader, Sheets, XlsxFormulaMetadata};
 
-use super::layout::{Layout, is_sum_of_rows_above};
+use super::layout::Layout;
 use super::text::Text;
+use super::totals::Formula;
 use super::{Book, Place, cell_name, damaged};
 use crate::notes::{Note, Weight};
 
@@ -56,24 +57,21 @@ impl Sheet {
                 (book.worksheet_cells_reader(name).map_err(damaged)?, HashMap::new());
             while let Some(cell) = cells.next_cell_with_formula_metadata().map_err(damaged)? {
                 // A formula that was filled into other cells is written out only once.
-                let is_sum = cell.formula.map(|formula| match formula {
-                    XlsxFormulaMetadata::Normal { formula } => {
-                        is_sum_of_rows_above(&formula, cell.pos)
+                let formula = cell.formula.map(|formula| match formula {
+                    XlsxFormulaMetadata::Normal { formula } => Formula::new(&formula, cell.pos),
+                    XlsxFormulaMetadata::Shared { shared_index, formula, .. } => {
+                        *shared.entry(shared_index).or_insert(Formula::new(&formula, cell.pos))
                     }
-                    XlsxFormulaMetadata::Shared { shared_index, formula, .. } => *shared
-                        .entry(shared_index)
-                        .or_insert(is_sum_of_rows_above(&formula, cell.pos)),
-                    other => {
-                        other.shared_index().is_some_and(|index| shared.get(&index) == Some(&true))
-                    }
+                    other => (other.shared_index().and_then(|index| shared.get(&index).copied()))
+                        .unwrap_or(Formula::Other),
                 });
-                sheet.add(cell.pos, &cell.value, is_sum)?;
+                sheet.add(cell.pos, &cell.value, formula)?;
             }
         } else {
             sheet.read_whole(book, name)?;
         }
         sheet.fill_labels(None)?;
-        sheet.layout.end_row();
+        sheet.layout.find_totals();
         Ok(sheet)
     }
 
@@ -83,14 +81,14 @@ impl Sheet {
             (cells.start().unwrap_or_default(), book.worksheet_formula(name).unwrap_or_default());
         for (row, column, value) in cells.used_cells() {
             let place = (top + row as u32, left + column as u32);
-            let is_sum = formulas
+            let formula = formulas
                 .get_value(place)
                 .filter(|formula| !formula.is_empty())
-                .map(|formula| is_sum_of_rows_above(formula, place));
+                .map(|formula| Formula::new(formula, place));
             let value = match value {
                 // OpenDocument stores an error as its text.
                 Data::String(text)
-                    if is_sum.is_some()
+                    if formula.is_some()
                         && (text.starts_with("Err:")
                             || text.starts_with('#') && text.ends_with(['!', '?', 'A'])) =>
                 {
@@ -106,13 +104,12 @@ impl Sheet {
                 Data::Error(error) => DataRef::Error(error.clone()),
                 Data::Empty => DataRef::Empty,
             };
-            self.add(place, &value, is_sum)?;
+            self.add(place, &value, formula)?;
         }
         Ok(())
     }
 
-    /// A cell with a formula has `is_sum`: whether that adds up the rows above.
-    fn add(&mut self, place: Place, value: &DataRef, is_sum: Option<bool>) -> io::Result<()> {
+    fn add(&mut self, place: Place, value: &DataRef, formula: Option<Formula>) -> io::Result<()> {
         let text = match value {
             DataRef::String(text) => Some(&**text),
             DataRef::SharedString(text) => Some(*text),
@@ -121,11 +118,11 @@ impl Sheet {
         if self.bounds.is_some_and(|bounds| !bounds.contains(place.0, place.1)) {
             return Ok(());
         } else if *value == DataRef::Empty || text == Some("") {
-            if is_sum.is_some() && text.is_none() {
+            if formula.is_some() && text.is_none() {
                 self.text.fault(1, || cell_name(place));
             }
             return Ok(());
-        } else if let (DataRef::Float(number), Some(_)) = (value, is_sum) {
+        } else if let (DataRef::Float(number), Some(_)) = (value, formula) {
             (self.formulas, self.zeros) =
                 (self.formulas + 1, self.zeros + usize::from(*number == 0.0));
         }
@@ -134,7 +131,7 @@ impl Sheet {
         if let Some((text, &end)) = text.zip(self.merged.get(&place)) {
             self.labels.insert(place.1, (text.into(), end));
         }
-        self.layout.add(place, value, is_sum == Some(true));
+        self.layout.add(place, value, formula.unwrap_or(Formula::Other));
         self.last = Some(place);
         self.text.add(place, value)
     }
@@ -148,7 +145,7 @@ impl Sheet {
             for (&column, (label, _)) in &self.labels {
                 if last < (row, column) && next.is_none_or(|next| (row, column) < next) {
                     self.first_filled.get_or_insert((row, column));
-                    self.layout.add((row, column), &DataRef::SharedString(label), false);
+                    self.layout.add((row, column), &DataRef::SharedString(label), Formula::Other);
                     self.text.add((row, column), &DataRef::SharedString(label))?;
                 }
             }

@@ -14,6 +14,7 @@ use calamine::{Dimensions, Sheets};
 use regex::Regex;
 
 use super::{Book, Place, names};
+use crate::pattern;
 
 /// The first tag of a part ends within so many bytes.
 const TAG_BYTES: u64 = 1 << 16;
@@ -41,13 +42,9 @@ pub(super) fn in_member(name: &Path, member: &mut dyn Read) -> io::Result<Option
 }
 
 fn extent(part: &str) -> Option<Extent> {
-    static TAG: LazyLock<Regex> = LazyLock::new(|| {
-        Regex::new(r"<(?:\w+:)?table\s[^>]*").expect("the pattern is well formed")
-    });
-    static ATTRIBUTE: LazyLock<Regex> = LazyLock::new(|| {
-        Regex::new(r#"\s([\w:]+)\s*=\s*(?:"([^"]*)"|'([^']*)')"#)
-            .expect("the pattern is well formed")
-    });
+    static TAG: LazyLock<Regex> = LazyLock::new(|| pattern(r"<(?:\w+:)?table\s[^>]*"));
+    static ATTRIBUTE: LazyLock<Regex> =
+        LazyLock::new(|| pattern(r#"\s([\w:]+)\s*=\s*(?:"([^"]*)"|'([^']*)')"#));
     let tag = TAG.find(part)?.as_str();
     let attribute = |name: &str| {
         let mut all = ATTRIBUTE.captures_iter(tag).map(|found| found.extract().1);

@@ -1,13 +1,14 @@
 //! A sheet of Excel or OpenDocument as delimited text, so that its title, header, totals and types are
 //! found as those of CSV are.
 //!
-//! The `cells` of a sheet become `text`. Beside that, `layout` watches for the rows that are no data, which
-//! the tables that are `declared` can tell too.
+//! The `cells` of a sheet become `text`. Beside that, `layout` watches for the rows that are no data, such as
+//! `totals`, which the tables that are `declared` can tell too.
 
 mod cells;
 mod declared;
 mod layout;
 mod text;
+mod totals;
 
 use std::fs::File;
 use std::io::{self, BufReader};
