@@ -31,6 +31,10 @@ pub enum Reliance {
     Spelling,
     /// It matches the column against letters with `LIKE`.
     Pattern,
+    /// It compares the column with a date, in a way that sets that day's midnight apart from the rest of it.
+    Midnight,
+    /// It compares the column with a number that a float of four bytes cannot hold.
+    Precision,
     /// It has a text that ends with a space, or a `LIKE`.
     Padding,
     /// It has a UUID in another spelling than the usual one.
@@ -46,6 +50,7 @@ impl Reliance {
             _ if is_decimal => &[Self::Quotient],
             "bpchar" => &[Self::Padding],
             "uuid" => &[Self::Uuid],
+            "float" => &[Self::Precision],
             "interval" => &[Self::Grouping],
             "macaddr" | "macaddr8" => &[Self::Spelling],
             "enum" | "union" | "varint" | "bignum" | "xid8" | "tid" | "pg_lsn" => &[Self::Order],
@@ -72,6 +77,12 @@ impl Reliance {
             }
             Self::Pattern => {
                 "SQLite's LIKE ignores letter case, but here that counts; ILIKE ignores it"
+            }
+            Self::Midnight => {
+                "SQLite compares it as text, so that midnight is after its date, but here the two are equal; write the time too"
+            }
+            Self::Precision => {
+                "DuckDB rounds a constant to the column's four bytes, but here it is not rounded; write CAST(… AS REAL)"
             }
             Self::Padding => "the database pads it with spaces, but here it has none at its end",
             Self::Uuid => {

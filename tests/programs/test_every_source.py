@@ -226,6 +226,15 @@ def test_duckdbs_collations_are_told(collation, warning):
     assert re.search(warning, answer("-t", "t.duckdb#t", "-c", "SELECT MAX(k) FROM t")[1])
 
 
+def test_duckdbs_rounding_of_a_constant_is_told():
+    with duckdb.connect("t.duckdb") as writer:
+        writer.execute("CREATE TABLE t AS SELECT 0.1::REAL AS share")
+    count = "SELECT COUNT(*) FROM t WHERE share"
+    assert "AS REAL" in answer("-d", "t.duckdb", "-c", f"{count} = 0.1")[1]
+    for test in ("= CAST(0.1 AS REAL)", "< 0.5"):
+        assert answer("-d", "t.duckdb", "-c", f"{count} {test}") == ([["1"]], "")
+
+
 @pytest.mark.parametrize("stem", ["shop", "memory", "main", "temp", "o'hara \"2", "a.b"])
 def test_a_duckdb_view_may_name_its_database(stem):
     with duckdb.connect(f"{stem}.duckdb") as writer:

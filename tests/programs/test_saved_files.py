@@ -173,6 +173,7 @@ def save_database(script, path="t.db"):
         "SELECT COUNT(DISTINCT substr(seen, 1, 11)) FROM t",
         "SELECT SUM(n) FROM t WHERE seen LIKE '% 10:00:00.000' AND seen > '2024-01-31'",
         "SELECT SUM(n) FROM t WHERE day >= '2024-02'",
+        "SELECT length(MAX(day)) FROM t WHERE day BETWEEN '2024-01' AND '2024-02'",
         "SELECT COUNT(DISTINCT old) FROM t",
         "SELECT SUM(root) FROM v",
     ],
@@ -203,6 +204,27 @@ def test_sqlites_like_is_told_where_letter_case_can_matter():
     assert "ILIKE" in answer("-d", "t.db", "-c", "SELECT * FROM t WHERE k LIKE 'oar%'")[1]
     for test in ("k ILIKE 'oar%'", "lower(k) LIKE 'oar%'", "k LIKE '% 1'"):
         assert answer("-d", "t.db", "-c", f"SELECT * FROM t WHERE {test}") == ([["Oar 1"]], "")
+
+
+@pytest.mark.parametrize("clock", ["00:00:00", "00:00:01"])
+@pytest.mark.parametrize("test", ["? = {}", "? < {}", "? <= {}", "? > {}", "? >= {}", "{} < ?"])
+def test_sqlites_times_beside_a_date_are_told_where_they_differ(clock, test):
+    script = f"CREATE TABLE t (seen DATETIME); INSERT INTO t VALUES ('2024-02-01 {clock}')"
+    query = "SELECT COUNT(*) FROM t WHERE " + test.replace("?", "seen").format("'2024-02-01'")
+    with closing(save_database(script)) as connection:
+        [(wanted,)] = connection.execute(query)
+    [[found]], said = answer("-d", "t.db", "-c", query)
+    assert ("midnight" in said) == (int(found) != wanted)
+
+
+@pytest.mark.parametrize(
+    ("offset", "count", "warning"), [("-05:00", 1, "UTC"), ("+00:00", 0, "^$")]
+)
+def test_sqlites_offsets_are_told(offset, count, warning):
+    row = f"'2024-01-31 23:00:00{offset}'"
+    save_database(f"CREATE TABLE t (seen DATETIME); INSERT INTO t VALUES ({row})").close()
+    rows, said = answer("-d", "t.db", "-c", "SELECT COUNT(*) FROM t WHERE seen >= '2024-02-01'")
+    assert rows == [[str(count)]] and re.search(warning, said)
 
 
 def test_sqlites_collations_and_keys():

@@ -68,8 +68,12 @@ fn is_cast(text: &str, reading: Reading) -> bool {
     ScalarValue::from(text).cast_to(&reading.data_type()).is_ok()
 }
 
+/// A year alone is not one, since SQLite takes it for a number, which is less than any date.
 fn is_partial_date(text: &str) -> bool {
-    ScalarValue::from(text).cast_to(&DataType::Timestamp(TimeUnit::Microsecond, None)).is_err()
+    text.parse::<f64>().is_err()
+        && ScalarValue::from(text)
+            .cast_to(&DataType::Timestamp(TimeUnit::Microsecond, None))
+            .is_err()
 }
 
 /// What an operand makes of those that it is compared with. `texts` are the columns of text.
@@ -148,7 +152,7 @@ impl Written {
                 }
             }
         }
-        let mut aliases = HashSet::new();
+        let (mut aliases, mut extremes) = (HashSet::new(), HashSet::new());
         for name in texts.iter().filter(|&name| joins_by_name && readings.contains_key(name)) {
             found.uses.entry(name.clone()).or_default().insert(Use::Text);
         }
@@ -171,7 +175,7 @@ impl Written {
                     aliases.extend([alias.clone()])
                 }
                 Role::Extreme => {
-                    aliases.extend(operands.iter().filter_map(|operand| roles::column(operand)))
+                    extremes.extend(operands.iter().filter_map(|operand| roles::column(operand)))
                 }
                 _ => {}
             }
@@ -183,7 +187,9 @@ impl Written {
         views.iter_mut().for_each(|view| roles::each(view, &mut [], state, &mut note));
         // Where a name may mean something else, it is left alone.
         let is_unique = |name: &String| counts[name] == 1 && !aliases.contains(name);
-        readings.retain(|name, &mut reading| found.is_text(name, reading, &[]) && is_unique(name));
+        readings.retain(|name, &mut reading| {
+            found.is_text(name, reading, &[]) && is_unique(name) && !extremes.contains(name)
+        });
         let is_partial = |name: &String| {
             let mut uses = found.of(name, &[]).into_iter();
             uses.any(|(_, usage)| matches!(usage, Use::Beside(text) if is_partial_date(text)))

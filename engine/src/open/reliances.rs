@@ -3,6 +3,7 @@
 use std::collections::HashSet;
 use std::net::IpAddr;
 
+use datafusion::arrow::datatypes::DataType;
 use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
 use datafusion::common::{DFSchema, ScalarValue};
 use datafusion::logical_expr::{BinaryExpr, Distinct, Expr, ExprSchemable, LogicalPlan, Operator};
@@ -25,6 +26,14 @@ fn is_odd_uuid(text: &str) -> bool {
 
 fn text(expr: &Expr) -> Option<&str> {
     expr.as_literal()?.try_as_str()?
+}
+
+fn needs_double(expr: &Expr) -> bool {
+    let number = expr.as_literal().filter(|value| value.data_type().is_numeric());
+    matches!(
+        number.map(|number| number.cast_to(&DataType::Float64)),
+        Some(Ok(ScalarValue::Float64(Some(number)))) if f64::from(number as f32) != number
+    )
 }
 
 /// Whether a text is the address of a host or of a network card, as PostgreSQL writes those.
@@ -52,27 +61,44 @@ impl Reliances {
         self.note(Reliance::Collation, exprs);
     }
 
-    fn equate(&mut self, operands: &[&Expr]) {
-        if operands.iter().filter_map(|operand| text(operand)).any(|text| !is_usual_address(text)) {
-            self.note(Reliance::Spelling, operands.iter().copied());
+    fn compare(&mut self, column: &Expr, op: Operator, constant: &Expr) {
+        let is_equation = matches!(op, Operator::Eq | Operator::NotEq);
+        let is_odd_address = text(constant).is_some_and(|text| !is_usual_address(text));
+        let is_date = text(constant).is_some_and(|text| text.len() == "2024-01-31".len());
+        for (reliance, matters) in [
+            (Reliance::Collation, !is_equation),
+            (Reliance::Spelling, is_equation && is_odd_address),
+            (
+                Reliance::Midnight,
+                is_date
+                    && !matches!(op, Operator::Lt | Operator::GtEq)
+                    && column.try_as_col().is_some(),
+            ),
+            (Reliance::Precision, needs_double(constant) && column.try_as_col().is_some()),
+        ] {
+            self.note(reliance, matters.then_some(column));
         }
     }
 
     fn see(&mut self, expr: &Expr, schema: &DFSchema) {
+        use Operator::{Eq, Gt, GtEq, Lt, LtEq, NotEq};
         let is_decimal = || expr.get_type(schema).is_ok_and(|data_type| data_type.is_decimal());
         match expr {
             Expr::BinaryExpr(BinaryExpr {
                 left,
-                op: Operator::Lt | Operator::LtEq | Operator::Gt | Operator::GtEq,
+                op: op @ (Eq | NotEq | Lt | LtEq | Gt | GtEq),
                 right,
-            }) => self.order([&**left, right]),
-            Expr::BinaryExpr(BinaryExpr { left, op: Operator::Eq | Operator::NotEq, right }) => {
-                self.equate(&[left, right])
+            }) => {
+                self.compare(left, *op, right);
+                self.compare(right, op.swap().unwrap_or(*op), left);
             }
             Expr::InList(test) => {
-                self.equate(&test.list.iter().chain([&*test.expr]).collect::<Vec<_>>())
+                test.list.iter().for_each(|item| self.compare(&test.expr, Eq, item))
             }
-            Expr::Between(test) => self.order([&*test.expr]),
+            Expr::Between(test) => {
+                self.compare(&test.expr, GtEq, &test.low);
+                self.compare(&test.expr, LtEq, &test.high);
+            }
             Expr::ScalarFunction(call) if ["greatest", "least"].contains(&call.name()) => {
                 self.order(&call.args)
             }

@@ -16,6 +16,8 @@ use super::super::csv::{Reading, is_placeholder};
 use super::Fault;
 use crate::notes::{Note, Reliance, Weight, quoted};
 
+const OFFSETS: &str = "SQLite orders it as text, whatever its offsets, but here it is in UTC";
+
 /// SQLite stores whatever bytes it is given as text. Those that are no UTF-8 are most likely of this code page.
 fn decoded(bytes: &[u8]) -> Cow<'_, str> {
     str::from_utf8(bytes).map_or_else(
@@ -68,6 +70,9 @@ pub(super) struct Column {
     has_clock: bool,
     /// The format that all of those have.
     format: Option<&'static str>,
+    has_midnight: bool,
+    /// Whether some time has an offset from UTC other than 0.
+    has_offset: bool,
     /// Whether some text is no UTF-8.
     has_other_encoding: bool,
     /// Whether its collation takes other spellings for equal.
@@ -111,6 +116,11 @@ impl Column {
                 self.has_prose = !self.is_declared(&["DATE", "TIMESTAMP"])
                     || TimestampMicrosecondType::parse(&with_seconds(bytes)).is_none();
                 self.has_clock |= text.len() != "2024-01-31".len();
+                let clock =
+                    text.get("2024-01-31 ".len()..).unwrap_or_default().trim_end_matches("+00:00");
+                self.has_midnight |=
+                    !clock.is_empty() && clock.chars().all(|digit| "0:.Z".contains(digit));
+                self.has_offset |= clock.contains(['+', '-']);
                 self.format = format_of(bytes)
                     .filter(|&format| self.word.is_none() || self.format == Some(format));
                 self.word.get_or_insert_with(|| (row, quoted(&text)));
@@ -150,7 +160,12 @@ impl Column {
 
     pub fn notes(&self) -> impl Iterator<Item = Note> {
         let of_like = self.data_type().is_string().then(|| Reliance::Pattern.on(&self.name));
-        self.note_on_cells().into_iter().chain(of_like)
+        let of_times = [
+            self.has_midnight.then(|| Reliance::Midnight.on(&self.name)),
+            self.has_offset.then(|| Weight::When(Reliance::Order).on(&self.name, OFFSETS)),
+        ];
+        let of_times = of_times.into_iter().flatten().filter(|_| self.data_type().is_temporal());
+        self.note_on_cells().into_iter().chain(of_like).chain(of_times)
     }
 
     fn note_on_cells(&self) -> Option<Note> {
