@@ -6,20 +6,23 @@
 
 use std::sync::{Arc, Mutex, PoisonError};
 
+use adbc_arrow_array::RecordBatchReader;
+use adbc_arrow_ipc::writer::StreamWriter;
 use adbc_core::options::{AdbcVersion, ObjectDepth, OptionConnection};
 use adbc_core::{
     CancelHandle, Connection, Database as _, Driver, LOAD_FLAG_DEFAULT, Optionable, Statement,
 };
 use adbc_driver_manager::{ManagedConnection, ManagedDriver};
 use async_trait::async_trait;
-use datafusion::arrow::array::{Array, AsArray, RecordBatchReader, StructArray};
+use datafusion::arrow::array::{Array, AsArray, StructArray};
 use datafusion::arrow::datatypes::{DataType, Field};
 use percent_encoding::percent_decode_str;
+use tempfile::NamedTempFile;
 
 use super::duckdb::pythons;
 use super::{Column, Database, Fault, Listed, Needs, Relation, blocking, identifier};
 use crate::files::address::as_query;
-use crate::formats::ipc::{File, Spool};
+use crate::formats::ipc::File;
 use crate::notes::Weight;
 
 /// The drivers whose SQL has names in backticks.
@@ -69,6 +72,19 @@ impl Drop for Cancelling {
     fn drop(&mut self) {
         self.0.iter().for_each(|statement| drop(statement.try_cancel()));
     }
+}
+
+/// A driver's result in a temporary file. ADBC may be built with another version of Arrow than DataFusion is, and the file suits both.
+fn spooled(batches: impl RecordBatchReader) -> Result<File, Fault> {
+    let (copy, mut rows) = (NamedTempFile::new()?, 0);
+    let mut writer = StreamWriter::try_new_buffered(copy.reopen()?, &batches.schema())?;
+    for batch in batches {
+        let batch = batch?;
+        rows += batch.num_rows();
+        writer.write(&batch)?;
+    }
+    writer.into_inner()?.into_inner()?;
+    Ok(File::of_copy(Default::default(), copy.into_temp_path(), Some(rows))?)
 }
 
 /// The entries of a list in one row of ADBC's nested catalog, each with its name.
@@ -159,10 +175,16 @@ impl Database for Adbc {
                 let [catalog, default] =
                     [OptionConnection::CurrentCatalog, OptionConnection::CurrentSchema]
                         .map(|key| connection.get_option_string(key).ok());
-                for catalogs in connection
-                    .get_objects(ObjectDepth::Tables, catalog.as_deref(), None, None, None, None)
-                    .map_err(in_words)?
-                {
+                let objects = connection.get_objects(
+                    ObjectDepth::Tables,
+                    catalog.as_deref(),
+                    None,
+                    None,
+                    None,
+                    None,
+                );
+                let objects = spooled(objects.map_err(in_words)?)?;
+                for catalogs in objects.batches(None)? {
                     let catalogs = StructArray::from(catalogs?);
                     for (schemas, names) in (0..catalogs.len()).filter_map(|row| {
                         entries(&catalogs, row, "catalog_db_schemas", "db_schema_name")
@@ -241,15 +263,7 @@ impl Database for Adbc {
             .map_err(in_words)?;
         statement.set_sql_query(query).map_err(in_words)?;
         let mut cancelling = Cancelling(Some(statement.get_cancel_handle()));
-        let copied = blocking(move || {
-            let batches = statement.execute().map_err(in_words)?;
-            let mut spool = Spool::new(batches.schema())?;
-            for batch in batches {
-                spool.add(&batch?)?;
-            }
-            Ok(spool.finish(Default::default())?)
-        });
-        let copied = copied.await;
+        let copied = blocking(move || spooled(statement.execute().map_err(in_words)?)).await;
         cancelling.0 = None;
         copied
     }
