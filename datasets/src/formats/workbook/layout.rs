@@ -5,31 +5,12 @@ use std::ops::Range;
 use calamine::{DataRef, Dimensions};
 
 use super::Place;
-use super::totals::{self, Amount, Formula, has_word};
+use super::totals::{self, Amount, Formula, Row, has_word};
 use crate::formats::csv::CsvOptions;
 use crate::notes::{Note, Weight};
 
 /// Of many totals, so many are named.
 const NAMED_ROWS: usize = 3;
-
-#[derive(Default)]
-pub(super) struct Row {
-    pub number: u32,
-    pub cells: usize,
-    /// The first column and the last.
-    columns: [u32; 2],
-    pub texts: usize,
-    /// Where its numbers are among the sheet's.
-    pub amounts: Range<usize>,
-    pub has_word: bool,
-    pub is_total: bool,
-}
-
-impl Row {
-    pub fn has_numbers(&self) -> bool {
-        !self.amounts.is_empty()
-    }
-}
 
 #[derive(Default)]
 pub(super) struct Layout {

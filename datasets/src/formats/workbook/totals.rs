@@ -8,11 +8,11 @@
 //!
 //! A total may also stand above its rows, so the rows are judged from the top and then from the bottom.
 
+use std::ops::Range;
 use std::sync::LazyLock;
 
 use regex::Regex;
 
-use super::layout::Row;
 use super::{Place, cell_name};
 use crate::formats::csv::TOTALS;
 use crate::pattern;
@@ -80,6 +80,26 @@ pub(super) fn has_word(text: &str) -> bool {
         })
     };
     ends.into_iter().flatten().any(is_word)
+}
+
+/// What a row of a sheet holds.
+#[derive(Default)]
+pub(super) struct Row {
+    pub number: u32,
+    pub cells: usize,
+    /// The first column and the last.
+    pub columns: [u32; 2],
+    pub texts: usize,
+    /// Where its numbers are among the sheet's.
+    pub amounts: Range<usize>,
+    pub has_word: bool,
+    pub is_total: bool,
+}
+
+impl Row {
+    pub fn has_numbers(&self) -> bool {
+        !self.amounts.is_empty()
+    }
 }
 
 /// A cell with a number.
